@@ -1,0 +1,1 @@
+"""What every layer shares: statuses, vector algebra and differentiation rules."""

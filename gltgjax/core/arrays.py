@@ -1,0 +1,25 @@
+"""Turning what a caller passes into 64-bit arrays."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+def as_float(value: Any) -> Array:
+    """`value` as a float64 array. Every public function passes its inputs through here."""
+    if not jax.config.read("jax_enable_x64"):
+        raise RuntimeError(
+            "gltgjax needs 64-bit floats, but JAX has been switched to 32 bits. "
+            'Call jax.config.update("jax_enable_x64", True).'
+        )
+    return jnp.asarray(value, dtype=jnp.float64)
+
+
+def as_shape(value: Any, shape: tuple[int, ...], name: str) -> Array:
+    """As `as_float`, refusing any other shape than `shape` by the argument's `name`."""
+    array = as_float(value)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
+    return array

@@ -1,0 +1,94 @@
+"""Reverse-mode derivatives for loops that JAX can only differentiate forwards."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array
+
+T = TypeVar("T")
+
+
+class Frozen(eqx.Module):
+    """A pytree node of tabulated data, with respect to which nothing is ever differentiated."""
+
+
+def freeze(tree: T) -> T:
+    """`tree` with the derivatives of its `Frozen` nodes cut off."""
+
+    def is_frozen(node: Any) -> bool:
+        return isinstance(node, Frozen)
+
+    return jax.tree.map(lambda n: jax.lax.stop_gradient(n) if is_frozen(n) else n, tree, is_leaf=is_frozen)
+
+
+def detach(tree: T) -> T:
+    """`tree` with the derivatives of all its arrays cut off; other leaves are left alone."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def by_forward_mode(function: Callable[..., T], *args: Any) -> T:
+    """Call `function(*args)` such that every mode and order of differentiation works on it.
+
+    A `while_loop` has no transpose. This builds the Jacobian in forward mode, with one tangent for
+    each number that is really being differentiated, and hands JAX the product with that matrix,
+    which it can transpose. It suits functions of few numbers, such as one flight. The result must
+    be a pytree of arrays; `function` may close over traced values.
+    """
+    args = freeze(args)
+    closed, shape = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
+
+    def evaluate(*constants: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, constants)
+
+    return jax.tree.unflatten(jax.tree.structure(shape), _with_jacobian_rule(evaluate)(*closed.consts))
+
+
+def _with_jacobian_rule(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
+        moving = [i for i, tangent in enumerate(tangents) if _moves(tangent)]
+        if not moving:
+            outputs = wrapped(*primals)
+            return outputs, [_zero_tangent(output) for output in outputs]
+        splits = np.cumsum([jnp.size(primals[i]) for i in moving])
+
+        def value_and_jacobian(*inputs: Array) -> list[Array]:
+            def displaced(step: Array) -> list[Array]:
+                moved = list(inputs)
+                for i, part in zip(moving, jnp.split(step, splits[:-1]), strict=True):
+                    moved[i] = inputs[i] + part.reshape(jnp.shape(inputs[i])).astype(inputs[i].dtype)
+                return function(*moved)
+
+            def column(seed: Array) -> tuple[list[Array], list[Array]]:
+                values, slopes = jax.jvp(displaced, (jnp.zeros(splits[-1]),), (seed,))
+                return values, [slope for slope in slopes if slope.dtype != jax.dtypes.float0]
+
+            values, columns = jax.vmap(column, out_axes=(None, -1))(jnp.eye(splits[-1]))
+            return [*values, *columns]
+
+        # The Jacobian is wrapped in turn, so that second derivatives work in reverse mode too.
+        results = _with_jacobian_rule(value_and_jacobian)(*primals)
+        count = len(results) - sum(eqx.is_inexact_array(result) for result in results) // 2
+        outputs, jacobians = results[:count], iter(results[count:])
+        step = jnp.concatenate([jnp.ravel(tangents[i]) for i in moving])
+        slopes = [next(jacobians) @ step if eqx.is_inexact_array(o) else _zero_tangent(o) for o in outputs]
+        return outputs, slopes
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _moves(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0 and tangent.size > 0
+
+
+def _zero_tangent(value: Array) -> Any:
+    if eqx.is_inexact_array(value):
+        return jnp.zeros_like(value)
+    return np.zeros(jnp.shape(value), jax.dtypes.float0)

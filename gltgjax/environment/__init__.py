@@ -1,0 +1,1 @@
+"""Bodies and their constants, time scales, frames and the ephemeris."""

@@ -1,0 +1,104 @@
+"""Positions and velocities of bodies, under `jit` and differentiable in time."""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from gltgjax.core.arrays import as_float
+from gltgjax.core.vectors import State, Vector
+from gltgjax.environment.bodies import body
+from gltgjax.environment.spk import Series, read_series
+
+T = TypeVar("T")
+
+
+class Ephemeris(eqx.Module):
+    """Geometric states of some bodies about one of them, in the axes of DE440.
+
+    Times are TDB seconds past J2000, given as `epoch` plus an optional `dt` whose digits are kept.
+    Outside the loaded span the answer is NaN. The centre is data, so changing it never recompiles.
+    """
+
+    series: Series
+    center: Int[Array, ""]
+    bodies: tuple[str | int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def load(
+        cls,
+        bodies: Sequence[str | int],
+        start: float,
+        end: float,
+        *,
+        center: str | int = "Earth",
+        path: str | os.PathLike[str] | None = None,
+    ) -> "Ephemeris":
+        """Load `bodies` (names or NAIF ids) and `center` for the times from `start` to `end`.
+
+        `path` is an SPK file of Chebyshev series to use in place of DE440. A body or a time that
+        the file does not hold raises `ValueError`.
+        """
+        if not (math.isfinite(start) and math.isfinite(end)):
+            raise ValueError(f"the ephemeris span must be finite, not {start} to {end}")
+        names = tuple(dict.fromkeys(_canonical(name) for name in [*bodies, center]))
+        ids = [body(name).naif_id if isinstance(name, str) else name for name in names]
+        series = read_series(path, ids, *sorted((float(start), float(end))))
+        return cls(series, jnp.asarray(names.index(_canonical(center))), names)
+
+    def index(self, name: str | int) -> int:
+        """The row of a body in `positions`."""
+        if _canonical(name) not in self.bodies:
+            raise ValueError(f"{name} is not among the bodies loaded into this ephemeris: {self.bodies}")
+        return self.bodies.index(_canonical(name))
+
+    def about(self, center: str | int) -> "Ephemeris":
+        """The same ephemeris about another of its bodies."""
+        return recentered(self, jnp.asarray(self.index(center)))
+
+    def positions(self, epoch: ArrayLike, dt: ArrayLike = 0.0) -> Float[Array, "bodies 3"]:
+        """The positions of all the bodies (km)."""
+        series = jax.lax.stop_gradient(self.series)
+        # Links that a body shares with the centre cancel exactly here, so the Moon keeps its digits.
+        links = series.chains - series.chains[self.center]
+        return jnp.sum(links[:, :, None] * series.evaluate(as_float(epoch), as_float(dt)), axis=1)
+
+    def states(self, epoch: ArrayLike, dt: ArrayLike = 0.0) -> Float[Array, "bodies 6"]:
+        """The positions and velocities of all the bodies (km, km/s)."""
+        pair = jax.jvp(lambda dt: self.positions(epoch, dt), (as_float(dt),), (as_float(1.0),))
+        return jnp.concatenate(pair, axis=1)
+
+    def position(self, name: str | int, epoch: ArrayLike, dt: ArrayLike = 0.0) -> Vector:
+        """The position of one body (km)."""
+        return self.positions(epoch, dt)[self.index(name)]
+
+    def state(self, name: str | int, epoch: ArrayLike, dt: ArrayLike = 0.0) -> State:
+        """The position and velocity of one body (km, km/s)."""
+        return self.states(epoch, dt)[self.index(name)]
+
+
+def ephemerides_in(tree: Any) -> list[Ephemeris]:
+    """Every ephemeris that a pytree, such as a sum of forces, holds."""
+    return [node for node in jax.tree.leaves(tree, is_leaf=_is_ephemeris) if _is_ephemeris(node)]
+
+
+def recentered(tree: T, center: Int[Array, ""]) -> T:
+    """`tree` with every ephemeris in it centred on the body in row `center`."""
+
+    def move(node: Any) -> Any:
+        return eqx.tree_at(lambda e: e.center, node, center) if _is_ephemeris(node) else node
+
+    return jax.tree.map(move, tree, is_leaf=_is_ephemeris)
+
+
+def _is_ephemeris(node: Any) -> bool:
+    return isinstance(node, Ephemeris)
+
+
+def _canonical(name: str | int) -> str | int:
+    return body(name).name if isinstance(name, str) else int(name)

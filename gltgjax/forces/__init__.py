@@ -1,0 +1,1 @@
+"""Force models: equinox modules whose numbers are leaves."""

@@ -1,0 +1,95 @@
+"""What a force is, and the sum of forces."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.vectors import State, Vector
+
+
+class Force(eqx.Module):
+    """The acceleration of one spacecraft. Forces add with `+`, and `force(t, x)` evaluates one.
+
+    To write your own, subclass this, declare its numbers as array fields and define
+    `acceleration(self, t, x)`, with `t` in TDB seconds past J2000. The other methods are optional.
+    """
+
+    rough: ClassVar[bool] = False
+    """True for a small force with kinks at the zeros of `switches`; a batch integrates it apart."""
+
+    def scene(self, epoch: Array, dt: Array) -> Any:
+        """The part of the model that depends on the time `epoch + dt` alone; by default that time.
+
+        A batch computes it once for all samples. It must be a pytree of float arrays, smooth in
+        time, must hold all that depends on the centre of integration, and must not depend on the
+        force's own parameters, which may differ from sample to sample.
+        """
+        return epoch + dt
+
+    @abc.abstractmethod
+    def acceleration(self, scene: Any, x: State) -> Vector:
+        """The acceleration (km/s²) at the state `x`."""
+
+    def partials(self, scene: Any, x: State) -> Float[Array, "3 6"]:
+        """The derivative of the acceleration with respect to `x`, for the variational equations."""
+        return jax.jacfwd(self.acceleration, 1)(scene, x)
+
+    def switches(self, scene: Any, x: State) -> Float[Array, " switches"]:
+        """Smooth functions that change sign wherever the acceleration is not smooth."""
+        return jnp.zeros(0)
+
+    def heights(self, scene: Any, x: State) -> Float[Array, " bodies"]:
+        """The height (km) above the sphere of each body that this force belongs to."""
+        return jnp.zeros(0)
+
+    def terms(self) -> tuple["Force", ...]:
+        """The forces that were added to make this one."""
+        return (self,)
+
+    def __call__(self, t: ArrayLike, x: ArrayLike) -> Vector:
+        return self.acceleration(self.scene(as_float(t), as_float(0.0)), as_shape(x, (6,), "x"))
+
+    def __add__(self, other: "Force") -> "Force":
+        if not isinstance(other, Force):
+            return NotImplemented
+        return other._added_to(self)
+
+    def _added_to(self, other: "Force") -> "Force":
+        return Sum(other.terms() + self.terms())
+
+
+class Sum(Force):
+    """Several forces at once. `force[i]` is the i-th that was added."""
+
+    parts: tuple[Force, ...]
+
+    def scene(self, epoch: Array, dt: Array) -> tuple[Any, ...]:
+        return tuple(part.scene(epoch, dt) for part in self.parts)
+
+    def acceleration(self, scene: tuple[Any, ...], x: State) -> Vector:
+        first, *rest = self._each("acceleration", scene, x)
+        return sum(rest, first)
+
+    def partials(self, scene: tuple[Any, ...], x: State) -> Float[Array, "3 6"]:
+        first, *rest = self._each("partials", scene, x)
+        return sum(rest, first)
+
+    def switches(self, scene: tuple[Any, ...], x: State) -> Float[Array, " switches"]:
+        return jnp.concatenate(self._each("switches", scene, x))
+
+    def heights(self, scene: tuple[Any, ...], x: State) -> Float[Array, " bodies"]:
+        return jnp.concatenate(self._each("heights", scene, x))
+
+    def terms(self) -> tuple[Force, ...]:
+        return self.parts
+
+    def __getitem__(self, index: int) -> Force:
+        return self.parts[index]
+
+    def _each(self, method: str, scene: tuple[Any, ...], x: State) -> list[Array]:
+        return [getattr(part, method)(own, x) for part, own in zip(self.parts, scene, strict=True)]

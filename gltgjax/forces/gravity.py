@@ -1,0 +1,84 @@
+"""The gravity of the central body: a point mass and zonal harmonics."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.vectors import Scalar, State, Vector, dot, norm, unit
+from gltgjax.forces.base import Force
+
+
+class ZonalGravity(Force):
+    """The gradient of (μ/r)(1 − Σ Jn (radius/r)ⁿ Pn(sin latitude)), about the origin.
+
+    `j` lists J2, J3, ... and may be empty. `pole` is the body's axis, fixed in inertial space and
+    +z unless given. There are no tesseral terms, and the pole does not precess.
+    """
+
+    mu: Scalar
+    radius: Scalar
+    j: Float[Array, " degrees"]
+    pole: Vector | None
+
+    def __init__(self, mu: ArrayLike, radius: ArrayLike, j: Any = (), *, pole: Any = None) -> None:
+        self.mu = as_shape(mu, (), "mu")
+        self.radius = as_shape(radius, (), "radius")
+        self.j = jnp.ravel(as_float(j))
+        self.pole = None if pole is None else unit(as_shape(pole, (3,), "pole"))
+
+    def acceleration(self, scene: Any, x: State) -> Vector:
+        r = x[:3]
+        inverse = 1 / norm(r)
+        s = self._along_pole(r) * inverse
+        slopes = _legendre_slopes(s, len(self.j) + 2)
+        radial, polar = 1.0, 0.0
+        for n, size in self._sizes(inverse):
+            radial, polar = radial - size * slopes[n + 1], polar + size * slopes[n]
+        pull = -self.mu * inverse * inverse
+        central = pull * inverse * radial * r
+        return central + pull * polar * self._axis() if len(self.j) else central
+
+    def partials(self, scene: Any, x: State) -> Float[Array, "3 6"]:
+        """The hand-derived gravity gradient: the GLTG memo's F′, with the zonal terms that it leaves out.
+
+        With s the sine of the latitude, the acceleration is −(μ/r²)(A r̂ + B p̂), where
+        A = 1 − Σ cn P′(n+1), B = Σ cn P′(n) and cn = Jn (radius/r)ⁿ.
+        """
+        inverse = 1 / norm(x[:3])
+        up, axis = x[:3] * inverse, self._axis()
+        s = self._along_pole(up)
+        slopes = _legendre_slopes(s, len(self.j) + 2)
+        curvatures = [0.0, 0.0]
+        for n in range(1, len(slopes) - 1):
+            curvatures.append(s * curvatures[n] + (n + 2) * slopes[n])
+        identity, up_up, mixed, axis_axis = 1.0, -3.0, 0.0, 0.0
+        for n, size in self._sizes(inverse):
+            identity -= size * slopes[n + 1]
+            up_up += size * ((n + 3) * slopes[n + 1] + s * curvatures[n + 1])
+            mixed -= size * curvatures[n + 1]
+            axis_axis += size * curvatures[n]
+        gradient = identity * jnp.eye(3) + jnp.outer(up, up_up * up + mixed * axis)
+        gradient += jnp.outer(axis, mixed * up + axis_axis * axis)
+        return jnp.pad(-self.mu * inverse**3 * gradient, ((0, 0), (0, 3)))
+
+    def heights(self, scene: Any, x: State) -> Float[Array, "1"]:
+        return (norm(x[:3]) - self.radius)[None]
+
+    def _axis(self) -> Vector:
+        return jnp.array([0.0, 0.0, 1.0]) if self.pole is None else self.pole
+
+    def _along_pole(self, r: Vector) -> Scalar:
+        return r[2] if self.pole is None else dot(r, self.pole)
+
+    def _sizes(self, inverse: Scalar) -> list[tuple[int, Any]]:
+        return [(n, self.j[n - 2] * (self.radius * inverse) ** n) for n in range(2, len(self.j) + 2)]
+
+
+def _legendre_slopes(s: Scalar, degree: int) -> list[Any]:
+    """The derivatives P′0 to P′degree of the Legendre polynomials at `s`."""
+    slopes: list[Any] = [0.0, 1.0]
+    for n in range(1, degree):
+        slopes.append((2 * n + 1) / n * s * slopes[n] - (n + 1) / n * slopes[n - 1])
+    return slopes

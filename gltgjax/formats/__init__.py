@@ -1,0 +1,1 @@
+"""Files in and out: CCSDS messages, plate files and stored results."""

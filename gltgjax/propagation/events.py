@@ -1,0 +1,48 @@
+"""Conditions at which a flight stops."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import ArrayLike
+
+from gltgjax.core.arrays import as_float
+from gltgjax.core.vectors import Scalar, State, dot, norm
+
+
+class Event(eqx.Module):
+    """The first zero of `function(t, x)` after the start, with `t` in TDB seconds past J2000.
+
+    `direction` is +1 for a zero where the function rises with time, -1 where it falls and 0 for
+    either; it means the same on a backward flight. `x` is about `body`, or about the centre of
+    integration if none is named. Make `function` a pytree (`jax.tree_util.Partial` or an equinox
+    module) to change its numbers without recompiling.
+    """
+
+    function: Callable[[Scalar, State], Scalar]
+    direction: int = eqx.field(default=0, static=True)
+    body: str | None = eqx.field(default=None, static=True)
+
+    @classmethod
+    def periapsis(cls, body: str | None = None) -> "Event":
+        """The next closest approach."""
+        return cls(_radial_motion, 1, body)
+
+    @classmethod
+    def apoapsis(cls, body: str | None = None) -> "Event":
+        """The next greatest distance."""
+        return cls(_radial_motion, -1, body)
+
+    @classmethod
+    def radius(cls, radius: ArrayLike, direction: int = 0, body: str | None = None) -> "Event":
+        """The next crossing of a distance (km): outbound for `direction` +1, inbound for -1."""
+        return cls(jax.tree_util.Partial(_beyond, as_float(radius)), direction, body)
+
+
+def _radial_motion(t: Any, x: State) -> Scalar:
+    return dot(x[:3], x[3:])
+
+
+def _beyond(radius: Scalar, t: Any, x: State) -> Scalar:
+    return norm(x[:3]) - radius

@@ -1,0 +1,1 @@
+"""Constraints, the GLTG loop, least delta-v and closed-loop guidance."""

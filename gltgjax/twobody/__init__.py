@@ -1,0 +1,1 @@
+"""Two-body geometry and motion, as plain functions of arrays."""

@@ -1,0 +1,1 @@
+"""From errors to a delta-v budget, and gradients that shrink it."""
