@@ -31,14 +31,33 @@ class Status(enum.IntEnum):
     OUTSIDE_EPHEMERIS = 12, "the flight leaves the span of the ephemeris or of a history table"
     EVENT_NOT_FOUND = 13, "the flight ended before the event happened; allow it more time"
     IMPACT = 14, "the flight passes through a body"
+    OVER_TOLERANCE = 15, "the shared mesh is too coarse for this sample; make a mesh that includes it"
 
-    # Lambert's problem: 20 to 29
+    # Lambert's problem
+    SAME_POINTS = 20, "the two end points are the same"
+    ZERO_RADIUS = 21, "an end point is at the centre of attraction"
+    TIME_NOT_POSITIVE = 22, "the time of flight must be positive"
+    MU_NOT_POSITIVE = 23, "the gravitational parameter must be positive"
+    TOO_MANY_REVOLUTIONS = 24, "the time is too short for that many revolutions"
+    NEEDS_NORMAL = 25, "the end points leave the plane or the direction open, as at 180°; give `normal`"
+    BAD_NORMAL = 26, "`normal` does not tell the two directions of motion apart"
 
-    # Targeting: 30 to 49
+    # Targeting
+    NOT_CONVERGED = 30, "the iteration did not settle; try a nearer target, other burn times or a guess"
+    OVERDETERMINED = 31, "the burns cannot meet all the goals at once; add a burn, free a time or drop a goal"
+    INFEASIBLE = 32, "no burns within the windows and sizes meet the target; widen them or add a burn"
+    BOUND_ORBIT = 33, "the orbit about the target body is bound, so it has no asymptote or B-plane"
+    ASYMPTOTE_AT_POLE = 34, "the asymptote lies along the B-plane's pole; choose another pole"
+    NO_ENTRY = 35, "the flight does not descend through the entry altitude where it should"
 
-    # Guidance: 50 to 59
+    # Guidance
+    OUT_OF_PROPELLANT = 50, "the burn needs more propellant than the stage holds"
+    NO_CUTOFF = 51, "guidance did not reach cut-off in the cycles allowed; the engine may be too weak"
+    BURNS_OVERLAP = 52, "a burn would start before the flight does, or before the previous burn ends"
 
-    # Launch errors and the Monte Carlo: 60 to 69
+    # Launch errors
+    RADIUS_NOT_REACHED = 60, "the orbit never crosses the arrival radius on that branch"
+    NO_ESCAPE = 61, "the injection does not escape from the Earth"
 
     @classmethod
     def names(cls, status: ArrayLike) -> np.ndarray:
