@@ -1,0 +1,149 @@
+"""Epochs as text in UTC, TAI, TT, TDB or GPS time, to and from TDB seconds past J2000.
+
+Leap seconds are those of the installed pyerfa. Past the end of its table no further ones are assumed,
+without a warning. UTC before 1960 is undefined and is refused. TDB is geocentric, by ERFA's full
+series. One float resolves about 0.1 µs at present dates. These are NumPy functions, not for `jit`.
+"""
+
+import datetime
+from collections.abc import Sequence
+
+import erfa
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gltgjax.environment.dates import J2000_DAY, Dates, EpochError, read_dates
+
+__all__ = ["SCALES", "format_epoch", "format_epochs", "parse_epoch", "parse_epochs"]
+
+SCALES = ("UTC", "TAI", "TT", "TDB", "GPS")
+
+_ALIASES = {"GMT": "UTC", "UTCG": "UTC", "TDT": "TT", "ET": "TDB", "GPST": "GPS"}
+_TT_MINUS = {"UTC": 32.184, "TAI": 32.184, "GPS": 51.184, "TT": 0.0, "TDB": 0.0}  # UTC: besides TAI - UTC
+_DAY = 86400
+_NOON = 43200
+_FIRST_UTC_DAY = -14610  # 1960-01-01
+_YEARS_1_TO_9999 = (-730119 * _DAY, 2921939 * _DAY)
+_NO_UTC = "is before 1960, when UTC began; use TT or TDB"
+
+
+def parse_epoch(text: str | datetime.date, scale: str = "UTC") -> float:
+    """The TDB seconds past J2000 of an epoch in `scale`, unless the text itself names one.
+
+    Read are `2025-02-03T06:30:00.5 TDB` (or with a space for the T), `2025-034T06:30:00`,
+    `03 Feb 2025 06:30:00.000`, a date alone, and `datetime` objects. A `Z` or an offset such as
+    `+01:00` means UTC. Second 60 exists only in a leap second. Anything else, and a date such as
+    `01/02/2024` that can be read in two ways, raises `ValueError`.
+    """
+    if isinstance(text, datetime.date):
+        text = text.isoformat()
+    if not isinstance(text, str):
+        raise ValueError(f"an epoch must be text such as '2025-02-03T06:30:00' or a datetime, not {text!r}")
+    return float(parse_epochs([text], scale)[0])
+
+
+def parse_epochs(texts: Sequence[str], scale: str = "UTC") -> np.ndarray:
+    """As `parse_epoch`, for many texts at once."""
+    scale = _scale(scale)
+    tdb = np.empty(len(texts))
+    for dates in read_dates(texts):
+        tdb[dates.rows] = _to_tdb(dates, scale, texts)
+    return tdb
+
+
+def format_epoch(tdb: float, scale: str = "UTC", digits: int = 3) -> str:
+    """`tdb` (seconds past J2000) as `2025-02-03T06:30:00.000` in `scale`, which is not appended.
+
+    `digits` (0 to 9) is the number of decimals of a second; 9 keeps all that a float holds.
+    """
+    return format_epochs([float(tdb)], scale, digits)[0]
+
+
+def format_epochs(tdb: ArrayLike, scale: str = "UTC", digits: int = 3) -> list[str]:
+    """As `format_epoch`, for a one-dimensional array."""
+    if digits not in range(10):
+        raise ValueError(f"digits must be from 0 to 9, not {digits}")
+    day, seconds, length = clock(tdb, scale)
+    unit = 10**digits
+    ticks = np.rint(seconds * unit).astype(np.int64)
+    next_day = ticks >= np.rint(length * unit)
+    whole, fraction = np.divmod(np.where(next_day, 0, ticks), unit)
+    minute = np.minimum(whole // 60, 1439)
+    date = (J2000_DAY + day + next_day).astype("datetime64[m]") + minute
+    # A leading 1 pads the digits with zeros, and is cut off again.
+    tails = ((100 + whole - 60 * minute) * unit + fraction).astype(str).tolist()
+    point = "." if digits else ""
+    heads = np.datetime_as_string(date).tolist()
+    return [f"{head}:{tail[1:3]}{point}{tail[3:]}" for head, tail in zip(heads, tails, strict=True)]
+
+
+def clock(tdb: ArrayLike, scale: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The day since 2000-01-01 in `scale`, the seconds into that day, and its length in seconds."""
+    scale, tdb = _scale(scale), np.asarray(tdb, float)
+    inside = (tdb >= _YEARS_1_TO_9999[0]) & (tdb <= _YEARS_1_TO_9999[1])
+    if not inside.all():
+        raise ValueError(f"{tdb[~inside][0]} s past J2000 is not a time in the years 1 to 9999")
+    day = np.floor((tdb + _NOON) / _DAY).astype(np.int64)
+    seconds = (tdb - (day * _DAY - _NOON)) - _TT_MINUS[scale]
+    if scale != "TDB":
+        seconds = seconds - _tdb_minus_tt(tdb)
+    earlier = seconds < (_utc_day(day)[0] if scale == "UTC" else 0.0)
+    day, seconds = day - earlier, seconds + _DAY * earlier
+    if scale != "UTC":
+        return day, seconds, np.full_like(seconds, _DAY)
+    if (day < _FIRST_UTC_DAY).any():
+        raise ValueError(f"{tdb.min()} s past J2000 {_NO_UTC}")
+    offset, drift, length = _utc_day(day)
+    return day, (seconds - offset) / (1 + drift), length
+
+
+def _to_tdb(dates: Dates, default: str, texts: Sequence[str]) -> np.ndarray:
+    def require(good: np.ndarray, cause: str) -> None:
+        if not good.all():
+            raise EpochError(texts, dates.rows[np.argmin(good)], cause)
+
+    scale = _ALIASES.get(dates.scale or default, dates.scale or default)
+    if scale not in SCALES:
+        raise EpochError(texts, dates.rows[0], f"names no known time scale; use {', '.join(SCALES)}")
+    seconds = 60 * dates.minute + dates.second
+    small = dates.fraction + _TT_MINUS[scale]
+    if scale == "UTC":
+        require(dates.day >= _FIRST_UTC_DAY, _NO_UTC)
+        offset, drift, length = _utc_day(dates.day)
+        exists = ((dates.second < 60) | (dates.minute == 1439)) & (dates.fraction < length - seconds)
+        require(exists, "does not exist: there was no leap second then")
+        small = small + offset + drift * (seconds + dates.fraction)
+    else:
+        require(dates.second < 60, f"does not exist: {scale} has no leap seconds")
+    whole = dates.day * _DAY - _NOON + seconds
+    # The small terms are summed first, so that the result is rounded only once.
+    return whole + (small if scale == "TDB" else small + _tdb_minus_tt(whole + small))
+
+
+def _utc_day(day: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """TAI - UTC at the start of each day, its rate (zero since 1972), and the day's length in UTC seconds."""
+
+    def tai_minus_utc(day: np.ndarray, fraction: float) -> np.ndarray:
+        year, month, date, _ = erfa.jd2cal(erfa.DJ00 - 0.5, day)
+        return erfa.ufunc.dat(year, month, date, fraction)[0]  # the bare ufunc does not warn of late years
+
+    days, where = np.unique(day, return_inverse=True)
+    start, end = tai_minus_utc(days, 0.0), tai_minus_utc(days, 1.0)
+    length = _DAY + np.round(tai_minus_utc(days + 1, 0.0) - end, 9)
+    return start[where], (end - start)[where] / _DAY, length[where]
+
+
+def _tdb_minus_tt(t: np.ndarray) -> np.ndarray:
+    """ERFA's series of 800 terms, evaluated once a day and interpolated by cubics to within 1 ns."""
+    node, s = np.divmod(t / _DAY, 1.0)
+    nodes, where = np.unique(node, return_inverse=True)
+    needed, place = np.unique(nodes + np.arange(-1.0, 3.0)[:, None], return_inverse=True)
+    a, b, c, d = erfa.dtdb(erfa.DJ00, needed, 0.0, 0.0, 0.0, 0.0)[place].reshape(4, -1)[:, where]
+    return b + s * (c - b) + s * (s - 1) * ((2 - s) * (a - 2 * b + c) + (1 + s) * (b - 2 * c + d)) / 6
+
+
+def _scale(name: str) -> str:
+    key = str(name).strip().upper()
+    if _ALIASES.get(key, key) not in SCALES:
+        raise ValueError(f"unknown time scale {name!r}; the known ones are {', '.join(SCALES)}")
+    return _ALIASES.get(key, key)

@@ -1,0 +1,149 @@
+"""Reading users' text files however they were saved, and writing files whole."""
+
+import codecs
+import contextlib
+import os
+import re
+import stat
+import tomllib
+import unicodedata
+import uuid
+from pathlib import Path
+from typing import Any
+
+FilePath = str | os.PathLike[str]
+
+SIZE_LIMIT = 16 * 2**20  # bytes
+PARTIAL_FILES = ".*.partial"  # what a kill during `write_whole` can leave; parquet readers skip dot files
+
+# The UTF-32 marks come first, because one of them begins with a UTF-16 mark.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32-le"),
+    (codecs.BOM_UTF32_BE, "utf-32-be"),
+    (codecs.BOM_UTF16_LE, "utf-16-le"),
+    (codecs.BOM_UTF16_BE, "utf-16-be"),
+)
+_HIDDEN_CATEGORIES = {"Cc", "Cf", "Cs", "Zl", "Zp"}
+_ESCAPE_SEQUENCE = re.compile(r"(?:\x1b\[|\x9b)[0-?]*[ -/]*[@-~]")
+
+
+def read_text(path: FilePath, *, limit: int = SIZE_LIMIT) -> str:
+    """The text of a file, with "\\n" for every kind of line end and no byte-order mark.
+
+    UTF-8, UTF-16 and UTF-32 are recognised with or without a mark. Anything else is taken for
+    Windows-1252, which can misspell a name but never changes a number. A file that is missing,
+    unreadable, not text or larger than `limit` bytes raises `ValueError`.
+    """
+    try:
+        text = _decode(_read_bytes(path, limit))
+    except OSError as error:
+        raise ValueError(f"{printable(path)}: {error.strerror or error}") from None
+    except ValueError as error:
+        raise ValueError(f"{printable(path)}: {error}") from None
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Old DOS editors end a file with Ctrl-Z, and joining files leaves marks in the middle.
+    return text.replace("\ufeff", "").removesuffix("\x1a")
+
+
+def read_toml(path: FilePath) -> dict[str, Any]:
+    """The table in a TOML file. A syntax error raises `ValueError` with the file and the line."""
+    text = read_text(path)
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            # Text pasted from a web page has no-break spaces, which TOML allows only in strings.
+            return tomllib.loads(text.replace("\xa0", " "))
+    except RecursionError:
+        raise ValueError(f"{printable(path)}: brackets are nested too deeply") from None
+    except ValueError as error:
+        raise ValueError(f"{printable(path)}{_toml_cause(str(error), text)}") from None
+
+
+def printable(name: object) -> str:
+    """`name` on one line, without the control characters that a terminal or a file format would obey."""
+    text = re.sub(r"[\t-\r\x85\u2028\u2029]+", " ", _ESCAPE_SEQUENCE.sub("", str(name)))
+    return "".join(c for c in text if unicodedata.category(c) not in _HIDDEN_CATEGORIES)
+
+
+def excerpt(text: str, length: int = 80) -> str:
+    """The start of a piece of a user's file, in quotes, for a message."""
+    text = text.strip()
+    return f"'{printable(text[:length])}{'...' if len(text) > length else ''}'"
+
+
+def write_whole(path: FilePath, data: str | bytes) -> None:
+    """Write a file (text as UTF-8) so that it appears whole or not at all, even after a power cut.
+
+    A failure, such as a full disk, raises `OSError` naming the file and leaves an older one as it was.
+    """
+    path = Path(path)
+    partial = path.with_name(PARTIAL_FILES.replace("*", uuid.uuid4().hex))
+    try:
+        with partial.open("xb") as file:
+            file.write(data.encode() if isinstance(data, str) else data)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {printable(path)}: {error.strerror}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+    with contextlib.suppress(OSError):  # Windows and some network file systems cannot sync a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _read_bytes(path: FilePath, limit: int) -> bytes:
+    status = os.stat(path)
+    if stat.S_ISDIR(status.st_mode):
+        raise ValueError("this is a folder, not a file")
+    if status.st_size <= limit:
+        with open(path, "rb") as file:
+            data = file.read() if stat.S_ISREG(status.st_mode) else file.read(limit + 1)  # a pipe has no size
+        if len(data) <= limit:
+            return data
+    raise ValueError(f"the file is larger than the limit of {limit:,} bytes")
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None) or _unmarked(data[:4096])
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise ValueError(f"the {encoding.upper()} text is damaged at byte {error.start}") from None
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise ValueError("it holds zero bytes, so it is damaged or is not a text file")
+    return text
+
+
+def _unmarked(head: bytes) -> str:
+    """The encoding of mostly ASCII text, from where its zero bytes fall."""
+    zeros = "".join("0" if 2 * head[i::4].count(0) > len(head[i::4]) else "x" for i in range(4))
+    return {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(
+        zeros, "utf-8"
+    )
+
+
+def _toml_cause(message: str, text: str) -> str:
+    found = re.fullmatch(r"(.*) \(at line (\d+), column \d+\)", message, re.DOTALL)
+    if not found:
+        return f": {printable(message)}"
+    line = text.split("\n")[int(found[2]) - 1]
+    hint = ""
+    if re.search("[“”‘’]", line):
+        hint = '; use straight quotes (")'
+    elif "−" in line or "–" in line:
+        hint = "; use a plain minus sign (-)"
+    elif "\\" in line:
+        hint = "; write a path with forward slashes or in single quotes"
+    elif re.search(r"=\s*[-+]?\d+,\d", line):
+        hint = "; write a number with a decimal point and no commas"
+    return f", line {found[2]}: {printable(found[1])} in {excerpt(line)}{hint}"
