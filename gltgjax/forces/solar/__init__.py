@@ -1,0 +1,1 @@
+"""Solar radiation pressure: sunlight and shadow, attitude, plates and the forces on them."""

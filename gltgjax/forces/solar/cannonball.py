@@ -1,0 +1,61 @@
+"""Solar pressure on a sphere."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from gltgjax.core.vectors import Scalar, State, Vector
+from gltgjax.environment.bodies import AU, BODIES, SOLAR_FLUX
+from gltgjax.environment.ephemeris import Ephemeris
+from gltgjax.forces.base import Force
+from gltgjax.forces.checks import not_negative, positive
+from gltgjax.forces.solar.sunlight import Shadows, Sky, Sunlight
+
+
+class CannonballPressure(Force):
+    """The acceleration ν (flux/c) (au/distance)² `cr` `area` / `mass`, straight away from the Sun.
+
+    `mass` is in kg, `area` in m² and `flux` in W/m² at `au` km. `ephemeris` must hold the Sun.
+    `shadows` names the bodies that cast a conical shadow, or maps names to radii (km); it is the
+    ephemeris's centre unless given, and `()` means none. They are spheres without an atmosphere.
+    """
+
+    rough: ClassVar[bool] = True
+
+    light: Sunlight
+    mass: Scalar
+    area: Scalar
+    cr: Scalar
+
+    def __init__(
+        self,
+        ephemeris: Ephemeris,
+        *,
+        mass: ArrayLike,
+        area: ArrayLike,
+        cr: ArrayLike,
+        shadows: Shadows = None,
+        flux: ArrayLike = SOLAR_FLUX,
+        au: ArrayLike = AU,
+        sun_radius: ArrayLike = BODIES["Sun"].radius,
+    ) -> None:
+        self.light = Sunlight(ephemeris, shadows, flux, au, sun_radius)
+        self.mass = positive(mass, "mass")
+        self.area, self.cr = not_negative(area, "area"), not_negative(cr, "cr")
+
+    def scene(self, epoch: Array, dt: Array) -> Sky:
+        return self.light.sky(epoch, dt)
+
+    def acceleration(self, scene: Sky, x: State) -> Vector:
+        pressure, sunward = self.light.pressure(scene, x[:3])
+        return -self.cr * self.area / self.mass * pressure * sunward
+
+    def partials(self, scene: Sky, x: State) -> Float[Array, "3 6"]:
+        pressure, sunward = self.light.pressure(scene, x[:3])
+        d_pressure, d_sunward = self.light.gradients(scene, x[:3])
+        gradient = jnp.outer(sunward, d_pressure) + pressure * d_sunward
+        return jnp.pad(-self.cr * self.area / self.mass * gradient, ((0, 0), (0, 3)))
+
+    def switches(self, scene: Sky, x: State) -> Float[Array, " switches"]:
+        return self.light.edges(scene, x[:3]).ravel()
