@@ -1,0 +1,184 @@
+"""`propagate`: one flight with adaptive steps."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.autodiff import by_forward_mode
+from gltgjax.core.status import Status
+from gltgjax.core.vectors import Scalar, State
+from gltgjax.forces.base import Force
+from gltgjax.propagation.coast import DEFAULT_TOL, MAX_STEPS, Coast, coast
+from gltgjax.propagation.events import Event
+
+_DENSE_STEPS = 32_768
+
+
+class Trajectory(eqx.Module):
+    """The steps of a flight: `elapsed` seconds after `epoch` and `states`, both padded with infinities."""
+
+    force: Force
+    epoch: Scalar
+    elapsed: Float[Array, " nodes"]
+    states: Float[Array, "nodes 6"]
+    duration: Scalar
+    tol: Scalar
+
+
+class Flight(eqx.Module):
+    """The result of `propagate`, or of `propagate_batch` with the samples on axis 0.
+
+    Attributes:
+        state: Position and velocity at the end; NaN if the flight failed on the way.
+        time: When it ended, in TDB seconds past J2000.
+        status: A `Status` code; `ok` says whether it is `OK`.
+        lowest: The least height (km) above any body's sphere. A flight does not stop at a surface.
+        steps: The number of steps taken.
+        stm: Φ, the derivative of `state` with respect to the start, if asked for. At an event it
+            holds the time fixed, whereas JAX's derivative of `state` lets the event move.
+        sensitivity: The derivative of `state` with respect to what `wrt` picked, in the same structure.
+        states: The states at the requested `times`; NaN for those outside the flight.
+    """
+
+    state: Array
+    time: Array
+    status: Int[Array, "..."]
+    lowest: Array
+    steps: Int[Array, "..."]
+    stm: Array | None = None
+    sensitivity: Any = None
+    states: Array | None = None
+    trajectory: Trajectory | None = None
+
+    @property
+    def ok(self) -> Bool[Array, "..."]:
+        return self.status == Status.OK
+
+    def at(self, t: ArrayLike) -> Float[Array, "... 6"]:
+        """The state at any times of a flight made with `dense=True`, as accurate as `state`."""
+        if self.trajectory is None:
+            raise ValueError("propagate with dense=True to evaluate a flight at any time")
+        t = as_float(t)
+        return _states_at(self.trajectory, t.ravel()).reshape(*t.shape, 6)
+
+
+def propagate(
+    force: Force,
+    x0: ArrayLike,
+    t0: ArrayLike,
+    t1: ArrayLike,
+    *,
+    stm: bool = False,
+    tol: ArrayLike = DEFAULT_TOL,
+    until: Event | None = None,
+    times: ArrayLike | None = None,
+    dense: bool = False,
+    wrt: Callable[[Any], Any] | None = None,
+    max_steps: int | None = None,
+) -> Flight:
+    """Fly the state `x0` (km, km/s) from `t0` to `t1` (TDB seconds past J2000), forwards or backwards.
+
+    It is jitted, can be mapped, and has derivatives of every mode and order with respect to the
+    state, the times and the force. Steps end on shadow edges and other kinks of the force.
+
+    Args:
+        stm: Also integrate Φ from the variational equations of the full force.
+        tol: Relative tolerance. After a day in low orbit the position is off by about `tol` times
+            the distance flown. Below 1e-15 rounding leaves nothing to gain.
+        until: Stop at this event. If `t1` comes first the status is EVENT_NOT_FOUND.
+        times: Also return the states at these times, in any order.
+        dense: Keep the steps, so that the result's `at(t)` gives the state at any time.
+        wrt: Picks arrays of the force, as in `lambda force: force.j`, for `sensitivity`. Each new
+            function object compiles anew, so define it once.
+        max_steps: The limit on steps: 500,000 by default, or 32,768 with `dense`, which stores them.
+    """
+    if not isinstance(force, Force):
+        raise TypeError(f"force must be a Force, such as ZonalGravity, not {type(force).__name__}")
+    if isinstance(tol, int | float) and not 0 < tol < 1:
+        raise ValueError(f"tol must lie between 0 and 1, not {tol}")
+    ends = as_shape(t0, (), "t0"), as_shape(t1, (), "t1")
+    times = None if times is None else jnp.ravel(as_float(times))
+    limit = max_steps or (_DENSE_STEPS if dense else MAX_STEPS)
+    return _propagate(
+        force, as_shape(x0, (6,), "x0"), *ends, as_float(tol), until, times, stm, dense, wrt, limit
+    )
+
+
+@eqx.filter_jit
+def _propagate(
+    force: Force,
+    x0: State,
+    t0: Scalar,
+    t1: Scalar,
+    tol: Scalar,
+    until: Event | None,
+    times: Array | None,
+    stm: bool,
+    dense: bool,
+    wrt: Callable[[Any], Any] | None,
+    max_steps: int,
+) -> Flight:
+    def fly(force: Force) -> tuple[Coast, Array | None]:
+        options = {
+            "stm": stm,
+            "tol": tol,
+            "until": until,
+            "wrt": wrt,
+            "max_steps": max_steps,
+            "record": dense,
+        }
+        end = coast(force, x0, t0, 0.0, t1 - t0, **options)  # type: ignore[arg-type]
+        return end, None if times is None else _states_along(force, x0, t0, times, end.time, tol)
+
+    end, states = by_forward_mode(fly, force)
+    sensitivity = None
+    if wrt is not None:
+        sensitivity = jax.vmap(ravel_pytree(wrt(force))[1])(end.sensitivity)
+    trajectory = None
+    if end.nodes is not None:
+        duration = jnp.where(jnp.isfinite(end.state[0]), end.time, jnp.nan)
+        trajectory = Trajectory(force, t0, end.nodes[:, 0], end.nodes[:, 1:], duration, tol)
+    return Flight(
+        end.state, t0 + end.time, end.status, end.lowest, end.steps, end.stm, sensitivity, states, trajectory
+    )
+
+
+def _within(epoch: Scalar, t: Array, duration: Scalar) -> tuple[Array, Bool[Array, "..."]]:
+    """The seconds from `epoch` to `t`, and whether that is in the flight, to the rounding of `t`."""
+    elapsed, slack = t - epoch, 4e-16 * jnp.abs(t)
+    inside = (elapsed >= jnp.minimum(duration, 0) - slack) & (elapsed <= jnp.maximum(duration, 0) + slack)
+    return jnp.where(inside, elapsed, 0.0), inside
+
+
+def _states_along(force: Force, x0: State, t0: Scalar, times: Array, duration: Scalar, tol: Scalar) -> Array:
+    """Fly from each requested time to the next, which needs no store of steps."""
+    elapsed, inside = _within(t0, times, duration)
+    order = jnp.argsort(jnp.abs(elapsed))
+
+    def advance(past: tuple[State, Scalar], t: Scalar) -> tuple[tuple[State, Scalar], State]:
+        x = coast(force, past[0], t0, past[1], t, tol=tol).state
+        return (x, t), x
+
+    states = jax.lax.scan(advance, (x0, jnp.zeros(())), elapsed[order])[1]
+    return jnp.where(inside[:, None], states[jnp.argsort(order)], jnp.nan)
+
+
+@eqx.filter_jit
+def _states_at(trajectory: Trajectory, times: Array) -> Array:
+    elapsed, inside = _within(trajectory.epoch, times, trajectory.duration)
+    rows = jnp.searchsorted(jnp.abs(trajectory.elapsed), jnp.abs(elapsed), side="right") - 1
+
+    def from_node(x: State, start: Scalar, end: Scalar) -> State:
+        def fly(force: Force) -> State:
+            return coast(force, x, trajectory.epoch, start, end, tol=trajectory.tol).state
+
+        return by_forward_mode(fly, trajectory.force)
+
+    states = jax.vmap(from_node)(trajectory.states[rows], trajectory.elapsed[rows], elapsed)
+    return jnp.where(inside[:, None], states, jnp.nan)
