@@ -1,0 +1,39 @@
+"""Axes that travel with the spacecraft."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from gltgjax.core.arrays import as_shape
+from gltgjax.core.vectors import cross, unit
+
+
+def rtn(x: ArrayLike) -> Float[Array, "3 3"]:
+    """The radial, transverse and normal axes at the state `x`, as rows.
+
+    R is along the position, N along r × v, and T = N × R. `rtn(x) @ a` gives the local components
+    of an inertial vector, and `a @ rtn(x)` goes back. T and N are NaN if the motion is radial.
+    """
+    x = as_shape(x, (6,), "x")
+    radial, normal = unit(x[:3]), unit(cross(x[:3], x[3:]))
+    return jnp.stack([radial, cross(normal, radial), normal])
+
+
+def vnb(x: ArrayLike) -> Float[Array, "3 3"]:
+    """The velocity, normal and binormal axes at the state `x`, as rows.
+
+    V is along the velocity, N along r × v, and B = V × N, which points outwards. N and B are NaN if
+    the motion is radial.
+    """
+    x = as_shape(x, (6,), "x")
+    along, normal = unit(x[3:]), unit(cross(x[:3], x[3:]))
+    return jnp.stack([along, normal, cross(along, normal)])
+
+
+def covariance_to_inertial(covariance: ArrayLike, axes: ArrayLike) -> Float[Array, "6 6"]:
+    """A 6 × 6 covariance of position and velocity, turned from local `axes` (rows) to inertial ones.
+
+    The axes are taken as frozen, as in CCSDS messages: the velocity errors are inertial ones
+    resolved along them, with no term for their rotation. Pass `axes.T` to go the other way.
+    """
+    rotation = jnp.kron(jnp.eye(2), as_shape(axes, (3, 3), "axes"))
+    return rotation.T @ as_shape(covariance, (6, 6), "covariance") @ rotation

@@ -1,0 +1,177 @@
+"""Motion on any conic, by a universal variable.
+
+The variable s has dt = r ds. With β = 2μ/r₀ - v₀², σ = r₀·v₀ and Gₙ = sⁿ cₙ(βs²), where cₙ are
+Stumpff's functions, Kepler's equation is t = r₀G₁ + σG₂ + μG₃ and the radius is r₀G₀ + σG₁ + μG₂.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from gltgjax.core.arrays import as_float
+from gltgjax.core.vectors import Scalar, State, cross, dot, norm
+
+_MAX_ITERATIONS = 80
+_SERIES_TERMS = 9  # enough for |z| < 1
+
+
+class _Start(NamedTuple):
+    radius: Scalar
+    sigma: Scalar
+    beta: Scalar
+    mu: Scalar
+
+
+def kepler(x0: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6"]:
+    """The state a time `dt` after `x0`, about a point mass with gravitational parameter `mu`.
+
+    It holds on every conic, for zero, negative and very long times, in any consistent units. The
+    leading axes of `x0` broadcast against `dt` and `mu`. Derivatives of any order, forward and
+    reverse, are taken at the solution and are regular for circular, parabolic and equatorial orbits.
+
+    The result is NaN if an input is not finite, `mu` is not positive or the start is at the centre.
+    A radial fall rebounds from the centre, as the limit of ever narrower orbits does.
+    """
+    x0 = as_float(x0)
+    if x0.shape[-1:] != (6,):
+        raise ValueError(f"x0 must have shape (6,) or (..., 6), not {x0.shape}")
+    return _kepler(x0, as_float(dt), as_float(mu))
+
+
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(n),(),()->(n)")
+def _kepler(x0: State, dt: Scalar, mu: Scalar) -> State:
+    r0, v0 = x0[:3], x0[3:]
+    radius = norm(r0)
+    start = _Start(radius, dot(r0, v0), 2 * mu / radius - dot(v0, v0), mu)
+    dt = _within_half_a_period(dt, start.beta, mu)
+    h = jax.lax.stop_gradient(cross(r0, v0))
+    _, g1, g2, g3 = _universal(_anomaly(start, dt, dot(h, h)), start.beta)
+    r = (1 - mu * g2 / radius) * r0 + (dt - mu * g3) * v0
+    v = v0 - mu / norm(r) * (g1 / radius * r0 + g2 * v0)
+    return jnp.concatenate([r, v])
+
+
+def _within_half_a_period(dt: Scalar, beta: Scalar, mu: Scalar) -> Scalar:
+    rate = jax.lax.stop_gradient(jnp.maximum(beta, 0.0) ** 1.5 / mu)
+    turns = jnp.round(jax.lax.stop_gradient(dt) * rate / (2 * jnp.pi))
+    beta = jnp.where(turns == 0, 1.0, beta)
+    return dt - turns * 2 * jnp.pi * mu / (beta * jnp.sqrt(beta))
+
+
+def _universal(s: Scalar, beta: Scalar) -> tuple[Scalar, Scalar, Scalar, Scalar]:
+    square = s * s
+    c0, c1, c2, c3 = _stumpff(3, beta * square)
+    return c0, s * c1, square * c2, s * square * c3
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _stumpff(top: int, z: Scalar) -> list[Scalar]:
+    """Stumpff's functions c₀ to c_top: by series and downwards near zero, upwards elsewhere."""
+    near = {}
+    for n in (top, top - 1):
+        near[n] = jnp.zeros_like(z)
+        for term in reversed(range(_SERIES_TERMS)):
+            near[n] = 1 / math.factorial(n + 2 * term) - z * near[n]
+    for n in reversed(range(top - 1)):
+        near[n] = 1 / math.factorial(n) - z * near[n + 2]
+
+    angle = jnp.sqrt(jnp.abs(z))
+    half_exp = jnp.exp(angle) / 2
+    far = [
+        jnp.where(z > 0, jnp.cos(angle), half_exp + 0.25 / half_exp),
+        jnp.where(z > 0, jnp.sin(angle), half_exp - 0.25 / half_exp) / angle,
+    ]
+    for n in range(top - 1):
+        far.append((1 / math.factorial(n) - far[n]) / z)
+    small = jnp.abs(z) < 1
+    return [jnp.where(small, near[n], far[n]) for n in range(top + 1)]
+
+
+@_stumpff.defjvp
+def _stumpff_jvp(top: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[list[Array], list[Array]]:
+    c = _stumpff(top + 2, primals[0])
+    return c[: top + 1], [(n * c[n + 2] - c[n + 1]) / 2 * tangents[0] for n in range(top + 1)]
+
+
+@jax.custom_jvp
+def _anomaly(start: _Start, dt: Scalar, h_squared: Scalar) -> Scalar:
+    """The root s of Kepler's equation. `h_squared` follows from `start`, but has more digits."""
+    sign = jnp.where(dt < 0, -1.0, 1.0)
+    s = _solve_forwards(start._replace(sigma=sign * start.sigma), sign * dt, h_squared)
+    valid = (start.mu > 0) & jnp.isfinite(start.beta + dt)
+    return jnp.where(valid, sign * s, jnp.nan)
+
+
+@_anomaly.defjvp
+def _anomaly_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    s = _anomaly(*primals)
+
+    def time_and_radius(start: _Start) -> tuple[Scalar, Scalar]:
+        return _time_and_slopes(start, s)[:2]
+
+    _, delay, radius = jax.jvp(time_and_radius, primals[:1], tangents[:1], has_aux=True)
+    return s, (tangents[1] - delay) / radius
+
+
+def _time_and_slopes(start: _Start, s: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    """The time at `s`, and its first two derivatives."""
+    radius, sigma, beta, mu = start
+    g0, g1, g2, g3 = _universal(s, beta)
+    return (
+        radius * g1 + sigma * g2 + mu * g3,
+        radius * g0 + sigma * g1 + mu * g2,
+        sigma * g0 + (mu - beta * radius) * g1,
+    )
+
+
+def _solve_forwards(start: _Start, dt: Scalar, h_squared: Scalar) -> Scalar:
+    """Laguerre's iteration for `dt` ≥ 0, kept inside a bracket by bisection."""
+    radius, sigma, beta, mu = start
+    k = jnp.sqrt(jnp.abs(beta))
+    mean = dt * k**3 / mu
+
+    # On a hyperbola, e exp(±F₀). Far out, the smaller of the two is lost to cancellation in the
+    # universal form, so it comes from their product e², and long arcs are timed with these instead.
+    e_squared = 1 - beta * h_squared / mu**2
+    larger = 1 + (jnp.abs(sigma) * k - beta * radius) / mu
+    rising = jnp.where(sigma > 0, larger, e_squared / larger)
+    falling = e_squared / rising
+
+    def evaluate(s: Scalar) -> list[Scalar]:
+        growth = jnp.exp(k * s)
+        up, down = rising * growth / 2, falling / growth / 2
+        hyperbolic = (
+            mu / k**3 * (up - down - k * s) + sigma / beta,
+            mu / k**2 * (up + down - 1),
+            mu / k * (up - down),
+        )
+        pairs = zip(hyperbolic, _time_and_slopes(start, s), strict=True)
+        return [jnp.where(beta * s * s < -1, *pair) for pair in pairs]
+
+    parabolic = jnp.cbrt(6 * dt / mu)
+    rough = jnp.minimum(dt / radius, parabolic)
+    e = jnp.sqrt(e_squared)
+    open_guess = (jnp.arcsinh((mean + k * (rough + sigma / mu)) / e) - jnp.log(rising / e)) / k
+    guess = jnp.where(beta < 0, open_guess, jnp.maximum(rough, dt * beta / mu))
+    # An ellipse is within half a period of the start; on an open orbit t ≥ μs³/24.
+    upper = jnp.where(beta > 0, jnp.minimum(2 * jnp.pi / k, 2 * parabolic), 1.6 * parabolic)
+
+    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        s, low, high, _, count = carry
+        time, slope, curve = evaluate(s)
+        late = time - dt
+        low, high = jnp.where(late < 0, s, low), jnp.where(late < 0, high, s)
+        newton = late / slope
+        proposal = s - 5 * newton / (1 + jnp.sqrt(jnp.abs(16 - 20 * newton * curve / slope)))
+        inside = (proposal >= low) & (proposal <= high)
+        moved = jnp.where(inside, proposal, (low + high) / 2)
+        return moved, low, high, jnp.abs(moved - s) > jnp.where(inside, 1e-9, 1e-15) * s, count + 1
+
+    first = (jnp.clip(guess, 0.0, upper), jnp.zeros_like(upper), upper, jnp.isfinite(upper), jnp.int32(0))
+    s, _, _, unsettled, _ = jax.lax.while_loop(lambda c: c[3] & (c[4] < _MAX_ITERATIONS), step, first)
+    return jnp.where(unsettled, jnp.nan, s)
