@@ -1,0 +1,1 @@
+"""The folder in which a run stores its results."""

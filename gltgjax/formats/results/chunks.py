@@ -1,0 +1,98 @@
+"""Samples stored as parquet files, each named after the range of samples that it holds."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gltgjax.formats.text import printable
+
+_NAME = re.compile(r"(\d{10,})-(\d{10,})\.parquet")
+_COLUMNS_KEY = b"gltgjax.columns"
+
+
+class DamagedChunkError(ValueError):
+    """A chunk that does not hold what was written."""
+
+
+def chunk_path(folder: Path, samples: range) -> Path:
+    """Where a chunk is stored; the names sort in the order of the samples."""
+    return folder / f"{samples.start:010d}-{samples.stop:010d}.parquet"
+
+
+def list_chunks(folder: Path) -> list[range]:
+    """The samples of each chunk in `folder`, in order."""
+    names = (_NAME.fullmatch(path.name) for path in folder.glob("*.parquet"))
+    return sorted((range(int(m[1]), int(m[2])) for m in names if m), key=lambda r: (r.start, -r.stop))
+
+
+def gaps(stored: Sequence[range], samples: int, size: int) -> list[range]:
+    """The samples below `samples` that are not in `stored`, cut at the multiples of `size`."""
+    ranges, start = [], 0
+    for chunk in [*stored, range(samples, samples)]:
+        while start < chunk.start:
+            ranges.append(range(start, min(chunk.start, (start // size + 1) * size)))
+            start = ranges[-1].stop
+        start = max(start, chunk.stop)
+    return ranges
+
+
+def encode(start: int, columns: Mapping[str, ArrayLike]) -> tuple[range, bytes]:
+    """The samples in `columns` and their parquet file, with the column `sample` put first."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    arrays = {name: np.asarray(column) for name, column in columns.items()}
+    shapes = {array.shape for array in arrays.values()}
+    if len(shapes) != 1 or len(shape := min(shapes)) != 1 or not shape[0] or start < 0:
+        raise ValueError(f"a chunk needs a start from 0 and columns of one length, not {start} and {shapes}")
+    samples = range(start, start + shape[0])
+    numbers = np.arange(samples.start, samples.stop, dtype=np.int64)
+    if not np.array_equal(arrays.pop("sample", numbers), numbers):
+        raise ValueError(f"the column 'sample' must count up from {start}")
+    table = pa.table({"sample": numbers, **arrays})
+    table = table.replace_schema_metadata({_COLUMNS_KEY: _layout(table.schema)})
+    texts = [name for name, array in arrays.items() if array.dtype.kind in "OU"]
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, use_dictionary=texts, write_page_checksum=True)
+    return samples, sink.getvalue().to_pybytes()
+
+
+def read_chunk(folder: Path, samples: range, columns: Sequence[str] | None = None) -> dict[str, np.ndarray]:
+    """The `columns` (or all) of one chunk, checked against its checksums and its name."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    path = chunk_path(folder, samples)
+    data = path.read_bytes()  # outside the try, since a file that cannot be opened is not thereby damaged
+    try:
+        file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
+        names = file.schema_arrow.names
+        wanted = [name for name in names if columns is None or name in ("sample", *columns)]
+        table = file.read(wanted, use_threads=False)
+        arrays = {name: table[name].to_numpy() for name in wanted}
+        whole = file.metadata.metadata[_COLUMNS_KEY] == _layout(file.schema_arrow) and len(table) == len(
+            samples
+        )
+        whole = whole and np.array_equal(arrays["sample"], np.arange(samples.start, samples.stop))
+    except MemoryError:
+        raise
+    except (pa.ArrowException, OSError, ValueError, KeyError, TypeError):
+        whole = False
+    if not whole:
+        raise DamagedChunkError(f"{printable(path)} is damaged; run the scenario again to redo its samples")
+    if absent := [name for name in columns or () if name not in arrays]:
+        raise ValueError(f"{printable(path)} has no column {absent[0]!r}; it has {', '.join(names)}")
+    chosen = names if columns is None else columns
+    return {
+        name: arrays[name].astype(str if arrays[name].dtype == object else arrays[name].dtype)
+        for name in chosen
+    }
+
+
+def _layout(schema: Any) -> bytes:
+    """A second copy of the columns' names and types, which parquet's checksums do not cover."""
+    return ", ".join(f"{field.name}: {field.type}" for field in schema).encode()

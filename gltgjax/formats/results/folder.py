@@ -1,0 +1,224 @@
+"""A run's folder: claimed by one run at a time, filled with whole files, and resumable."""
+
+import bisect
+import contextlib
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gltgjax.formats.results.chunks import (
+    DamagedChunkError,
+    chunk_path,
+    encode,
+    gaps,
+    list_chunks,
+    read_chunk,
+)
+from gltgjax.formats.results.jsonfile import json_text, read_json
+from gltgjax.formats.text import PARTIAL_FILES, FilePath, printable, write_whole
+
+FORMAT = 1
+
+_RECORD = "run.json"
+_SAMPLES = "samples"
+_LOCK = ".run.lock"
+_NOT_RESULTS = (_LOCK, PARTIAL_FILES, ".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", "lost+found")
+
+
+class StoredRun:
+    """The results in the folder `path`, made from the scenario with this `fingerprint` and from `seed`."""
+
+    def __init__(self, path: Path) -> None:
+        record = read_json(path / _RECORD)
+        version = record.get("format")
+        if isinstance(version, int) and version > FORMAT:
+            raise ValueError(
+                f"{printable(path)} holds results in format {version}, "
+                f"but this gltgjax knows only format {FORMAT}; upgrade it"
+            )
+        if version != FORMAT or "fingerprint" not in record or "seed" not in record:
+            raise ValueError(f"{printable(path / _RECORD)} is not the record of a gltgjax run")
+        self.path = path
+        self.fingerprint: str = record["fingerprint"]
+        self.seed: int = record["seed"]
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The content of `summary.json`. An unfinished run has none, and raises `ValueError`."""
+        if "summary.json" not in self.files:
+            raise ValueError(f"the run in {printable(self.path)} has not finished; run it again to resume")
+        return self.read_json("summary.json")
+
+    @property
+    def files(self) -> list[str]:
+        """The names of the stored files, without the record and the samples."""
+        return [name for name in _contents(self.path) if name not in (_RECORD, _SAMPLES)]
+
+    @property
+    def samples(self) -> int:
+        """How many samples are stored: more than the summary counts, if an extension was cut short."""
+        return sum(map(len, list_chunks(self.path / _SAMPLES)))
+
+    def read_json(self, name: str) -> dict[str, Any]:
+        """The object in a stored JSON file."""
+        return read_json(self.path / name)
+
+    def chunks(self, columns: Sequence[str] | None = None) -> Iterator[dict[str, np.ndarray]]:
+        """The `columns` (or all) of each chunk in turn, in the order of the samples.
+
+        Only one chunk is in memory at a time. A damaged or overlapping one raises `ValueError`.
+        """
+        folder, stop = self.path / _SAMPLES, 0
+        for chunk in list_chunks(folder):
+            if chunk.start < stop:
+                name = printable(chunk_path(folder, chunk))
+                raise ValueError(f"{name} overlaps another chunk; run the scenario again to repair this")
+            stop = chunk.stop
+            yield read_chunk(folder, chunk, columns)
+
+
+class RunFolder(StoredRun):
+    """A folder that is open for writing. `redone` names the faulty chunks that opening it set aside."""
+
+    def __init__(self, path: Path, lead: bool) -> None:
+        super().__init__(path)
+        self.lead = lead
+        self.redone = _repair(path) if lead else []
+        self._stored = list_chunks(path / _SAMPLES)
+
+    def write(self, name: str, data: str | bytes | Mapping[str, Any]) -> Path:
+        """Store a file whole or not at all, and return its path. A mapping is stored as strict JSON."""
+        if not self.lead:
+            raise ValueError(f"only the lead process may write {name!r}")
+        if name != Path(name).name or name.startswith(".") or name in ("", _RECORD, _SAMPLES):
+            raise ValueError(f"{name!r} cannot be the name of a result file")
+        write_whole(self.path / name, json_text(data) if isinstance(data, Mapping) else data)
+        return self.path / name
+
+    def write_chunk(self, start: int, columns: Mapping[str, ArrayLike]) -> None:
+        """Store the samples from `start` on, given as one-dimensional columns; `sample` is added."""
+        samples, data = encode(int(start), columns)
+        place = bisect.bisect(self._stored, samples.start, key=lambda chunk: chunk.stop)
+        if place < len(self._stored) and self._stored[place].start < samples.stop:
+            raise ValueError(f"sample {max(samples.start, self._stored[place].start)} is already stored")
+        (self.path / _SAMPLES).mkdir(exist_ok=True)
+        write_whole(chunk_path(self.path / _SAMPLES, samples), data)
+        self._stored.insert(place, samples)
+
+    def missing(self, samples: int, size: int) -> list[range]:
+        """The ranges of at most `size` samples that are still needed to make `samples` in all.
+
+        No range crosses a multiple of `size`, so processes that share them out by `start // size` agree
+        even if one has begun writing before another asks. Fewer samples than are stored is a `ValueError`.
+        """
+        if samples < 0 or size < 1:
+            raise ValueError(f"{samples} samples cannot be cut into chunks of {size}")
+        self._stored = list_chunks(self.path / _SAMPLES)
+        needed = max((chunk.stop for chunk in self._stored), default=0)
+        if samples < needed:
+            raise ValueError(
+                f"{printable(self.path)} already holds {self.samples:,} samples, but only {samples:,} "
+                f"were asked for; ask for at least {needed:,}, or choose another folder"
+            )
+        return gaps(self._stored, samples, size)
+
+
+def read_run(path: FilePath) -> StoredRun:
+    """The run stored in the folder `path`. Nothing is locked or changed."""
+    path = Path(path)
+    if not path.is_dir():
+        raise ValueError(
+            f"{printable(path)}: {'this is not a' if path.exists() else 'there is no such'} folder"
+        )
+    if not (path / _RECORD).exists():
+        raise ValueError(f"{printable(path)} holds no gltgjax run: it has no {_RECORD}")
+    return StoredRun(path)
+
+
+@contextlib.contextmanager
+def open_run(path: FilePath, *, fingerprint: str, seed: int, lead: bool = True) -> Iterator[RunFolder]:
+    """Claim a new or empty folder for a run, or resume the same run in it.
+
+    `fingerprint` identifies the scenario. A folder that holds anything else, or that a live run is
+    using, raises `ValueError` and is left as it was. Of several processes, one is the `lead`; the others
+    open the folder after it has, and may write only chunks. A failed write raises `OSError`.
+    """
+    path = Path(path)
+    with contextlib.ExitStack() as stack:
+        try:
+            _check(path, fingerprint, seed)  # before the lock, whose file would litter a stranger's folder
+            if lead:
+                path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(_locked(path))
+                if not _check(path, fingerprint, seed):
+                    record = {"format": FORMAT, "fingerprint": fingerprint, "seed": seed}
+                    write_whole(path / _RECORD, json_text(record))
+            folder = RunFolder(path, lead)
+        except OSError as error:
+            raise ValueError(f"cannot store results in {printable(path)}: {error.strerror}") from None
+        try:
+            yield folder
+        except BaseException:
+            with contextlib.suppress(OSError):
+                if lead and _contents(path) == [
+                    _RECORD
+                ]:  # nothing to resume: free it for a corrected scenario
+                    (path / _RECORD).unlink()
+            raise
+
+
+def _check(path: Path, fingerprint: str, seed: int) -> bool:
+    """Whether the folder holds this run already, as opposed to nothing."""
+    contents = _contents(path) if path.exists() else []
+    if not contents:
+        return False
+    if _RECORD not in contents:
+        cause = f"is not empty and holds no gltgjax run (it has {printable(contents[0])!r})"
+    elif (stored := StoredRun(path)).fingerprint != fingerprint:
+        cause = "holds the results of another scenario"
+    elif stored.seed != seed:
+        cause = f"holds the results of seed {printable(stored.seed)}, not {seed}"
+    else:
+        return True
+    raise ValueError(f"{printable(path)} {cause}; choose another folder")
+
+
+def _contents(path: Path) -> list[str]:
+    return sorted(entry.name for entry in path.iterdir() if not any(map(entry.match, _NOT_RESULTS)))
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    import filelock
+
+    lock = filelock.FileLock(path / _LOCK, thread_local=False)
+    try:
+        lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise ValueError(f"{printable(path)} is in use by a run that is still going") from None
+    except NotImplementedError:
+        raise ValueError(f"{printable(path)} is on a file system without locks; choose another") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _repair(path: Path) -> list[str]:
+    """Delete what a kill left half written, and set aside and name damaged or overlapping chunks."""
+    folder, stop, faulty = path / _SAMPLES, 0, []
+    for partial in [*path.glob(PARTIAL_FILES), *folder.glob(PARTIAL_FILES)]:
+        partial.unlink(missing_ok=True)
+    for chunk in list_chunks(folder):
+        with contextlib.suppress(DamagedChunkError):
+            if chunk.start >= stop:
+                read_chunk(folder, chunk)
+                stop = chunk.stop
+                continue
+        file = chunk_path(folder, chunk)
+        file.replace(file.with_name(f".{file.name}.faulty"))
+        faulty.append(file.name)
+    return faulty
