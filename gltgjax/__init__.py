@@ -14,8 +14,21 @@ if "jax" in sys.modules:
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
-_MODULES: dict[str, str] = {}
-_NAMES: dict[str, list[str]] = {}
+_MODULES = {"bplane": "twobody.bplane", "elements": "twobody.elements", "time": "environment.time"}
+_NAMES = {
+    "core.status": ["Status"],
+    "twobody.kepler": ["kepler"],
+    "twobody.lambert": ["lambert"],
+    "environment.ephemeris": ["Ephemeris"],
+    "forces.base": ["Force"],
+    "forces.gravity": ["ZonalGravity"],
+    "forces.third_bodies": ["AboutBody", "ThirdBodies"],
+    "forces.legs": ["Legs"],
+    "forces.solar.cannonball": ["CannonballPressure"],
+    "propagation.events": ["Event"],
+    "propagation.flight": ["Flight", "propagate"],
+    "scenario.run": ["run"],
+}
 _HOME = {name: module for module, names in _NAMES.items() for name in names}
 
 __all__ = sorted([*_MODULES, *_HOME])  # noqa: PLE0605

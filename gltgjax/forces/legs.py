@@ -26,14 +26,10 @@ class Legs(Force):
     centers: Int[Array, " legs"]
 
     def __init__(self, force: Force, changes: Sequence[tuple[ArrayLike, str]]) -> None:
-        ephemerides = ephemerides_in(force)
-        if len({ephemeris.bodies for ephemeris in ephemerides}) != 1:
-            raise ValueError("to change centre, the forces must share one Ephemeris")
-        if any(isinstance(term, ZonalGravity) for term in force.terms()):
-            raise ValueError("ZonalGravity sits at the origin; wrap it in AboutBody to change centre")
-        self.force = force
+        self.force = _movable(force)
+        ephemeris = ephemerides_in(force)[0]
         self.times = as_float([time for time, _ in changes])
-        self.centers = jnp.asarray([ephemerides[0].center, *(ephemerides[0].index(c) for _, c in changes)])
+        self.centers = jnp.asarray([ephemeris.center, *(ephemeris.index(name) for _, name in changes)])
 
     def scene(self, epoch: Array, dt: Array) -> Any:
         return on_leg(self, leg_at(self, epoch, dt)).scene(epoch, dt)
@@ -60,7 +56,18 @@ class Legs(Force):
         if isinstance(other, Legs):
             raise ValueError("only one of the forces in a sum may have Legs")
         total = self.force + other if last else other + self.force
-        return eqx.tree_at(lambda legs: legs.force, self, total)
+        return eqx.tree_at(lambda legs: legs.force, self, _movable(total))
+
+
+def _movable(force: Force) -> Force:
+    for term in force.terms():
+        if isinstance(term, ZonalGravity):
+            raise ValueError(
+                f"{type(term).__name__} sits at the origin; wrap it in AboutBody to change centre"
+            )
+    if len({ephemeris.bodies for ephemeris in ephemerides_in(force)}) != 1:
+        raise ValueError("to change centre, the forces must share one Ephemeris")
+    return force
 
 
 def leg_changes(force: Force, epoch: ArrayLike) -> Float[Array, " changes"]:
