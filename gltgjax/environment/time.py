@@ -44,7 +44,7 @@ def parse_epoch(text: str | datetime.date, scale: str = "UTC") -> float:
 
 def parse_epochs(texts: Sequence[str], scale: str = "UTC") -> np.ndarray:
     """As `parse_epoch`, for many texts at once."""
-    scale = _scale(scale)
+    scale = time_scale(scale)
     tdb = np.empty(len(texts))
     for dates in read_dates(texts):
         tdb[dates.rows] = _to_tdb(dates, scale, texts)
@@ -79,7 +79,7 @@ def format_epochs(tdb: ArrayLike, scale: str = "UTC", digits: int = 3) -> list[s
 
 def clock(tdb: ArrayLike, scale: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The day since 2000-01-01 in `scale`, the seconds into that day, and its length in seconds."""
-    scale, tdb = _scale(scale), np.asarray(tdb, float)
+    scale, tdb = time_scale(scale), np.asarray(tdb, float)
     inside = (tdb >= _YEARS_1_TO_9999[0]) & (tdb <= _YEARS_1_TO_9999[1])
     if not inside.all():
         raise ValueError(f"{tdb[~inside][0]} s past J2000 is not a time in the years 1 to 9999")
@@ -142,7 +142,8 @@ def _tdb_minus_tt(t: np.ndarray) -> np.ndarray:
     return b + s * (c - b) + s * (s - 1) * ((2 - s) * (a - 2 * b + c) + (1 + s) * (b - 2 * c + d)) / 6
 
 
-def _scale(name: str) -> str:
+def time_scale(name: str) -> str:
+    """The one of `SCALES` that `name` stands for, in any letter case."""
     key = str(name).strip().upper()
     if _ALIASES.get(key, key) not in SCALES:
         raise ValueError(f"unknown time scale {name!r}; the known ones are {', '.join(SCALES)}")

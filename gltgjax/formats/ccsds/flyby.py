@@ -1,0 +1,112 @@
+"""The closest approach to a body in a CCSDS file."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from gltgjax.environment import bodies
+from gltgjax.environment.time import format_epoch
+from gltgjax.formats.ccsds.centers import center_states
+from gltgjax.formats.ccsds.initial import from_opm
+from gltgjax.formats.ccsds.interpolation import inertial_states, interpolate, span
+from gltgjax.formats.ccsds.messages import Oem, Opm, Segment
+from gltgjax.formats.ccsds.reading import naming, read_message
+from gltgjax.formats.text import FilePath
+
+_Point = tuple[float, np.ndarray]
+
+_BATCH = 16384  # rows converted at a time
+_REFINED = 3  # of a segment's passes, the nearest are refined
+_TOUCHING = 1.0  # s; an end this near to a closest approach, or to the next segment, counts as being there
+
+
+def closest_approach(path: FilePath, body: str) -> tuple[float, np.ndarray]:
+    """The time (TDB) and the state about `body`, in DE440's axes, of an OEM's closest approach to it.
+
+    This is the nearest of the points, found between the rows, at which the distance stops falling.
+    A file that has none raises `ValueError`. An OPM gives its one state, wherever that lies.
+    """
+    body = bodies.body(body).name
+    message = read_message(path)
+    with naming(path):
+        if not isinstance(message, Opm):
+            return _closest(message, body)
+        start = from_opm(dataclasses.replace(message, covariance=None, maneuvers=()))
+        offset = center_states(start.center, body, start.epoch, start.epoch)
+        return start.epoch, start.state + offset(np.array([start.epoch]))[0]
+
+
+def _closest(oem: Oem, body: str) -> _Point:
+    tracks = [_Track(segment, body) for segment in oem.segments if np.less_equal(*span(segment))]
+    if not tracks:
+        raise ValueError("no state lies between USEABLE_START_TIME and USEABLE_STOP_TIME")
+    tracks.sort(key=lambda track: track.times[0])
+    passes = [point for track in tracks for point in track.passes()]
+    ends = [(float(track.times[row]), track.states[row]) for track in tracks for row in (0, -1)]
+    passes += [
+        (t, x) for t, x in ends if abs(_radial(x)) <= _TOUCHING * x[3:] @ x[3:] and _bends_away(x, body)
+    ]
+    for (t0, before), (t1, after) in zip(ends[1::2], ends[2::2], strict=False):
+        if abs(t1 - t0) <= _TOUCHING and _radial(before) < 0 <= _radial(after):  # turned by a burn
+            passes.append((t0, before))
+    time, state = min(passes or ends, key=lambda point: np.linalg.norm(point[1][:3]))
+    if not passes:
+        raise ValueError(
+            f"it holds no closest approach to {body}: the distance is least, "
+            f"{np.linalg.norm(state[:3]):,.0f} km, at {format_epoch(time, 'TDB')} TDB, "
+            f"where the ephemeris {'ends' if _radial(state) < 0 else 'begins'}"
+        )
+    return time, state
+
+
+class _Track:
+    """A segment's useable `times` and its `states` about a body."""
+
+    def __init__(self, segment: Segment, body: str) -> None:
+        start, stop = span(segment)
+        self.segment, self.offset = segment, center_states(segment.center, body, start, stop)
+        inside = (segment.times >= start) & (segment.times <= stop)
+        batches = [slice(row, row + _BATCH) for row in range(0, len(inside), _BATCH)]
+        times = segment.times[inside]
+        states = np.concatenate([inertial_states(segment, rows) for rows in batches])[inside]
+        if not len(times) or start < times[0]:
+            times, states = np.append(start, times), np.vstack([interpolate(segment, start)[0], states])
+        if times[-1] < stop:
+            times, states = np.append(times, stop), np.vstack([states, interpolate(segment, stop)[0]])
+        self.times, self.states = times, states + self.offset(times)
+
+    def state(self, time: float) -> np.ndarray:
+        return interpolate(self.segment, time)[0] + self.offset(np.array([time]))[0]
+
+    def passes(self) -> Iterator[_Point]:
+        radial = _radial(self.states)
+        rows = np.flatnonzero((radial[:-1] < 0) & (radial[1:] >= 0))
+        # r·v is half the rate of r², and nearly linear in time here.
+        wait = (self.times[rows + 1] - self.times[rows]) * radial[rows] / (radial[rows] - radial[rows + 1])
+        least_squared = np.sum(self.states[rows, :3] ** 2, axis=1) + radial[rows] * wait
+        for row in rows[np.argsort(least_squared)[:_REFINED]]:
+            yield self.refined(row)
+
+    def refined(self, row: int) -> _Point:
+        from scipy.optimize import brentq
+
+        start, step = float(self.times[row]), float(self.times[row + 1] - self.times[row])
+        known = {0.0: self.states[row], step: self.states[row + 1]}  # either may be beside a burn
+
+        def state(dt: float) -> np.ndarray:
+            return known[dt] if dt in known else self.state(start + dt)
+
+        if step == 0:
+            return start, self.states[row]
+        dt = brentq(lambda dt: _radial(state(dt)), 0.0, step, xtol=1e-6)
+        return start + dt, state(dt)
+
+
+def _radial(states: np.ndarray) -> np.ndarray:
+    return np.sum(states[..., :3] * states[..., 3:], axis=-1)
+
+
+def _bends_away(state: np.ndarray, body: str) -> bool:
+    """Whether an apsis is a periapsis."""
+    return bool(state[3:] @ state[3:] * np.linalg.norm(state[:3]) > bodies.body(body).mu)

@@ -1,0 +1,62 @@
+"""Building an orbit parameter message from its tokens."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gltgjax.formats.ccsds.fields import Fields, fault
+from gltgjax.formats.ccsds.keywords import BURN, COVARIANCE, DELTA_V, SPACECRAFT, STATE
+from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Opm, Spacecraft
+from gltgjax.formats.ccsds.tokens import ROW, VERSION, Token
+from gltgjax.formats.text import excerpt, printable
+
+MANEUVER_LIMIT = 10_000
+
+
+def build_opm(line: int, tokens: Iterator[Token]) -> Opm:
+    """The message whose version stood in `line`."""
+    fields = Fields(line)
+    burns: list[Fields] = []
+    comment = ""
+    for line, keyword, value in tokens:
+        if keyword == ROW:
+            raise fault(line, f"expected KEYWORD = value, not {excerpt(' '.join(value))}")
+        if VERSION.fullmatch(keyword):
+            raise fault(line, "a second message begins; keep one in each file")
+        if keyword.startswith("MAN_"):
+            if not burns or keyword in burns[-1]:
+                burns.append(Fields(line))
+                burns[-1].add(line, "COMMENT", comment)
+            if len(burns) > MANEUVER_LIMIT:
+                raise fault(line, f"there are more maneuvers than the limit of {MANEUVER_LIMIT:,}")
+            burns[-1].add(line, keyword, value)
+        elif keyword != "COMMENT":
+            fields.add(line, keyword, value)
+        comment = value if keyword == "COMMENT" else ""
+    setting, system = fields.setting(), fields.name("TIME_SYSTEM")
+    epoch, covariance = fields.epoch("EPOCH", system), None
+    if any(keyword in fields for keyword in ("COV_REF_FRAME", *COVARIANCE)):
+        frame = fields.name("COV_REF_FRAME" if "COV_REF_FRAME" in fields else "REF_FRAME")
+        covariance = Covariance(epoch, fields.covariance(), frame)
+    return Opm(
+        epoch=epoch,
+        state=np.array([fields.number(keyword) for keyword in STATE]),
+        covariance=covariance,
+        spacecraft=Spacecraft(*(fields.number(key) if key in fields else None for key in SPACECRAFT)),
+        maneuvers=tuple(_maneuver(burn, system) for burn in burns),
+        **setting,
+    )
+
+
+def _maneuver(fields: Fields, system: str) -> Maneuver:
+    duration, delta_mass = (fields.number(keyword) if keyword in fields else 0.0 for keyword in BURN)
+    if duration < 0:
+        raise fault(fields.entry("MAN_DURATION")[0], f"MAN_DURATION must not be negative, but is {duration}")
+    return Maneuver(
+        fields.epoch("MAN_EPOCH_IGNITION", system),
+        np.array([fields.number(keyword) for keyword in DELTA_V]),
+        fields.name("MAN_REF_FRAME"),
+        duration,
+        -abs(delta_mass),  # some writers give the mass that is used
+        printable(fields.text("COMMENT")) if "COMMENT" in fields else "",
+    )
