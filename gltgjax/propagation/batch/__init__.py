@@ -1,0 +1,1 @@
+"""Many flights at once, on one mesh of times that they share."""

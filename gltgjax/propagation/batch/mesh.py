@@ -1,0 +1,123 @@
+"""The times that a batch steps through, and the weights that go with them.
+
+Stops and changes of centre cut a flight into pieces. The method starts afresh in each, and each is a
+whole number of blocks of `BLOCK` steps, after every one of which the error is checked. Nodes and
+weights are in units of their piece's length, so a mesh stays valid when a stop moves a little.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import ArrayLike
+
+from gltgjax.core.autodiff import Frozen
+from gltgjax.propagation.batch.stormer import RAMP, RAMP_ORDERS
+from gltgjax.propagation.batch.weights import RING, weigh
+
+BLOCK = RING // 2
+RAMP_BLOCKS = len(RAMP) // BLOCK
+_LEAST_CAPACITY = 512  # blocks; it grows by fours, so that few flights need a program of their own
+
+
+class Mesh(Frozen):
+    """A shared mesh, from `make_mesh`. It is a pytree, so pass it to jitted functions as an argument.
+
+    Arrays are padded, and those of steps have the shape (blocks, `BLOCK`, ...).
+
+    Attributes:
+        nodes: Where each step starts; `lengths` and `orders` are the steps' own.
+        kick: With `lead`, `check` and `bend`, see `Weights`. `check` is for a block's last step.
+        limits: The greatest local error that each block may show in a sample that is to be trusted.
+        pieces: The piece that each block belongs to.
+        knots: The ends of the pieces, as indices into the stops followed by the changes of centre.
+        legs: The leg that each piece is flown on.
+        starts: The first block after each stop.
+        apart: Whether rough forces are integrated apart from the rest, edge to edge.
+    """
+
+    nodes: np.ndarray
+    lengths: np.ndarray
+    orders: np.ndarray
+    kick: np.ndarray
+    lead: np.ndarray
+    check: np.ndarray
+    bend: np.ndarray | None
+    limits: np.ndarray
+    pieces: np.ndarray
+    knots: np.ndarray
+    legs: np.ndarray
+    starts: np.ndarray
+    apart: bool = eqx.field(static=True)
+
+    def steps(self, first: int = 0, last: int = -1) -> int:
+        """The number of steps, which is that of force evaluations, between two stops."""
+        starts = np.asarray(self.starts)
+        return int(starts[last] - starts[first]) * BLOCK
+
+
+class Piece(NamedTuple):
+    """A stretch of one arc on one leg, ending at `knot`.
+
+    `progress` is how many steps of some reference length lie before each of the shares `grid` of it.
+    """
+
+    arc: int
+    leg: int
+    knot: int
+    grid: np.ndarray
+    progress: np.ndarray
+
+
+def lay_out(pieces: Sequence[Piece], fineness: ArrayLike, changes: int, apart: bool) -> Mesh:
+    """The mesh with `fineness[arc]` steps for each reference step, and limits that nothing meets."""
+    fineness = np.asarray(fineness)
+    each = [_nodes(piece, fineness[piece.arc]) for piece in pieces]
+    nodes = np.concatenate(each)
+    lengths = np.concatenate([np.diff(own, append=1.0) for own in each])
+    orders = np.concatenate([RAMP_ORDERS[np.minimum(np.arange(len(own)), len(RAMP) - 1)] for own in each])
+    rows = np.arange(len(nodes))
+    ages = (rows - np.arange(RING)[:, None]) % RING
+    # A piece ends with a step of zero length, so each first step finds that before it.
+    weights = weigh(nodes[rows - ages] - nodes, ages, orders, np.roll(lengths, 1), lengths, bend=apart)
+
+    blocks = [len(own) // BLOCK for own in each]
+    capacity = _LEAST_CAPACITY
+    while capacity < sum(blocks):
+        capacity *= 4
+
+    def pad(values: np.ndarray, size: int = capacity) -> np.ndarray:
+        padded = np.empty((size, *values.shape[1:]), values.dtype)
+        padded[: len(values)], padded[len(values) :] = values, values[-1]
+        return padded
+
+    def blocked(values: np.ndarray) -> np.ndarray:
+        return pad(values.T.reshape(-1, BLOCK, *values.T.shape[1:]))
+
+    most = len(fineness) * (changes + 1)
+    per_arc = np.bincount([piece.arc for piece in pieces], blocks).astype(int)
+    return Mesh(
+        nodes=blocked(nodes),
+        lengths=blocked(lengths),
+        orders=blocked(orders),
+        kick=blocked(weights.kick),
+        lead=blocked(weights.lead),
+        check=pad(weights.check.T[BLOCK - 1 :: BLOCK]),
+        bend=blocked(weights.bend) if apart else None,
+        limits=np.full(capacity, np.nan),
+        pieces=pad(np.repeat(np.arange(len(pieces)), blocks)),
+        knots=pad(np.array([0, *(piece.knot for piece in pieces)]), most + 1),
+        legs=pad(np.array([piece.leg for piece in pieces]), most),
+        starts=np.concatenate([[0], np.cumsum(per_arc)]),
+        apart=apart,
+    )
+
+
+def _nodes(piece: Piece, fineness: float) -> np.ndarray:
+    """A piece's nodes from 0 to 1: the ramp, then steps that are even in its `progress`."""
+    even = max(fineness * piece.progress[-1] - RAMP.sum(), 1.0)
+    blocks = RAMP_BLOCKS + int(np.ceil((even + 1) / BLOCK))
+    steps = np.concatenate([[0.0], RAMP, np.ones(blocks * BLOCK - len(RAMP) - 1)])
+    covered = np.cumsum(steps)
+    return np.interp(covered / covered[-1], piece.progress / piece.progress[-1], piece.grid)

@@ -1,0 +1,102 @@
+"""Störmer's multistep method for r″ = a(t, r, v), with one force evaluation a step.
+
+With u the mean velocity over a step, a step is `u += Σ kick[j] a[j]` and `r += h u`. A step that
+follows one of zero length starts from the true velocity, and one of zero length ends on it, so
+starts and stops are only rows of weights.
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from gltgjax.core.arrays import as_float
+from gltgjax.propagation.batch.weights import RING, weigh
+
+_RATIOS = [5.0] * 4 + [2.0] * 6 + [1.4] * 5 + [1.15] * 6 + [1.06] * 8
+RAMP = np.append(1 / np.cumprod(_RATIOS[::-1])[::-1], 1.0)
+"""The first steps after a start, as shares of a full step."""
+RAMP_ORDERS = np.repeat(np.arange(1, RING + 1), [1, 2, 2, 4, 3, 3, 3, 2, 3, 3, 3, 1])
+"""Their orders: lower ones would truncate, and higher ones amplify rounding on nodes this uneven."""
+
+
+class Memory(NamedTuple):
+    """Position, mean velocity over the last step, velocity, and the ring of past accelerations."""
+
+    r: Float[Array, "3 *samples"]
+    u: Float[Array, "3 *samples"]
+    v: Float[Array, "3 *samples"]
+    ring: Float[Array, "ring 3 *samples"]
+
+    @classmethod
+    def start(cls, x: Float[Array, "6 *samples"]) -> "Memory":
+        return cls(x[:3], x[3:], x[3:], jnp.zeros((RING, *x[:3].shape)))
+
+
+def combine(weights: Array, ring: Array) -> Array:
+    """Σ weights[j] ring[j], written out, because XLA makes a product of matrices several times slower."""
+    first, *rest = (weights[j] * ring[j] for j in range(RING))
+    return sum(rest, first)
+
+
+def step(past: Memory, a: Array, slot: Array, kick: Array, lead: Array, h: Array, scale: ArrayLike) -> Memory:
+    """Take one step from where the acceleration is `a`. The weights are in units of `scale` seconds."""
+    ring = jax.lax.dynamic_update_index_in_dim(past.ring, a, slot, 0, allow_negative_indices=False)
+    u = past.u + scale * combine(kick, ring)
+    return Memory(past.r + h * u, u, u + scale * combine(lead, ring), ring)
+
+
+class _SolverState(NamedTuple):
+    memory: Memory
+    times: Float[Array, " ring"]
+    count: Array
+
+
+class Stormer(diffrax.AbstractSolver):
+    """The 12-step Störmer method as a diffrax solver, for `diffeqsolve` with `StepTo(Stormer.mesh(...))`.
+
+    The state has positions and then velocities on its first axis, and may have a batch on further
+    axes. Of the `ODETerm`'s vector field only the second half, the acceleration, is used. The method
+    is stable above some 80 steps a revolution, and gives no error estimate to a step controller.
+    """
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.ThirdOrderHermitePolynomialInterpolation
+
+    @staticmethod
+    def mesh(t0: float, t1: float, steps: int) -> np.ndarray:
+        """Times from `t0` to `t1`: the short steps with which the method starts, then `steps` even ones."""
+        nodes = np.cumsum(np.concatenate([[0.0], RAMP, np.ones(steps)]))
+        return np.interp(nodes, [0.0, nodes[-1]], [t0, t1])
+
+    def order(self, terms: Any) -> int:
+        return RING
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _SolverState:
+        r, v = jnp.split(y0, 2)
+        memory = Memory(r, v, v, jnp.zeros((RING, *r.shape)))
+        return _SolverState(memory, jnp.full(RING, as_float(t0)), jnp.array(0))
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: _SolverState, made_jump: Any
+    ) -> tuple[Array, None, dict[str, Array], _SolverState, Any]:
+        past, times, count = solver_state
+        # diffrax runs a backward solve in negated time; the control's sign tells.
+        sign = jnp.sign(terms.contr(t0, t1))
+        slot, before = count % RING, t0 - times[(count - 1) % RING]
+        times = times.at[slot].set(t0)
+        order = jnp.asarray(RAMP_ORDERS)[jnp.minimum(count, len(RAMP) - 1)]
+        weights = weigh(times - t0, (count - jnp.arange(RING)) % RING, order, before, t1 - t0)
+        h, a = sign * (t1 - t0), jnp.split(terms.vf(t0, y0, args), 2)[1]
+        now = step(past, a, slot, weights.kick, weights.lead, h, sign)
+        y1 = jnp.concatenate([now.r, now.v])
+        k0, k1 = jnp.concatenate([past.v, a]), jnp.concatenate([now.v, 2 * (now.v - past.v) / h - a])
+        dense = {"y0": y0, "y1": y1, "k0": h * k0, "k1": h * k1}
+        return y1, None, dense, _SolverState(now, times, count + 1), diffrax.RESULTS.successful
+
+    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
+        return terms.vf(t0, y0, args)
