@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from gltgjax.core.arrays import as_float
+from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.vectors import State, Vector
 from gltgjax.environment.bodies import body
 from gltgjax.environment.spk import Series, read_series
@@ -22,6 +22,7 @@ class Ephemeris(eqx.Module):
     """Geometric states of some bodies about one of them, in the axes of DE440.
 
     Times are TDB seconds past J2000, given as `epoch` plus an optional `dt` whose digits are kept.
+    Both are scalars; use `jax.vmap` for many times.
     Outside the loaded span the answer is NaN. The centre is data, so changing it never recompiles.
     """
 
@@ -66,7 +67,8 @@ class Ephemeris(eqx.Module):
         series = jax.lax.stop_gradient(self.series)
         # Links that a body shares with the centre cancel exactly here, so the Moon keeps its digits.
         links = series.chains - series.chains[self.center]
-        return jnp.sum(links[:, :, None] * series.evaluate(as_float(epoch), as_float(dt)), axis=1)
+        vectors = series.evaluate(as_shape(epoch, (), "epoch"), as_shape(dt, (), "dt"))
+        return jnp.sum(links[:, :, None] * vectors, axis=1)
 
     def states(self, epoch: ArrayLike, dt: ArrayLike = 0.0) -> Float[Array, "bodies 6"]:
         """The positions and velocities of all the bodies (km, km/s)."""
