@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 import gltgjax as gj
+from gltgjax.forces.thrust import STANDARD_GRAVITY, Thrust
+from gltgjax.targeting.guidance.burn import finite_burn
 from tests.reference.cases import load
 
 DATA = load("propagation")
@@ -48,3 +50,17 @@ def test_third_bodies(case):
     flight = gj.propagate(force, case["state"], t0, t1, stm=True, tol=TIGHTEST)
     assert flight.ok
     check(case, flight.state, flight.stm)
+
+
+@cases([case for case in DATA["cases"] if case["burn"]])
+def test_burn(case):
+    engine, (x, y, z) = case["burn"], case["burn"]["direction"]
+    isp = engine["isp"] * 1e3 * CONSTANTS["g0"] / STANDARD_GRAVITY
+    alpha, beta = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
+    thrust = Thrust(1e3 * engine["thrust"], isp, alpha, beta, mass=case["state"][6], t0=0.0)
+    force = gravity(case["zonal_degree"])
+    burn = finite_burn(force, thrust, case["state"][:6], case["duration"], tol=TIGHTEST)
+    assert burn.ok
+    check(case, burn.state, burn.stm)
+    assert burn.state[6] == pytest.approx(case["final_state"][6], rel=1e-13)
+    np.testing.assert_allclose(burn.stm[6], case["stm"][6], atol=1e-13)

@@ -1,0 +1,1 @@
+"""Finite burns, and the closed-loop guidance that steers them."""
