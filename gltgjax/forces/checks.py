@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from gltgjax.core.arrays import as_shape
+from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.vectors import unit
 
 
 def known(value: Any) -> np.ndarray | None:
@@ -15,6 +16,11 @@ def known(value: Any) -> np.ndarray | None:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         return None
     return np.asarray(value, dtype=float)
+
+
+def finite(value: Any, name: str) -> Array:
+    """`value` as a scalar; `ValueError` unless it is finite."""
+    return _scalar(value, name, np.isfinite, "a finite number")
 
 
 def positive(value: Any, name: str) -> Array:
@@ -25,6 +31,30 @@ def positive(value: Any, name: str) -> Array:
 def not_negative(value: Any, name: str) -> Array:
     """`value` as a scalar; `ValueError` unless it is finite and at least zero."""
     return _scalar(value, name, lambda number: number >= 0, "zero or a positive number")
+
+
+def share(value: Any, name: str) -> Array:
+    """`value` as a scalar; `ValueError` unless it lies from 0 to 1."""
+    return _scalar(value, name, lambda number: 0 <= number <= 1, "from 0 to 1")
+
+
+def point(value: Any, name: str) -> Array:
+    """`value` as a vector; `ValueError` unless it is three finite numbers."""
+    numbers = known(value)
+    if numbers is not None and not (numbers.shape == (3,) and np.all(np.abs(numbers) < 1e100)):
+        raise ValueError(f"{name} must be three finite numbers, not {numbers.tolist()}")
+    return as_shape(value, (3,), name)
+
+
+def direction(value: Any, name: str) -> Array:
+    """`value` as a unit vector; `ValueError` if it is zero or is not three finite numbers."""
+    vector, numbers = point(value, name), known(value)
+    if numbers is None:
+        return unit(vector)
+    if not numbers.any():
+        raise ValueError(f"{name} is zero, so it has no direction")
+    numbers = numbers / np.abs(numbers).max()
+    return as_float(numbers / np.linalg.norm(numbers))
 
 
 def _scalar(value: Any, name: str, holds: Callable[[np.ndarray], Any], wanted: str) -> Array:

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from gltgjax.core.vectors import Scalar, State, Vector
+from gltgjax.core.vectors import Scalar, State, Vector, unit, unit_jacobian
 from gltgjax.environment.bodies import AU, BODIES, SOLAR_FLUX
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.base import Force
@@ -48,14 +48,15 @@ class CannonballPressure(Force):
         return self.light.sky(epoch, dt)
 
     def acceleration(self, scene: Sky, x: State) -> Vector:
-        pressure, sunward = self.light.pressure(scene, x[:3])
-        return -self.cr * self.area / self.mass * pressure * sunward
+        r = x[:3]
+        size = -self.cr * self.area / self.mass * self.light.unshaded(scene, r)
+        return size * self.light.fraction(scene, r) * (scene[0] - r)
 
     def partials(self, scene: Sky, x: State) -> Float[Array, "3 6"]:
-        pressure, sunward = self.light.pressure(scene, x[:3])
-        d_pressure, d_sunward = self.light.gradients(scene, x[:3])
-        gradient = jnp.outer(sunward, d_pressure) + pressure * d_sunward
+        to_sun = scene[0] - x[:3]
+        pressure, d_pressure = self.light.pressure_and_gradient(scene, x[:3])
+        gradient = jnp.outer(unit(to_sun), d_pressure) - pressure * unit_jacobian(to_sun)
         return jnp.pad(-self.cr * self.area / self.mass * gradient, ((0, 0), (0, 3)))
 
     def switches(self, scene: Sky, x: State) -> Float[Array, " switches"]:
-        return self.light.edges(scene, x[:3]).ravel()
+        return self.light.switches(scene, x[:3])

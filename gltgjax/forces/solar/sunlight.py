@@ -11,7 +11,7 @@ from equinox.internal import unvmap_any
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float
-from gltgjax.core.vectors import Scalar, Vector, dot
+from gltgjax.core.vectors import Scalar, Vector, dot, norm
 from gltgjax.environment.bodies import LIGHT_SPEED, body
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.checks import known, positive
@@ -29,7 +29,7 @@ class Sunlight(eqx.Module):
     flux: Scalar
     au: Scalar
     sun_radius: Scalar
-    radii: shadow.Radii
+    radii: shadow.PerBody
     bodies: tuple[str | int, ...] = eqx.field(static=True)
 
     def __init__(
@@ -59,57 +59,59 @@ class Sunlight(eqx.Module):
         rows = jnp.array([self.ephemeris.index(name) for name in self.bodies], dtype=int)
         return positions[self.ephemeris.index("Sun")], positions[rows].T
 
+    def view(self, sky: Sky, r: Vector) -> shadow.View:
+        return shadow.View(sky[0] - r, self.sun_radius, sky[1] - r[:, None], self.radii)
+
+    def switches(self, sky: Sky, r: Vector) -> Float[Array, " switches"]:
+        """Each body's outer shadow edge, then each one's inner edge; negative inside."""
+        return shadow.edges(self.view(sky, r)).ravel()
+
     def fraction(self, sky: Sky, r: Vector) -> Scalar:
         """ν, from 0 in the umbra to 1 in full sunlight."""
-        if not self.bodies:
-            return jnp.ones(())
+        return self._shaded(sky, r, shadow.fraction, jnp.ones(()))
 
-        def in_shadow(r: Vector) -> Scalar:
-            outer, inner = self.edges(sky, r)
-            larger = self.radii**2 * dot(sky[0] - r, sky[0] - r) > self.sun_radius**2 * _squares(sky[1], r)
-            dark = jnp.any((inner <= 0) & larger)
-            partial = jnp.any(outer < 0) & ~dark
-            share = _if_any(partial, lambda r: shadow.fraction(*self._seen_from(sky, r)), r, jnp.ones(()))
-            return jnp.where(partial, share, jnp.where(dark, 0.0, 1.0))
+    def unshaded(self, sky: Sky, r: Vector) -> Scalar:
+        """−K of eq 6 for ν = 1, in kg km/s² for each m², divided by the Sun's distance."""
+        square = dot(sky[0] - r, sky[0] - r)
+        return 1e-3 / LIGHT_SPEED * self.flux * self.au**2 / (square * jnp.sqrt(square))
 
-        return _if_any(self._near_shadow(sky, r), in_shadow, r, jnp.ones(()))
+    def pressure(self, sky: Sky, r: Vector) -> Scalar:
+        """−K of eq 6, in kg km/s² for each m²."""
+        return self.fraction(sky, r) * self.unshaded(sky, r) * norm(sky[0] - r)
 
-    def edges(self, sky: Sky, r: Vector) -> Float[Array, "2 bodies"]:
-        """Negative inside each body's shadow (first row), and inside its umbra or antumbra (second)."""
-        return shadow.edges(*self._seen_from(sky, r))
+    def pressure_and_gradient(self, sky: Sky, r: Vector) -> tuple[Scalar, Vector]:
+        """`pressure` and its derivative by position, which eq 8 needs and the paper does not give."""
 
-    def pressure(self, sky: Sky, r: Vector) -> tuple[Scalar, Vector]:
-        """−K of eq 6, in kg km/s² for each m², and the unit vector to the Sun."""
-        unshaded, sunward, _ = self._unshaded(sky, r)
-        return unshaded * self.fraction(sky, r), sunward
+        def both(view: shadow.View, may_overlap: bool) -> Array:
+            return jnp.append(shadow.fraction_gradient(view, may_overlap), shadow.fraction(view, may_overlap))
 
-    def gradients(self, sky: Sky, r: Vector) -> tuple[Vector, Float[Array, "3 3"]]:
-        """The derivatives of both results of `pressure` by position: what eq 8 leaves open, and eq 37."""
-        unshaded, sunward, inverse = self._unshaded(sky, r)
-        slope = 2 * self.fraction(sky, r) * inverse * sunward
-        if self.bodies:
-            slope += _if_any(
-                self._near_shadow(sky, r),
-                lambda r: shadow.fraction_gradient(*self._seen_from(sky, r)),
-                r,
-                jnp.zeros(3),
-            )
-        return unshaded * slope, (jnp.outer(sunward, sunward) - jnp.eye(3)) * inverse
-
-    def _unshaded(self, sky: Sky, r: Vector) -> tuple[Scalar, Vector, Scalar]:
+        shade = self._shaded(sky, r, both, jnp.array([0.0, 0.0, 0.0, 1.0]))
         to_sun = sky[0] - r
-        inverse = 1 / jnp.sqrt(dot(to_sun, to_sun))
-        return 1e-3 * self.flux / LIGHT_SPEED * self.au**2 * inverse**2, to_sun * inverse, inverse
+        full = self.unshaded(sky, r) * norm(to_sun)
+        return full * shade[3], full * (shade[:3] + 2 * shade[3] / dot(to_sun, to_sun) * to_sun)
 
-    def _seen_from(self, sky: Sky, r: Vector) -> tuple[Vector, Scalar, shadow.Columns, shadow.Radii]:
-        return sky[0] - r, self.sun_radius, sky[1] - r[:, None], self.radii
+    def _shaded(
+        self, sky: Sky, r: Vector, in_penumbra: Callable[[shadow.View, bool], Array], in_sunlight: Array
+    ) -> Array:
+        """A quantity that is zero in an umbra. The costly cases are skipped if no sample is in them."""
+        if not self.bodies:
+            return in_sunlight
+        # One planet before another hides at most a dot of it, which spares compiling the general case.
+        may_overlap = len(self.bodies) > 1 and any(b == "Moon" or isinstance(b, int) for b in self.bodies)
 
-    def _near_shadow(self, sky: Sky, r: Vector) -> Array:
-        each = (
+        def near_shadow(r: Vector) -> Array:
+            view = self.view(sky, r)
+            outer, inner = shadow.edges(view)
+            dark = jnp.any((inner <= 0) & shadow.covers_sun(view))
+            partial = jnp.any(outer < 0) & ~dark
+            value = _if_any(partial, lambda r: in_penumbra(self.view(sky, r), may_overlap), r, in_sunlight)
+            return jnp.where(partial, value, jnp.where(dark, 0.0, in_sunlight))
+
+        cones = (
             shadow.within_cone(r, sky[0], self.sun_radius, sky[1][:, i], self.radii[i])
             for i in range(len(self.bodies))
         )
-        return reduce(jnp.logical_or, each)
+        return _if_any(reduce(jnp.logical_or, cones), near_shadow, r, in_sunlight)
 
 
 def center_of(ephemeris: Ephemeris, argument: str) -> Any:
@@ -118,10 +120,6 @@ def center_of(ephemeris: Ephemeris, argument: str) -> Any:
     if row is None:
         raise ValueError(f"the ephemeris's centre is not known under jit or vmap; give `{argument}`")
     return ephemeris.bodies[int(row)]
-
-
-def _squares(points: shadow.Columns, r: Vector) -> shadow.Radii:
-    return dot(points - r[:, None], points - r[:, None])
 
 
 def _if_any(needed: Array, function: Callable[[Vector], Array], r: Vector, otherwise: Array) -> Array:

@@ -1,0 +1,112 @@
+"""Drag on a sphere or on plates, about a body at the origin."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from gltgjax.core.vectors import Scalar, State, Vector, safe_norm, unit
+from gltgjax.environment.ephemeris import Ephemeris
+from gltgjax.forces.atmosphere import Atmosphere
+from gltgjax.forces.base import Force
+from gltgjax.forces.checks import not_negative, positive
+from gltgjax.forces.solar.attitude import Attitude, Situation
+from gltgjax.forces.solar.pose import Pose
+from gltgjax.forces.solar.spacecraft import Spacecraft
+from gltgjax.forces.solar.triad import product
+
+Scene = tuple[Vector, State, Scalar]
+"""The Sun's position and the state of the attitude's body, both about the air's body, and the time."""
+
+
+class Drag(Force):
+    """The acceleration ½ ρ `cd` `area` v² / `mass` against the velocity v through the air.
+
+    `mass` is in kg and `area` in m². `atmosphere` is the Earth's unless given. Its body is at the
+    origin; about another centre, wrap the force in `AboutBody(..., pulls_center=False)`.
+    """
+
+    atmosphere: Atmosphere
+    mass: Scalar
+    area: Scalar
+    cd: Scalar
+
+    def __init__(
+        self, *, mass: ArrayLike, area: ArrayLike, cd: ArrayLike, atmosphere: Atmosphere | None = None
+    ) -> None:
+        self.atmosphere = Atmosphere() if atmosphere is None else atmosphere
+        self.mass, self.area, self.cd = (
+            positive(mass, "mass"),
+            not_negative(area, "area"),
+            not_negative(cd, "cd"),
+        )
+
+    def acceleration(self, scene: Any, x: State) -> Vector:
+        airspeed = self.atmosphere.airspeed(x)
+        return _braking(self.atmosphere, x, self.cd / self.mass) * self.area * safe_norm(airspeed) * airspeed
+
+    def heights(self, scene: Any, x: State) -> Float[Array, "1"]:
+        return self.atmosphere.height(x[:3])[None]
+
+
+class PlateDrag(Force):
+    """As `Drag`, on the area that the plates of `spacecraft` turn to the air. There is no lift.
+
+    Every plate that faces the flow counts in full, even behind another. `ephemeris` holds the Sun,
+    which steers the panels, and `attitude` replaces the spacecraft's own.
+    """
+
+    rough: ClassVar[bool] = True
+
+    ephemeris: Ephemeris
+    spacecraft: Spacecraft
+    atmosphere: Atmosphere
+    mass: Scalar
+    cd: Scalar
+
+    def __init__(
+        self,
+        ephemeris: Ephemeris,
+        spacecraft: Spacecraft,
+        *,
+        mass: ArrayLike,
+        cd: ArrayLike,
+        atmosphere: Atmosphere | None = None,
+        attitude: Attitude | None = None,
+    ) -> None:
+        self.atmosphere = Atmosphere() if atmosphere is None else atmosphere
+        for name in ("Sun", self.atmosphere.body):
+            ephemeris.index(name)
+        self.ephemeris, self.spacecraft = ephemeris, spacecraft.flown_about(ephemeris, attitude)
+        self.mass, self.cd = positive(mass, "mass"), not_negative(cd, "cd")
+
+    def scene(self, epoch: Array, dt: Array) -> Scene:
+        ephemeris = self.ephemeris.about(self.atmosphere.body)
+        return ephemeris.position("Sun", epoch, dt), *self.spacecraft.origin_and_time(ephemeris, epoch, dt)
+
+    def acceleration(self, scene: Scene, x: State) -> Vector:
+        inflow = self._inflow(scene, x, None)
+        swept = jnp.sum(self.spacecraft.area * jnp.where(inflow <= 0, 0.0, inflow))
+        return _braking(self.atmosphere, x, self.cd / self.mass) * swept * self.atmosphere.airspeed(x)
+
+    def switches(self, scene: Scene, x: State) -> Float[Array, " switches"]:
+        speed = safe_norm(self.atmosphere.airspeed(x))
+        cosines = self._inflow(scene, x, self.spacecraft.layout.flow_kinks) / jnp.where(speed > 0, speed, 1.0)
+        return jnp.concatenate(
+            [cosines, *(history.switches(scene[2]) for history in self.spacecraft.histories)]
+        )
+
+    def heights(self, scene: Scene, x: State) -> Float[Array, "1"]:
+        return self.atmosphere.height(x[:3])[None]
+
+    def _inflow(self, scene: Scene, x: State, plates: tuple[int, ...] | None) -> Array:
+        """The airspeed along each plate's normal."""
+        sun, origin, t = scene
+        matrix = self.spacecraft.attitude.matrix(Situation(t, x - origin, sun - x[:3]))
+        pose = Pose(self.spacecraft, t, matrix, product(matrix, unit(sun - x[:3])))
+        return pose.cosines(product(matrix, self.atmosphere.airspeed(x)), plates)
+
+
+def _braking(atmosphere: Atmosphere, x: State, cd_over_mass: Scalar) -> Scalar:
+    """The acceleration (km/s²) for 1 m² at 1 km/s."""
+    return -500 * cd_over_mass * atmosphere.density(atmosphere.height(x[:3]))

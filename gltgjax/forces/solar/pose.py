@@ -1,0 +1,107 @@
+"""Where the panels and plates of a spacecraft are at one instant, in body axes."""
+
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gltgjax.core.vectors import Scalar, Vector, dot
+from gltgjax.forces.solar import occlusion
+from gltgjax.forces.solar.layout import Group
+from gltgjax.forces.solar.triad import Matrix, Slope, product, triad, triad_derivative
+
+if TYPE_CHECKING:
+    from gltgjax.forces.solar.spacecraft import PerPlate, Spacecraft
+
+
+class Pose:
+    """`craft` at time `t`, with the attitude `matrix` and the unit vector `sunward` in body axes.
+
+    Attributes:
+        frames: For each group of plates, T of Nguyen's eq 19 from body axes to its own; None for no turn.
+        normals: Each plate's normal in its group's axes, after its history.
+    """
+
+    def __init__(self, craft: "Spacecraft", t: Scalar, matrix: Matrix, sunward: Vector) -> None:
+        self.craft, self.matrix, self.sunward = craft, matrix, sunward
+        self.frames = {group: self._frame(group) for group in craft.layout.groups}
+        self.turns = {i: h.rotation(t) for i, h in zip(craft.layout.turned, craft.histories, strict=True)}
+        self.normals = craft.normal
+        for i, turn in self.turns.items():
+            self.normals = self.normals.at[i].set(product(turn, craft.normal[i]))
+
+    def into(self, group: Group, vector: Array) -> Array:
+        """A vector in body axes, in those of `group`."""
+        frame = self.frames[group]
+        return vector if frame is None else product(frame, vector)
+
+    def out_of(self, group: Group, vector: Array) -> Array:
+        """A vector in the axes of `group`, in body axes."""
+        frame = self.frames[group]
+        return vector if frame is None else product(frame.T, vector)
+
+    def frame_derivative(self, group: Group, d_matrix: Array, d_sunward: Slope) -> Float[Array, "3 3 n"]:
+        """The derivative of a group's T (eq 47, corrected), given those of the attitude and of the Sun."""
+        axis, still = self.craft.axis[group.owner], jnp.zeros_like(d_sunward)
+        if group.drive == "one_axis":
+            y, x, z = triad_derivative(axis, self.sunward, still, d_sunward)
+            return jnp.stack([x, y, z])
+        if group.drive == "sun_facing":
+            z, x, y = triad_derivative(self.sunward, axis, d_sunward, still)
+            return jnp.stack([-x, y, z])
+        return jnp.swapaxes(d_matrix, 0, 1)
+
+    def cosines(self, direction: Vector, plates: tuple[int, ...] | None = None) -> "PerPlate":
+        """The cosine between a unit vector in body axes and each plate's normal, or those of `plates`."""
+        wanted = set(range(len(self.normals)) if plates is None else plates)
+        rows = {group: [i for i in group.plates if i in wanted] for group in self.frames}
+        each = [dot(self.normals[np.array(own)].T, self.into(g, direction)) for g, own in rows.items() if own]
+        order = np.argsort([i for own in rows.values() for i in own])
+        cosines = jnp.concatenate([jnp.zeros(0), *each])
+        return cosines if np.all(np.diff(order) > 0) else cosines[order]
+
+    def place(self, plate: int, points: Float[Array, "n 3"]) -> Float[Array, "n 3"]:
+        """Points given in a plate's own frame, in the body."""
+        group = next(group for group in self.frames if plate in group.plates)
+        hinge, pivot = self.craft.hinge[group.owner], self.craft.pivot[plate]
+        if plate not in self.turns:
+            return hinge + self.out_of(group, points.T).T
+        turned = self.out_of(group, product(self.turns[plate], (points - pivot).T)).T
+        return hinge + turned + (pivot if group.drive == "inertial" else self.out_of(group, pivot))
+
+    def corners(self) -> occlusion.Corners:
+        """The convex pieces of all polygons, in the body."""
+        runs: dict[object, list[int]] = {}
+        for piece, plate in enumerate(self.craft.layout.pieces):
+            group = next(group for group in self.frames if plate in group.plates)
+            runs.setdefault(plate if plate in self.turns else group, []).append(piece)
+        corners = self.craft.corners
+        for rows in runs.values():
+            placed = self.place(self.craft.layout.pieces[rows[0]], corners[np.array(rows)].reshape(-1, 3))
+            corners = corners.at[np.array(rows)].set(placed.reshape(-1, 4, 3))
+        return corners
+
+    def lit_shares(self) -> "PerPlate":
+        """The share of each plate that no other shades. It means nothing for a plate that faces away."""
+        craft, layout = self.craft, self.craft.layout
+        if not layout.receivers:
+            return jnp.ones(len(craft.area))
+        if craft.table is not None:
+            return craft.table.shares(self.sunward)
+        receivers = np.array(layout.receivers)
+        shares = occlusion.lit_shares(self.corners(), self.sunward, receivers, np.array(layout.blockers))
+        sizes, plates = occlusion.areas(craft.corners), np.array(layout.pieces)
+        whole = jnp.zeros(len(craft.area)).at[plates].add(sizes)
+        shaded = (1 - shares) * sizes[receivers] / whole[plates[receivers]]
+        return jnp.ones(len(craft.area)).at[plates[receivers]].add(-shaded)
+
+    def _frame(self, group: Group) -> Matrix | None:
+        axis = self.craft.axis[group.owner]
+        if group.drive == "one_axis":
+            y, x, z = triad(axis, self.sunward)
+            return jnp.stack([x, y, z])
+        if group.drive == "sun_facing":
+            z, x, y = triad(self.sunward, axis)
+            return jnp.stack([-x, y, z])
+        return self.matrix.T if group.drive == "inertial" else None
