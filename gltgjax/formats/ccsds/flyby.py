@@ -44,9 +44,7 @@ def _closest(oem: Oem, body: str) -> _Point:
     tracks.sort(key=lambda track: track.times[0])
     passes = [point for track in tracks for point in track.passes()]
     ends = [(float(track.times[row]), track.states[row]) for track in tracks for row in (0, -1)]
-    passes += [
-        (t, x) for t, x in ends if abs(_radial(x)) <= _TOUCHING * x[3:] @ x[3:] and _bends_away(x, body)
-    ]
+    passes += [(t, x) for t, x in ends if _at_periapsis(x, bodies.body(body).mu)]
     for (t0, before), (t1, after) in zip(ends[1::2], ends[2::2], strict=False):
         if abs(t1 - t0) <= _TOUCHING and _radial(before) < 0 <= _radial(after):  # turned by a burn
             passes.append((t0, before))
@@ -107,6 +105,6 @@ def _radial(states: np.ndarray) -> np.ndarray:
     return np.sum(states[..., :3] * states[..., 3:], axis=-1)
 
 
-def _bends_away(state: np.ndarray, body: str) -> bool:
-    """Whether an apsis is a periapsis."""
-    return bool(state[3:] @ state[3:] * np.linalg.norm(state[:3]) > bodies.body(body).mu)
+def _at_periapsis(state: np.ndarray, mu: float) -> bool:
+    radial_rate = state[3:] @ state[3:] - mu / max(float(np.linalg.norm(state[:3])), 1e-9)
+    return bool(abs(_radial(state)) <= _TOUCHING * radial_rate)

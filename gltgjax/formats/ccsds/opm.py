@@ -42,10 +42,19 @@ def build_opm(line: int, tokens: Iterator[Token]) -> Opm:
         epoch=epoch,
         state=np.array([fields.number(keyword) for keyword in STATE]),
         covariance=covariance,
-        spacecraft=Spacecraft(*(fields.number(key) if key in fields else None for key in SPACECRAFT)),
+        spacecraft=_spacecraft(fields),
         maneuvers=tuple(_maneuver(burn, system) for burn in burns),
         **setting,
     )
+
+
+def _spacecraft(fields: Fields) -> Spacecraft:
+    values = {keyword: fields.number(keyword) for keyword in SPACECRAFT if keyword in fields}
+    for keyword, value in values.items():
+        if value < 0:
+            raise fault(fields.entry(keyword)[0], f"{keyword} must not be negative, but is {value}")
+    mass, *rest = map(values.get, SPACECRAFT)
+    return Spacecraft(mass or None, *rest)  # writers put 0 for a mass that they do not know
 
 
 def _maneuver(fields: Fields, system: str) -> Maneuver:
@@ -57,6 +66,6 @@ def _maneuver(fields: Fields, system: str) -> Maneuver:
         np.array([fields.number(keyword) for keyword in DELTA_V]),
         fields.name("MAN_REF_FRAME"),
         duration,
-        -abs(delta_mass),  # some writers give the mass that is used
+        min(delta_mass, 0.0 - delta_mass),  # some writers give the mass that is used
         printable(fields.text("COMMENT")) if "COMMENT" in fields else "",
     )

@@ -55,7 +55,10 @@ def write_opm(path: FilePath, opm: Opm, *, name: str = "UNKNOWN", scale: str = "
     state = _Block("stateVector", [("EPOCH", _epoch(opm.epoch, scale)), *_numbers(STATE, opm.state)])
     spacecraft = zip(SPACECRAFT, dataclasses.astuple(opm.spacecraft), strict=True)
     given = {keyword: value for keyword, value in spacecraft if value is not None}
-    data = [state, _Block("spacecraftParameters", _numbers(given, list(given.values())))]
+    parameters = _numbers(given, list(given.values()))
+    if opm.maneuvers and "MASS" not in given:  # the standard demands a mass with maneuvers
+        parameters = [("COMMENT", "The mass is not known"), ("MASS", 0.0), *parameters]
+    data = [state, _Block("spacecraftParameters", parameters)]
     if opm.covariance:
         data.append(_Block("covarianceMatrix", _covariance(opm.covariance)))
     data += [_maneuver(maneuver, scale) for maneuver in opm.maneuvers]

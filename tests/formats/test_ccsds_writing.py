@@ -1,0 +1,94 @@
+import dataclasses
+import re
+
+import ccsds_ndm
+import numpy as np
+import pytest
+
+from gltgjax.environment.time import parse_epoch
+from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Opm, Segment, Spacecraft
+from gltgjax.formats.ccsds.reading import read_oem, read_opm
+from gltgjax.formats.ccsds.writing import write_oem, write_opm
+
+RANDOM = np.random.default_rng(0)
+STATES = RANDOM.normal(size=(6, 6)) * 10.0 ** RANDOM.integers(-12, 10, (6, 6))
+MATRIX = STATES @ STATES.T
+LEAP = parse_epoch("2016-12-31T23:59:60.25")
+
+
+@pytest.fixture(params=["kvn", "xml"])
+def path(request, tmp_path):
+    return tmp_path / f"out.{request.param}"
+
+
+def keywords(text):
+    return re.findall(r"^([A-Z_\d]+) *=" if text[0] != "<" else r"<([A-Z_\d]+)[ >]", text, re.MULTILINE)
+
+
+def assert_standard_order(path):
+    """The other library writes what it has read in the standard's order."""
+    theirs = ccsds_ndm.from_file(str(path)).to_str(path.suffix[1:])
+    assert keywords(path.read_text()) == keywords(theirs) != []
+
+
+@pytest.mark.parametrize(
+    ("scale", "clock"),
+    [
+        ("UTC", ["2016-12-31T23:59:59.25", "2016-12-31T23:59:60.25", "2017-01-01T00:00:00.25"]),
+        ("GPS", ["2017-01-01T00:00:16.25", "2017-01-01T00:00:17.25", "2017-01-01T00:00:18.25"]),
+    ],
+)
+def test_an_oem_reads_back_exactly(path, scale, clock):
+    times = LEAP + np.array([-1, 0, 1, 1, 100 / 3, 1e7 / 3]) + 1e-6
+    covariance = Covariance(times[4], MATRIX, "RTN")
+    cruise = Segment(times, STATES, "Earth", covariances=(covariance,))
+    write_oem(path, [cruise, Segment(times[5:], STATES[:1], "Mars")], scale=scale)
+    ours, theirs = read_oem(path).segments, ccsds_ndm.from_file(str(path)).segments
+    assert [segment.center for segment in ours] == ["Earth", "Earth", "Mars"]
+    assert np.array_equal(np.concatenate([segment.times for segment in ours[:2]]), times)
+    for states in ([s.states for s in ours], [s.data.state_vector_numpy for s in theirs]):
+        assert np.array_equal(np.concatenate(states), [*STATES, STATES[0]])
+    assert [epoch[:22] for epoch in theirs[0].data.state_vector_epochs] == clock
+    assert (theirs[0].metadata.time_system, theirs[2].metadata.center_name) == (scale, "MARS BARYCENTER")
+    assert np.array_equal(ours[1].covariances[0].matrix, MATRIX)
+    assert theirs[1].data.covariance_matrix[0].cy_dot_z == MATRIX[4, 2]
+    assert_standard_order(path)
+
+
+@pytest.mark.parametrize("spacecraft", [Spacecraft(), Spacecraft(1000 / 3, 2.0, 1.3, 4.0, 2.2)])
+def test_an_opm_reads_back_exactly(path, spacecraft):
+    burns = (
+        Maneuver(LEAP + 1 / 3, STATES[1, :3], name="TCM-1"),
+        Maneuver(LEAP + 9, STATES[2, :3], "TNW", 7.0, -0.1),
+    )
+    write_opm(path, Opm(LEAP, STATES[0], "Moon", "ICRF", Covariance(LEAP, MATRIX), spacecraft, burns))
+    ours, theirs = read_opm(path), ccsds_ndm.from_file(str(path)).segment.data
+    assert (ours.epoch, ours.center, ours.spacecraft) == (LEAP, "Moon", spacecraft)
+    assert np.array_equal(ours.state, STATES[0]) and np.array_equal(ours.covariance.matrix, MATRIX)
+    np.testing.assert_equal([*map(dataclasses.astuple, ours.maneuvers)], [*map(dataclasses.astuple, burns)])
+    assert [getattr(theirs.state_vector, key) for key in ("x", "y", "z", "x_dot", "y_dot", "z_dot")] == list(
+        STATES[0]
+    )
+    assert [burn.man_dv_3 for burn in theirs.maneuver_parameters] == list(STATES[1:3, 2])
+    assert_standard_order(path)
+
+
+def test_a_name_stays_text(path):
+    name = "Märs\nX = 1 [km]</OBJECT_NAME>&amp;\x1b[2J"
+    write_opm(
+        path, Opm(0.0, STATES[0], "Earth", maneuvers=(Maneuver(0.0, [1, 2, 3], name=name * 20),)), name=name
+    )
+    expected = "Mars X = 1 (km)</OBJECT_NAME>&amp;"
+    assert read_opm(path).metadata["OBJECT_NAME"] == expected
+    assert ccsds_ndm.from_file(str(path)).segment.metadata.object_name == expected
+    assert path.suffix == ".xml" or max(map(len, path.read_text(encoding="ascii").splitlines())) <= 254
+
+
+@pytest.mark.parametrize(
+    ("times", "states", "cause"),
+    [([1, 0], STATES[:2], "ascend"), ([0], [[np.nan] * 6], "finite"), ([0], STATES[:2], "shape")],
+)
+def test_a_bad_segment_writes_nothing(tmp_path, times, states, cause):
+    with pytest.raises(ValueError, match=cause):
+        write_oem(tmp_path / "out.oem", [Segment(times, states, "Earth")])
+    assert not list(tmp_path.iterdir())

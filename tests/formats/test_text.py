@@ -1,0 +1,56 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gltgjax.formats.text import printable, read_text, read_toml, write_whole
+
+TEXT = 'name = "Café – 5°"\nx = 1.5\n'
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "\r\r\n"])
+def test_however_a_file_was_saved(tmp_path, end):
+    unicode = ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]
+    for mark, encoding in [("", "cp1252"), *((mark, name) for mark in ("", "\ufeff") for name in unicode)]:
+        write_whole(tmp_path / "a", (mark + TEXT.replace("\n", end)).encode(encoding))
+        assert read_text(tmp_path / "a") == TEXT
+    assert [path.name for path in tmp_path.iterdir()] == ["a"]
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"PK\3\4\0\0\1\2\3\4", "not a text file"),
+        (TEXT.encode("utf-16")[:-1], "damaged at byte"),
+        (b"a = 1\nb = 1,5\n", "line 2.*decimal point"),
+        ("a = “x”".encode(), "line 1.*straight quotes"),
+        (b'file = "C:\\data"', "forward slashes"),
+        (b"a = [1,", "end of document"),
+        pytest.param(b"a = " + b"[" * 5000, "nested", id="nested"),
+    ],
+)
+def test_a_bad_file_is_named(tmp_path, data, cause):
+    (tmp_path / "a.toml").write_bytes(data)
+    with pytest.raises(ValueError, match=rf"a\.toml.*{cause}"):
+        read_toml(tmp_path / "a.toml")
+
+
+def test_what_is_not_a_file_of_a_sensible_size(tmp_path):
+    write_whole(tmp_path / "a", "12345")
+    assert read_text(tmp_path / "a", limit=5) == "12345"
+    for name, cause in [("a", "limit of 4 bytes"), ("", "a folder"), ("b", "No such file")]:
+        with pytest.raises(ValueError, match=cause):
+            read_text(tmp_path / name, limit=4)
+
+
+def test_a_name_stays_text():
+    assert printable("\x1b[31mMärs\x07\r\n\u202e[b]") == "Märs [b]"
+
+
+@given(junk=st.binary(max_size=5), at=st.integers(0, len(TEXT)))
+def test_damage_gives_a_table_or_a_message(tmp_path_factory, junk, at):
+    path = tmp_path_factory.getbasetemp() / "damaged.toml"
+    path.write_bytes(TEXT.encode()[:at] + junk + TEXT.encode()[at:])
+    try:
+        assert isinstance(read_toml(path), dict)
+    except ValueError as error:
+        assert str(error).startswith(str(path))
