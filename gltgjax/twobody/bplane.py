@@ -86,7 +86,7 @@ def geometry(x: ArrayLike, mu: ArrayLike, *, pole: Pole = (0, 0, 1), outgoing: b
 def geometry_jacobian(
     x: ArrayLike, mu: ArrayLike, *, pole: Pole = (0, 0, 1), outgoing: bool = False
 ) -> Geometry:
-    """The derivative of each field of `geometry` with respect to `x`, on a last axis; `status` is as there."""
+    """The derivative of each field of `geometry` with respect to `x`, on a last axis, and its `status`."""
     return _forward.geometry_jacobian(*_checked(x, "x", mu, pole, outgoing))
 
 

@@ -50,7 +50,7 @@ def _kepler(x0: State, dt: Scalar, mu: Scalar) -> State:
     start = _Start(radius, dot(r0, v0), 2 * mu / radius - dot(v0, v0), mu)
     dt = _within_half_a_period(dt, start.beta, mu)
     h = jax.lax.stop_gradient(cross(r0, v0))
-    _, g1, g2, g3 = _universal(_anomaly(start, dt, dot(h, h)), start.beta)
+    _, _, g1, g2, g3 = _solution(3, start, dt, dot(h, h))
     r = (1 - mu * g2 / radius) * r0 + (dt - mu * g3) * v0
     v = v0 - mu / norm(r) * (g1 / radius * r0 + g2 * v0)
     return jnp.concatenate([r, v])
@@ -63,13 +63,36 @@ def _within_half_a_period(dt: Scalar, beta: Scalar, mu: Scalar) -> Scalar:
     return dt - turns * 2 * jnp.pi * mu / (beta * jnp.sqrt(beta))
 
 
-def _universal(s: Scalar, beta: Scalar) -> tuple[Scalar, Scalar, Scalar, Scalar]:
-    square = s * s
-    c0, c1, c2, c3 = _stumpff(3, beta * square)
-    return c0, s * c1, square * c2, s * square * c3
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _solution(top: int, start: _Start, dt: Scalar, h_squared: Scalar) -> list[Scalar]:
+    """The root s of Kepler's equation, then G₀ to G_top there.
+
+    `h_squared` follows from `start`, but has more digits. Each derivative needs two more of the G and
+    nothing else, so a derivative of any order holds one iteration and one evaluation of them.
+    """
+    sign = jnp.where(dt < 0, -1.0, 1.0)
+    s = _solve_forwards(start._replace(sigma=sign * start.sigma), sign * dt, h_squared)
+    s = jnp.where((start.mu > 0) & jnp.isfinite(start.beta + dt), sign * s, jnp.nan)
+    return [s, *_universal(top, s, start.beta)]
+
+
+@_solution.defjvp
+def _solution_jvp(top: int, primals: tuple, tangents: tuple) -> tuple[list[Scalar], list[Scalar]]:
+    (start, _, _), (change, delay, _) = primals, tangents
+    solution = _solution(top + 2, *primals)
+    s, *g = solution
+    by_beta = [(n * g[n + 2] - s * g[n + 1]) / 2 for n in range(top + 1)]
+    by_s = [-start.beta * g[1], *g[:top]]
+    time_by_beta = start.radius * by_beta[1] + start.sigma * by_beta[2] + start.mu * by_beta[3]
+    delay -= g[1] * change.radius + g[2] * change.sigma + g[3] * change.mu + time_by_beta * change.beta
+    ds = delay / (start.radius * g[0] + start.sigma * g[1] + start.mu * g[2])
+    return solution[:-2], [ds, *(a * ds + b * change.beta for a, b in zip(by_s, by_beta, strict=True))]
+
+
+def _universal(top: int, s: Scalar, beta: Scalar) -> list[Scalar]:
+    return [s**n * c for n, c in enumerate(_stumpff(top, beta * s * s))]
+
+
 def _stumpff(top: int, z: Scalar) -> list[Scalar]:
     """Stumpff's functions c₀ to c_top: by series and downwards near zero, upwards elsewhere."""
     near = {}
@@ -92,36 +115,10 @@ def _stumpff(top: int, z: Scalar) -> list[Scalar]:
     return [jnp.where(small, near[n], far[n]) for n in range(top + 1)]
 
 
-@_stumpff.defjvp
-def _stumpff_jvp(top: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[list[Array], list[Array]]:
-    c = _stumpff(top + 2, primals[0])
-    return c[: top + 1], [(n * c[n + 2] - c[n + 1]) / 2 * tangents[0] for n in range(top + 1)]
-
-
-@jax.custom_jvp
-def _anomaly(start: _Start, dt: Scalar, h_squared: Scalar) -> Scalar:
-    """The root s of Kepler's equation. `h_squared` follows from `start`, but has more digits."""
-    sign = jnp.where(dt < 0, -1.0, 1.0)
-    s = _solve_forwards(start._replace(sigma=sign * start.sigma), sign * dt, h_squared)
-    valid = (start.mu > 0) & jnp.isfinite(start.beta + dt)
-    return jnp.where(valid, sign * s, jnp.nan)
-
-
-@_anomaly.defjvp
-def _anomaly_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    s = _anomaly(*primals)
-
-    def time_and_radius(start: _Start) -> tuple[Scalar, Scalar]:
-        return _time_and_slopes(start, s)[:2]
-
-    _, delay, radius = jax.jvp(time_and_radius, primals[:1], tangents[:1], has_aux=True)
-    return s, (tangents[1] - delay) / radius
-
-
 def _time_and_slopes(start: _Start, s: Scalar) -> tuple[Scalar, Scalar, Scalar]:
     """The time at `s`, and its first two derivatives."""
     radius, sigma, beta, mu = start
-    g0, g1, g2, g3 = _universal(s, beta)
+    g0, g1, g2, g3 = _universal(3, s, beta)
     return (
         radius * g1 + sigma * g2 + mu * g3,
         radius * g0 + sigma * g1 + mu * g2,
@@ -157,7 +154,7 @@ def _solve_forwards(start: _Start, dt: Scalar, h_squared: Scalar) -> Scalar:
     rough = jnp.minimum(dt / radius, parabolic)
     e = jnp.sqrt(e_squared)
     open_guess = (jnp.arcsinh((mean + k * (rough + sigma / mu)) / e) - jnp.log(rising / e)) / k
-    guess = jnp.where(beta < 0, open_guess, jnp.maximum(rough, dt * beta / mu))
+    guess = jnp.where(beta * rough**2 < -1e-6, open_guess, jnp.maximum(rough, dt * beta / mu))
     # An ellipse is within half a period of the start; on an open orbit t ≥ μs³/24.
     upper = jnp.where(beta > 0, jnp.minimum(2 * jnp.pi / k, 2 * parabolic), 1.6 * parabolic)
 

@@ -1,5 +1,7 @@
 """Lambert's problem: the conic that joins two points in a given time."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -14,6 +16,7 @@ from gltgjax.twobody.lambert_time import Shape, companion, solve
 
 _COLLINEAR = 1e-11  # rad; nearer to 0° or 180°, the plane of the end points is mostly rounding
 _ROUNDING = 1e-14
+_CHUNK = 1024
 
 
 class LambertSolution(NamedTuple):
@@ -95,10 +98,44 @@ def _lambert(
     pole = jnp.array([0.0, 0.0, 1.0]) if normal is None else normal
     scalars = (tof, mu, jax.lax.stop_gradient(revs), prograde)
     batch = jnp.broadcast_shapes(*(a.shape[:-1] for a in (r1, r2, pole)), *(a.shape for a in scalars))
-    # From here on the components of a vector are on its first axis.
-    r1, r2, pole = (jnp.moveaxis(jnp.broadcast_to(a, (*batch, 3)), -1, 0) for a in (r1, r2, pole))
-    tof, mu, revs, prograde = (jnp.broadcast_to(a, batch) for a in scalars)
+    size = math.prod(batch)
+    columns = [jnp.broadcast_to(a, (*batch, 3)).reshape(size, 3).T for a in (r1, r2, pole)]
+    columns += [jnp.broadcast_to(a, batch).reshape(size) for a in scalars]
 
+    def solve_chunk(chunk: list[Array]) -> LambertSolution:
+        return _solve_batch(*chunk, larger=larger, has_normal=normal is not None)
+
+    v1, v2, status = solve_chunk(columns) if size <= 2 * _CHUNK else _in_chunks(solve_chunk, columns)
+    return LambertSolution(v1.reshape(*batch, 3), v2.reshape(*batch, 3), status.reshape(batch))
+
+
+def _in_chunks(
+    solve_chunk: Callable[[list[Array]], LambertSolution], columns: list[Array]
+) -> LambertSolution:
+    """A large batch in pieces that stay in cache, each of which iterates only as long as it must."""
+    size = columns[0].shape[-1]
+
+    def split(column: Array) -> Array:
+        padded = jnp.pad(column, [(0, 0)] * (column.ndim - 1) + [(0, -size % _CHUNK)])
+        return jnp.moveaxis(padded.reshape(*column.shape[:-1], -1, _CHUNK), -2, 0)
+
+    pieces = jax.lax.map(solve_chunk, [split(column) for column in columns])
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:size], pieces)
+
+
+def _solve_batch(
+    r1: Array,
+    r2: Array,
+    pole: Array,
+    tof: Array,
+    mu: Array,
+    revs: Array,
+    prograde: Array,
+    *,
+    larger: Array,
+    has_normal: bool,
+) -> LambertSolution:
+    """The solutions of a flat batch, whose vectors come with their components on the first axis."""
     status = first_failure(
         (~jnp.isfinite(dot(r1, r1) + dot(r2, r2) + dot(pole, pole) + tof + mu + revs), Status.NOT_FINITE),
         (mu <= 0, Status.MU_NOT_POSITIVE),
@@ -110,7 +147,7 @@ def _lambert(
     )
     # A harmless problem stands in for a bad one, which then neither delays a batch nor spoils a gradient.
     valid = status == Status.OK
-    axes = np.eye(3).reshape(3, 3, *(1,) * len(batch))
+    axes = np.eye(3)[:, :, None]
     r1, r2, pole = (jnp.where(valid, a, axis) for a, axis in zip((r1, r2, pole), axes, strict=True))
     tof, mu, revs = jnp.where(valid, tof, 1.0), jnp.where(valid, mu, 1.0), jnp.where(valid, revs, 0.0)
 
@@ -128,7 +165,7 @@ def _lambert(
     v2 = speed / radius2 * (cross(momentum, out2) - (minus + plus) * out2)
 
     unclear = (plane.unclear, Status.BAD_NORMAL)
-    if normal is None:
+    if not has_normal:
         unclear = (plane.unclear | plane.opposite, Status.NEEDS_NORMAL)
     outcome = first_failure(
         unclear,
@@ -137,7 +174,7 @@ def _lambert(
         (~settled, Status.NOT_CONVERGED),
     )
     status = then(status, outcome)
-    v1, v2 = (jnp.moveaxis(jnp.where(status == Status.OK, v, jnp.nan), 0, -1) for v in (v1, v2))
+    v1, v2 = (jnp.where(status == Status.OK, v, jnp.nan).T for v in (v1, v2))
     return LambertSolution(v1, v2, status)
 
 

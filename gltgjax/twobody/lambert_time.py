@@ -48,7 +48,9 @@ def flight_time(x: Array, shape: Shape) -> Array:
     u = jnp.where(near, 1.0, (1 - x) * (1 + x))
     root = jnp.sqrt(jnp.abs(u))
     sine = eta * root
-    angle = jnp.where(u > 0, jnp.arctan2(sine, cosine), jnp.log(sine + jnp.abs(cosine)))
+    # By the tangent of the half angle, since `arctan` is several times faster than `arctan2`.
+    tangent = jnp.where(cosine > 0, sine, 1 - cosine) / jnp.where(cosine > 0, 1 + cosine, sine)
+    angle = jnp.where(u > 0, 2 * jnp.arctan(tangent), jnp.log(sine + jnp.abs(cosine)))
     return jnp.where(near, series, ((angle + revs * jnp.pi) / root - x + lam * y) / u)
 
 
@@ -112,7 +114,7 @@ def _slopes(x: Array, time: Array, shape: Shape) -> tuple[Array, Array, Array]:
 def _guess(shape: Shape, time: Array, right: Array) -> Array:
     """Izzo's starting values, with one power for all the cases."""
     lam, chord, revs = shape
-    least_energy = jnp.arctan2(jnp.sqrt(chord), lam) + lam * jnp.sqrt(chord)
+    least_energy = jnp.pi / 2 - jnp.arctan(lam / jnp.sqrt(chord)) + lam * jnp.sqrt(chord)
     parabolic = 2 / 3 * (1 - lam**3)
     circling = revs > 0
     turns = jnp.where(right, 8 * time / (revs * jnp.pi), (revs + 1) * jnp.pi / (8 * time))
@@ -138,13 +140,16 @@ def _iterate(
     test, so its answer does not depend on the others.
     """
 
+    # Convergence is of fourth order on the scale of the distance to the nearest singular point, except
+    # near the shortest time for some revolutions, where two roots merge.
+    fraction = jnp.where(shape.revs == 0, 1e-4, 1e-7)
+
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, low, high, active, count = carry
         above, change = towards(x)
         low, high = jnp.where(above, x, low), jnp.where(above, high, x)
         rounding = 1e-15 * (1 + jnp.abs(x))
-        # Convergence is at least cubic, on the scale of the distance to the nearest singular point.
-        small = jnp.abs(change) <= 1e-6 * jnp.minimum(jnp.abs(1 - x * x), companion(x, shape)) + rounding
+        small = jnp.abs(change) <= fraction * jnp.minimum(jnp.abs(1 - x * x), companion(x, shape)) + rounding
         inside = (x + change > low) & (x + change < high)
         moved = jnp.where(inside | small, x + change, (low + high) / 2)
         return jnp.where(active, moved, x), low, high, active & ~small & (high - low > rounding), count + 1

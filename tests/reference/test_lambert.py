@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+from gltgjax.twobody.kepler import kepler
+from gltgjax.twobody.lambert import lambert
+from tests.reference.cases import load
+
+cases = pytest.mark.parametrize("case", load("lambert")["cases"], ids=lambda case: case["name"])
+
+
+def relative_error(value, expected):
+    return np.linalg.norm(np.asarray(value) - expected) / np.linalg.norm(expected)
+
+
+@cases
+def test_velocities(case):
+    options = {"revs": case["revs"], "prograde": case["prograde"], "branch": case["branch"] or "smaller_sma"}
+    solution = lambert(case["r1"], case["r2"], case["tof"], case["mu"], **options)
+    assert solution.ok
+    assert relative_error(solution.v1, case["v1"]) < 1e-10
+    assert relative_error(solution.v2, case["v2"]) < 1e-10
+
+
+@cases
+def test_kepler_flies_the_reference_arc(case):
+    end = np.asarray(kepler(case["r1"] + case["v1"], case["tof"], case["mu"]))
+    assert relative_error(end[:3], case["r2"]) < 1e-10
+    assert relative_error(end[3:], case["v2"]) < 1e-10

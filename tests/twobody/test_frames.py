@@ -1,0 +1,47 @@
+import jax
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gltgjax.twobody import flight_conditions, frames
+from tests.twobody.orbits import random_state
+
+rtn, vnb = jax.jit(frames.rtn), jax.jit(frames.vnb)
+to_conditions, from_conditions = (
+    jax.jit(flight_conditions.from_cartesian),
+    jax.jit(flight_conditions.to_cartesian),
+)
+
+
+def test_axes_of_a_climbing_state():
+    x = np.array([0, 2.0, 0, -4, 3, 0])
+    np.testing.assert_allclose(rtn(x), [[0, 1, 0], [-1, 0, 0], [0, 0, 1]], atol=1e-15)
+    np.testing.assert_allclose(vnb(x), [[-0.8, 0.6, 0], [0, 0, 1], [0.6, 0.8, 0]], atol=1e-15)
+
+
+def test_local_variances_lie_along_their_axes():
+    axes = np.asarray(rtn(random_state(np.random.default_rng(0), 0.5)))
+    variances = np.arange(1.0, 7)
+    covariance = np.asarray(jax.jit(frames.covariance_to_inertial)(np.diag(variances), axes))
+    directions = [np.r_[axis, 0, 0, 0] for axis in axes] + [np.r_[0, 0, 0, axis] for axis in axes]
+    for direction, variance in zip(directions, variances, strict=True):
+        np.testing.assert_allclose(covariance @ direction, variance * direction, atol=1e-14)
+
+
+def test_flight_conditions_heading_east_and_south():
+    np.testing.assert_allclose(
+        to_conditions(np.array([0, 2.0, 0, -4, 3, 0])),
+        [2, 5, np.arcsin(0.6), np.pi / 2, 0, np.pi / 2],
+        atol=1e-15,
+    )
+    south = from_conditions(np.array([2**0.5, 2**0.5, 0, 0, np.pi / 4, np.pi]))
+    np.testing.assert_allclose(south, [1, 0, 1, 1, 0, -1], atol=1e-15)
+
+
+@given(seed=st.integers(0, 2**31), e=st.floats(0, 3))
+def test_random_states(seed, e):
+    x = random_state(np.random.default_rng(seed), e)
+    np.testing.assert_allclose(from_conditions(to_conditions(x)), x, atol=1e-12)
+    for axes in (np.asarray(rtn(x)), np.asarray(vnb(x))):
+        np.testing.assert_allclose(axes @ axes.T, np.eye(3), atol=1e-14)
+        assert np.linalg.det(axes) > 0
