@@ -1,0 +1,42 @@
+"""The result of targeting."""
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+from gltgjax.core.status import Status
+from gltgjax.core.vectors import Scalar, State
+from gltgjax.targeting.descent import History
+
+
+class Plan(eqx.Module):
+    """Burns and the flight that they give; if not `ok`, the best that were found.
+
+    Attributes:
+        times, dv: When each burn is made, in seconds after `t0`, and its vector (km/s).
+        status: A `Status` code. OVERDETERMINED is a least-squares solution that misses by more
+            than the tolerances.
+        iterations: The number of flights made. `history` has `miss` and `dv_total` for each.
+        values, miss: The target's rows as achieved, and their miss in tolerances.
+        end_time, state: When the goals apply, and the state about the target body then.
+        states: The state just before each burn, about the centre of its time.
+        transitions: Φ of each coast between the start, the burns and the end.
+        lowest: The least height (km) above any body.
+    """
+
+    times: Float[Array, " burns"]
+    dv: Float[Array, "burns 3"]
+    dv_total: Scalar
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
+    history: History
+    values: Float[Array, " rows"]
+    miss: Float[Array, " rows"]
+    end_time: Scalar
+    state: State
+    states: Float[Array, "burns 6"]
+    transitions: Float[Array, "burns+1 6 6"]
+    lowest: Scalar
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == Status.OK
