@@ -27,6 +27,13 @@ _NAMES = {
     "forces.solar.cannonball": ["CannonballPressure"],
     "propagation.events": ["Event"],
     "propagation.flight": ["Flight", "propagate"],
+    "targeting.target": ["Target"],
+    "targeting.problem": ["Maneuver", "Problem"],
+    "targeting.plan": ["Plan"],
+    "targeting.loop": ["solve"],
+    "targeting.search": ["least_dv"],
+    "uncertainty.errors": ["Errors", "Gates", "Spread"],
+    "uncertainty.campaign": ["Campaign"],
     "scenario.run": ["run"],
 }
 _HOME = {name: module for module, names in _NAMES.items() for name in names}

@@ -92,3 +92,14 @@ def _zero_tangent(value: Array) -> Any:
     if eqx.is_inexact_array(value):
         return jnp.zeros_like(value)
     return np.zeros(jnp.shape(value), jax.dtypes.float0)
+
+
+@jax.custom_jvp
+def tangent_of(value: Array) -> Array:
+    """Zero, with the first derivative of `value`, whose computation is dropped unless it is differentiated."""
+    return jnp.zeros_like(value)
+
+
+@tangent_of.defjvp
+def _tangent_of(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jnp.zeros_like(primals[0]), tangents[0]

@@ -1,0 +1,80 @@
+"""Checking and factoring covariance matrices."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from gltgjax.core.arrays import as_float
+
+_ROUNDING = 1e-6  # how far a matrix that was typed with few digits may be from a valid correlation
+
+
+def check_covariance(matrix: Any, name: str) -> np.ndarray:
+    """`matrix` as an array, or a `ValueError` that says why it is not a covariance."""
+    matrix = np.asarray(matrix, dtype=float)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
+        raise ValueError(f"{name} must be a square matrix, not of shape {matrix.shape}")
+    if not np.isfinite(matrix).all():
+        raise ValueError(f"{name} holds a value that is not finite")
+    if (np.diag(matrix) < 0).any():
+        row = int(np.argmin(np.diag(matrix))) + 1
+        raise ValueError(f"{name} is not positive semi-definite: the variance in row {row} is negative")
+    correlation = _correlation(matrix)
+    row, column = np.unravel_index(np.argmax(np.abs(correlation - correlation.T)), matrix.shape)
+    if abs(correlation[row, column] - correlation[column, row]) > _ROUNDING:
+        raise ValueError(f"{name} is not symmetric: compare rows and columns {row + 1} and {column + 1}")
+    if matrix[np.diag(matrix) == 0].any():
+        raise ValueError(f"{name} is not positive semi-definite: a row with zero variance has other entries")
+    least = np.linalg.eigvalsh(correlation)[0]
+    if least < -_ROUNDING:
+        raise ValueError(
+            f"{name} is not positive semi-definite: its correlations have the eigenvalue {least:.3g}"
+        )
+    return matrix
+
+
+def check_correlation(matrix: Any, name: str) -> np.ndarray:
+    """As `check_covariance`, with ones on the diagonal."""
+    matrix = check_covariance(matrix, name)
+    if np.abs(np.diag(matrix) - 1).max() > _ROUNDING:
+        raise ValueError(f"{name} must have ones on its diagonal")
+    return matrix
+
+
+def factor(spread: Any, name: str) -> Float[Array, "6 6"]:
+    """An L with L Lᵀ equal to the covariance, given as six sigmas or as a 6 × 6 matrix.
+
+    A concrete matrix is checked and may be singular; a traced one must be positive definite.
+    """
+    spread = as_float(spread)
+    if spread.shape not in ((6,), (6, 6)):
+        raise ValueError(f"{name} must be six sigmas or a 6 × 6 covariance, not of shape {spread.shape}")
+    if isinstance(spread, jax.core.Tracer):
+        return jnp.diag(spread) if spread.ndim == 1 else jnp.linalg.cholesky(spread)
+    if spread.ndim == 1:
+        return as_float(np.diag(check_sigmas(spread, name)))
+    return as_float(square_root(check_covariance(spread, name)))
+
+
+def check_sigmas(sigmas: Any, name: str) -> np.ndarray:
+    """`sigmas` as an array, or a `ValueError` if one is negative or not finite."""
+    sigmas = np.asarray(sigmas, dtype=float)
+    if not (np.isfinite(sigmas) & (sigmas >= 0)).all():
+        raise ValueError(f"{name} must be finite and not negative, not {sigmas.tolist()}")
+    return sigmas
+
+
+def square_root(covariance: np.ndarray) -> np.ndarray:
+    """The sigmas times the symmetric root of the correlations: unique, and blind to mixed units."""
+    values, vectors = np.linalg.eigh(_correlation(covariance))
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    return np.sqrt(np.diag(covariance))[:, None] * root
+
+
+def _correlation(covariance: np.ndarray) -> np.ndarray:
+    sigmas = np.sqrt(np.diag(covariance))
+    sigmas = np.where(sigmas > 0, sigmas, 1.0)
+    return covariance / np.outer(sigmas, sigmas)

@@ -1,0 +1,43 @@
+"""Random numbers that belong to a sample, however the samples are split up."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array
+
+_START, _PARAMETERS, _FIRST_BURN = 0, 1, 2
+
+
+class Draws(NamedTuple):
+    """Standard normal numbers with the samples on the last axis."""
+
+    start: Array | np.ndarray  # (6, samples)
+    parameters: Array | np.ndarray  # (parameters, samples)
+    knowledge: Array | np.ndarray  # (burns, 6, samples)
+    execution: Array | np.ndarray  # (burns, 3, samples)
+
+
+def draw(seed: int, samples: range, burns: int, parameters: int) -> Draws:
+    """The draws of some samples. Each source of error has a stream of its own."""
+    of_burns = np.zeros((burns, 9, len(samples)))
+    for burn in range(burns):
+        of_burns[burn] = normals(seed, _FIRST_BURN + burn, samples, 9)
+    start, varied = normals(seed, _START, samples, 6), normals(seed, _PARAMETERS, samples, parameters)
+    return Draws(start, varied, of_burns[:, :6], of_burns[:, 6:])
+
+
+def normals(seed: int, stream: int, samples: range, count: int) -> np.ndarray:
+    """`count` standard normal numbers for each of a run of samples, with the samples on axis 1.
+
+    Sample k reads a fixed block of the counter-based Philox generator, by the Box-Muller
+    transform. So it depends on the seed, the stream and k alone, and on no library's sampler.
+    """
+    if not 0 <= seed < 2**64:
+        raise ValueError(f"seed must lie between 0 and 2^64 - 1, not {seed}")
+    blocks = -(-count // 4)
+    key = np.array([seed, stream], dtype=np.uint64)
+    bits = np.random.Philox(key=key, counter=samples.start * blocks).random_raw(len(samples) * blocks * 4)
+    uniform = ((bits >> np.uint64(11)) + 0.5).reshape(len(samples), 2 * blocks, 2) / 2.0**53
+    radius, angle = np.sqrt(-2 * np.log(uniform[..., 0])), 2 * np.pi * uniform[..., 1]
+    pairs = np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=-1)
+    return pairs.reshape(len(samples), 4 * blocks)[:, :count].T

@@ -1,0 +1,165 @@
+"""The errors of a flight: its start, its navigation, its burns and its forces."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from gltgjax.core.arrays import as_float
+from gltgjax.core.vectors import State, dot, safe_sqrt
+from gltgjax.forces.base import Force
+from gltgjax.twobody.frames import rtn
+from gltgjax.uncertainty.covariance import check_sigmas, factor
+
+
+class Spread(eqx.Module):
+    """A Gaussian error of a state: six sigmas (km, km/s) or a 6 × 6 covariance.
+
+    `frame` is "inertial", or "rtn" for the radial, transverse and normal axes of the nominal state
+    about the centre of its time. The velocity is only turned into those axes, not seen from them.
+    """
+
+    root: Float[Array, "6 6"]
+    in_rtn: Bool[Array, ""]
+
+    def __init__(self, sigmas_or_covariance: Any, frame: str = "inertial") -> None:
+        if frame.lower() not in ("inertial", "rtn"):
+            raise ValueError(f'frame must be "inertial" or "rtn", not {frame!r}')
+        self.root = factor(sigmas_or_covariance, "the spread")
+        self.in_rtn = jnp.asarray(frame.lower() == "rtn")
+
+    def inertial_root(self, x: State) -> Float[Array, "6 6"]:
+        """The matrix that turns six standard normal numbers into an inertial error of `x`."""
+        axes = rtn(jnp.where(self.in_rtn, x, jnp.array([1.0, 0, 0, 0, 1, 0])))
+        return jnp.kron(jnp.eye(2), axes.T) @ self.root
+
+
+class Gates(eqx.Module):
+    """Execution errors after Gates, "A Simplified Model of Midcourse Maneuver Execution Errors".
+
+    The four numbers are sigmas: along the burn, in km/s and as a share of it; and on each axis
+    across it, in km/s and in radians. A burn under `smallest_burn` (km/s) is not made.
+    """
+
+    magnitude_fixed: Array
+    magnitude_proportional: Array
+    pointing_fixed: Array
+    pointing_proportional: Array
+    smallest_burn: Array
+
+    def __init__(
+        self,
+        *,
+        magnitude_fixed: ArrayLike = 0.0,
+        magnitude_proportional: ArrayLike = 0.0,
+        pointing_fixed: ArrayLike = 0.0,
+        pointing_proportional: ArrayLike = 0.0,
+        smallest_burn: ArrayLike = 0.0,
+    ) -> None:
+        self.magnitude_fixed = _sigma(magnitude_fixed, "magnitude_fixed")
+        self.magnitude_proportional = _sigma(magnitude_proportional, "magnitude_proportional")
+        self.pointing_fixed = _sigma(pointing_fixed, "pointing_fixed")
+        self.pointing_proportional = _sigma(pointing_proportional, "pointing_proportional")
+        self.smallest_burn = _sigma(smallest_burn, "smallest_burn")
+
+    def fly(self, dv: Float[Array, "3 ..."], normal: Float[Array, "3 ..."]) -> Float[Array, "3 ..."]:
+        """The burn as flown, from the one commanded and three standard normal numbers."""
+        square = dot(dv, dv)
+        along = safe_sqrt(self.magnitude_fixed**2 + self.magnitude_proportional**2 * square)
+        across = safe_sqrt(self.pointing_fixed**2 + self.pointing_proportional**2 * square)
+        skipped = (square == 0) | (square < self.smallest_burn**2)
+        error = across * normal + (along - across) * dot(dv, normal) / jnp.where(skipped, 1.0, square) * dv
+        return jnp.where(skipped, 0.0, dv + error)
+
+    def covariance(self, second_moment: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
+        """The covariance of the error, given the mean of dv dvᵀ over the commanded burns.
+
+        It is exact for one known burn. For a random one it is exact but for the fixed terms, whose
+        directions are weighted by the burn's square. `smallest_burn` is left out.
+        """
+        square = jnp.trace(second_moment)
+        share = second_moment / jnp.where(square > 0, square, 1.0)
+        along = self.magnitude_fixed**2 + self.magnitude_proportional**2 * square
+        across = self.pointing_fixed**2 + self.pointing_proportional**2 * square
+        return (square > 0) * (along * share + across * (jnp.eye(3) - share))
+
+
+class Errors(eqx.Module):
+    """All that may go wrong in a flight. What is left out does not.
+
+    Args:
+        start: The error of the start state.
+        knowledge: The error of the estimate from which a burn is aimed: one for all burns, or a
+            list with one (or None) for each. The errors of different burns are independent.
+        execution: How a burn is flown, likewise.
+        parameters: `(where, sigmas)`. `where(force)` picks arrays of the force, as `wrt` does in
+            `propagate`, and `sigmas` has the same structure. Each is constant during a flight and
+            unknown to the targeting.
+    """
+
+    start: Spread
+    knowledge: tuple[Spread, ...]
+    execution: tuple[Gates, ...]
+    sigmas: Float[Array, " parameters"]
+    where: Callable[[Any], Any] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        start: Spread | None = None,
+        *,
+        knowledge: Spread | Sequence[Spread | None] | None = None,
+        execution: Gates | Sequence[Gates | None] | None = None,
+        parameters: tuple[Callable[[Any], Any], Any] | None = None,
+    ) -> None:
+        self.start = start or Spread(np.zeros(6))
+        self.knowledge = _each(knowledge, Spread(np.zeros(6)))
+        self.execution = _each(execution, Gates())
+        self.where = parameters[0] if parameters else None
+        sigmas = jax.tree.leaves(parameters[1]) if parameters else []
+        self.sigmas = _sigma(jnp.concatenate([jnp.zeros(0), *(jnp.ravel(s) for s in sigmas)]), "parameters")
+
+    @property
+    def after_aiming(self) -> bool:
+        """Whether a flight can differ from what its burns were aimed to do."""
+        return bool(self.knowledge or self.execution or self.where)
+
+    def of_burns(self, burns: int) -> tuple[Spread, Gates]:
+        """The knowledge and execution errors, stacked with the burns on axis 0."""
+        knowledge = _stack(self.knowledge or (Spread(np.zeros(6)),), burns, "knowledge")
+        return knowledge, _stack(self.execution or (Gates(),), burns, "execution")
+
+    def varied(self, force: Force, normal: Float[Array, " parameters"]) -> Any:
+        """The value of `where(force)` in one sample."""
+        assert self.where is not None
+        values, unravel = ravel_pytree(self.where(force))
+        if values.shape != self.sigmas.shape:
+            raise ValueError(
+                f"parameters picks {values.size} numbers of the force but has {self.sigmas.size} sigmas"
+            )
+        return unravel(values + self.sigmas * normal)
+
+    def true_force(self, force: Force, normal: Float[Array, " parameters"]) -> Force:
+        """The force that one sample really flies under."""
+        return force if self.where is None else eqx.tree_at(self.where, force, self.varied(force, normal))
+
+
+def _sigma(value: Any, name: str) -> Array:
+    return as_float(value if isinstance(value, jax.core.Tracer) else check_sigmas(value, name))
+
+
+def _each(given: Any, nothing: Any) -> tuple[Any, ...]:
+    given = given if isinstance(given, Sequence) else [given]
+    return tuple(item or nothing for item in given) if any(given) else ()
+
+
+def _stack(items: tuple[Any, ...], burns: int, name: str) -> Any:
+    if len(items) not in (1, burns):
+        raise ValueError(f"{name} has {len(items)} entries for {burns} maneuvers")
+    return jax.tree.map(
+        lambda *leaves: jnp.broadcast_to(jnp.stack(leaves), (burns, *leaves[0].shape)), *items
+    )

@@ -1,0 +1,71 @@
+"""The dispersed flights of a Monte Carlo."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from gltgjax.core.status import Status
+from gltgjax.core.vectors import Scalar, safe_norm
+from gltgjax.uncertainty import statistics
+
+
+class Samples(eqx.Module):
+    """Dispersed flights, with the samples on axis 0. Times are seconds after the problem's `t0`.
+
+    A failed sample keeps its `x0` and `status`, and is NaN otherwise. One that fails by IMPACT has
+    been flown through a point mass, and keeps its numbers.
+
+    Attributes:
+        x0: The dispersed start.
+        times, states, estimates: When each burn is made; the state just before it, about the centre
+            of that time; and the estimate of the state, at the burn's planned time, that aimed it.
+        commanded, dv: Each burn as it was aimed, and as it was flown (km/s).
+        end_time, state: When the flight ends, and its state about the target body then. For a
+            B-plane that is at the sample's own closest approach.
+        values: The rows of the target, as achieved.
+        b_plane: B·T, B·R and the time of periapsis that each burn leads to, without the cleanup
+            burns after it. None unless the target is a flyby.
+        impact_radius: The length of B at which the sample would graze the body; None likewise.
+    """
+
+    status: Int[Array, " samples"]
+    x0: Float[Array, "samples 6"]
+    times: Float[Array, "samples burns"]
+    states: Float[Array, "samples burns 6"]
+    estimates: Float[Array, "samples burns 6"]
+    commanded: Float[Array, "samples burns 3"]
+    dv: Float[Array, "samples burns 3"]
+    end_time: Float[Array, " samples"]
+    state: Float[Array, "samples 6"]
+    values: Float[Array, "samples rows"]
+    b_plane: Float[Array, "samples burns 3"] | None
+    impact_radius: Float[Array, " samples"] | None
+
+    @property
+    def ok(self) -> Bool[Array, " samples"]:
+        return self.status == Status.OK
+
+    @property
+    def dv_total(self) -> Float[Array, " samples"]:
+        return jnp.sum(safe_norm(jnp.transpose(self.dv)), axis=0)
+
+    def dv99(self) -> Scalar:
+        """A smooth 99th percentile of `dv_total`, for gradients. Failed samples count against it."""
+        dv = jnp.where(self.ok[:, None, None], self.dv, 0.0)
+        return statistics.smooth_percentile(jnp.sum(safe_norm(dv.T), axis=0), self.ok)
+
+    def ellipse(self, burn: int = -1) -> tuple[Scalar, Scalar, Scalar]:
+        """The one-sigma semi-axes (km) of the B-plane ellipse after a burn, and its angle from T to R."""
+        return statistics.ellipse(self._moments(burn)[1])
+
+    def impact_probability(self, burn: int = -1) -> Scalar:
+        """The share of a Gaussian, fitted to the B-plane after a burn, that hits the body."""
+        mean, covariance = self._moments(burn)
+        assert self.impact_radius is not None
+        radius = statistics.moments(self.impact_radius[:, None])[0][0]
+        return statistics.impact_probability(mean, covariance, radius)
+
+    def _moments(self, burn: int) -> tuple[Array, Array]:
+        if self.b_plane is None:
+            raise ValueError("the target is not a flyby, so the samples have no B-plane")
+        return statistics.moments(self.b_plane[:, burn, :2])
