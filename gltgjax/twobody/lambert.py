@@ -1,7 +1,7 @@
 """Lambert's problem: the conic that joins two points in a given time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -11,12 +11,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float
 from gltgjax.core.status import Status, first_failure, then
-from gltgjax.core.vectors import cross, dot, norm, safe_norm
 from gltgjax.twobody.lambert_time import Shape, companion, solve
 
 _COLLINEAR = 1e-11  # rad; nearer to 0° or 180°, the plane of the end points is mostly rounding
 _ROUNDING = 1e-14
-_CHUNK = 1024
+_CHUNK = 1024  # a large batch is solved in pieces that stay in cache and stop iterating on their own
+
+# A vector as three arrays over the batch. Stacked into one, they compile to slower code.
+Parts = list[Array]
 
 
 class LambertSolution(NamedTuple):
@@ -98,35 +100,25 @@ def _lambert(
     pole = jnp.array([0.0, 0.0, 1.0]) if normal is None else normal
     scalars = (tof, mu, jax.lax.stop_gradient(revs), prograde)
     batch = jnp.broadcast_shapes(*(a.shape[:-1] for a in (r1, r2, pole)), *(a.shape for a in scalars))
+    vectors = [[jnp.broadcast_to(a[..., i], batch).ravel() for i in range(3)] for a in (r1, r2, pole)]
+    problem = (*vectors, *(jnp.broadcast_to(a, batch).ravel() for a in scalars))
     size = math.prod(batch)
-    columns = [jnp.broadcast_to(a, (*batch, 3)).reshape(size, 3).T for a in (r1, r2, pole)]
-    columns += [jnp.broadcast_to(a, batch).reshape(size) for a in scalars]
 
-    def solve_chunk(chunk: list[Array]) -> LambertSolution:
-        return _solve_batch(*chunk, larger=larger, has_normal=normal is not None)
+    def solve_all(problem: tuple) -> tuple[Parts, Parts, Array]:
+        return _solve(*problem, larger=larger, has_normal=normal is not None)
 
-    v1, v2, status = solve_chunk(columns) if size <= 2 * _CHUNK else _in_chunks(solve_chunk, columns)
-    return LambertSolution(v1.reshape(*batch, 3), v2.reshape(*batch, 3), status.reshape(batch))
-
-
-def _in_chunks(
-    solve_chunk: Callable[[list[Array]], LambertSolution], columns: list[Array]
-) -> LambertSolution:
-    """A large batch in pieces that stay in cache, each of which iterates only as long as it must."""
-    size = columns[0].shape[-1]
-
-    def split(column: Array) -> Array:
-        padded = jnp.pad(column, [(0, 0)] * (column.ndim - 1) + [(0, -size % _CHUNK)])
-        return jnp.moveaxis(padded.reshape(*column.shape[:-1], -1, _CHUNK), -2, 0)
-
-    pieces = jax.lax.map(solve_chunk, [split(column) for column in columns])
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:size], pieces)
+    if size <= 2 * _CHUNK:
+        v1, v2, status = solve_all(problem)
+    else:
+        chunks = jax.tree.map(lambda a: jnp.pad(a, (0, -size % _CHUNK)).reshape(-1, _CHUNK), problem)
+        v1, v2, status = jax.tree.map(lambda a: a.ravel()[:size], jax.lax.map(solve_all, chunks))
+    return LambertSolution(*(jnp.stack(v, -1).reshape(*batch, 3) for v in (v1, v2)), status.reshape(batch))
 
 
-def _solve_batch(
-    r1: Array,
-    r2: Array,
-    pole: Array,
+def _solve(
+    r1: Parts,
+    r2: Parts,
+    pole: Parts,
     tof: Array,
     mu: Array,
     revs: Array,
@@ -134,52 +126,51 @@ def _solve_batch(
     *,
     larger: Array,
     has_normal: bool,
-) -> LambertSolution:
-    """The solutions of a flat batch, whose vectors come with their components on the first axis."""
+) -> tuple[Parts, Parts, Array]:
+    span = _mix(1, r2, -1, r1)
     status = first_failure(
-        (~jnp.isfinite(dot(r1, r1) + dot(r2, r2) + dot(pole, pole) + tof + mu + revs), Status.NOT_FINITE),
+        (~jnp.isfinite(_dot(r1, r1) + _dot(r2, r2) + _dot(pole, pole) + tof + mu + revs), Status.NOT_FINITE),
         (mu <= 0, Status.MU_NOT_POSITIVE),
         (tof <= 0, Status.TIME_NOT_POSITIVE),
-        ((dot(r1, r1) == 0) | (dot(r2, r2) == 0), Status.ZERO_RADIUS),
-        (dot(r2 - r1, r2 - r1) <= _ROUNDING**2 * dot(r1, r1), Status.SAME_POINTS),
-        (dot(pole, pole) == 0, Status.BAD_NORMAL),
+        ((_dot(r1, r1) == 0) | (_dot(r2, r2) == 0), Status.ZERO_RADIUS),
+        (_dot(span, span) <= _ROUNDING**2 * _dot(r1, r1), Status.SAME_POINTS),
+        (_dot(pole, pole) == 0, Status.BAD_NORMAL),
         ((revs < 0) | (revs != jnp.floor(revs)), Status.TOO_MANY_REVOLUTIONS),
     )
     # A harmless problem stands in for a bad one, which then neither delays a batch nor spoils a gradient.
     valid = status == Status.OK
-    axes = np.eye(3)[:, :, None]
-    r1, r2, pole = (jnp.where(valid, a, axis) for a, axis in zip((r1, r2, pole), axes, strict=True))
-    tof, mu, revs = jnp.where(valid, tof, 1.0), jnp.where(valid, mu, 1.0), jnp.where(valid, revs, 0.0)
+    r1, r2, pole = (_where(valid, a, axis) for a, axis in zip((r1, r2, pole), np.eye(3), strict=True))
+    tof, mu, revs = _where(valid, [tof, mu, revs], [1.0, 1.0, 0.0])
 
-    radius1, radius2, chord = norm(r1), norm(r2), norm(r2 - r1)
-    out1, out2 = r1 / radius1, r2 / radius2
-    plane = _plane(out1, out2, pole * jnp.where(prograde, 1.0, -1.0) / norm(pole))
+    radius1, radius2, chord, pole_length = (jnp.sqrt(_dot(a, a)) for a in (r1, r2, _mix(1, r2, -1, r1), pole))
+    out1, out2 = [a / radius1 for a in r1], [a / radius2 for a in r2]
+    plane = _plane(out1, out2, [a * jnp.where(prograde, 1.0, -1.0) / pole_length for a in pole])
     semiperimeter, mean_radius = (radius1 + radius2 + chord) / 2, jnp.sqrt(radius1 * radius2)
     shape = Shape(mean_radius * plane.cos_half / semiperimeter, chord / semiperimeter, revs)
     x, exists, settled = solve(shape, tof * jnp.sqrt(2 * mu / semiperimeter**3), larger)
 
-    y, speed = companion(x, shape), jnp.sqrt(mu * semiperimeter / 2)
-    minus, plus = shape.lam * y - x, (shape.lam * y + x) * (radius1 - radius2) / chord
-    momentum = 2 * mean_radius * plane.sin_half / chord * (y + shape.lam * x) * plane.normal
-    v1 = speed / radius1 * ((minus - plus) * out1 + cross(momentum, out1))
-    v2 = speed / radius2 * (cross(momentum, out2) - (minus + plus) * out2)
+    y, scale = companion(x, shape), jnp.sqrt(mu * semiperimeter / 2)
+    minus = scale * (shape.lam * y - x)
+    plus = scale * (shape.lam * y + x) * (radius1 - radius2) / chord
+    momentum = 2 * scale * mean_radius * plane.sin_half / chord * (y + shape.lam * x)
+    v1 = _mix((minus - plus) / radius1, out1, momentum / radius1, _cross(plane.normal, out1))
+    v2 = _mix(-(minus + plus) / radius2, out2, momentum / radius2, _cross(plane.normal, out2))
 
-    unclear = (plane.unclear, Status.BAD_NORMAL)
-    if not has_normal:
-        unclear = (plane.unclear | plane.opposite, Status.NEEDS_NORMAL)
     outcome = first_failure(
-        unclear,
+        (plane.unclear, Status.BAD_NORMAL)
+        if has_normal
+        else (plane.unclear | plane.opposite, Status.NEEDS_NORMAL),
         (plane.radial & (revs > 0), Status.IMPACT),
         (~exists, Status.TOO_MANY_REVOLUTIONS),
         (~settled, Status.NOT_CONVERGED),
     )
     status = then(status, outcome)
-    v1, v2 = (jnp.where(status == Status.OK, v, jnp.nan).T for v in (v1, v2))
-    return LambertSolution(v1, v2, status)
+    v1, v2 = (_where(status == Status.OK, v, [jnp.nan] * 3) for v in (v1, v2))
+    return v1, v2, status
 
 
 class _Plane(NamedTuple):
-    normal: Array  # along the angular momentum
+    normal: Parts  # along the angular momentum
     cos_half: Array  # of the transfer angle; negative for the long way
     sin_half: Array
     opposite: Array
@@ -187,17 +178,35 @@ class _Plane(NamedTuple):
     unclear: Array  # the pole does not settle the direction of motion
 
 
-def _plane(out1: Array, out2: Array, pole: Array) -> _Plane:
+def _plane(out1: Parts, out2: Parts, pole: Parts) -> _Plane:
     """The plane and angle of a transfer between two unit vectors, anticlockwise about `pole`."""
     # The sum and the difference are perpendicular, so their product keeps its digits near 0° and 180°.
-    apart = out2 - out1
-    across = cross(out1 + out2, apart) / 2
-    collinear = dot(across, across) < _COLLINEAR**2
-    opposite, radial = collinear & (dot(out1, out2) < 0), collinear & (dot(out1, out2) > 0)
-    lean = dot(across, pole)
-    normal = jnp.where(collinear, pole - dot(pole, out1) * out1, jnp.where(lean < 0, -across, across))
-    unclear = jnp.where(collinear, opposite & (dot(normal, normal) < 1e-12), jnp.abs(lean) < _ROUNDING)
-    normal /= jnp.where(unclear | radial, 1.0, safe_norm(normal))
-    gap = jnp.where(radial, 1.0, safe_norm(apart))
-    cos_half = jnp.where(radial, 1.0, dot(across, normal) / gap)
+    apart = _mix(1, out2, -1, out1)
+    across = _cross(_mix(0.5, out1, 0.5, out2), apart)
+    collinear = _dot(across, across) < _COLLINEAR**2
+    opposite, radial = collinear & (_dot(out1, out2) < 0), collinear & (_dot(out1, out2) > 0)
+    lean = _dot(across, pole)
+    normal = _where(collinear, _mix(1, pole, -_dot(pole, out1), out1), [jnp.sign(lean) * a for a in across])
+    square = _dot(normal, normal)
+    unclear = jnp.where(collinear, opposite & (square < 1e-12), jnp.abs(lean) < _ROUNDING)
+    length = jnp.sqrt(jnp.where(unclear | radial, 1.0, square))
+    normal = [a / length for a in normal]
+    gap = jnp.sqrt(jnp.where(radial, 1.0, _dot(apart, apart)))
+    cos_half = jnp.where(radial, 1.0, _dot(across, normal) / gap)
     return _Plane(normal, cos_half, jnp.where(radial, 0.0, gap / 2), opposite, radial, unclear)
+
+
+def _dot(a: Parts, b: Parts) -> Array:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+def _cross(a: Parts, b: Parts) -> Parts:
+    return [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]
+
+
+def _mix(weight_a: Array | float, a: Parts, weight_b: Array | float, b: Parts) -> Parts:
+    return [weight_a * a[i] + weight_b * b[i] for i in range(3)]
+
+
+def _where(condition: Array, a: Parts, otherwise: Sequence[float] | Parts) -> Parts:
+    return [jnp.where(condition, a[i], otherwise[i]) for i in range(3)]
