@@ -5,12 +5,10 @@ A name that starts with d is a derivative with respect to the state, on a last a
 +1 for the incoming asymptote and -1 for the outgoing one.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from gltgjax.core.status import Status, first_failure
@@ -26,12 +24,9 @@ from gltgjax.core.vectors import (
     skew,
     unit_jacobian,
 )
+from gltgjax.twobody.periapsis import excess, excess_slope
 
 _AT_POLE = 1e-8  # rad; nearer than this, rounding takes half the digits of T and R
-
-# (z - asinh z) / z³ as a polynomial in z², highest power first, for z² below the limit.
-_SERIES_LIMIT = 0.04
-_SERIES = np.array([(-1) ** (n + 1) * math.comb(2 * n, n) / 4**n / (2 * n + 1) for n in range(13, 0, -1)])
 
 
 class Geometry(NamedTuple):
@@ -98,7 +93,7 @@ def geometry(x: State, mu: Scalar, pole: Vector, sense: Scalar) -> Geometry:
 
     # Kepler's equation, split so that nothing cancels near e = 1; sinh F is w v∞.
     w = dot(position, velocity) / (mu * jnp.sqrt(e_squared))
-    time = periapsis_radius * w + mu * w**3 * _excess((w * v_inf) ** 2)
+    time = periapsis_radius * w + mu * w**3 * excess((w * v_inf) ** 2)
 
     status = first_failure(
         (~jnp.isfinite(c3 + dot(pole, pole)), Status.NOT_FINITE),
@@ -148,7 +143,7 @@ def geometry_jacobian(x: State, mu: Scalar, pole: Vector, sense: Scalar) -> Geom
     dtime = (
         w * dperiapsis
         + (g.periapsis_radius + mu * w**2 / (cosh * (1 + cosh))) * dw
-        + 2 * mu * w**5 * _excess_slope(square) * g.v_inf * dv_inf
+        + 2 * mu * w**5 * excess_slope(square) * g.v_inf * dv_inf
     )
     return Geometry(
         s=ds,
@@ -200,20 +195,3 @@ def from_cartesian_jacobian(
     danomaly = (cosine * dsine - sine * dcosine) / (sine**2 + cosine**2)  # in place of eqs 70-80
     jacobian = jnp.stack([d.v_inf, dalpha, ddelta, dsize, dtheta, danomaly])
     return jnp.where(jnp.isnan(g.v_inf), jnp.nan, jacobian)
-
-
-def _excess(square: Scalar) -> Scalar:
-    """(z - asinh z) / z³, given z²."""
-    small = square < _SERIES_LIMIT
-    z = jnp.sqrt(jnp.where(small, 1.0, square))
-    series = jnp.polyval(jnp.asarray(_SERIES), jnp.where(small, square, 0.0))
-    return jnp.where(small, series, (z - jnp.arcsinh(z)) / z**3)
-
-
-def _excess_slope(square: Scalar) -> Scalar:
-    """The derivative of `_excess`."""
-    small = square < _SERIES_LIMIT
-    large = jnp.where(small, 1.0, square)
-    cosh = jnp.sqrt(1 + large)
-    series = jnp.polyval(jnp.asarray(np.polyder(_SERIES)), jnp.where(small, square, 0.0))
-    return jnp.where(small, series, (1 / (cosh * (1 + cosh)) - 3 * _excess(large)) / (2 * large))

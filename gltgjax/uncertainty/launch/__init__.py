@@ -1,0 +1,1 @@
+"""How a launcher's injection errors carry through to the arrival at a planet."""

@@ -1,0 +1,207 @@
+"""From a launcher's error table to the dispersion at the planet, linearly and sample by sample."""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.status import Status, then
+from gltgjax.core.vectors import Scalar, State, safe_sqrt, wrap
+from gltgjax.uncertainty.launch import cartesian
+from gltgjax.uncertainty.launch.cartesian import Point
+from gltgjax.uncertainty.launch.chain import Chain, chain
+from gltgjax.uncertainty.launch.injection import (
+    LONGITUDE,
+    TIME,
+    Injection,
+    checked_errors,
+    ground_spin,
+    to_inertial,
+)
+from gltgjax.uncertainty.launch.miss import closest_approach, miss_matrix, planet_state
+from gltgjax.uncertainty.launch.transfer import Transfer
+
+_TANGENCY_SIGMAS = 5.0
+
+
+class Samples(NamedTuple):
+    """Dispersed flights. One that never reaches the arrival radius still has a closest approach."""
+
+    arrival: Float[Array, "... 7"]  # NaN unless `arrival_status` is OK; longitudes within π of the nominal's
+    miss: Float[Array, "... 3"]  # NaN unless `miss_status` is OK
+    arrival_status: Int[Array, "..."]
+    miss_status: Int[Array, "..."]
+
+    @property
+    def status(self) -> Int[Array, "..."]:
+        return then(self.arrival_status, self.miss_status)
+
+    @property
+    def ok(self) -> Bool[Array, "..."]:
+        return self.status == Status.OK
+
+
+class _Launch(NamedTuple):
+    transfer: Transfer
+    injection: Injection
+    spin: Scalar
+    ground_spin: Scalar
+
+    def inertial(self, error: Injection) -> Injection:
+        stated = (self.injection + error).at[LONGITUDE].add(self.spin * error[TIME])
+        return to_inertial(stated, self.ground_spin)
+
+
+class Analysis(eqx.Module):
+    """What injection errors do at the planet.
+
+    An arrival is [R, longitude, latitude, V, longitude and latitude of the velocity, t] about the Sun in
+    ecliptic axes, at the crossing of the arrival radius. A miss is [B·T, B·R, delay of closest approach].
+    The columns of each matrix are the seven injection errors. What a failure leaves undefined is NaN.
+    """
+
+    chain: Chain  # the nominal flight, stage by stage
+    arrival: Float[Array, "7"]  # the nominal one, always with the exact stage 5
+    planet: State  # at that arrival
+    arrival_matrix: Float[Array, "7 7"]
+    miss_matrix: Float[Array, "3 7"]
+    arrival_covariance: Float[Array, "7 7"]  # singular, since R is fixed
+    miss_covariance: Float[Array, "3 3"]
+    miss_by_error: Float[Array, "3 7"]  # the miss that one sigma of each error causes alone
+    shares: Float[
+        Array, "7"
+    ]  # of the variance of B·T plus B·R; they sum to 1, and a correlated one may be negative
+    tangency_sigmas: Scalar  # how many of its own sigmas the nearest apsis is from the arrival radius
+    near_tangency: Bool[Array, ""]  # under 5: the arrival covariance means little, so use the miss
+    status: Int[Array, ""]
+    _launch: _Launch
+    _factor: Float[Array, "7 7"]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == Status.OK
+
+    def errors(self, draws: ArrayLike) -> Float[Array, "... 7"]:
+        """Injection errors with the analysed sigmas and correlations, from standard normal `draws`."""
+        return _sevens(draws, "draws") @ self._factor.T
+
+    def fly(self, errors: ArrayLike) -> Samples:
+        """Fly the injection plus each of `errors` (last axis 7) without linearising."""
+        return _fly(self._launch, self.arrival, self.planet, self.status, _sevens(errors, "errors"))
+
+
+def analyze(
+    transfer: Transfer,
+    injection: ArrayLike,
+    sigmas: ArrayLike,
+    correlation: ArrayLike | None = None,
+    *,
+    spin: ArrayLike,
+    relative: bool = False,
+    first_order: bool = False,
+) -> Analysis:
+    """The dispersion at the planet that a launcher's errors cause.
+
+    Arguments:
+        injection: [radius, speed, flight-path angle, time, longitude, latitude, azimuth] in the
+            Earth's equatorial axes; the longitude is a right ascension.
+        sigmas, correlation: of those seven; independent errors if `correlation` is left out.
+        spin: the Earth's rate if a late launch is carried round with the site, or 0 if the injection
+            point is fixed in space. A second's delay matters far more with it than without.
+        relative: the speed, flight-path angle and azimuth, and their errors, are against the ground
+            turning at `spin`.
+        first_order: take the matrices from the chain with the paper's first-order stage 5. Otherwise
+            they come from a route in vectors, which equals the exact chain and also holds where the
+            chain's elements are singular, as for a departure in the ecliptic.
+
+    A negative sigma or an invalid correlation raises `ValueError`, unless it is traced. The status is
+    that of the nominal flight: NO_ESCAPE, IMPACT, RADIUS_NOT_REACHED, OUTSIDE_EPHEMERIS,
+    ASYMPTOTE_AT_POLE or NOT_FINITE if it fails.
+    """
+    injection = as_shape(injection, (7,), "injection")
+    launch = _Launch(transfer, injection, as_shape(spin, (), "spin"), ground_spin(spin, relative))
+    return _analyze(launch, *checked_errors(sigmas, correlation), first_order)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _analyze(launch: _Launch, sigmas: Array, correlation: Array, first_order: bool) -> Analysis:
+    transfer = launch.transfer
+
+    def flight(error: Injection) -> tuple[tuple, tuple]:
+        injection = launch.inertial(error)
+        departure = cartesian.depart(transfer, injection)
+        end = cartesian.arrive(transfer, departure)
+        apsides = cartesian.inverse_apsides(departure.state, transfer.mu_sun)
+        values = (injection, cartesian.arrival_vector(transfer, end), apsides)
+        return values, (*values, end.status)
+
+    slopes, (injection, arrival, apsides, status) = jax.jacfwd(flight, has_aux=True)(jnp.zeros(7))
+    dinjection, darrival, dapsides = slopes
+    stages = chain(transfer, injection, spin=launch.spin, first_order=first_order)
+    linearised = arrival
+    if first_order:
+        # The chain's time column already holds the turning of the site.
+        darrival = stages.total @ dinjection.at[LONGITUDE, TIME].set(0.0)
+        linearised, status = stages.arrival.value, then(status, stages.status)
+    darrival = jnp.where(status == Status.OK, darrival, jnp.nan)
+    to_miss, miss_status = miss_matrix(linearised, planet_state(transfer, linearised)[3:], transfer.pole)
+    dmiss = to_miss @ darrival
+
+    covariance = correlation * jnp.outer(sigmas, sigmas)
+    variances = jnp.sum(dmiss[:2] * (dmiss[:2] @ covariance), axis=0)
+    apsis_sigmas = safe_sqrt(jnp.sum(dapsides * (dapsides @ covariance), axis=1))
+    tangency = jnp.min(jnp.abs(apsides - 1 / transfer.arrival_radius) / apsis_sigmas)
+    return Analysis(
+        chain=stages,
+        arrival=arrival,
+        planet=planet_state(transfer, arrival),
+        arrival_matrix=darrival,
+        miss_matrix=dmiss,
+        arrival_covariance=darrival @ covariance @ darrival.T,
+        miss_covariance=dmiss @ covariance @ dmiss.T,
+        miss_by_error=dmiss * sigmas,
+        shares=variances / jnp.where(variances.sum() == 0, 1.0, variances.sum()),
+        tangency_sigmas=jnp.where(status == Status.OK, tangency, jnp.nan),
+        near_tangency=(status == Status.OK) & (tangency < _TANGENCY_SIGMAS),
+        status=then(status, miss_status),
+        _launch=launch,
+        _factor=sigmas[:, None] * _square_root(correlation),
+    )
+
+
+def _square_root(correlation: Array) -> Array:
+    """The Cholesky factor, with a zero column for each error that the earlier ones determine."""
+
+    def column(rest: Array, i: Array) -> tuple[Array, Array]:
+        free = rest[i, i] > 1e-12
+        values = jnp.where(free, rest[i] / jnp.sqrt(jnp.where(free, rest[i, i], 1.0)), 0.0)
+        return rest - jnp.outer(values, values), values
+
+    return jax.lax.scan(column, correlation, jnp.arange(7))[1].T
+
+
+@jax.jit
+def _fly(launch: _Launch, nominal: Array, planet: State, status: Array, errors: Array) -> Samples:
+    transfer = launch.transfer
+
+    def one(error: Injection) -> tuple[Array, ...]:
+        departure = cartesian.depart(transfer, launch.inertial(error))
+        end = cartesian.arrive(transfer, departure)
+        arrival = cartesian.arrival_vector(transfer, end)
+        centre = jnp.nan_to_num(nominal[1::3])
+        arrival = arrival.at[1::3].set(centre + wrap(arrival[1::3] - centre))
+        miss, miss_status = closest_approach(transfer, departure, Point(planet, nominal[6], status))
+        return arrival, miss, end.status, miss_status
+
+    return Samples(*jnp.vectorize(one, signature="(n)->(n),(m),(),()")(errors))
+
+
+def _sevens(value: ArrayLike, name: str) -> Array:
+    array = as_float(value)
+    if array.shape[-1:] != (7,):
+        raise ValueError(f"{name} must have shape (7,) or (..., 7), not {array.shape}")
+    return array

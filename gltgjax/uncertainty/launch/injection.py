@@ -1,0 +1,118 @@
+"""Injection errors as launchers state them.
+
+An injection is [radius, speed, flight-path angle, time, longitude, latitude, azimuth]: the flight
+conditions of `twobody.flight_conditions`, with the time in the fourth place. Its longitude is a right
+ascension, in inertial axes whose z is the body's axis of rotation.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.vectors import Scalar, State
+from gltgjax.twobody import flight_conditions
+
+Injection = Float[Array, "7"]
+
+NAMES = ("radius", "speed", "flight-path angle", "time", "longitude", "latitude", "azimuth")
+TIME, LONGITUDE = 3, 4
+
+
+def injection_covariance(
+    x: ArrayLike,
+    rate: ArrayLike,
+    sigmas: ArrayLike,
+    correlation: ArrayLike | None = None,
+    *,
+    spin: ArrayLike,
+    relative: bool = False,
+) -> Float[Array, "6 6"]:
+    """The inertial covariance of the state `x`, at its own epoch, that injection errors cause.
+
+    Arguments:
+        rate: the velocity and acceleration at `x`, along which a late injection is taken back.
+        sigmas: of radius, speed, flight-path angle, time, longitude, latitude and azimuth.
+        correlation: their 7 × 7 correlation matrix; independent errors if left out.
+        spin: the body's rate about z if a late launch is carried round with the site, or 0 if the
+            injection point is fixed in space. A second's delay matters far more with it than without.
+        relative: the speed, flight-path angle and azimuth are against the ground turning at `spin`.
+
+    A negative sigma or an invalid correlation raises `ValueError`, unless it is traced.
+    """
+    sigmas, correlation = checked_errors(sigmas, correlation)
+    x, rate = as_shape(x, (6,), "x"), as_shape(rate, (6,), "rate")
+    return _covariance(x, rate, sigmas, correlation, as_float(spin), ground_spin(spin, relative))
+
+
+@jax.jit
+def _covariance(
+    x: State, rate: State, sigmas: Array, correlation: Array, spin: Scalar, ground: Scalar
+) -> Array:
+    stated = flight_conditions.from_cartesian(_carried(x, -ground))
+    matrix = jax.jacfwd(lambda stated: _carried(flight_conditions.to_cartesian(stated), ground))(stated)
+    effects = jnp.insert(matrix, TIME, spin * matrix[:, 3] - rate, axis=1) * sigmas
+    return effects @ correlation @ effects.T
+
+
+def to_inertial(injection: ArrayLike, spin: ArrayLike) -> Injection:
+    """An injection whose speed, flight-path angle and azimuth are against the ground, made inertial.
+
+    The ground turns about z at the rate `spin`; the opposite rate converts the other way.
+    """
+    injection = as_shape(injection, (7,), "injection")
+    _, speed, gamma, _, _, azimuth = flight_conditions.from_cartesian(
+        _carried(state_of(injection), as_float(spin))
+    )
+    return injection.at[jnp.array([1, 2, 6])].set(jnp.stack([speed, gamma, azimuth]))
+
+
+def state_of(injection: Injection) -> State:
+    return flight_conditions.to_cartesian(jnp.delete(injection, TIME))
+
+
+def _carried(x: State, spin: Scalar) -> State:
+    """`x` with the velocity of the turning ground added."""
+    return x.at[3].add(-spin * x[1]).at[4].add(spin * x[0])
+
+
+def ground_spin(spin: ArrayLike, relative: bool) -> Scalar:
+    """The rate of the axes in which the velocity is stated."""
+    if relative and is_concrete(spin) and spin == 0:
+        raise ValueError("relative=True needs the rate at which the ground turns, but spin is 0")
+    return as_float(spin if relative else 0.0)
+
+
+def is_concrete(value: object) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def checked_errors(sigmas: ArrayLike, correlation: ArrayLike | None) -> tuple[Array, Array]:
+    """The sigmas and the correlation matrix as arrays, refusing untraced ones that are not valid."""
+    correlation = np.eye(7) if correlation is None else correlation
+    arrays = as_shape(sigmas, (7,), "sigmas"), as_shape(correlation, (7, 7), "correlation")
+    if is_concrete(sigmas):
+        for name, sigma in zip(NAMES, np.asarray(sigmas, float), strict=True):
+            if not 0 <= sigma < np.inf:
+                raise ValueError(f"the sigma of the {name} must be finite and not negative, not {sigma}")
+    if is_concrete(correlation):
+        _check_correlation(np.asarray(correlation, float))
+    return arrays
+
+
+def _check_correlation(matrix: np.ndarray) -> None:
+    faults = {
+        "must lie between -1 and 1": ~(np.abs(matrix) <= 1 + 1e-9),
+        "must be 1": np.diag(np.abs(np.diag(matrix) - 1) > 1e-9),
+        "must equal its mirror image": np.abs(matrix - matrix.T) > 1e-9,
+    }
+    for rule, broken in faults.items():
+        if broken.any():
+            i, j = np.argwhere(broken)[0]
+            raise ValueError(f"the correlation of {NAMES[i]} with {NAMES[j]} {rule}, but is {matrix[i, j]}")
+    least = np.linalg.eigvalsh(matrix)[0]
+    if least < -1e-9:
+        raise ValueError(
+            f"the correlation matrix is not positive semi-definite: an eigenvalue is {least:.3g}"
+        )
