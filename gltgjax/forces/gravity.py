@@ -30,7 +30,7 @@ class ZonalGravity(Force):
 
     def acceleration(self, scene: Any, x: State) -> Vector:
         r = x[:3]
-        inverse = 1 / norm(r)
+        inverse = jnp.sqrt(1 / dot(r, r))  # XLA does not vectorise the reciprocal of a root
         s = self._along_pole(r) * inverse
         slopes = _legendre_slopes(s, len(self.j) + 2)
         radial, polar = 1.0, 0.0

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from gltgjax.core.arrays import as_float
-from gltgjax.core.vectors import State, Vector, dot, norm
+from gltgjax.core.vectors import State, Vector, dot
 from gltgjax.environment.bodies import body
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.base import Force
@@ -47,9 +47,8 @@ class ThirdBodies(Force):
         positions, indirect = scene
         total = -jnp.sum(self.mu * indirect, axis=1)
         for i in range(len(self.rows)):
-            offset = positions[:, i] - x[:3]
-            square = dot(offset, offset)
-            total += self.mu[i] / (square * jnp.sqrt(square)) * offset
+            square = _square_distance(positions[:, i], x)
+            total += self.mu[i] / (square * jnp.sqrt(square)) * (positions[:, i] - x[:3])
         return total
 
     def partials(self, scene: Scene, x: State) -> Float[Array, "3 6"]:
@@ -60,7 +59,12 @@ class ThirdBodies(Force):
         return jnp.pad(jnp.sum(tides, axis=2), ((0, 0), (0, 3)))
 
     def heights(self, scene: Scene, x: State) -> Float[Array, " bodies"]:
-        return norm(scene[0] - x[:3, None]) - self.radius
+        return jnp.sqrt(_square_distance(scene[0], x)) - self.radius
+
+
+def _square_distance(a: Array, b: Array) -> Array:
+    """By component: in a batch, XLA does not vectorise the components of a difference of vectors."""
+    return (a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2
 
 
 class AboutBody(Force):

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from gltgjax.core.vectors import dot
 from gltgjax.forces.base import Force
-from gltgjax.propagation.batch import stormer
 from gltgjax.propagation.batch.mesh import BLOCK
 from gltgjax.propagation.batch.rough import impulses
 from gltgjax.propagation.batch.stormer import Memory, combine
@@ -41,8 +39,8 @@ class Fleet(NamedTuple):
         return jax.vmap(one, (-1 if own else None, -1, -1), -1)(scene, x, self.vary[1] if self.vary else ())
 
     def step(self, past: Memory, row: Row, scale: Array) -> Memory:
-        a = self.each("acceleration", row.scene, jnp.concatenate([past.r, past.v]))
-        now = stormer.step(past, a, row.slot, row.kick, row.lead, row.h, scale)
+        a = self.each("acceleration", row.scene, past.state(scale * row.lead))
+        now = past.step(a, row.slot, row.kick, row.h, scale)
         if row.bend is None:
             return now
 
@@ -51,7 +49,7 @@ class Fleet(NamedTuple):
 
         curve = [combine(weights, now.ring) for weights in row.bend]
         early, late = impulses(each, row.rough_scenes, past.r, now.u, curve, row.h)
-        return Memory(now.r + row.h * early, now.u + early + late, now.v + early + late, now.ring)
+        return Memory(now.r + row.h * early, now.u + early + late, now.ring)
 
 
 class _Heights(NamedTuple):
@@ -145,8 +143,8 @@ def traverse(
         if keep is not None:
             kept = jax.tree.map(lambda store, new: store.at[keep[0][index]].set(new), kept, past.memory)
         memory = (jax.checkpoint(advance, prevent_cse=False) if reverse else advance)(past.memory, block)
-        difference = jax.lax.stop_gradient(block.scale * combine(block.check, memory.ring))
-        error = jnp.sqrt(dot(difference, difference))
+        ring, scale = jax.lax.stop_gradient((memory.ring, block.scale))
+        error = jnp.abs(scale) * jnp.sqrt(sum(combine(block.check, ring[:, k]) ** 2 for k in range(3)))
         return Passage(
             moved(memory, block.leave),
             jnp.maximum(past.excess, error / block.limit),
@@ -183,7 +181,8 @@ def traverse(
     return passage._replace(excess=passage.excess + 0 * jax.lax.stop_gradient(jnp.sum(passage.x, axis=0)))
 
 
-def moved(memory: Memory, shift: Float[Array, "6"]) -> Memory:
+def moved(memory: Memory, shift: Float[Array, "6"] | None) -> Memory:
     """`memory` about another centre."""
-    dr, dv = shift[:3, None], shift[3:, None]
-    return Memory(memory.r + dr, memory.u + dv, memory.v + dv, memory.ring)
+    if shift is None:
+        return memory
+    return Memory(memory.r + shift[:3, None], memory.u + shift[3:, None], memory.ring)

@@ -28,7 +28,8 @@ class Mesh(Frozen):
 
     Attributes:
         nodes: Where each step starts; `lengths` and `orders` are the steps' own.
-        kick: With `lead`, `check` and `bend`, see `Weights`. `check` is for a block's last step.
+        kick: With `lead`, `check` and `bend`, see `Weights`. `lead` is that of the step before,
+            and `check` that of a block's last step.
         limits: The greatest local error that each block may show in a sample that is to be trusted.
         pieces: The piece that each block belongs to.
         knots: The ends of the pieces, as indices into the stops followed by the changes of centre.
@@ -55,6 +56,10 @@ class Mesh(Frozen):
         """The number of steps, which is that of force evaluations, between two stops."""
         starts = np.asarray(self.starts)
         return int(starts[last] - starts[first]) * BLOCK
+
+    def usable(self) -> bool:
+        """Whether the pilots met the tolerance on every arc; if not, no sample passes the check."""
+        return bool(np.isfinite(np.asarray(self.limits)[: self.steps() // BLOCK]).all())
 
 
 class Piece(NamedTuple):
@@ -102,7 +107,7 @@ def lay_out(pieces: Sequence[Piece], fineness: ArrayLike, changes: int, apart: b
         lengths=blocked(lengths),
         orders=blocked(orders),
         kick=blocked(weights.kick),
-        lead=blocked(weights.lead),
+        lead=blocked(np.roll(weights.lead, 1, axis=1)),
         check=pad(weights.check.T[BLOCK - 1 :: BLOCK]),
         bend=blocked(weights.bend) if apart else None,
         limits=np.full(capacity, np.nan),

@@ -44,13 +44,13 @@ class _Trial(NamedTuple):
     errors: np.ndarray
 
 
-def plan_mesh(force: Force, t0: ArrayLike, stops: ArrayLike, pilots: ArrayLike, *, tol: float) -> Mesh:
+def plan_mesh(force: Force, t0: ArrayLike, stops: ArrayLike, pilots: ArrayLike, *, tol: ArrayLike) -> Mesh:
     """A mesh that holds each arc between `stops` (seconds after `t0`) to `tol`, for samples like `pilots`.
 
     `pilots` has the shape (arcs, pilots, 6): states at the start of each arc that span the samples.
     An arc may have a position error of `tol` times the distance flown, and a velocity error of `tol`
     times the integral of the acceleration's size; or of `tol` times the end state, if that is more.
-    On an arc where no mesh achieves that, no sample passes the check.
+    `tol` may be one for each arc. On an arc where no mesh achieves that, no sample passes the check.
     """
     epoch, stops, pilots = as_float(t0), np.asarray(stops, float), np.asarray(pilots, float)
     if stops.ndim != 1 or pilots.ndim != 3 or pilots.shape[::2] != (len(stops) - 1, 6) or not pilots.size:
@@ -69,7 +69,9 @@ def plan_mesh(force: Force, t0: ArrayLike, stops: ArrayLike, pilots: ArrayLike, 
         worst = [errors[i, a:b][:, arcs[i].flying].max(axis=1, initial=0.0) for i, (a, b) in enumerate(spans)]
         return mesh, [_Trial(*each) for each in zip(fineness, ends, worst, strict=True)]
 
-    searches = [_Search(arc, tol) for arc in arcs]
+    searches = [
+        _Search(*each) for each in zip(arcs, np.broadcast_to(np.asarray(tol), len(arcs)), strict=True)
+    ]
     while True:
         fineness = np.array([search.fineness for search in searches])
         mesh, trials = flown(fineness)

@@ -25,29 +25,32 @@ RAMP_ORDERS = np.repeat(np.arange(1, RING + 1), [1, 2, 2, 4, 3, 3, 3, 2, 3, 3, 3
 
 
 class Memory(NamedTuple):
-    """Position, mean velocity over the last step, velocity, and the ring of past accelerations."""
+    """Position, mean velocity over the last step, and the ring of past accelerations."""
 
     r: Float[Array, "3 *samples"]
     u: Float[Array, "3 *samples"]
-    v: Float[Array, "3 *samples"]
     ring: Float[Array, "ring 3 *samples"]
 
     @classmethod
     def start(cls, x: Float[Array, "6 *samples"]) -> "Memory":
-        return cls(x[:3], x[3:], x[3:], jnp.zeros((RING, *x[:3].shape)))
+        r, v = jnp.split(x, 2)
+        return cls(r, v, jnp.zeros((RING, *r.shape)))
+
+    def state(self, lead: Array) -> Float[Array, "6 *samples"]:
+        """Position and velocity, given the last step's `lead`. XLA drops the sum if nothing reads it."""
+        return jnp.concatenate([self.r, self.u + combine(lead, self.ring)])
+
+    def step(self, a: Array, slot: Array, kick: Array, h: Array, scale: ArrayLike) -> "Memory":
+        """One step from where the acceleration is `a`, with `kick` in units of `scale` seconds."""
+        ring = jax.lax.dynamic_update_index_in_dim(self.ring, a, slot, 0, allow_negative_indices=False)
+        u = self.u + scale * combine(kick, ring)
+        return Memory(self.r + h * u, u, ring)
 
 
 def combine(weights: Array, ring: Array) -> Array:
     """Σ weights[j] ring[j], written out, because XLA makes a product of matrices several times slower."""
-    first, *rest = (weights[j] * ring[j] for j in range(RING))
-    return sum(rest, first)
-
-
-def step(past: Memory, a: Array, slot: Array, kick: Array, lead: Array, h: Array, scale: ArrayLike) -> Memory:
-    """Take one step from where the acceleration is `a`. The weights are in units of `scale` seconds."""
-    ring = jax.lax.dynamic_update_index_in_dim(past.ring, a, slot, 0, allow_negative_indices=False)
-    u = past.u + scale * combine(kick, ring)
-    return Memory(past.r + h * u, u, u + scale * combine(lead, ring), ring)
+    terms = [weights[j] * ring[j] for j in range(RING)]
+    return sum(terms[2::2], terms[0]) + sum(terms[3::2], terms[1])
 
 
 class _SolverState(NamedTuple):
@@ -77,9 +80,7 @@ class Stormer(diffrax.AbstractSolver):
         return RING
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _SolverState:
-        r, v = jnp.split(y0, 2)
-        memory = Memory(r, v, v, jnp.zeros((RING, *r.shape)))
-        return _SolverState(memory, jnp.full(RING, as_float(t0)), jnp.array(0))
+        return _SolverState(Memory.start(y0), jnp.full(RING, as_float(t0)), jnp.array(0))
 
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: _SolverState, made_jump: Any
@@ -92,9 +93,10 @@ class Stormer(diffrax.AbstractSolver):
         order = jnp.asarray(RAMP_ORDERS)[jnp.minimum(count, len(RAMP) - 1)]
         weights = weigh(times - t0, (count - jnp.arange(RING)) % RING, order, before, t1 - t0)
         h, a = sign * (t1 - t0), jnp.split(terms.vf(t0, y0, args), 2)[1]
-        now = step(past, a, slot, weights.kick, weights.lead, h, sign)
-        y1 = jnp.concatenate([now.r, now.v])
-        k0, k1 = jnp.concatenate([past.v, a]), jnp.concatenate([now.v, 2 * (now.v - past.v) / h - a])
+        now = past.step(a, slot, weights.kick, h, sign)
+        y1 = now.state(sign * weights.lead)
+        v0, v1 = jnp.split(y0, 2)[1], jnp.split(y1, 2)[1]
+        k0, k1 = jnp.concatenate([v0, a]), jnp.concatenate([v1, 2 * (v1 - v0) / h - a])
         dense = {"y0": y0, "y1": y1, "k0": h * k0, "k1": h * k1}
         return y1, None, dense, _SolverState(now, times, count + 1), diffrax.RESULTS.successful
 

@@ -40,8 +40,8 @@ class Block(NamedTuple):
     check: Array
     limit: Array
     time: Array
-    enter: Array
-    leave: Array
+    enter: Array | None
+    leave: Array | None
 
 
 class Table(eqx.Module):
@@ -70,9 +70,11 @@ def tabulate(force: Force, mesh: Mesh, t0: ArrayLike, stops: ArrayLike) -> Table
     slots = (jnp.arange(h.size) % RING).reshape(h.shape)
     rows = Row(slots, h, mesh.kick, mesh.lead, mesh.bend, *scenes)
 
-    shifts = _shifts(force, mesh.legs, epoch, knots)[:, mesh.pieces]
-    enter = jnp.where(mesh.nodes[:, :1] == 0, shifts[0], 0.0)
-    leave = jnp.where(mesh.lengths[:, -1:] == 0, shifts[1], 0.0)
+    enter = leave = None
+    if len(changes):
+        shifts = _shifts(force, mesh.legs, epoch, knots)[:, mesh.pieces]
+        enter = jnp.where(mesh.nodes[:, :1] == 0, shifts[0], 0.0)
+        leave = jnp.where(mesh.lengths[:, -1:] == 0, shifts[1], 0.0)
     blocks = Block(rows, scale, mesh.check, mesh.limits, times[:, BLOCK - 1], enter, leave)
     return Table(mesh, blocks, epoch, knots)
 

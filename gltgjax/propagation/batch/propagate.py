@@ -1,0 +1,210 @@
+"""`propagate_batch`: many flights between the same two times."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.status import Status, first_failure
+from gltgjax.core.vectors import Scalar
+from gltgjax.forces.base import Force
+from gltgjax.propagation.batch.kernel import Fleet, States, traverse
+from gltgjax.propagation.batch.mesh import BLOCK, Mesh
+from gltgjax.propagation.batch.outputs import Outputs
+from gltgjax.propagation.batch.pilots import spread_of
+from gltgjax.propagation.batch.planning import plan_mesh
+from gltgjax.propagation.batch.table import Table, tabulate
+from gltgjax.propagation.coast import DEFAULT_TOL
+from gltgjax.propagation.devices import CPU_CHUNK, chunk_size, map_chunks
+from gltgjax.propagation.flight import Flight, _within as within, propagate
+
+_FEWEST_FOR_MESH = 32
+_STM_CHUNK = 64
+_ADAPTIVE_CHUNK = 64
+
+
+class _Job(NamedTuple):
+    """What all the samples of a call share."""
+
+    force: Force
+    t0: Scalar
+    t1: Scalar
+    tol: Scalar
+    times: Array | None
+    stm: bool
+
+
+def propagate_batch(
+    force: Force,
+    x0s: ArrayLike,
+    t0: ArrayLike,
+    t1: ArrayLike,
+    *,
+    stm: bool = False,
+    tol: ArrayLike = DEFAULT_TOL,
+    times: ArrayLike | None = None,
+    mesh: Mesh | None = None,
+) -> Flight:
+    """As `propagate`, for states `x0s` of shape (samples, 6). Each result has the samples on axis 0.
+
+    Samples that lie near one another fly on one mesh of times, which is many times faster than
+    adaptive steps. Each one's error is checked, and those over `tol` are flown again adaptively. The
+    work goes in chunks over all local cores or GPUs. A sample that fails has its own `status`.
+
+    Args:
+        stm: Also return each sample's Φ.
+        tol: Relative tolerance: the position may be off by `tol` times the distance flown.
+        times: Also return the `states` at these times, in any order.
+        mesh: One from `make_mesh`, which has fixed the tolerance. The call is then a pure function
+            for `jit` and `grad`, and flies nothing again: a sample that the mesh does not suit has
+            the status OVER_TOLERANCE. Without a mesh, `jit` and `grad` get the adaptive solve.
+    """
+    job, x0s = _checked(force, x0s, t0, t1, tol, times, stm)
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must come from make_mesh, not be a {type(mesh).__name__}")
+    if _is_traced((job, x0s, mesh)):
+        return _samples_first(_adaptive(job, x0s.T) if mesh is None else _traced_on_mesh(job, mesh, x0s.T))
+    x0s = np.asarray(x0s)
+    flights = _by_best_method(job, x0s) if mesh is None else _on_mesh(job, mesh, x0s.T)
+    return jax.device_put(jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), flights))
+
+
+def make_mesh(
+    force: Force, x0s: ArrayLike, t0: ArrayLike, t1: ArrayLike, *, tol: float = DEFAULT_TOL
+) -> Mesh:
+    """A mesh on which `propagate_batch` holds samples like `x0s` to `tol`. Call it outside `jit` and `grad`.
+
+    It stays valid for other samples of the same spread, and when the times or the force's numbers
+    change a little; the check of each sample tells when it no longer does.
+    """
+    job, x0s = _checked(force, x0s, t0, t1, tol, None, False)
+    if _is_traced((job, x0s)):
+        raise ValueError("make_mesh needs numbers: call it outside jit, grad and vmap, and pass the mesh in")
+    if not np.isfinite(_duration(job)) or not np.isfinite(x0s).all(axis=1).any():
+        raise ValueError("make_mesh needs finite times and at least one finite sample")
+    return _plan(job, spread_of(force, np.asarray(x0s), job.t0).pilots)
+
+
+def _checked(force: Any, x0s: Any, t0: Any, t1: Any, tol: Any, times: Any, stm: bool) -> tuple[_Job, Array]:
+    if not isinstance(force, Force):
+        raise TypeError(f"force must be a Force, such as ZonalGravity, not {type(force).__name__}")
+    if isinstance(tol, int | float) and not 0 < tol < 1:
+        raise ValueError(f"tol must lie between 0 and 1, not {tol}")
+    x0s = as_float(x0s)
+    if x0s.ndim != 2 or x0s.shape[1] != 6:
+        raise ValueError(f"x0s must have shape (samples, 6), not {x0s.shape}")
+    times = None if times is None else jnp.ravel(as_float(times))
+    return _Job(
+        force, as_shape(t0, (), "t0"), as_shape(t1, (), "t1"), as_shape(tol, (), "tol"), times, stm
+    ), x0s
+
+
+def _is_traced(tree: Any) -> bool:
+    # Under jit even a sum of constants is traced.
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, jnp.negative(0.0))))
+
+
+def _duration(job: _Job) -> float:
+    return float(job.t1) - float(job.t0)
+
+
+def _samples_first(flights: Flight) -> Flight:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), flights)
+
+
+def _plan(job: _Job, pilots: np.ndarray) -> Mesh:
+    return plan_mesh(job.force, job.t0, np.array([0.0, _duration(job)]), pilots[None], tol=float(job.tol))
+
+
+def _by_best_method(job: _Job, x0s: np.ndarray) -> Flight:
+    """Fly on a mesh if one suits, and adaptively whatever that leaves."""
+    spread = spread_of(job.force, x0s, job.t0)
+    flights, left = None, np.arange(len(x0s))
+    if len(x0s) >= _FEWEST_FOR_MESH and not spread.wide and np.isfinite(_duration(job)):
+        mesh = _plan(job, spread.pilots)
+        if mesh.usable():
+            flights = _on_mesh(job, mesh, x0s.T)
+            left = np.flatnonzero(flights.status == Status.OVER_TOLERANCE)
+            if not left.size:
+                return flights
+    # A chunk waits for its slowest sample, so like goes with like.
+    left = left[np.argsort(spread.pace[left], kind="stable")]
+    again = map_chunks(_adaptive, job, x0s[left].T, chunk=chunk_size(_ADAPTIVE_CHUNK))
+    flights = jax.tree.map(np.empty_like, again) if flights is None else flights
+    for whole, part in zip(jax.tree.leaves(flights), jax.tree.leaves(again), strict=True):
+        whole[..., left] = part
+    return flights
+
+
+@eqx.filter_jit
+def _adaptive(job: _Job, x: States) -> Flight:
+    def one(x0: Array) -> Flight:
+        return propagate(job.force, x0, job.t0, job.t1, stm=job.stm, tol=job.tol, times=job.times)
+
+    return jax.vmap(one, -1, -1)(x)
+
+
+def _chunk(job: _Job) -> int:
+    return chunk_size(_STM_CHUNK if job.stm else CPU_CHUNK)
+
+
+def _on_mesh(job: _Job, mesh: Mesh, x: np.ndarray) -> Flight:
+    return map_chunks(_fly_chunk, (job, _tabulate(job, mesh)), x, chunk=_chunk(job))
+
+
+@eqx.filter_jit
+def _traced_on_mesh(job: _Job, mesh: Mesh, x: States) -> Flight:
+    """`_on_mesh` as one program. Reverse mode keeps only each chunk's start, and flies it again."""
+    count, table = x.shape[1], _tabulate(job, mesh)
+    if count <= _chunk(job):
+        return _fly_chunk((job, table), x, True)
+    chunks = -(-count // _chunk(job))
+    padded = jnp.pad(x, ((0, 0), (0, chunks * _chunk(job) - count)), mode="edge").reshape(6, chunks, -1)
+    one = jax.checkpoint(lambda part: _fly_chunk((job, table), part, True), prevent_cse=False)
+    flights = jax.lax.map(one, padded.swapaxes(0, 1))
+    return jax.tree.map(
+        lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., :count], flights
+    )
+
+
+@eqx.filter_jit
+def _tabulate(job: _Job, mesh: Mesh) -> Table:
+    return tabulate(job.force, mesh, job.t0, jnp.stack([0.0, job.t1 - job.t0]))
+
+
+@eqx.filter_jit
+def _fly_chunk(shared: tuple[_Job, Table], x0: States, reverse: bool = False) -> Flight:
+    job, table = shared
+    fleet, outputs, states, stm = Fleet(job.force, None, table.mesh.apart), None, None, None
+    if job.times is not None and job.times.size:
+        elapsed, inside = within(job.t0, job.times, job.t1 - job.t0)
+        outputs = Outputs.locate(table, elapsed)
+
+    def fly(x: States) -> tuple[States, Any]:
+        end = traverse(fleet, table, x, 0, 1, reverse=reverse, keep=outputs.keep if outputs else None)
+        return end.x, (end.excess, end.heights.lowest, end.kept)
+
+    # A sound sample stands in for each that is not finite, whose NaN would spoil shared gradients.
+    finite = jnp.all(jnp.isfinite(x0), axis=0)
+    x0 = jnp.where(finite, x0, jax.lax.stop_gradient(x0[:, jnp.argmax(finite), None]))
+    if job.stm:
+
+        def column(seed: Array) -> Any:
+            return jax.jvp(fly, (x0,), (jnp.broadcast_to(seed[:, None], x0.shape),), has_aux=True)
+
+        x, stm, (excess, lowest, kept) = jax.vmap(column, out_axes=(None, 1, None))(jnp.eye(6))
+    else:
+        x, (excess, lowest, kept) = fly(x0)
+    if outputs:
+        states = jnp.where(inside[:, None, None], outputs.states(fleet, table, kept), jnp.nan)
+    elif job.times is not None:
+        states = jnp.zeros((0, *x.shape))
+
+    x, stm, states, lowest = jax.tree.map(lambda a: jnp.where(finite, a, jnp.nan), (x, stm, states, lowest))
+    status = first_failure((~finite, Status.NOT_FINITE), (~(excess <= 1), Status.OVER_TOLERANCE))
+    steps = jnp.full(finite.shape, BLOCK * table.mesh.starts[-1])
+    return Flight(x, jnp.full(finite.shape, job.t1), status, lowest, steps, stm=stm, states=states)
