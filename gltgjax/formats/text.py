@@ -14,6 +14,7 @@ from typing import Any
 FilePath = str | os.PathLike[str]
 
 SIZE_LIMIT = 16 * 2**20  # bytes
+UNREADABLE = "\ufffd"
 PARTIAL_FILES = ".*.partial"  # what a kill during `write_whole` can leave; parquet readers skip dot files
 
 # The UTF-32 marks come first, because one of them begins with a UTF-16 mark.
@@ -30,9 +31,10 @@ _ESCAPE_SEQUENCE = re.compile(r"(?:\x1b\[|\x9b)[0-?]*[ -/]*[@-~]")
 def read_text(path: FilePath, *, limit: int = SIZE_LIMIT) -> str:
     """The text of a file, with "\\n" for every kind of line end and no byte-order mark.
 
-    UTF-8, UTF-16 and UTF-32 are recognised with or without a mark. Anything else is taken for
-    Windows-1252, which can misspell a name but never changes a number. A file that is missing,
-    unreadable, not text or larger than `limit` bytes raises `ValueError`.
+    UTF-8, UTF-16 and UTF-32 are recognised with or without a mark. Anything else is in the code page
+    that an XML file declares, or else in Windows-1252. Letters that are plainly of another code page
+    become `UNREADABLE`; numbers are never changed. A file that is missing, unreadable, not text or
+    larger than `limit` bytes raises `ValueError`.
     """
     try:
         text = _decode(_read_bytes(path, limit))
@@ -51,14 +53,17 @@ def read_toml(path: FilePath) -> dict[str, Any]:
     text = read_text(path)
     try:
         try:
-            return tomllib.loads(text)
+            table = tomllib.loads(text)
         except tomllib.TOMLDecodeError:
             # Text pasted from a web page has no-break spaces, which TOML allows only in strings.
-            return tomllib.loads(text.replace("\xa0", " "))
+            table = tomllib.loads(text.replace("\xa0", " "))
+        if UNREADABLE in str(table):  # in a comment it does no harm
+            raise ValueError("a key or a value is in an unknown code page; save the file as UTF-8")
     except RecursionError:
         raise ValueError(f"{printable(path)}: brackets are nested too deeply") from None
     except ValueError as error:
         raise ValueError(f"{printable(path)}{_toml_cause(str(error), text)}") from None
+    return table
 
 
 def printable(name: object) -> str:
@@ -118,10 +123,22 @@ def _decode(data: bytes) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise ValueError(f"the {encoding.upper()} text is damaged at byte {error.start}") from None
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = _decode_code_page(data.removeprefix(codecs.BOM_UTF8))
     if "\0" in text:
         raise ValueError("it holds zero bytes, so it is damaged or is not a text file")
     return text
+
+
+def _decode_code_page(data: bytes) -> str:
+    if declared := re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", data[:200]):
+        with contextlib.suppress(LookupError, ValueError):
+            if (text := data.decode(declared[1].decode())).lstrip().startswith("<"):
+                return text
+    text = data.decode("utf-8", errors="surrogateescape")
+    # Western text has its accented letters one or two at a time; other scripts have long runs of such bytes.
+    if re.search("[\udc80-\udcff][^\0-\x7f]{2}|[^\0-\x7f]{2}[\udc80-\udcff]", text):
+        return data.decode("utf-8", errors="replace")
+    return re.sub("[\udc80-\udcff]", lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), text)
 
 
 def _unmarked(head: bytes) -> str:
@@ -138,7 +155,9 @@ def _toml_cause(message: str, text: str) -> str:
         return f": {printable(message)}"
     line = text.split("\n")[int(found[2]) - 1]
     hint = ""
-    if re.search("[“”‘’]", line):
+    if UNREADABLE in line:
+        hint = "; save the file as UTF-8"
+    elif re.search("[“”‘’]", line):
         hint = '; use straight quotes (")'
     elif "−" in line or "–" in line:
         hint = "; use a plain minus sign (-)"

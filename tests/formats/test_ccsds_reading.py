@@ -22,6 +22,7 @@ EITHER_SYNTAX = {
     "day of year": lambda text: text.replace("2000-02-03T", "2000-034T"),
     "space": lambda text: text.replace("2000-02-03T", "2000-02-03 "),
     "month name": lambda text: text.replace("2000-02-03T", "03 Feb 2000 "),
+    "no-break space": lambda text: text.replace("MARS B", "MARS\xa0B"),
     "final Z": lambda text: re.sub(r"(T\d\d:\d\d:[\d.]+)", r"\1Z", text),
     "no final line end": str.strip,
 }
@@ -29,10 +30,12 @@ KVN_ONLY = {
     "tabs": lambda text: text.replace(" = ", "\t=").replace(".0 ", ".0\t"),
     "fortran": lambda text: text.replace("9000.0", "+9.0D+003").replace("-7.5", "−.75d1"),
     "metres": lambda text: text.replace("7000.25 [km]", "7000250[m]"),
+    "quotes and remarks": lambda text: re.sub(r"= (.*)", r'= "\1" # checked', text),
     "own keyword": lambda text: text.replace("ORIGINATOR", "USER_DEFINED_X"),
 }
 XML_ONLY = {
     "prefix": lambda text: re.sub(r"<(/?)(\w)", r"<\1ndm:\2", text),
+    "metres": lambda text: text.replace('"km">9000', '"m">9000000'),
     "wrapper": lambda text: "<ndm>" + text.partition("?>")[2] + "</ndm>",
     "stale declaration": lambda text: text.replace("UTF-8", "UTF-16"),
 }
@@ -89,7 +92,8 @@ def with_doctype(declaration):
 
 
 FAULTS = [
-    ("", "not a CCSDS message"),
+    ("", "is empty"),
+    ("t,x,y,z", "not a CCSDS message"),
     (OPM.replace("OPM", "OMM"), "'OMM' message"),
     (OPM.replace("= 2.0", "= 4.0", 1), "line 1: only versions"),
     (OPM + OPM, "second message"),
@@ -139,7 +143,7 @@ def test_the_wrong_kind_and_the_limits(tmp_path, monkeypatch):
 def test_damage_gives_a_state_or_a_message(tmp_path_factory, text, random):
     parts = re.findall(r"[^\n]*\n|<[^>]*>|[^<]+" if random.random() < 0.5 else r"[\w.:-]+|.|\n", text)
     for _ in range(random.randint(1, 3)):
-        junk = ["", "0", "1e999", "1e90", "-", "\x1b[2J", "=", "[", "<", "é", random.choice(parts)]
+        junk = ["", "0", "1e999", "1e29", "-", "\x1b[2J", "=", "[", "<", "é", random.choice(parts)]
         parts[random.randrange(len(parts))] = random.choice(junk)
     path = saved(tmp_path_factory.getbasetemp(), "".join(parts))
     try:

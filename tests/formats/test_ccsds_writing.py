@@ -70,6 +70,7 @@ def test_an_opm_reads_back_exactly(path, spacecraft):
         STATES[0]
     )
     assert [burn.man_dv_3 for burn in theirs.maneuver_parameters] == list(STATES[1:3, 2])
+    assert theirs.state_vector.epoch == "2016-12-31T23:59:60.250000000"
     assert_standard_order(path)
 
 

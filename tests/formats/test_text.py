@@ -42,6 +42,26 @@ def test_what_is_not_a_file_of_a_sensible_size(tmp_path):
             read_text(tmp_path / name, limit=4)
 
 
+def test_the_code_page_that_xml_declares(tmp_path):
+    text = '<?xml version="1.0" encoding="windows-1251"?><a>Марс</a>'
+    write_whole(tmp_path / "a", text.encode("cp1251"))
+    assert read_text(tmp_path / "a") == text
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "gbk", "cp932"])
+def test_an_undeclared_code_page_is_harmless_only_in_a_comment(tmp_path, encoding):
+    write_whole(tmp_path / "a", "x = 1 # Марс".encode(encoding))
+    assert read_toml(tmp_path / "a") == {"x": 1}
+    write_whole(tmp_path / "a", 'x = "Марс"'.encode(encoding))
+    with pytest.raises(ValueError, match="UTF-8"):
+        read_toml(tmp_path / "a")
+
+
+def test_a_stray_byte_spoils_nothing(tmp_path):
+    write_whole(tmp_path / "a", TEXT.encode().replace("é".encode(), b"\xe9"))
+    assert read_text(tmp_path / "a") == TEXT
+
+
 def test_a_name_stays_text():
     assert printable("\x1b[31mMärs\x07\r\n\u202e[b]") == "Märs [b]"
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from gltgjax.environment.dates import EpochError
 from gltgjax.environment.time import SCALES, parse_epochs
 from gltgjax.formats.ccsds.centers import center_from_ccsds
 from gltgjax.formats.ccsds.keywords import COVARIANCE, METADATA, UNITS
-from gltgjax.formats.text import excerpt, printable
+from gltgjax.formats.text import UNREADABLE, excerpt, printable
 
 _OTHER_UNITS = {
     "km": {"m": 1e-3},
@@ -22,7 +23,7 @@ _OTHER_UNITS = {
     "": {"n/a": 1.0},
 }
 _NUMBER_SPELLINGS = str.maketrans("dD−", "ee-")  # Fortran's exponent, and a word processor's minus
-_LARGEST = 1e100  # so that products of a file's numbers cannot overflow
+_LARGEST = 1e30  # so that products of a file's numbers cannot overflow
 
 
 def fault(line: int, cause: str) -> ValueError:
@@ -104,15 +105,19 @@ class Fields:
 
     def name(self, keyword: str) -> str:
         """The name of a frame, a body or a time system, in capitals and safe to print."""
-        return printable(self.text(keyword)[:80]).strip("\"'").upper()
+        line, text = self.entry(keyword)
+        if UNREADABLE in text:
+            raise fault(line, f"{keyword} is in an unknown code page; save the file as UTF-8")
+        return printable(unicodedata.normalize("NFKC", text[:80])).upper()
 
     def number(self, keyword: str) -> float:
         """A value in the standard's unit."""
         line, text = self.entry(keyword)
         word, bracket, unit = text.partition("[")
-        value, standard = to_number(line, word, keyword), UNITS.get(keyword, "")
+        value = to_number(line, word, keyword)
         if not bracket:
             return value
+        standard = UNITS.get(keyword, "")
         factors = {standard: 1.0, "": 1.0, **_OTHER_UNITS.get(standard, {})}
         unit = re.sub(r"(\*\*|\^)?[2²]", "**2", unit.removesuffix("]").replace(" ", "").lower())
         if unit not in factors:

@@ -44,6 +44,8 @@ def read_message(path: FilePath) -> Oem | Opm:
     """Read either kind of message, which is told by the content and not by the file's name."""
     text = read_text(path, limit=SIZE_LIMIT)
     with naming(path):
+        if not text or text.isspace():
+            raise ValueError("the file is empty")
         stream = tokens(text)
         line, keyword, version = next((token for token in stream if token[1] != "COMMENT"), (1, "", ""))
         kind = VERSION.fullmatch(keyword)

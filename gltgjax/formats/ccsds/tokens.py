@@ -20,6 +20,7 @@ _PIECE = 2**20  # characters that are split at a time
 _LONGEST_LINE = 100_000
 _DEEPEST = 50
 _ASSIGNMENT = re.compile(r"([A-Za-z]\w{0,99})\s*=(.*)", re.ASCII | re.DOTALL)
+_FREE_TEXT = ("COMMENT", "OBJECT_NAME", "OBJECT_ID")
 _XML_BLOCKS = {"METADATA": "META", "COVARIANCEMATRIX": "COVARIANCE"}
 
 
@@ -59,6 +60,8 @@ def _lines(text: str) -> Iterator[str]:
 def _assignment(line: int, keyword: str, value: str) -> Iterator[Token]:
     keyword = keyword.replace("USABLE", "USEABLE")
     if keyword in USED or VERSION.fullmatch(keyword):
+        if keyword not in _FREE_TEXT:
+            value = value.partition(" #")[0].strip("\"' ")  # habits from other formats
         yield line, keyword, value
     elif keyword not in ACCELERATION and (meant := _resembled(keyword)):
         raise fault(line, f"unknown keyword {excerpt(keyword)}; did you mean {meant}?")
@@ -68,6 +71,11 @@ def _assignment(line: int, keyword: str, value: str) -> Iterator[Token]:
 def _resembled(keyword: str) -> str | None:
     """A misspelt keyword must not be skipped as an agency's own would be."""
     return next(iter(difflib.get_close_matches(keyword[:100], USED, n=1, cutoff=0.88)), None)
+
+
+@functools.lru_cache(maxsize=256)
+def _local_name(tag: str) -> str:
+    return tag.rpartition(":")[2].upper()
 
 
 class _Xml:
@@ -101,41 +109,43 @@ class _Xml:
             self.found.clear()
 
     def start(self, tag: str, attributes: dict[str, str]) -> None:
-        name, line = tag.rpartition(":")[2].upper(), self.parser.CurrentLineNumber + self.skipped
+        self.text.clear()
+        self.unit = attributes.get("units") or attributes.get("UNITS", "")
+        if self.row is not None:
+            return
+        name, line = _local_name(tag), self.parser.CurrentLineNumber + self.skipped
         self.depth += 1
         if self.depth > _DEEPEST:
             raise fault(line, "the XML is nested too deeply")
-        attributes = {key.lower(): value for key, value in attributes.items()}
-        self.text.clear()
-        self.unit = attributes.get("units", "")
-        if name in ("OPM", "OEM") or VERSION.fullmatch(attributes.get("id", "")):
-            self.found.append((line, f"CCSDS_{name}_VERS", attributes.get("version", "")))
-            self.ephemeris = name == "OEM"
+        if name == "STATEVECTOR" and self.ephemeris:
+            self.row = Fields(line)
         elif name in _XML_BLOCKS:
             self.found.append((line, f"{_XML_BLOCKS[name]}_START", ""))
-        elif name == "STATEVECTOR" and self.ephemeris:
-            self.row = Fields(line)
+        elif name in ("OPM", "OEM") or VERSION.fullmatch(attributes.get("id", "")):
+            version = attributes.get("version") or attributes.get("VERSION", "")
+            self.found.append((line, f"CCSDS_{name}_VERS", version))
+            self.ephemeris = name == "OEM"
 
     def end(self, tag: str) -> None:
-        name, line = tag.rpartition(":")[2].upper(), self.parser.CurrentLineNumber + self.skipped
-        self.depth -= 1
-        if name in _XML_BLOCKS:
-            self.found.append((line, f"{_XML_BLOCKS[name]}_STOP", ""))
-        elif name == "STATEVECTOR" and self.row is not None:
-            numbers = [self.row.number(key) for key in STATE]
-            self.found.append((self.row.line, ROW, [self.row.text("EPOCH"), *numbers]))
-            self.row = None
-        elif self.unit is not None:
-            value = "".join(self.text).strip()
-            if len(value) > _LONGEST_LINE:
-                raise fault(line, f"a value is longer than the limit of {_LONGEST_LINE:,} characters")
-            if value and self.unit and self.unit != STATE.get(name):
-                value += f" [{self.unit}]"
-            if self.row is None:
-                self.found.extend(_assignment(line, name, value))
-            elif name != "COMMENT":
-                self.row.add(line, name, value)
+        name, line = _local_name(tag), self.parser.CurrentLineNumber + self.skipped
+        value = "".join(self.text).strip() if self.unit is not None else ""
+        if len(value) > _LONGEST_LINE:
+            raise fault(line, f"a value is longer than the limit of {_LONGEST_LINE:,} characters")
+        if value and self.unit and self.unit != STATE.get(name):
+            value += f" [{self.unit}]"
         self.unit = None
+        if self.row is not None and name != "STATEVECTOR":
+            if name != "COMMENT":
+                self.row.add(line, name, value)
+            return
+        self.depth -= 1
+        if self.row is not None:
+            self.found.append((self.row.line, ROW, [self.row.text("EPOCH"), *map(self.row.number, STATE)]))
+            self.row = None
+        elif name in _XML_BLOCKS:
+            self.found.append((line, f"{_XML_BLOCKS[name]}_STOP", ""))
+        elif value:
+            self.found.extend(_assignment(line, name, " ".join(value.split())))
 
     def refuse_entity(self, name: str, *_: object) -> None:
         line = self.parser.CurrentLineNumber + self.skipped

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gltgjax.environment.time import format_epochs, time_scale
+from gltgjax.environment.time import format_epochs, parse_epochs, time_scale
 from gltgjax.formats.ccsds.centers import center_to_ccsds
 from gltgjax.formats.ccsds.keywords import BURN, COVARIANCE, DELTA_V, SPACECRAFT, STATE, UNITS
 from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Opm, Segment
@@ -125,7 +125,7 @@ def _xml_segment(segment: Segment, name: str, scale: str) -> Iterator[str]:
 
 def _rows(segment: Segment, scale: str, template: str) -> Iterator[str]:
     for start in range(0, len(segment.times), _BATCH):
-        epochs = format_epochs(segment.times[start : start + _BATCH], scale, 9)
+        epochs = _epochs(segment.times[start : start + _BATCH], scale)
         states = segment.states[start : start + _BATCH].tolist()
         yield "".join([template % (epoch, *state) for epoch, state in zip(epochs, states, strict=True)])
 
@@ -190,7 +190,13 @@ def _finite(values: ArrayLike, shape: tuple[int, ...], what: str) -> np.ndarray:
 
 
 def _epoch(tdb: float, scale: str) -> str:
-    return format_epochs([tdb], scale, 9)[0]
+    return _epochs(np.array([tdb], float), scale)[0]
+
+
+def _epochs(tdb: np.ndarray, scale: str) -> list[str]:
+    """Nine decimals, rounded to six where that reads back the same, so that 06:30:00 stays 06:30:00."""
+    rounded = [text + "000" for text in format_epochs(tdb, scale, 6)]
+    return np.where(parse_epochs(rounded, scale) == tdb, rounded, format_epochs(tdb, scale, 9)).tolist()
 
 
 def _kvn(entries: _Entries) -> str:
