@@ -1,0 +1,198 @@
+"""`guide`: a plan of impulses, flown with real engines."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from gltgjax.core.arrays import as_float
+from gltgjax.core.autodiff import by_forward_mode
+from gltgjax.core.status import Status, then
+from gltgjax.core.vectors import Scalar, State, direction
+from gltgjax.forces.checks import known, positive
+from gltgjax.forces.legs import body_state, leg_changes
+from gltgjax.propagation.coast import DEFAULT_TOL
+from gltgjax.targeting.constraints import Ending
+from gltgjax.targeting.guidance.onboard import Settings
+from gltgjax.targeting.guidance.schedule import from_impulses
+from gltgjax.targeting.guidance.simulation import Segments, World, simulate
+from gltgjax.targeting.guidance.vehicle import Engine, Truth, Vehicle
+from gltgjax.targeting.loop import checked_tol
+from gltgjax.targeting.model import Model
+from gltgjax.targeting.plan import Plan
+from gltgjax.targeting.problem import Problem
+
+
+class GuidedFlight(eqx.Module):
+    """What really happened. Times are in seconds after `t0`.
+
+    `ok` says that the finite burns could be planned and were flown to the end. Errors that no burn
+    can take out leave a miss all the same; `met` says whether it is within the target's tolerances.
+
+    Attributes:
+        end_time, state: When the goals apply, and the state about the target body then. They are NaN,
+            like `values` and `miss`, if the flight was given up.
+        values, miss: The target's rows as achieved, and their miss in tolerances.
+        mass: The final mass (kg), less any stages dropped.
+        ignitions, cutoffs: Of each burn; NaN for one that was never reached.
+        propellant, dv: What each burn used (kg) and the delta-v that its engine delivered (km/s).
+        lowest: The least height (km) above any body.
+        history: The `time`, `duration`, `alpha`, `beta`, `mass`, `state`, predicted `miss` and `burn`
+            of each segment, in the first `history.used` rows.
+    """
+
+    status: Int[Array, ""]
+    end_time: Scalar
+    state: State
+    values: Float[Array, " rows"]
+    miss: Float[Array, " rows"]
+    mass: Scalar
+    ignitions: Float[Array, " burns"]
+    cutoffs: Float[Array, " burns"]
+    propellant: Float[Array, " burns"]
+    dv: Float[Array, " burns"]
+    lowest: Scalar
+    history: Segments
+
+    @property
+    def ok(self) -> Bool[Array, "..."]:
+        return self.status == Status.OK
+
+    @property
+    def met(self) -> Bool[Array, "..."]:
+        return self.ok & jnp.all(jnp.abs(self.miss) <= 1, axis=-1)
+
+
+def guide(
+    problem: Problem,
+    plan: Plan,
+    engines: Engine | Sequence[Engine],
+    mass: ArrayLike,
+    *,
+    cycle: ArrayLike = 2.0,
+    truth: Truth | None = None,
+    closed_loop: ArrayLike = True,
+    estimate: ArrayLike = True,
+    max_cycles: int = 2048,
+    tol: ArrayLike = DEFAULT_TOL,
+) -> GuidedFlight:
+    """Fly the impulses of `plan` as finite burns, solving `problem` again at every guidance cycle.
+
+    The impulses first become fixed-attitude burns that meet the target under the on-board model,
+    which is `problem` and `engines`. It is jitted and can be mapped. Derivatives, forward and
+    reverse, are those of the flight as flown, with its numbers of cycles and iterations held fixed.
+
+    Args:
+        engines: One engine and tank for all the burns, or a stage for each burn.
+        mass: At the start (kg), with all stages and propellant.
+        cycle: The longest time (s) that an attitude is held. A burn has about eight segments at least.
+        truth: How the real flight differs from the on-board model; in nothing unless given.
+        closed_loop: If false, the burns are flown as planned, by the clock.
+        estimate: Whether guidance learns the thrust, specific impulse and pointing error from the
+            sensed acceleration. If not, it has only the state to go by.
+        max_cycles: The rows of the history. A flight with more segments ends with NO_CUTOFF.
+        tol: The relative tolerance of the flights, as in `propagate`.
+    """
+    engines = (engines,) if isinstance(engines, Engine) else tuple(engines)
+    truth, target = Truth() if truth is None else truth, problem.target
+    mass = positive(mass, "mass")
+    _check(problem, plan, engines, mass, truth)
+    if not isinstance(max_cycles, int | np.integer) or max_cycles < 1:
+        raise ValueError(f"max_cycles must be a whole number of at least 1, not {max_cycles}")
+    switches = jnp.asarray(closed_loop, bool), jnp.asarray(estimate, bool)
+    settings = Settings(positive(cycle, "cycle"), *switches, checked_tol(tol))
+    altitude = target.goals["altitude"] if target.ending == "entry" else as_float(0.0)
+    impulses = plan.times, plan.dv, plan.end_time, plan.states, plan.state
+    shape = len(target.rows), target.free_end, int(max_cycles)
+    model = Model.of(problem)
+    if target.ending == "burn" and target.goals.keys() & {"r_vec", "v_vec"}:
+        # A rendezvous is at the time of its impulse; a cut-off that came late would overshoot the point.
+        fixed = jnp.int32(Ending.FIXED), plan.end_time
+        model = eqx.tree_at(lambda model: (model.goals.ending, model.goals.end_time), model, fixed)
+    return _guide(model, impulses, engines, mass, truth, settings, altitude, *shape)
+
+
+def _check(problem: Problem, plan: Plan, engines: tuple[Engine, ...], mass: Scalar, truth: Truth) -> None:
+    burns = len(problem.active)
+    if not all(isinstance(engine, Engine) for engine in engines):
+        raise TypeError(f"engines must hold Engines, not {[type(engine).__name__ for engine in engines]}")
+    if plan.times.shape != (burns,):
+        raise ValueError(
+            f"the plan's times have shape {plan.times.shape}, but the problem has {burns} maneuvers"
+        )
+    if len(engines) not in (1, burns):
+        raise ValueError(
+            f"engines must be one Engine, or one for each of the {burns} maneuvers, not {len(engines)}"
+        )
+    if len(engines) < burns and engines[0].solid and engines[0].propellant is not None:
+        raise ValueError(
+            f"a solid motor burns its propellant once; give one for each of the {burns} maneuvers"
+        )
+    for name, shape in (("thrust_scale", ()), ("isp_scale", ()), ("pointing", (2,))):
+        if (found := getattr(truth, name).shape) not in (shape, (burns, *shape)):
+            raise ValueError(f"the truth's {name} must have shape {shape} or {(burns, *shape)}, not {found}")
+    if (
+        truth.force is not None
+        and leg_changes(truth.force, 0.0).shape != leg_changes(problem.force, 0.0).shape
+    ):
+        raise ValueError("the truth's force must change centre where the problem's does")
+    masses = known([mass, *jax.tree.leaves([(engine.propellant, engine.dry_mass) for engine in engines])])
+    if masses is not None and masses[1:].sum() >= masses[0]:
+        raise ValueError(
+            f"mass must exceed the stages' propellant and dry mass of {masses[1:].sum()} kg, not be {masses[0]}"
+        )
+
+
+@eqx.filter_jit
+def _guide(
+    model: Model,
+    impulses: tuple[Array, ...],
+    engines: tuple[Engine, ...],
+    mass: Scalar,
+    truth: Truth,
+    settings: Settings,
+    altitude: Scalar,
+    rows: int,
+    free_end: bool,
+    cycles: int,
+) -> GuidedFlight:
+    def fly(model: Model, truth: Truth) -> GuidedFlight:
+        (problem, goals), (times, dv, end_time, states, state) = model, impulses
+        burns = len(times)
+        sized = jnp.array([engine.solid for engine in engines]) | jnp.isfinite(problem.magnitudes)
+        end_time = jnp.where(goals.ending == Ending.FIXED, goals.end_time, end_time)
+        stated, states = Vehicle.of(engines, mass, burns), jnp.vstack([states, state])
+        vehicle, schedule, freedom = from_impulses(problem, stated, sized, times, dv, end_time, states)
+        real = vehicle._replace(
+            thrust_n=vehicle.thrust_n * truth.thrust_scale,
+            isp=vehicle.isp * truth.isp_scale,
+            nozzles=direction(*jnp.broadcast_to(truth.pointing, (burns, 2)).T).T,
+        )
+        force = problem.force if truth.force is None else truth.force
+        world = World(force, problem.x0 if truth.x0 is None else truth.x0, real, altitude, free_end)
+        end = simulate(model, vehicle, schedule, freedom, settings, world, cycles)
+
+        void = jnp.where(end.lost, jnp.nan, 0.0)
+        state = end.x - body_state(force, goals.body, problem.t0, end.now)
+        values = goals.linearised(end.now, state)[0] + void
+        return GuidedFlight(
+            status=then(
+                end.status, then(goals.undefined(state), goals.flaw(state, end.lowest, jnp.zeros(())))
+            ),
+            end_time=end.now + void,
+            state=state + void,
+            values=values[:rows],
+            miss=(goals.difference(values) / goals.tolerances)[:rows],
+            mass=end.vehicle.mass,
+            ignitions=end.ignitions,
+            cutoffs=end.cutoffs,
+            propellant=end.propellant,
+            dv=end.dv,
+            lowest=end.lowest,
+            history=end.segments(rows),
+        )
+
+    return by_forward_mode(fly, model, truth)

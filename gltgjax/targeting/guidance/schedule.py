@@ -1,0 +1,141 @@
+"""The controls of the finite burns, and the moves that guidance may make in them.
+
+A change of the controls is laid out like those of impulses: K ignition times and the end time, then
+for each burn a vector of propellant (kg) along the thrust and along the two directions of turning.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from gltgjax.core.vectors import Scalar, angles, norm
+from gltgjax.forces.thrust import thrust_axes
+from gltgjax.targeting.controls import join, split
+from gltgjax.targeting.guidance.vehicle import Vehicle
+from gltgjax.targeting.householder import length
+from gltgjax.targeting.problem import Problem
+
+_TOUCHING = 1e-6  # s: burns with less than this between them move as one
+
+
+class Schedule(NamedTuple):
+    """What is left of each burn, flown at one attitude. A past burn ignites now and burns nothing."""
+
+    ignitions: Float[Array, " burns"]
+    propellant: Float[Array, " burns"]
+    directions: Float[Array, "burns 3"]
+    end_time: Scalar
+
+    def cutoffs(self, flows: Array) -> Float[Array, " burns"]:
+        return self.ignitions + self.propellant / flows
+
+    def follows(self, flows: Array) -> Bool[Array, " burns"]:
+        """Which burns ignite at the cut-off of the one before."""
+        return jnp.append(False, self.ignitions[1:] <= self.cutoffs(flows)[:-1] + _TOUCHING)
+
+
+class Freedom(NamedTuple):
+    """The limits on a schedule, and the size of change that counts as one unit.
+
+    Attributes:
+        earliest, latest: The window of each ignition. It gives way to `now` and to the burn before.
+        clocks: The unit (s) of each ignition and of the end time; zero where it is fixed.
+        portions: The unit (kg) of each burn's propellant; zero where it is fixed.
+        steered: Which burns may turn.
+        lit: Which burn is under way. It may be cut short, but not reversed.
+    """
+
+    now: Scalar
+    flows: Float[Array, " burns"]
+    earliest: Float[Array, " burns"]
+    latest: Float[Array, " burns"]
+    clocks: Float[Array, " burns+1"]
+    portions: Float[Array, " burns"]
+    steered: Bool[Array, " burns"]
+    lit: Bool[Array, " burns"]
+
+    def units(self, schedule: Schedule) -> Array:
+        """The unit of each control. That of a turn is a radian, unless the burn moves as a vector."""
+        across = jnp.where(self._as_vector, self.portions, schedule.propellant) * self.steered
+        return join(self.clocks, jnp.stack([self.portions, across, across], axis=1))
+
+    def room(self, schedule: Schedule) -> tuple[Array, Array]:
+        """How far each control can go back and forward."""
+        clear = jnp.append(self.now, schedule.cutoffs(self.flows)[:-1])
+        sooner = schedule.ignitions - jnp.where(clear > self.earliest, clear, self.earliest)
+        endless = jnp.full_like(schedule.directions, jnp.inf)
+        less = endless.at[:, 0].set(jnp.where(self.lit, schedule.propellant, jnp.inf))
+        back = join(jnp.append(sooner, jnp.inf), less)
+        forward = join(jnp.append(self.latest - schedule.ignitions, jnp.inf), endless)
+        return jnp.where(back > 0, back, 0.0), jnp.where(forward > 0, forward, 0.0)
+
+    def move(self, schedule: Schedule, change: Array) -> Schedule:
+        """The schedule after `change`, with its ignitions inside their limits and in order."""
+        delays, local = split(change)
+        axes = jax.vmap(lambda u: thrust_axes(*angles(u)))(schedule.directions)
+        along = schedule.propellant + local[:, 0]
+        aims = jnp.sum(
+            local.at[:, 0].set(jnp.where(self._as_vector, along, schedule.propellant))[..., None] * axes, 1
+        )
+        sizes = length(aims)
+        directions = jnp.where(
+            sizes[:, None] > 0, aims / jnp.where(sizes > 0, sizes, 1.0)[:, None], axes[:, 0]
+        )
+        propellant = jnp.where(self._as_vector, sizes, jnp.where(along > 0, along, 0.0))
+
+        follows, clear, ignitions = schedule.follows(self.flows), self.now, []
+        for k in range(len(follows)):
+            time = jnp.where(follows[k], clear, schedule.ignitions[k]) + delays[k]
+            time = jnp.where(time > self.latest[k], self.latest[k], time)
+            for bound in (self.earliest[k], clear):
+                time = jnp.where(time < bound, bound, time)
+            ignitions.append(time)
+            clear = time + propellant[k] / self.flows[k]
+        return Schedule(jnp.stack(ignitions), propellant, directions, schedule.end_time + delays[-1])
+
+    @property
+    def _as_vector(self) -> Bool[Array, " burns"]:
+        return (self.portions > 0) & ~self.lit
+
+
+def from_impulses(
+    problem: Problem, vehicle: Vehicle, sized: Array, times: Array, dv: Array, end_time: Scalar, states: Array
+) -> tuple[Vehicle, Schedule, Freedom]:
+    """The vehicle with its `sized` burns loaded, and burns whose centroids lie on the impulses.
+
+    `states` are those before each impulse and at the end. They only set the units.
+    """
+    sizes, speeds = length(dv), vehicle.exhaust_speeds
+    flying, masses, used = vehicle, [], []
+    for k in range(len(dv)):
+        masses.append(flying.mass)
+        used.append(
+            jnp.where(vehicle.sized[k], vehicle.loads[k], -flying.mass * jnp.expm1(-sizes[k] / speeds[k]))
+        )
+        flying = flying.after_burning(k, used[k]).after_staging(k)
+    mass, propellant = jnp.stack(masses), jnp.where(problem.active, jnp.stack(used), 0.0)
+    vehicle = vehicle._replace(loads=jnp.where(sized, propellant, jnp.inf))
+
+    # With L the logarithm of the mass ratio, the centroid is 1/(1 − exp(−L)) − 1/L of the way through.
+    ratio = sizes / speeds
+    leads = propellant / vehicle.flows * (1 / 2 + ratio / 12 - ratio**3 / 720)
+    directions = jnp.where(
+        sizes[:, None] > 0, dv / jnp.where(sizes > 0, sizes, 1.0)[:, None], vehicle.nozzles
+    )
+    schedule = Schedule(times - leads, propellant, directions, end_time)
+
+    speed = norm(states.T[3:])
+    paces = (norm(states.T[:3]) / speed).at[-1].max(0.1 * (end_time - times[-1]))
+    earliest, latest = problem.windows.T - leads
+    clocks = jnp.minimum(paces, jnp.append(latest - earliest, paces[-1]))
+    least = mass * (0.1 * sizes.sum() + 1e-4 * speed[:-1]) / speeds
+    usable = problem.active | (problem.windows[:, 1] >= problem.start)
+    portions = jnp.where(usable & ~sized, jnp.maximum(propellant, least), 0.0)
+    unlit = jnp.zeros_like(usable)
+    return (
+        vehicle,
+        schedule,
+        Freedom(problem.start, vehicle.flows, earliest, latest, clocks, portions, usable, unlit),
+    )
