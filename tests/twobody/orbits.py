@@ -1,8 +1,14 @@
 """States and flights that owe nothing to the code under test. The gravitational parameter is 1."""
 
+import jax
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
+
+
+def quick_jit(function):
+    """`jax.jit` without the optimiser, for derivatives that take far longer to compile than to run."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def conic_state(periapsis, e, anomaly, inclination=0.0, node=0.0, argument=0.0):

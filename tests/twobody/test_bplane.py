@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from gltgjax.core.status import Status
 from gltgjax.twobody import bplane
 from gltgjax.twobody.kepler import kepler
-from tests.twobody.orbits import conic_state, random_state, relative_error
+from tests.twobody.orbits import conic_state, quick_jit, random_state, relative_error
 
 VARIANTS = list(itertools.product([False, True], ["b", "rp"]))
 POLE = (0.2, -0.5, 2.0)
@@ -22,10 +22,10 @@ def autodiff(function):
         by_b, by_rp = (function(x, 1.0, pole=pole, outgoing=outgoing, size=size) for size in ("b", "rp"))
         return jax.tree.map(lambda b, rp: jax.numpy.where(by_periapsis, rp, b), by_b, by_rp)
 
-    return jax.jit(jax.jacfwd(variant))
+    return quick_jit(jax.jacfwd(variant))
 
 
-@jax.jit
+@quick_jit
 @jax.jacfwd
 def geometry_autodiff(x, pole, outgoing):
     return bplane.geometry(x, 1.0, pole=pole, outgoing=outgoing)[:-1]
@@ -142,7 +142,7 @@ def test_what_is_defined_has_a_clean_gradient():
         g = bplane.geometry(x, 1)
         return jax.numpy.nansum(jax.numpy.concatenate([jax.numpy.ravel(field) for field in g[:-1]]))
 
-    gradient = jax.jit(jax.grad(defined_part))
+    gradient = quick_jit(jax.grad(defined_part))
     head_on, along_pole, circular = [5.0, 0, 0, -2, 0, 0], [0, 0, 5.0, 0, 0, -2], [1.0, 0, 0, 0, 1, 0]
     for x in (head_on, along_pole, circular):
         assert np.isfinite(gradient(np.array(x))).all()

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gltgjax.twobody import elements
-from tests.twobody.orbits import conic_state, relative_error
+from tests.twobody.orbits import conic_state, quick_jit, relative_error
 
 ANGLE = st.floats(-3.1, 3.1)
 SINGULAR = {
@@ -50,7 +50,7 @@ def equinoctial_trip(x):
     return elements.from_equinoctial(there, 1, retrograde=retrograde)
 
 
-jacobians = jax.jit(jax.jacrev(lambda x: (classical_trip(x), equinoctial_trip(x))))
+jacobians = quick_jit(jax.jacrev(lambda x: (classical_trip(x), equinoctial_trip(x))))
 
 
 @pytest.mark.parametrize("name", SINGULAR)

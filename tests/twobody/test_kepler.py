@@ -5,7 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gltgjax.twobody.kepler import kepler
-from tests.twobody.orbits import central_differences, conic_state, integrate, random_state, relative_error
+from tests.twobody.orbits import (
+    central_differences,
+    conic_state,
+    integrate,
+    quick_jit,
+    random_state,
+    relative_error,
+)
 
 AWKWARD = {
     "circular and equatorial": ([1.0, 0, 0, 0, 1, 0], 9.0),
@@ -23,7 +30,7 @@ def packed(z):
     return kepler(z[:6], z[6], z[7])
 
 
-jacobian = jax.jit(jax.jacrev(packed))
+jacobian = quick_jit(jax.jacrev(packed))
 
 
 @pytest.mark.parametrize(("x0", "dt"), AWKWARD.values(), ids=AWKWARD)
@@ -44,10 +51,16 @@ def test_zero_time_is_the_identity():
         np.testing.assert_array_equal(np.asarray(jacobian(z))[:, :6], np.eye(6))
 
 
+@pytest.mark.parametrize("dt", [1e-300, 1e-100, -1e-20])
+def test_tiny_times(dt):
+    for x0, _ in AWKWARD.values():
+        np.testing.assert_allclose(kepler(x0, dt, 1), x0, atol=1e-15, rtol=0)
+
+
 def test_second_derivatives():
     weights, heading = np.linspace(1, 2, 6), np.linspace(-1, 1, 8)
     gradient = jax.grad(lambda z: weights @ packed(z))
-    curvature = jax.jit(lambda z: jax.jvp(gradient, (z,), (heading,))[1])
+    curvature = quick_jit(lambda z: jax.jvp(gradient, (z,), (heading,))[1])
     for x0, dt in [*AWKWARD.values(), ([1.0, 0, 0, 0, 1, 0], 0.0)]:
         z = np.r_[x0, dt, 1.0]
         change = np.asarray(jacobian(z + 1e-7 * heading)) - np.asarray(jacobian(z - 1e-7 * heading))

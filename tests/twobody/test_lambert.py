@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from gltgjax.core.status import Status
 from gltgjax.twobody.kepler import kepler
 from gltgjax.twobody.lambert import lambert
-from tests.twobody.orbits import central_differences, conic_state, random_state, relative_error
+from tests.twobody.orbits import central_differences, conic_state, quick_jit, random_state, relative_error
 
 X, Y, Z = np.eye(3)
 HOHMANN_TIME = np.pi * 1.5**1.5  # from radius 1 to radius 2
@@ -76,11 +76,11 @@ def velocities(z, revs):
     return jax.numpy.concatenate([found.v1, found.v2])
 
 
-reverse = jax.jit(jax.jacrev(velocities))
+reverse = quick_jit(jax.jacrev(velocities))
 
 
 def test_derivatives_in_both_modes():
-    forward = jax.jit(jax.jacfwd(velocities))
+    forward = quick_jit(jax.jacfwd(velocities))
     parabola = conic_state(1, 1, -1.0, 0.4)
     problems = [
         ([1, 0.2, 0.1, -1, 1.5, 0.3, 3.0, 1.1], 0),

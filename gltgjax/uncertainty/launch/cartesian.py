@@ -75,7 +75,7 @@ def inverse_apsides(x: State, mu: Scalar) -> Float[Array, "2"]:
 def _crossing(
     x: State, mu: Scalar, radius: Scalar, branch: Scalar | float
 ) -> tuple[State, Scalar, Bool[Array, ""]]:
-    """The state at the next crossing of `radius` on `branch`, the time until then, and whether there is one."""
+    """The state at the next crossing of `radius` on `branch`, the time until then, and whether it exists."""
     r, v = x[:3], x[3:]
     h = cross(r, v)
     e_vector = cross(v, h) / mu - unit(r)
