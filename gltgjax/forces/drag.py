@@ -86,7 +86,7 @@ class PlateDrag(Force):
 
     def acceleration(self, scene: Scene, x: State) -> Vector:
         inflow = self._inflow(scene, x, None)
-        swept = jnp.sum(self.spacecraft.area * jnp.where(inflow <= 0, 0.0, inflow))
+        swept = self.spacecraft.area @ jnp.where(inflow <= 0, 0.0, inflow)
         return _braking(self.atmosphere, x, self.cd / self.mass) * swept * self.atmosphere.airspeed(x)
 
     def switches(self, scene: Scene, x: State) -> Float[Array, " switches"]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gltgjax.core.vectors import Scalar, Vector, dot
+from gltgjax.core.vectors import Scalar, Vector
 from gltgjax.forces.solar import occlusion
 from gltgjax.forces.solar.layout import Group
 from gltgjax.forces.solar.triad import Matrix, Slope, product, triad, triad_derivative
@@ -56,30 +56,26 @@ class Pose:
         """The cosine between a unit vector in body axes and each plate's normal, or those of `plates`."""
         wanted = set(range(len(self.normals)) if plates is None else plates)
         rows = {group: [i for i in group.plates if i in wanted] for group in self.frames}
-        each = [dot(self.normals[np.array(own)].T, self.into(g, direction)) for g, own in rows.items() if own]
+        each = [self.normals[np.array(own)] @ self.into(g, direction) for g, own in rows.items() if own]
         order = np.argsort([i for own in rows.values() for i in own])
         cosines = jnp.concatenate([jnp.zeros(0), *each])
         return cosines if np.all(np.diff(order) > 0) else cosines[order]
 
-    def place(self, plate: int, points: Float[Array, "n 3"]) -> Float[Array, "n 3"]:
-        """Points given in a plate's own frame, in the body."""
-        group = next(group for group in self.frames if plate in group.plates)
-        hinge, pivot = self.craft.hinge[group.owner], self.craft.pivot[plate]
-        if plate not in self.turns:
-            return hinge + self.out_of(group, points.T).T
-        turned = self.out_of(group, product(self.turns[plate], (points - pivot).T)).T
-        return hinge + turned + (pivot if group.drive == "inertial" else self.out_of(group, pivot))
-
-    def corners(self) -> occlusion.Corners:
-        """The convex pieces of all polygons, in the body."""
+    def placed(self, corners: occlusion.Corners, plates: tuple[int, ...]) -> occlusion.Corners:
+        """Convex pieces, each given in the frame of its plate in `plates`, in the body."""
+        groups = {plate: group for group in self.frames for plate in group.plates}
         runs: dict[object, list[int]] = {}
-        for piece, plate in enumerate(self.craft.layout.pieces):
-            group = next(group for group in self.frames if plate in group.plates)
-            runs.setdefault(plate if plate in self.turns else group, []).append(piece)
-        corners = self.craft.corners
-        for rows in runs.values():
-            placed = self.place(self.craft.layout.pieces[rows[0]], corners[np.array(rows)].reshape(-1, 3))
-            corners = corners.at[np.array(rows)].set(placed.reshape(-1, 4, 3))
+        for piece, plate in enumerate(plates):
+            runs.setdefault(plate if plate in self.turns else groups[plate], []).append(piece)
+        for run in runs.values():
+            plate, rows = plates[run[0]], np.array(run)
+            group, points = groups[plate], corners[rows].reshape(-1, 3)
+            origin = self.craft.hinge[group.owner]
+            if plate in self.turns:
+                pivot = self.craft.pivot[plate]
+                origin += pivot if group.drive == "inertial" else self.out_of(group, pivot)
+                points = (points - pivot) @ self.turns[plate].T
+            corners = corners.at[rows].set((origin + self.out_of(group, points.T).T).reshape(-1, 4, 3))
         return corners
 
     def lit_shares(self) -> "PerPlate":
@@ -90,7 +86,9 @@ class Pose:
         if craft.table is not None:
             return craft.table.shares(self.sunward)
         receivers = np.array(layout.receivers)
-        shares = occlusion.lit_shares(self.corners(), self.sunward, receivers, np.array(layout.blockers))
+        shares = occlusion.lit_shares(
+            self.placed(craft.corners, layout.pieces), self.sunward, receivers, np.array(layout.blockers)
+        )
         sizes, plates = occlusion.areas(craft.corners), np.array(layout.pieces)
         whole = jnp.zeros(len(craft.area)).at[plates].add(sizes)
         shaded = (1 - shares) * sizes[receivers] / whole[plates[receivers]]

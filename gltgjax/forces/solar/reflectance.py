@@ -15,10 +15,10 @@ PerPlate = Float[Array, " plates"]
 
 
 class _Surfaces(NamedTuple):
-    """The plates of one group, in its axes. Normals are columns."""
+    """The plates of one group, in its axes."""
 
     area: PerPlate
-    normal: Float[Array, "3 plates"]
+    normal: Float[Array, "plates 3"]
     specular: PerPlate
     diffuse: PerPlate
 
@@ -27,8 +27,8 @@ def by_owner(pose: Pose, shares: PerPlate) -> list[Vector]:
     """A of the body and of each panel for Cp = 1, in body axes: the terms of eq 18, and eqs 21 and 22."""
     totals = [jnp.zeros(3)] * len(pose.craft.cp)
     for group in pose.frames:
-        each = _each_plate(_surfaces(pose, group, shares), pose.into(group, pose.sunward))
-        totals[group.owner] += pose.out_of(group, jnp.sum(each, axis=1))
+        own = _summed(_surfaces(pose, group, shares), pose.into(group, pose.sunward))
+        totals[group.owner] += pose.out_of(group, own)
     return totals
 
 
@@ -46,15 +46,15 @@ def total_and_derivative(
     for group, frame in pose.frames.items():
         sun, d_sun = pose.into(group, pose.sunward), pose.into(group, d_sunward)
         surfaces = _surfaces(pose, group, shares)
-        own, turning = jnp.sum(_each_plate(surfaces, sun), axis=1), jnp.zeros_like(d_sunward)
+        own, turning = _summed(surfaces, sun), jnp.zeros_like(d_sunward)
         if frame is not None:
             d_frame = pose.frame_derivative(group, d_matrix, d_sunward)
             d_sun += dot(jnp.swapaxes(d_frame, 0, 1), pose.sunward)  # eqs 44 and 46, corrected
             turning = dot(d_frame, own)
         d_own = product(_by_sun(surfaces, sun), d_sun)  # eqs 34 and 35
         if d_shares is not None:
-            unshaded = _each_plate(_surfaces(pose, group, jnp.ones_like(shares)), sun)
-            d_own += unshaded @ d_shares[np.array(group.plates)]
+            sunward, outward = _terms(_surfaces(pose, group, jnp.ones_like(shares)), sun)
+            d_own += (sunward * sun[:, None] + outward * surfaces.normal.T) @ d_shares[np.array(group.plates)]
         value += pose.craft.cp[group.owner] * pose.out_of(group, own)
         slope += pose.craft.cp[group.owner] * (pose.out_of(group, d_own) + turning)
     return value, slope
@@ -64,21 +64,25 @@ def _surfaces(pose: Pose, group: Group, shares: PerPlate) -> _Surfaces:
     craft, first, count = pose.craft, group.plates[0], len(group.plates)
     rows = slice(first, first + count) if group.plates[-1] == first + count - 1 else np.array(group.plates)
     area = craft.area * craft.area_coefficient * craft.lit_fraction * shares
-    return _Surfaces(area[rows], pose.normals[rows].T, craft.specular[rows], craft.diffuse[rows])
+    return _Surfaces(area[rows], pose.normals[rows], craft.specular[rows], craft.diffuse[rows])
 
 
-def _each_plate(plates: _Surfaces, sun: Vector) -> Float[Array, "3 plates"]:
-    """Eq 20."""
-    area, normal, specular, diffuse = plates
-    cosine = dot(normal, sun)
-    bracket = (1 - specular) * sun[:, None] + 2 * (diffuse / 3 + specular * cosine) * normal
-    return jnp.where(cosine <= 0, 0.0, area * cosine) * bracket
+def _terms(plates: _Surfaces, sun: Vector) -> tuple[PerPlate, PerPlate]:
+    """Eq 20 for each plate, as its parts along the Sun's direction and along the normal."""
+    cosine = plates.normal @ sun
+    seen = jnp.where(cosine <= 0, 0.0, plates.area * cosine)
+    return seen * (1 - plates.specular), 2 * seen * (plates.diffuse / 3 + plates.specular * cosine)
+
+
+def _summed(plates: _Surfaces, sun: Vector) -> Vector:
+    sunward, outward = _terms(plates, sun)
+    return sunward @ jnp.ones_like(sunward) * sun + outward @ plates.normal
 
 
 def _by_sun(plates: _Surfaces, sun: Vector) -> Matrix:
-    """The derivative of the sum of eq 20 with respect to the Sun's direction: eq 28, with 30 and 32."""
+    """The derivative of `_summed` with respect to the Sun's direction: eq 28, with 30 and 32."""
     area, normal, specular, diffuse = plates
-    cosine = dot(normal, sun)
+    cosine = normal @ sun
     area = jnp.where(cosine <= 0, 0.0, area)
-    column = area * ((1 - specular) * sun[:, None] + (2 * diffuse / 3 + 4 * specular * cosine) * normal)
-    return jnp.sum(column[:, None] * normal, axis=2) + jnp.sum(area * cosine * (1 - specular)) * jnp.eye(3)
+    columns = area * ((1 - specular) * sun[:, None] + (2 * diffuse / 3 + 4 * specular * cosine) * normal.T)
+    return columns @ normal + (area * (1 - specular)) @ cosine * jnp.eye(3)

@@ -38,8 +38,9 @@ def triad_derivative(first: Vector, second: Vector, d_first: Slope, d_second: Sl
 
 def product(matrix: Array, other: Array) -> Array:
     """`matrix @ other` for a 3×3 matrix and anything whose first axis has length 3, by component."""
-    columns = matrix.T.reshape(3, 3, *[1] * (other.ndim - 1))
-    return dot(columns, other)
+    if other.ndim == 1:  # stacking keeps XLA from computing a chain of products anew for each component
+        return jnp.stack([dot(row, other) for row in matrix])
+    return dot(matrix.T.reshape(3, 3, *[1] * (other.ndim - 1)), other)
 
 
 def _usable(along: Vector, second: Vector) -> tuple[Vector, Array]:

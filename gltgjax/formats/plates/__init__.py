@@ -1,0 +1,1 @@
+"""Spacecraft as plates: the TOML form, GMAT scripts and history files."""

@@ -1,0 +1,124 @@
+"""The times at which a flight enters and leaves shadows."""
+
+from dataclasses import dataclass
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from gltgjax.core.status import Status
+from gltgjax.core.vectors import Scalar, State
+from gltgjax.forces.base import Force
+from gltgjax.forces.legs import leg_at, on_leg
+from gltgjax.forces.solar import shadow
+from gltgjax.forces.solar.sunlight import Sunlight
+from gltgjax.propagation.coast import DEFAULT_TOL
+from gltgjax.propagation.flight import Trajectory, propagate
+
+_CHUNK = 256
+
+
+@dataclass(frozen=True)
+class Eclipse:
+    """One passage through a body's shadow, in TDB seconds past J2000.
+
+    `kind` is "total", "annular" or "partial". The umbra's times are those of the antumbra in an
+    annular eclipse and None in a partial one; if it is crossed twice, they are the first entry and
+    the last exit. An entry before the flight's earliest time, or an exit after its latest, is None.
+    """
+
+    body: str | int
+    kind: str
+    penumbra_entry: float | None
+    umbra_entry: float | None
+    umbra_exit: float | None
+    penumbra_exit: float | None
+
+
+def eclipses(
+    force: Force,
+    x0: ArrayLike,
+    t0: float,
+    t1: float,
+    *,
+    tol: float = DEFAULT_TOL,
+    max_steps: int | None = None,
+) -> list[Eclipse]:
+    """The eclipses of a flight in order of time, by the shadowing bodies of the force's solar pressure.
+
+    The arguments are those of `propagate` with `dense=True`. This runs on the host, not under
+    `jit`, and raises `ValueError` if the flight fails.
+    """
+    from scipy.interpolate import CubicHermiteSpline
+
+    bodies = _sunlight(force).bodies
+    flight = propagate(force, x0, t0, t1, tol=tol, dense=True, max_steps=max_steps)
+    status = Status(int(flight.status))
+    if status != Status.OK:
+        raise ValueError(f"the flight failed ({status.name.lower()}): {status.advice}")
+    assert flight.trajectory is not None
+    if not bodies:
+        return []
+    elapsed, values, rates, covers = _at_nodes(flight.trajectory, int(flight.steps) + 1)
+
+    def inside(edge: int, body: int) -> list[tuple[float, float]]:
+        """The stretches in which an edge function is negative, with infinite ends where the flight has none."""
+        if len(elapsed) == 1:
+            return [(-np.inf, np.inf)] * int(values[0, edge, body] < 0)
+        # Steps end on these zeros, so the cubic through the steps is all but exact there.
+        curve = CubicHermiteSpline(elapsed, values[:, edge, body], rates[:, edge, body])
+        zeros = curve.roots(extrapolate=False)
+        cuts = np.unique([elapsed[0], *zeros[np.isfinite(zeros)], elapsed[-1]])
+        negative = np.pad(curve((cuts[:-1] + cuts[1:]) / 2) < 0, 1)
+        cuts[[0, -1]] = -np.inf, np.inf
+        return [(start, end) for start, end in cuts[np.diff(negative)].reshape(-1, 2)]
+
+    found = []
+    for i, body in enumerate(bodies):
+        cores = inside(1, i)
+        for start, end in inside(0, i):
+            own = [core for core in cores if core[0] <= end and core[1] >= start]
+            kind, times = "partial", [start, np.inf, np.inf, end]
+            if own:
+                during = np.clip([time for core in own for time in core], elapsed[0], elapsed[-1])
+                kind = "total" if np.interp(during, elapsed, covers[:, i]).max() > 0.5 else "annular"
+                times[1:3] = own[0][0], own[-1][1]
+            dates = [float(t0) + float(time) if np.isfinite(time) else None for time in times]
+            found.append((start, Eclipse(body, kind, *dates)))
+    return [eclipse for _, eclipse in sorted(found, key=lambda pair: pair[0])]
+
+
+def _sunlight(force: Force) -> Sunlight:
+    for node in jax.tree.leaves(force, is_leaf=lambda node: isinstance(node, Sunlight)):
+        if isinstance(node, Sunlight):
+            return node
+    raise ValueError(
+        "the force has no solar pressure to take shadows from; add CannonballPressure(..., area=0)"
+    )
+
+
+def _at_nodes(trajectory: Trajectory, count: int) -> tuple[np.ndarray, ...]:
+    """The times of the steps in increasing order, and the results of `_edges` there."""
+    elapsed, rows = np.unique(np.asarray(trajectory.elapsed)[:count], return_index=True)
+    padded = np.resize(rows, (-(-len(rows) // _CHUNK), _CHUNK))
+    times, states = np.asarray(trajectory.elapsed)[padded], np.asarray(trajectory.states)[padded]
+    chunks = [_edges(trajectory.force, trajectory.epoch, *chunk) for chunk in zip(times, states, strict=True)]
+    return elapsed, *(np.concatenate(column)[: len(rows)] for column in zip(*chunks, strict=True))
+
+
+@eqx.filter_jit
+def _edges(force: Force, epoch: Scalar, times: Array, states: Array) -> tuple[Array, Array, Array]:
+    """The edge functions, their rates, and whether each body can cover the whole Sun."""
+
+    def one(dt: Scalar, x: State) -> tuple[Array, Array, Array]:
+        light = _sunlight(on_leg(force, leg_at(force, epoch, dt)))
+
+        def edges(dt: Scalar, r: Array) -> tuple[Array, Array]:
+            view = light.view(light.sky(epoch, dt), r)
+            return shadow.edges(view), shadow.covers_sun(view)
+
+        return jax.jvp(edges, (dt, x[:3]), (jnp.ones(()), x[3:]), has_aux=True)
+
+    return jax.vmap(one)(times, states)
