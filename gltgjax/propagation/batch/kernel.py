@@ -1,6 +1,7 @@
 """The flight of a chunk of samples through a table. The samples are on the last axis throughout."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.forces.base import Force
+from gltgjax.propagation.batch.loops import scan_ahead
 from gltgjax.propagation.batch.mesh import BLOCK
 from gltgjax.propagation.batch.rough import impulses
 from gltgjax.propagation.batch.stormer import Memory, combine
@@ -53,23 +55,22 @@ class Fleet(NamedTuple):
 
 
 class _Heights(NamedTuple):
-    """The least height so far, and the heights above each body at the last two checks."""
+    """The least height so far, and the heights at the last two checks."""
 
     lowest: PerSample
     times: tuple[Array, Array]
-    values: tuple[Array, Array]
+    values: tuple[PerSample, PerSample]
 
-    def after(self, time: Array, value: Array) -> "_Heights":
-        """Take in one more check, and the dip of the parabola through the three."""
+    def after(self, time: Array, value: PerSample) -> "_Heights":
+        """Take in one more check, and any dip of the parabola through the three since the first of them."""
         (t0, t1), (h0, h1) = self.times, self.values
-        slope, earlier = (value - h1) / (time - t1), (h1 - h0) / (t1 - t0)
-        bend = (slope - earlier) / (time - t0)
-        middle = earlier + bend * (t1 - t0)
-        turn = t1 - middle / (2 * bend)
-        dips = (bend > 0) & ((turn - t1) * (turn - time) < 0) | (h1 < h0) & (h1 < value) & (bend > 0)
-        least = jnp.where(dips, h1 - middle * middle / (4 * bend), value)
-        lowest = jnp.minimum(self.lowest, jnp.min(least, axis=0, initial=jnp.inf))
-        return _Heights(lowest, (t1, time), (h1, value))
+        # Time is in units of the last interval, and counts from its start.
+        earlier = (t1 - t0) / (time - t1)
+        bend = (value - h1 - (h1 - h0) * (1 / earlier)) * (1 / (1 + earlier))
+        slope = value - h1 - bend
+        dips = (slope < 2 * bend * earlier) & (slope > -2 * bend)
+        least = jnp.where(dips, h1 - slope * slope / (4 * bend), value)
+        return _Heights(jnp.minimum(self.lowest, least), (t1, time), (h1, value))
 
 
 class Passage(NamedTuple):
@@ -128,15 +129,18 @@ def traverse(
     begin, end = table.mesh.starts[first], table.mesh.starts[last]
 
     def advance(memory: Memory, block: Block) -> Memory:
-        memory = moved(memory, block.enter)
-        return jax.lax.scan(lambda past, row: (fleet.step(past, row, block.scale), None), memory, block.rows)[
-            0
-        ]
+        def step(past: Memory, scene: Any, row: Row) -> tuple[Memory, None]:
+            return fleet.step(past, row._replace(scene=scene), block.scale), None
+
+        return scan_ahead(
+            step, moved(memory, block.enter), block.rows.scene, block.rows._replace(scene=None)
+        )[0]
 
     def heights(block: Block, memory: Memory) -> Array:
         scene = jax.tree.map(lambda leaf: leaf[-1], block.rows.scene)
         r = memory.r - block.rows.h[-1] * memory.u
-        return jax.lax.stop_gradient(fleet.each("heights", scene, jnp.concatenate([r, memory.u])))
+        each = fleet.each("heights", scene, jnp.concatenate([r, memory.u]))
+        return jax.lax.stop_gradient(reduce(jnp.minimum, each, jnp.full_like(r[0], jnp.inf)))
 
     def visit(index: Array, past: Passage, block: Block) -> Passage:
         kept = past.kept
@@ -160,11 +164,11 @@ def traverse(
 
     memory = Memory.start(x)
     never = jnp.full((), jnp.nan)
-    start = jnp.zeros(jax.eval_shape(lambda: heights(block_at(begin), memory)).shape)
+    high = jnp.full_like(x[0], jnp.inf)
     passage = Passage(
         memory,
         jnp.zeros_like(x[0]),
-        _Heights(jnp.full_like(x[0], jnp.inf), (never, never), (start, start)),
+        _Heights(high, (never, never), (high, high)),
         jnp.zeros((capacity, x.shape[1])) if errors else None,
         None if keep is None else jax.tree.map(lambda leaf: jnp.zeros((keep[1], *leaf.shape)), memory),
     )

@@ -1,0 +1,25 @@
+"""A scan whose body XLA can vectorise over the samples."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+
+def scan_ahead(body: Callable[[Any, Any, Any], tuple[Any, Any]], init: Any, scenes: Any, rest: Any) -> Any:
+    """As `jax.lax.scan` of `body(carry, scene, other)`, with each scene fetched an iteration ahead.
+
+    XLA otherwise fuses the fetch into the force's arithmetic, where the varying index often keeps the
+    loop over the samples from being vectorised. Packed into one vector, a scene takes one fetch.
+    """
+    first, unpack = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], scenes))
+    following = jax.vmap(lambda scene, _: ravel_pytree(scene)[0])(scenes, rest)
+
+    def advance(carry: tuple[Any, Any], each: tuple[Any, Any]) -> tuple[tuple[Any, Any], Any]:
+        state, result = body(carry[0], unpack(carry[1]), each[1])
+        return (state, each[0]), result
+
+    (state, _), results = jax.lax.scan(advance, (init, first), (jnp.roll(following, -1, axis=0), rest))
+    return state, results
