@@ -158,7 +158,7 @@ def _solve_forwards(start: _Start, dt: Scalar, h_squared: Scalar) -> Scalar:
     # An ellipse is within half a period of the start; on an open orbit t ≥ μs³/24.
     upper = jnp.where(beta > 0, jnp.minimum(2 * jnp.pi / k, 2 * parabolic), 1.6 * parabolic)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: tuple) -> tuple:
         s, low, high, _, count = carry
         time, slope, curve = evaluate(s)
         late = time - dt

@@ -112,7 +112,8 @@ def _lambert(
     else:
         chunks = jax.tree.map(lambda a: jnp.pad(a, (0, -size % _CHUNK)).reshape(-1, _CHUNK), problem)
         v1, v2, status = jax.tree.map(lambda a: a.ravel()[:size], jax.lax.map(solve_all, chunks))
-    return LambertSolution(*(jnp.stack(v, -1).reshape(*batch, 3) for v in (v1, v2)), status.reshape(batch))
+    start, end = (jnp.stack(v, -1).reshape(*batch, 3) for v in (v1, v2))
+    return LambertSolution(start, end, status.reshape(batch))
 
 
 def _solve(
@@ -139,7 +140,9 @@ def _solve(
     )
     # A harmless problem stands in for a bad one, which then neither delays a batch nor spoils a gradient.
     valid = status == Status.OK
-    r1, r2, pole = (_where(valid, a, axis) for a, axis in zip((r1, r2, pole), np.eye(3), strict=True))
+    r1, r2, pole = (
+        _where(valid, a, axis) for a, axis in zip((r1, r2, pole), np.eye(3).tolist(), strict=True)
+    )
     tof, mu, revs = _where(valid, [tof, mu, revs], [1.0, 1.0, 0.0])
 
     radius1, radius2, chord, pole_length = (jnp.sqrt(_dot(a, a)) for a in (r1, r2, _mix(1, r2, -1, r1), pole))

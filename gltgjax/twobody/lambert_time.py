@@ -144,7 +144,7 @@ def _iterate(
     # near the shortest time for some revolutions, where two roots merge.
     fraction = jnp.where(shape.revs == 0, 1e-4, 1e-7)
 
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(carry: tuple) -> tuple:
         x, low, high, active, count = carry
         above, change = towards(x)
         low, high = jnp.where(above, x, low), jnp.where(above, high, x)

@@ -5,13 +5,13 @@ import pytest
 from gltgjax.uncertainty.launch import handover
 from gltgjax.uncertainty.launch.public import (
     Transfer,
-    analyze,
     chain,
     from_inclination_view,
     to_inclination_view,
 )
 from tests.reference.cases import load
 from tests.twobody.orbits import quick_jit
+from tests.uncertainty.launch.compiled import analyze, fly
 
 REFERENCE = load("launch_errors")
 CONSTANTS, DISPERSION = REFERENCE["about"]["constants"], REFERENCE["dispersion"]
@@ -120,7 +120,7 @@ def test_dispersion():
     analysis, count = analysis_of(case), DISPERSION["samples"]
     assert_matrix(analysis.arrival_covariance, DISPERSION["linear"])
 
-    samples = jax.device_get(analysis.fly(analysis.errors(np.random.default_rng(0).normal(size=(count, 7)))))
+    samples = jax.device_get(fly(analysis, analysis.errors(np.random.default_rng(0).normal(size=(count, 7)))))
     assert samples.ok.all()
     offsets = (samples.arrival - np.asarray(analysis.arrival))[:, 1:]
     expected = np.array(DISPERSION["monte_carlo"])[1:, 1:]

@@ -1,14 +1,27 @@
 """States and flights that owe nothing to the code under test. The gravitational parameter is 1."""
 
+import functools
+
 import jax
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
 
 
-def quick_jit(function):
-    """`jax.jit` without the optimiser, for derivatives that take far longer to compile than to run."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+@functools.cache
+def quick_options():
+    # Do not add `xla_backend_optimization_level=0`: together, the two compile some programs wrongly.
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:  # an XLA that does not know the option
+        return None
+    return options
+
+
+def quick_jit(function, **options):
+    """`jax.jit` with XLA's older code generator, which compiles in half the time."""
+    return jax.jit(function, compiler_options=quick_options(), **options)
 
 
 def conic_state(periapsis, e, anomaly, inclination=0.0, node=0.0, argument=0.0):

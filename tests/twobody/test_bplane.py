@@ -7,22 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gltgjax.core.status import Status
-from gltgjax.twobody import bplane
+from gltgjax.twobody import bplane, bplane_forward, bplane_inverse
 from gltgjax.twobody.kepler import kepler
 from tests.twobody.orbits import conic_state, quick_jit, random_state, relative_error
 
 VARIANTS = list(itertools.product([False, True], ["b", "rp"]))
 POLE = (0.2, -0.5, 2.0)
-
-
-def autodiff(function):
-    """One compiled `jacfwd` for all four variants, which differ only in traced flags."""
-
-    def variant(x, pole, outgoing, by_periapsis):
-        by_b, by_rp = (function(x, 1.0, pole=pole, outgoing=outgoing, size=size) for size in ("b", "rp"))
-        return jax.tree.map(lambda b, rp: jax.numpy.where(by_periapsis, rp, b), by_b, by_rp)
-
-    return quick_jit(jax.jacfwd(variant))
 
 
 @quick_jit
@@ -31,8 +21,18 @@ def geometry_autodiff(x, pole, outgoing):
     return bplane.geometry(x, 1.0, pole=pole, outgoing=outgoing)[:-1]
 
 
-forward_autodiff = autodiff(bplane.from_cartesian)
-inverse_autodiff = autodiff(lambda *a, **k: (bplane.to_cartesian(*a, **k), bplane.vectors(*a, **k)))
+# Behind the public functions the variants are traced flags, so one program serves all four.
+@quick_jit
+@jax.jacfwd
+def forward_autodiff(x, pole, outgoing, by_periapsis):
+    return bplane_forward.from_cartesian(x, 1.0, pole, 1.0 - 2 * outgoing, by_periapsis)
+
+
+@quick_jit
+@jax.jacfwd
+def inverse_autodiff(state, pole, outgoing, by_periapsis):
+    arguments = (state, 1.0, pole, 1.0 - 2 * outgoing, by_periapsis)
+    return bplane_inverse.to_cartesian(*arguments), bplane_inverse.vectors(*arguments)
 
 
 def hyperbolas():

@@ -19,12 +19,13 @@ def test_random_batch_arrives_on_the_branch_and_in_the_direction_asked():
     tof = 10 ** rng.uniform(-0.5, 2.5, (50, 50))
     revs, prograde = rng.integers(0, 4, (50, 50)), rng.random((50, 50)) < 0.5
     axes = []
+    fly = quick_jit(kepler)
     for branch in ("smaller_sma", "larger_sma"):
         found = jax.device_get(lambert(r1, r2, tof, 1, revs=revs, prograde=prograde, branch=branch))
         ok = found.ok
         assert ok[revs == 0].all()
         assert (found.status[~ok] == Status.TOO_MANY_REVOLUTIONS).all()
-        end = np.asarray(kepler(np.concatenate([r1, found.v1], -1), tof, 1))
+        end = np.asarray(fly(np.concatenate([r1, found.v1], -1), tof, 1))
         np.testing.assert_allclose(end[ok], np.concatenate([r2, found.v2], -1)[ok], rtol=1e-7, atol=1e-8)
         assert ((np.cross(r1, found.v1)[..., 2] > 0) == prograde)[ok].all()
         inverse_axis = 2 / np.linalg.norm(r1, axis=-1) - np.sum(found.v1**2, -1)

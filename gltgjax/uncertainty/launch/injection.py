@@ -79,9 +79,9 @@ def _carried(x: State, spin: Scalar) -> State:
 
 def ground_spin(spin: ArrayLike, relative: bool) -> Scalar:
     """The rate of the axes in which the velocity is stated."""
-    if relative and is_concrete(spin) and spin == 0:
+    if is_concrete((spin, relative)) and relative and spin == 0:
         raise ValueError("relative=True needs the rate at which the ground turns, but spin is 0")
-    return as_float(spin if relative else 0.0)
+    return jnp.where(relative, as_float(spin), 0.0)
 
 
 def is_concrete(value: object) -> bool:

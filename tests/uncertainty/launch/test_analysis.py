@@ -7,8 +7,11 @@ from gltgjax.environment.bodies import DAY, OBLIQUITY, body
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.twobody import flight_conditions
 from gltgjax.twobody.kepler import kepler
-from gltgjax.uncertainty.launch.public import Transfer, analyze, chain
+from gltgjax.uncertainty.launch import public
+from gltgjax.uncertainty.launch.public import Transfer, chain
 from tests.twobody.orbits import quick_jit
+from tests.uncertainty.launch import compiled
+from tests.uncertainty.launch.compiled import analyze
 
 EARTH, SUN = body("Earth"), body("Sun")
 INJECTION = np.array([6578, 11.58, np.radians(3), 1200, *np.radians([65, 22, 110])])
@@ -28,7 +31,7 @@ def fly(analysis, errors):
     """In a batch of one size, which is compiled once."""
     batch = np.zeros_like(DRAWS)
     batch[: len(errors)] = errors
-    return jax.tree.map(lambda a: np.asarray(a)[: len(errors)], analysis.fly(batch))
+    return jax.tree.map(lambda a: np.asarray(a)[: len(errors)], compiled.fly(analysis, batch))
 
 
 def assert_rows_close(value, expected, tolerance):
@@ -141,7 +144,7 @@ def test_real_earth_with_both_forms_of_stage_5():
 
     @quick_jit
     def run(transfer, injection):
-        analysis = analyze(transfer, injection, SIGMAS, spin=EARTH.spin, first_order=True)
+        analysis = public.analyze(transfer, injection, SIGMAS, spin=EARTH.spin, first_order=True)
         exact = chain(transfer, injection, spin=EARTH.spin)
         time = exact.transition.value[6]
         probe = kepler(
