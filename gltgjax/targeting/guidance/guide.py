@@ -11,13 +11,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from gltgjax.core.arrays import as_float
 from gltgjax.core.autodiff import by_forward_mode
 from gltgjax.core.status import Status, then
-from gltgjax.core.vectors import Scalar, State, direction
+from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.checks import known, positive
 from gltgjax.forces.legs import body_state, leg_changes
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.targeting.constraints import Ending
 from gltgjax.targeting.guidance.onboard import Settings
-from gltgjax.targeting.guidance.schedule import from_impulses
+from gltgjax.targeting.guidance.schedule import Impulses, from_impulses
 from gltgjax.targeting.guidance.simulation import Segments, World, simulate
 from gltgjax.targeting.guidance.vehicle import Engine, Truth, Vehicle
 from gltgjax.targeting.loop import checked_tol
@@ -75,14 +75,14 @@ def guide(
     cycle: ArrayLike = 2.0,
     truth: Truth | None = None,
     closed_loop: ArrayLike = True,
-    estimate: ArrayLike = True,
     max_cycles: int = 2048,
     tol: ArrayLike = DEFAULT_TOL,
 ) -> GuidedFlight:
     """Fly the impulses of `plan` as finite burns, solving `problem` again at every guidance cycle.
 
     The impulses first become fixed-attitude burns that meet the target under the on-board model,
-    which is `problem` and `engines`. It is jitted and can be mapped. Derivatives, forward and
+    which is `problem` and `engines`. In flight, guidance knows the state and learns each engine's errors
+    from the sensed acceleration. It is jitted and can be mapped. Derivatives, forward and
     reverse, are those of the flight as flown, with its numbers of cycles and iterations held fixed.
 
     Args:
@@ -91,8 +91,6 @@ def guide(
         cycle: The longest time (s) that an attitude is held. A burn has about eight segments at least.
         truth: How the real flight differs from the on-board model; in nothing unless given.
         closed_loop: If false, the burns are flown as planned, by the clock.
-        estimate: Whether guidance learns the thrust, specific impulse and pointing error from the
-            sensed acceleration. If not, it has only the state to go by.
         max_cycles: The rows of the history. A flight with more segments ends with NO_CUTOFF.
         tol: The relative tolerance of the flights, as in `propagate`.
     """
@@ -102,17 +100,28 @@ def guide(
     _check(problem, plan, engines, mass, truth)
     if not isinstance(max_cycles, int | np.integer) or max_cycles < 1:
         raise ValueError(f"max_cycles must be a whole number of at least 1, not {max_cycles}")
-    switches = jnp.asarray(closed_loop, bool), jnp.asarray(estimate, bool)
-    settings = Settings(positive(cycle, "cycle"), *switches, checked_tol(tol))
-    altitude = target.goals["altitude"] if target.ending == "entry" else as_float(0.0)
-    impulses = plan.times, plan.dv, plan.end_time, plan.states, plan.state
-    shape = len(target.rows), target.free_end, int(max_cycles)
+    settings = Settings(positive(cycle, "cycle"), jnp.asarray(closed_loop, bool), checked_tol(tol))
     model = Model.of(problem)
     if target.ending == "burn" and target.goals.keys() & {"r_vec", "v_vec"}:
         # A rendezvous is at the time of its impulse; a cut-off that came late would overshoot the point.
         fixed = jnp.int32(Ending.FIXED), plan.end_time
         model = eqx.tree_at(lambda model: (model.goals.ending, model.goals.end_time), model, fixed)
-    return _guide(model, impulses, engines, mass, truth, settings, altitude, *shape)
+    stated, real, sized = _vehicles(engines, mass, truth, problem.magnitudes)
+    world = World(
+        force=problem.force if truth.force is None else truth.force,
+        x0=problem.x0 if truth.x0 is None else truth.x0,
+        vehicle=real,
+        altitude=target.goals["altitude"] if target.ending == "entry" else as_float(0.0),
+        searches=target.free_end,
+    )
+    impulses = Impulses(plan.times, plan.dv, plan.end_time, plan.states, plan.state)
+    flight = _guide(model, impulses, stated, sized, settings, world, int(max_cycles))
+    padded = _rows(flight)
+    return eqx.tree_at(_rows, flight, tuple(part[..., : len(target.rows)] for part in padded))
+
+
+def _rows(flight: GuidedFlight) -> tuple[Array, ...]:
+    return flight.values, flight.miss, flight.history.miss
 
 
 def _check(problem: Problem, plan: Plan, engines: tuple[Engine, ...], mass: Scalar, truth: Truth) -> None:
@@ -142,57 +151,59 @@ def _check(problem: Problem, plan: Plan, engines: tuple[Engine, ...], mass: Scal
     masses = known([mass, *jax.tree.leaves([(engine.propellant, engine.dry_mass) for engine in engines])])
     if masses is not None and masses[1:].sum() >= masses[0]:
         raise ValueError(
-            f"mass must exceed the stages' propellant and dry mass of {masses[1:].sum()} kg, not be {masses[0]}"
+            f"mass is {masses[0]} kg, but the stages' propellant and dry mass come to {masses[1:].sum()} kg"
         )
+
+
+@eqx.filter_jit
+def _vehicles(
+    engines: tuple[Engine, ...], mass: Scalar, truth: Truth, magnitudes: Array
+) -> tuple[Vehicle, Vehicle, Array]:
+    """The stated and the real vehicle, and which burns have a fixed size.
+
+    They are made apart from the flight, so that its program serves every arrangement of stages.
+    """
+    stated = Vehicle.of(engines, mass, len(magnitudes))
+    sized = jnp.array([engine.solid for engine in engines]) | jnp.isfinite(magnitudes)
+    return stated, stated.with_errors(truth), sized
 
 
 @eqx.filter_jit
 def _guide(
     model: Model,
-    impulses: tuple[Array, ...],
-    engines: tuple[Engine, ...],
-    mass: Scalar,
-    truth: Truth,
+    impulses: Impulses,
+    stated: Vehicle,
+    sized: Array,
     settings: Settings,
-    altitude: Scalar,
-    rows: int,
-    free_end: bool,
+    world: World,
     cycles: int,
 ) -> GuidedFlight:
-    def fly(model: Model, truth: Truth) -> GuidedFlight:
-        (problem, goals), (times, dv, end_time, states, state) = model, impulses
-        burns = len(times)
-        sized = jnp.array([engine.solid for engine in engines]) | jnp.isfinite(problem.magnitudes)
-        end_time = jnp.where(goals.ending == Ending.FIXED, goals.end_time, end_time)
-        stated, states = Vehicle.of(engines, mass, burns), jnp.vstack([states, state])
-        vehicle, schedule, freedom = from_impulses(problem, stated, sized, times, dv, end_time, states)
-        real = vehicle._replace(
-            thrust_n=vehicle.thrust_n * truth.thrust_scale,
-            isp=vehicle.isp * truth.isp_scale,
-            nozzles=direction(*jnp.broadcast_to(truth.pointing, (burns, 2)).T).T,
+    def fly(model: Model, world: World) -> GuidedFlight:
+        problem, goals = model
+        end_time = jnp.where(goals.ending == Ending.FIXED, goals.end_time, impulses.end_time)
+        vehicle, schedule, freedom = from_impulses(
+            problem, stated, sized, impulses._replace(end_time=end_time)
         )
-        force = problem.force if truth.force is None else truth.force
-        world = World(force, problem.x0 if truth.x0 is None else truth.x0, real, altitude, free_end)
+        world = world._replace(vehicle=world.vehicle._replace(loads=vehicle.loads))
         end = simulate(model, vehicle, schedule, freedom, settings, world, cycles)
 
         void = jnp.where(end.lost, jnp.nan, 0.0)
-        state = end.x - body_state(force, goals.body, problem.t0, end.now)
+        state = end.x - body_state(world.force, goals.body, problem.t0, end.now)
         values = goals.linearised(end.now, state)[0] + void
+        flaw = then(goals.undefined(state), goals.flaw(state, end.lowest, jnp.zeros(())))
         return GuidedFlight(
-            status=then(
-                end.status, then(goals.undefined(state), goals.flaw(state, end.lowest, jnp.zeros(())))
-            ),
+            status=then(end.status, flaw),
             end_time=end.now + void,
             state=state + void,
-            values=values[:rows],
-            miss=(goals.difference(values) / goals.tolerances)[:rows],
+            values=values,
+            miss=goals.difference(values) / goals.tolerances,
             mass=end.vehicle.mass,
             ignitions=end.ignitions,
             cutoffs=end.cutoffs,
             propellant=end.propellant,
             dv=end.dv,
             lowest=end.lowest,
-            history=end.segments(rows),
+            history=end.segments,
         )
 
-    return by_forward_mode(fly, model, truth)
+    return by_forward_mode(fly, model, world)

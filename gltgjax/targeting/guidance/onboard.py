@@ -32,7 +32,6 @@ class Phase(enum.IntEnum):
 class Settings(NamedTuple):
     cycle: Scalar
     closed_loop: Bool[Array, ""]
-    estimate: Bool[Array, ""]
     tol: Scalar
 
 
@@ -111,7 +110,7 @@ def _freedom_now(computer: Computer, model: Model, nominal: Freedom, now: Scalar
 
 
 def steer(computer: Computer, settings: Settings) -> tuple[Computer, Scalar, Bool[Array, ""]]:
-    """Take up the attitude of the next segment. Also its length, and whether cut-off is commanded after it."""
+    """Take up the attitude of the next segment. Also its length, and whether cut-off follows it."""
     k, igniting, to_go = computer.current, computer.phase == Phase.IGNITING, computer.time_to_go
     wanted = computer.schedule.directions[k]
     attitude = jnp.where(igniting, thrust_axes(*angles(wanted)), computer.attitude)
@@ -147,7 +146,7 @@ def observe(
     """
     k, vehicle, schedule = computer.current, computer.vehicle, computer.schedule
     first, second = norm(sensed.T)
-    learns = vehicle.shared[k] & settings.estimate & settings.closed_loop & (duration > 0)
+    learns = vehicle.shared[k] & settings.closed_loop & (duration > 0)
     resolved = second > first * (1 + 1e-9)
     speed = duration * first * second / jnp.where(resolved, second - first, 1.0)
     vehicle = vehicle._replace(

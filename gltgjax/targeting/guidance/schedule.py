@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from gltgjax.core.vectors import Scalar, angles, norm
+from gltgjax.core.vectors import Scalar, State, angles, norm
 from gltgjax.forces.thrust import thrust_axes
 from gltgjax.targeting.controls import join, split
 from gltgjax.targeting.guidance.vehicle import Vehicle
@@ -100,13 +100,21 @@ class Freedom(NamedTuple):
         return (self.portions > 0) & ~self.lit
 
 
-def from_impulses(
-    problem: Problem, vehicle: Vehicle, sized: Array, times: Array, dv: Array, end_time: Scalar, states: Array
-) -> tuple[Vehicle, Schedule, Freedom]:
-    """The vehicle with its `sized` burns loaded, and burns whose centroids lie on the impulses.
+class Impulses(NamedTuple):
+    """The fields of a `Plan` that guidance starts from. The states only set the units."""
 
-    `states` are those before each impulse and at the end. They only set the units.
-    """
+    times: Float[Array, " burns"]
+    dv: Float[Array, "burns 3"]
+    end_time: Scalar
+    states: Float[Array, "burns 6"]
+    state: State
+
+
+def from_impulses(
+    problem: Problem, vehicle: Vehicle, sized: Array, impulses: Impulses
+) -> tuple[Vehicle, Schedule, Freedom]:
+    """The vehicle with its `sized` burns loaded, and burns whose centroids lie on the impulses."""
+    (times, dv, end_time), states = impulses[:3], jnp.vstack([impulses.states, impulses.state])
     sizes, speeds = length(dv), vehicle.exhaust_speeds
     flying, masses, used = vehicle, [], []
     for k in range(len(dv)):

@@ -76,13 +76,12 @@ class Progress(NamedTuple):
     lost: Bool[Array, ""]
     done: Bool[Array, ""]
 
-    def segments(self, goals: int) -> Segments:
+    @property
+    def segments(self) -> Segments:
         rows = self.rows
         burn = jnp.where(jnp.isnan(rows[:, 0]), -1, rows[:, 0]).astype(int)
         time, duration, alpha, beta, mass = rows[:, 1:6].T
-        return Segments(
-            time, duration, alpha, beta, mass, rows[:, 6:12], rows[:, 12 : 12 + goals], burn, self.count
-        )
+        return Segments(time, duration, alpha, beta, mass, rows[:, 6:12], rows[:, 12:], burn, self.count)
 
 
 def simulate(
@@ -142,10 +141,8 @@ def _fly_on(past: Progress, model: Model, settings: Settings, world: World) -> P
     stop = jnp.where(past.done | past.lost, past.now, jnp.where(firing, past.now + duration, stop))
 
     alpha, beta = angles(product(steered.attitude.T, real.nozzles[k]))
-    engine = Thrust(real.thrust_n[k], real.isp[k], alpha, beta, mass=real.mass, t0=problem.t0, start=past.now)
-    thrust = Thrust(
-        firing * engine.thrust_n, engine.isp, alpha, beta, mass=real.mass, t0=problem.t0, start=past.now
-    )
+    newtons = firing * real.thrust_n[k]
+    thrust = Thrust(newtons, real.isp[k], alpha, beta, mass=real.mass, t0=problem.t0, start=past.now)
     until = None
     if world.searches:
         until = Event(jax.tree_util.Partial(_arrives, goals, world.altitude, searching), 1, goals.body)
@@ -154,7 +151,7 @@ def _fly_on(past: Progress, model: Model, settings: Settings, world: World) -> P
     stop = jnp.where(consumed, past.now, stop)
     arc = coast(world.force + thrust, past.x, problem.t0, past.now, stop, tol=settings.tol, until=until)
 
-    sensed = jax.vmap(engine.push)(jnp.stack([0.0, duration]))
+    sensed = jax.vmap(thrust.push)(jnp.stack([0.0, duration]))
     ended = commanded | empty
     recorded, cycles = firing & (duration > 0), len(past.rows)
     missing = arc.status == Status.EVENT_NOT_FOUND

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from gltgjax.core.arrays import as_float, as_shape
-from gltgjax.core.vectors import Scalar, State
+from gltgjax.core.vectors import Scalar, State, direction
 from gltgjax.forces.base import Force
 from gltgjax.forces.checks import known, not_negative, positive
 from gltgjax.forces.thrust import STANDARD_GRAVITY, mass_flow
@@ -134,6 +134,12 @@ class Vehicle(NamedTuple):
             dry=as_float([e.dry_mass if drop else 0.0 for e, drop in zip(each, dropped, strict=True)]),
             dumps=jnp.array(dropped) & jnp.isfinite(tanks),
             shared=jnp.eye(burns, dtype=bool) | single,
+        )
+
+    def with_errors(self, truth: Truth) -> "Vehicle":
+        nozzles = direction(*jnp.broadcast_to(truth.pointing, (len(self.isp), 2)).T).T
+        return self._replace(
+            thrust_n=self.thrust_n * truth.thrust_scale, isp=self.isp * truth.isp_scale, nozzles=nozzles
         )
 
     @property
