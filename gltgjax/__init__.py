@@ -34,7 +34,7 @@ _NAMES = {
     "targeting.search": ["least_dv"],
     "uncertainty.errors": ["Errors", "Gates", "Spread"],
     "uncertainty.campaign": ["Campaign"],
-    "scenario.run": ["run"],
+    "commands.run": ["Result", "read_result", "run"],
 }
 _HOME = {name: module for module, names in _NAMES.items() for name in names}
 

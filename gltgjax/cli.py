@@ -1,0 +1,85 @@
+"""The command line. Each command imports its work when it runs, so that `--help` is quick."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gltgjax.commands.cache import use_cache
+from gltgjax.commands.shell import explained, show, watching
+from gltgjax.formats.text import printable
+
+app = typer.Typer(
+    help="Target a trajectory and size its delta-v budget. Exit status: 0 done, 2 bad input, 3 no solution.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+
+Scenario = Annotated[str, typer.Argument(metavar="NAME|FILE", help="An example's name or a scenario file.")]
+Samples = Annotated[
+    int | None, typer.Option(metavar="N", help="Monte Carlo samples, in place of the file's.")
+]
+Seed = Annotated[int, typer.Option(metavar="S", help="Sample k depends only on this and k.")]
+Json = Annotated[bool, typer.Option("--json", help="Print only the summary, as JSON.")]
+_TEAM = "Several processes, without Slurm or MPI"
+
+
+@app.command()
+def run(
+    scenario: Scenario,
+    samples: Samples = None,
+    seed: Seed = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Store results and a report here, or resume.")
+    ] = None,
+    as_json: Json = False,
+    replay: Annotated[
+        int | None, typer.Option(metavar="K", help="Fly sample K alone, in full detail.")
+    ] = None,
+    coordinator: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Where process 0 listens.", rich_help_panel=_TEAM)
+    ] = None,
+    processes: Annotated[int | None, typer.Option(help="How many there are.", rich_help_panel=_TEAM)] = None,
+    process_id: Annotated[
+        int | None, typer.Option(help="Which this is, from 0.", rich_help_panel=_TEAM)
+    ] = None,
+) -> None:
+    """Solve a scenario, and fly its Monte Carlo."""
+    use_cache()
+    from gltgjax.commands import run as runs
+    from gltgjax.commands.cluster import joined
+
+    with explained(), joined(coordinator, processes, process_id) as team, watching() as watcher:
+        if replay is None:
+            result = runs.watched_run(scenario, samples, seed, out, team, watcher)
+        elif out or samples or team.size > 1:
+            raise ValueError("--replay flies one sample and stores nothing; leave out --out and --samples")
+        else:
+            result = runs.replay(scenario, replay, seed, watcher)
+    if result:
+        show(result.summary, as_json)
+        if out:
+            typer.echo(f"Report: {printable(out / 'report.html')}", err=as_json)
+
+
+@app.command()
+def examples() -> None:
+    """List the shipped scenarios."""
+    from gltgjax.scenario import shipped
+
+    for name, path in shipped.examples().items():
+        typer.echo(f"{name:<18}{shipped.describe(path)[0]}")
+
+
+@app.command()
+def new(
+    name: Annotated[str, typer.Argument(help="An example's name.")],
+    file: Annotated[Path | None, typer.Argument(help="Where to write it; NAME.toml unless given.")] = None,
+) -> None:
+    """Copy an example, to edit."""
+    from gltgjax.commands.new import copy_example
+
+    with explained():
+        for path in copy_example(name, file):
+            typer.echo(f"Wrote {printable(path)}")

@@ -1,0 +1,62 @@
+"""The targeting problem of a scenario."""
+
+from typing import Any
+
+from gltgjax.environment.bodies import DAY
+from gltgjax.scenario import schema
+from gltgjax.scenario.messages import about
+from gltgjax.scenario.model import Model, model_of, pulling
+from gltgjax.scenario.source import Source
+from gltgjax.scenario.start import Start
+from gltgjax.targeting.problem import Maneuver, Problem
+from gltgjax.targeting.target import Target
+
+_HORIZON = 1000 * DAY  # how long an arrival whose time is free is looked for
+
+
+def burn_names(scenario: schema.Scenario) -> list[str]:
+    return [burn.name or f"burn {number}" for number, burn in enumerate(scenario.maneuvers, 1)]
+
+
+def target_body(scenario: schema.Scenario, model: Model) -> str:
+    """The body that the goals are about: the last centre unless one is named."""
+    assert scenario.target is not None
+    return pulling(scenario.target.body or model.legs[-1][1], model.bodies, "target.body")
+
+
+def problem_of(source: Source, start: Start, forces: schema.Forces) -> tuple[Problem, Model]:
+    scenario, table = source.scenario, source.scenario.target
+    assert table is not None
+    maneuvers, times = [], []
+    for number, burn in enumerate(scenario.maneuvers, 1):
+        at = burn.at_s if burn.epoch is None else start.elapsed(burn.epoch, f"maneuvers[{number}].epoch")
+        with about(f"maneuvers[{number}]"):
+            maneuvers.append(
+                Maneuver(at, window=burn.window_s, magnitude=burn.magnitude_km_s, cleanup=burn.cleanup)
+            )
+        times += [at or 0.0, *(burn.window_s or ()), *(burn.vary_s or ())]
+
+    goals: dict[str, Any] = schema.by_stem(table, schema.Goals.model_fields)
+    goals["at"] = table.at_s if table.epoch is None else start.elapsed(table.epoch, "target.epoch")
+    goals["periapsis_time"] = table.periapsis_time_s
+    for key in table.given("periapsis_epoch", "periapsis_epoch_tdb_s"):
+        goals["periapsis_time"] = start.elapsed(getattr(table, key), f"target.{key}")
+    arrival = goals["periapsis_time"] if goals["at"] is None else goals["at"]
+    end = max(*times, arrival or 0.0)
+    spare = end / 4 if arrival is not None else _HORIZON if table.within_s is None else table.within_s - end
+
+    model = model_of(source, start, forces, end, spare)
+    body = model.bodies[target_body(scenario, model)]
+    elsewhere = any(center != body.name for _, center in model.legs)
+    with about("target"):
+        target = Target(
+            body.mu,
+            body=body.name if elsewhere else None,
+            pole=table.pole,
+            radius=body.radius,
+            flattening=body.flattening,
+            tolerances=schema.by_stem(table.tolerances),
+            **goals,
+        )
+    with about("maneuvers"):
+        return Problem(model.force, start.state, start.t0, maneuvers, target), model

@@ -1,0 +1,127 @@
+"""Where a scenario comes from: a file, an example or a dict, with the files that it names."""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gltgjax.formats.plates.description import beside
+from gltgjax.formats.text import read_text, read_toml
+from gltgjax.scenario.schema import Scenario
+from gltgjax.scenario.shipped import example
+from gltgjax.scenario.table import validated
+
+Given = str | os.PathLike[str] | Mapping[str, Any]
+Key = tuple[str, ...]
+
+_DEEPEST = 20
+_FILE_KEYS: tuple[Key, ...] = (
+    ("initial", "file"),
+    ("spacecraft", "plates"),
+    ("forces", "ephemeris"),
+    ("guidance", "true_forces", "ephemeris"),
+)
+
+
+@dataclass(frozen=True)
+class Source:
+    """A checked scenario. `data` is as the user wrote it, and `path` is None for a dict."""
+
+    scenario: Scenario
+    data: dict[str, Any]
+    path: Path | None
+
+    @property
+    def name(self) -> str:
+        return self.scenario.name or (self.path.stem if self.path else "scenario")
+
+    @property
+    def folder(self) -> Path:
+        return self.path.parent if self.path else Path()
+
+    def find(self, name: str) -> Path:
+        """A file that the scenario names, which is looked for beside it."""
+        return beside(self.folder, os.path.expanduser(name))
+
+    def files(self) -> dict[Key, Path]:
+        """The files that the scenario names, by the key that names each."""
+        names = {key: _at(self.data, key) for key in _FILE_KEYS}
+        return {key: self.find(name) for key, name in names.items() if isinstance(name, str)}
+
+    def histories(self) -> dict[str, Path]:
+        """The files that the plates name in their turn."""
+        from gltgjax.formats.plates.read import files_named
+
+        craft = self.scenario.spacecraft
+        if craft.plates is None:
+            return {}
+        plates = self.find(craft.plates) if isinstance(craft.plates, str) else craft.plates
+        return files_named(plates, self.folder, spacecraft=craft.gmat_spacecraft)
+
+    def fingerprint(self) -> str:
+        """A hash of all that the samples depend on, which their number and the files' places do not."""
+        apart = {"dispersion": {"samples"}, "description": True, "optimize": True}
+        values = self.scenario.model_dump(exclude_defaults=True, exclude=apart)  # type: ignore[arg-type]
+        for key, path in self.files().items():
+            _at(values, key[:-1])[key[-1]] = _digest(path)
+        histories = sorted(_digest(path) for path in self.histories().values())
+        return hashlib.sha256(
+            json.dumps([values, histories], sort_keys=True, default=str).encode()
+        ).hexdigest()
+
+    def rewritten(self, edit: Callable[[Any], None]) -> str:
+        """The scenario as TOML, with its comments, after `edit` has changed the document in place."""
+        import tomlkit
+
+        document = tomlkit.document()
+        if self.path is None:
+            document.update(self.data)
+        else:
+            document = tomlkit.parse(read_text(self.path).replace("\xa0", " "))
+        edit(document)
+        return tomlkit.dumps(document)
+
+
+def load(given: Given) -> Source:
+    """Read and check a scenario. A file of that name is preferred to an example."""
+    if isinstance(given, Mapping):
+        path, data = None, _plain(given, 0)
+    elif isinstance(given, str | os.PathLike):
+        path = Path(given)
+        if not path.is_file() and len(path.parts) == 1 and not path.suffix:
+            path = example(str(given))
+        data = _plain(read_toml(path), 0)
+    else:
+        raise ValueError(f"a scenario is a path, an example's name or a dict, not {type(given).__name__}")
+    return Source(validated(Scenario, data), data, path)
+
+
+def put(document: Any, key: Key, value: Any) -> None:
+    """Set a value in a nested table."""
+    _at(document, key[:-1])[key[-1]] = value
+
+
+def _at(data: Any, key: Key) -> Any:
+    for step in key:
+        data = data.get(step) if isinstance(data, Mapping) else None
+    return data
+
+
+def _plain(value: Any, depth: int) -> Any:
+    """`value` in the types that TOML has. A key whose value is None is left out."""
+    if depth > _DEEPEST:
+        raise ValueError("the scenario's tables and lists are nested too deeply")
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item, depth + 1) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(item, depth + 1) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

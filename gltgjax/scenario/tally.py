@@ -1,0 +1,123 @@
+"""The statistics of a Monte Carlo, gathered from its rows a part at a time, in bounded memory."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gltgjax.uncertainty.statistics import UpperTail
+
+Columns = Mapping[str, np.ndarray]
+
+_BINS = 60
+_KEPT_ROWS = 2000
+_FEW = 1000
+
+
+class Moments:
+    """The mean and covariance of the finite rows that are added."""
+
+    def __init__(self, size: int) -> None:
+        self.count, self._origin = 0, np.zeros(size)
+        self._sum, self._products = np.zeros(size), np.zeros((size, size))
+
+    def add(self, rows: np.ndarray) -> None:
+        rows = rows[np.isfinite(rows).all(axis=1)]
+        if len(rows) and not self.count:
+            self._origin = rows[0]  # sums about a point among the rows keep their digits
+        rows = rows - self._origin
+        self.count += len(rows)
+        self._sum += rows.sum(axis=0)
+        self._products += np.einsum("ki,kj->ij", rows, rows)
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._origin + self._sum / (self.count or np.nan)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        spread = self._products - np.outer(self._sum, self._sum) / (self.count or np.nan)
+        return spread / (self.count - 1 if self.count > 1 else np.nan)
+
+
+class Budget:
+    """The statistics of one delta-v. A failed sample counts against the percentile, and not in the mean."""
+
+    def __init__(self, samples: int) -> None:
+        self._tail, self._moments, self._made = UpperTail(samples), Moments(1), 0
+        self._edges, self._counts = np.zeros(0), np.zeros(_BINS, int)
+
+    def add(self, sizes: np.ndarray, ok: np.ndarray) -> None:
+        self._tail.add(np.where(ok, sizes, np.inf))
+        self._moments.add(sizes[ok, None])
+        self._made += int(np.count_nonzero(sizes[ok]))
+        if ok.any():
+            if not self._edges.size:
+                low, high = sizes[ok].min(), sizes[ok].max()
+                room = 0.2 * (high - low) + 1e-12
+                self._edges = np.linspace(max(low - room, 0), high + room, _BINS + 1)
+            self._counts += np.histogram(np.clip(sizes[ok], *self._edges[[0, -1]]), self._edges)[0]
+
+    def summary(self) -> dict[str, Any]:
+        dv99, *interval = self._tail.result()
+        return {
+            "dv_mean_km_s": self._moments.mean[0],
+            "dv_sigma_km_s": np.sqrt(np.maximum(self._moments.covariance[0, 0], 0)),
+            "dv99_km_s": dv99,
+            "dv99_interval_km_s": interval,
+            "made": self._made,
+        }
+
+    def histogram(self) -> dict[str, Any]:
+        """The end bins also hold what lies beyond them."""
+        return {"edges_km_s": self._edges, "counts": self._counts[: max(len(self._edges) - 1, 0)]}
+
+
+class Tally:
+    """Counts, delta-v budgets, and the moments of named `groups` of columns, over `samples` rows."""
+
+    def __init__(self, samples: int, burns: int, groups: Mapping[str, Sequence[str]]) -> None:
+        self.samples, self.statuses, self._groups = samples, Counter[str](), groups
+        self.total, self.burns = Budget(samples), [Budget(samples) for _ in range(burns)]
+        self.moments = {name: Moments(len(columns)) for name, columns in groups.items()}
+        self.first_rows = {name: np.zeros((0, len(columns))) for name, columns in groups.items()}
+
+    def add(self, columns: Columns) -> None:
+        ok = columns["ok"]
+        names, counts = np.unique(columns["status"][~ok], return_counts=True)
+        self.statuses.update(dict(zip(map(str, names), map(int, counts), strict=True)))
+        self.total.add(columns["dv_total_km_s"], ok)
+        for number, budget in enumerate(self.burns, 1):
+            budget.add(np.sqrt(sum(columns[f"dv{number}_{axis}_km_s"] ** 2 for axis in "xyz")), ok)
+        for name, group in self._groups.items():
+            rows, kept = np.column_stack([columns[key] for key in group]), self.first_rows[name]
+            self.moments[name].add(rows)
+            self.first_rows[name] = np.concatenate([kept, rows[: _KEPT_ROWS - len(kept)]])
+
+    def summary(self) -> dict[str, Any]:
+        budget = {key: value for key, value in self.total.summary().items() if key != "made"}
+        return {
+            "samples": self.samples,
+            "failed": self.statuses.total(),
+            "failures": dict(self.statuses),
+            **budget,
+        }
+
+    def warnings(self) -> list[str]:
+        lines = []
+        if failed := self.statuses.total():
+            causes = ", ".join(f"{count:,} {name}" for name, count in self.statuses.most_common())
+            lines.append(f"{failed:,} of {self.samples:,} samples failed ({causes}).")
+            if self.burns:
+                bounded = math.isfinite(self.total.summary()["dv99_km_s"])
+                lines[-1] += " They count against delta-v 99" + (
+                    "." if bounded else ", which so has no value."
+                )
+        if self.burns and self.samples < _FEW:
+            lines.append(
+                f"{self.samples:,} samples are too few for a 99th percentile, as only about "
+                f"{self.samples / 100:.2g} lie beyond it; use at least {_FEW:,}."
+            )
+        return lines
