@@ -64,7 +64,7 @@ def eclipses(
     elapsed, values, rates, covers = _at_nodes(flight.trajectory, int(flight.steps) + 1)
 
     def inside(edge: int, body: int) -> list[tuple[float, float]]:
-        """The stretches in which an edge function is negative, with infinite ends where the flight has none."""
+        """The stretches in which an edge function is negative; infinite at the ends of the flight."""
         if len(elapsed) == 1:
             return [(-np.inf, np.inf)] * int(values[0, edge, body] < 0)
         # Steps end on these zeros, so the cubic through the steps is all but exact there.

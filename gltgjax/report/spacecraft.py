@@ -15,10 +15,11 @@ from gltgjax.forces.solar.spacecraft import Spacecraft
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PIXELS = 900
+_PIXELS = 1000  # across
+_ASPECT = np.array([1.0, 0.7])
 _COLOURS = {
     "lit": (0.99, 0.80, 0.25),
-    "in another plate's shadow": (0.22, 0.30, 0.55),
+    "shaded": (0.22, 0.30, 0.55),
     "facing away": (0.70, 0.72, 0.76),
 }
 _INK = (0.12, 0.12, 0.15)
@@ -36,21 +37,17 @@ def draw_spacecraft(
 ) -> "Axes":
     """Draw the plates in the light from `to_sun`, on ordinary matplotlib axes `ax` or on new ones.
 
-    Both directions are in body axes; the viewer stands a little to one side of the Sun unless
+    Both directions are in body axes; the viewer stands 45° from the Sun unless
     placed. Histories are read at `t`, by default their latest start, and those in inertial axes need
     `inertial_to_body`. A plate without vertices has no place, and is drawn as a square of its area.
     """
     sunward = np.asarray(checks.direction(to_sun, "to_sun"))
-    if to_viewer is None:
-        right, up = _screen(sunward)
-        to_viewer = sunward + 0.8 * right + 0.45 * up
-    viewer = np.asarray(checks.direction(to_viewer, "to_viewer"))
     if t is None:
         t = max((float(history.epoch + history.times[0]) for history in spacecraft.histories), default=0.0)
     spacecraft.check_span(t, t)
     matrix = as_shape(np.eye(3) if inertial_to_body is None else inertial_to_body, (3, 3), "inertial_to_body")
 
-    layout, screen = spacecraft.layout, np.array(_screen(viewer))
+    layout = spacecraft.layout
     bare = sorted(set(range(len(spacecraft.names))) - set(layout.pieces))
     plates, corners = (
         (*layout.pieces, *bare),
@@ -59,6 +56,10 @@ def draw_spacecraft(
     corners, *shadows = map(
         np.asarray, _posed(spacecraft, as_float(t), matrix, as_float(sunward), corners, plates)
     )
+    viewer = np.asarray(
+        checks.direction(_vantage(corners, sunward) if to_viewer is None else to_viewer, "to_viewer")
+    )
+    screen = np.array(_screen(viewer))
     blockers = dict(zip(layout.receivers, layout.blockers, strict=True))
     image, extent = _render(corners, plates, blockers, shadows, sunward, viewer, screen)
 
@@ -69,10 +70,19 @@ def draw_spacecraft(
     ax.imshow(image, extent=extent, origin="lower")
     _annotate(ax, screen, sunward)
     lit = float(np.sum(spacecraft.lit_areas(sunward, t, matrix)))
-    note = "; plates without vertices are placed arbitrarily" if bare else ""
+    note = "\n(plates without vertices are placed arbitrarily)" if bare else ""
     ax.set_title(f"{lit:.2f} m² lit{note}", fontsize="medium")
     ax.set(xlabel="m", ylabel="m")
     return ax
+
+
+def _vantage(corners: np.ndarray, sunward: np.ndarray) -> np.ndarray:
+    """Of the directions 45° from the Sun, the one that shows the most of every sunward piece."""
+    turn = np.arange(16) * np.pi / 8
+    options = sunward + np.column_stack([np.cos(turn), np.sin(turn)]) @ np.array(_screen(sunward))
+    areas = np.cross(corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1])
+    shown = np.maximum(options @ areas[areas @ sunward > 0].T, 0.0)
+    return options[np.argmax(np.sum(shown**0.25, axis=1))]
 
 
 def _screen(viewer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,12 +128,10 @@ def _render(
 ) -> tuple[np.ndarray, tuple[float, float, float, float]]:
     """Cast a ray through each pixel: matplotlib's own 3-D axes cannot order plates that cross."""
     flat = corners @ screen.T
-    size = np.ptp(flat, axis=(0, 1)).max()
-    low, high, pixel = (
-        flat.min(axis=(0, 1)) - 0.14 * size,
-        flat.max(axis=(0, 1)) + 0.14 * size,
-        size / _PIXELS,
-    )
+    size = np.max(np.ptp(flat, axis=(0, 1)) / _ASPECT) / 0.72
+    middle = (flat.min(axis=(0, 1)) + flat.max(axis=(0, 1))) / 2
+    low, pixel = middle - size * _ASPECT * (0.6, 0.5), size / _PIXELS  # room on the left for the arrows
+    high = low + size * _ASPECT
     columns, rows = (np.arange(low[k], high[k], pixel) for k in range(2))
     image, depth = np.ones((len(rows), len(columns), 3)), np.full((len(rows), len(columns)), -np.inf)
     seen = np.full(depth.shape, -1)
@@ -164,8 +172,8 @@ def _annotate(ax: "Axes", screen: np.ndarray, sunward: np.ndarray) -> None:
         colour = "darkorange" if label == "Sun" else "dimgray"
         ax.annotate(
             label,
-            (0.11, 0.15),
-            tuple(38 * screen @ vector),
+            (0.12, 0.17),
+            tuple((40 if label == "Sun" else 26) * screen @ vector),
             xycoords="axes fraction",
             textcoords="offset points",
             arrowprops={"arrowstyle": "<-", "color": colour, "shrinkA": 0, "shrinkB": 0},

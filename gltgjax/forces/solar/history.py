@@ -66,7 +66,7 @@ class History(Frozen):
 
     @classmethod
     def of_quaternions(cls, epoch: float, times: Any, quaternions: Any) -> "History":
-        """The rotation (x, y, z, w) that carries the plate from its given pose, at an even rate between rows."""
+        """The rotation (x, y, z, w) of the plate from its given pose, at an even rate between rows."""
         from scipy.spatial.transform import Rotation
 
         times, quaternions = _rows(epoch, times, quaternions, 4, "quaternion")

@@ -16,6 +16,8 @@ from gltgjax.core.vectors import Scalar, Vector
 Corners = Float[Array, "pieces 4 3"]
 
 _PARALLEL = 1e-9  # rad; lines and planes closer in direction than this are parallel
+# Round numbers line edges up exactly, where a derivative would mix two sides; this picks one of them.
+_NUDGE = 1e-13 * np.array([0.53, 0.31, 0.79])
 _FAR = 4.0  # in radii of the receiving piece
 
 
@@ -27,7 +29,7 @@ def lit_shares(
     `blockers` lists the pieces that may shade each one, padded with the receiver itself. A piece
     blocks from either side, but not one that lies in its own plane.
     """
-    normals, offsets = prisms(corners, toward)
+    normals, offsets = prisms(corners, toward + _NUDGE)
 
     def one(rows: tuple[Array, Array]) -> Scalar:
         return _lit_share(corners[rows[0]], normals[rows[1]], offsets[rows[1]])
@@ -57,7 +59,7 @@ def _area_vector(corners: Array) -> Array:
 def _unit(vectors: Array) -> Array:
     """Unit vectors along the last axis; zero for those of no length."""
     square = jnp.sum(vectors**2, axis=-1, keepdims=True)
-    return jnp.where(square > 1e-28, vectors, 0.0) / jnp.sqrt(jnp.where(square > 1e-28, square, 1.0))
+    return jnp.where(square > 1e-20, vectors, 0.0) / jnp.sqrt(jnp.where(square > 1e-20, square, 1.0))
 
 
 def _lit_share(own: Float[Array, "4 3"], normals: Array, offsets: Array) -> Scalar:
@@ -96,14 +98,14 @@ def _bounding_lengths(a: Array, b: Array, c: Array) -> Float[Array, "polygons 5"
     inside = (room > 0) | ((room == 0) & (cosine > 0) & (plane <= line))
     low = jnp.where(parallel, jnp.where(inside, -_FAR, _FAR), jnp.where(sine < 0, crossing, -_FAR))
     high = jnp.where(~parallel & (sine > 0), crossing, _FAR)
-    low, high = _largest(low), -_largest(-high)
+    low, high = jnp.max(low, axis=0), jnp.min(high, axis=0)
 
     own = line // 5
     start = _larger(low[own, line], low[0])
-    end = _larger(-_larger(-high[own, line], -high[0]), start)
+    end = _larger(_smaller(high[own, line], high[0]), start)
     other = (np.arange(1, count)[:, None] != own) & (high[1:] > low[1:])
     low = jnp.where(other, _larger(low[1:], start), start)
-    high = jnp.where(other, -_larger(-high[1:], -end), start)
+    high = jnp.where(other, _smaller(high[1:], end), start)
     return (end - start - _union_length(low, _larger(high, low))).reshape(count, 5)
 
 
@@ -117,8 +119,9 @@ def _union_length(low: Array, high: Array) -> Array:
 
 
 def _larger(a: Array, b: Array) -> Array:
+    """As `maximum`, but a tie takes the derivative of `a` alone, so that equal ends cancel exactly."""
     return jnp.where(b > a, b, a)
 
 
-def _largest(rows: Array) -> Array:
-    return _larger(_larger(_larger(rows[0], rows[1]), _larger(rows[2], rows[3])), rows[4])
+def _smaller(a: Array, b: Array) -> Array:
+    return jnp.where(b < a, b, a)

@@ -86,7 +86,7 @@ class PlatePressure(Force):
         return -(dimming + pressure * (dot(d_matrix, area) + product(pose.matrix.T, d_area))) / self.mass
 
     def cp_partials(self, t: ArrayLike, x: ArrayLike) -> Float[Array, "3 owners"]:
-        """The derivative of the acceleration with respect to Cp of the body and of each panel (eqs 21, 22)."""
+        """The acceleration's derivatives by Cp of the body and of each panel (eqs 21 and 22)."""
         scene, x = self.scene(as_float(t), as_float(0.0)), as_shape(x, (6,), "x")
         pose = self.pose(scene, x)
         size = -self.light.pressure(scene.sky, x[:3]) / self.mass

@@ -81,9 +81,7 @@ def checked(plate: Plate) -> tuple[dict[str, Any], list[np.ndarray]]:
     specular, diffuse = checks.share(plate.specular, "specular"), checks.share(plate.diffuse, "diffuse")
     shares = checks.known([plate.specular, plate.diffuse])
     if shares is not None and shares.sum() > 1 + 1e-12:
-        raise ValueError(
-            f"specular {shares[0]:g} + diffuse {shares[1]:g} is over 1, so it would reflect more light than arrives"
-        )
+        raise ValueError(f"specular {shares[0]:g} + diffuse {shares[1]:g} is over 1: more light than arrives")
     numbers = {
         "area": checks.positive(area, "area"),
         "normal": checks.direction((1, 0, 0) if aimed else normal, "the normal"),

@@ -11,7 +11,7 @@ _TOUCHING = 1e-10
 
 
 def outline(vertices: Any) -> tuple[np.ndarray, np.ndarray, float]:
-    """The vertices moved onto their common plane, the normal about which they run anticlockwise, and the area.
+    """The vertices moved onto their plane, the normal about which they run anticlockwise, and the area.
 
     Repeated and collinear vertices are dropped. `ValueError` unless the polygon is flat and simple.
     """
@@ -38,8 +38,8 @@ def outline(vertices: Any) -> tuple[np.ndarray, np.ndarray, float]:
     if np.abs(height).max() > _FLATNESS:
         worst = np.argmax(np.abs(height))
         raise ValueError(
-            f"the polygon is not flat: vertex {numbers[worst] + 1} is {abs(height[worst]) * width:.3g} m from "
-            "the plane that fits best; split it into triangles"
+            f"the polygon is not flat: vertex {numbers[worst] + 1} is {abs(height[worst]) * width:.3g} m "
+            "from the plane that fits best; split it into triangles"
         )
     flat = u + 1j * v
     _refuse_crossing(flat, numbers + 1)

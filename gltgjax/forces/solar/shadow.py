@@ -5,6 +5,7 @@ and b for a body, whose centres are c apart. What stays in view is bounded by ar
 and Green's theorem gives its area and the change of that area from the arcs alone.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -47,6 +48,7 @@ class _Arcs(NamedTuple):
     across: PerBody | None
 
 
+@jax.jit
 def edges(view: View) -> Float[Array, "2 bodies"]:
     """cos(a ± b) − cos c: negative inside each body's shadow, and inside its umbra or antumbra.
 
@@ -68,6 +70,7 @@ def covers_sun(view: View) -> Array:
     )
 
 
+@jax.jit
 def within_cone(r: Vector, sun: Vector, sun_radius: Scalar, center: Vector, radius: Scalar) -> Array:
     """A cheap test that holds throughout one body's shadow, and only very near it. Points are positions."""
     length = norm(center - sun)
@@ -78,14 +81,16 @@ def within_cone(r: Vector, sun: Vector, sun_radius: Scalar, center: Vector, radi
     return (along > -2 * radius * sine) & (dot(offset, offset) < along * along + width * width)
 
 
+@partial(jax.jit, static_argnums=1)
 def fraction(view: View, may_overlap: bool) -> Scalar:
     """ν outside every umbra. Unless the bodies' discs `may_overlap`, what they hide is added up."""
     discs = _discs(view)
     return _area(discs, _shared_arcs(discs) if may_overlap else _separate_arcs(discs))
 
 
-def fraction_gradient(view: View, may_overlap: bool) -> Vector:
-    """The derivative of `fraction` with respect to the spacecraft's position."""
+@partial(jax.jit, static_argnums=1)
+def fraction_and_gradient(view: View, may_overlap: bool) -> Float[Array, "4"]:
+    """`fraction`, then its derivative with respect to the spacecraft's position."""
     a, b, c, sun, bodies = discs = _discs(view)
     arcs = _shared_arcs(discs) if may_overlap else _separate_arcs(discs)
     sun_distance, distances = norm(view.to_sun), norm(view.to_bodies)
@@ -101,7 +106,8 @@ def fraction_gradient(view: View, may_overlap: bool) -> Vector:
         d_azimuth = cross(sun, outward) * (cosine / sun_distance - 1 / distances) / sine
         movement += arcs.across * c * d_azimuth
     d_area = a * arcs.sun * d_a - jnp.sum(b * movement, axis=1)
-    return d_area / (jnp.pi * a * a) - 2 * _area(discs, arcs) / a * d_a
+    share = _area(discs, arcs)
+    return jnp.append(share, d_area / (jnp.pi * a * a) - 2 * share / a * d_a)
 
 
 def _angular_radius(radius: Array, distance: Array) -> tuple[Array, Array]:
@@ -139,7 +145,8 @@ def _shared_arcs(discs: _Discs) -> _Arcs:
     # Circle j as seen from circle i, whose own x axis points away from the Sun's centre.
     turn = azimuths - azimuths[:, None]
     x, y = offsets * jnp.cos(turn) - offsets[:, None], offsets * jnp.sin(turn)
-    half = _half_arc(radii[:, None], radii, safe_sqrt(x * x + y * y))
+    apart = safe_sqrt(x * x + y * y)
+    half = _half_arc(radii[:, None], radii, jnp.triu(apart) + jnp.triu(apart).T)
     is_sun = jnp.arange(len(radii)) == 0
     half = jnp.where(jnp.eye(len(radii), dtype=bool), 0.0, jnp.where(is_sun, jnp.pi - half, half))
     start = (_angle(y, x) + jnp.pi * is_sun - half) % (2 * jnp.pi)
@@ -161,7 +168,8 @@ def _half_arc(own: Array, other: Array, apart: Array) -> Array:
 
 def _heron(a: Array, b: Array, c: Array) -> Array:
     """Four times the area of the triangle with these sides; zero if there is none."""
-    return safe_sqrt((a + b - c) * (c - b + a) * (c + b - a) * (a + b + c))
+    total, difference = a + b, jnp.abs(a - b)  # rounds alike from both circles, as the arcs need to close
+    return safe_sqrt((total - c) * (total + c) * (c - difference) * (c + difference))
 
 
 def _angle(y: Array, x: Array) -> Array:

@@ -81,14 +81,10 @@ class Sunlight(eqx.Module):
 
     def pressure_and_gradient(self, sky: Sky, r: Vector) -> tuple[Scalar, Vector]:
         """`pressure` and its derivative by position, which eq 8 needs and the paper does not give."""
-
-        def both(view: shadow.View, may_overlap: bool) -> Array:
-            return jnp.append(shadow.fraction_gradient(view, may_overlap), shadow.fraction(view, may_overlap))
-
-        shade = self._shaded(sky, r, both, jnp.array([0.0, 0.0, 0.0, 1.0]))
+        shade = self._shaded(sky, r, shadow.fraction_and_gradient, jnp.array([1.0, 0.0, 0.0, 0.0]))
         to_sun = sky[0] - r
         full = self.unshaded(sky, r) * norm(to_sun)
-        return full * shade[3], full * (shade[:3] + 2 * shade[3] / dot(to_sun, to_sun) * to_sun)
+        return full * shade[0], full * (shade[1:] + 2 * shade[0] / dot(to_sun, to_sun) * to_sun)
 
     def _shaded(
         self, sky: Sky, r: Vector, in_penumbra: Callable[[shadow.View, bool], Array], in_sunlight: Array

@@ -31,15 +31,15 @@ def tabulate_shadows(spacecraft: Spacecraft, step_deg: float = 2.0) -> Spacecraf
         raise ValueError(f"the table's step must be from 0.5 to 30 degrees, not {step_deg}")
     if layout.turned:
         raise ValueError(
-            f"plate {spacecraft.names[layout.turned[0]]!r} has a history, so the spacecraft's shape depends on more than the "
-            "Sun's direction and cannot be tabulated; use exact self-shadowing"
+            f"plate {spacecraft.names[layout.turned[0]]!r} has a history, so the shape depends on more "
+            "than the Sun's direction and cannot be tabulated; use exact self-shadowing"
         )
     if not layout.receivers:
         return spacecraft
     exact = _with_table(spacecraft, None)
     # A one-axis panel flips over as the Sun crosses its axis, so the grid's pole goes there.
     driven = next((group.owner for group in layout.groups if group.drive != "fixed"), 0)
-    axes = np.array(jax.jit(triad)(exact.axis[driven], jnp.zeros(3)))
+    axes = np.array(triad(exact.axis[driven], jnp.zeros(3)))
     nodes = grid(axes, round(180 / step_deg))
     trials = np.random.default_rng(0).normal(size=(_TRIALS, 3))
     trials /= np.linalg.norm(trials, axis=1, keepdims=True)

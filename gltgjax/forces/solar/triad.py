@@ -1,5 +1,6 @@
 """Right-handed axes from two directions, and their derivative: Nguyen's eqs 4 and 16, normalised."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -11,6 +12,7 @@ Slope = Float[Array, "3 n"]
 _PARALLEL = 1e-12  # rad
 
 
+@jax.jit
 def triad(first: Vector, second: Vector) -> tuple[Vector, Vector, Vector]:
     """Unit vectors along `first`, along `first` × `second`, and across `first` towards `second`.
 
@@ -23,6 +25,7 @@ def triad(first: Vector, second: Vector) -> tuple[Vector, Vector, Vector]:
     return along, normal, cross(normal, along)
 
 
+@jax.jit
 def triad_derivative(first: Vector, second: Vector, d_first: Slope, d_second: Slope) -> tuple[Slope, ...]:
     """The derivatives of the three axes, given those of the two directions (eqs 10 to 15, and 47).
 
@@ -36,6 +39,7 @@ def triad_derivative(first: Vector, second: Vector, d_first: Slope, d_second: Sl
     return d_along, d_normal, product(skew(normal), d_along) - product(skew(along), d_normal)
 
 
+@jax.jit
 def product(matrix: Array, other: Array) -> Array:
     """`matrix @ other` for a 3×3 matrix and anything whose first axis has length 3, by component."""
     if other.ndim == 1:  # stacking keeps XLA from computing a chain of products anew for each component

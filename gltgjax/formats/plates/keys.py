@@ -1,12 +1,13 @@
 """Taking typed values from a parsed TOML table, with messages that name the key."""
 
+import reprlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from gltgjax.formats.plates.description import unknown
-from gltgjax.formats.text import excerpt
+from gltgjax.formats.text import printable
 
 Units = Mapping[str, float]
 
@@ -21,7 +22,7 @@ class Keys:
 
     def __init__(self, table: Any, plain: Iterable[str], measured: Mapping[str, Units] | None = None) -> None:
         if not isinstance(table, Mapping):
-            raise ValueError(f"a table of keys is needed, not {excerpt(repr(table))}")
+            raise ValueError(f"a table of keys is needed, not {shown(table)}")
         self._table, self._measured = table, measured or {}
         allowed = [*plain, *(f"{stem}_{unit}" for stem, units in self._measured.items() for unit in units)]
         for key in table:
@@ -39,7 +40,7 @@ class Keys:
         found = {key: self._table[key] for key in keys if key in self._table}
         for key, value in found.items():
             if not isinstance(value, str):
-                raise ValueError(f"{key} must be text in quotes, not {excerpt(repr(value))}")
+                raise ValueError(f"{key} must be text in quotes, not {shown(value)}")
         return found
 
     def tables(self, key: str) -> list[Any]:
@@ -63,7 +64,7 @@ class Keys:
         except (ValueError, OverflowError):
             pass
         wanted = ("a number", "a list of numbers", "a list of equally long lists of numbers")[rank]
-        raise ValueError(f"{key} must be {wanted}, not {excerpt(repr(value))}")
+        raise ValueError(f"{key} must be {wanted}, not {shown(value)}")
 
     def _find(self, stem: str) -> tuple[str, float]:
         options = [(f"{stem}_{unit}", factor) for unit, factor in self._measured.get(stem, {}).items()]
@@ -71,6 +72,11 @@ class Keys:
         if len(given) > 1:
             raise ValueError(f"give only one of {given[0][0]} and {given[1][0]}")
         return (given or options or [(stem, 1.0)])[0]
+
+
+def shown(value: Any) -> str:
+    """A user's value for a message, cut short if it is long."""
+    return printable(reprlib.repr(value))
 
 
 def _is_numeric(value: Any, rank: int) -> bool:

@@ -14,8 +14,8 @@ from gltgjax.forces.solar.plates import Panel, Plate
 from gltgjax.forces.solar.spacecraft import MAX_HISTORIES, MAX_PANELS, MAX_PLATES
 from gltgjax.formats.plates.description import Description, beside, unknown, within
 from gltgjax.formats.plates.history_file import read_history
-from gltgjax.formats.plates.keys import ANGLE, AREA, LENGTH, TIME, Keys
-from gltgjax.formats.text import excerpt, printable, read_toml
+from gltgjax.formats.plates.keys import ANGLE, AREA, LENGTH, TIME, Keys, shown
+from gltgjax.formats.text import printable, read_toml
 
 _TOP = ("format", "name", "cp", "attitude", "self_shadowing", "table_step_deg", "plates", "panels")
 _SHARES = ("specular", "diffuse", "area_coefficient", "lit_fraction")
@@ -34,7 +34,7 @@ def describe_table(table: Any, folder: Path) -> Description:
         raise ValueError(f"format {keys.raw('format')} is not known; this version reads format 1")
     shadowing = keys.raw("self_shadowing", True)
     if not isinstance(shadowing, bool) and shadowing != "table":
-        raise ValueError(f'self_shadowing must be true, false or "table", not {excerpt(repr(shadowing))}')
+        raise ValueError(f'self_shadowing must be true, false or "table", not {shown(shadowing)}')
     if "table_step_deg" in keys and shadowing != "table":
         raise ValueError('table_step_deg needs self_shadowing = "table"')
     if len(keys.tables("panels")) > MAX_PANELS:
@@ -127,7 +127,7 @@ def _history(table: Any) -> History:
         return History.of_quaternions(epoch, times, keys.required("quaternions", 2))
     inertial = keys.raw("inertial", False)
     if not isinstance(inertial, bool):
-        raise ValueError(f"inertial must be true or false, not {excerpt(repr(inertial))}")
+        raise ValueError(f"inertial must be true or false, not {shown(inertial)}")
     return History.of_normals(epoch, times, keys.required("normals", 2), axes=np.eye(3) if inertial else None)
 
 
