@@ -9,8 +9,9 @@ import gltgjax as gj
 from gltgjax.forces.thrust import Thrust
 from gltgjax.propagation.coast import coast
 from gltgjax.targeting.guidance.burn import finite_burn
+from tests.twobody.orbits import quick_jit
 
-EARTH = gj.ZonalGravity(398600.4418, 6378.137, [1.08262668e-3])
+EARTH = gj.ZonalGravity(398600.4418, 6378.137, [1.08262668e-3, -2.5e-6, -1.6e-6, -2.3e-7, 5.4e-7])
 X0 = np.array([6100.9, -1236.1, -2643.4, 2.2507, 7.0307, 2.1388])
 G0 = 9.80665
 ISP = 320.0
@@ -36,7 +37,7 @@ class PlainThrust(gj.Force):
         )
 
 
-@jax.jit
+@quick_jit
 def jacobian_of_flight(start, controls):
     """A coast from time 0, a burn, and a coast to the nominal time of cut-off."""
 
@@ -94,7 +95,7 @@ def test_every_number_of_a_thrust_has_its_derivative():
     p = jnp.array([5e3, 290.0, 0.4, -0.9, 2e3, 30.0])
     for derivative in (jax.jacrev, jax.hessian):
         np.testing.assert_allclose(
-            jax.jit(derivative(ours))(p), jax.jit(derivative(plain))(p), rtol=1e-11, atol=1e-25
+            quick_jit(derivative(ours))(p), quick_jit(derivative(plain))(p), rtol=1e-11, atol=1e-25
         )
 
 

@@ -111,7 +111,7 @@ def _freedom_now(computer: Computer, model: Model, nominal: Freedom, now: Scalar
 
 def steer(computer: Computer, settings: Settings) -> tuple[Computer, Scalar, Bool[Array, ""]]:
     """Take up the attitude of the next segment. Also its length, and whether cut-off follows it."""
-    k, igniting, to_go = computer.current, computer.phase == Phase.IGNITING, computer.time_to_go
+    k, igniting, to_go = computer.current, computer.phase != Phase.FIRING, computer.time_to_go
     wanted = computer.schedule.directions[k]
     attitude = jnp.where(igniting, thrust_axes(*angles(wanted)), computer.attitude)
     attitude = _turned(attitude, unit(product(attitude.T, computer.vehicle.nozzles[k])), unit(wanted))

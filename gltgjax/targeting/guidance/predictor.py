@@ -49,7 +49,7 @@ def predict(
         flown = fly_burn(problem.force, thrust, y[:6], duration, tol)
 
         by_alpha, by_beta, _, by_ignition, by_cutoff = flown.gamma.T
-        brief = duration < _IMPULSIVE
+        brief = (duration < _IMPULSIVE) | ~firing
         kick = jnp.pad(thrust_axes(alpha, beta)[1:], ((0, 0), (3, 1))) * vehicle.exhaust_speeds[k] / y[6]
         turn = jnp.stack([by_alpha / jnp.cos(beta), by_beta]) / jnp.where(brief, 1.0, schedule.propellant[k])
         own = jnp.vstack([by_ignition + by_cutoff, by_cutoff / flows[k], jnp.where(brief, kick, turn)])
