@@ -5,7 +5,6 @@ from typing import Annotated
 
 import typer
 
-from gltgjax.commands.cache import use_cache
 from gltgjax.commands.shell import explained, show, watching
 from gltgjax.formats.text import printable
 
@@ -46,10 +45,11 @@ def run(
     ] = None,
 ) -> None:
     """Solve a scenario, and fly its Monte Carlo."""
-    use_cache()
     from gltgjax.commands import run as runs
+    from gltgjax.commands.cache import use_cache
     from gltgjax.commands.cluster import joined
 
+    use_cache()
     with explained(), joined(coordinator, processes, process_id) as team, watching() as watcher:
         if replay is None:
             result = runs.watched_run(scenario, samples, seed, out, team, watcher)

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.autodiff import by_forward_mode
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
@@ -110,7 +111,7 @@ def propagate(
     )
 
 
-@eqx.filter_jit
+@program
 def _propagate(
     force: Force,
     x0: State,
@@ -169,7 +170,7 @@ def _states_along(force: Force, x0: State, t0: Scalar, times: Array, duration: S
     return jnp.where(inside[:, None], states[jnp.argsort(order)], jnp.nan)
 
 
-@eqx.filter_jit
+@program
 def _states_at(trajectory: Trajectory, times: Array) -> Array:
     elapsed, inside = _within(trajectory.epoch, times, trajectory.duration)
     rows = jnp.searchsorted(jnp.abs(trajectory.elapsed), jnp.abs(elapsed), side="right") - 1

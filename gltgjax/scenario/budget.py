@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from gltgjax.core.programs import program
 from gltgjax.formats.units import keyed
 from gltgjax.scenario.study import STATE_KEYS, first_columns, named
 from gltgjax.scenario.tally import Columns, Tally
@@ -96,7 +96,7 @@ def plane_summary(mean: Any, covariance: np.ndarray, impact_radius: Any) -> dict
     }
 
 
-@eqx.filter_jit
+@program
 def _plane(mean: Array, covariance: Array, radius: Array) -> tuple[Array, ...]:
     return *statistics.ellipse(covariance), statistics.impact_probability(mean, covariance, radius)
 

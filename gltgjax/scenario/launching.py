@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from gltgjax.core.programs import program
 from gltgjax.environment.bodies import BODIES, DAY
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.propagation.devices import map_chunks
@@ -161,7 +161,7 @@ def _spreads(mean: np.ndarray, miss: Any, arrival: Any) -> dict[str, Any]:
     }
 
 
-@eqx.filter_jit
+@program
 def _fly(shared: tuple[Analysis, jax.Array, jax.Array, jax.Array], draws: jax.Array) -> tuple[jax.Array, ...]:
     analysis, injection, ground, spin = shared
     errors = analysis.errors(draws.T)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.environment.bodies import STANDARD_GRAVITY
 from gltgjax.formats.results.folder import RunFolder
@@ -227,7 +227,7 @@ class Mission(Study):
         return f"{lead}; the largest residual is {residual} in {row['name']}, where {allowed} is allowed"
 
 
-@eqx.filter_jit
+@program
 def _flyby(target: Target, x: jax.Array) -> dict[str, jax.Array]:
     plane = geometry(x, target.mu, pole=target.pole)
     return {

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
+from gltgjax.core.programs import program
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.environment.time import format_epoch
 from gltgjax.formats.results.folder import RunFolder
@@ -155,7 +155,7 @@ class Track:
         return np.asarray(states)[: len(elapsed), ephemeris.index(name)]
 
 
-@eqx.filter_jit
+@program
 def _states(ephemeris: Ephemeris, epoch: np.ndarray, elapsed: np.ndarray) -> jax.Array:
     return jax.vmap(ephemeris.states, (None, 0))(epoch, elapsed)
 

@@ -5,12 +5,12 @@ This serves any problem, and the samples that the shared mesh cannot vouch for.
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from gltgjax.core.autodiff import detach
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.targeting.loop import solve
@@ -102,7 +102,7 @@ def fly_sample(
     return Samples(status, x0, *jax.tree.map(lambda leaf: jnp.where(usable, leaf, jnp.nan), flown))
 
 
-@eqx.filter_jit
+@program
 def fly_chunk(shared: tuple[Problem, Plan, Errors, Scalar, bool], draws: Draws) -> Samples:
     """`fly_sample` for several samples, which are on the last axis of the draws and of the result."""
     problem, plan, errors, tol, windows = shared

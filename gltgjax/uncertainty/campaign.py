@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from gltgjax.core.arrays import as_float
 from gltgjax.core.autodiff import detach, tangent_of
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
 from gltgjax.propagation.coast import DEFAULT_TOL
@@ -141,8 +142,8 @@ class Campaign(eqx.Module):
         return map_chunks(adaptive.fly_chunk, self._for_adaptive(), draws, chunk=chunk, progress=progress)
 
 
-_solved_alone = eqx.filter_jit(solved_alone)
-_miss_partials = eqx.filter_jit(miss_partials)
+_solved_alone = program(solved_alone)
+_miss_partials = program(miss_partials)
 
 
 def _is_traced(tree: Any) -> bool:
@@ -153,7 +154,7 @@ def _samples_first(samples: Samples, xp: Any) -> Samples:
     return jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), samples)
 
 
-@eqx.filter_jit
+@program
 def _with_derivatives(campaign: Campaign, draws: Draws) -> Samples:
     """Fly the samples, and take their derivatives from a second flight that is dropped if none is asked for.
 

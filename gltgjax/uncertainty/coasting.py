@@ -1,12 +1,12 @@
 """The dispersion of a flight without burns."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from gltgjax.core.arrays import as_float
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
@@ -24,7 +24,7 @@ def linear_deviation(force: Force, x0: np.ndarray, t0: float, t1: float, errors:
     return _linear_deviation(force, *map(as_float, (x0, t0, t1, tol)), errors)
 
 
-@eqx.filter_jit
+@program
 def _linear_deviation(force: Force, x0: State, t0: Scalar, t1: Scalar, tol: Scalar, errors: Errors) -> Array:
     end = coast(force, x0, t0, 0.0, t1 - t0, stm=True, tol=tol, wrt=errors.where)
     by_start = end.stm @ errors.start.inertial_root(x0)  # type: ignore[operator]
@@ -50,7 +50,7 @@ def fly_dispersed(
     return starts.T, status, np.where(status[:, None] == Status.OK, end, np.nan)
 
 
-@eqx.filter_jit
+@program
 def _own_forces(
     shared: tuple[Force, Errors, Scalar, Scalar, Scalar], samples: tuple[Array, Array]
 ) -> tuple[Array, ...]:

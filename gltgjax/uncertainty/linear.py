@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from gltgjax.core.programs import program
 from gltgjax.core.vectors import Scalar
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
@@ -60,7 +61,7 @@ class Linear(eqx.Module):
         return deviation @ deviation.T
 
 
-@eqx.filter_jit
+@program
 def linear_covariance(
     problem: Problem, plan: Plan, nominal: Nominal, errors: Errors, tol: Scalar, *, alone: bool
 ) -> Linear:

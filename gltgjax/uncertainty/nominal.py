@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from gltgjax.core.autodiff import by_forward_mode, detach
+from gltgjax.core.programs import program
 from gltgjax.core.vectors import Scalar, State, dot, norm
 from gltgjax.forces.base import Force
 from gltgjax.propagation.coast import coast
@@ -42,7 +42,7 @@ class Nominal(NamedTuple):
     to_lookout: Float[Array, "arcs 6 6"]
 
 
-@eqx.filter_jit
+@program
 def linearise(problem: Problem, plan: Plan, where: Callable[[Any], Any] | None, tol: Scalar) -> Nominal:
     """Fly `plan` with Φ, and with the sensitivities to the parameters that `where` picks."""
     lookout = detach(_lookout(problem, plan))

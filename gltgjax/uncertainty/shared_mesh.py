@@ -7,13 +7,13 @@ are on the last axis throughout, and one that cannot be vouched for is left to t
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
 from gltgjax.core.autodiff import detach, tangent_of
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.core.vectors import Scalar, cross, dot
 from gltgjax.propagation.batch.kernel import Vary, fly
@@ -100,7 +100,7 @@ class Course(NamedTuple):
     tol: Scalar
 
 
-@eqx.filter_jit
+@program
 def set_course(
     problem: Problem, plan: Plan, nominal: Nominal, errors: Errors, layout: Layout, tol: Scalar
 ) -> Course:
@@ -133,7 +133,7 @@ def set_course(
     return Course(problem, errors, table, times, origins, burns, lookouts, aiming, tol)
 
 
-@eqx.filter_jit
+@program
 def fly_chunk(course: Course, draws: Draws) -> Samples:
     """The flights of some samples. It has no derivatives: `replay_chunk` supplies them."""
     return _Chunk(course, draws, reverse=False).fly(None)

@@ -1,0 +1,59 @@
+"""`jit` for the library's own large programs, whose compilation is most of a user's wait."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, Protocol, TypeVar
+
+import equinox as eqx
+import jax
+import jax.extend.core
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Flights are hundreds of tiny operations in nested loops. XLA's passes over such loops and its newer
+# CPU code generator together double the time to compile one, and do not make it run faster.
+_QUICK_ON_CPU = {
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+with jax.core.eval_context():
+    _OUTSIDE_ANY_TRACE = jax.extend.core.get_opaque_trace_state()
+
+
+class Store(Protocol):
+    """Runs a function from a compiled program that outlives the process, compiling it with `options` if need be."""
+
+    def __call__(self, function: Callable[..., Any], options: dict[str, Any], args: Any, kwargs: Any) -> Any: ...
+
+
+store: Store | None = None
+"""Set by the command line. It changes how long a call takes, and never its result."""
+
+
+def program(function: Callable[P, T]) -> Callable[P, T]:
+    """As `equinox.filter_jit`, and quicker to compile when called on a CPU outside any transformation."""
+    plain = eqx.filter_jit(function)
+    quick = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_options()))
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if jax.extend.core.get_opaque_trace_state() != _OUTSIDE_ANY_TRACE or jax.default_backend() != "cpu":
+            return plain(*args, **kwargs)
+        return quick()(*args, **kwargs) if store is None else store(function, _options(), args, kwargs)
+
+    return call
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    """Those of the options that this version of XLA knows."""
+    probe, known = jax.jit(lambda: ()).lower(), {}
+    for name, value in _QUICK_ON_CPU.items():
+        try:
+            probe.compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
