@@ -16,8 +16,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
-CPU_CHUNK = 256
-"""Samples at a time on a CPU core: enough to hide the cost of a call, and few enough to stay in its cache."""
+CPU_CHUNK = 776
+"""Samples at a time on a CPU core: enough to hide the cost of each operation, few enough to stay in cache.
+
+It is an odd number of cache lines. With a power of two, the rows of an array compete for the same lines.
+"""
 _ACCELERATOR_FACTOR = 64
 
 
@@ -107,9 +110,9 @@ def map_chunks(
 
 
 def _workers() -> list[jax.Device]:
-    """The device that each thread feeds: every accelerator once, or the CPU once for each core allowed."""
+    """The device that each thread feeds: every accelerator once, or a CPU device for each core allowed."""
     devices = jax.local_devices()
     if devices[0].platform != "cpu":
         return devices
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return [devices[0]] * cores
+    return [devices[core % len(devices)] for core in range(cores)]

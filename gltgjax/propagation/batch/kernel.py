@@ -58,19 +58,19 @@ class _Heights(NamedTuple):
     """The least height so far, and the heights at the last two checks."""
 
     lowest: PerSample
-    times: tuple[Array, Array]
     values: tuple[PerSample, PerSample]
 
-    def after(self, time: Array, value: PerSample) -> "_Heights":
-        """Take in one more check, and any dip of the parabola through the three since the first of them."""
-        (t0, t1), (h0, h1) = self.times, self.values
-        # Time is in units of the last interval, and counts from its start.
-        earlier = (t1 - t0) / (time - t1)
+    def after(self, earlier: Array, value: PerSample) -> "_Heights":
+        """Take in one more check, and any dip of the parabola through the three since the first of them.
+
+        The interval before the last is `earlier` times as long as the last.
+        """
+        h0, h1 = self.values
         bend = (value - h1 - (h1 - h0) * (1 / earlier)) * (1 / (1 + earlier))
         slope = value - h1 - bend
         dips = (slope < 2 * bend * earlier) & (slope > -2 * bend)
         least = jnp.where(dips, h1 - slope * slope / (4 * bend), value)
-        return _Heights(jnp.minimum(self.lowest, least), (t1, time), (h1, value))
+        return _Heights(jnp.minimum(self.lowest, least), (h1, value))
 
 
 class Passage(NamedTuple):
@@ -138,8 +138,8 @@ def traverse(
 
     def heights(block: Block, memory: Memory) -> Array:
         scene = jax.tree.map(lambda leaf: leaf[-1], block.rows.scene)
-        r = memory.r - block.rows.h[-1] * memory.u
-        each = fleet.each("heights", scene, jnp.concatenate([r, memory.u]))
+        r = [memory.r[k] - block.rows.h[-1] * memory.u[k] for k in range(3)]
+        each = fleet.each("heights", scene, jnp.stack([*r, *memory.u]))
         return jax.lax.stop_gradient(reduce(jnp.minimum, each, jnp.full_like(r[0], jnp.inf)))
 
     def visit(index: Array, past: Passage, block: Block) -> Passage:
@@ -152,7 +152,7 @@ def traverse(
         return Passage(
             moved(memory, block.leave),
             jnp.maximum(past.excess, error / block.limit),
-            past.heights.after(jax.lax.stop_gradient(block.time), heights(block, memory)),
+            past.heights.after(block.earlier, heights(block, memory)),
             None if past.errors is None else past.errors.at[index].set(error),
             kept,
         )
@@ -163,12 +163,11 @@ def traverse(
         )
 
     memory = Memory.start(x)
-    never = jnp.full((), jnp.nan)
     high = jnp.full_like(x[0], jnp.inf)
     passage = Passage(
         memory,
         jnp.zeros_like(x[0]),
-        _Heights(high, (never, never), (high, high)),
+        _Heights(high, (high, high)),
         jnp.zeros((capacity, x.shape[1])) if errors else None,
         None if keep is None else jax.tree.map(lambda leaf: jnp.zeros((keep[1], *leaf.shape)), memory),
     )

@@ -23,3 +23,8 @@ def scan_ahead(body: Callable[[Any, Any, Any], tuple[Any, Any]], init: Any, scen
 
     (state, _), results = jax.lax.scan(advance, (init, first), (jnp.roll(following, -1, axis=0), rest))
     return state, results
+
+
+def map_ahead(function: Callable[[Any, Any], Any], scenes: Any, rest: Any) -> Any:
+    """As `jax.lax.map` of `function(scene, other)`, in the way of `scan_ahead`."""
+    return scan_ahead(lambda _, scene, other: (None, function(scene, other)), None, scenes, rest)[1]

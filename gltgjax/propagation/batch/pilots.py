@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from gltgjax.core.programs import program
 from gltgjax.core.vectors import Scalar, dot
 from gltgjax.forces.base import Force
 from gltgjax.propagation.devices import chunk_size, map_chunks
@@ -23,20 +23,22 @@ class Spread(NamedTuple):
         pilots: Its middle sample, then the extreme ones. Strays are left out: they cost less to fly
             on their own than to make a mesh for.
         wide: Whether the orbits are unrelated.
-        pace: For each sample, a number that rises with its mean motion.
     """
 
     pilots: np.ndarray
     wide: bool
-    pace: np.ndarray
 
 
-def spread_of(force: Force, x0s: np.ndarray, t0: Scalar) -> Spread:
-    """The `Spread` of the states `x0s`, of shape (samples, 6), at `t0`."""
-    pace = map_chunks(_binding_energy, (force, t0), x0s.T, chunk=chunk_size(4096))
+def pace_of(force: Force, x0s: np.ndarray, t0: Scalar) -> np.ndarray:
+    """For each of the states `x0s`, of shape (samples, 6), a number that rises with its mean motion."""
+    return map_chunks(_binding_energy, (force, t0), x0s.T, chunk=chunk_size(4096))
+
+
+def spread_of(x0s: np.ndarray, pace: np.ndarray) -> Spread:
+    """The `Spread` of the states `x0s`, given their `pace_of`."""
     sound = np.flatnonzero(np.isfinite(pace))
     if not sound.size:
-        return Spread(np.full((1, 6), np.nan), True, pace)
+        return Spread(np.full((1, 6), np.nan), True)
     x = np.ascontiguousarray(x0s[sound].T)
     few = slice(None, None, max(len(sound) // 1000, 1))
     offsets = x - np.median(x[:, few], axis=1, keepdims=True)
@@ -47,14 +49,14 @@ def spread_of(force: Force, x0s: np.ndarray, t0: Scalar) -> Spread:
     core = np.flatnonzero(remoteness <= max(_STRAY, remoteness.min()))
     features = np.vstack([remoteness, pace[sound], x])[:, core]
     chosen = np.stack([features.argmin(axis=1), features.argmax(axis=1)], axis=1).ravel()
-    return Spread(x[:, core[chosen]].T, bool(wide), pace)
+    return Spread(x[:, core[chosen]].T, bool(wide))
 
 
 def _lengths(x: np.ndarray) -> np.ndarray:
     return np.sqrt(np.square(x).reshape(2, 3, -1).sum(axis=1))
 
 
-@eqx.filter_jit
+@program
 def _binding_energy(shared: tuple[Force, Scalar], x: Array) -> Array:
     """Minus the orbital energy, were the whole force that of a point mass at the origin."""
     force, t0 = shared

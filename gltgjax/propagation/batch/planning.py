@@ -20,6 +20,7 @@ PILOTS = 16
 """Pilots are flown in multiples of this number."""
 
 _MOST_SCOUT_STEPS = 40_000
+_LEAST_PROGRESS = 3.5  # so that even the shortest piece gains steps on a finer mesh
 _MOST_TRIALS = 7
 _FINENESS = 4.0  # the first guess at the steps for each of the scout's, at a tolerance of 1e-12
 _MOST_FINENESS = 32.0  # beyond this, adaptive steps are faster
@@ -188,7 +189,7 @@ def _scout_piece(
 def _progress(middles: np.ndarray, ideal: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray]:
     """A piece's `grid` and `progress`, from the scout's log with its jitter smoothed away."""
     if not len(middles):
-        return np.array([0.0, 1.0]), np.array([0.0, 1.0])
+        return np.array([0.0, 1.0]), np.array([0.0, _LEAST_PROGRESS])
     rates = np.log(abs(length) / ideal)
     for _ in range(3):
         rates = np.maximum(rates, np.convolve(np.pad(rates, 1, mode="edge"), [0.25, 0.5, 0.25], "valid"))
@@ -196,7 +197,8 @@ def _progress(middles: np.ndarray, ideal: np.ndarray, length: float) -> tuple[np
     coarse = np.concatenate([[0.0], middles / length, [1.0]])
     grid = np.interp(np.linspace(0, len(coarse) - 1, 16 * len(coarse)), np.arange(len(coarse)), coarse)
     density = np.exp(np.interp(grid, coarse[1:-1], rates))
-    return grid, np.append(0.0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1]) / 2))
+    progress = np.append(0.0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1]) / 2))
+    return grid, progress * max(_LEAST_PROGRESS / progress[-1], 1.0)
 
 
 @eqx.filter_jit

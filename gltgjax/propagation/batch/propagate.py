@@ -15,7 +15,7 @@ from gltgjax.forces.base import Force
 from gltgjax.propagation.batch.kernel import Fleet, States, traverse
 from gltgjax.propagation.batch.mesh import BLOCK, Mesh
 from gltgjax.propagation.batch.outputs import Outputs
-from gltgjax.propagation.batch.pilots import spread_of
+from gltgjax.propagation.batch.pilots import pace_of, spread_of
 from gltgjax.propagation.batch.planning import plan_mesh
 from gltgjax.propagation.batch.table import Table, tabulate
 from gltgjax.propagation.coast import DEFAULT_TOL
@@ -23,7 +23,8 @@ from gltgjax.propagation.devices import CPU_CHUNK, chunk_size, map_chunks
 from gltgjax.propagation.flight import Flight, _within as within, propagate
 
 _FEWEST_FOR_MESH = 32
-_STM_CHUNK = 64
+_STM_CHUNK = 136
+_ROUGH_CHUNK = 264  # the fewer samples there are, the fewer steps hold one's edge
 _ADAPTIVE_CHUNK = 64
 
 
@@ -67,9 +68,12 @@ def propagate_batch(
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must come from make_mesh, not be a {type(mesh).__name__}")
     if _is_traced((job, x0s, mesh)):
-        return _samples_first(_adaptive(job, x0s.T) if mesh is None else _traced_on_mesh(job, mesh, x0s.T))
+        flights = (
+            _traced_on_mesh(job, mesh, x0s.T) if mesh is not None and len(x0s) else _adaptive(job, x0s.T)
+        )
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), flights)
     x0s = np.asarray(x0s)
-    flights = _by_best_method(job, x0s) if mesh is None else _on_mesh(job, mesh, x0s.T)
+    flights = _by_best_method(job, x0s) if mesh is None else _on_mesh(job, mesh, x0s)
     return jax.device_put(jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), flights))
 
 
@@ -86,7 +90,8 @@ def make_mesh(
         raise ValueError("make_mesh needs numbers: call it outside jit, grad and vmap, and pass the mesh in")
     if not np.isfinite(_duration(job)) or not np.isfinite(x0s).all(axis=1).any():
         raise ValueError("make_mesh needs finite times and at least one finite sample")
-    return _plan(job, spread_of(force, np.asarray(x0s), job.t0).pilots)
+    x0s = np.asarray(x0s)
+    return _plan(job, spread_of(x0s, pace_of(force, x0s, job.t0)).pilots)
 
 
 def _checked(force: Any, x0s: Any, t0: Any, t1: Any, tol: Any, times: Any, stm: bool) -> tuple[_Job, Array]:
@@ -112,32 +117,31 @@ def _duration(job: _Job) -> float:
     return float(job.t1) - float(job.t0)
 
 
-def _samples_first(flights: Flight) -> Flight:
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), flights)
-
-
 def _plan(job: _Job, pilots: np.ndarray) -> Mesh:
     return plan_mesh(job.force, job.t0, np.array([0.0, _duration(job)]), pilots[None], tol=float(job.tol))
 
 
 def _by_best_method(job: _Job, x0s: np.ndarray) -> Flight:
     """Fly on a mesh if one suits, and adaptively whatever that leaves."""
-    spread = spread_of(job.force, x0s, job.t0)
-    flights, left = None, np.arange(len(x0s))
-    if len(x0s) >= _FEWEST_FOR_MESH and not spread.wide and np.isfinite(_duration(job)):
-        mesh = _plan(job, spread.pilots)
-        if mesh.usable():
-            flights = _on_mesh(job, mesh, x0s.T)
-            left = np.flatnonzero(flights.status == Status.OVER_TOLERANCE)
-            if not left.size:
-                return flights
-    # A chunk waits for its slowest sample, so like goes with like.
-    left = left[np.argsort(spread.pace[left], kind="stable")]
-    again = map_chunks(_adaptive, job, x0s[left].T, chunk=chunk_size(_ADAPTIVE_CHUNK))
-    flights = jax.tree.map(np.empty_like, again) if flights is None else flights
-    for whole, part in zip(jax.tree.leaves(flights), jax.tree.leaves(again), strict=True):
-        whole[..., left] = part
+    pace = pace_of(job.force, x0s, job.t0)
+    spread, chunk = spread_of(x0s, pace), chunk_size(_ADAPTIVE_CHUNK)
+    worth_a_mesh = len(x0s) >= _FEWEST_FOR_MESH and not spread.wide and np.isfinite(_duration(job))
+    if not worth_a_mesh or not (mesh := _plan(job, spread.pilots)).usable():
+        return _like_with_like(_adaptive, job, x0s, pace, chunk)
+    flights = _on_mesh(job, mesh, x0s)
+    left = np.flatnonzero(flights.status == Status.OVER_TOLERANCE)
+    if left.size:
+        again = _like_with_like(_adaptive, job, x0s[left], pace[left], chunk)
+        for whole, part in zip(jax.tree.leaves(flights), jax.tree.leaves(again), strict=True):
+            whole[..., left] = part
     return flights
+
+
+def _like_with_like(kernel: Any, shared: Any, x0s: np.ndarray, pace: np.ndarray, chunk: int) -> Flight:
+    """`map_chunks` in order of pace, since a chunk waits for its slowest sample and for every one's edges."""
+    order = np.argsort(pace, kind="stable")
+    flights, back = map_chunks(kernel, shared, x0s[order].T, chunk=chunk), np.argsort(order)
+    return jax.tree.map(lambda leaf: leaf[..., back], flights)
 
 
 @eqx.filter_jit
@@ -148,22 +152,25 @@ def _adaptive(job: _Job, x: States) -> Flight:
     return jax.vmap(one, -1, -1)(x)
 
 
-def _chunk(job: _Job) -> int:
-    return chunk_size(_STM_CHUNK if job.stm else CPU_CHUNK)
+def _chunk(job: _Job, mesh: Mesh) -> int:
+    return chunk_size(_STM_CHUNK if job.stm else _ROUGH_CHUNK if mesh.apart else CPU_CHUNK)
 
 
-def _on_mesh(job: _Job, mesh: Mesh, x: np.ndarray) -> Flight:
-    return map_chunks(_fly_chunk, (job, _tabulate(job, mesh)), x, chunk=_chunk(job))
+def _on_mesh(job: _Job, mesh: Mesh, x0s: np.ndarray) -> Flight:
+    shared = job, _tabulate(job, mesh)
+    if mesh.apart:
+        return _like_with_like(_fly_chunk, shared, x0s, pace_of(job.force, x0s, job.t0), _chunk(job, mesh))
+    return map_chunks(_fly_chunk, shared, x0s.T, chunk=_chunk(job, mesh))
 
 
 @eqx.filter_jit
 def _traced_on_mesh(job: _Job, mesh: Mesh, x: States) -> Flight:
     """`_on_mesh` as one program. Reverse mode keeps only each chunk's start, and flies it again."""
-    count, table = x.shape[1], _tabulate(job, mesh)
-    if count <= _chunk(job):
+    count, size, table = x.shape[1], _chunk(job, mesh), _tabulate(job, mesh)
+    if count <= size:
         return _fly_chunk((job, table), x, True)
-    chunks = -(-count // _chunk(job))
-    padded = jnp.pad(x, ((0, 0), (0, chunks * _chunk(job) - count)), mode="edge").reshape(6, chunks, -1)
+    chunks = -(-count // size)
+    padded = jnp.pad(x, ((0, 0), (0, chunks * size - count)), mode="edge").reshape(6, chunks, -1)
     one = jax.checkpoint(lambda part: _fly_chunk((job, table), part, True), prevent_cse=False)
     flights = jax.lax.map(one, padded.swapaxes(0, 1))
     return jax.tree.map(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gltgjax.propagation.batch.loops import map_ahead
 from gltgjax.propagation.batch.weights import GAUSS_POINTS, GAUSS_SHARES
 
 _MOST_STRETCHES = 8
@@ -40,11 +41,11 @@ def impulses(
             [r + s * h * (u + h * (s * (a0 / 2 + s * (a1 / 6 + s * (a2 / 12))) - mean)), v]
         )
 
-    def at_gauss_point(method: str) -> Callable[[Any], Array]:
-        return lambda point: each(method, point[1], state(point[0]), False)
+    def at_gauss_points(method: str) -> Array:
+        return map_ahead(lambda scene, x: each(method, scene, x, False), scenes, on_path)
 
     def whole() -> tuple[Samples, Samples]:
-        pushes = jax.lax.map(at_gauss_point("acceleration"), (GAUSS_POINTS, scenes))
+        pushes = at_gauss_points("acceleration")
         return _moments(pushes, list(GAUSS_POINTS), 1.0)
 
     def in_stretches() -> tuple[Samples, Samples]:
@@ -53,7 +54,8 @@ def impulses(
         def stretch(begin: Array, early: Samples, late: Samples) -> tuple[Array, Samples, Samples]:
             end = jnp.min(jnp.where(edges > begin, edges, 1.0), axis=0)
             points = begin + (end - begin) * GAUSS_POINTS[:, None]
-            pushes = jax.lax.map(lambda s: each("acceleration", _scene_at(scenes, s), state(s), True), points)
+            own = jax.vmap(lambda s: (_scene_at(scenes, s), state(s)))(points)
+            pushes = map_ahead(lambda inputs, _: each("acceleration", *inputs, True), own, points)
             more = _moments(pushes, list(points), end - begin)
             return end, early + more[0], late + more[1]
 
@@ -64,7 +66,8 @@ def impulses(
         end, early, late = jax.lax.scan(unless_done, empty, length=_MOST_STRETCHES)[0]
         return early + jnp.where(end < 1, jnp.nan, 0.0), late
 
-    switches = _powers(jax.lax.map(at_gauss_point("switches"), (GAUSS_POINTS, scenes)))
+    on_path = jnp.stack([state(s) for s in GAUSS_POINTS])
+    switches = _powers(at_gauss_points("switches"))
     early, late = jax.lax.cond(_any_zero(*switches), in_stretches, whole) if switches[0].size else whole()
     return h * early, h * late
 

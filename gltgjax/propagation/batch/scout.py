@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from gltgjax.core.programs import program
 from gltgjax.core.vectors import Scalar, norm
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import center_shift, leg_at, on_leg
@@ -51,7 +51,7 @@ class Survey(NamedTuple):
         return cls(x, np.float64(time), np.float64(np.inf), flying, path, np.False_, log, np.int64(0))  # type: ignore[arg-type]
 
 
-@eqx.filter_jit
+@program
 def scout(force: Force, epoch: Scalar, leg: Array, end: Scalar, past: Survey) -> Survey:
     """Fly on towards `end` on one leg with Dopri8, for a limited number of tries.
 

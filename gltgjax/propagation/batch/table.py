@@ -12,7 +12,7 @@ from gltgjax.core.autodiff import freeze
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force, Sum
 from gltgjax.forces.legs import center_shift, leg_at, leg_changes, on_leg
-from gltgjax.propagation.batch.mesh import BLOCK, Mesh
+from gltgjax.propagation.batch.mesh import Mesh
 from gltgjax.propagation.batch.weights import GAUSS_POINTS, RING
 
 
@@ -31,15 +31,15 @@ class Row(NamedTuple):
 class Block(NamedTuple):
     """`BLOCK` rows, whose weights are in units of `scale` seconds, and the error check after them.
 
-    `enter` and `leave` are added to the state before and after, to change its centre. `time` is that
-    of the last row, in seconds after the epoch.
+    `enter` and `leave` are added to the state before and after, to change its centre. `earlier` is the
+    time that the previous block took, over this one's.
     """
 
     rows: Row
     scale: Array
     check: Array
     limit: Array
-    time: Array
+    earlier: Array
     enter: Array | None
     leave: Array | None
 
@@ -75,7 +75,8 @@ def tabulate(force: Force, mesh: Mesh, t0: ArrayLike, stops: ArrayLike) -> Table
         shifts = _shifts(force, mesh.legs, epoch, knots)[:, mesh.pieces]
         enter = jnp.where(mesh.nodes[:, :1] == 0, shifts[0], 0.0)
         leave = jnp.where(mesh.lengths[:, -1:] == 0, shifts[1], 0.0)
-    blocks = Block(rows, scale, mesh.check, mesh.limits, times[:, BLOCK - 1], enter, leave)
+    spans = jnp.diff(jax.lax.stop_gradient(times[:, -1]), prepend=jnp.nan)
+    blocks = Block(rows, scale, mesh.check, mesh.limits, jnp.roll(spans, 1) / spans, enter, leave)
     return Table(mesh, blocks, epoch, knots)
 
 
