@@ -111,7 +111,7 @@ def _squares(craft: Spacecraft, bare: list[int]) -> np.ndarray:
 
 @eqx.filter_jit
 def _posed(
-    craft: Spacecraft, t: Array, matrix: Array, sunward: Array, corners: Array, plates: tuple[int, ...]
+    craft: Spacecraft, t: Array, matrix: Array, sunward: Array, corners: Any, plates: tuple[int, ...]
 ) -> tuple[Array, Array, Array]:
     corners = Pose(craft, t, matrix, sunward).placed(corners, plates)
     return corners, *occlusion.prisms(corners, sunward)

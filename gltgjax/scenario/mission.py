@@ -69,7 +69,8 @@ class Mission(Study):
             "dv_total_km_s": plan.dv_total,
             "propellant_kg": self._propellant(plan.dv_total),
             "maneuvers": [self._burn(k) for k in range(len(self.names))],
-            "end": placed(start, plan.end_time, self.body, plan.state),
+            "end": placed(start, plan.end_time, self.body, plan.state)
+            | {"mu_km3_s2": self.model.bodies[self.body].mu},
             "lowest_km": plan.lowest,
         }
         if is_flyby(self.problem.target):

@@ -1,0 +1,142 @@
+"""The plots that a report has, chosen by what the result holds and drawn as images."""
+
+import base64
+import contextlib
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+from matplotlib import style
+from matplotlib.figure import Figure
+
+from gltgjax.report import budget_plots, errors_text, history_plots, spread_plots, trajectory_plots
+from gltgjax.report.canvas import NoDataError
+from gltgjax.report.outline import Reported, Topic
+
+Panel = Callable[[Reported, Any], Any]
+
+_STYLE = {"font.size": 9, "axes.edgecolor": "#7b8594", "svg.fonttype": "none", "svg.hashsalt": "gltgjax"}
+_MOST_PANELS = 9
+
+
+class _Sheet(NamedTuple):
+    """Panels in rows of three. Each has a plot area of `size` inches, with `left` more for its labels."""
+
+    panels: list[Panel]
+    caption: str
+    size: tuple[float, float] = (2.85, 2.85)
+    left: float = 0.7
+
+
+def figures(result: Reported) -> dict[Topic, tuple[str, str]]:
+    """The image (as a data address) and the caption for each topic that has something to show."""
+    sheets = {
+        Topic.TRAJECTORY: _trajectory,
+        Topic.B_PLANE: _b_plane,
+        Topic.END: _end,
+        Topic.BUDGET: _budget,
+        Topic.SOURCES: _sources,
+        Topic.CONVERGENCE: _convergence,
+        Topic.GUIDANCE: _guidance,
+    }
+    drawn = {}
+    with house_style():
+        for topic, compose in sheets.items():
+            with contextlib.suppress(NoDataError):
+                if (sheet := compose(result)).panels:
+                    drawn[topic] = (_image(result, sheet), sheet.caption)
+    return drawn
+
+
+@contextlib.contextmanager
+def house_style() -> Iterator[None]:
+    """Draw alike whatever the user's matplotlib settings are, and put those back afterwards."""
+    with style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has more fonts
+        yield
+
+
+def _image(result: Reported, sheet: _Sheet) -> str:
+    """The margins are fixed, since matplotlib's layout engines would double the time."""
+    panels, (width, height) = sheet.panels[:_MOST_PANELS], sheet.size
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
+    rows, cell = -(-len(panels) // columns), (sheet.left + width + 0.12, height + 0.85)
+    figure = Figure(figsize=(columns * cell[0], rows * cell[1]))
+    for k, panel in enumerate(panels):
+        row, column = divmod(k, columns)
+        corner = (column + sheet.left / cell[0]) / columns, (rows - 1 - row + 0.5 / cell[1]) / rows
+        panel(result, figure.add_axes((*corner, width / cell[0] / columns, height / cell[1] / rows)))
+    image = io.BytesIO()
+    figure.savefig(image, format="svg", dpi=170, metadata={"Date": None, "Creator": None})
+    return f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
+
+
+def _square(count: int) -> tuple[float, float]:
+    return (3.7, 3.7) if count in (1, 2, 4) else (2.85, 2.85)
+
+
+def _trajectory(result: Reported) -> _Sheet:
+    panels: list[Panel] = [
+        partial(trajectory_plots.trajectory, center=name) for name in trajectory_plots.centers(result)
+    ]
+    if len(panels) == 1:
+        panels.append(trajectory_plots.height)
+    caption = "The nominal flight, in axes that do not turn. "
+    caption += "Triangles are burns; hollow ones are cleanups." if result.summary["maneuvers"] else ""
+    return _Sheet(panels, caption, _square(len(panels)))
+
+
+def _b_plane(result: Reported) -> _Sheet:
+    panels: list[Panel] = [spread_plots.b_plane] if "flyby" in result.summary else []
+    stages = list(enumerate(errors_text.planes(result.summary)))
+    for number, (_, methods) in stages[1 - _MOST_PANELS :]:
+        if any((plane["semi_major_km"] or 0) > 1e-3 for plane in methods.values()):
+            panels.append(partial(spread_plots.stage, number=number))
+    caption = "Looking along the incoming asymptote, with R down. "
+    if len(panels) > ("flyby" in result.summary) and (clouds := result.details.get("b_plane_km")):
+        caption += f"Dots, where there are any, are the first {len(clouds[0]):,} samples. "
+    return _Sheet(
+        panels, caption + "A 3σ ellipse holds 98.9 % of a Gaussian." * bool(stages), _square(len(panels))
+    )
+
+
+def _end(result: Reported) -> _Sheet:
+    planes = ("tr", "tn", "nr") if "end" in result.summary.get("linear", {}) else ()
+    panels: list[Panel] = [partial(spread_plots.dispersion, plane=plane) for plane in planes]
+    return _Sheet(panels, "Positions about the nominal end. Each axis has its own scale.", (2.85, 2.5))
+
+
+def _budget(result: Reported) -> _Sheet:
+    burns = range(len(result.summary["maneuvers"]))
+    panels: list[Panel] = [budget_plots.delta_v] if "histograms" in result.details else []
+    if panels and len(burns) > 1:
+        panels += [partial(budget_plots.delta_v, burn=k) for k in burns]
+    caption = "The red band is the 95 % interval of delta-v 99. The end bars also hold what lies beyond them."
+    return _Sheet(panels, caption, (6.5, 2.6) if len(panels) == 1 else (2.85, 2.2))
+
+
+def _sources(result: Reported) -> _Sheet:
+    summary = result.summary
+    rows = len(summary["launch"]["errors"]) if "launch" in summary else 0
+    if len(errors_text.sources_at_work(summary)) > 1:
+        rows = sum(map(len, errors_text.shares(summary).values()))
+    longest = max((len(burn["name"]) for burn in summary["maneuvers"]), default=0)
+    panels: list[Panel] = [budget_plots.error_sources] * bool(rows)
+    return _Sheet(
+        panels, "Shares by linear covariance.", (6.0, 0.3 + 0.26 * rows), 1.3 + 0.08 * min(longest, 32)
+    )
+
+
+def _convergence(result: Reported) -> _Sheet:
+    panels: list[Panel] = [history_plots.convergence] * ("convergence" in result.details)
+    return _Sheet(panels, "Each point is one flight on the full force model.", (6.5, 2.0), 0.8)
+
+
+def _guidance(result: Reported) -> _Sheet:
+    made = sorted(set(result.details.get("steering", {}).get("maneuver", [])) - {0})[: _MOST_PANELS // 2]
+    plots = (history_plots.steering, history_plots.predicted_miss)
+    panels: list[Panel] = [partial(plot, burn=number - 1) for number in made for plot in plots]
+    size = (4.4, 2.5) if len(made) < 3 else (2.75, 2.2)
+    return _Sheet(panels, "The closed loop, cycle by cycle.", size, 0.8)

@@ -1,0 +1,175 @@
+"""What a report says of single flights: the plan, its guidance, and a replayed sample."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from gltgjax.report import wording as say
+from gltgjax.report.outline import Block, Data, Table
+
+
+def burns(summary: Data) -> Iterator[Block]:
+    made = [burn for burn in summary.get("maneuvers", []) if burn["dv_km_s"] is not None]
+    if not made:
+        return
+    header, times = _times(made)
+    rows = []
+    for burn, time in zip(made, times, strict=True):
+        sizes = ["cleanup", "", "", ""] if burn["cleanup"] else _vector(burn["dv_km_s"])
+        rows.append([burn["name"], *time, *sizes])
+        if "reference" in burn:
+            rows.append(["", *[""] * (len(time) - 1), "reference", *_vector(burn["reference"]["dv_km_s"])])
+    if len(made) > 1:
+        rows.append(["Total", *[""] * len(header), say.speed(summary["dv_total_km_s"]), "", "", ""])
+    yield Table(["Burn", *header, "Delta-v (m/s)", "x", "y", "z"], rows)
+    for burn in made:
+        if reference := burn.get("reference"):
+            yield (
+                f"{burn['name']} is {say.speed(burn['magnitude_km_s'])} m/s, against "
+                f"{say.speed(reference['magnitude_km_s'])} m/s in {reference['source']}; "
+                f"the vectors differ by {say.rounded(reference['difference_km_s'], 2, 1e3)} m/s."
+            )
+    if any(burn["cleanup"] for burn in made):
+        yield "A cleanup burn is zero in the plan, and only re-aims dispersed flights."
+
+
+def goals(summary: Data) -> Iterator[Block]:
+    if "target" not in summary:
+        return
+    sigmas, rows = summary.get("monte_carlo", {}).get("target_sigma"), []
+    for k, row in enumerate(summary["target"]["rows"]):
+        label, scale = say.goal(row)
+        decimals = min(max(math.ceil(-math.log10((row["tolerance"] or 1) * scale) - 1e-9), 0), 9)
+        rows.append(
+            [label]
+            + [say.fixed(row[key], decimals, scale) for key in ("wanted", "achieved")]
+            + [say.rounded(row[key], 2, scale) for key in ("miss", "tolerance")]
+            + ([say.rounded(sigmas[k], 3, scale)] if sigmas else [])
+        )
+    header = [f"At {summary['target']['body']}", "Wanted", "Achieved", "Miss", "Allowed"]
+    yield Table(header + ["Sampled σ"] * bool(sigmas), rows)
+
+
+def trajectory(summary: Data) -> Iterator[Block]:
+    if "launch" in summary:
+        arrival = summary["launch"]["arrival"]
+        yield (
+            f"The nominal flight arrives at {say.duration(arrival['arrival_time_s'])}, "
+            f"{say.fixed(arrival['arrival_radius_km'], 0)} km from the Sun, "
+            f"at {say.fixed(arrival['arrival_speed_km_s'], 3)} km/s."
+        )
+    if "end" not in summary:
+        return
+    points = {"Start": summary["start"], "End": summary["end"]}
+    header, times = _times(list(points.values()))
+    rows = [
+        [name, point["center"], *time]
+        + [
+            say.fixed(say.length(point[key]), digits)
+            for key, digits in (("position_km", 3), ("velocity_km_s", 6))
+        ]
+        for (name, point), time in zip(points.items(), times, strict=True)
+    ]
+    yield Table(["", "Centre", *header, "Radius (km)", "Speed (km/s)"], rows, 2)
+    if "target" not in summary:
+        end = summary["end"]
+        rows = [
+            ["Position (km)", *(say.fixed(x, 6) for x in end["position_km"])],
+            ["Velocity (km/s)", *(say.fixed(v, 9) for v in end["velocity_km_s"])],
+        ]
+        yield Table(["At the end", "x", "y", "z"], rows)
+    if flyby := summary.get("flyby"):
+        yield (
+            f"The flyby has an arrival speed of {say.fixed(flyby['v_inf_km_s'], 4)} km/s at infinity. "
+            f"Any B shorter than {say.fixed(flyby['impact_radius_km'], 0)} km hits {summary['target']['body']}."
+        )
+    elif summary.get("lowest_km") is not None:
+        yield f"The lowest point is {say.fixed(summary['lowest_km'], 1)} km above a body's equatorial radius."
+
+
+def guidance(summary: Data) -> Iterator[Block]:
+    if not (flown := summary.get("guidance")):
+        return
+    rows = [
+        [planned["name"]]
+        + [say.fixed(burn[key], 2) for key in ("ignition_s", "cutoff_s", "propellant_kg")]
+        + [say.speed(burn["dv_km_s"]), say.speed(planned["magnitude_km_s"])]
+        for planned, burn in zip(summary["maneuvers"], flown["maneuvers"], strict=True)
+    ]
+    yield Table(
+        ["Burn", "Ignition (s)", "Cut-off (s)", "Propellant (kg)", "Flown (m/s)", "Impulse (m/s)"], rows
+    )
+    rows = []
+    for row, *misses in zip(summary["target"]["rows"], flown["miss"], flown["open_loop_miss"], strict=False):
+        label, scale = say.goal(row)
+        rows.append([label, *(say.rounded(miss, 3, scale) for miss in misses)])
+    yield Table(["Miss", "Closed loop", "Open loop"], rows)
+    ended = [
+        f" The {loop} loop ended with the status {flown[key]}."
+        for loop, key in (("closed", "status"), ("open", "open_loop_status"))
+        if flown[key] != "ok"
+    ]
+    yield (
+        f"Guidance ran {say.counted(flown['cycles'], 'cycle')} and left "
+        f"{say.fixed(flown['final_mass_kg'], 1)} kg.{''.join(ended)}"
+    )
+
+
+def eclipses(summary: Data) -> Iterator[Block]:
+    if "eclipses" not in summary:
+        return
+    if not summary["eclipses"]:
+        yield "There are none."
+        return
+    keys = ("penumbra_entry_s", "umbra_entry_s", "umbra_exit_s", "penumbra_exit_s")
+    rows = []
+    for eclipse in summary["eclipses"]:
+        times = [eclipse[key] for key in keys]
+        lasts = "" if None in (times[0], times[-1]) else say.fixed(times[-1] - times[0], 1, 1 / 60)
+        shown = ["" if time is None else say.fixed(time, 1) for time in times]
+        rows.append([str(eclipse["body"]), eclipse["kind"], *shown, lasts])
+    yield Table(["Body", "Kind", "Begins (s)", "Umbra from", "Umbra to", "Ends", "Minutes"], rows, 2)
+
+
+def replay(summary: Data) -> Iterator[Block]:
+    if not (sample := summary.get("replay")):
+        return
+    keys = ("x{}_km", "y{}_km", "z{}_km", "vx{}_km_s", "vy{}_km_s", "vz{}_km_s")
+    states = [("Start", [sample[key.format("0")] for key in keys])]
+    rows = []
+    for burn in sample.get("maneuvers", []):
+        states += [(f"Before {burn['name']}", burn["state"]), ("", burn["estimate"])]
+        rows.append([burn["name"], "flown", say.fixed(burn["at_s"], 1), *_vector(burn["dv_km_s"])])
+        rows.append(["", "commanded", "", *_vector(burn["commanded_km_s"])])
+    if "x_end_km" in sample:
+        states.append(("End", [sample[key.format("_end")] for key in keys]))
+    if rows:
+        yield Table(["Burn", "", "At (s)", "Delta-v (m/s)", "x", "y", "z"], rows, 2)
+    for label, part, decimals in (("Position (km)", slice(3), 3), ("Velocity (km/s)", slice(3, 6), 7)):
+        rows = [
+            [name, "true" if name else "estimate", *(say.fixed(value, decimals) for value in state[part])]
+            for name, state in states
+        ]
+        yield Table([label, "", "x", "y", "z"], rows, 2)
+    shown = {
+        "sample",
+        "seed",
+        "ok",
+        "status",
+        "maneuvers",
+        *(k.format(s) for k in keys for s in ("0", "_end")),
+    }
+    rest = {key: value for key, value in sample.items() if key not in shown and not key.startswith("dv")}
+    if rest:
+        yield Table(["Stored column", "Value"], [[key, say.rounded(value, 9)] for key, value in rest.items()])
+
+
+def _times(points: Sequence[Data]) -> tuple[list[str], list[list[str]]]:
+    """The header and the cells that say when each point is: the time since the start, and the date if any."""
+    name, unit = say.time_unit(point["at_s"] for point in points)
+    dated = any(point["epoch_utc"] for point in points)
+    cells = [[say.elapsed(point["at_s"], unit)] + [say.date(point["epoch_utc"])] * dated for point in points]
+    return [f"At ({name})"] + ["UTC"] * dated, cells
+
+
+def _vector(dv: Sequence[say.Number]) -> list[str]:
+    return [say.speed(value) for value in (say.length(dv), *dv)]

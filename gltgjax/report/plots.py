@@ -1,0 +1,25 @@
+"""The report's plots, for your own figures.
+
+Each takes a result of `run` or `read_result` and optional matplotlib axes `ax`, and returns the axes.
+Without `ax` it opens a pyplot figure. None changes the backend or `rcParams`. A plot that the result
+has no data for raises `ValueError`.
+"""
+
+from gltgjax.report.budget_plots import delta_v, error_sources
+from gltgjax.report.history_plots import convergence, predicted_miss, steering
+from gltgjax.report.spacecraft import draw_spacecraft
+from gltgjax.report.spread_plots import b_plane, dispersion
+from gltgjax.report.trajectory_plots import height, trajectory
+
+__all__ = [
+    "b_plane",
+    "convergence",
+    "delta_v",
+    "dispersion",
+    "draw_spacecraft",
+    "error_sources",
+    "height",
+    "predicted_miss",
+    "steering",
+    "trajectory",
+]

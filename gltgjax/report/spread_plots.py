@@ -1,0 +1,135 @@
+"""Pictures of where dispersed flights arrive."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gltgjax.report import canvas, errors_text
+from gltgjax.report.canvas import BLUE, GREY, ORANGE, RED, NoDataError, literal, numbers
+from gltgjax.report.outline import Data, Reported
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SIGMAS = 3
+_TURN = np.linspace(0, 2 * np.pi, 361)
+_CIRCLE = np.column_stack([np.cos(_TURN), np.sin(_TURN)])
+_STYLES: dict[str, dict[str, Any]] = {
+    "sampled": {"color": BLUE},
+    "linear": {"color": ORANGE, "linestyle": "--"},
+}
+_MOST_ELLIPSES = 6
+
+
+def b_plane(result: Reported, ax: "Axes | None" = None, *, after: int | str | None = None) -> "Axes":
+    """The B-plane, with T to the right and R down: the impact disc, the aim point and 3σ ellipses.
+
+    `after`, a burn's name or index, zooms in on the samples as that burn leaves them, measured from
+    the aim point. A launch scenario's planet has no size, so it has only the view of its samples.
+    """
+    if after is not None:
+        return stage(result, ax, 1 + canvas.burn_index(result, after))
+    if "launch" in result.summary:
+        return stage(result, ax, 0)
+    if "flyby" not in result.summary:
+        raise NoDataError("B-plane", "a solved flyby target or a [launch] table")
+    flyby, aim = result.summary["flyby"], _aim(result.summary)
+    unit, size = canvas.distance_unit(max(flyby["impact_radius_km"], np.linalg.norm(aim)))
+    ax = canvas.axes(ax, f"At {literal(result.summary['target']['body'])}", f"B·T ({unit})", f"B·R ({unit})")
+    _body(ax, flyby, np.zeros(2), size)
+    stages = errors_text.planes(result.summary)[:_MOST_ELLIPSES]
+    for (name, methods), colour in zip(stages, canvas.SERIES, strict=False):
+        outline = _ellipse(next(iter(methods.values())))
+        if (
+            np.ptp(outline, axis=0).max() > flyby["impact_radius_km"] / 25
+        ):  # or it is lost under the aim point
+            ax.plot(*(outline / size).T, color=colour, linewidth=1, label=f"{literal(name)}, {_SIGMAS}σ")
+    ax.plot(*aim / size, "+", color="black", markersize=10, label="aim point")
+    return _finished(ax, np.vstack([aim, flyby["impact_radius_km"] * _CIRCLE]) / size, 0.3)
+
+
+def stage(result: Reported, ax: "Axes | None", number: int) -> "Axes":
+    """The spread in the B-plane at one of `errors_text.planes`, close up."""
+    summary, stages = result.summary, errors_text.planes(result.summary)
+    if not stages:
+        raise NoDataError("spread in the B-plane", "a flyby target with errors")
+    (name, methods), aim = stages[number], _aim(summary)
+    clouds, row = result.details.get("b_plane_km", []), number - ("launch" not in summary)
+    samples = numbers(clouds[row] if 0 <= row < len(clouds) else []).reshape(-1, 2) - aim
+    outlines = {method: _ellipse(plane) - aim for method, plane in methods.items()}
+    points = np.vstack([np.zeros(2), samples, *outlines.values()])
+    unit, size = canvas.distance_unit(np.nanmax(np.abs(points)))
+    ax = canvas.axes(ax, literal(name), f"B·T from the aim ({unit})", f"B·R from the aim ({unit})")
+    if (
+        "flyby" in summary
+        and np.nanmax(np.abs(points)) > np.linalg.norm(aim) - summary["flyby"]["impact_radius_km"]
+    ):
+        _body(ax, summary["flyby"], -aim, size)
+    _scatter(ax, samples / size)
+    for method, outline in outlines.items():
+        ax.plot(*(outline / size).T, linewidth=1.2, label=f"{method}, {_SIGMAS}σ", **_STYLES[method])
+    ax.plot(0, 0, "+", color="black", markersize=10)
+    return _finished(ax, points / size, 0.08)
+
+
+def dispersion(result: Reported, ax: "Axes | None" = None, *, plane: str = "tr") -> "Axes":
+    """The samples of a coast about its nominal end, with the linear 3σ ellipse.
+
+    `plane` names the horizontal and the vertical axis, of radial, transverse and normal. Their scales differ.
+    """
+    if len(plane) != 2 or len(set(plane.lower()) & set("rtn")) != 2:
+        raise ValueError(f'plane must be two of the letters r, t and n, such as "tr", not {plane!r}')
+    if "end" not in result.summary.get("linear", {}):
+        raise NoDataError("dispersion at the end", "a scenario with errors and no target")
+    picked, end = ["rtn".index(letter) for letter in plane.lower()], result.summary["end"]
+    radial, normal = (
+        numbers(end["position_km"]),
+        np.cross(numbers(end["position_km"]), numbers(end["velocity_km_s"])),
+    )
+    local = np.array([radial, np.cross(normal, radial), normal])[picked]
+    local /= np.linalg.norm(local, axis=1, keepdims=True)
+    covariance = local @ numbers(result.summary["linear"]["end"]["covariance"])[:3, :3] @ local.T
+    variances, directions = np.linalg.eigh(np.nan_to_num(covariance))
+    outline = _SIGMAS * _CIRCLE * np.sqrt(np.maximum(variances, 0)) @ directions.T
+    units, sizes = zip(*map(canvas.distance_unit, np.abs(outline).max(axis=0)), strict=True)
+    names = [("radial", "transverse", "normal")[axis] for axis in picked]
+    labels = [f"{name} ({unit})" for name, unit in zip(names, units, strict=True)]
+    ax = canvas.axes(ax, f"{names[1].capitalize()} against {names[0]}", *labels)
+    _scatter(ax, numbers(result.details.get("end_rtn_km", [])).reshape(-1, 3)[:, picked] / sizes)
+    ax.plot(*(outline / sizes).T, linewidth=1.2, label=f"linear, {_SIGMAS}σ", **_STYLES["linear"])
+    ax.legend(fontsize="small", loc="upper right")
+    return ax
+
+
+def _aim(summary: Data) -> np.ndarray:
+    flyby = summary.get("flyby")
+    return numbers([flyby["b_dot_t_km"], flyby["b_dot_r_km"]] if flyby else [0, 0])
+
+
+def _ellipse(plane: Data) -> np.ndarray:
+    keys = ("b_dot_t_km", "b_dot_r_km", "semi_major_km", "semi_minor_km", "angle_rad")
+    t, r, major, minor, angle = numbers([plane[key] for key in keys])
+    turned = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    return np.array([t, r]) + _SIGMAS * _CIRCLE * (major, minor) @ turned
+
+
+def _body(ax: "Axes", flyby: Data, center: np.ndarray, size: float) -> None:
+    from matplotlib.patches import Circle
+
+    at = tuple(center / size)
+    ax.add_patch(
+        Circle(at, flyby["impact_radius_km"] / size, fc="#f8e3e0", ec=RED, lw=0.8, label="impact disc")
+    )
+    ax.add_patch(Circle(at, flyby["body_radius_km"] / size, fc=canvas.PALE, ec=GREY, lw=0.8))
+
+
+def _scatter(ax: "Axes", samples: np.ndarray) -> None:
+    if len(samples):
+        ax.plot(*samples.T, ".", color=BLUE, markersize=2.5, markeredgewidth=0, alpha=0.4, rasterized=True)
+
+
+def _finished(ax: "Axes", points: np.ndarray, margin: float) -> "Axes":
+    canvas.frame(ax, points, margin)
+    ax.invert_yaxis()
+    ax.legend(fontsize="small", loc="best")
+    return ax

@@ -1,0 +1,188 @@
+"""Pictures of the nominal flight."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gltgjax.environment.bodies import BODIES, DAY, OBLIQUITY
+from gltgjax.report import canvas
+from gltgjax.report.canvas import BLUE, GREEN, GREY, ORANGE, NoDataError, literal, numbers
+from gltgjax.report.outline import Data, Reported
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_ECLIPTIC = np.array([[1.0, 0.0, 0.0], [0.0, np.cos(OBLIQUITY), np.sin(OBLIQUITY)]])
+_CLOSE_UP = 6  # a body that is left or passed is shown out to this many times its least distance
+_COARSEST = 0.5  # rad between points; a long flight is stored too thinly to join them
+_MOST_LABELS = 12
+
+
+def centers(result: Reported) -> list[str]:
+    """The bodies that the flight is worth seeing from, in the order in which it meets them."""
+    names = [piece["center"] for piece in _pieces(result)]
+    return list(dict.fromkeys([*names, result.summary.get("target", {}).get("body", names[0])]))
+
+
+def trajectory(result: Reported, ax: "Axes | None" = None, *, center: str | None = None) -> "Axes":
+    """The flight about `center`, with its burns and, dashed, the conic that it ends on.
+
+    `center` is a centre of the flight or the target body; by default, the centre of most of the time.
+    The others are shown close up. The view is of the ecliptic for the Sun, and otherwise of the
+    plane that fits the flight best, with the motion anticlockwise.
+    """
+    from matplotlib.patches import Circle
+
+    center, summary = _chosen(result, center), result.summary
+    times, path = _about(result, center)
+    radius, whole = _radius(result, center), center == _main_center(result)
+    distance = np.linalg.norm(path, axis=1)
+    reach = np.nanmax(distance) if whole else _CLOSE_UP * np.nanmin(distance)
+    others = {name: _about(result, center, name)[1] for name in centers(result) if whole and name != center}
+    others = {
+        name: track for name, track in others.items() if np.nanmin(np.linalg.norm(track, axis=1)) < 2 * reach
+    }
+    onward = _onward(summary["end"], center, max(reach, 4 * np.nanmin(distance)))
+    near = path[distance <= reach]
+    plane = (
+        _ECLIPTIC if center == "Sun" else _plane(np.vstack([near, onward]) if len(near) < 3 else near, others)
+    )
+    unit, size = canvas.distance_unit(reach)
+    view = plane.T / size
+
+    seen = "the ecliptic" if center == "Sun" else "the plane of flight"
+    ax = canvas.axes(ax, f"About {literal(center)}, in {seen}", unit, unit)
+    ax.add_patch(Circle((0, 0), radius / size, facecolor=canvas.PALE, edgecolor=GREY, linewidth=0.8))
+    if radius < reach / 40:
+        ax.plot(0, 0, "o", color=GREY)
+        _label(ax, center, np.zeros(2), GREY)
+    for name, track in others.items():
+        ax.plot(*(track @ view).T, color=GREY, linewidth=0.8)
+        at = track[0 if name == summary["start"]["center"] else -1] @ view
+        ax.plot(*at, "o", color=GREY, markersize=9, alpha=0.6)
+        _label(ax, name, at, GREY, below=True)
+    flat = path @ view
+    turns = np.linalg.norm(np.diff(path / distance[:, None], axis=0), axis=1)
+    if len(turns) > 100 and np.median(turns) > _COARSEST:
+        ax.plot(*flat.T, ".", color=BLUE, markersize=1.5, rasterized=True)
+    else:
+        ax.plot(*flat.T, color=BLUE, linewidth=1.5 if np.nansum(turns) < 20 else 0.6)
+    if len(onward):
+        ax.plot(*(onward @ view).T, "--", color=BLUE, linewidth=0.9, label="onward conic")
+    for row, marker, name in ((0, "o", "start"), (-1, "s", "end")):
+        if distance[row] <= reach:
+            ax.plot(*flat[row], marker, color=GREEN if row == 0 else BLUE, markersize=5, label=name)
+    for burn in summary["maneuvers"]:
+        at = np.array([np.interp(burn["at_s"], times, axis) for axis in path.T])
+        if np.linalg.norm(at) <= reach:
+            ax.plot(*at @ view, "^", color=ORANGE, markerfacecolor="white" if burn["cleanup"] else ORANGE)
+            if len(summary["maneuvers"]) <= _MOST_LABELS:
+                _label(ax, burn["name"], at @ view, ORANGE)
+    held = np.vstack([near, onward, *others.values()]) @ view
+    canvas.frame(ax, np.vstack([held, np.array([[-1, -1], [1, 1]]) * radius / size]))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", loc="best")
+    return ax
+
+
+def height(result: Reported, ax: "Axes | None" = None, *, center: str | None = None) -> "Axes":
+    """The height over the equatorial radius of `center` (as in `trajectory`), with burns and eclipses."""
+    center = _chosen(result, center)
+    times, path = _about(result, center)
+    heights = np.linalg.norm(path, axis=1) - _radius(result, center)
+    span = np.max(np.abs(times))
+    name, step = ("days", DAY) if span > 3 * DAY else ("hours", 3600.0) if span > 7200 else ("minutes", 60.0)
+    unit, size = canvas.distance_unit(np.nanmax(heights))
+    ax = canvas.axes(ax, f"Height above {literal(center)}", f"{name} from the start", unit)
+    ax.plot(times / step, heights / size, color=BLUE, linewidth=1.2)
+    ax.ticklabel_format(useOffset=False)
+    for burn in result.summary["maneuvers"]:
+        at = np.array([burn["at_s"] / step, np.interp(burn["at_s"], times, heights) / size])
+        ax.plot(*at, "^", color=ORANGE)
+        _label(ax, burn["name"], at, ORANGE)
+    if eclipses := result.summary.get("eclipses"):
+        spans = numbers([[each["penumbra_entry_s"], each["penumbra_exit_s"]] for each in eclipses])
+        spans = np.where(np.isnan(spans), [times.min(), times.max()], spans) / step
+        bars = [(enter, leave - enter) for enter, leave in spans]
+        ax.broken_barh(bars, (0, 1), transform=ax.get_xaxis_transform(), color=canvas.PALE, label="eclipse")
+        ax.legend(fontsize="small", loc="upper right")
+    return ax
+
+
+def _pieces(result: Reported) -> list[Data]:
+    if not (result.details.get("trajectory") and "end" in result.summary):
+        raise NoDataError("trajectory", "a solved scenario that starts from [initial]")
+    return result.details["trajectory"]
+
+
+def _main_center(result: Reported) -> str:
+    spent = dict.fromkeys(centers(result), 0.0)
+    for piece in _pieces(result):
+        spent[piece["center"]] += np.ptp(piece["elapsed_s"])
+    return max(spent, key=lambda name: spent[name])
+
+
+def _chosen(result: Reported, center: str | None) -> str:
+    if center is None:
+        return _main_center(result)
+    for name in centers(result):
+        if name.lower() == str(center).lower():
+            return name
+    raise ValueError(f"center must be one of {centers(result)}, not {center!r}")
+
+
+def _radius(result: Reported, center: str) -> float:
+    own = [piece["radius_km"] for piece in _pieces(result) if piece["center"] == center]
+    return own[0] if own else BODIES[center].radius
+
+
+def _about(result: Reported, center: str, body: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The times of the flight's points, and the positions about `center` of the spacecraft or of `body`."""
+
+    def place(piece: Data, name: str | None) -> np.ndarray:
+        if name == piece["center"]:
+            return np.zeros((len(piece["elapsed_s"]), 3))
+        return numbers(piece["position_km"] if name is None else piece["bodies_km"][name])
+
+    pieces = _pieces(result)
+    times = np.concatenate([numbers(piece["elapsed_s"]) for piece in pieces])
+    return times, np.vstack([place(piece, body) - place(piece, center) for piece in pieces])
+
+
+def _plane(path: np.ndarray, others: dict[str, np.ndarray]) -> np.ndarray:
+    """The axes of the plane through the centre that is nearest to the points, the longer one first."""
+    points = np.vstack([path, *others.values()])
+    across, up = np.linalg.eigh(points.T @ points)[1].T[:0:-1]
+    across = across * (np.sign(np.sum(path @ across)) or 1.0)
+    turning = np.cross(path[:-1], path[1:]).sum(axis=0) @ np.cross(across, up)
+    return np.array([across, up * (np.sign(turning) or 1.0)])
+
+
+def _onward(end: Data, center: str, reach: float) -> np.ndarray:
+    """One turn of the conic that follows a targeted flight; an open or a long one stops at `reach`."""
+    if end["center"] != center or "mu_km3_s2" not in end:
+        return np.zeros((0, 3))
+    r, v = numbers(end["position_km"]), numbers(end["velocity_km_s"])
+    h = np.cross(r, v)
+    if not np.linalg.norm(h) > 0:
+        return np.zeros((0, 3))
+    out, turn = r / np.linalg.norm(r), np.linspace(0, 2 * np.pi, 721)[:, None]
+    directions = np.cos(turn) * out + np.sin(turn) * np.cross(h / np.linalg.norm(h), out)
+    inverse = (1 + directions @ (np.cross(v, h) / end["mu_km3_s2"] - out)) * end["mu_km3_s2"] / (h @ h)
+    if inverse.min() * reach < 0.25:
+        count = np.argmax(inverse * reach < 0.999)
+        directions, inverse = directions[:count], inverse[:count]
+    return directions / inverse[:, None]
+
+
+def _label(ax: "Axes", name: str, at: np.ndarray, colour: str, below: bool = False) -> None:
+    offset = (-4, -14) if below else (6, 5)
+    ax.annotate(
+        literal(name),
+        tuple(at),
+        offset,
+        textcoords="offset points",
+        color=colour,
+        fontsize="small",
+        ha="right" if below else "left",
+    )

@@ -1,0 +1,105 @@
+"""Numbers in the units and to the digits that a navigator reads. A number that has no value is None."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+from gltgjax.environment.bodies import DAY
+from gltgjax.report.outline import Data
+
+Number = float | None
+
+MISSING = "n/a"
+SOURCES = {"start": "start", "knowledge": "knowledge", "execution": "execution", "parameters": "force model"}
+
+_RAREST = 1e-12
+_GOALS = {"b_dot_t": "B·T", "b_dot_r": "B·R", "c3": "C3", "rla": "RLA", "dla": "DLA"}
+
+
+def fixed(value: Number, decimals: int, scale: float = 1.0) -> str:
+    return MISSING if value is None else f"{value * scale:z,.{decimals}f}"
+
+
+def rounded(value: Number, digits: int = 3, scale: float = 1.0) -> str:
+    """At least `digits` significant digits, with an exponent only for extremes."""
+    if not value:
+        return fixed(value, 0)
+    mantissa, exponent = f"{value * scale:.{digits - 1}e}".split("e")
+    if -4 <= int(exponent) < 10:
+        return fixed(value, max(digits - 1 - int(exponent), 0), scale)
+    return f"{mantissa}e{int(exponent)}"
+
+
+def speed(km_s: Number) -> str:
+    """In m/s, to the mm/s."""
+    return fixed(km_s, 3, 1e3)
+
+
+def degrees(rad: Number, decimals: int = 1) -> str:
+    return fixed(rad, decimals, 180 / math.pi)
+
+
+def percent(share: Number) -> str:
+    return with_unit(fixed(share, 1, 100), "%")
+
+
+def probability(chance: Number) -> str:
+    if chance is None:
+        return MISSING
+    if chance < _RAREST:
+        return f"< {_RAREST:g}"
+    return f"{rounded(chance, 2, 100)} %" if chance >= 1e-4 else rounded(chance, 2)
+
+
+def with_unit(number: str, unit: str) -> str:
+    return number if number == MISSING else f"{number} {unit}".strip()
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def time_unit(times: Iterable[Number]) -> tuple[str, float]:
+    """The unit for a column of times, and its length in seconds."""
+    return ("days", DAY) if any(abs(t or 0) > 2 * DAY for t in times) else ("s", 1.0)
+
+
+def elapsed(seconds: Number, unit: float) -> str:
+    return fixed(seconds, 1 if unit == 1 else 3, 1 / unit)
+
+
+def duration(seconds: Number) -> str:
+    """A length of time with a unit that suits it."""
+    steps = ((2 * DAY, DAY, "days"), (7200, 3600, "h"), (300, 60, "min"), (0, 1, "s"))
+    size, unit = next((size, unit) for least, size, unit in steps if abs(seconds or 0) >= least)
+    return with_unit(rounded(seconds, 3, 1 / size), unit)
+
+
+def date(epoch: str | None) -> str:
+    """An ISO epoch to the whole second."""
+    return (epoch or "")[:19].replace("T", " ")
+
+
+def length(vector: Sequence[Number] | None) -> Number:
+    return None if vector is None or None in vector else math.hypot(*filter(None, vector))
+
+
+def readable_unit(unit: str) -> tuple[str, float]:
+    """The unit in which a small quantity is shown, and the factor that converts to it."""
+    return {"rad": ("deg", 180 / math.pi), "km/s": ("m/s", 1e3)}.get(unit, (unit, 1.0))
+
+
+def goal(row: Data) -> tuple[str, float]:
+    """The label of a target's row, with its unit, and the factor that converts to that unit."""
+    unit, scale = readable_unit(row["unit"])
+    name = _GOALS.get(row["name"], row["name"].replace("periapsis_", "periapsis "))
+    return (f"{name} ({unit})" if unit else name), scale
+
+
+def ellipse(plane: Data) -> str:
+    """The semi-axes of a B-plane ellipse, to the metre."""
+    return f"{spread(plane['semi_major_km'])} × {spread(plane['semi_minor_km'])}"
+
+
+def spread(sigma: Number) -> str:
+    """A sigma in km or s. Under a thousandth, it is what the targeter's tolerance leaves."""
+    return rounded(sigma) if (sigma or 0) >= 0.1 else fixed(sigma, 3)
