@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State, dot, norm
 from gltgjax.environment.ephemeris import ephemerides_in
@@ -37,7 +37,7 @@ def _arrives(floor: Scalar, t: Scalar, x: State) -> Scalar:
     return jnp.maximum(dot(x[:3], x[3:]) / norm(x[3:]), floor - norm(x[:3]))
 
 
-@eqx.filter_jit
+@program
 def arrival(model: Model, controls: Controls, floor: Scalar) -> Scalar:
     """When the flight through `controls` arrives, after its last active burn; NaN if it never does."""
     problem, goals = model

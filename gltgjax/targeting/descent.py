@@ -24,6 +24,7 @@ _POLISHED = 1e-4  # of the tolerances: a smaller miss is not worth another fligh
 _NEAR = 0.1  # a point is back at the goals if its correction is this share of the advance
 _CORRECTIONS = 4  # allowed to one advance
 _IDLE = 6  # advances that save no more than noise, after which the minimum is taken as found
+_PATIENCE = 50  # passes in which to come near the goals at all
 _RESERVE = 8  # last passes, kept for restoring the goals
 
 
@@ -224,7 +225,8 @@ def _plan_next(loop: _Loop, limits: Limits, tolerances: Array, passes: int, prec
 
     gain = 1 - jnp.sum(step.left**2) / miss**2
     stuck = ~(gain > precision**1.5) & ~clean & ~pending & ~lean & ~unsized
-    finished = ~correcting & ((clean & settled & (late | ~reopened)) | stuck)
+    astray = (loop.count >= _PATIENCE) & (loop.advance.length == 0) & ~near
+    finished = ~correcting & ((clean & settled & (late | ~reopened)) | stuck | astray)
     predicted = base.residual + share * product(step.matrix, normal)
     return loop._replace(
         trial=trial,

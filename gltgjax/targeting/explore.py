@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.targeting.conics import conic_coaster
@@ -33,14 +33,14 @@ class Candidates(NamedTuple):
 
 
 def rank(point: Point, sound: Array) -> Array:
-    """Lower is better: sound points by delta-v, then others that meet the goals, then the rest by their miss."""
+    """Lower is better: sound points by delta-v, then others that meet the goals, then the rest by miss."""
     squashed = point.total / (point.total + 1)
     miss = length(point.residual)
     score = jnp.where(point.worst <= 1, jnp.where(sound, 0, 1) + squashed, 2 + miss)
     return jnp.where((point.status == Status.OK) & jnp.isfinite(score), score, jnp.inf)
 
 
-@eqx.filter_jit
+@program
 def explore(model: Model, starts: Float[Array, "starts controls"]) -> Candidates:
     """The best distinct local minima from `starts`, for a model whose force is a point mass."""
     gravity, limits = model.problem.force, model.limits

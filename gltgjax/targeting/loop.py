@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.autodiff import detach
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.checks import known
@@ -68,7 +68,7 @@ def first_controls(problem: Problem, model: Model, guess: Any) -> Controls:
     return controls
 
 
-@eqx.filter_jit
+@program
 def _filled(
     model: Model, times: Array | None = None, dv: Array | None = None, end: Array | None = None
 ) -> Controls:
@@ -81,7 +81,7 @@ def _filled(
     return join(jnp.append(times, jnp.where(model.goals.ending <= Ending.FIXED, limits.lower[-1], end)), dv)
 
 
-@eqx.filter_jit
+@program
 def iterate(model: Model, guess: Controls, tol: Scalar) -> Outcome:
     """The loop itself, which holds the only traced copy of the flight."""
     coaster = integrator(model.problem, tol)

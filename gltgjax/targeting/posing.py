@@ -15,29 +15,16 @@ from gltgjax.core.vectors import Scalar, cross, direction
 VECTOR_GOALS = ("h_vec", "e_vec", "r_vec", "v_vec")
 B_PLANE_GOALS = ("b_dot_t", "b_dot_r", "b_angle", "periapsis_time")
 GOALS = (
-    *(
-        "r_vec",
-        "v_vec",
-        "h_vec",
-        "h",
-        "h_z",
-        "e_vec",
-        "e_z",
-        "c3",
-        "rla",
-        "dla",
-        "altitude",
-        "r",
-        "v",
-        "gamma",
-    ),
-    *("a", "e", "i", "node", "argp", "b_dot_t", "b_dot_r", "periapsis_radius", "b_angle", "periapsis_time"),
+    *("r_vec", "v_vec", "h_vec", "h", "h_z", "e_vec", "e_z", "c3", "rla", "dla"),
+    *("altitude", "r", "v", "gamma", "a", "e", "i", "node", "argp"),
+    *("b_dot_t", "b_dot_r", "periapsis_radius", "b_angle", "periapsis_time"),
 )
 
 Posed = tuple[tuple[str, tuple[str, ...]], ...]
 """Each quantity to be met, with the goals that it stands for."""
 
 _ROUNDING = 1e-12
+_SMALL = 0.05  # an eccentricity, or the sine of an inclination
 
 
 def pose(goals: Mapping[str, np.ndarray | None], mu: np.ndarray | None) -> Posed:
@@ -68,12 +55,19 @@ def pose(goals: Mapping[str, np.ndarray | None], mu: np.ndarray | None) -> Posed
     if {"c3", "rla", "dla"} <= posed.keys():
         merge("asymptote", "c3", "rla", "dla")
 
-    # With h, the rows h_z and C3 lose rank on an equatorial and on a circular orbit.
-    if {"h", "h_z"} <= value.keys() and abs(value["h_z"]) > value["h"] * (1 - _ROUNDING):
-        merge("h_vec", "h", "h_z")
+    # Beside h, the rows h_z and C3 lose rank on an equatorial and on a circular orbit, and are
+    # badly conditioned near one.
+    if {"h", "h_z"} <= value.keys():
+        sine_squared = 1 - (value["h_z"] / value["h"]) ** 2
+        if sine_squared < _ROUNDING:
+            merge("h_vec", "h", "h_z")
+        elif sine_squared < _SMALL**2:
+            merge("i", "h_z")
     h = value.get("h", np.linalg.norm(value["h_vec"]) if "h_vec" in value else None)
-    if h is not None and mu is not None and abs(1 + value.get("c3", 0.0) * (h / mu) ** 2) < _ROUNDING:
-        merge("e_local", "c3")
+    if h is not None and mu is not None and "c3" in value:
+        e_squared = 1 + value["c3"] * (h / mu) ** 2
+        if e_squared < _SMALL**2:
+            merge("e_local" if e_squared < _ROUNDING else "e", "c3")
     return tuple(posed.items())
 
 
@@ -85,6 +79,10 @@ def wanted(quantity: str, goals: Mapping[str, Array], mu: Scalar) -> Array:
         return jnp.zeros(1 if quantity == "approach" else 2)
     if quantity == "c3":
         return -mu / goals["a"]
+    if quantity == "i":
+        return jnp.arccos(goals["h_z"] / goals["h"])
+    if quantity == "e":
+        return jnp.sqrt(1 + goals["c3"] * jnp.sum(goals["h" if "h" in goals else "h_vec"] ** 2) / mu**2)
     if quantity == "asymptote":
         return wanted("c3", goals, mu) * direction(goals["rla"], goals["dla"])
     if quantity == "h_vec" and "h_z" in goals and "h" in goals:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from gltgjax.core.autodiff import detach
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State, norm
 from gltgjax.environment.ephemeris import ephemerides_in
@@ -27,6 +28,7 @@ from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.starts import Aims, starts
 from gltgjax.targeting.target import Target
 
+_LARGE = 0.1  # of the orbital speed: burns beyond this are a transfer
 _MARGIN = 1.25  # a candidate that costs this much more on conics than the best plan so far is not flown
 
 
@@ -37,19 +39,16 @@ def least_dv(problem: Problem, *, tol: ArrayLike = DEFAULT_TOL) -> Plan:
     results are solved again on the full force. That is the best minimum found, not a proven one.
 
     A B-plane, a target about another body and a flight with legs are taken as corrections and solved
-    from zero burns. If that fails for another body at a fixed time, transfers to the body are
-    tried; this last step needs concrete values, so it is left out under `jit` and `vmap`.
+    from zero burns. Outside `jit` and `vmap` the ends of the windows are tried too or, if the flight
+    is far from meeting another body at its fixed time, transfers to that body.
 
     Derivatives and `tol` are those of `solve`. If nothing meets the target, the plan is the nearest
     miss, with the status INFEASIBLE, or OVERDETERMINED if the goals outnumber the controls.
     """
     model, tol = Model.of(problem), checked_tol(tol)
     fixed, still = _settled((model, problem))
-    if _about_the_centre(still):
-        outcome = _searched(still, fixed, tol)
-    else:
-        outcome = _corrected(still, fixed, tol)
-    return as_plan(problem, model, outcome, tol)
+    method = _searched if _about_the_centre(still) else _corrected
+    return as_plan(problem, model, method(still, fixed, tol), tol)
 
 
 def _settled(tree: Any) -> Any:
@@ -87,21 +86,27 @@ def _searched(problem: Problem, model: Model, tol: Scalar) -> Outcome:
 
 
 def _corrected(problem: Problem, model: Model, tol: Scalar) -> Outcome:
-    guesses, windows = [first_controls(problem, model, None)], known(problem.windows)
-    if windows is not None and np.ptp(windows, axis=1).any():
-        zero = np.zeros((len(windows), 3))
-        guesses += [first_controls(problem, model, (times, zero)) for times in windows.T]
-    outcome = _best_of(model, Candidates(_rows(guesses), jnp.asarray(np.zeros(len(guesses)))), tol)
-    target, status = problem.target, known(outcome.status)
-    astray = status is not None and status in (Status.NOT_CONVERGED, Status.OVERDETERMINED, Status.IMPACT)
-    if astray and target.body is not None and target.ending == "fixed":
+    target, windows = problem.target, known(problem.windows)
+    outcome = iterate(model, first_controls(problem, model, None), tol)
+    if isinstance(outcome.status, jax.core.Tracer) or windows is None:
+        return outcome
+    if target.body is not None and target.ending == "fixed" and _no_correction(outcome):
         mu, position = _seen_from_the_centre(model)
-        if norm(position) > 0:
-            transfers = _on_conics(
-                problem, ZonalGravity(mu, 0.0), Target(mu, at=target.end_time, r_vec=position)
-            )
-            outcome = _better(outcome, _best_of(model, transfers, tol))
+        if np.any(position):
+            meeting = Target(mu, at=target.end_time, r_vec=position)
+            return _better(outcome, _best_of(model, _on_conics(problem, ZonalGravity(mu, 0.0), meeting), tol))
+    if np.ptp(windows, axis=1).any():
+        for times in windows.T:
+            guess = first_controls(problem, model, (times, np.zeros((len(times), 3))))
+            outcome = _better(outcome, iterate(model, guess, tol))
     return outcome
+
+
+def _no_correction(outcome: Outcome) -> bool:
+    """Whether the loop lost its way from zero burns, or found burns too large to be a correction."""
+    point, status = jax.device_get(outcome.best), int(outcome.status)
+    lost = point.worst > 1 and status in (Status.NOT_CONVERGED, Status.OVERDETERMINED, Status.IMPACT)
+    return bool(lost or point.kept["dv_total"] > _LARGE * point.speed)
 
 
 def _on_conics(problem: Problem, gravity: ZonalGravity, target: Target) -> Candidates:
@@ -110,18 +115,13 @@ def _on_conics(problem: Problem, gravity: ZonalGravity, target: Target) -> Candi
     return explore(model, starts(model, Aims.of(target), STARTS_PER_BURN * len(problem.active)))
 
 
-@eqx.filter_jit
+@program
 def _seen_from_the_centre(model: Model) -> tuple[Scalar, State]:
     """The μ that the start feels, and where the target body ends up about the start's centre."""
     problem, goals = model
     force = on_leg(problem.force, leg_at(problem.force, problem.t0, problem.start))
     mu = norm(force(problem.t0 + problem.start, problem.x0)) * norm(problem.x0) ** 2
     return mu, body_state(force, goals.body, problem.t0, goals.end_time)[:3]
-
-
-@jax.jit
-def _rows(guesses: list[Array]) -> Array:
-    return jnp.stack(guesses)
 
 
 @jax.jit
@@ -167,7 +167,7 @@ def _better(old: Outcome, new: Outcome) -> Outcome:
     return jax.tree.map(lambda a, b: jnp.where(second < first * (1 - 1e-10), b, a), old, new)
 
 
-@eqx.filter_jit
+@program
 def _exhausted(model: Model, status: Array, worst: Scalar) -> Array:
     """The status of the best outcome of a search, which says more than that of one solve."""
     unmet = (worst > 1) & ((status == Status.NOT_CONVERGED) | (status == Status.OVERDETERMINED))

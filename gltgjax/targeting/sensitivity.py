@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from gltgjax.core.autodiff import by_forward_mode, detach
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
 from gltgjax.targeting.controls import Controls, join, split
@@ -31,7 +32,12 @@ def at_solution(
 def _at_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     model, _, _, status, tol = primals
     controls, fields = at_solution(*primals)
-    change = tangents[0]
+    return (controls, fields), _changes(model, tangents[0], controls, status, tol)
+
+
+@program
+def _changes(model: Model, change: Model, controls: Controls, status: Array, tol: Scalar) -> tuple[Any, Any]:
+    """How the controls and the plan's fields move with `change`, whose leaves are None where it is zero."""
     moving, still = eqx.partition(
         model, jax.tree.map(lambda leaf: leaf is not None, change, is_leaf=_is_none)
     )
@@ -49,7 +55,9 @@ def _at_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     # One flight gives the derivatives with respect to both the controls and the model.
     rest = jnp.zeros_like(controls)
     point, linear = jax.linearize(lambda *args: by_forward_mode(flown, *args), rest, moving)
-    frame = frame_at(detach(point), limits, jnp.zeros_like(fields["dv"]).at[:, 0].set(1.0), jnp.array(True))
+    frame = frame_at(
+        detach(point), limits, jnp.zeros_like(split(controls)[1]).at[:, 0].set(1.0), jnp.array(True)
+    )
     axes = jnp.where(frame.bounded, 0.0, frame.axes)
     fitted = status == Status.OVERDETERMINED
     inverse, null, _ = decompose(jnp.where(fitted, 0.0, product(point.jacobian, axes)), cutoff=_FLAT)
@@ -74,7 +82,7 @@ def _at_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     normal = -inverse @ residual
     step = normal - tangent @ (null @ (gradient + hessian @ normal))
     moved = linear(axes @ step, change)
-    return (controls, fields), (moved.controls, moved.kept)
+    return moved.controls, moved.kept
 
 
 def _is_none(leaf: Any) -> bool:

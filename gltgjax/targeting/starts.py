@@ -6,12 +6,12 @@ the axes of the orbit and in units of its speed, so the starts turn and scale wi
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gltgjax.core.programs import program
 from gltgjax.core.vectors import Scalar, State, Vector, cross, direction, dot, norm, unit
 from gltgjax.targeting.conics import next_descent
 from gltgjax.targeting.constraints import Ending
@@ -60,7 +60,7 @@ def _draws(count: int, burns: int) -> _Draw:
     return _Draw(*map(jnp.asarray, (shares.clip(0, 1), kicks, random.uniform(size=(count, 5)))))
 
 
-@eqx.filter_jit
+@program
 def starts(model: Model, aims: Aims, count: int) -> Float[Array, "count controls"]:
     """`count` sets of controls for a model whose force is a point mass."""
     problem, goals = model

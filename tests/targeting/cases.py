@@ -1,12 +1,10 @@
-"""The cases of the targeting reference file as problems, and their replay by SciPy."""
+"""The cases of the targeting reference file as scenarios, and their replay by SciPy."""
 
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize_scalar
+from scipy.spatial.transform import Rotation
 
-from gltgjax.forces.gravity import ZonalGravity
-from gltgjax.targeting.problem import Maneuver, Problem
-from gltgjax.targeting.target import Target
 from tests.reference.cases import load
 
 CASES = load("targeting")["cases"]
@@ -21,28 +19,55 @@ DIMENSIONS = {
 }
 
 
-def problem_of(case):
-    model = case["model"]
-    force = ZonalGravity(model["mu"], model["r_eq"], [model["j2"]])
-    maneuvers = [Maneuver(window=burn["window"], magnitude=burn["magnitude"]) for burn in case["impulses"]]
-    shape = {"radius": model["r_eq"], "flattening": model["flattening"]}
-    target = Target(model["mu"], at=case["evaluate"].get("t"), **shape, **case["constraints"])
-    return Problem(force, case["x0"], 0.0, maneuvers, target)
+UNITS = {(1, 0): "_km", (1, -1): "_km_s", (2, -1): "_km2_s", (2, -2): "_km2_s2", (0, 0): ""}
 
 
-def transformed(case, angle, length, time):
-    """The case turned about the spin axis, with its lengths and times multiplied."""
-    c, s = np.cos(angle), np.sin(angle)
-    turn, speed = np.array([[c, -s, 0], [s, c, 0], [0, 0, 1]]), length / time
+def scenario_of(case):
+    model, where = case["model"], case["evaluate"]
+    gravity = {"mu_km3_s2": model["mu"], "radius_km": model["r_eq"], "flattening": model["flattening"]}
+    target = {
+        name + ("_rad" if name in ("gamma", "rla", "dla") else UNITS[DIMENSIONS[name]]): value
+        for name, value in case["constraints"].items()
+    }
+    return {
+        "format": 1,
+        "name": case["id"],
+        "initial": {"center": "Earth", "position_km": case["x0"][:3], "velocity_km_s": case["x0"][3:]},
+        "forces": {"gravity": gravity | {"j": [model["j2"]]}},
+        "maneuvers": [
+            {"window_s": burn["window"]}
+            | ({"magnitude_km_s": burn["magnitude"]} if burn["magnitude"] else {})
+            for burn in case["impulses"]
+        ],
+        "target": target | ({"at_s": where["t"]} if where["at"] == "time" else {}),
+    }
+
+
+def transformed(case, angle, tilt, length, time):
+    """The case turned about the spin axis, tilted if nothing refers to that axis, and in other sizes."""
+    goals, speed = dict(case["constraints"]), length / time
+    upright = (
+        case["model"]["j2"]
+        or goals.keys() & {"h_z", "e_z", "altitude"}
+        or ("rla" in goals) != ("dla" in goals)
+    )
+    turn = Rotation.from_euler("xz", [0 if upright else tilt, angle]).as_matrix()
+    if "rla" in goals:
+        s = turn @ Rotation.from_euler("yz", [-goals.get("dla", 0), goals["rla"]]).apply([1, 0, 0])
+        goals |= {
+            name: value
+            for name, value in [("rla", np.arctan2(s[1], s[0])), ("dla", np.arcsin(s[2]))]
+            if name in goals
+        }
 
     def goal(name, value):
-        value = turn @ value if name.endswith("_vec") else value + angle * (name == "rla")
+        value = turn @ value if name.endswith("_vec") else value
         return np.asarray(value * length ** DIMENSIONS[name][0] * time ** DIMENSIONS[name][1]).tolist()
 
     model, solution = case["model"], case["solution"]
     return case | {
         "model": model | {"mu": model["mu"] * length * speed**2, "r_eq": model["r_eq"] * length},
-        "x0": [*(turn @ case["x0"][:3] * length), *(turn @ case["x0"][3:] * speed)],
+        "x0": (turn @ case["x0"][:3] * length).tolist() + (turn @ case["x0"][3:] * speed).tolist(),
         "impulses": [
             {
                 "window": [t * time for t in burn["window"]],
@@ -51,7 +76,7 @@ def transformed(case, angle, length, time):
             for burn in case["impulses"]
         ],
         "evaluate": {key: value * time if key == "t" else value for key, value in case["evaluate"].items()},
-        "constraints": {name: goal(name, value) for name, value in case["constraints"].items()},
+        "constraints": {name: goal(name, value) for name, value in goals.items()},
         "solution": solution
         and {
             "t": np.multiply(solution["t"], time),
