@@ -99,6 +99,11 @@ def test_two_fixed_stages_miss_ten_times_less(clock, **numbers):
     assert np.degrees(turns.max()) < 5
 
 
+def test_feedback_alone_lessens_the_miss():
+    assert gain(*escape(), LIQUID, MASS, truth=faulty(), estimate=False, cycle=2.0)[1] > 100
+    assert gain(*two_solids(), STAGES, 17000.0, truth=faulty(), estimate=False, cycle=2.0)[1] > 10
+
+
 def test_without_errors_the_open_loop_meets_the_target():
     for mission in ((*escape(), LIQUID, MASS), (*two_solids(), STAGES, 17000.0)):
         flight = fly(*mission, closed_loop=False)

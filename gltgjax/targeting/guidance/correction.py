@@ -36,7 +36,7 @@ class _Loop(NamedTuple):
     stride: Scalar  # the length of the step to the trial
     expected: Scalar  # the fall of the squared miss that the linear model expects of it
     reach: Scalar  # the limit on steps
-    count: Array
+    flown: Array
     done: Array
 
 
@@ -60,7 +60,7 @@ def correct(
     unreachable = jnp.where(last.status == Status.OK, length(last.miss), 0.0)
 
     def one_pass(loop: _Loop) -> _Loop:
-        found, first = predict(loop.trial), loop.count == 0
+        found, first = predict(loop.trial), loop.flown == 0
         fall = jnp.sum(loop.best.prediction.miss**2) - jnp.sum(found.miss**2)
         ratio = jnp.where(found.status == Status.OK, fall / loop.expected, -1.0)
         better = first | (ratio > 0)
@@ -73,9 +73,9 @@ def correct(
         expected = square - jnp.sum((point.miss + product(point.jacobian, change)) ** 2)
         stalled = ~(expected > _STALLED * square)
         met = jnp.abs(point.miss).max() <= jnp.where(better, _POLISHED, 1.0)
-        done = met | stalled | (point.status != Status.OK) | (loop.count + 1 >= flights)
+        done = met | stalled | (point.status != Status.OK) | (loop.flown + 1 >= flights)
         trial = freedom.move(base, change)
-        return _Loop(trial, Solution(base, point, stalled), stride, expected, reach, loop.count + 1, done)
+        return _Loop(trial, Solution(base, point, stalled), stride, expected, reach, loop.flown + 1, done)
 
     one, best = jnp.ones(()), Solution(schedule, last, jnp.array(False))
     begin = _Loop(schedule, best, one, one, 0.3 * one, jnp.zeros((), int), flights == 0)

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float
 from gltgjax.core.autodiff import by_forward_mode
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.checks import known, positive
@@ -75,14 +76,14 @@ def guide(
     cycle: ArrayLike = 2.0,
     truth: Truth | None = None,
     closed_loop: ArrayLike = True,
+    estimate: ArrayLike = True,
     max_cycles: int = 2048,
     tol: ArrayLike = DEFAULT_TOL,
 ) -> GuidedFlight:
     """Fly the impulses of `plan` as finite burns, solving `problem` again at every guidance cycle.
 
     The impulses first become fixed-attitude burns that meet the target under the on-board model,
-    which is `problem` and `engines`. In flight, guidance knows the state and learns each engine's errors
-    from the sensed acceleration. It is jitted and can be mapped. Derivatives, forward and
+    which is `problem` and `engines`. It is jitted and can be mapped. Derivatives, forward and
     reverse, are those of the flight as flown, with its numbers of cycles and iterations held fixed.
 
     Args:
@@ -91,6 +92,8 @@ def guide(
         cycle: The longest time (s) that an attitude is held. A burn has about eight segments at least.
         truth: How the real flight differs from the on-board model; in nothing unless given.
         closed_loop: If false, the burns are flown as planned, by the clock.
+        estimate: Whether guidance learns the thrust, specific impulse and pointing error from the
+            sensed acceleration. If not, it goes by the state and the sensed delta-v alone.
         max_cycles: The rows of the history. A flight with more segments ends with NO_CUTOFF.
         tol: The relative tolerance of the flights, as in `propagate`.
     """
@@ -100,7 +103,8 @@ def guide(
     _check(problem, plan, engines, mass, truth)
     if not isinstance(max_cycles, int | np.integer) or max_cycles < 1:
         raise ValueError(f"max_cycles must be a whole number of at least 1, not {max_cycles}")
-    settings = Settings(positive(cycle, "cycle"), jnp.asarray(closed_loop, bool), checked_tol(tol))
+    switches = jnp.asarray(closed_loop, bool), jnp.asarray(estimate, bool)
+    settings = Settings(positive(cycle, "cycle"), *switches, checked_tol(tol))
     model = Model.of(problem)
     if target.ending == "burn" and target.goals.keys() & {"r_vec", "v_vec"}:
         # A rendezvous is at the time of its impulse; a cut-off that came late would overshoot the point.
@@ -155,7 +159,7 @@ def _check(problem: Problem, plan: Plan, engines: tuple[Engine, ...], mass: Scal
         )
 
 
-@eqx.filter_jit
+@program
 def _vehicles(
     engines: tuple[Engine, ...], mass: Scalar, truth: Truth, magnitudes: Array
 ) -> tuple[Vehicle, Vehicle, Array]:
@@ -168,7 +172,7 @@ def _vehicles(
     return stated, stated.with_errors(truth), sized
 
 
-@eqx.filter_jit
+@program
 def _guide(
     model: Model,
     impulses: Impulses,

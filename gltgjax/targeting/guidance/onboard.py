@@ -32,6 +32,7 @@ class Phase(enum.IntEnum):
 class Settings(NamedTuple):
     cycle: Scalar
     closed_loop: Bool[Array, ""]
+    estimate: Bool[Array, ""]
     tol: Scalar
 
 
@@ -91,17 +92,23 @@ def replan(
 
 
 def _freedom_now(computer: Computer, model: Model, nominal: Freedom, now: Scalar) -> Freedom:
-    """The limits at this point of the flight. A cleanup burn comes into play when it is the next."""
+    """The limits at this point of the flight.
+
+    A cleanup burn comes into play when it is the next. Windows widen by half a burn's length once
+    the plan is made, since a plan on the edge of one would leave guidance a control short.
+    """
+    flying = computer.phase != Phase.PLANNING
+    slack = flying * computer.schedule.propellant / computer.vehicle.flows / 2
     numbers = jnp.arange(len(nominal.lit))
     this, past = numbers == computer.burn, numbers < computer.burn
     begun, lit = past | (this & computer.firing), this & (computer.phase == Phase.FIRING)
-    usable = ~past & (model.problem.active | (this & (computer.phase != Phase.PLANNING)))
+    usable = ~past & (model.problem.active | (this & flying))
     ending = lit & (computer.time_to_go < 0.4 * computer.segment)
     return Freedom(
         now=now,
         flows=computer.vehicle.flows,
-        earliest=jnp.where(begun, now, nominal.earliest),
-        latest=jnp.where(begun, now, nominal.latest),
+        earliest=jnp.where(begun, now, nominal.earliest - slack),
+        latest=jnp.where(begun, now, nominal.latest + slack),
         clocks=nominal.clocks * jnp.append(usable & ~begun, True),
         portions=nominal.portions * usable,
         steered=nominal.steered & usable & ~ending,
@@ -146,7 +153,7 @@ def observe(
     """
     k, vehicle, schedule = computer.current, computer.vehicle, computer.schedule
     first, second = norm(sensed.T)
-    learns = vehicle.shared[k] & settings.closed_loop & (duration > 0)
+    learns = vehicle.shared[k] & settings.estimate & settings.closed_loop & (duration > 0)
     resolved = second > first * (1 + 1e-9)
     speed = duration * first * second / jnp.where(resolved, second - first, 1.0)
     vehicle = vehicle._replace(
@@ -154,7 +161,10 @@ def observe(
         isp=jnp.where(learns & resolved, 1e3 * speed / STANDARD_GRAVITY, vehicle.isp),
         nozzles=jnp.where(learns[:, None], product(computer.attitude, sensed[0]) / first, vehicle.nozzles),
     )
-    burnt = jnp.where(ended & vehicle.sized[k], vehicle.loads[k], vehicle.flows[k] * duration)
+    # The sensed delta-v always counts: a solid motor steered for the wrong rest does worse than open loop.
+    counted = -vehicle.mass * jnp.expm1(-duration * jnp.sqrt(first * second) / vehicle.exhaust_speeds[k])
+    burnt = jnp.where(settings.closed_loop & ~settings.estimate, counted, vehicle.flows[k] * duration)
+    burnt = jnp.where(ended & vehicle.sized[k], vehicle.loads[k], burnt)
     vehicle, left = vehicle.after_burning(k, burnt), schedule.propellant[k] - burnt
     return computer._replace(
         vehicle=choose(ended, vehicle.after_staging(k), vehicle),

@@ -71,7 +71,7 @@ class Progress(NamedTuple):
     propellant: Float[Array, " burns"]
     dv: Float[Array, " burns"]
     rows: Float[Array, "cycles columns"]
-    count: Int[Array, ""]
+    used: Int[Array, ""]
     status: Int[Array, ""]
     lost: Bool[Array, ""]
     done: Bool[Array, ""]
@@ -81,7 +81,7 @@ class Progress(NamedTuple):
         rows = self.rows
         burn = jnp.where(jnp.isnan(rows[:, 0]), -1, rows[:, 0]).astype(int)
         time, duration, alpha, beta, mass = rows[:, 1:6].T
-        return Segments(time, duration, alpha, beta, mass, rows[:, 6:12], rows[:, 12:], burn, self.count)
+        return Segments(time, duration, alpha, beta, mass, rows[:, 6:12], rows[:, 12:], burn, self.used)
 
 
 def simulate(
@@ -110,7 +110,7 @@ def simulate(
         propellant=nothing,
         dv=nothing,
         rows=jnp.full((cycles, 12 + rows), jnp.nan),
-        count=none,
+        used=none,
         status=fine,
         lost=no,
         done=no,
@@ -159,7 +159,7 @@ def _fly_on(past: Progress, model: Model, settings: Settings, world: World) -> P
         (consumed, Status.OUT_OF_PROPELLANT),
         (missing & searching & (goals.ending == Ending.ENTRY), Status.NO_ENTRY),
         (~arc.ok & (searching | ~missing), arc.status),
-        (recorded & (past.count >= cycles), Status.NO_CUTOFF),
+        (recorded & (past.used >= cycles), Status.NO_CUTOFF),
     )
     starved = firing & empty & (real.loads[k] > real.tanks[k] * (1 + 1e-12))
     status = then(then(past.status, first_failure((starved, Status.OUT_OF_PROPELLANT))), failure)
@@ -180,8 +180,8 @@ def _fly_on(past: Progress, model: Model, settings: Settings, world: World) -> P
         cutoffs=jnp.where(this & ended, stop, past.cutoffs),
         propellant=past.propellant + this * burnt,
         dv=past.dv - this * real.exhaust_speeds * jnp.log1p(-burnt / real.mass),
-        rows=past.rows.at[jnp.where(recorded, past.count, cycles)].set(row, mode="drop"),
-        count=jnp.minimum(past.count + recorded, cycles),
+        rows=past.rows.at[jnp.where(recorded, past.used, cycles)].set(row, mode="drop"),
+        used=jnp.minimum(past.used + recorded, cycles),
         status=status,
         lost=lost,
         done=lost | arrived,
