@@ -64,6 +64,24 @@ def run(
 
 
 @app.command()
+def optimize(
+    scenario: Scenario,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="NAME-optimized.toml unless given.")] = None,
+    samples: Samples = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+) -> None:
+    """Lower delta-v 99 by moving what a scenario marks as free, and write the improved scenario."""
+    from gltgjax.commands.cache import use_cache
+    from gltgjax.commands.optimize import improve
+
+    use_cache()
+    with explained(), watching() as watcher:
+        summary = improve(scenario, out, samples, seed, watcher)
+    show(summary, as_json)
+
+
+@app.command()
 def examples() -> None:
     """List the shipped scenarios."""
     from gltgjax.scenario import shipped

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from gltgjax.core.vectors import dot
+from gltgjax.core.vectors import cross, dot
 
 Vectors = Float[Array, "3 samples"]
 Flags = Bool[Array, " samples"]
@@ -30,6 +30,12 @@ def apply(matrix: Float[Array, "rows columns ..."], vectors: Float[Array, "colum
     """A matrix, shared or each sample's own, times each sample's vector."""
     matrix = matrix if matrix.ndim == 3 else matrix[:, :, None]
     return sum((matrix[:, j] * vectors[j] for j in range(1, len(vectors))), matrix[:, 0] * vectors[0])
+
+
+def invert(matrix: Float[Array, "3 3 ..."]) -> Float[Array, "3 3 ..."]:
+    """The inverse of one matrix, or of each sample's."""
+    a, b, c = matrix
+    return jnp.stack([cross(b, c), cross(c, a), cross(a, b)], axis=1) / dot(a, cross(b, c))
 
 
 def broyden(

@@ -21,6 +21,7 @@ from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.search import least_dv
 from gltgjax.uncertainty import adaptive, shared_mesh
+from gltgjax.uncertainty.course import Course, Layout, lay_out, set_course
 from gltgjax.uncertainty.draws import Draws, draw
 from gltgjax.uncertainty.errors import Errors
 from gltgjax.uncertainty.linear import Linear, linear_covariance
@@ -45,7 +46,7 @@ class Campaign(eqx.Module):
     errors: Errors
     plan: Plan
     tol: Scalar
-    layout: shared_mesh.Layout | None
+    layout: Layout | None
     alone: bool = eqx.field(static=True)
     windows: bool = eqx.field(static=True)
     steps: int = eqx.field(static=True)
@@ -70,7 +71,7 @@ class Campaign(eqx.Module):
                 < _WORST_CONDITION
             ):
                 linear = linear_covariance(problem, plan, nominal, errors, self.tol, alone=True)
-                self.layout = shared_mesh.lay_out(problem, plan, nominal, linear, tol)
+                self.layout = lay_out(problem, plan, nominal, linear, tol)
                 self.steps = 2 ** int(np.ceil(np.log2(self.layout.mesh.steps())))
 
     def moved(self, problem: Problem, errors: Errors | None = None) -> "Campaign":
@@ -98,18 +99,18 @@ class Campaign(eqx.Module):
         if not len(numbers) or numbers.step != 1 or numbers.start < 0:
             raise ValueError(f"samples must be a positive number or a run of consecutive ones, not {samples}")
         if _is_traced(self):
-            return _samples_first(_with_derivatives(self, self._draws(numbers, seed)), jnp)
+            return with_derivatives(self, draws_of(self, numbers, seed))
         return self.sampler(seed)(numbers)
 
-    def sampler(self, seed: int, *, chunk: int | None = None) -> Callable[..., Samples]:
+    def sampler(self, seed: int) -> Callable[..., Samples]:
         """A function `(samples: range, progress=None)` for flying a long run in parts."""
         course = None if self.layout is None else self._course()
 
         def fly(numbers: range, progress: Callable[[int], None] | None = None) -> Samples:
-            draws = self._draws(numbers, seed)
+            draws = draws_of(self, numbers, seed)
             if course is None:
                 return _samples_first(self._adaptively(draws, progress), np)
-            flown = map_chunks(shared_mesh.fly_chunk, course, draws, chunk=chunk, progress=progress)
+            flown = map_chunks(shared_mesh.fly_chunk, course, draws, progress=progress)
             again = np.flatnonzero(~flown.ok & (flown.status != Status.IMPACT))
             if len(again):
                 redone = self._adaptively(jax.tree.map(lambda leaf: leaf[..., again], draws), None)
@@ -121,18 +122,15 @@ class Campaign(eqx.Module):
 
     def replay(self, sample: int, seed: int = 0) -> Samples:
         """One sample alone, with adaptive steps and the whole GLTG loop before each burn."""
-        return _samples_first(self._adaptively(self._draws(range(sample, sample + 1), seed), None), np)
-
-    def _draws(self, numbers: range, seed: int) -> Draws:
-        return draw(seed, numbers, len(self.plan.times), len(self.errors.sigmas))
+        return _samples_first(self._adaptively(draws_of(self, range(sample, sample + 1), seed), None), np)
 
     def _nominal(self) -> Nominal:
         return linearise(self.problem, self.plan, self.errors.where, self.tol)
 
-    def _course(self) -> shared_mesh.Course:
+    def _course(self) -> Course:
         assert self.layout is not None
         nominal = detach(self)._nominal()
-        return shared_mesh.set_course(self.problem, self.plan, nominal, self.errors, self.layout, self.tol)
+        return set_course(self.problem, self.plan, nominal, self.errors, self.layout, self.tol)
 
     def _for_adaptive(self) -> tuple[Problem, Plan, Errors, Scalar, bool]:
         return self.problem, self.plan, self.errors, self.tol, self.windows
@@ -146,6 +144,10 @@ _solved_alone = program(solved_alone)
 _miss_partials = program(miss_partials)
 
 
+def draws_of(campaign: Campaign, numbers: range, seed: int) -> Draws:
+    return draw(seed, numbers, len(campaign.plan.times), len(campaign.errors.sigmas))
+
+
 def _is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -155,7 +157,7 @@ def _samples_first(samples: Samples, xp: Any) -> Samples:
 
 
 @program
-def _with_derivatives(campaign: Campaign, draws: Draws) -> Samples:
+def with_derivatives(campaign: Campaign, draws: Draws) -> Samples:
     """Fly the samples, and take their derivatives from a second flight that is dropped if none is asked for.
 
     The second flight needs no iteration, and in it the nominal stands in for a failed sample, whose
@@ -188,4 +190,4 @@ def _with_derivatives(campaign: Campaign, draws: Draws) -> Samples:
 
     draws = jax.tree.map(chunked, draws)
     values = jax.lax.map(first, draws)
-    return jax.tree.map(joined, values, jax.lax.map(second, (draws, values.commanded)))
+    return _samples_first(jax.tree.map(joined, values, jax.lax.map(second, (draws, values.commanded))), jnp)

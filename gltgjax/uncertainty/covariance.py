@@ -1,5 +1,6 @@
 """Checking and factoring covariance matrices."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -36,27 +37,46 @@ def check_covariance(matrix: Any, name: str) -> np.ndarray:
     return matrix
 
 
-def check_correlation(matrix: Any, name: str) -> np.ndarray:
-    """As `check_covariance`, with ones on the diagonal."""
-    matrix = check_covariance(matrix, name)
-    if np.abs(np.diag(matrix) - 1).max() > _ROUNDING:
-        raise ValueError(f"{name} must have ones on its diagonal")
-    return matrix
+def check_correlation(matrix: Any, name: str, labels: Sequence[str] | None = None) -> np.ndarray:
+    """As `check_covariance`, for a square matrix of correlations between errors with these `labels`."""
+    matrix = np.asarray(matrix, dtype=float)
+    labels = labels or [f"error {number}" for number in range(1, len(matrix) + 1)]
+    faults = {
+        "must lie between -1 and 1": ~(np.abs(matrix) <= 1 + _ROUNDING),
+        "must be 1": np.diag(np.abs(np.diag(matrix) - 1) > _ROUNDING),
+        "must equal its mirror image": np.abs(matrix - matrix.T) > _ROUNDING,
+    }
+    for rule, broken in faults.items():
+        if broken.any():
+            i, j = np.argwhere(broken)[0]
+            raise ValueError(f"the correlation of {labels[i]} with {labels[j]} {rule}, but is {matrix[i, j]}")
+    return check_covariance(matrix, name)
+
+
+def cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower factor, with a zero column for each error that the earlier ones determine."""
+
+    def column(rest: Array, i: Array) -> tuple[Array, Array]:
+        free = rest[i, i] > 1e-12 * covariance[i, i]
+        values = jnp.where(free, rest[i] / jnp.sqrt(jnp.where(free, rest[i, i], 1.0)), 0.0)
+        return rest - jnp.outer(values, values), values
+
+    return jax.lax.scan(column, covariance, jnp.arange(len(covariance)))[1].T
 
 
 def factor(spread: Any, name: str) -> Float[Array, "6 6"]:
     """An L with L Lᵀ equal to the covariance, given as six sigmas or as a 6 × 6 matrix.
 
-    A concrete matrix is checked and may be singular; a traced one must be positive definite.
+    The matrix may be singular. It is checked unless it is traced.
     """
     spread = as_float(spread)
     if spread.shape not in ((6,), (6, 6)):
         raise ValueError(f"{name} must be six sigmas or a 6 × 6 covariance, not of shape {spread.shape}")
     if isinstance(spread, jax.core.Tracer):
-        return jnp.diag(spread) if spread.ndim == 1 else jnp.linalg.cholesky(spread)
+        return jnp.diag(spread) if spread.ndim == 1 else cholesky(spread)
     if spread.ndim == 1:
         return as_float(np.diag(check_sigmas(spread, name)))
-    return as_float(square_root(check_covariance(spread, name)))
+    return as_float(_lower(check_covariance(spread, name)))
 
 
 def check_sigmas(sigmas: Any, name: str) -> np.ndarray:
@@ -67,11 +87,11 @@ def check_sigmas(sigmas: Any, name: str) -> np.ndarray:
     return sigmas
 
 
-def square_root(covariance: np.ndarray) -> np.ndarray:
-    """The sigmas times the symmetric root of the correlations: unique, and blind to mixed units."""
+def _lower(covariance: np.ndarray) -> np.ndarray:
+    """As `cholesky`, by way of the eigenvalues, so that a matrix that rounding made indefinite is safe."""
     values, vectors = np.linalg.eigh(_correlation(covariance))
-    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    return np.sqrt(np.diag(covariance))[:, None] * root
+    upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T, mode="r")
+    return np.sqrt(np.diag(covariance))[:, None] * upper.T * np.where(np.diag(upper) < 0, -1, 1)
 
 
 def _correlation(covariance: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from gltgjax.core.vectors import Scalar
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
 from gltgjax.uncertainty import statistics
+from gltgjax.uncertainty.covariance import cholesky
 from gltgjax.uncertainty.ending import b_plane, grazing_radius, is_flyby
 from gltgjax.uncertainty.errors import Errors, Gates, Spread
 from gltgjax.uncertainty.nominal import Nominal, gains
@@ -74,6 +75,7 @@ def linear_covariance(
     parameters = errors.sigmas[:, None] * of_parameters
     # What a change of a burn's time and vector does to the state just after it.
     jumps = jnp.zeros((burns, 6, 4)).at[:, :3, 0].set(-plan.dv).at[:, 3:, 1:].set(jnp.eye(3))
+    _, onward, sensitivity = nominal.departures
     answers = gains(problem, plan, nominal, tol, alone=alone)
 
     def burn(x: Array, each: tuple[Array, Spread, Gates]) -> tuple[Array, tuple[Array, ...]]:
@@ -82,10 +84,9 @@ def linear_covariance(
         estimate = x + knowledge.inertial_root(plan.states[k]) @ of_knowledge.reshape(burns, 6, -1)[k]
         controls = answers[k] @ estimate
         covariance = gates.covariance(jnp.outer(plan.dv[k], plan.dv[k]) + controls[k, 1:] @ controls[k, 1:].T)
-        root = jnp.linalg.cholesky(covariance + (1e-12 * jnp.trace(covariance) + 1e-60) * jnp.eye(3))
-        controls = controls.at[k, 1:].add(root @ of_execution.reshape(burns, 3, -1)[k])
-        end = nominal.onward[k + 1] @ x + nominal.onward_sensitivities[k + 1] @ parameters
-        end += jnp.sum(nominal.onward[1:] @ jumps @ controls, axis=0)
+        controls = controls.at[k, 1:].add(cholesky(covariance) @ of_execution.reshape(burns, 3, -1)[k])
+        end = onward[k + 1] @ x + sensitivity[k + 1] @ parameters
+        end += jnp.sum(onward[1:] @ jumps @ controls, axis=0)
         x += jumps[k] @ controls[k]
         return x, (x, controls[k, 1:], end)
 
@@ -94,7 +95,7 @@ def linear_covariance(
     departures = jnp.concatenate([start[None], after])
     if not is_flyby(target):
         return Linear(departures, dv, None, None, None)
-    uncorrected = nominal.onward[0] @ start + nominal.onward_sensitivities[0] @ parameters
+    uncorrected = onward[0] @ start + sensitivity[0] @ parameters
     plane = jax.jacfwd(b_plane, 2)(target, plan.end_time, plan.state) @ jnp.concatenate(
         [uncorrected[None], ends]
     )

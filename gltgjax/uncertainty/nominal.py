@@ -12,6 +12,7 @@ from gltgjax.core.programs import program
 from gltgjax.core.vectors import Scalar, State, dot, norm
 from gltgjax.forces.base import Force
 from gltgjax.propagation.coast import coast
+from gltgjax.targeting.householder import decompose
 from gltgjax.targeting.loop import solve
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
@@ -20,25 +21,30 @@ from gltgjax.uncertainty.ending import about_target, ends_at_periapsis
 _LOOKOUT_RADII = 25
 
 
+class Waypoints(NamedTuple):
+    """Points of the flight: each one's state, and the end state's derivatives by it and by the parameters from there."""
+
+    state: Float[Array, "arcs 6"]
+    onward: Float[Array, "arcs 6 6"]
+    sensitivity: Float[Array, "arcs 6 parameters"]
+
+
 class Nominal(NamedTuple):
     """Arc k runs from the start, or from burn k - 1, to burn k, or to the end.
 
     Attributes:
-        departures: The state at the beginning of each arc.
         transitions, sensitivities: Φ of each arc, and its end's derivative by the uncertain parameters.
-        onward, onward_sensitivities: The same from the beginning of each arc to the end of the flight.
+        departures: The beginning of each arc.
         lookout: A time well short of a flyby, or else the end. The osculating B-plane then is a
             smooth stand-in for that at periapsis, however badly a flight is aimed.
-        at_lookout, to_lookout: The state at the time in each arc nearest to that, and Φ up to it.
+        at_lookout, to_lookout: The point of each arc that is nearest to that time, and Φ up to it.
     """
 
-    departures: Float[Array, "arcs 6"]
     transitions: Float[Array, "arcs 6 6"]
     sensitivities: Float[Array, "arcs 6 parameters"]
-    onward: Float[Array, "arcs 6 6"]
-    onward_sensitivities: Float[Array, "arcs 6 parameters"]
+    departures: Waypoints
     lookout: Scalar
-    at_lookout: Float[Array, "arcs 6"]
+    at_lookout: Waypoints
     to_lookout: Float[Array, "arcs 6 6"]
 
 
@@ -55,11 +61,8 @@ def linearise(problem: Problem, plan: Plan, where: Callable[[Any], Any] | None, 
         def half(x: State, each: tuple[Array, ...]) -> tuple[State, tuple[Array, ...]]:
             arc = coast(force, x, problem.t0, each[0], each[1], stm=True, tol=tol, wrt=where)
             assert arc.stm is not None
-            return arc.state + each[2], (
-                x,
-                arc.stm,
-                jnp.zeros((6, 0)) if arc.sensitivity is None else arc.sensitivity,
-            )
+            slope = jnp.zeros((6, 0)) if arc.sensitivity is None else arc.sensitivity
+            return arc.state + each[2], (x, arc.stm, slope)
 
         return jax.lax.scan(half, problem.x0, (*halves, kicks))[1]
 
@@ -71,8 +74,9 @@ def linearise(problem: Problem, plan: Plan, where: Callable[[Any], Any] | None, 
         return both, both
 
     nothing = jnp.eye(6), jnp.zeros_like(slopes[0])
-    onward = jax.lax.scan(earlier, nothing, (transitions, sensitivities), reverse=True)[1]
-    return Nominal(states[::2], transitions, sensitivities, *onward, lookout, states[1::2], stms[::2])
+    points = (states, *jax.lax.scan(earlier, nothing, (stms, slopes), reverse=True)[1])
+    departures, at_lookout = (Waypoints(*(each[half::2] for each in points)) for half in (0, 1))
+    return Nominal(transitions, sensitivities, departures, lookout, at_lookout, stms[::2])
 
 
 def _lookout(problem: Problem, plan: Plan) -> Scalar:
@@ -112,7 +116,7 @@ def miss_partials(problem: Problem, plan: Plan, nominal: Nominal) -> Float[Array
 
         by_time = jax.jvp(miss, (plan.end_time, x), (jnp.ones(()), rate))[1]
         slopes -= jnp.outer(by_time, by_time @ slopes) / (by_time @ by_time)
-    return slopes @ nominal.onward[1:]
+    return slopes @ nominal.departures.onward[1:]
 
 
 def gains(
@@ -125,7 +129,7 @@ def gains(
     """
     burns = len(plan.times)
     partials = miss_partials(problem, plan, nominal)
-    least = -jnp.linalg.pinv(partials[:, :, 3:], rtol=1e-10) @ partials
+    least = -jax.vmap(lambda rows: decompose(rows[:, 3:]).inverse @ rows)(partials)
     result = jnp.eye(burns)[:, :, None, None] * jnp.pad(least, ((0, 0), (1, 0), (0, 0)))[:, None]
     if alone:
         return result

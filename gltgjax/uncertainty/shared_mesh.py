@@ -5,24 +5,18 @@ are on the last axis throughout, and one that cannot be vouched for is left to t
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from gltgjax.core.autodiff import detach, tangent_of
 from gltgjax.core.programs import program
 from gltgjax.core.status import Status, first_failure, then
-from gltgjax.core.vectors import Scalar, cross, dot
 from gltgjax.propagation.batch.kernel import Vary, fly
-from gltgjax.propagation.batch.mesh import Mesh
-from gltgjax.propagation.batch.planning import plan_mesh
-from gltgjax.propagation.batch.table import Table, tabulate
-from gltgjax.targeting.plan import Plan
-from gltgjax.targeting.problem import Problem
-from gltgjax.uncertainty.broyden import apply, broyden
+from gltgjax.uncertainty.broyden import apply, broyden, invert
+from gltgjax.uncertainty.course import Aiming, Course
 from gltgjax.uncertainty.draws import Draws
 from gltgjax.uncertainty.ending import (
     about_target,
@@ -30,107 +24,10 @@ from gltgjax.uncertainty.ending import (
     ends_at_periapsis,
     fly_on,
     grazing_radius,
-    is_flyby,
 )
-from gltgjax.uncertainty.errors import Errors
-from gltgjax.uncertainty.linear import Linear
-from gltgjax.uncertainty.nominal import Nominal, miss_partials
 from gltgjax.uncertainty.samples import Samples
 
-_PILOT_SIGMAS = 4.5
 _PREVIEW_EXCESS = 1e4  # a flight that only previews the miss between burns may be this much less accurate
-
-
-class Layout(NamedTuple):
-    """A mesh whose stops are the start, the burns, the lookout and the end, sorted by `order`."""
-
-    mesh: Mesh
-    order: Int[Array, " stops"]
-
-
-def lay_out(problem: Problem, plan: Plan, nominal: Nominal, linear: Linear, tol: float) -> Layout:
-    """Make the mesh, for pilots at the edges of the linear covariance."""
-    plan, nominal, linear = jax.device_get((plan, nominal, linear))
-    times = np.array([problem.start, *plan.times, nominal.lookout, plan.end_time])
-    arc = int(np.searchsorted(plan.times, nominal.lookout, side="right"))
-    order = np.insert(np.delete(np.arange(len(times)), -2), arc + 1, len(times) - 2)
-    states = np.insert(nominal.departures, arc + 1, nominal.at_lookout[arc], axis=0)
-    spreads = np.insert(linear.departures, arc + 1, nominal.to_lookout[arc] @ linear.departures[arc], axis=0)
-    if ends_at_periapsis(problem.target):
-        # Late errors may throw a flight anywhere about the body. Those that they do are finished
-        # adaptively; the mesh need only serve flights that are aimed.
-        spreads[-1] *= np.arange(spreads.shape[-1]) < 6
-    pilots = np.stack([_pilots(*pair) for pair in zip(states, spreads, strict=True)])
-    return Layout(plan_mesh(problem.force, problem.t0, times[order], pilots, tol=tol), jnp.asarray(order))
-
-
-def _pilots(x: np.ndarray, spread: np.ndarray) -> np.ndarray:
-    """The nominal, and the ends of the principal axes of its spread."""
-    units = np.repeat([np.linalg.norm(x[:3]), np.linalg.norm(x[3:])], 3)[:, None] + 1e-300
-    axes, sizes, _ = np.linalg.svd(spread / units, full_matrices=False)
-    steps = _PILOT_SIGMAS * (units * axes * sizes).T
-    return np.concatenate([x[None], x + steps, x - steps])
-
-
-class Aiming(NamedTuple):
-    """What the nominal tells about each burn: enough to start and to steer Broyden's method.
-
-    `offset` takes the miss at the burn's lookout to that at the end, as `plane_offset` does the B-plane.
-    """
-
-    state: Float[Array, "burns 6"]
-    dv: Float[Array, "burns 3"]
-    gain: Float[Array, "burns 3 6"]
-    inverse: Float[Array, "burns 3 3"]
-    offset: Float[Array, "burns 3"]
-    plane_offset: Float[Array, "burns 3"] | None
-
-
-class Course(NamedTuple):
-    """All that the chunks share. `burns` and `lookouts` are the numbers of each burn's stops."""
-
-    problem: Problem
-    errors: Errors
-    table: Table
-    times: Float[Array, " stops"]
-    origins: Float[Array, "stops 6"]
-    burns: Int[Array, " burns"]
-    lookouts: Int[Array, " burns"]
-    aiming: Aiming
-    tol: Scalar
-
-
-@program
-def set_course(
-    problem: Problem, plan: Plan, nominal: Nominal, errors: Errors, layout: Layout, tol: Scalar
-) -> Course:
-    """Evaluate the ephemeris and the nominal once for all chunks. Only `problem` and `errors` have derivatives."""
-    target, (fixed, plan, nominal) = problem.target, detach((problem, plan, nominal))
-    burn_times = problem.windows[:, 0]
-    end = burn_times[-1] if target.end_time is None else target.end_time
-    times = jnp.concatenate(
-        [problem.start[None], burn_times, jnp.stack([end - (plan.end_time - nominal.lookout), end])]
-    )
-    stop_of = jnp.argsort(layout.order)
-    burns, lookout = stop_of[1:-2], stop_of[-2]
-    times, lookouts = times[layout.order], jnp.maximum(burns, lookout)
-    origins = -jax.vmap(lambda t: about_target(problem, t, jnp.zeros(6)))(times)
-
-    # The lookout lies in arc number `lookout - 1`; a burn that is later than it is its own lookout.
-    seen = jnp.where((burns < lookout)[:, None], nominal.at_lookout[lookout - 1], nominal.departures[1:])
-
-    def offset(measure: Callable[[Array, Array], Array]) -> Array:
-        early = jax.vmap(measure)(*detach((times[lookouts], seen - origins[lookouts])))
-        return jnp.where(ends_at_periapsis(target), measure(plan.end_time, plan.state) - early, 0.0)
-
-    partials = miss_partials(fixed, plan, nominal)
-    inverse = jax.vmap(_inverse)(partials[:, :, 3:])
-    plane_offset = offset(lambda t, x: b_plane(fixed.target, t, x)) if is_flyby(target) else None
-    aiming = Aiming(
-        plan.states, plan.dv, -inverse @ partials, inverse, offset(fixed.target.miss), plane_offset
-    )
-    table = tabulate(problem.force, layout.mesh, problem.t0, times)
-    return Course(problem, errors, table, times, origins, burns, lookouts, aiming, tol)
 
 
 @program
@@ -196,21 +93,18 @@ class _Chunk:
         sound &= later_excess <= jnp.where(last, 1, _PREVIEW_EXCESS)
         status = then(status, first_failure((~sound, Status.OVER_TOLERANCE), (~aimed, Status.NOT_CONVERGED)))
         plane = None
-        if aiming.plane_offset is not None:
-            plane = (
-                self.measure(lambda t, x: b_plane(self.target, t, x), lookout, seen)
-                + aiming.plane_offset[:, None]
-            )
+        if aiming.plane is not None:
+            plane = self.measure(lambda t, x: b_plane(self.target, t, x), lookout, seen)
+            plane += aiming.plane.correction(seen)
+            plane += aiming.plane.by_parameters * self.errors.sigmas @ self.draws.parameters
         return (after, stop, status), (x, estimate, commanded, dv, seen, plane)
 
     def aim(self, estimate: Array, stop: Array, lookout: Array, aiming: Aiming) -> tuple[Array, Array]:
         def miss(dv: Array, early: Array) -> tuple[Array, Array]:
             last = jnp.where(early, lookout, self.end)
             x, excess, _ = self.coast(estimate.at[3:].add(dv), stop, last, None)
-            offset = jnp.where(last == self.end, 0.0, aiming.offset)
-            return self.measure(self.target.miss, last, x) + offset[:, None], (excess <= 1) & (
-                last == self.end
-            )
+            offset = jnp.where(last == self.end, 0.0, aiming.miss.correction(x))
+            return self.measure(self.target.miss, last, x) + offset, (excess <= 1) & (last == self.end)
 
         guess = aiming.dv[:, None] + apply(aiming.gain, estimate - aiming.state[:, None])
         return broyden(miss, guess, aiming.inverse)
@@ -229,7 +123,7 @@ class _Chunk:
             along = jnp.broadcast_to(seed[:, None], solved.shape)
             return jax.jvp(lambda dv: miss(fixed, detach(estimate), dv), (solved,), (along,))[1]
 
-        inverse = _inverse(jnp.swapaxes(jax.lax.map(column, jnp.eye(3)), 0, 1))
+        inverse = invert(jnp.swapaxes(jax.lax.map(column, jnp.eye(3)), 0, 1))
         return solved - apply(inverse, tangent_of(miss(self, estimate, solved)))
 
     def arrive(self, seen: Array) -> tuple[Array, Array, Array]:
@@ -262,8 +156,3 @@ class _Chunk:
         return jax.vmap(function, (None, -1), -1)(
             self.course.times[stop], x - self.course.origins[stop, :, None]
         )
-
-
-def _inverse(matrix: Float[Array, "3 3 ..."]) -> Float[Array, "3 3 ..."]:
-    a, b, c = matrix
-    return jnp.stack([cross(b, c), cross(c, a), cross(a, b)], axis=1) / dot(a, cross(b, c))

@@ -1,6 +1,5 @@
 """From a launcher's error table to the dispersion at the planet, linearly and sample by sample."""
 
-import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,8 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar, State, safe_sqrt, wrap
+from gltgjax.uncertainty.covariance import cholesky
 from gltgjax.uncertainty.launch import cartesian
 from gltgjax.uncertainty.launch.cartesian import Point
 from gltgjax.uncertainty.launch.chain import Chain, chain
@@ -127,7 +128,7 @@ def analyze(
     return _analyze(launch, *checked_errors(sigmas, correlation), first_order)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@program
 def _analyze(launch: _Launch, sigmas: Array, correlation: Array, first_order: bool) -> Analysis:
     transfer = launch.transfer
 
@@ -169,22 +170,11 @@ def _analyze(launch: _Launch, sigmas: Array, correlation: Array, first_order: bo
         near_tangency=(status == Status.OK) & (tangency < _TANGENCY_SIGMAS),
         status=then(status, miss_status),
         _launch=launch,
-        _factor=sigmas[:, None] * _square_root(correlation),
+        _factor=sigmas[:, None] * cholesky(correlation),
     )
 
 
-def _square_root(correlation: Array) -> Array:
-    """The Cholesky factor, with a zero column for each error that the earlier ones determine."""
-
-    def column(rest: Array, i: Array) -> tuple[Array, Array]:
-        free = rest[i, i] > 1e-12
-        values = jnp.where(free, rest[i] / jnp.sqrt(jnp.where(free, rest[i, i], 1.0)), 0.0)
-        return rest - jnp.outer(values, values), values
-
-    return jax.lax.scan(column, correlation, jnp.arange(7))[1].T
-
-
-@jax.jit
+@program
 def _fly(launch: _Launch, nominal: Array, planet: State, status: Array, errors: Array) -> Samples:
     transfer = launch.transfer
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_shape
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.core.vectors import Scalar
 from gltgjax.uncertainty.launch import conics, handover
@@ -26,7 +27,7 @@ class Chain(NamedTuple):
     """Each stage's output (`value`) and derivative with respect to the one before (`matrix`).
 
     Longitudes, nodes, arguments and azimuths are not wrapped. The stages from a failed one on are NaN.
-    Where the elements are `singular` the status is NOT_FINITE and `total` is NaN, although the flight
+    Where the status is SINGULAR_ELEMENTS, `total` is NaN although the flight
     itself is regular; `analyze` needs no elements.
     """
 
@@ -38,7 +39,6 @@ class Chain(NamedTuple):
     arrival: Stage  # 7: R, longitude, latitude, V, longitude and latitude of the velocity, t
     total: Float[Array, "7 7"]  # the derivative of the arrival with respect to the injection
     revs: Scalar  # periods between the perihelion of stage 6 and the one nearest the arrival
-    singular: Bool[Array, ""]
     status: Int[Array, ""]
 
     @property
@@ -57,7 +57,7 @@ def chain(transfer: Transfer, injection: ArrayLike, *, spin: ArrayLike, first_or
     return _chain(transfer, as_shape(injection, (7,), "injection"), as_shape(spin, (), "spin"), first_order)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@program
 def _chain(transfer: Transfer, injection: Injection, spin: Scalar, first_order: bool) -> Chain:
     elements, m2 = conics.to_elements(injection, transfer.mu_earth)
     equatorial = Stage(elements, m2.at[:, TIME].add(spin * m2[:, LONGITUDE]))
@@ -84,17 +84,17 @@ def _chain(transfer: Transfer, injection: Injection, spin: Scalar, first_order: 
     outside = jnp.isfinite(handover_time) & jnp.isnan(earth.longitude) & (transfer.ephemeris is not None)
     departure = then(escape_status(transfer, injection), first_failure((outside, Status.OUTSIDE_EPHEMERIS)))
     ending = first_failure(
-        (singular | ~jnp.isfinite(orbit.value).all(), Status.NOT_FINITE),
+        (singular, Status.SINGULAR_ELEMENTS),
+        (~jnp.isfinite(orbit.value).all(), Status.NOT_FINITE),
         (~reached, Status.RADIUS_NOT_REACHED),
     )
     status = then(departure, ending)
-    singular &= departure == Status.OK
 
     transition, helio, orbit = _nan_unless(departure == Status.OK, (transition, helio, orbit))
     arrival, revs = _nan_unless(status == Status.OK, (arrival, revs))
     stages = (equatorial, ecliptic, transition, helio, orbit, arrival)
     total = functools.reduce(lambda product, stage: stage.matrix @ product, stages[1:], equatorial.matrix)
-    return Chain(*stages, total, revs, singular, status)
+    return Chain(*stages, total, revs, status)
 
 
 def _nan_unless(good: Array, tree: tuple) -> tuple:

@@ -11,8 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.programs import program
 from gltgjax.core.vectors import Scalar, State
+from gltgjax.forces.checks import known
 from gltgjax.twobody import flight_conditions
+from gltgjax.uncertainty.covariance import check_correlation
 
 Injection = Float[Array, "7"]
 
@@ -46,7 +49,7 @@ def injection_covariance(
     return _covariance(x, rate, sigmas, correlation, as_float(spin), ground_spin(spin, relative))
 
 
-@jax.jit
+@program
 def _covariance(
     x: State, rate: State, sigmas: Array, correlation: Array, spin: Scalar, ground: Scalar
 ) -> Array:
@@ -79,40 +82,19 @@ def _carried(x: State, spin: Scalar) -> State:
 
 def ground_spin(spin: ArrayLike, relative: bool) -> Scalar:
     """The rate of the axes in which the velocity is stated."""
-    if is_concrete((spin, relative)) and relative and spin == 0:
+    if known((spin, relative)) is not None and relative and spin == 0:
         raise ValueError("relative=True needs the rate at which the ground turns, but spin is 0")
     return jnp.where(relative, as_float(spin), 0.0)
-
-
-def is_concrete(value: object) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
 def checked_errors(sigmas: ArrayLike, correlation: ArrayLike | None) -> tuple[Array, Array]:
     """The sigmas and the correlation matrix as arrays, refusing untraced ones that are not valid."""
     correlation = np.eye(7) if correlation is None else correlation
     arrays = as_shape(sigmas, (7,), "sigmas"), as_shape(correlation, (7, 7), "correlation")
-    if is_concrete(sigmas):
+    if known(sigmas) is not None:
         for name, sigma in zip(NAMES, np.asarray(sigmas, float), strict=True):
             if not 0 <= sigma < np.inf:
                 raise ValueError(f"the sigma of the {name} must be finite and not negative, not {sigma}")
-    if is_concrete(correlation):
-        _check_correlation(np.asarray(correlation, float))
+    if known(correlation) is not None:
+        check_correlation(correlation, "the correlation matrix", NAMES)
     return arrays
-
-
-def _check_correlation(matrix: np.ndarray) -> None:
-    faults = {
-        "must lie between -1 and 1": ~(np.abs(matrix) <= 1 + 1e-9),
-        "must be 1": np.diag(np.abs(np.diag(matrix) - 1) > 1e-9),
-        "must equal its mirror image": np.abs(matrix - matrix.T) > 1e-9,
-    }
-    for rule, broken in faults.items():
-        if broken.any():
-            i, j = np.argwhere(broken)[0]
-            raise ValueError(f"the correlation of {NAMES[i]} with {NAMES[j]} {rule}, but is {matrix[i, j]}")
-    least = np.linalg.eigvalsh(matrix)[0]
-    if least < -1e-9:
-        raise ValueError(
-            f"the correlation matrix is not positive semi-definite: an eigenvalue is {least:.3g}"
-        )

@@ -9,7 +9,7 @@ from gltgjax.core.arrays import as_shape
 from gltgjax.core.vectors import Scalar, State, Vector
 from gltgjax.environment.bodies import AU, OBLIQUITY, body
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.uncertainty.launch.injection import is_concrete
+from gltgjax.forces.checks import known
 
 _EARTH, _SUN = body("Earth"), body("Sun")
 
@@ -63,7 +63,7 @@ class Transfer(eqx.Module):
     ) -> None:
         if (earth_longitude is None) == (ephemeris is None) or (ephemeris is None) != (epoch is None):
             raise ValueError("place the Earth either by earth_longitude, or by both ephemeris and epoch")
-        if is_concrete(branch) and branch not in (1, -1):
+        if known(branch) is not None and branch not in (1, -1):
             raise ValueError(f"branch must be +1 (outbound) or -1 (inbound), not {branch}")
         self.arrival_radius = _positive(arrival_radius, "arrival_radius")
         self.branch = as_shape(branch, (), "branch")
@@ -111,6 +111,6 @@ def _optional(value: ArrayLike | None, shape: tuple[int, ...], name: str) -> Arr
 
 def _positive(value: ArrayLike, name: str) -> Scalar:
     array = as_shape(value, (), name)
-    if is_concrete(value) and not 0 < np.asarray(value) < np.inf:
+    if known(value) is not None and not 0 < np.asarray(value) < np.inf:
         raise ValueError(f"{name} must be positive and finite, not {value}")
     return array

@@ -97,7 +97,7 @@ def test_grazing_arrival_is_flagged_and_keeps_its_miss():
 def test_departure_in_the_ecliptic():
     injection = np.array([6578, 11.58, 0.05, 0, np.pi / 2, OBLIQUITY, np.pi / 2])
     analysis = analyze(to_mars(), injection, SIGMAS, spin=0)
-    assert analysis.chain.singular
+    assert analysis.chain.status == Status.SINGULAR_ELEMENTS
     assert not analysis.chain.ok
     assert np.isnan(analysis.chain.total).all()
     assert analysis.ok

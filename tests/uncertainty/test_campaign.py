@@ -1,0 +1,179 @@
+"""A two-day approach to an oblate planet, with a correction, a cleanup and every source of error."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
+
+import gltgjax as gj
+from gltgjax.core.programs import program
+from gltgjax.uncertainty.campaign import draws_of, with_derivatives
+from gltgjax.uncertainty.draws import draw
+
+MU, RADIUS, J2 = 42828.4, 3396.0, 1.96e-3
+FORCE = gj.ZonalGravity(MU, RADIUS, [J2])
+X0 = np.array([-5e5, 7000.0, 3000.0, 3.0, 0.0, 0.0])
+NUMBERS = np.array([2e4, 1.1e5, -6800.0, -2900.0, 0.0])  # two burn times, the aim point and a start velocity
+
+
+def problem_at(numbers):
+    first, second, b_dot_t, b_dot_r, sideways = numbers
+    target = gj.Target(MU, radius=RADIUS, b_dot_t=-6800.0, b_dot_r=-2900.0, periapsis_time=1.62e5)
+    burns = [gj.Maneuver(first), gj.Maneuver(second, cleanup=True)]
+    x0 = jnp.asarray(X0).at[4].add(sideways)
+    return gj.Problem(FORCE, x0, 0.0, burns, target.replace(b_dot_t=b_dot_t, b_dot_r=b_dot_r))
+
+
+def own_mu(force):
+    return force.mu
+
+
+def errors(start=1.0, knowledge=1.0):
+    return gj.Errors(
+        gj.Spread(start * np.array([50, 20, 30, 2e-4, 5e-4, 3e-4]), "rtn"),
+        knowledge=[
+            gj.Spread([8, 3, 3, 2e-5, 2e-5, 2e-5], "rtn"),
+            gj.Spread(knowledge * np.array([1, 1, 1, 1e-5, 1e-5, 1e-5])),
+        ],
+        execution=gj.Gates(
+            magnitude_fixed=5e-6, magnitude_proportional=0.02, pointing_fixed=5e-6, pointing_proportional=0.01
+        ),
+        parameters=(own_mu, 20.0),
+    )
+
+
+@pytest.fixture(scope="module")
+def campaign():
+    campaign = gj.Campaign(problem_at(NUMBERS), errors())
+    assert campaign.layout is not None
+    return campaign
+
+
+def by_scipy(x, start, end, mu=MU):
+    """The state at `end`, or at periapsis if that comes first, and its time."""
+
+    def rate(t, x):
+        r = np.linalg.norm(x[:3])
+        bulge = 1.5 * J2 * (RADIUS / r) ** 2 * (np.array([1, 1, 3]) - 5 * (x[2] / r) ** 2)
+        return np.concatenate([x[3:], -mu / r**3 * (1 + bulge) * x[:3]])
+
+    def periapsis(t, x):
+        return x[:3] @ x[3:]
+
+    periapsis.terminal = True
+    flight = solve_ivp(rate, (start, end), x, "DOP853", events=periapsis, rtol=1e-13, atol=1e-13)
+    return flight.y[:, -1], flight.t[-1]
+
+
+def test_burns_are_aimed_from_the_estimate_and_flown_from_the_truth(campaign):
+    flown, draws = campaign.monte_carlo(6, seed=3), draws_of(campaign, range(6), 3)
+    assert flown.ok.all()
+    for k in range(6):
+        x, t, mu = flown.x0[k], 0.0, MU + 20 * draws.parameters[0, k]
+        for burn, due in enumerate(NUMBERS[:2]):
+            x, t = by_scipy(x, t, due, mu)
+            x[3:] += flown.dv[k, burn]
+            aimed, when = by_scipy(
+                flown.estimates[k, burn] + np.pad(flown.commanded[k, burn], (3, 0)), due, 2e5
+            )
+            plane = gj.bplane.geometry(aimed, MU)
+            assert_allclose([plane.b_dot_t, plane.b_dot_r, when], [-6800, -2900, 1.62e5], rtol=0, atol=1.1e-3)
+        x, t = by_scipy(x, t, 2e5, mu)
+        assert abs(t - 1.62e5) > 1e-3
+        assert_allclose([*flown.state[k], flown.end_time[k]], [*x, t], rtol=0, atol=1e-5)
+
+
+def test_linear_covariance_agrees_within_sampling_error(campaign):
+    count, linear = 8000, campaign.linear()
+    flown = campaign.monte_carlo(count)
+    for burn in range(2):
+        for root, sampled in (
+            (linear.dv[burn], flown.dv[:, burn]),
+            (linear.b_plane[burn + 1], flown.b_plane[:, burn]),
+        ):
+            whiten = np.linalg.inv(np.linalg.cholesky(root @ root.T))
+            assert_allclose(np.cov(whiten @ sampled.T), np.eye(3), atol=4 * np.sqrt(2 / count))
+        assert_allclose(flown.ellipse(burn)[:2], linear.ellipse(burn)[:2], rtol=4 / np.sqrt(2 * count))
+
+
+def test_a_sample_is_the_same_in_any_range(campaign):
+    whole, part = campaign.monte_carlo(600, seed=9), campaign.monte_carlo(range(250, 333), seed=9)
+    assert_array_equal(part.x0, whole.x0[250:333])
+    assert_allclose(part.dv, whole.dv[250:333], rtol=0, atol=1e-11)
+    assert not np.isin(campaign.monte_carlo(600, seed=10).x0, whole.x0).any()
+
+
+def test_the_adaptive_replay_finds_the_same_flight(campaign):
+    batch, alone = campaign.monte_carlo(20), campaign.replay(17)
+    assert_allclose(alone.dv[0], batch.dv[17], rtol=0, atol=1e-7)
+    assert_allclose(alone.state[0], batch.state[17], rtol=0, atol=1e-2)
+    assert_allclose(alone.b_plane[0, 1], batch.b_plane[17, 1], rtol=0, atol=1e-2)
+    assert_allclose(alone.b_plane[0, 0], batch.b_plane[17, 0], rtol=0, atol=0.01 * float(batch.ellipse(0)[0]))
+
+
+def test_impacts_are_named_counted_and_predicted(campaign):
+    flown = gj.Campaign(campaign.problem, errors(knowledge=600), plan=campaign.plan).monte_carlo(1024)
+    hits = flown.status == gj.Status.IMPACT
+    assert_array_equal(hits, np.linalg.norm(flown.state[:, :3], axis=1) < RADIUS)
+    assert (hits | flown.ok).all()
+    assert hits.mean() > 0.05
+    assert abs(flown.impact_probability() - hits.mean()) < 3 * np.sqrt(hits.mean() / 1024)
+    assert flown.dv99() == np.inf
+
+
+def test_samples_that_the_mesh_does_not_suit_are_flown_adaptively_and_a_bad_one_fails_alone(
+    campaign, monkeypatch
+):
+    def spoiled(*arguments):
+        draws = draw(*arguments)
+        draws.start[:, 3] *= 1500
+        draws.start[0, 5] = np.nan
+        return draws
+
+    clean = campaign.monte_carlo(12)
+    monkeypatch.setattr("gltgjax.uncertainty.campaign.draw", spoiled)
+    flown = campaign.monte_carlo(12)
+    assert list(np.flatnonzero(~flown.ok)) == [5]
+    assert flown.status[5] == gj.Status.NOT_FINITE
+    assert np.isnan(flown.dv[5]).all()
+    assert_array_equal(np.delete(flown.dv, [3, 5], axis=0), np.delete(clean.dv, [3, 5], axis=0))
+    assert np.linalg.norm(flown.dv[3, 0]) > 0.1
+    aimed = by_scipy(flown.estimates[3, 0] + np.pad(flown.commanded[3, 0], (3, 0)), NUMBERS[0], 2e5)
+    assert_allclose(gj.bplane.geometry(aimed[0], MU).b_dot_t, -6800, rtol=0, atol=1.1e-3)
+
+
+def figures(flown):
+    return jnp.array([flown.dv99(), flown.ellipse()[0], flown.ellipse(0)[1], flown.impact_probability()])
+
+
+def test_gradients_match_central_differences_on_the_same_draws(campaign):
+    campaign = gj.Campaign(campaign.problem, errors(knowledge=150), plan=campaign.plan)
+
+    def measured(numbers, campaign):
+        return figures(campaign.moved(problem_at(numbers)).monte_carlo(512))
+
+    @program
+    def gradient(numbers, campaign, weights):
+        return jax.grad(lambda numbers: measured(numbers, campaign) @ weights)(numbers)
+
+    slopes = [gradient(NUMBERS, campaign, weights) for weights in np.eye(4)]
+    steps = np.diag([20.0, 20.0, 0.5, 0.5, 5e-6])
+    differences = [(measured(NUMBERS + h, campaign) - measured(NUMBERS - h, campaign)) / 2 for h in steps]
+    for slope, difference in zip(slopes, np.transpose(differences), strict=True):
+        assert_allclose(slope @ steps, difference, rtol=0.01, atol=1e-3 * np.abs(difference).max())
+
+
+def test_the_monte_carlo_lowers_for_cuda_without_callbacks(campaign):
+    arrays, rest = eqx.partition(campaign, eqx.is_array)
+    fly = jax.jit(lambda arrays, draws: with_derivatives(eqx.combine(arrays, rest), draws))
+    text = fly.trace(arrays, draws_of(campaign, range(512), 0)).lower(lowering_platforms=("cuda",)).as_text()
+    assert "while" in text
+    assert "callback" not in text
+
+
+def test_there_is_no_campaign_without_a_plan():
+    with pytest.raises(ValueError, match="no plan to disperse"):
+        gj.Campaign(problem_at(NUMBERS * [1, 1, 0.1, 0.1, 1]), errors())
