@@ -104,6 +104,15 @@ def test_feedback_alone_lessens_the_miss():
     assert gain(*two_solids(), STAGES, 17000.0, truth=faulty(), estimate=False, cycle=2.0)[1] > 10
 
 
+def test_a_plan_on_the_edge_of_its_window_is_still_guided():
+    x0 = [5294.6152, -2756.5142, -2994.3602, 4.0687068, 6.4454099, 1.2608279]
+    burns = [gj.Maneuver(window=(0, 2700), magnitude=2.7), gj.Maneuver(window=(12e3, 27e3), magnitude=2.0)]
+    plan = impulses([663.66, 27e3], [[-1.6573, 1.8981, 0.9698], [0.4419, -1.8126, 0.7207]], x0)
+    problem = gj.Problem(SPHERE, x0, 0.0, burns, missions.hohmann()[3])
+    flight, times = gain(problem, plan, STAGES, 17000.0, truth=faulty(), cycle=2.0)
+    assert times > 10 and 27e3 - 30 < flight.ignitions[1] < 27e3
+
+
 def test_without_errors_the_open_loop_meets_the_target():
     for mission in ((*escape(), LIQUID, MASS), (*two_solids(), STAGES, 17000.0)):
         flight = fly(*mission, closed_loop=False)
