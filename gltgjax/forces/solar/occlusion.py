@@ -88,7 +88,7 @@ def _bounding_lengths(a: Array, b: Array, c: Array) -> Float[Array, "polygons 5"
     # Axes: the five half-planes of a polygon, that polygon, and the line that they cut.
     line = index.ravel()
     line_a, line_b, line_c = a.ravel(), b.ravel(), c.ravel()
-    a, b, c, plane = (array.T[:, :, None] for array in (a, b, c, index))
+    a, b, c, plane = a.T[:, :, None], b.T[:, :, None], c.T[:, :, None], index.T[:, :, None]
     sine, cosine = b * line_a - a * line_b, a * line_a + b * line_b
     parallel = jnp.abs(sine) < _PARALLEL
     crossing = (c - line_c * cosine) / jnp.where(parallel, 1.0, sine)

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from gltgjax.core.arrays import as_float
 from gltgjax.forces.solar import reflectance
@@ -68,7 +68,7 @@ def _with_table(craft: Spacecraft, table: ShadeTable | None) -> Spacecraft:
 
 
 @eqx.filter_jit
-def _survey(craft: Spacecraft, directions: Array) -> tuple[Array, Array, Array]:
+def _survey(craft: Spacecraft, directions: ArrayLike) -> tuple[Array, Array, Array]:
     """The lit shares, the cosines and the reflectance vector for each direction of the Sun."""
 
     def one(sunward: Array) -> tuple[Array, Array, Array]:

@@ -102,11 +102,11 @@ def _plate(name: str, resource: Resource, systems: dict[str, str], files: dict[s
             values["normal"] = [number(word) for word in _words(_text(resource, "PlateNormal", "1 0 0"))]
             checks.direction(values["normal"], "PlateNormal")
     else:
-        setting = resource.fields.get("platenormalhistoryfile")
-        if setting is None:
+        if "platenormalhistoryfile" not in resource.fields:
             raise ValueError(
                 f"{_place(resource, 'Type')}: Type is File, but no PlateNormalHistoryFile is given"
             )
+        setting = resource.fields["platenormalhistoryfile"]
         with within(setting.place):
             files[setting.text] = beside(setting.folder, setting.text)
             values["history"] = read_history(files[setting.text], systems)

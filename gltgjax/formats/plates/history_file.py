@@ -35,7 +35,8 @@ def read_history(path: FilePath, systems: Mapping[str, str] | None = None) -> Hi
 
 def _parse(text: str, systems: Mapping[str, str]) -> History:
     header: dict[str, tuple[int, str]] = {}
-    rows, places = [], []
+    rows: list[list[float]] = []
+    places = []
     for place, whole in enumerate(text.split("\n"), 1):
         line = whole.partition("%")[0].partition("#")[0].strip()
         if not line:
