@@ -28,7 +28,7 @@ class _Watch(NamedTuple):
     burn: Array
     nearest: Scalar
     estimate: Scalar
-    count: Array
+    approaches: Array
     done: Array
 
 
@@ -67,8 +67,8 @@ def arrival(model: Model, controls: Controls, floor: Scalar) -> Scalar:
             watch.burn + burns,
             jnp.where(found, distance, watch.nearest),
             jnp.where(found, estimate, watch.estimate),
-            watch.count + watching,
-            ~(arc.ok | burns) | (found & governs) | (watch.count >= _APPROACHES),
+            watch.approaches + watching,
+            ~(arc.ok | burns) | (found & governs) | (watch.approaches >= _APPROACHES),
         )
 
     none = jnp.zeros((), int)

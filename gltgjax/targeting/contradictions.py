@@ -26,7 +26,7 @@ def _direction(rla: float, dla: float) -> np.ndarray:
 
 
 def _square_to(a: np.ndarray, b: np.ndarray, least: float = 0.0) -> bool:
-    return bool(abs(a @ b) <= _SLACK * norm(a) * max(norm(b), least))
+    return bool(abs(a @ b) <= _SLACK * norm(a) * np.maximum(norm(b), least))
 
 
 # The arguments of each function name what it needs. Squares stand in where a root would lose digits.
@@ -142,7 +142,7 @@ def _apply(function: Callable[..., Any], facts: Mapping[str, _Fact]) -> _Fact | 
 
 def _agree(name: str, old: Any, new: Any, facts: Mapping[str, _Fact]) -> bool:
     kind = KINDS.get(name, KINDS["e"])
-    size = max(norm(old), norm(new)) if kind.length or kind.speed else max(1.0, norm(old))
+    size = np.maximum(norm(old), norm(new) if kind.length or kind.speed else 1.0)
     if name == "h_z" and "h" in facts:
         size = facts["h"].value
     if name == "c3" and "r" in facts:

@@ -6,7 +6,7 @@ corrections bring it back to the goals, and is then kept or undone by what it sa
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,7 @@ class _Loop(NamedTuple):
     lean: Array  # advances have begun, so a burn of zero stays so unless it is released
     clean: Array  # the miss is at the level of the flight's noise
     idle: Array
-    count: Array
+    flights: Array
     status: Array
     done: Array
     history: History
@@ -109,7 +109,7 @@ def descend(
         lean=no,
         clean=no,
         idle=none,
-        count=none,
+        flights=none,
         status=jnp.int32(Status.OK),
         done=no,
         history=History(jnp.full(passes, jnp.nan), jnp.full(passes, jnp.nan)),
@@ -117,14 +117,14 @@ def descend(
 
     def one_pass(loop: _Loop) -> _Loop:
         point = flown(loop.trial)
-        now = jnp.arange(passes) == loop.count
+        now = jnp.arange(passes) == loop.flights
         history = _choose(now, History(point.worst, point.total), loop.history)
         judged = _choose(loop.probation > 0, _judge_advance(loop, point), _judge_restoration(loop, point))
-        loop = judged._replace(count=loop.count + 1, history=history)
+        loop = judged._replace(flights=loop.flights + 1, history=history)
         return _plan_next(loop, limits, tolerances, passes, precision)
 
     end = jax.lax.while_loop(lambda loop: ~loop.done, one_pass, begin)
-    return Outcome(end.base, end.status, end.count, end.history)
+    return Outcome(end.base, end.status, end.flights, end.history)
 
 
 def _choose(condition: ArrayLike, yes: T, no: T) -> T:
@@ -136,7 +136,7 @@ def _judge_restoration(loop: _Loop, point: Point) -> _Loop:
     old, new = jnp.sum(loop.base.residual**2), jnp.sum(point.residual**2)
     usable = point.status == Status.OK
     ratio = jnp.where(usable, (old - new) / loop.expected, -1.0)
-    forced = loop.forced & (usable | (loop.count == 0))
+    forced = loop.forced & (usable | (loop.flights == 0))
     base = _choose(forced | (ratio > 1e-4), point, loop.base)
     shorter = jnp.minimum(loop.reach, loop.stride) * jnp.where(ratio > 1e-4, 0.6, 0.3)
     reach = jnp.where(ratio > 0.25, jnp.minimum(loop.reach * jnp.where(ratio > 0.6, 3.0, 1.0), 1.0), shorter)
@@ -200,14 +200,12 @@ def _plan_next(loop: _Loop, limits: Limits, tolerances: Array, passes: int, prec
     wanted, aims = _releases(base, frame, limits, step, near, loop.aims, 100 * precision)
     pending = jnp.any(wanted & ~released)
 
-    late = loop.count >= passes - _RESERVE
+    late = loop.flights >= passes - _RESERVE
     settled = (length(step.slope) <= precision) | (loop.idle >= _IDLE) | late
     ready = near & (length(normal) <= _NEAR * length(step.tangent)) & (lean | ~jnp.any(vanished))
     advancing = ready & ~settled & ~correcting & ~unsized
     # A burn that an advance drives through zero stops there, even if that advance is the first.
-    edges = frame._replace(
-        back=jnp.where(advancing, frame_at(base, limits, loop.aims, advancing).back, frame.back)
-    )
+    edges = frame._replace(back=jnp.where(advancing, jnp.minimum(frame.back, frame.to_zero), frame.back))
     stride = normal + jnp.where(advancing, step.tangent, 0.0)
     trial, share, stopped = move(base, edges, limits, stride)
     blocked = stopped & released
@@ -225,7 +223,7 @@ def _plan_next(loop: _Loop, limits: Limits, tolerances: Array, passes: int, prec
 
     gain = 1 - jnp.sum(step.left**2) / miss**2
     stuck = ~(gain > precision**1.5) & ~clean & ~pending & ~lean & ~unsized
-    astray = (loop.count >= _PATIENCE) & (loop.advance.length == 0) & ~near
+    astray = (loop.flights >= _PATIENCE) & (loop.advance.length == 0) & ~near
     finished = ~correcting & ((clean & settled & (late | ~reopened)) | stuck | astray)
     predicted = base.residual + share * product(step.matrix, normal)
     return loop._replace(
@@ -242,7 +240,7 @@ def _plan_next(loop: _Loop, limits: Limits, tolerances: Array, passes: int, prec
         clean=clean,
         idle=idle,
         status=_verdict(base, step, met, finished & ~late),
-        done=finished | (base.status != Status.OK) | (loop.count >= passes),
+        done=finished | (base.status != Status.OK) | (loop.flights >= passes),
     )
 
 
@@ -262,7 +260,7 @@ def _releases(
     return frame.inward(join(moments * frame.clocks / frame.unit, along), jnp.where(near, margin, 0.0)), aims
 
 
-def _verdict(base: Point, step: Step, met: Array, finished: Array) -> Any:
+def _verdict(base: Point, step: Step, met: Array, finished: Array) -> Int[Array, ""]:
     gradient = length(product(step.matrix.T, base.residual))
     least_squares = gradient <= 1e-3 * length(step.matrix.ravel()) * length(base.residual)
     unsettled = ~finished & (length(step.slope) > 1e-3)

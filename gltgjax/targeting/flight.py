@@ -119,7 +119,9 @@ def through_burns(problem: Problem, goals: Constraints, controls: Controls, coas
 
     # A later burn changes the state by [−Δv; 0], plus the jump of any force that depends on velocity.
     # Where the end moves with the burn, the end's rate [v⁺; g] adds to that, which gives [v⁻; g].
-    stm, by_time, by_dv = transitions[-1], [], []
+    by_time: list[Array] = []
+    by_dv: list[Array] = []
+    stm = transitions[-1]
     for k in reversed(range(burns)):
         by_time.insert(0, product(stm, jnp.concatenate([-dv[k], before[k] - after[k]])))
         by_dv.insert(0, stm[:, 3:])

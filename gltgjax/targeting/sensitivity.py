@@ -50,7 +50,7 @@ def _changes(model: Model, change: Model, controls: Controls, status: Array, tol
         limits, (moments, dv) = model.limits, split(controls + shift)
         moments = jnp.where(early, limits.lower, jnp.where(late, limits.upper, moments))
         point = model.evaluate(join(moments, limits.resized(dv)), integrator(model.problem, tol))
-        return point._replace(status=None, flaw=None)  # type: ignore[arg-type]
+        return point._replace(status=None, flaw=None)
 
     # One flight gives the derivatives with respect to both the controls and the model.
     rest = jnp.zeros_like(controls)

@@ -117,7 +117,7 @@ def _transfer(x: State, goal: Vector, duration: Scalar, mu: Scalar, choices: Arr
     options = {"revs": revs, "prograde": choices[1] < 0.85, "normal": normal}
 
     def arc(branch: str) -> Vector:
-        return lambert(x[:3], goal, duration, mu, branch=branch, **options).v1  # type: ignore[arg-type]
+        return lambert(x[:3], goal, duration, mu, branch=branch, **options).v1
 
     return jnp.where(choices[2] < 0.5, arc("smaller_sma"), arc("larger_sma"))
 

@@ -44,6 +44,7 @@ class Frame(NamedTuple):
     """Local coordinates: a step z changes the controls by `axes @ z`.
 
     `back` and `forward` are how far each coordinate can go, and `unit` (km/s) is that of delta-v.
+    `to_zero` is how far back a coordinate can go before its burn vanishes.
     """
 
     axes: Float[Array, "controls controls"]
@@ -52,6 +53,7 @@ class Frame(NamedTuple):
     unit: Scalar
     back: Float[Array, " controls"]
     forward: Float[Array, " controls"]
+    to_zero: Float[Array, " controls"]
 
     @property
     def bounded(self) -> Bool[Array, " controls"]:
@@ -93,7 +95,9 @@ def frame_at(point: Point, limits: Limits, aims: Array, lean: Array) -> Frame:
     turn = jnp.where(lean & ~limits.sized & ~made, 0.0, endless)
     back, forward = (room / clocks for room in limits.room(point.controls))
     back = join(back, jnp.stack([shrink, turn, turn], axis=1))
-    return Frame(axes, directions, clocks, unit, back, join(forward, jnp.stack([grow, turn, turn], axis=1)))
+    forward = join(forward, jnp.stack([grow, turn, turn], axis=1))
+    to_zero = jnp.full(len(axes), jnp.inf).at[burns + 1 :: 3].set(sizes / unit)
+    return Frame(axes, directions, clocks, unit, back, forward, to_zero)
 
 
 def _triad(u: Array) -> Array:
@@ -179,7 +183,8 @@ def _trust_region_step(hessian: Array, null: Array, slope: Array, radius: Array)
         return (jnp.sum(carry[1] ** 2) > enough) & (carry[3] < len(slope))
 
     slope = product(null, slope)
-    return jax.lax.while_loop(unfinished, improve, (jnp.zeros_like(slope), slope, -slope, jnp.array(0)))[0]
+    begin: tuple[Array, ...] = (jnp.zeros_like(slope), slope, -slope, jnp.array(0))
+    return jax.lax.while_loop(unfinished, improve, begin)[0]
 
 
 def move(point: Point, frame: Frame, limits: Limits, step: Array) -> tuple[Controls, Scalar, Array]:

@@ -79,7 +79,7 @@ def test_a_flyby_of_the_moon_is_found_from_a_parking_orbit():
 
 
 @pytest.mark.parametrize(
-    "goals", [{"b_dot_t": 2e4, "b_dot_r": -5e3}, {"periapsis_radius": 8e3, "b_angle": -3.0}]
+    "goals", [{"b_dot_t": 3e4, "b_dot_r": -5e3}, {"periapsis_radius": 8e3, "b_angle": -3.0}]
 )
 def test_a_b_plane_with_a_free_time_costs_least_there(goals):
     problem = problem_of(Maneuver(window=(1000, 5e4)), x0=INBOUND, **goals)
@@ -187,3 +187,18 @@ def test_functions_are_goals_and_a_batch_keeps_its_failures_apart():
     plans = jax.jit(jax.vmap(planned))(np.stack([CIRCLE, np.full(6, np.nan)]))
     assert plans.status.tolist() == [Status.OK, Status.NOT_FINITE]
     assert abs(plans.dv_total[0] - (speed(7000, 9000) - SPEED)) < 1e-9
+
+
+def test_three_burns_under_jit_beat_the_hohmann_transfer():
+    low, far, high = 7000.0, 280000.0, 140000.0
+    out, back = (np.pi * np.sqrt(((far + r) / 2) ** 3 / MU) for r in (low, high))
+    windows = [(0, PERIOD), (0.5 * out, 1.5 * out), (out, out + back)]
+    problem = problem_of(*(Maneuver(window=window) for window in windows), a=high, e=0)
+    plan = jax.jit(least_dv)(problem)
+    hohmann = speed(low, high) - SPEED + speed(high, high) - speed(high, low)
+    bielliptic = (
+        speed(low, far) - SPEED + speed(far, high) - speed(far, low) + speed(high, far) - speed(high, high)
+    )
+    x = flown(problem, plan)
+    assert plan.ok and bielliptic - 1e-3 < plan.dv_total < bielliptic + 1e-9 < hohmann
+    np.testing.assert_allclose(np.linalg.norm(x.reshape(2, 3), axis=1), [high, speed(high, high)], rtol=1e-9)
