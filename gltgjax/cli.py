@@ -1,5 +1,6 @@
 """The command line. Each command imports its work when it runs, so that `--help` is quick."""
 
+import enum
 from pathlib import Path
 from typing import Annotated
 
@@ -22,6 +23,11 @@ Samples = Annotated[
 Seed = Annotated[int, typer.Option(metavar="S", help="Sample k depends only on this and k.")]
 Json = Annotated[bool, typer.Option("--json", help="Print only the summary, as JSON.")]
 _TEAM = "Several processes, without Slurm or MPI"
+
+
+class Choice(enum.StrEnum):
+    C3 = "c3"
+    TOTAL = "total"
 
 
 @app.command()
@@ -79,6 +85,80 @@ def optimize(
     with explained(), watching() as watcher:
         summary = improve(scenario, out, samples, seed, watcher)
     show(summary, as_json)
+
+
+@app.command()
+def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A finished run's --out.")]) -> None:
+    """Rebuild report.html from stored results."""
+    from gltgjax.commands.report import rebuild
+
+    with explained():
+        typer.echo(f"Report: {printable(rebuild(folder))}")
+
+
+@app.command()
+def bplane(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A CCSDS OEM or OPM.")],
+    body: Annotated[str, typer.Option(metavar="NAME", help="The body that is passed, such as Moon.")],
+    pole: Annotated[
+        tuple[float, float, float], typer.Option(metavar="X Y Z", help="T is along S x pole.")
+    ] = (0.0, 0.0, 1.0),
+    outgoing: Annotated[bool, typer.Option("--outgoing", help="Use the outgoing asymptote.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Give the closest approach and the B-plane of the flyby in an ephemeris."""
+    from gltgjax.commands.bplane import flyby
+    from gltgjax.commands.cache import use_cache
+    from gltgjax.report import quick_text
+
+    use_cache()
+    with explained():
+        summary = flyby(file, body, pole, outgoing)
+    show(summary, as_json, quick_text.flyby)
+
+
+@app.command()
+def porkchop(
+    origin: Annotated[str, typer.Argument(help="A planet, such as Earth.")],
+    destination: Annotated[str, typer.Argument(help="Another, such as Mars.")],
+    depart: Annotated[tuple[str, str], typer.Option(metavar="FIRST LAST", help="Dates, such as 2026-09-01.")],
+    arrive: Annotated[tuple[str, str], typer.Option(metavar="FIRST LAST", help="Dates.")],
+    step: Annotated[
+        float | None, typer.Option(metavar="DAYS", help="Between dates; 1 unless a range is long.")
+    ] = None,
+    choose: Annotated[
+        Choice | None, typer.Option(help="The least C3, as by default, or sum of both speeds at infinity.")
+    ] = None,
+    at: Annotated[
+        tuple[str, str] | None, typer.Option(metavar="DEPART ARRIVE", help="Choose these dates instead.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="PNG", help="The plot; ORIGIN-DESTINATION.png unless given.")
+    ] = None,
+    scenario: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the chosen transfer as a scenario.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Plot C3 and arrival speed between two planets, and choose a transfer."""
+    from gltgjax.commands.cache import use_cache
+    from gltgjax.commands.porkchop import new_file, survey
+    from gltgjax.report import quick_text
+
+    use_cache()
+    with explained(), watching() as watcher:
+        if at and choose:
+            raise ValueError("give --choose or --at, not both")
+        if scenario and new_file(scenario, "--scenario").resolve() == (out and out.resolve()):
+            raise ValueError("--out and --scenario must be two files")
+        watcher.stage("Solving the grid")
+        summary = survey((origin, destination), (depart, arrive), step, at or str(choose or Choice.C3), out)
+        if scenario:
+            from gltgjax.commands.transfer import write_scenario
+
+            watcher.stage("Aiming the injection")
+            summary |= write_scenario(summary, new_file(scenario, "--scenario"))
+    show(summary, as_json, quick_text.porkchop)
 
 
 @app.command()

@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import typer
@@ -70,8 +70,11 @@ def watching() -> Iterator["Watcher"]:
         yield Bar()
 
 
-def show(summary: dict[str, Any], as_json: bool) -> None:
-    """Print a summary, and leave with NO_SOLUTION if that is what it says."""
+def show(summary: dict[str, Any], as_json: bool, describe: Callable[..., Any] | None = None) -> None:
+    """Print a summary, and leave with NO_SOLUTION if that is what it says.
+
+    `describe` outlines a summary that is not a scenario's.
+    """
     if as_json:
         from gltgjax.formats.results.jsonfile import json_text
 
@@ -79,6 +82,6 @@ def show(summary: dict[str, Any], as_json: bool) -> None:
     else:
         from gltgjax.report.terminal import print_summary
 
-        print_summary(summary)
+        print_summary(summary, describe)
     if not summary["converged"]:
         leave(NO_SOLUTION, summary["message"])

@@ -50,7 +50,7 @@ def _answer(summary: Data) -> Iterator[Headline]:
         radius, epoch = flyby["periapsis_radius_km"], summary["end"]["epoch_utc"]
         height = say.fixed(radius and radius - flyby["body_radius_km"], 1)
         when = f", {say.date(epoch)} UTC" if epoch else ""
-        yield Headline("Periapsis height", f"{height} km", f"at {summary['target']['body']}{when}")
+        yield Headline("Periapsis height", f"{height} km", f"at {say.body(summary['target']['body'])}{when}")
     if stages := errors_text.planes(summary):
         method, plane = next(iter(stages[-1][1].items()))
         if plane["semi_major_km"] is None or plane["semi_major_km"] > 1e-3:
@@ -62,10 +62,10 @@ def _answer(summary: Data) -> Iterator[Headline]:
             yield Headline(
                 "Largest cause", worst["name"], f"{say.percent(worst['shares'])} of the variance of B"
             )
-    if (flown := summary.get("guidance")) and flown["improvement"] and flown["open_loop_status"] == "ok":
-        yield Headline(
-            "Open-loop miss", f"{say.rounded(flown['improvement'], 2)} ×", "that of the closed loop"
-        )
+    if flown := summary.get("guidance"):
+        rows = summary["target"]["rows"]
+        yield _loop("Closed loop", rows, flown["miss"], flown["status"])
+        yield _loop("Open loop", rows, flown["open_loop_miss"], flown["open_loop_status"])
     if sampled := summary.get("monte_carlo"):
         failed = f"{sampled['failed']:,}" if sampled["failed"] else "none"
         yield Headline("Samples", f"{sampled['samples']:,}", f"{failed} failed; seed {sampled['seed']}")
@@ -101,6 +101,17 @@ def _costs(summary: Data) -> Iterator[Headline]:
             mass = sum(burn["propellant_kg"] or 0 for burn in flown["maneuvers"])
             note = f"as flown; {say.rounded(nominal, 4)} kg for impulses"
         yield Headline("Propellant", f"{say.rounded(mass, 4)} kg", note)
+
+
+def _loop(label: str, rows: list[Data], misses: list[say.Number], status: str) -> Headline:
+    if status != "ok" or None in misses:
+        return Headline(label, "failed", status.replace("_", " "))
+    sizes = [(abs(miss or 0), row) for miss, row in zip(misses, rows, strict=True)]
+    miss, row = max(sizes, key=lambda pair: pair[0] / pair[1]["tolerance"])
+    if miss <= row["tolerance"]:
+        return Headline(label, "on target", "every goal is within its tolerance")
+    name, scale = say.goal(row)
+    return Headline(label, f"off by {say.rounded(miss, 3, scale)}", f"in {name}, the worst of the goals")
 
 
 def _coast(summary: Data) -> Iterator[Headline]:

@@ -45,7 +45,10 @@ def goals(summary: Data) -> Iterator[Block]:
             + [say.rounded(row[key], 2, scale) for key in ("miss", "tolerance")]
             + ([say.rounded(sigmas[k], 3, scale)] if sigmas else [])
         )
-    header = [f"At {summary['target']['body']}", "Wanted", "Achieved", "Miss", "Allowed"]
+    where = f"At {say.body(summary['target']['body'])}"
+    if stated := summary["target"].get("goals"):
+        yield Table([where, "Wanted", "Achieved"], [_stated(goal) for goal in stated])
+    header = ["Solved for as" if stated else where, "Wanted", "Achieved", "Miss", "Allowed"]
     yield Table(header + ["Sampled σ"] * bool(sigmas), rows)
 
 
@@ -78,9 +81,10 @@ def trajectory(summary: Data) -> Iterator[Block]:
         ]
         yield Table(["At the end", "x", "y", "z"], rows)
     if flyby := summary.get("flyby"):
+        target = say.body(summary["target"]["body"])
         yield (
             f"The flyby has an arrival speed of {say.fixed(flyby['v_inf_km_s'], 4)} km/s at infinity. "
-            f"Any B shorter than {say.fixed(flyby['impact_radius_km'], 0)} km hits {summary['target']['body']}."
+            f"Any B shorter than {say.fixed(flyby['impact_radius_km'], 0)} km hits {target}."
         )
     elif summary.get("lowest_km") is not None:
         yield f"The lowest point is {say.fixed(summary['lowest_km'], 1)} km above a body's equatorial radius."
@@ -161,6 +165,11 @@ def replay(summary: Data) -> Iterator[Block]:
     rest = {key: value for key, value in sample.items() if key not in shown and not key.startswith("dv")}
     if rest:
         yield Table(["Stored column", "Value"], [[key, say.rounded(value, 9)] for key, value in rest.items()])
+
+
+def _stated(goal: Data) -> list[str]:
+    label, scale = say.goal(goal)
+    return [label, *(say.fixed(goal[key], 6, scale) for key in ("wanted", "achieved"))]
 
 
 def _times(points: Sequence[Data]) -> tuple[list[str], list[list[str]]]:

@@ -34,6 +34,7 @@ class Topic(enum.Enum):
     CONVERGENCE = "Convergence"
     GUIDANCE = "Guidance"
     ECLIPSES = "Eclipses"
+    TRANSFERS = "Transfers"
 
 
 class Headline(NamedTuple):

@@ -78,7 +78,7 @@ def draw_spacecraft(
 
 def _vantage(corners: np.ndarray, sunward: np.ndarray) -> np.ndarray:
     """Of the directions 45° from the Sun, the one that shows the most of every sunward piece."""
-    turn = np.arange(16) * np.pi / 8
+    turn = (np.arange(8) + 0.5) * np.pi / 4  # never square with the axes, where panels are often edge-on
     options = sunward + np.column_stack([np.cos(turn), np.sin(turn)]) @ np.array(_screen(sunward))
     areas = np.cross(corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1])
     shown = np.maximum(options @ areas[areas @ sunward > 0].T, 0.0)
@@ -165,15 +165,15 @@ def _render(
 
 
 def _annotate(ax: "Axes", screen: np.ndarray, sunward: np.ndarray) -> None:
-    """The legend, and arrows for the body axes and the Sun in a corner."""
+    """The legend, and arrows for the body axes and the Sun on the left."""
     from matplotlib.patches import Patch
 
     for label, vector in zip(("x", "y", "z", "Sun"), [*np.eye(3), sunward], strict=True):
         colour = "darkorange" if label == "Sun" else "dimgray"
         ax.annotate(
             label,
-            (0.12, 0.17),
-            tuple((40 if label == "Sun" else 26) * screen @ vector),
+            (0.12, 0.72 if label == "Sun" else 0.15),
+            tuple(32 * screen @ vector),
             xycoords="axes fraction",
             textcoords="offset points",
             arrowprops={"arrowstyle": "<-", "color": colour, "shrinkA": 0, "shrinkB": 0},

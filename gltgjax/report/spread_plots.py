@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from gltgjax.report import canvas, errors_text
+from gltgjax.report import wording as say
 from gltgjax.report.canvas import BLUE, GREY, ORANGE, RED, NoDataError, literal, numbers
 from gltgjax.report.outline import Data, Reported
 
@@ -34,15 +35,17 @@ def b_plane(result: Reported, ax: "Axes | None" = None, *, after: int | str | No
     if "flyby" not in result.summary:
         raise NoDataError("B-plane", "a solved flyby target or a [launch] table")
     flyby, aim = result.summary["flyby"], _aim(result.summary)
-    unit, size = canvas.distance_unit(max(flyby["impact_radius_km"], np.linalg.norm(aim)))
-    ax = canvas.axes(ax, f"At {literal(result.summary['target']['body'])}", f"B·T ({unit})", f"B·R ({unit})")
+    view = max(flyby["impact_radius_km"], np.linalg.norm(aim))
+    unit, size = canvas.distance_unit(view)
+    ax = canvas.axes(
+        ax, f"At {literal(say.body(result.summary['target']['body']))}", f"B·T ({unit})", f"B·R ({unit})"
+    )
     _body(ax, flyby, np.zeros(2), size)
     stages = errors_text.planes(result.summary)[:_MOST_ELLIPSES]
     for (name, methods), colour in zip(stages, canvas.SERIES, strict=False):
         outline = _ellipse(next(iter(methods.values())))
-        if (
-            np.ptp(outline, axis=0).max() > flyby["impact_radius_km"] / 25
-        ):  # or it is lost under the aim point
+        # One that is lost under the aim point, or lies all outside the view, is left to its close-up.
+        if view / 40 < np.ptp(outline, axis=0).max() and np.linalg.norm(outline, axis=1).min() < 1.5 * view:
             ax.plot(*(outline / size).T, color=colour, linewidth=1, label=f"{literal(name)}, {_SIGMAS}σ")
     ax.plot(*aim / size, "+", color="black", markersize=10, label="aim point")
     return _finished(ax, np.vstack([aim, flyby["impact_radius_km"] * _CIRCLE]) / size, 0.3)

@@ -2,7 +2,7 @@
 
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from rich import table as grids
 from rich.console import Console, RenderableType
@@ -18,13 +18,12 @@ _MOST_ROWS = 40
 _PLAIN = {"σ": " sigma", "·": ".", "×": "x", "±": "+/-", "²": "^2", "³": "^3", "°": " deg"}
 
 
-def print_summary(summary: Data) -> None:
-    """Print a summary on standard output. A failure's message is left to the caller."""
-    print_outline(outline(summary)._replace(failure=""))
+def print_summary(summary: Data, describe: Callable[[Data], Outline] | None = None) -> None:
+    """Print on standard output, in colour if that is a terminal and in whatever encoding it has.
 
-
-def print_outline(content: Outline) -> None:
-    """Print on standard output, in colour if that is a terminal and in whatever encoding it has."""
+    `describe` outlines a summary that is not a scenario's. A failure's message is left to the caller.
+    """
+    content = (describe or outline)(summary)._replace(failure="")
     screen = Console(file=sys.stdout, force_jupyter=False)
     width = min(max(screen.width, _NARROWEST), _WIDEST) if screen.is_terminal else _WIDEST
     coloured = screen.is_terminal and not screen.is_dumb_terminal and not screen.legacy_windows

@@ -1,11 +1,12 @@
 """Pictures of the nominal flight."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gltgjax.environment.bodies import BODIES, DAY, OBLIQUITY
 from gltgjax.report import canvas
+from gltgjax.report import wording as say
 from gltgjax.report.canvas import BLUE, GREEN, GREY, ORANGE, NoDataError, literal, numbers
 from gltgjax.report.outline import Data, Reported
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 _ECLIPTIC = np.array([[1.0, 0.0, 0.0], [0.0, np.cos(OBLIQUITY), np.sin(OBLIQUITY)]])
 _CLOSE_UP = 6  # a body that is left or passed is shown out to this many times its least distance
 _COARSEST = 0.5  # rad between points; a long flight is stored too thinly to join them
+_AFAR = 0.3  # an encounter that spans less than this share of its distance is framed without the centre
 _MOST_LABELS = 12
 
 
@@ -31,19 +33,15 @@ def trajectory(result: Reported, ax: "Axes | None" = None, *, center: str | None
     The others are shown close up. The view is of the ecliptic for the Sun, and otherwise of the
     plane that fits the flight best, with the motion anticlockwise.
     """
-    from matplotlib.patches import Circle
-
     center, summary = _chosen(result, center), result.summary
     times, path = _about(result, center)
-    radius, whole = _radius(result, center), center == _main_center(result)
     distance = np.linalg.norm(path, axis=1)
-    reach = np.nanmax(distance) if whole else _CLOSE_UP * np.nanmin(distance)
-    others = {name: _about(result, center, name)[1] for name in centers(result) if whole and name != center}
-    others = {
-        name: track for name, track in others.items() if np.nanmin(np.linalg.norm(track, axis=1)) < 2 * reach
-    }
-    onward = _onward(summary["end"], center, max(reach, 4 * np.nanmin(distance)))
+    whole = center == _main_center(result)
+    reach = distance.max() if whole else _CLOSE_UP * distance.min()
     near = path[distance <= reach]
+    others = {name: _about(result, center, name)[1] for name in centers(result) if whole and name != center}
+    others = {name: at for name, at in others.items() if np.linalg.norm(at, axis=1).min() < 2 * reach}
+    onward = _onward(summary["end"], center, max(reach, 4 * distance.min()))
     plane = (
         _ECLIPTIC if center == "Sun" else _plane(np.vstack([near, onward]) if len(near) < 3 else near, others)
     )
@@ -51,35 +49,27 @@ def trajectory(result: Reported, ax: "Axes | None" = None, *, center: str | None
     view = plane.T / size
 
     seen = "the ecliptic" if center == "Sun" else "the plane of flight"
-    ax = canvas.axes(ax, f"About {literal(center)}, in {seen}", unit, unit)
-    ax.add_patch(Circle((0, 0), radius / size, facecolor=canvas.PALE, edgecolor=GREY, linewidth=0.8))
-    if radius < reach / 40:
-        ax.plot(0, 0, "o", color=GREY)
-        _label(ax, center, np.zeros(2), GREY)
+    ax = canvas.axes(ax, f"About {literal(say.body(center))}, in {seen}", unit, unit)
+    held = np.vstack([near, onward, *others.values()]) @ view
+    radius = _radius(result, center) / size
+    if not others or np.ptp(held, axis=0).max() > _AFAR * reach / size:
+        held = np.vstack([held, [[-radius, -radius], [radius, radius]]])
+    canvas.frame(ax, held, 0.16)
+    _body(ax, center, np.zeros(2), radius)
     for name, track in others.items():
         ax.plot(*(track @ view).T, color=GREY, linewidth=0.8)
         at = track[0 if name == summary["start"]["center"] else -1] @ view
-        ax.plot(*at, "o", color=GREY, markersize=9, alpha=0.6)
-        _label(ax, name, at, GREY, below=True)
-    flat = path @ view
-    turns = np.linalg.norm(np.diff(path / distance[:, None], axis=0), axis=1)
-    if len(turns) > 100 and np.median(turns) > _COARSEST:
-        ax.plot(*flat.T, ".", color=BLUE, markersize=1.5, rasterized=True)
-    else:
-        ax.plot(*flat.T, color=BLUE, linewidth=1.5 if np.nansum(turns) < 20 else 0.6)
+        _body(ax, name, at, _radius(result, name) / size)
+    _path(ax, path, view)
     if len(onward):
         ax.plot(*(onward @ view).T, "--", color=BLUE, linewidth=0.9, label="onward conic")
     for row, marker, name in ((0, "o", "start"), (-1, "s", "end")):
         if distance[row] <= reach:
-            ax.plot(*flat[row], marker, color=GREEN if row == 0 else BLUE, markersize=5, label=name)
+            ax.plot(*path[row] @ view, marker, color=GREEN if row == 0 else BLUE, markersize=5, label=name)
     for burn in summary["maneuvers"]:
         at = np.array([np.interp(burn["at_s"], times, axis) for axis in path.T])
         if np.linalg.norm(at) <= reach:
-            ax.plot(*at @ view, "^", color=ORANGE, markerfacecolor="white" if burn["cleanup"] else ORANGE)
-            if len(summary["maneuvers"]) <= _MOST_LABELS:
-                _label(ax, burn["name"], at @ view, ORANGE)
-    held = np.vstack([near, onward, *others.values()]) @ view
-    canvas.frame(ax, np.vstack([held, np.array([[-1, -1], [1, 1]]) * radius / size]))
+            _burn(ax, burn, at @ view, len(summary["maneuvers"]))
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", loc="best")
     return ax
@@ -93,13 +83,13 @@ def height(result: Reported, ax: "Axes | None" = None, *, center: str | None = N
     span = np.max(np.abs(times))
     name, step = ("days", DAY) if span > 3 * DAY else ("hours", 3600.0) if span > 7200 else ("minutes", 60.0)
     unit, size = canvas.distance_unit(np.nanmax(heights))
-    ax = canvas.axes(ax, f"Height above {literal(center)}", f"{name} from the start", unit)
+    ax = canvas.axes(ax, f"Height above {literal(say.body(center))}", f"{name} from the start", unit)
     ax.plot(times / step, heights / size, color=BLUE, linewidth=1.2)
     ax.ticklabel_format(useOffset=False)
+    ax.margins(0.08)
     for burn in result.summary["maneuvers"]:
         at = np.array([burn["at_s"] / step, np.interp(burn["at_s"], times, heights) / size])
-        ax.plot(*at, "^", color=ORANGE)
-        _label(ax, burn["name"], at, ORANGE)
+        _burn(ax, burn, at, len(result.summary["maneuvers"]))
     if eclipses := result.summary.get("eclipses"):
         spans = numbers([[each["penumbra_entry_s"], each["penumbra_exit_s"]] for each in eclipses])
         spans = np.where(np.isnan(spans), [times.min(), times.max()], spans) / step
@@ -175,14 +165,50 @@ def _onward(end: Data, center: str, reach: float) -> np.ndarray:
     return directions / inverse[:, None]
 
 
-def _label(ax: "Axes", name: str, at: np.ndarray, colour: str, below: bool = False) -> None:
-    offset = (-4, -14) if below else (6, 5)
+def _path(ax: "Axes", path: np.ndarray, view: np.ndarray) -> None:
+    turns = np.linalg.norm(np.diff(path / np.linalg.norm(path, axis=1, keepdims=True), axis=0), axis=1)
+    if len(turns) > 100 and np.median(turns) > _COARSEST:
+        ax.plot(*(path @ view).T, ".", color=BLUE, markersize=1.5, rasterized=True)
+    else:
+        ax.plot(*(path @ view).T, color=BLUE, linewidth=1.5 if turns.sum() < 20 else 0.6)
+
+
+def _body(ax: "Axes", name: str, at: np.ndarray, radius: float) -> None:
+    """A disc to scale, or a dot if that is too small to see, or an arrow towards one that is out of view."""
+    from matplotlib.patches import Circle
+
+    low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
+    middle, width = (low + high) / 2, high[0] - low[0]
+    if np.abs(at - middle).max() > width / 2:
+        way = (at - middle) / np.abs(at - middle).max()
+        tip, tail = tuple(0.5 + 0.48 * way), tuple(0.5 + 0.3 * way)
+        style: Any = {"arrowprops": {"arrowstyle": "->", "color": GREY}, "ha": "center", "va": "center"}
+        ax.annotate(literal(name), tip, tail, "axes fraction", color=GREY, fontsize="small", **style)
+        return
+    ax.add_patch(Circle(tuple(at), radius, facecolor=canvas.PALE, edgecolor=GREY, linewidth=0.8))
+    if radius < width / 80:
+        ax.plot(*at, "o", color=GREY, markersize=9, alpha=0.6)
+    if radius < width / 20:
+        _label(ax, name, at, GREY, 1)
+
+
+def _burn(ax: "Axes", burn: Data, at: np.ndarray, burns: int) -> None:
+    ax.plot(*at, "^", color=ORANGE, markerfacecolor="white" if burn["cleanup"] else ORANGE)
+    if burns <= _MOST_LABELS:
+        _label(ax, burn["name"], at, ORANGE, -1)
+
+
+def _label(ax: "Axes", name: str, at: np.ndarray, colour: str, side: int) -> None:
+    """Above (1) or below (-1) a point, and running towards the middle so as to stay in view."""
+    across = np.interp(at[0], ax.get_xlim(), (0, 1))
     ax.annotate(
         literal(name),
         tuple(at),
-        offset,
+        (0, 11 * side),
         textcoords="offset points",
         color=colour,
         fontsize="small",
-        ha="right" if below else "left",
+        ha="left" if across < 0.2 else "right" if across > 0.8 else "center",
+        va="center",
+        bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5},
     )

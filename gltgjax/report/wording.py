@@ -12,7 +12,13 @@ MISSING = "n/a"
 SOURCES = {"start": "start", "knowledge": "knowledge", "execution": "execution", "parameters": "force model"}
 
 _RAREST = 1e-12
-_GOALS = {"b_dot_t": "B·T", "b_dot_r": "B·R", "c3": "C3", "rla": "RLA", "dla": "DLA"}
+_GOALS = {f"c3_s_{axis}": f"C3·S{axis}" for axis in "xyz"} | {
+    "b_dot_t": "B·T",
+    "b_dot_r": "B·R",
+    "c3": "C3",
+    "rla": "RLA",
+    "dla": "DLA",
+}
 
 
 def fixed(value: Number, decimals: int, scale: float = 1.0) -> str:
@@ -103,3 +109,8 @@ def ellipse(plane: Data) -> str:
 def spread(sigma: Number) -> str:
     """A sigma in km or s. Under a thousandth, it is what the targeter's tolerance leaves."""
     return rounded(sigma) if (sigma or 0) >= 0.1 else fixed(sigma, 3)
+
+
+def body(name: str) -> str:
+    """A body's name as it stands in a sentence."""
+    return f"the {name}" if name in ("Sun", "Earth", "Moon") else name

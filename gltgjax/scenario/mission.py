@@ -12,6 +12,7 @@ from gltgjax.formats.results.folder import RunFolder
 from gltgjax.propagation.devices import chunk_size
 from gltgjax.scenario import budget
 from gltgjax.scenario.dispersion import errors_of
+from gltgjax.scenario.goals import stated_goals
 from gltgjax.scenario.problem import burn_names, problem_of, target_body
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.start import start_of
@@ -73,6 +74,8 @@ class Mission(Study):
             | {"mu_km3_s2": self.model.bodies[self.body].mu},
             "lowest_km": plan.lowest,
         }
+        if not self.problem.target.goals.keys() <= {name for name, _ in self.problem.target.rows}:
+            self.summary["target"]["goals"] = stated_goals(self.problem.target, solved.end_time, solved.state)
         if is_flyby(self.problem.target):
             radius = {"body_radius_km": self.model.bodies[self.body].radius}
             self.summary["flyby"] = jax.device_get(_flyby(self.problem.target, solved.state)) | radius
