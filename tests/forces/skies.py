@@ -13,7 +13,8 @@ from gltgjax.forces.solar.plates import Panel, Plate
 SUN = np.array([AU, 0.0, 0.0])
 
 # These programs run only a few times, so optimising them costs more than it saves.
-quick_jit = functools.partial(eqx.filter_jit, compiler_options={"xla_backend_optimization_level": 0})
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+quick_jit = functools.partial(eqx.filter_jit, compiler_options=_UNOPTIMISED)
 
 
 class Tabulated(Ephemeris):
