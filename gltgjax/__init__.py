@@ -1,22 +1,30 @@
 """Differentiable targeting, guidance and delta-v budgets in JAX.
 
-Importing this package switches JAX to 64 bits. The public names are those listed here; each is
-imported on first use, so that the command line starts at once.
+Importing this package switches JAX to 64 bits. The public names are those listed here, and all else
+may change. Each is imported on first use, so that the command line starts at once.
 """
 
 import importlib
 import os
 import sys
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 if "jax" in sys.modules:
     sys.modules["jax"].config.update("jax_enable_x64", True)
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
-_MODULES = {"bplane": "twobody.bplane", "elements": "twobody.elements", "time": "environment.time"}
+_MODULES = {
+    "bplane": "twobody.bplane",
+    "elements": "twobody.elements",
+    "time": "environment.time",
+    "launch": "uncertainty.launch.public",
+    "plots": "report.plots",
+}
 _NAMES = {
     "core.status": ["Status"],
+    "twobody.frames": ["rtn", "vnb"],
+    "twobody.geodetic": ["geodetic"],
     "twobody.kepler": ["kepler"],
     "twobody.lambert": ["lambert"],
     "environment.ephemeris": ["Ephemeris"],
@@ -24,21 +32,42 @@ _NAMES = {
     "forces.gravity": ["ZonalGravity"],
     "forces.third_bodies": ["AboutBody", "ThirdBodies"],
     "forces.legs": ["Legs"],
+    "forces.thrust": ["Thrust"],
+    "forces.atmosphere": ["Atmosphere"],
+    "forces.drag": ["Drag", "PlateDrag"],
+    "forces.solar.attitude": ["Attitude"],
     "forces.solar.cannonball": ["CannonballPressure"],
+    "forces.solar.history": ["History"],
+    "forces.solar.plate_pressure": ["PlatePressure"],
+    "forces.solar.plates": ["Panel", "Plate"],
+    "forces.solar.spacecraft": ["Spacecraft"],
+    "forces.solar.tabulate": ["tabulate_shadows"],
     "propagation.events": ["Event"],
     "propagation.flight": ["Flight", "propagate"],
+    "propagation.eclipses": ["eclipses"],
+    "propagation.batch.propagate": ["make_mesh", "propagate_batch"],
+    "propagation.batch.stormer": ["Stormer"],
     "targeting.target": ["Target"],
     "targeting.problem": ["Maneuver", "Problem"],
     "targeting.plan": ["Plan"],
     "targeting.loop": ["solve"],
     "targeting.search": ["least_dv"],
+    "targeting.guidance.burn": ["finite_burn"],
+    "targeting.guidance.vehicle": ["Engine", "Truth"],
+    "targeting.guidance.guide": ["guide"],
     "uncertainty.errors": ["Errors", "Gates", "Spread"],
     "uncertainty.campaign": ["Campaign"],
+    "uncertainty.samples": ["Samples"],
+    "uncertainty.design": ["optimize"],
+    "formats.ccsds.messages": ["Opm", "Segment"],
+    "formats.ccsds.reading": ["read_oem", "read_opm"],
+    "formats.ccsds.writing": ["write_oem", "write_opm"],
+    "formats.plates.read": ["read_plates"],
     "commands.run": ["Result", "read_result", "run"],
 }
 _HOME = {name: module for module, names in _NAMES.items() for name in names}
 
-__all__ = sorted([*_MODULES, *_HOME])  # noqa: PLE0605
+__all__ = sorted([*_MODULES, *_HOME])
 
 
 def __getattr__(name: str) -> Any:
@@ -51,3 +80,52 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+if TYPE_CHECKING:  # the same names, for editors and type checkers
+    from gltgjax.commands.run import Result, read_result, run
+    from gltgjax.core.status import Status
+    from gltgjax.environment import time
+    from gltgjax.environment.ephemeris import Ephemeris
+    from gltgjax.forces.atmosphere import Atmosphere
+    from gltgjax.forces.base import Force
+    from gltgjax.forces.drag import Drag, PlateDrag
+    from gltgjax.forces.gravity import ZonalGravity
+    from gltgjax.forces.legs import Legs
+    from gltgjax.forces.solar.attitude import Attitude
+    from gltgjax.forces.solar.cannonball import CannonballPressure
+    from gltgjax.forces.solar.history import History
+    from gltgjax.forces.solar.plate_pressure import PlatePressure
+    from gltgjax.forces.solar.plates import Panel, Plate
+    from gltgjax.forces.solar.spacecraft import Spacecraft
+    from gltgjax.forces.solar.tabulate import tabulate_shadows
+    from gltgjax.forces.third_bodies import AboutBody, ThirdBodies
+    from gltgjax.forces.thrust import Thrust
+    from gltgjax.formats.ccsds.messages import Opm, Segment
+    from gltgjax.formats.ccsds.reading import read_oem, read_opm
+    from gltgjax.formats.ccsds.writing import write_oem, write_opm
+    from gltgjax.formats.plates.read import read_plates
+    from gltgjax.propagation.batch.propagate import make_mesh, propagate_batch
+    from gltgjax.propagation.batch.stormer import Stormer
+    from gltgjax.propagation.eclipses import eclipses
+    from gltgjax.propagation.events import Event
+    from gltgjax.propagation.flight import Flight, propagate
+    from gltgjax.report import plots
+    from gltgjax.targeting.guidance.burn import finite_burn
+    from gltgjax.targeting.guidance.guide import guide
+    from gltgjax.targeting.guidance.vehicle import Engine, Truth
+    from gltgjax.targeting.loop import solve
+    from gltgjax.targeting.plan import Plan
+    from gltgjax.targeting.problem import Maneuver, Problem
+    from gltgjax.targeting.search import least_dv
+    from gltgjax.targeting.target import Target
+    from gltgjax.twobody import bplane, elements
+    from gltgjax.twobody.frames import rtn, vnb
+    from gltgjax.twobody.geodetic import geodetic
+    from gltgjax.twobody.kepler import kepler
+    from gltgjax.twobody.lambert import lambert
+    from gltgjax.uncertainty.campaign import Campaign
+    from gltgjax.uncertainty.design import optimize
+    from gltgjax.uncertainty.errors import Errors, Gates, Spread
+    from gltgjax.uncertainty.launch import public as launch
+    from gltgjax.uncertainty.samples import Samples

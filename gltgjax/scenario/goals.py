@@ -11,7 +11,7 @@ from gltgjax.targeting.target import Target
 
 
 def stated_goals(target: Target, t: jax.Array, x: jax.Array) -> list[dict[str, Any]]:
-    """Each goal's wanted value, and that of the state `x` at `t`. An angle is given in the wanted one's turn."""
+    """Each goal's wanted value, and that of the state `x` at `t`, with angles in the same turn."""
     achieved, goals = jax.device_get(_achieved(target, t, x)), []
     for name, kind in KINDS.items():
         if name in target.goals:

@@ -61,7 +61,8 @@ class Mission(Study):
         self.summary["target"] = {"body": self.body, "rows": self._rows()}
         if not plan.ok:
             self.summary["maneuvers"] = [{"name": name, "at_s": None, "dv_km_s": None} for name in self.names]
-            self.fail(plan.status, self._residual())
+            disc = self._aimed_into_disc()
+            self.fail(Status.IMPACT if disc else plan.status, self._residual() + disc)
             return
         self.track = Track(
             start, self.model, np.asarray(plan.times), np.asarray(plan.dv), float(plan.end_time), tol
@@ -217,6 +218,17 @@ class Mission(Study):
             | {"miss": self.plan.miss[i] * tolerances[i], "tolerance": tolerances[i]}
             for i, (name, unit) in enumerate(target.rows)
         ]
+
+    def _aimed_into_disc(self) -> str:
+        """A remark if the aim point itself is an impact, which the loop may not even get near to."""
+        target = self.problem.target
+        if self.plan.lowest >= 0 or not {"b_dot_t", "b_dot_r"} <= target.goals.keys():
+            return ""
+        miss_distance = np.hypot(target.goals["b_dot_t"], target.goals["b_dot_r"])
+        disc = np.fmax(_flyby(target, self.plan.state)["impact_radius_km"], target.radius)
+        return f". Aim outside the impact disc of {self.body}, at |B| above {disc:.4g} km" * bool(
+            miss_distance < disc
+        )
 
     def _residual(self) -> str:
         miss, lead = np.abs(self.plan.miss), f"No solution after {int(self.plan.iterations)} flights"

@@ -1,0 +1,34 @@
+# Each target makes its own environment in .venv. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test notebooks bench
+
+demo: .venv/base
+	$(BIN)/gltgjax run mars --out build/demo
+
+test: .venv/dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/lint-imports
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# Runs the notebooks at their full size, and stores their figures in them.
+notebooks: .venv/dev
+	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+bench: .venv/bench
+	$(BIN)/python -m benchmarks
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	@touch $@
+
+.venv/dev .venv/bench: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[$(@F)]'
+	@touch $@

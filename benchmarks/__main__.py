@@ -1,0 +1,11 @@
+"""`python -m benchmarks [NAME ...]` prints the tables of docs/performance.md. Keep the machine quiet."""
+
+import subprocess
+import sys
+
+NAMES = ("propagation", "monte_carlo", "waiting", "eclipses", "lambert", "least_dv", "design", "oem_scaling")
+
+# Each in a process of its own, so that compile times and peak memory are its own.
+for name in sys.argv[1:] or NAMES:
+    print(f"\n{name}", flush=True)
+    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)

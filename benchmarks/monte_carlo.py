@@ -1,0 +1,119 @@
+"""The Mars Monte Carlo against `jax.vmap` of the adaptive targeter, and the cost of a campaign and of its gradient."""
+
+import resource
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import gltgjax as gj
+from benchmarks.timing import best_time, compile_time, pinned, show
+from gltgjax.commands.run import prepared
+from gltgjax.core.programs import program
+
+SAMPLES, PEER_SAMPLES, CHECKED = 16384, 256, 64
+ALLOWED_MISS = 0.05  # km or s, when a sample is flown again at the tightest tolerance
+
+
+def example(name: str) -> tuple[gj.Problem, gj.Errors]:
+    mission: Any = prepared(name)[1]
+    return mission.problem, mission.errors
+
+
+def whole_call(name: str, samples: int = SAMPLES) -> Any:
+    """The plan, the mesh, the draws and the flights."""
+    return gj.Campaign(*example(name)).monte_carlo(samples)
+
+
+@program
+def adaptive_targeter(problem: gj.Problem, plan: gj.Plan, starts: jax.Array, tol: jax.Array) -> jax.Array:
+    """Each sample coasts to the burn once, and is then targeted from the nominal's solution."""
+
+    def burn(x0: jax.Array) -> jax.Array:
+        x = gj.propagate(problem.force, x0, problem.t0, problem.t0 + plan.times[0], tol=tol).state
+        return gj.solve(problem.resumed(plan.times[0], x, problem.active), guess=plan, tol=tol).dv[0]
+
+    return jax.vmap(burn)(starts)
+
+
+def worst_miss(problem: gj.Problem, starts: np.ndarray, burns: np.ndarray) -> float:
+    target, worst = problem.target, 0.0
+    at, end = problem.t0 + problem.windows[0, 0], problem.t0 + target.end_time
+    for x0, dv in zip(starts[:CHECKED], burns[:CHECKED], strict=True):
+        x = gj.propagate(problem.force, x0, problem.t0, at, tol=1e-15).state + np.pad(dv, (3, 0))
+        x = gj.propagate(problem.force, x, at, end, tol=1e-15).state
+        worst = np.maximum(worst, np.abs(target.values(target.end_time, x) - target.wanted).max())
+    return float(worst)
+
+
+def mars() -> dict:
+    """Ours is at the default tolerance; the peer is at the loosest that keeps it within `ALLOWED_MISS`."""
+    compiling = compile_time(lambda: whole_call("mars", 256))
+    (problem, _), flown = example("mars"), whole_call("mars")
+    plan, starts = gj.solve(problem), flown.x0[:PEER_SAMPLES]
+    for tol in map(np.asarray, (1e-9, 1e-10, 1e-11, 1e-12)):
+        if (
+            miss := worst_miss(problem, starts, adaptive_targeter(problem, plan, starts, tol))
+        ) < ALLOWED_MISS:
+            break
+    with pinned():
+        ours = best_time(lambda: whole_call("mars")) / SAMPLES * 1e6
+        peer = best_time(lambda: adaptive_targeter(problem, plan, starts, tol), 2) / PEER_SAMPLES * 1e6
+    return {
+        "case": "Mars Monte Carlo, against vmap",
+        "ours": ours,
+        "peer": peer,
+        "ratio": peer / ours,
+        "our miss km": worst_miss(problem, flown.x0, flown.dv[:, 0]),
+        "peer miss km": miss,
+        "failed": int(np.sum(~flown.ok)),
+        "compile s": compiling,
+    }
+
+
+def campaign(mars_cost: float) -> dict:
+    compiling = compile_time(lambda: whole_call("mars-campaign", 256))
+    failed = int(np.sum(~whole_call("mars-campaign").ok))
+    with pinned():
+        cost = best_time(lambda: whole_call("mars-campaign"), 2) / SAMPLES * 1e6
+    row = {"case": "mars-campaign, against mars", "ours": cost, "peer": mars_cost, "ratio": mars_cost / cost}
+    return row | {"failed": failed, "compile s": compiling, "peak GB": peak_memory()}
+
+
+def dv99(times: jax.Array, nominal: gj.Campaign) -> jax.Array:
+    problem = eqx.tree_at(lambda problem: problem.windows, nominal.problem, times[:, None] + np.zeros(2))
+    return nominal.moved(problem).monte_carlo(10_000).dv99()
+
+
+def gradient() -> dict:
+    """With respect to the four burn times. The error is against central differences on the same draws."""
+    nominal = gj.Campaign(*example("mars-campaign"))
+    times, slope = nominal.problem.windows[:, 0], program(jax.grad(dv99))
+    compiling = compile_time(lambda: slope(times, nominal))
+    differences = [(dv99(times + h, nominal) - dv99(times - h, nominal)) / 1200 for h in 600 * np.eye(4)]
+    with pinned():
+        cost, value = (best_time(lambda f=f: f(times, nominal), 2) * 100 for f in (slope, dv99))  # type: ignore[misc]
+    error = np.linalg.norm(slope(times, nominal) - np.array(differences)) / np.linalg.norm(differences)
+    row = {
+        "case": "gradient of delta-v 99, against the value",
+        "ours": cost,
+        "peer": value,
+        "ratio": value / cost,
+    }
+    return row | {"relative error": float(error), "compile s": compiling, "peak GB": peak_memory()}
+
+
+def peak_memory() -> float:
+    """Of this process so far, on Linux."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def measure() -> list[dict]:
+    """Times are µs a sample, and `ratio` is the peer's over ours."""
+    first = mars()
+    return [first, campaign(first["ours"]), gradient()]
+
+
+if __name__ == "__main__":
+    show(measure())

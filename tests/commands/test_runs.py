@@ -1,0 +1,156 @@
+"""The command line in real processes, which share one cache of compiled programs."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+import tomlkit
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tests.scenario.scenarios import APPROACH, changed
+
+SAMPLES = 70_000
+LAUNCHERS = ("SLURM_", "OMPI_", "JAX_", "XLA_")
+
+
+class Shell:
+    def __init__(self, folder):
+        self.folder = folder
+        self.environment = {key: value for key, value in os.environ.items() if not key.startswith(LAUNCHERS)}
+        self.environment["XDG_CACHE_HOME"] = str(folder / "cache")
+        self.write("approach.toml", changed(APPROACH, dispersion__samples=SAMPLES))
+
+    def write(self, name, scenario):
+        (self.folder / name).write_text(tomlkit.dumps(scenario))
+        return name
+
+    def start(self, *arguments, python=("-m", "gltgjax")):
+        command = [sys.executable, *python, *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        return subprocess.Popen(command, cwd=self.folder, env=self.environment, **pipes)
+
+    def __call__(self, *arguments, status=0, **options):
+        return self.finish(self.start(*arguments, **options), status)
+
+    def finish(self, process, status=0):
+        try:
+            out, err = process.communicate(timeout=600)
+        finally:
+            process.kill()
+        assert process.returncode == status, err
+        assert "Traceback" not in err
+        return out, err
+
+    def programs(self):
+        return {
+            path: path.read_bytes()
+            for path in self.folder.glob("cache/gltgjax/*/*")
+            if "-" in path.name and not path.name.startswith(("jit_", "."))
+        }
+
+
+@pytest.fixture(scope="module")
+def shell(tmp_path_factory):
+    shell = Shell(tmp_path_factory.mktemp("shell"))
+    shell.unbroken = json.loads(shell("run", "approach.toml", "--out", "unbroken", "--json")[0])
+    return shell
+
+
+def assert_same_run(shell, name):
+    ours, unbroken = (pq.read_table(shell.folder / each / "samples") for each in (name, "unbroken"))
+    for column in ("sample", "status", "x0_km", "vz0_km_s"):
+        assert_array_equal(ours[column], unbroken[column])
+    assert_allclose(ours["dv1_y_km_s"], unbroken["dv1_y_km_s"], rtol=0, atol=1e-11)
+    summary = json.loads((shell.folder / name / "summary.json").read_text())
+    for key in ("samples", "failed", "dv_mean_km_s", "dv99_km_s"):
+        assert_allclose(summary["monte_carlo"][key], shell.unbroken["monte_carlo"][key], rtol=1e-9)
+    return summary
+
+
+def test_a_killed_run_resumes_to_the_same_result(shell):
+    process, samples = shell.start("run", "approach.toml", "--out", "killed"), shell.folder / "killed/samples"
+    while not list(samples.glob("*.parquet")) and process.poll() is None:
+        time.sleep(0.005)
+    process.kill()
+    process.communicate()
+    kept = {path: path.stat().st_mtime_ns for path in samples.glob("*.parquet")}
+    assert 0 < pq.read_table(list(kept)).num_rows < SAMPLES
+    assert not (shell.folder / "killed/summary.json").exists()
+    assert "Report:" in shell("run", "approach.toml", "--out", "killed")[0]
+    assert {path: path.stat().st_mtime_ns for path in kept} == kept
+    assert_same_run(shell, "killed")
+
+
+def test_two_processes_share_a_run(shell):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        team = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2]
+    both = [
+        shell.start("run", "approach.toml", "--out", "shared", "--json", *team, "--process-id", i)
+        for i in range(2)
+    ]
+    try:
+        lead, other = (shell.finish(process)[0] for process in both)
+    finally:
+        for process in both:
+            process.kill()
+    assert json.loads(lead) == assert_same_run(shell, "shared")
+    assert json.loads(lead)["processes"] == 2
+    assert other == ""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_plain_run_opens_no_socket(shell):
+    watched = (
+        "import atexit, os, pathlib, sys; from gltgjax.cli import app; fd = pathlib.Path('/proc/self/fd');"
+        "atexit.register(lambda: print([os.readlink(p) for p in fd.iterdir() if p.is_symlink()], file=sys.stderr));"
+        "app()"
+    )
+    err = shell("run", "approach.toml", "--samples", 10, python=("-c", watched))[1]
+    assert "pipe:" in err
+    assert "socket:" not in err
+
+
+def test_other_numbers_reuse_the_programs_and_a_damaged_one_is_made_again(shell):
+    before = shell.programs()
+    damaged = min(before, key=lambda path: len(before[path]))
+    damaged.write_bytes(before[damaged][:-9])
+    moved = changed(APPROACH, target__b_dot_t_km=-7500, maneuvers__0__at_s=3e4, initial__epoch="2031-05-05")
+    summary = json.loads(shell("run", shell.write("moved.toml", moved), "--json")[0])
+    assert_allclose(summary["flyby"]["b_dot_t_km"], -7500)
+    after = shell.programs()
+    assert after.keys() == before.keys()
+    assert len(after[damaged]) > len(before[damaged]) - 9
+
+
+def test_exit_statuses(shell):
+    out, err = shell(
+        "run", shell.write("bad.toml", changed(APPROACH, target__b_dot_t_km=np.inf)), "--json", status=2
+    )
+    assert out == ""
+    assert "bad.toml: target.b_dot_t_km must be a finite number" in err
+    hit = changed(APPROACH, target__b_dot_t_km=0, target__b_dot_r_km=500)
+    out, err = shell("run", shell.write("hit.toml", hit), "--json", status=3)
+    assert json.loads(out)["status"] == "impact"
+    assert "passes through a body" in err
+
+
+def test_help_and_examples_need_no_jax(shell):
+    for command in ("--help", "examples"):
+        out, err = shell(command, python=("-X", "importtime", "-m", "gltgjax"))
+        assert ("optimize" if command == "--help" else "artemis2") in out
+        assert " typer\n" in err
+        assert " jax\n" not in err
+
+
+def test_new_copies_an_example_with_its_files_and_overwrites_nothing(shell):
+    shell("new", "box-wing", "mine.toml")
+    assert "box-wing.plates.toml" in (shell.folder / "mine.toml").read_text(encoding="utf-8")
+    assert (shell.folder / "box-wing.plates.toml").exists()
+    assert "exists already" in shell("new", "mars", "mine.toml", status=2)[1]

@@ -1,0 +1,102 @@
+"""Every shipped example does what its title says."""
+
+import numpy as np
+import pyarrow.parquet as pq
+import pytest
+from numpy.testing import assert_allclose
+
+import gltgjax as gj
+from gltgjax.commands.run import prepared
+from gltgjax.scenario.shipped import examples
+from tests.scenario.scenarios import changed
+
+APPLICATIONS = ["least-dv", "fixed-stages", "intercept", "rendezvous", "deorbit"]
+
+
+def solved(scenario, **options):
+    result = gj.run(scenario, **options)
+    assert result.summary["converged"]
+    assert result.summary["warnings"] == []
+    assert result.summary["name"][:20] in repr(result)
+    return result.summary
+
+
+def test_none_is_left_out_below():
+    others = ["mars", "mars-campaign", "artemis2", "guided-escape", "launch-errors", "box-wing"]
+    assert sorted(examples()) == sorted(APPLICATIONS + others)
+
+
+@pytest.mark.parametrize("name", APPLICATIONS)
+def test_an_application_meets_its_goals_when_flown_again(name):
+    summary, problem = solved(name), prepared(name)[1].problem
+    x, t = problem.x0, 0.0
+    for burn in [*summary["maneuvers"], {"at_s": summary["end"]["at_s"], "dv_km_s": [0, 0, 0]}]:
+        x, t = (
+            gj.propagate(problem.force, x, t, burn["at_s"]).state + np.pad(burn["dv_km_s"], (3, 0)),
+            burn["at_s"],
+        )
+    assert np.abs(problem.target.miss(t, x)).max() <= 1
+
+
+def test_mars_samples_meet_the_target_when_flown_again(tmp_path):
+    summary, problem = solved("mars", out=tmp_path), prepared("mars")[1].problem
+    assert summary["maneuvers"][0]["reference"]["difference_km_s"] < 1e-7
+    assert (summary["monte_carlo"]["samples"], summary["monte_carlo"]["failed"]) == (10000, 0)
+    assert_allclose(summary["monte_carlo"]["dv99_km_s"], 0.0100, atol=4e-4)
+    rows = (
+        pq.read_table(tmp_path / "samples")
+        .sort_by("dv_total_km_s")
+        .take([0, 5000, 9997, 9998, 9999])
+        .to_pylist()
+    )
+    burn, end = problem.t0 + 15 * 86400, problem.t0 + problem.target.end_time
+    for row in rows:
+        x = [row[f"{axis}0_km"] for axis in "xyz"] + [row[f"v{axis}0_km_s"] for axis in "xyz"]
+        x = gj.propagate(problem.force, x, problem.t0, burn, tol=1e-14).state
+        x += np.array([0, 0, 0, *(row[f"dv1_{axis}_km_s"] for axis in "xyz")])
+        plane = gj.bplane.geometry(
+            gj.propagate(problem.force, x, burn, end, tol=1e-14).state, problem.target.mu
+        )
+        assert_allclose(
+            [plane.b_dot_t, plane.b_dot_r, plane.time_to_periapsis], [2100, -6400, 0], rtol=0, atol=0.05
+        )
+    assert [segment.center for segment in gj.read_oem(tmp_path / "trajectory.oem").segments] == [
+        "Earth",
+        "Sun",
+        "Sun",
+        "Mars",
+    ]
+
+
+def test_each_correction_of_the_mars_campaign_shrinks_the_ellipse():
+    sampled = solved("mars-campaign", samples=2000)["monte_carlo"]
+    assert sampled["failed"] == 0
+    assert np.all(np.diff([burn["b_plane"]["semi_major_km"] for burn in sampled["maneuvers"]]) < 0)
+
+
+def test_artemis2_agrees_with_the_flown_burn():
+    summary = solved("artemis2")
+    assert summary["maneuvers"][0]["reference"]["difference_km_s"] < 5e-5
+    assert summary["monte_carlo"]["failed"] == 0
+
+
+def test_guidance_takes_out_the_engines_errors():
+    assert solved("guided-escape")["guidance"]["improvement"] > 100
+
+
+@pytest.mark.parametrize(
+    "earth",
+    [{}, {"launch__earth_longitude_deg": None, "launch__epoch": "2031-01-30"}],
+    ids=["circle", "real"],
+)
+def test_launch_errors_agree_both_ways(earth):
+    summary = solved(changed("launch-errors", **earth))
+    assert_allclose(summary["monte_carlo"]["miss_sigma"], summary["linear"]["miss_sigma"], rtol=0.03)
+    assert max(summary["launch"]["errors"], key=lambda error: error["shares"])["name"] == "speed"
+
+
+def test_the_box_wing_is_eclipsed_once_a_revolution():
+    summary = solved("box-wing", samples=300)
+    entries = [eclipse["penumbra_entry_s"] for eclipse in summary["eclipses"]]
+    assert len(entries) == 13
+    assert_allclose(np.diff(entries), 2 * np.pi * np.sqrt(7714.4**3 / 398600.4), rtol=3e-3)

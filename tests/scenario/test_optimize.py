@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+import tomlkit
+from numpy.testing import assert_allclose
+
+import gltgjax as gj
+from gltgjax.commands.optimize import improve
+from gltgjax.commands.run import prepared
+from gltgjax.scenario.optimizing import Optimizing
+from gltgjax.scenario.running import Watcher
+from tests.scenario.scenarios import APPROACH, changed
+
+# An early burn is cheap, but its errors have longer to grow: the limit on the ellipse sets its time.
+SCENARIO = changed(
+    APPROACH,
+    maneuvers=[{"at_hours": 30, "vary_hours": [1, 35]}],
+    execution={"magnitude_fixed_mm_s": 10, "pointing_fixed_mm_s": 10},
+    optimize={"samples": 256, "steps": 40, "largest_ellipse_km": 1.0},
+)
+
+
+def test_the_improved_scenario_burns_as_early_as_the_limit_allows(tmp_path):
+    (tmp_path / "first.toml").write_text("# kept\n" + tomlkit.dumps(SCENARIO))
+    found = improve(str(tmp_path / "first.toml"), tmp_path / "better.toml", None, 0, Watcher())[
+        "optimization"
+    ]
+    text = (tmp_path / "better.toml").read_text()
+    assert text.startswith("# kept")
+    assert_allclose(tomlkit.parse(text)["maneuvers"][0]["at_hours"] * 3600, found["free"][0]["after"])
+    better = gj.run(tmp_path / "better.toml", samples=256).summary["monte_carlo"]
+    assert 0.98 < better["maneuvers"][0]["b_plane"]["semi_major_km"] <= 1
+    assert found["saving"] > 0.3
+    with pytest.raises(ValueError, match="exists already"):
+        improve(str(tmp_path / "first.toml"), tmp_path / "better.toml", None, 0, Watcher())
+
+
+def test_every_kind_of_free_number_is_written_back_in_the_users_units():
+    marked = {"b_dot_t_km": [-7000, -6000], "periapsis_shift_hours": [-1, 1], "velocity_shift_m_s": [0, 2, 0]}
+    scenario = changed(
+        SCENARIO,
+        optimize=marked,
+        target__periapsis_time_s=None,
+        target__periapsis_epoch="2030-01-02T21:00:00",
+    )
+    source, mission = prepared(scenario)
+    values = np.array([7200, -6500, 163000, 1e-3])
+    text = source.rewritten(lambda document: Optimizing(mission).rewrite(document, values))
+    problem = prepared(tomlkit.parse(text).unwrap())[1].problem
+    goals = problem.target.goals
+    assert_allclose(
+        [problem.windows[0, 0], goals["b_dot_t"], goals["periapsis_time"], problem.x0[4]], values, rtol=1e-10
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"maneuvers__0__vary_hours": None}, "nothing is marked"),
+        ({"maneuvers__0__vary_hours": [1, 20]}, "must hold its present value"),
+        ({"maneuvers__0__vary_hours": [1, 50]}, "after the target's time"),
+        ({"dispersion": None, "execution": None}, "without errors"),
+    ],
+)
+def test_bad_marks_are_refused(changes, message):
+    with pytest.raises(ValueError, match=message):
+        Optimizing(prepared(changed(SCENARIO, **changes))[1])
