@@ -46,9 +46,10 @@ class ThirdBodies(Force):
     def acceleration(self, scene: Scene, x: State) -> Vector:
         positions, indirect = scene
         total = -jnp.sum(self.mu * indirect, axis=1)
+        r, components = x[:3], jnp.unstack(x)
         for i in range(len(self.rows)):
-            square = _square_distance(positions[:, i], x)
-            total += self.mu[i] / (square * jnp.sqrt(square)) * (positions[:, i] - x[:3])
+            square = _square_distance(positions[:, i], components)
+            total += self.mu[i] / (square * jnp.sqrt(square)) * (positions[:, i] - r)
         return total
 
     def partials(self, scene: Scene, x: State) -> Float[Array, "3 6"]:
@@ -62,7 +63,7 @@ class ThirdBodies(Force):
         return jnp.sqrt(_square_distance(scene[0], x)) - self.radius
 
 
-def _square_distance(a: Array, b: Array) -> Array:
+def _square_distance(a: Array, b: Array | Sequence[Array]) -> Array:
     """By component: in a batch, XLA does not vectorise the components of a difference of vectors."""
     return (a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.forces.base import Force
-from gltgjax.propagation.batch.loops import scan_ahead
+from gltgjax.propagation.batch.loops import again, scan_ahead
 from gltgjax.propagation.batch.mesh import BLOCK
 from gltgjax.propagation.batch.rough import impulses
 from gltgjax.propagation.batch.stormer import Memory, combine
@@ -22,11 +22,15 @@ Vary = tuple[Callable[[Any], Any], tuple[Array, ...]] | None
 
 
 class Fleet(NamedTuple):
-    """The force on every sample of a chunk, with the parameters that `vary` among them."""
+    """The force on every sample of a chunk, with the parameters that `vary` among them.
+
+    With `reverse`, reverse mode stores a force's inputs and evaluates it again.
+    """
 
     force: Force
     vary: Vary
     apart: bool
+    reverse: bool = False
 
     def each(self, method: str, scene: Any, x: States, own: bool = False, *, rough: bool = False) -> Array:
         """A method of the smooth or the rough terms for each sample, whose scene may be its `own`."""
@@ -38,7 +42,8 @@ class Fleet(NamedTuple):
                 return jnp.zeros(3 if method == "acceleration" else 0)
             return getattr(terms, method)(scene, x)
 
-        return jax.vmap(one, (-1 if own else None, -1, -1), -1)(scene, x, self.vary[1] if self.vary else ())
+        mapped = jax.vmap(one, (-1 if own else None, -1, -1), -1)
+        return (again(mapped) if self.reverse else mapped)(scene, x, self.vary[1] if self.vary else ())
 
     def step(self, past: Memory, row: Row, scale: Array) -> Memory:
         a = self.each("acceleration", row.scene, past.state(scale * row.lead))
@@ -109,7 +114,9 @@ def fly(
         reverse: Use a loop that reverse mode can differentiate. It passes over the whole padded
             table, or, given a number, over that many steps, which must be at least `mesh.steps`.
     """
-    end = traverse(Fleet(force, vary, table.mesh.apart), table, x, first, last, reverse=reverse)
+    end = traverse(
+        Fleet(force, vary, table.mesh.apart, bool(reverse)), table, x, first, last, reverse=reverse
+    )
     return end.x, end.excess, end.heights.lowest
 
 
@@ -124,7 +131,7 @@ def traverse(
     errors: bool = False,
     keep: tuple[Array, int] | None = None,
 ) -> Passage:
-    """As `fly`. `errors` records every check; `keep` is where to store each block's start, and of how many."""
+    """As `fly`. `errors` records every check; `keep` gives each block's start one of so many places."""
     capacity = len(table.blocks.scale)
     begin, end = table.mesh.starts[first], table.mesh.starts[last]
 
@@ -146,7 +153,7 @@ def traverse(
         kept = past.kept
         if keep is not None:
             kept = jax.tree.map(lambda store, new: store.at[keep[0][index]].set(new), kept, past.memory)
-        memory = (jax.checkpoint(advance, prevent_cse=False) if reverse else advance)(past.memory, block)
+        memory = (again(advance) if reverse and fleet.apart else advance)(past.memory, block)
         ring, scale = jax.lax.stop_gradient((memory.ring, block.scale))
         error = jnp.abs(scale) * jnp.sqrt(sum(combine(block.check, ring[:, k]) ** 2 for k in range(3)))
         return Passage(

@@ -1,4 +1,4 @@
-"""A scan whose body XLA can vectorise over the samples."""
+"""Loops that XLA can vectorise over the samples, and that reverse mode can afford."""
 
 from collections.abc import Callable
 from typing import Any
@@ -28,3 +28,8 @@ def scan_ahead(body: Callable[[Any, Any, Any], tuple[Any, Any]], init: Any, scen
 def map_ahead(function: Callable[[Any, Any], Any], scenes: Any, rest: Any) -> Any:
     """As `jax.lax.map` of `function(scene, other)`, in the way of `scan_ahead`."""
     return scan_ahead(lambda _, scene, other: (None, function(scene, other)), None, scenes, rest)[1]
+
+
+def again(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, for use in a loop, with reverse mode computing it again instead of storing its workings."""
+    return jax.checkpoint(function, prevent_cse=False)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from gltgjax.forces.legs import center_shift, leg_at
 from gltgjax.propagation.batch.kernel import Fleet, States, moved
+from gltgjax.propagation.batch.loops import again
 from gltgjax.propagation.batch.mesh import BLOCK
 from gltgjax.propagation.batch.stormer import Memory
 from gltgjax.propagation.batch.table import Row, Table, scenes_of_step
@@ -70,6 +71,4 @@ class Outputs(NamedTuple):
             shift = center_shift(fleet.force, leg, leg_at(fleet.force, table.epoch, time), table.epoch, time)
             return memory.state(block.scale * weights.lead) + shift[:, None]
 
-        return jax.lax.map(
-            lambda each: jax.checkpoint(branch, prevent_cse=False)(*each), (self.times, self.rows)
-        )
+        return jax.lax.map(lambda each: again(branch)(*each), (self.times, self.rows))

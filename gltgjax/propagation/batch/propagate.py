@@ -13,6 +13,7 @@ from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force
 from gltgjax.propagation.batch.kernel import Fleet, States, traverse
+from gltgjax.propagation.batch.loops import again
 from gltgjax.propagation.batch.mesh import BLOCK, Mesh
 from gltgjax.propagation.batch.outputs import Outputs
 from gltgjax.propagation.batch.pilots import pace_of, spread_of
@@ -20,11 +21,13 @@ from gltgjax.propagation.batch.planning import plan_mesh
 from gltgjax.propagation.batch.table import Table, tabulate
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.propagation.devices import CPU_CHUNK, chunk_size, map_chunks
-from gltgjax.propagation.flight import Flight, _within as within, propagate
+from gltgjax.propagation.flight import Flight, propagate
+from gltgjax.propagation.flight import _within as within
 
 _FEWEST_FOR_MESH = 32
 _STM_CHUNK = 136
 _ROUGH_CHUNK = 264  # the fewer samples there are, the fewer steps hold one's edge
+_TRACED_CHUNK = 264  # reverse mode stores something of every step
 _ADAPTIVE_CHUNK = 64
 
 
@@ -166,12 +169,12 @@ def _on_mesh(job: _Job, mesh: Mesh, x0s: np.ndarray) -> Flight:
 @eqx.filter_jit
 def _traced_on_mesh(job: _Job, mesh: Mesh, x: States) -> Flight:
     """`_on_mesh` as one program. Reverse mode keeps only each chunk's start, and flies it again."""
-    count, size, table = x.shape[1], _chunk(job, mesh), _tabulate(job, mesh)
+    count, size, table = x.shape[1], min(_chunk(job, mesh), chunk_size(_TRACED_CHUNK)), _tabulate(job, mesh)
     if count <= size:
         return _fly_chunk((job, table), x, True)
     chunks = -(-count // size)
     padded = jnp.pad(x, ((0, 0), (0, chunks * size - count)), mode="edge").reshape(6, chunks, -1)
-    one = jax.checkpoint(lambda part: _fly_chunk((job, table), part, True), prevent_cse=False)
+    one = again(lambda part: _fly_chunk((job, table), part, True))
     flights = jax.lax.map(one, padded.swapaxes(0, 1))
     return jax.tree.map(
         lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., :count], flights
@@ -186,7 +189,7 @@ def _tabulate(job: _Job, mesh: Mesh) -> Table:
 @eqx.filter_jit
 def _fly_chunk(shared: tuple[_Job, Table], x0: States, reverse: bool = False) -> Flight:
     job, table = shared
-    fleet, outputs, states, stm = Fleet(job.force, None, table.mesh.apart), None, None, None
+    fleet, outputs, states, stm = Fleet(job.force, None, table.mesh.apart, reverse), None, None, None
     if job.times is not None and job.times.size:
         elapsed, inside = within(job.t0, job.times, job.t1 - job.t0)
         outputs = Outputs.locate(table, elapsed)

@@ -49,7 +49,8 @@ class Memory(NamedTuple):
 
 def combine(weights: Array, ring: Array) -> Array:
     """Σ weights[j] ring[j], written out, because XLA makes a product of matrices several times slower."""
-    terms = [weights[j] * ring[j] for j in range(RING)]
+    # In reverse mode, indexing would make a whole padded ring of each term.
+    terms = [weight * a for weight, a in zip(jnp.unstack(weights), jnp.unstack(ring), strict=True)]
     return sum(terms[2::2], terms[0]) + sum(terms[3::2], terms[1])
 
 

@@ -56,7 +56,8 @@ class Table(eqx.Module):
 def tabulate(force: Force, mesh: Mesh, t0: ArrayLike, stops: ArrayLike) -> Table:
     """Stretch `mesh` over `stops`, in seconds after `t0`, and evaluate the force's scene at every node.
 
-    It is pure JAX, and differentiable in the force, `t0` and `stops`.
+    It is pure JAX, and differentiable in the force, `t0` and `stops`. A stop that has moved past a
+    change of centre has its state about the new centre, but the time between is flown on the planned leg.
     """
     mesh, epoch, stops = freeze(jax.tree.map(jnp.asarray, mesh)), as_float(t0), as_float(stops)
     changes = leg_changes(force, epoch)

@@ -1,0 +1,99 @@
+import json
+import os
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from gltgjax.propagation import devices
+from gltgjax.propagation.batch.propagate import propagate_batch
+from gltgjax.propagation.devices import describe_devices, map_chunks
+from tests.propagation.batch.fleets import LOW, OBLATE, dispersed
+
+
+@pytest.fixture
+def three_cores(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: {0, 1, 2}, raising=False)
+
+
+@pytest.mark.parametrize("count", [0, 1, 7, 8, 50])
+def test_any_count_goes_through_one_compiled_kernel(three_cores, count):
+    traces, done = [], []
+
+    @jax.jit
+    def kernel(scale, chunk):
+        traces.append(chunk["x"].shape)
+        return scale * chunk["x"] + chunk["k"], chunk["k"] > 3
+
+    x, k = np.random.default_rng(0).normal(size=(2, count)), np.arange(count)
+    result, flags = map_chunks(kernel, jnp.asarray(2.0), {"x": x, "k": k}, chunk=8, progress=done.append)
+    assert_array_equal(result, 2 * x + k, strict=True)
+    assert_array_equal(flags, k > 3, strict=True)
+    assert traces == [(2, 8)] and sum(done) == count
+
+
+def test_the_cores_work_at_the_same_time(three_cores):
+    meeting = threading.Barrier(3, timeout=60)
+
+    def kernel(shared, chunk):
+        if chunk[0] > 0:
+            meeting.wait()
+        return chunk
+
+    assert_array_equal(map_chunks(kernel, None, np.arange(4), chunk=1), np.arange(4))
+    assert describe_devices() == ["3 CPU cores"]
+
+
+def test_an_error_in_one_chunk_stops_the_rest_and_is_raised(three_cores):
+    calls = []
+
+    def kernel(shared, chunk):
+        calls.append(chunk[0])
+        if chunk[0] == 2:
+            raise OSError("no room")
+        return chunk
+
+    with pytest.raises(OSError, match="no room"):
+        map_chunks(kernel, None, np.arange(100_000), chunk=1)
+    assert len(calls) < 100_000
+
+
+def test_samples_of_unequal_number_are_refused():
+    with pytest.raises(ValueError, match=r"\[3, 4\]"):
+        map_chunks(None, None, (np.zeros(3), np.zeros(4)))
+
+
+ELSEWHERE = """
+import json, os, threading, jax, numpy as np
+jax.devices()
+import gltgjax
+from gltgjax.propagation import devices
+devices.CPU_CHUNK = 24
+os.sched_getaffinity = lambda pid: {0, 1}
+from gltgjax.propagation.batch.propagate import propagate_batch
+from tests.propagation.batch.fleets import LOW, OBLATE, dispersed
+meeting = threading.Barrier(2, timeout=60)
+def device_of(shared, chunk):
+    if chunk[0]:
+        meeting.wait()
+    return np.full(1, shared.device.id)
+used = devices.map_chunks(device_of, np.zeros(1), np.arange(3), chunk=1)
+states = propagate_batch(OBLATE, dispersed(LOW, 100), 0.0, 2e4).state
+print(json.dumps([sorted(set(used.tolist())), states.tolist()]))
+"""
+
+
+def test_results_do_not_depend_on_the_chunk_size_or_the_devices():
+    env = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
+    root = Path(__file__).parents[2]
+    run = subprocess.run([sys.executable, "-c", ELSEWHERE], env=env, cwd=root, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
+    used, states = json.loads(run.stdout)
+    assert used == [0, 1] and devices.CPU_CHUNK > 100
+    assert_allclose(states, propagate_batch(OBLATE, dispersed(LOW, 100), 0.0, 2e4).state, rtol=0, atol=2e-8)
