@@ -92,7 +92,8 @@ def b_plane(summary: Data) -> Iterator[Block]:
     rows = [row for stage, methods in stages for row in _compared(stage, methods, cells)]
     yield Table(["", "", "1σ ellipse (km)", "Angle (deg)", "Time σ (s)"] + ["Impact"] * sized, rows, 2)
     yield "The major axis's angle is from T towards R." + sized * (
-        " Each row is the flight with no later re-aiming; impact is the probability for a Gaussian of its ellipse."
+        " Each row is the flight with no later re-aiming;"
+        " impact is the probability for a Gaussian of its ellipse."
     )
     if not sized:
         methods, rows = statistics(summary), []

@@ -36,11 +36,13 @@ def flyby(summary: Data) -> Outline:
         Headline("Speed at infinity", f"{say.fixed(summary['v_inf_km_s'], 6)} km/s"),
     ]
     axes = [[name.upper(), *(say.fixed(x, 9) for x in axis)] for name, axis in summary["axes"].items()]
+    ascension, declination = math.atan2(s[1], s[0]), math.atan2(s[2], math.hypot(*s[:2]))
     words = (
         f"S is the {'outgoing' if summary['outgoing'] else 'incoming'} asymptote, at right ascension "
-        f"{say.degrees(math.atan2(s[1], s[0]), 3)}° and declination {say.degrees(math.atan2(s[2], math.hypot(*s[:2])), 3)}°. "
+        f"{say.degrees(ascension, 3)}° and declination {say.degrees(declination, 3)}°. "
         f"T is along S × ({', '.join(f'{x:g}' for x in summary['pole'])}), in the axes of DE440. "
-        f"B is {say.fixed(math.hypot(t, r), 3)} km long, at {say.degrees(math.atan2(r, t), 3)}° from T towards R."
+        f"B is {say.fixed(math.hypot(t, r), 3)} km long, "
+        f"at {say.degrees(math.atan2(r, t), 3)}° from T towards R."
     )
     warnings = ["The periapsis is below the surface."] * (height < 0)
     if abs(wait) > 60:
@@ -79,8 +81,8 @@ def porkchop(summary: Data) -> Outline:
     ]
     rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
     words = (
-        f"From {summary['grid'][0]:,} × {summary['grid'][1]:,} pairs of dates, on conics of under one revolution. "
-        "The total is the sum of the two speeds at infinity."
+        f"From {summary['grid'][0]:,} × {summary['grid'][1]:,} pairs of dates, "
+        "on conics of under one revolution. The total is the sum of the two speeds at infinity."
     )
     title = f"{summary['origin']} to {summary['destination']}: {CHOICES[summary['chosen']]}"
     table = Table(["", *(CHOICES[name] for name in summary["transfers"])], rows)

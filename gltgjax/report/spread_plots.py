@@ -45,7 +45,7 @@ def b_plane(result: Reported, ax: "Axes | None" = None, *, after: int | str | No
     for (name, methods), colour in zip(stages, canvas.SERIES, strict=False):
         outline = _ellipse(next(iter(methods.values())))
         # One that is lost under the aim point, or lies all outside the view, is left to its close-up.
-        if view / 40 < np.ptp(outline, axis=0).max() and np.linalg.norm(outline, axis=1).min() < 1.5 * view:
+        if view / 20 < np.ptp(outline, axis=0).max() and np.linalg.norm(outline, axis=1).min() < 1.5 * view:
             ax.plot(*(outline / size).T, color=colour, linewidth=1, label=f"{literal(name)}, {_SIGMAS}σ")
     ax.plot(*aim / size, "+", color="black", markersize=10, label="aim point")
     return _finished(ax, np.vstack([aim, flyby["impact_radius_km"] * _CIRCLE]) / size, 0.3)

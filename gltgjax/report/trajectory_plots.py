@@ -188,7 +188,7 @@ def _body(ax: "Axes", name: str, at: np.ndarray, radius: float) -> None:
     ax.add_patch(Circle(tuple(at), radius, facecolor=canvas.PALE, edgecolor=GREY, linewidth=0.8))
     if radius < width / 80:
         ax.plot(*at, "o", color=GREY, markersize=9, alpha=0.6)
-    if radius < width / 20:
+    if radius < width / 80 or at.any():
         _label(ax, name, at, GREY, 1)
 
 

@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from gltgjax.report import plots
+from tests.report import results
+
+
+@pytest.fixture
+def ax():
+    return Figure().add_subplot()
+
+
+def line(ax, label):
+    return next(each for each in ax.lines if each.get_label().startswith(label)).get_xydata()
+
+
+def test_a_tilted_circle_and_its_onward_conic_are_seen_face_on_and_anticlockwise(ax):
+    assert plots.trajectory(results.guided(), ax) is ax
+    path, onward = ax.lines[0].get_xydata(), line(ax, "onward")
+    assert np.linalg.norm([*path, *onward], axis=1) == pytest.approx(7)
+    assert (np.diff(np.unwrap(np.arctan2(*path.T[::-1]))) > 0).all()
+    assert onward[0] == pytest.approx(path[-1])
+
+
+def test_a_flyby_is_seen_close_up_from_its_body(ax):
+    plots.trajectory(results.flyby(), ax, center="moon")
+    assert np.linalg.norm(line(ax, "end")) == pytest.approx(8)
+    assert ax.patches[0].radius == pytest.approx(1.7374)
+    assert np.ptp(ax.get_xlim()) < 150
+
+
+def test_the_height_is_over_the_radius(ax):
+    assert plots.height(results.coast(), ax).lines[0].get_ydata() == pytest.approx(622)
+
+
+def test_the_b_plane_has_r_down_and_the_impact_disc_to_scale(ax):
+    plots.b_plane(results.flyby(), ax)
+    assert ax.yaxis_inverted()
+    assert ax.get_aspect() == 1
+    assert ax.patches[0].radius == pytest.approx(5.154)
+    assert line(ax, "aim").tolist() == [[-12, 5]]
+
+
+@pytest.mark.parametrize("after", ["Trim", 1, -1])
+def test_the_zoom_has_that_burns_samples_and_an_ellipse_turned_from_t_towards_r(ax, after):
+    plots.b_plane(results.flyby(), ax, after=after)
+    assert ax.lines[0].get_xydata().tolist() == [[-1, 2], [1, -3]]
+    assert line(ax, "linear")[0] == pytest.approx([6 * np.sqrt(3) / 2, 6 / 2])
+
+
+def test_the_dispersion_is_in_the_axes_of_the_end(ax):
+    plots.dispersion(results.coast(), ax, plane="tn")
+    assert ax.lines[0].get_xydata().tolist() == [[2, 3]]
+    assert line(ax, "linear").max(axis=0) == pytest.approx([9, 3])
+
+
+def test_the_histogram_marks_delta_v_99_in_metres_a_second(ax):
+    plots.delta_v(results.flyby(), ax)
+    assert line(ax, "99 %")[:, 0] == pytest.approx(10.1)
+    assert ax.patches[0].get_data().edges == pytest.approx([0, 4, 8, 12])
+
+
+def test_the_largest_source_comes_first(ax):
+    plots.error_sources(results.launch(), ax)
+    assert [bar.get_width() for bar in ax.patches] == pytest.approx([110, -10])
+    assert ax.get_yticklabels()[0].get_text() == "speed"
+
+
+def test_steering_does_not_jump_at_half_a_turn(ax):
+    assert line(plots.steering(results.guided(), ax), "right")[:, 1] == pytest.approx([0, 2, 3])
+
+
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"draw_spacecraft"}))
+def test_a_plot_without_data_says_what_it_needs_and_draws_nothing(name, ax):
+    with pytest.raises(ValueError, match=r"this result has no .* that needs"):
+        getattr(plots, name)(results.failure(), ax)
+    assert not ax.has_data()
+
+
+@pytest.mark.parametrize(
+    ("plot", "option", "message"),
+    [
+        (plots.delta_v, {"burn": 2}, "no burn 2"),
+        (plots.b_plane, {"after": "TCM"}, "'Correction', 'Trim'"),
+        (plots.trajectory, {"center": "Mars"}, "'Earth', 'Moon'"),
+        (plots.dispersion, {"plane": "rr"}, "two of the letters"),
+    ],
+)
+def test_a_bad_option_is_refused_with_the_choices(plot, option, message, ax):
+    with pytest.raises(ValueError, match=message):
+        plot(results.flyby(), ax, **option)
