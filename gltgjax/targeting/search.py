@@ -56,7 +56,7 @@ def _settled(tree: Any) -> Any:
 
     def concrete(leaf: Any) -> Any:
         value = leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else None
-        return leaf if value is None else value
+        return leaf if value is None else jnp.asarray(value, leaf.dtype)
 
     return jax.tree.map(concrete, detach(tree))
 
