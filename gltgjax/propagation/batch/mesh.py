@@ -6,15 +6,16 @@ weights are in units of their piece's length, so a mesh stays valid when a stop 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from gltgjax.core.autodiff import Frozen
 from gltgjax.propagation.batch.stormer import RAMP, RAMP_ORDERS
-from gltgjax.propagation.batch.weights import RING, weigh
+from gltgjax.propagation.batch.weights import RING, Weights, weigh
 
 BLOCK = RING // 2
 RAMP_BLOCKS = len(RAMP) // BLOCK
@@ -38,18 +39,18 @@ class Mesh(Frozen):
         apart: Whether rough forces are integrated apart from the rest, edge to edge.
     """
 
-    nodes: np.ndarray
-    lengths: np.ndarray
-    orders: np.ndarray
-    kick: np.ndarray
-    lead: np.ndarray
-    check: np.ndarray
-    bend: np.ndarray | None
-    limits: np.ndarray
-    pieces: np.ndarray
-    knots: np.ndarray
-    legs: np.ndarray
-    starts: np.ndarray
+    nodes: Any
+    lengths: Any
+    orders: Any
+    kick: Any
+    lead: Any
+    check: Any
+    bend: Any
+    limits: Any
+    pieces: Any
+    knots: Any
+    legs: Any
+    starts: Any
     apart: bool = eqx.field(static=True)
 
     def steps(self, first: int = 0, last: int = -1) -> int:
@@ -82,10 +83,7 @@ def lay_out(pieces: Sequence[Piece], fineness: ArrayLike, changes: int, apart: b
     nodes = np.concatenate(each)
     lengths = np.concatenate([np.diff(own, append=1.0) for own in each])
     orders = np.concatenate([RAMP_ORDERS[np.minimum(np.arange(len(own)), len(RAMP) - 1)] for own in each])
-    rows = np.arange(len(nodes))
-    ages = (rows - np.arange(RING)[:, None]) % RING
-    # A piece ends with a step of zero length, so each first step finds that before it.
-    weights = weigh(nodes[rows - ages] - nodes, ages, orders, np.roll(lengths, 1), lengths, bend=apart)
+    weights = _weigh_all(nodes, lengths, orders, apart)
 
     blocks = [len(own) // BLOCK for own in each]
     capacity = _LEAST_CAPACITY
@@ -117,6 +115,17 @@ def lay_out(pieces: Sequence[Piece], fineness: ArrayLike, changes: int, apart: b
         starts=np.concatenate([[0], np.cumsum(per_arc)]),
         apart=apart,
     )
+
+
+def _weigh_all(nodes: np.ndarray, lengths: np.ndarray, orders: np.ndarray, bend: bool) -> Weights:
+    """The weights of every step, some hundreds at a time, which keeps the workings small."""
+    parts = []
+    for rows in np.array_split(np.arange(len(nodes)), len(nodes) // 1024 + 1):
+        ages = (rows - np.arange(RING)[:, None]) % RING
+        # A piece ends with a step of zero length, so each first step finds that before it.
+        before, after = lengths[rows - 1], lengths[rows]
+        parts.append(weigh(nodes[rows - ages] - nodes[rows], ages, orders[rows], before, after, bend=bend))
+    return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
 
 
 def _nodes(piece: Piece, fineness: float) -> np.ndarray:

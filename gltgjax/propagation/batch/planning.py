@@ -1,6 +1,7 @@
 """Choosing a mesh for a tolerance, by flying a few pilot samples. This runs on the host."""
 
 from itertools import pairwise
+from typing import Any
 
 import jax
 import numpy as np
@@ -72,8 +73,8 @@ def _survey(
         between = np.flatnonzero((changes > min(begin, end)) & (changes < max(begin, end)))
         between = between[:: 1 if end > begin else -1]
         survey = Survey.start(starts[arc], begin)
-        for knot, time in [*((len(stops) + i, changes[i]) for i in between), (arc + 1, end)]:
-            leg = np.sum(changes <= min(begin, time))
+        for knot, time in zip([*(len(stops) + between), arc + 1], [*changes[between], end], strict=True):
+            leg = int(np.sum(changes <= min(begin, time)))
             survey, log = scout(force, epoch, leg, time, survey)
             pieces.append(Piece(arc, leg, knot, *_progress((log[:, 0] - begin), log[:, 1], time - begin)))
             begin = time
@@ -99,7 +100,7 @@ def _progress(middles: np.ndarray, ideal: np.ndarray, length: float) -> tuple[np
 
 
 @program
-def _fly_pilots(force: Force, mesh: Mesh, epoch: Array, stops: Array, starts: Array) -> tuple[Array, Array]:
+def _fly_pilots(force: Force, mesh: Mesh, epoch: Array, stops: Any, starts: Any) -> tuple[Array, Array]:
     """Each arc's end states and local errors, from its own pilots."""
     table = tabulate(force, mesh, epoch, stops)
 

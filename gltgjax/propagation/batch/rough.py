@@ -59,7 +59,7 @@ def impulses(
             more = _moments(pushes, list(points), end - begin)
             return end, early + more[0], late + more[1]
 
-        def unless_done(sums: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+        def unless_done(sums: Any, _: None) -> tuple[Any, None]:
             return jax.lax.cond(jnp.any(sums[0] < 1), stretch, lambda *same: same, *sums), None
 
         empty = jnp.zeros_like(r[0]), jnp.zeros_like(r), jnp.zeros_like(r)

@@ -123,7 +123,7 @@ def _attempt(fleet: Fleet, epoch: Scalar, end: Scalar, past: Survey) -> tuple[Su
 
 
 def _stages(fleet: Fleet, scenes: Any, push: Array, x0: States, h: Scalar) -> Float[Array, "stages 6 pilots"]:
-    def stage(rates: Array, each: tuple[Array, Array, Any]) -> tuple[Array, None]:
+    def stage(rates: Array, each: Any) -> tuple[Array, None]:
         index, coupling, scene = each
         x = x0 + h * _weighted(coupling, rates)
         a = fleet.each("acceleration", scene, x) + push

@@ -57,7 +57,7 @@ def combine(weights: Array, ring: Array) -> Array:
 class _SolverState(NamedTuple):
     memory: Memory
     times: Float[Array, " ring"]
-    count: Array
+    taken: Array
 
 
 class Stormer(diffrax.AbstractSolver):

@@ -100,4 +100,5 @@ def _shifts(force: Force, legs: Int[Array, " pieces"], epoch: Scalar, knots: Arr
     times = jnp.stack([knots[:-1], knots[1:]])
     current = jax.vmap(jax.vmap(lambda time: leg_at(force, epoch, time)))(times)
     old, new = jnp.stack([current[0], legs]), jnp.stack([legs, current[1]])
-    return jax.vmap(jax.vmap(lambda *each: center_shift(force, *each[:2], epoch, each[2])))(old, new, times)
+    shift = jax.vmap(lambda old, new, time: center_shift(force, old, new, epoch, time))
+    return jax.vmap(shift)(old, new, times)
