@@ -7,6 +7,7 @@ no tracing: the function's name, the form of its arguments, and all that the cod
 
 import contextlib
 import hashlib
+import itertools
 import os
 import pickle
 import platform
@@ -21,6 +22,7 @@ from typing import Any
 import diffrax
 import equinox as eqx
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
 
 from gltgjax.core import programs
@@ -66,13 +68,17 @@ class ProgramStore:
         key = (function.__module__, function.__qualname__, form, types)
         with self._lock:
             if key not in self._loaded:
-                path = self._folder / f"{function.__name__}-{hashlib.sha256(pickle.dumps(key)).hexdigest()[:32]}"
+                path = (
+                    self._folder / f"{function.__name__}-{hashlib.sha256(pickle.dumps(key)).hexdigest()[:32]}"
+                )
                 self._loaded[key] = _load(path) or _compile(function, options, arrays, form, path)
         executable, result_form = self._loaded[key]
         return _join(executable(*arrays), result_form)
 
 
-def _compile(function: Callable[..., Any], options: dict[str, Any], arrays: list[Any], form: Any, path: Path) -> tuple[Any, Any]:
+def _compile(
+    function: Callable[..., Any], options: dict[str, Any], arrays: list[Any], form: Any, path: Path
+) -> tuple[Any, Any]:
     result_forms = []
 
     def flat(*arrays: Any) -> list[Any]:
@@ -86,7 +92,9 @@ def _compile(function: Callable[..., Any], options: dict[str, Any], arrays: list
     # Only lowering links LAPACK's routines in, so a program that calls them is left to JAX's cache.
     if "@lapack_" not in lowered.as_text():
         with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
-            data = pickle.dumps((serialize_executable.serialize(executable), result_forms[0]))
+            # A pytree survives pickling where its bare structure, with equinox's markers in it, does not.
+            outline = _join(itertools.repeat(np.zeros(())), result_forms[0])
+            data = pickle.dumps((serialize_executable.serialize(executable), outline))
             write_whole(path, hashlib.sha256(data).digest() + data)
     return executable, result_forms[0]
 
@@ -95,9 +103,10 @@ def _load(path: Path) -> tuple[Any, Any] | None:
     with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
         stored = path.read_bytes()
         if hashlib.sha256(stored[_CHECKSUM:]).digest() == stored[:_CHECKSUM]:
-            serialized, result_form = pickle.loads(stored[_CHECKSUM:])
-            devices = jax.local_devices()[:1]
-            return serialize_executable.deserialize_and_load(*serialized, execution_devices=devices), result_form
+            serialized, outline = pickle.loads(stored[_CHECKSUM:])
+            device = jax.local_devices()[:1]
+            executable = serialize_executable.deserialize_and_load(*serialized, execution_devices=device)
+            return executable, _split(outline)[1]
     return None
 
 

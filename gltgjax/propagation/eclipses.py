@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
@@ -108,7 +108,7 @@ def _at_nodes(trajectory: Trajectory, count: int) -> tuple[np.ndarray, ...]:
     return elapsed, *(np.concatenate(column)[: len(rows)] for column in zip(*chunks, strict=True))
 
 
-@eqx.filter_jit
+@program
 def _edges(force: Force, epoch: Scalar, times: Array, states: Array) -> tuple[Array, Array, Array]:
     """The edge functions, their rates, and whether each body can cover the whole Sun."""
 

@@ -30,11 +30,11 @@ class Watcher:
 
 @dataclass(frozen=True)
 class Team:
-    """The processes that share a run. `meet(name)` waits until all of them have called it."""
+    """The processes that share a run. `meet()` waits until all of them have called it."""
 
     rank: int = 0
     size: int = 1
-    meet: Callable[[str], None] = lambda name: None
+    meet: Callable[[], None] = lambda: None
 
 
 def study_of(source: Source) -> Study:
@@ -83,11 +83,11 @@ def claimed(
         yield None
         return
     if team.rank:
-        team.meet("opened")
+        team.meet()
     with open_run(out, fingerprint=source.fingerprint(), seed=seed, lead=not team.rank) as folder:
         folder.missing(samples, max(samples, 1))  # refuses, before any work, to shrink a run
         if not team.rank:
-            team.meet("opened")
+            team.meet()
         yield folder
 
 
@@ -110,7 +110,7 @@ def sample(
     watcher.stage("Flying samples", total, total - to_fly)
     for block in blocks:
         folder.write_chunk(block.start, fly(block, watcher.advance))
-    team.meet("sampled")
+    team.meet()
     if team.rank:
         return None
     if lacking := folder.missing(samples, size):

@@ -87,29 +87,36 @@ def test_a_killed_run_resumes_to_the_same_result(shell):
     assert_same_run(shell, "killed")
 
 
-def test_two_processes_share_a_run(shell):
+def two_processes(shell, *arguments, statuses=(0, 0)):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         team = ["--coordinator", f"127.0.0.1:{probe.getsockname()[1]}", "--processes", 2]
-    both = [
-        shell.start("run", "approach.toml", "--out", "shared", "--json", *team, "--process-id", i)
-        for i in range(2)
-    ]
+    both = [shell.start("run", "approach.toml", *arguments, *team, "--process-id", i) for i in range(2)]
     try:
-        lead, other = (shell.finish(process)[0] for process in both)
+        return [shell.finish(process, status) for process, status in zip(both, statuses, strict=True)]
     finally:
         for process in both:
             process.kill()
+
+
+def test_two_processes_share_a_run(shell):
+    (lead, _), (other, _) = two_processes(shell, "--out", "shared", "--json")
     assert json.loads(lead) == assert_same_run(shell, "shared")
     assert json.loads(lead)["processes"] == 2
     assert other == ""
 
 
+def test_when_one_process_fails_the_other_says_why(shell):
+    for _, err in two_processes(shell, "--out", "unbroken", "--seed", 1, statuses=(2, 1)):
+        assert "holds the results of seed 0" in err
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_plain_run_opens_no_socket(shell):
     watched = (
-        "import atexit, os, pathlib, sys; from gltgjax.cli import app; fd = pathlib.Path('/proc/self/fd');"
-        "atexit.register(lambda: print([os.readlink(p) for p in fd.iterdir() if p.is_symlink()], file=sys.stderr));"
+        "import atexit, os, pathlib, sys; from gltgjax.cli import app;"
+        "fds = lambda: filter(pathlib.Path.is_symlink, pathlib.Path('/proc/self/fd').iterdir());"
+        "atexit.register(lambda: print(*map(os.readlink, fds()), file=sys.stderr));"
         "app()"
     )
     err = shell("run", "approach.toml", "--samples", 10, python=("-c", watched))[1]
