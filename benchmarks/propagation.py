@@ -50,6 +50,7 @@ def heyoka_flyer(tol: float, stm: bool) -> Flyer:
     """From states to rows of the final state, followed with `stm` by Φ."""
     import heyoka as hy
 
+    hy.llvm_state.set_diskcache_enabled(False)  # so that its compile time shows
     x, y, z, vx, vy, vz = hy.make_vars("x", "y", "z", "vx", "vy", "vz")
     square = hy.sum([x**2, y**2, z**2])
     pull, bulge, polar = -MU * square**-1.5, 1.5 * J2 * RADIUS**2 / square, 5 * z**2 / square
