@@ -59,9 +59,8 @@ def heyoka_flyer(tol: float, stm: bool) -> Flyer:
     system = list(zip([x, y, z, vx, vy, vz], rates, strict=True))
     width = hy.recommended_simd_size()
     equations = hy.var_ode_sys(system, hy.var_args.vars) if stm else system
-    solver = hy.taylor_adaptive_batch(
-        equations, np.ones((6, width)), tol=tol
-    )  # compact mode is slower, with Φ too
+    # Not in compact mode, which compiles sooner but flies Φ far more slowly.
+    solver = hy.taylor_adaptive_batch(equations, np.ones((6, width)), tol=tol)
     identity = np.eye(6).reshape(36, 1)
 
     def fly(states: np.ndarray) -> np.ndarray:
