@@ -144,6 +144,7 @@ def _transfer(
         "arrival_utc": str(axes[1][j]),
         "flight_time_s": times[1][j] - times[0][i],
         "transfer_angle_rad": found.angle[place],
+        "first_rate_rad_s": found.rate[place],
         "c3_km2_s2": leaving @ leaving,
         "rla_rad": np.arctan2(leaving[1], leaving[0]),
         "dla_rad": np.arctan2(leaving[2], np.hypot(*leaving[:2])),

@@ -22,12 +22,13 @@ _WRITERS: dict[Topic, Callable[[Data], Iterator[Block]]] = {
 
 def outline(summary: Data) -> Outline:
     """What there is to say about a summary. An optimisation or a replay leaves the nominal flight out."""
+    writers = _WRITERS
     if "optimization" in summary:
         headlines, writers = _optimized(summary), {Topic.OPTIMIZATION: errors_text.optimization}
     elif "replay" in summary:
         headlines, writers = _replayed(summary), {Topic.REPLAY: flight_text.replay}
     else:
-        headlines, writers = _answer(summary), _WRITERS
+        headlines = _answer(summary)
     failed = [] if summary["converged"] else [Headline("No solution", summary["status"].replace("_", " "))]
     return Outline(
         str(summary["name"]),

@@ -63,7 +63,7 @@ def porkchop(summary: Data) -> Outline:
         Headline("Plot", summary["plot"]),
     ]
     if "scenario" in summary:
-        note = f"aiming it changed the injection by {say.fixed(summary['injection_change_km_s'], 1, 1e3)} m/s"
+        note = f"its planned correction is {say.fixed(summary['correction_km_s'], 1, 1e3)} m/s"
         headlines.append(Headline("Scenario", summary["scenario"], note))
     columns = [
         {

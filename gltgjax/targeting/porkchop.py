@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from gltgjax.core.arrays import as_float
 from gltgjax.core.programs import program
-from gltgjax.core.vectors import State, Vector, cross, norm, unit
+from gltgjax.core.vectors import State, cross, norm, unit
 from gltgjax.environment.bodies import BODIES, OBLIQUITY
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.twobody.lambert import lambert
@@ -20,12 +20,13 @@ _ECLIPTIC_POLE = (0.0, -math.sin(OBLIQUITY), math.cos(OBLIQUITY))
 class Transfers(NamedTuple):
     """The velocities at infinity on `leaving` and `arriving` (km/s), NaN where Lambert's `status` is not OK.
 
-    `angle` is that swept about the Sun, from 0 to 2π.
+    `angle` is that swept about the Sun, from 0 to 2π, and `rate` (rad/s) is how fast it begins.
     """
 
     leaving: Float[Array, "departures arrivals 3"]
     arriving: Float[Array, "departures arrivals 3"]
     angle: Float[Array, "departures arrivals"]
+    rate: Float[Array, "departures arrivals"]
     status: Int[Array, "departures arrivals"]
 
 
@@ -46,13 +47,14 @@ def porkchop(
     normal = jnp.cross(r1, r2)
     sine = jnp.copysign(jnp.linalg.norm(normal, axis=-1), normal @ pole)
     angle = jnp.arctan2(sine, jnp.sum(r1 * r2, axis=-1)) % (2 * jnp.pi)
-    return Transfers(arcs.v1 - first[..., 3:], arcs.v2 - last[..., 3:], angle, arcs.status)
+    rate = jnp.linalg.norm(jnp.cross(r1, arcs.v1), axis=-1) / jnp.sum(r1**2, axis=-1)
+    return Transfers(arcs.v1 - first[..., 3:], arcs.v2 - last[..., 3:], angle, rate, arcs.status)
 
 
 @program
-def departure(v_inf: Vector, mu: ArrayLike, radius: ArrayLike) -> State:
+def departure(v_inf: ArrayLike, mu: ArrayLike, radius: ArrayLike) -> State:
     """The periapsis state, at `radius`, of the hyperbola that leaves with `v_inf` and is least inclined."""
-    speed, s = norm(v_inf), unit(v_inf)
+    speed, s = norm(as_float(v_inf)), unit(as_float(v_inf))
     ahead = unit(cross(jnp.array([0.0, 0.0, 1.0]), s))
     cosine = -1 / (1 + radius * speed**2 / mu)  # of the asymptote's true anomaly
     sine = jnp.sqrt(1 - cosine**2)

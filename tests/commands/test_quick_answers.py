@@ -96,6 +96,16 @@ def test_the_least_c3_transfer_reaches_mars_and_no_plot_is_overwritten(tmp_path)
     assert 0 < scenario["legs"][0]["from_days"] < scenario["legs"][1]["from_days"] < (t1 - t0) / 86400
 
 
+@pytest.mark.parametrize(("angle", "day"), [(140, 15), (196, 46), (250, 15)])
+def test_the_correction_is_not_half_a_turn_before_the_arrival(angle, day):
+    chosen = {"departure_utc": "2026-10-31T00:00:00", "arrival_utc": "2027-08-20T00:00:00"}
+    chosen |= {"flight_time_s": 293 * 86400, "c3_km2_s2": 9.0, "departure_v_inf_km_s": [0.0, 3.0, 0.0]}
+    chosen |= {"transfer_angle_rad": np.radians(angle), "first_rate_rad_s": np.radians(1.01) / 86400}
+    summary = {"origin": "Earth", "destination": "Mars", "chosen": "c3"}
+    summary["transfers"] = {"c3": chosen | {"arrival_speed_km_s": 2.7}}
+    assert transfer.patched_conic(summary)["burn"] == day
+
+
 def test_a_choice_at_the_edge_of_the_grid_draws_a_warning():
     early = "Earth Mars --depart 2020-04-01 2020-06-20 --arrive 2020-06-01 2020-11-08"
     text = gltgjax(f"porkchop {early} --step 10 --choose total --out a.svg")
