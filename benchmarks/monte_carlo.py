@@ -1,4 +1,4 @@
-"""The Mars Monte Carlo against `jax.vmap` of the adaptive targeter, and the cost of a campaign and of its gradient."""
+"""The Mars Monte Carlo against `jax.vmap` of the adaptive targeter; a campaign, and its gradient."""
 
 import resource
 from typing import Any
@@ -10,10 +10,9 @@ import numpy as np
 import gltgjax as gj
 from benchmarks.timing import best_time, compile_time, pinned, show
 from gltgjax.commands.run import prepared
-from gltgjax.core.programs import program
+from gltgjax.core.programs import batch_program
 
 SAMPLES, PEER_SAMPLES, CHECKED = 16384, 256, 64
-ALLOWED_MISS = 0.05  # km or s, when a sample is flown again at the tightest tolerance
 
 
 def example(name: str) -> tuple[gj.Problem, gj.Errors]:
@@ -26,7 +25,7 @@ def whole_call(name: str, samples: int = SAMPLES) -> Any:
     return gj.Campaign(*example(name)).monte_carlo(samples)
 
 
-@program
+@batch_program
 def adaptive_targeter(problem: gj.Problem, plan: gj.Plan, starts: jax.Array, tol: jax.Array) -> jax.Array:
     """Each sample coasts to the burn once, and is then targeted from the nominal's solution."""
 
@@ -38,6 +37,7 @@ def adaptive_targeter(problem: gj.Problem, plan: gj.Plan, starts: jax.Array, tol
 
 
 def worst_miss(problem: gj.Problem, starts: np.ndarray, burns: np.ndarray) -> float:
+    """In km or s, when the first samples are flown again at the tightest tolerance."""
     target, worst = problem.target, 0.0
     at, end = problem.t0 + problem.windows[0, 0], problem.t0 + target.end_time
     for x0, dv in zip(starts[:CHECKED], burns[:CHECKED], strict=True):
@@ -48,14 +48,15 @@ def worst_miss(problem: gj.Problem, starts: np.ndarray, burns: np.ndarray) -> fl
 
 
 def mars() -> dict:
-    """Ours is at the default tolerance; the peer is at the loosest that keeps it within `ALLOWED_MISS`."""
+    """Ours is at the default tolerance; the peer is at the loosest that keeps it as accurate."""
     compiling = compile_time(lambda: whole_call("mars", 256))
     (problem, _), flown = example("mars"), whole_call("mars")
     plan, starts = gj.solve(problem), flown.x0[:PEER_SAMPLES]
-    for tol in map(np.asarray, (1e-9, 1e-10, 1e-11, 1e-12)):
+    allowed = worst_miss(problem, flown.x0, flown.dv[:, 0])
+    for tol in map(np.asarray, (1e-9, 3e-10, 1e-10, 3e-11, 1e-11, 3e-12, 1e-12)):
         if (
             miss := worst_miss(problem, starts, adaptive_targeter(problem, plan, starts, tol))
-        ) < ALLOWED_MISS:
+        ) <= allowed:
             break
     with pinned():
         ours = best_time(lambda: whole_call("mars")) / SAMPLES * 1e6
@@ -65,7 +66,7 @@ def mars() -> dict:
         "ours": ours,
         "peer": peer,
         "ratio": peer / ours,
-        "our miss km": worst_miss(problem, flown.x0, flown.dv[:, 0]),
+        "our miss km": allowed,
         "peer miss km": miss,
         "failed": int(np.sum(~flown.ok)),
         "compile s": compiling,
@@ -89,7 +90,7 @@ def dv99(times: jax.Array, nominal: gj.Campaign) -> jax.Array:
 def gradient() -> dict:
     """With respect to the four burn times. The error is against central differences on the same draws."""
     nominal = gj.Campaign(*example("mars-campaign"))
-    times, slope = nominal.problem.windows[:, 0], program(jax.grad(dv99))
+    times, slope = nominal.problem.windows[:, 0], batch_program(jax.grad(dv99))
     compiling = compile_time(lambda: slope(times, nominal))
     differences = [(dv99(times + h, nominal) - dv99(times - h, nominal)) / 1200 for h in 600 * np.eye(4)]
     with pinned():

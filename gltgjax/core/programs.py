@@ -13,9 +13,11 @@ T = TypeVar("T")
 
 # Flights are hundreds of tiny operations in nested loops. XLA's passes over such loops and its newer
 # CPU code generator together double the time to compile one, and do not make it run faster.
+# The YNNPACK library, to which it hands sums, is many times slower than a loop on sums this short.
 _QUICK_ON_CPU = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
 }
 
 with jax.core.eval_context():
@@ -34,14 +36,23 @@ store: Store | None = None
 
 def program(function: Callable[P, T]) -> Callable[P, T]:
     """As `equinox.filter_jit`, and quicker to compile when called on a CPU outside any transformation."""
-    plain = eqx.filter_jit(function)
-    quick = functools.cache(lambda: eqx.filter_jit(function, compiler_options=_options()))
+    return _compiled(function, _options)
+
+
+def batch_program(function: Callable[P, T]) -> Callable[P, T]:
+    """As `program`, for a kernel over many samples, which does run faster with XLA's defaults."""
+    return _compiled(function, dict)
+
+
+def _compiled(function: Callable[P, T], options: Callable[[], dict[str, Any]]) -> Callable[P, T]:
+    nested = eqx.filter_jit(function)
+    outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=options()))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if jax.extend.core.get_opaque_trace_state() != _OUTSIDE_ANY_TRACE or jax.default_backend() != "cpu":
-            return plain(*args, **kwargs)
-        return quick()(*args, **kwargs) if store is None else store(function, _options(), args, kwargs)
+            return nested(*args, **kwargs)
+        return outermost()(*args, **kwargs) if store is None else store(function, options(), args, kwargs)
 
     return call
 

@@ -68,7 +68,7 @@ class Ephemeris(eqx.Module):
         # Links that a body shares with the centre cancel exactly here, so the Moon keeps its digits.
         links = series.chains - series.chains[self.center]
         vectors = series.evaluate(as_shape(epoch, (), "epoch"), as_shape(dt, (), "dt"))
-        return jnp.sum(links[:, :, None] * vectors, axis=1)
+        return links @ vectors
 
     def states(self, epoch: ArrayLike, dt: ArrayLike = 0.0) -> Float[Array, "bodies 6"]:
         """The positions and velocities of all the bodies (km, km/s)."""

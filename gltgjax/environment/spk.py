@@ -43,15 +43,14 @@ class Series(Frozen):
         # Subtracting the record's start before adding dt keeps the digits of dt.
         s = (2 * ((since - index * self.interval) + dt) / self.interval - 1)[:, None]
         c = self.coefficients[self.first_row + index.astype(int)]
-        # The powers of s by their binary digits: a tenth of the operations that Clenshaw's recurrence
-        # leaves to compile, in every program that holds an ephemeris.
-        exponents, powers = np.arange(c.shape[1]), jnp.ones(c.shape[:2])
-        for bit in range((c.shape[1] - 1).bit_length()):
-            powers, s = powers * jnp.where(exponents >> bit & 1 == 1, s, 1.0), s * s
+        # Estrin's scheme halves the polynomial four times. That leaves far less to compile than
+        # Clenshaw's recurrence, and no sum, which XLA hands to a slow library when it is mapped.
+        while c.shape[1] > 1:
+            c, s = c[:, ::2] + s[:, None] * c[:, 1::2], s * s
         t = epoch + dt
         weight = jnp.where((t >= self.span[0]) & (t <= self.span[1]), 1.0, jnp.nan)
         weight = weight * ((t >= self.used[0]) & (t < self.used[1]))
-        return weight[:, None] * jnp.sum(c * powers[:, :, None], axis=1)
+        return weight[:, None] * c[:, 0]
 
 
 def read_series(path: str | os.PathLike[str] | None, ids: Sequence[int], start: float, end: float) -> Series:
@@ -121,7 +120,7 @@ def _series(segments: Sequence[Any], ids: Sequence[int], start: float, end: floa
     size = _SMALLEST_TABLE
     while size < rows.sum():
         size *= 4
-    table = np.zeros((size, max(block.shape[1] for block in blocks), 3))
+    table = np.zeros((size, 2 ** (max(block.shape[1] for block in blocks) - 1).bit_length(), 3))
     for row, block in zip(first_row, blocks, strict=True):
         table[row : row + len(block), : block.shape[1]] = block
     table = _in_powers(table)

@@ -40,7 +40,7 @@ class Motion(eqx.Module):
         scene = force.scene(self.epoch, t)
         pushes = force.acceleration(scene, x)[:, None]
         if y.shape[1] > 1:
-            linear = jnp.sum(force.partials(scene, x)[:, :, None] * y[:, 1:], axis=1)
+            linear = force.partials(scene, x) @ y[:, 1:]
             if self.wrt is not None:
                 g = self._parameter_partials(self.wrt, t, x)
                 linear += jnp.pad(g, ((0, 0), (linear.shape[1] - g.shape[1], 0)))

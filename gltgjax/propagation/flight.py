@@ -150,7 +150,7 @@ def _propagate(
     )
 
 
-def _within(epoch: Scalar, t: Array, duration: Scalar) -> tuple[Array, Bool[Array, "..."]]:
+def within(epoch: Scalar, t: Array, duration: Scalar) -> tuple[Array, Bool[Array, "..."]]:
     """The seconds from `epoch` to `t`, and whether that is in the flight, to the rounding of `t`."""
     elapsed, slack = t - epoch, 4e-16 * jnp.abs(t)
     inside = (elapsed >= jnp.minimum(duration, 0) - slack) & (elapsed <= jnp.maximum(duration, 0) + slack)
@@ -159,7 +159,7 @@ def _within(epoch: Scalar, t: Array, duration: Scalar) -> tuple[Array, Bool[Arra
 
 def _states_along(force: Force, x0: State, t0: Scalar, times: Array, duration: Scalar, tol: Scalar) -> Array:
     """Fly from each requested time to the next, which needs no store of steps."""
-    elapsed, inside = _within(t0, times, duration)
+    elapsed, inside = within(t0, times, duration)
     order = jnp.argsort(jnp.abs(elapsed))
 
     def advance(past: tuple[State, Scalar], t: Scalar) -> tuple[tuple[State, Scalar], State]:
@@ -172,7 +172,7 @@ def _states_along(force: Force, x0: State, t0: Scalar, times: Array, duration: S
 
 @program
 def _states_at(trajectory: Trajectory, times: Array) -> Array:
-    elapsed, inside = _within(trajectory.epoch, times, trajectory.duration)
+    elapsed, inside = within(trajectory.epoch, times, trajectory.duration)
     rows = jnp.searchsorted(jnp.abs(trajectory.elapsed), jnp.abs(elapsed), side="right") - 1
 
     def from_node(x: State, start: Scalar, end: Scalar) -> State:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from gltgjax.core.arrays import as_float
 from gltgjax.core.autodiff import detach, tangent_of
-from gltgjax.core.programs import program
+from gltgjax.core.programs import batch_program, program
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
 from gltgjax.propagation.coast import DEFAULT_TOL
@@ -156,7 +156,7 @@ def _samples_first(samples: Samples, xp: Any) -> Samples:
     return jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0), samples)
 
 
-@program
+@batch_program
 def with_derivatives(campaign: Campaign, draws: Draws) -> Samples:
     """Fly the samples, and take their derivatives from a second flight that is dropped if none is asked for.
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from gltgjax.core.autodiff import detach, tangent_of
-from gltgjax.core.programs import program
+from gltgjax.core.programs import batch_program
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.propagation.batch.kernel import Vary, fly
 from gltgjax.uncertainty.broyden import apply, broyden, invert
@@ -30,7 +30,7 @@ from gltgjax.uncertainty.samples import Samples
 _PREVIEW_EXCESS = 1e4  # a flight that only previews the miss between burns may be this much less accurate
 
 
-@program
+@batch_program
 def fly_chunk(course: Course, draws: Draws) -> Samples:
     """The flights of some samples. It has no derivatives: `replay_chunk` supplies them."""
     return _Chunk(course, draws, reverse=False).fly(None)

@@ -122,5 +122,7 @@ def _if_any(needed: Array, function: Callable[[Vector], Array], r: Vector, other
     """`function(r)`, unless no sample of a batch needs it.
 
     The position goes in by component, because a mapped `cond` would move its batch axis to the front.
+    Reverse mode recomputes the branch, since it would otherwise store zeros for it at every step.
     """
-    return jax.lax.cond(unvmap_any(needed), lambda *r: function(jnp.stack(r)), lambda *_: otherwise, *r)
+    taken = jax.checkpoint(lambda *r: function(jnp.stack(r)), prevent_cse=False)
+    return jax.lax.cond(unvmap_any(needed), taken, lambda *_: otherwise, *r)

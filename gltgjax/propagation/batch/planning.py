@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from gltgjax.core.arrays import as_float
-from gltgjax.core.programs import program
+from gltgjax.core.programs import batch_program
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import leg_changes
 from gltgjax.propagation.batch.kernel import Fleet, traverse
@@ -99,7 +99,7 @@ def _progress(middles: np.ndarray, ideal: np.ndarray, length: float) -> tuple[np
     return grid, progress * max(_LEAST_PROGRESS / progress[-1], 1.0)
 
 
-@program
+@batch_program
 def _fly_pilots(force: Force, mesh: Mesh, epoch: Array, stops: Any, starts: Any) -> tuple[Array, Array]:
     """Each arc's end states and local errors, from its own pilots."""
     table = tabulate(force, mesh, epoch, stops)

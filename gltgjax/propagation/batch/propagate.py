@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.programs import batch_program
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force
@@ -21,8 +21,7 @@ from gltgjax.propagation.batch.planning import plan_mesh
 from gltgjax.propagation.batch.table import Table, tabulate
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.propagation.devices import CPU_CHUNK, chunk_size, map_chunks
-from gltgjax.propagation.flight import Flight, propagate
-from gltgjax.propagation.flight import _within as within
+from gltgjax.propagation.flight import Flight, propagate, within
 
 _FEWEST_FOR_MESH = 32
 _STM_CHUNK = 136
@@ -147,7 +146,7 @@ def _like_with_like(kernel: Any, shared: Any, x0s: np.ndarray, pace: np.ndarray,
     return jax.tree.map(lambda leaf: leaf[..., back], flights)
 
 
-@eqx.filter_jit
+@batch_program
 def _adaptive(job: _Job, x: States) -> Flight:
     def one(x0: Array) -> Flight:
         return propagate(job.force, x0, job.t0, job.t1, stm=job.stm, tol=job.tol, times=job.times)
@@ -166,7 +165,7 @@ def _on_mesh(job: _Job, mesh: Mesh, x0s: np.ndarray) -> Flight:
     return map_chunks(_fly_chunk, shared, x0s.T, chunk=_chunk(job, mesh))
 
 
-@eqx.filter_jit
+@batch_program
 def _traced_on_mesh(job: _Job, mesh: Mesh, x: States) -> Flight:
     """`_on_mesh` as one program. Reverse mode keeps only each chunk's start, and flies it again."""
     count, size, table = x.shape[1], min(_chunk(job, mesh), chunk_size(_TRACED_CHUNK)), _tabulate(job, mesh)
@@ -181,12 +180,12 @@ def _traced_on_mesh(job: _Job, mesh: Mesh, x: States) -> Flight:
     )
 
 
-@eqx.filter_jit
+@batch_program
 def _tabulate(job: _Job, mesh: Mesh) -> Table:
     return tabulate(job.force, mesh, job.t0, jnp.stack([0.0, job.t1 - job.t0]))
 
 
-@eqx.filter_jit
+@batch_program
 def _fly_chunk(shared: tuple[_Job, Table], x0: States, reverse: bool = False) -> Flight:
     job, table = shared
     fleet, outputs, states, stm = Fleet(job.force, None, table.mesh.apart, reverse), None, None, None
