@@ -1,7 +1,9 @@
 """Numbers in the units and to the digits that a navigator reads. A number that has no value is None."""
 
+import contextlib
 import math
 from collections.abc import Iterable, Sequence
+from datetime import datetime, timedelta
 
 from gltgjax.environment.bodies import DAY
 from gltgjax.report.outline import Data
@@ -81,7 +83,9 @@ def duration(seconds: Number) -> str:
 
 
 def date(epoch: str | None) -> str:
-    """An ISO epoch to the whole second."""
+    """An ISO epoch to the nearest second."""
+    with contextlib.suppress(ValueError):  # there is none, or it is in a leap second
+        epoch = (datetime.fromisoformat(epoch or "") + timedelta(seconds=0.5)).isoformat()
     return (epoch or "")[:19].replace("T", " ")
 
 

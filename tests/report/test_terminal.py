@@ -110,6 +110,11 @@ def test_a_long_table_is_cut_and_says_so():
     assert "960 more rows" in words(result)
 
 
+def test_a_date_is_rounded_and_a_leap_second_is_kept():
+    assert wording.date("2026-12-12T23:59:59.999") == "2026-12-13 00:00:00"
+    assert wording.date("2016-12-31T23:59:60.200") == "2016-12-31 23:59:60"
+
+
 @given(st.floats(-1e300, 1e300, allow_subnormal=False))
 def test_three_digits_read_back_to_half_a_percent(value):
     assert float(wording.rounded(value).replace(",", "")) == pytest.approx(value, rel=0.005, abs=0)
