@@ -54,9 +54,7 @@ def mars() -> dict:
     plan, starts = gj.solve(problem), flown.x0[:PEER_SAMPLES]
     allowed = worst_miss(problem, flown.x0, flown.dv[:, 0])
     for tol in map(np.asarray, (1e-9, 3e-10, 1e-10, 3e-11, 1e-11, 3e-12, 1e-12)):
-        if (
-            miss := worst_miss(problem, starts, adaptive_targeter(problem, plan, starts, tol))
-        ) <= allowed:
+        if (miss := worst_miss(problem, starts, adaptive_targeter(problem, plan, starts, tol))) <= allowed:
             break
     with pinned():
         ours = best_time(lambda: whole_call("mars")) / SAMPLES * 1e6

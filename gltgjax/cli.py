@@ -72,7 +72,9 @@ def run(
 @app.command()
 def optimize(
     scenario: Scenario,
-    out: Annotated[Path | None, typer.Option(metavar="FILE", help="NAME-optimized.toml unless given.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="NAME-optimized.toml unless given.")
+    ] = None,
     samples: Samples = None,
     seed: Seed = 0,
     as_json: Json = False,

@@ -8,6 +8,7 @@ no tracing: the function's name, the form of its arguments, and all that the cod
 import contextlib
 import hashlib
 import itertools
+import math
 import os
 import pickle
 import platform
@@ -15,6 +16,7 @@ import shutil
 import sys
 import threading
 import time
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -29,11 +31,12 @@ from gltgjax.core import programs
 from gltgjax.formats.text import write_whole
 
 _UNUSED_FOR = 30 * 86400  # s, after which the programs of another installation or machine are deleted
+_LEAST_TO_CACHE = "jax_persistent_cache_min_compile_time_secs"
 _CHECKSUM = hashlib.sha256().digest_size
 
 
 def use_cache() -> None:
-    """Keep programs in JAX's cache folder if one is set, or else in the user's. One that is not writable is skipped."""
+    """Keep programs in JAX's cache folder if one is set, or else in the user's, if it can be written."""
     if not jax.config.jax_enable_compilation_cache:
         return
     named = jax.config.jax_compilation_cache_dir
@@ -51,7 +54,7 @@ def use_cache() -> None:
     except (OSError, RuntimeError):
         return
     jax.config.update("jax_compilation_cache_dir", named or str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    jax.config.update(_LEAST_TO_CACHE, 0.0)
     programs.store = ProgramStore(folder)
 
 
@@ -87,9 +90,15 @@ def _compile(
         result_forms.append(result_form)
         return results
 
+    # A program that came from JAX's cache cannot be saved again, so this one is kept out of it.
+    flat.__name__ = f"{function.__name__}_{uuid.uuid4().hex}"
     lowered = jax.jit(flat).lower(*arrays)
-    executable = lowered.compile(options)
-    # Only lowering links LAPACK's routines in, so a program that calls them is left to JAX's cache.
+    jax.config.update(_LEAST_TO_CACHE, math.inf)
+    try:
+        executable = lowered.compile(options)
+    finally:
+        jax.config.update(_LEAST_TO_CACHE, 0.0)
+    # Only lowering links LAPACK's routines in, so a program that calls them could not be loaded.
     if "@lapack_" not in lowered.as_text():
         with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
             # A pytree survives pickling where its bare structure, with equinox's markers in it, does not.

@@ -27,7 +27,9 @@ with jax.core.eval_context():
 class Store(Protocol):
     """Runs a function from a compiled program that outlives the process, compiling it with `options` if need be."""
 
-    def __call__(self, function: Callable[..., Any], options: dict[str, Any], args: Any, kwargs: Any) -> Any: ...
+    def __call__(
+        self, function: Callable[..., Any], options: dict[str, Any], args: Any, kwargs: Any
+    ) -> Any: ...
 
 
 store: Store | None = None

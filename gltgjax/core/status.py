@@ -58,10 +58,16 @@ class Status(enum.IntEnum):
     # Launch errors
     RADIUS_NOT_REACHED = 60, "the orbit never crosses the arrival radius on that branch"
     NO_ESCAPE = 61, "the injection does not escape from the Earth"
-    SINGULAR_ELEMENTS = 62, "an orbit of the chain is circular, parabolic or not inclined, so its elements are undefined"
+    SINGULAR_ELEMENTS = (
+        62,
+        "an orbit of the chain is circular, parabolic or not inclined, so its elements are undefined",
+    )
 
     # Design
-    LIMITS_NOT_MET = 70, "no step kept the limits with under 1 % of failed samples; ease them or free more numbers"
+    LIMITS_NOT_MET = (
+        70,
+        "no step kept the limits with under 1 % of failed samples; ease them or free more numbers",
+    )
 
     @classmethod
     def names(cls, status: ArrayLike) -> np.ndarray:

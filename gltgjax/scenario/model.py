@@ -23,7 +23,7 @@ from gltgjax.scenario.surface import surface_forces
 
 @dataclass(frozen=True)
 class Model:
-    """A scenario's `force`. `bodies` are those that pull, and `legs` lists (seconds from the start, centre)."""
+    """A scenario's `force`, the `bodies` that pull, and `legs` as (seconds from the start, centre)."""
 
     force: Force
     bodies: dict[str, Body]
@@ -35,7 +35,7 @@ class Model:
 
 
 def model_of(source: Source, start: Start, forces: Forces, end: float, spare: float) -> Model:
-    """The model for a flight until `end` seconds after the start, and up to `spare` more if the ephemeris allows."""
+    """The model until `end` seconds after the start, and up to `spare` more if the ephemeris allows."""
     scenario, craft, gravity = source.scenario, source.scenario.spacecraft, forces.gravity
     bodies = _bodies(start.center, forces)
     center = bodies[start.center]

@@ -90,7 +90,7 @@ class Optimizing:
     def improve(
         self, seed: int, samples: int | None, watcher: Watcher
     ) -> tuple[dict[str, Any], np.ndarray | None]:
-        """The summary of the optimisation, and the new values unless it failed. Both ends are judged on fresh draws."""
+        """The summary, with before and after judged on fresh draws, and the new values unless it failed."""
         table, before = self.table, self.mission.campaign
         samples = table.samples if samples is None else samples
         largest = (table.largest_ellipse_km, table.largest_impact_probability)

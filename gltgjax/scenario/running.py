@@ -115,7 +115,7 @@ def sample(
         return None
     if lacking := folder.missing(samples, size):
         raise OSError(
-            f"sample {lacking[0].start} is not in {printable(folder.path)}; do all processes share that folder?"
+            f"sample {lacking[0].start} is not in {printable(folder.path)}, which all processes must share"
         )
     watcher.stage("Adding up")
     for columns in folder.chunks():

@@ -19,7 +19,7 @@ _RESULT_NAMES = {
 
 
 def store_scenario(source: Source, samples: int, folder: RunFolder) -> None:
-    """Write `scenario.toml` with copies of the files that it names. An SPK, being large, is only pointed to."""
+    """Write `scenario.toml` with copies of the files that it names; a large SPK is only pointed to."""
     names: dict[Key, str] = {}
     histories = source.histories()
     flat = all(name == Path(name).name and name not in _RESULT_NAMES and name[0] != "." for name in histories)

@@ -70,7 +70,7 @@ class Study(abc.ABC):
         self.summary["message"] = f"{message}: {status.advice}."
 
     def compare(self, sigmas: Iterable[tuple[str, float, float, float]], samples: int) -> None:
-        """Warn of each (name, linear, sampled, least that matters) that differs by more than chance allows."""
+        """Warn of each (name, linear, sampled, least gap that matters) that differs beyond chance."""
         allowed = _AGREEMENT + 4 / np.sqrt(2 * max(samples, 1))
         for name, linear, sampled, least in sigmas:
             if abs(sampled - linear) > allowed * max(linear, sampled) + least:

@@ -60,7 +60,7 @@ AnyCase = BeforeValidator(_lower)
 
 
 class Table(pydantic.BaseModel):
-    """A table of a scenario. Its fields are named in the core's units, and accept those of `formats.units`."""
+    """A table of a scenario. Its fields are named in the core's units, and accept any others."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
 

@@ -94,7 +94,7 @@ class Track:
         return found
 
     def write(self, folder: RunFolder, name: str, burn_names: list[str], masses: list[float] | None) -> None:
-        """Store the trajectory as an OEM and the start and burns as an OPM. `masses` are those between burns."""
+        """Store the flight as an OEM, and its start and burns as an OPM. `masses` hold between burns."""
         from gltgjax.formats.ccsds.messages import Maneuver, Opm, Segment, Spacecraft
         from gltgjax.formats.ccsds.writing import write_oem, write_opm
 

@@ -20,7 +20,7 @@ _ADAPTIVE_CHUNK = 64
 
 
 def linear_deviation(force: Force, x0: np.ndarray, t0: float, t1: float, errors: Errors, tol: float) -> Array:
-    """The deviation of the end state for one sigma of each error; times its transpose it is the covariance."""
+    """The deviation of the end state for one sigma of each error, a column for each."""
     return _linear_deviation(force, *map(as_float, (x0, t0, t1, tol)), errors)
 
 

@@ -22,7 +22,7 @@ _LOOKOUT_RADII = 25
 
 
 class Waypoints(NamedTuple):
-    """Points of the flight: each one's state, and the end state's derivatives by it and by the parameters from there."""
+    """States of the flight, with the end's derivatives by each, and by the parameters from there on."""
 
     state: Float[Array, "arcs 6"]
     onward: Float[Array, "arcs 6 6"]

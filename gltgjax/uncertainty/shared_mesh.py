@@ -39,7 +39,7 @@ def fly_chunk(course: Course, draws: Draws) -> Samples:
 def replay_chunk(
     course: Course, draws: Draws, commanded: Float[Array, "burns 3 samples"], steps: int
 ) -> Samples:
-    """The same flights from their solved burns, with first derivatives. The mesh has at most `steps` steps."""
+    """The same flights from their solved burns, with first derivatives, on a mesh of at most `steps`."""
     return _Chunk(course, draws, reverse=steps).fly(commanded)
 
 
