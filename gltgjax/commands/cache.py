@@ -37,9 +37,9 @@ _CHECKSUM = hashlib.sha256().digest_size
 
 def use_cache() -> None:
     """Keep programs in JAX's cache folder if one is set, or else in the user's, if it can be written."""
-    if not jax.config.jax_enable_compilation_cache:
+    if not jax.config.values["jax_enable_compilation_cache"]:
         return
-    named = jax.config.jax_compilation_cache_dir
+    named = jax.config.values["jax_compilation_cache_dir"]
     if named and "://" in named:
         return
     try:
@@ -112,9 +112,11 @@ def _load(path: Path) -> tuple[Any, Any] | None:
     with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
         stored = path.read_bytes()
         if hashlib.sha256(stored[_CHECKSUM:]).digest() == stored[:_CHECKSUM]:
-            serialized, outline = pickle.loads(stored[_CHECKSUM:])
+            (code, given, returned), outline = pickle.loads(stored[_CHECKSUM:])
             device = jax.local_devices()[:1]
-            executable = serialize_executable.deserialize_and_load(*serialized, execution_devices=device)
+            executable = serialize_executable.deserialize_and_load(
+                code, given, returned, execution_devices=device
+            )
             return executable, _split(outline)[1]
     return None
 

@@ -19,10 +19,10 @@ def improve(
 ) -> dict[str, Any]:
     """Optimise a scenario and write the improved one to `file`, which must be new. Returns the summary."""
     file = file or Path(f"{Path(scenario).stem}-optimized.toml")
-    if file.exists() or not file.parent.is_dir():
-        raise ValueError(
-            f"{printable(file)} {'exists already' if file.exists() else 'is in no folder'}; choose another --out"
-        )
+    if file.exists():
+        raise ValueError(f"{printable(file)} exists already; choose another --out")
+    if not file.parent.is_dir():
+        raise ValueError(f"{printable(file.parent)}: there is no such folder")
     seed = whole_number(seed, "seed", LARGEST_SEED)
     if samples is not None and not _FEWEST_SAMPLES <= samples <= _MOST_SAMPLES:
         raise ValueError(f"--samples must be from {_FEWEST_SAMPLES} to {_MOST_SAMPLES:,}, not {samples}")

@@ -93,7 +93,7 @@ def watched_run(
         if folder and folder.redone:
             study.warnings.append(f"Damaged samples were flown again: {', '.join(folder.redone)}.")
         result = Result(
-            summarise(study, tally, seed, team), lambda: study.details(tally), folder and folder.path
+            summarise(study, tally, seed, team), lambda: study.details(tally), folder.path if folder else None
         )
         if folder:
             watcher.stage("Writing the report")

@@ -96,7 +96,7 @@ def _zero_tangent(value: Array) -> Any:
 
 @jax.custom_jvp
 def tangent_of(value: Array) -> Array:
-    """Zero, with the first derivative of `value`, whose computation is dropped unless it is differentiated."""
+    """Zero, with the first derivative of `value`, which is computed only if it is differentiated."""
     return jnp.zeros_like(value)
 
 

@@ -14,7 +14,7 @@ T = TypeVar("T")
 # Flights are hundreds of tiny operations in nested loops. XLA's passes over such loops and its newer
 # CPU code generator together double the time to compile one, and do not make it run faster.
 # The YNNPACK library, to which it hands sums, is many times slower than a loop on sums this short.
-_QUICK_ON_CPU = {
+_QUICK_ON_CPU: dict[str, Any] = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -25,7 +25,7 @@ with jax.core.eval_context():
 
 
 class Store(Protocol):
-    """Runs a function from a compiled program that outlives the process, compiling it with `options` if need be."""
+    """Runs a function from a program that outlives the process, compiled with `options` if it is new."""
 
     def __call__(
         self, function: Callable[..., Any], options: dict[str, Any], args: Any, kwargs: Any
@@ -48,7 +48,7 @@ def batch_program(function: Callable[P, T]) -> Callable[P, T]:
 
 def _compiled(function: Callable[P, T], options: Callable[[], dict[str, Any]]) -> Callable[P, T]:
     nested = eqx.filter_jit(function)
-    outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=options()))
+    outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=options()))  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

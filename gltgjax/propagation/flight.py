@@ -139,7 +139,7 @@ def _propagate(
 
     end, states = by_forward_mode(fly, force)
     sensitivity = None
-    if wrt is not None:
+    if wrt is not None and end.sensitivity is not None:
         sensitivity = jax.vmap(ravel_pytree(wrt(force))[1])(end.sensitivity)
     trajectory = None
     if end.nodes is not None:

@@ -97,7 +97,7 @@ def plane_summary(mean: Any, covariance: np.ndarray, impact_radius: Any) -> dict
 
 
 @program
-def _plane(mean: Array, covariance: Array, radius: Array) -> tuple[Array, ...]:
+def _plane(mean: Any, covariance: Any, radius: Any) -> tuple[Array, ...]:
     return *statistics.ellipse(covariance), statistics.impact_probability(mean, covariance, radius)
 
 

@@ -41,7 +41,7 @@ def errors_of(scenario: schema.Scenario, start: Start, model: Model) -> Errors |
     """The errors that the scenario's tables switch on, or None if it has no such table."""
     knowledge = [_spread(burn.knowledge or scenario.knowledge) for burn in scenario.maneuvers]
     tables = [burn.execution or scenario.execution for burn in scenario.maneuvers]
-    execution = [table and Gates(**schema.by_stem(table)) for table in tables]
+    execution = [Gates(**schema.by_stem(table)) if table else None for table in tables]
     table = scenario.dispersion or schema.Dispersion()
     spread = _spread(table)
     if table.injection:

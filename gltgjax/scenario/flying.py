@@ -88,7 +88,7 @@ class Flying:
             "miss": closed.miss * tolerances,
             "open_loop_status": Status.names(opened.status),
             "open_loop_miss": opened.miss * tolerances,
-            "improvement": np.linalg.norm(opened.miss) / max(np.linalg.norm(closed.miss), 1e-300),
+            "improvement": np.linalg.norm(opened.miss) / np.maximum(np.linalg.norm(closed.miss), 1.0),
         }
         history = closed.history
         return summary, {

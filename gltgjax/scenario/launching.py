@@ -73,11 +73,12 @@ class Launching(Study):
                 begin = launch.epoch + launch.time_s
                 ephemeris = Ephemeris.load(["Earth"], begin, begin + _LONGEST_ESCAPE, center="Sun")
             earth = {"ephemeris": ephemeris, "epoch": launch.epoch}
+        velocity = launch.planet_velocity_km_s
         with about("launch"):
             self.transfer = Transfer(
                 launch.arrival_radius_km,
                 1 if launch.branch == "outbound" else -1,
-                planet_velocity=launch.planet_velocity_km_s,
+                planet_velocity=None if velocity is None else np.array(velocity),
                 sphere_radius=launch.sphere_radius_km,
                 **earth,
             )

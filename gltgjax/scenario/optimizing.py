@@ -99,7 +99,7 @@ class Optimizing:
             before,
             _Moved(before.problem, tuple((free.kind, free.index) for free in self.free)),
             np.array([free.value for free in self.free]),
-            tuple(np.array([free.bounds for free in self.free]).T),  # type: ignore[arg-type]
+            tuple(np.array([free.bounds for free in self.free]).T),
             limits=_Limits(*(None if limit is None else np.asarray(limit) for limit in largest)),
             samples=samples,
             seed=seed,

@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -154,8 +155,8 @@ class Injection(Table):
         return self
 
     @property
-    def sigmas(self) -> list[float]:
-        return [getattr(self, key) for key in type(self).model_fields if "_sigma_" in key]
+    def sigmas(self) -> np.ndarray:
+        return np.array([getattr(self, key) for key in type(self).model_fields if "_sigma_" in key])
 
 
 class Parameters(Table):

@@ -43,7 +43,7 @@ def start_of(source: Source) -> Start:
     epoch = initial.epoch_tdb_s if initial.epoch is None else initial.epoch
     center = initial.center and _center(initial.center, source)
     if initial.file is None:
-        return Start(epoch, center or "Earth", np.concatenate([initial.position_km, initial.velocity_km_s]))  # type: ignore[arg-type]
+        return Start(epoch, center or "Earth", np.concatenate([initial.position_km, initial.velocity_km_s]))
 
     from gltgjax.formats.ccsds.initial import initial_state
 

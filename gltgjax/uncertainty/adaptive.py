@@ -92,7 +92,7 @@ def fly_sample(
         return (x, aimed.times[k], detach((aimed.times, aimed.dv, aimed.end_time))), record
 
     begin = (x0, problem.start, detach((plan.times, plan.dv, plan.end_time)))
-    each = (jnp.arange(burns), *errors.of_burns(burns), draws.knowledge, draws.execution)
+    each: Any = (jnp.arange(burns), *errors.of_burns(burns), draws.knowledge, draws.execution)
     statuses, complete, *burned, end_times, ends, planes = jax.lax.scan(burn, begin, each)[1]
     status = statuses[jnp.argmax(statuses != Status.OK)]
     values = target.values(end_times[-1], ends[-1])

@@ -17,7 +17,7 @@ _MOST_FLIGHTS = 14
 
 
 class _Iterate(NamedTuple):
-    count: Array
+    flights: Array
     dv: Vectors
     inverse: Float[Array, "3 3 samples"]
     miss: Vectors
@@ -50,19 +50,21 @@ def broyden(
 
     def iterate(old: _Iterate) -> _Iterate:
         dv = old.dv + old.step
-        now, reliable = miss(dv, old.count < _EARLY_FLIGHTS)
+        now, reliable = miss(dv, old.flights < _EARLY_FLIGHTS)
         image = apply(old.inverse, now - old.miss)
         size, length = dot(old.step, image), dot(old.step, old.step)
         # No update across the change of stand-in, or from a step so short that it shows only rounding.
-        learn = (old.count != _EARLY_FLIGHTS) & (size > 0.1 * length) & (size < 10 * length)
+        learn = (old.flights != _EARLY_FLIGHTS) & (size > 0.1 * length) & (size < 10 * length)
         row = apply(jnp.swapaxes(old.inverse, 0, 1), old.step) / jnp.where(learn, size, jnp.inf)
         inverse = old.inverse + (old.step - image)[:, None] * row
         met = old.met | (reliable & jnp.all(jnp.abs(now) <= 1, axis=0))
         lost = ~met & ~jnp.isfinite(dot(now, now))
-        return _Iterate(old.count + 1, dv, inverse, now, jnp.where(met, 0.0, -apply(inverse, now)), met, lost)
+        return _Iterate(
+            old.flights + 1, dv, inverse, now, jnp.where(met, 0.0, -apply(inverse, now)), met, lost
+        )
 
     def unfinished(now: _Iterate) -> Array:
-        return (now.count < _MOST_FLIGHTS) & ~jnp.all(now.met | now.lost)
+        return (now.flights < _MOST_FLIGHTS) & ~jnp.all(now.met | now.lost)
 
     none, zero = jnp.zeros(guess.shape[1], bool), jnp.zeros_like(guess)
     inverse = jnp.broadcast_to(inverse[:, :, None], (3, *guess.shape))

@@ -21,11 +21,11 @@ _ADAPTIVE_CHUNK = 64
 
 def linear_deviation(force: Force, x0: np.ndarray, t0: float, t1: float, errors: Errors, tol: float) -> Array:
     """The deviation of the end state for one sigma of each error, a column for each."""
-    return _linear_deviation(force, *map(as_float, (x0, t0, t1, tol)), errors)
+    return _linear_deviation(force, errors, *map(as_float, (x0, t0, t1, tol)))
 
 
 @program
-def _linear_deviation(force: Force, x0: State, t0: Scalar, t1: Scalar, tol: Scalar, errors: Errors) -> Array:
+def _linear_deviation(force: Force, errors: Errors, x0: State, t0: Scalar, t1: Scalar, tol: Scalar) -> Array:
     end = coast(force, x0, t0, 0.0, t1 - t0, stm=True, tol=tol, wrt=errors.where)
     by_start = end.stm @ errors.start.inertial_root(x0)  # type: ignore[operator]
     return by_start if end.sensitivity is None else jnp.hstack([by_start, end.sensitivity * errors.sigmas])

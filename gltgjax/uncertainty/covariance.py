@@ -21,8 +21,8 @@ def check_covariance(matrix: Any, name: str) -> np.ndarray:
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} holds a value that is not finite")
     if (np.diag(matrix) < 0).any():
-        row = int(np.argmin(np.diag(matrix))) + 1
-        raise ValueError(f"{name} is not positive semi-definite: the variance in row {row} is negative")
+        first = np.argmin(np.diag(matrix)) + 1
+        raise ValueError(f"{name} is not positive semi-definite: the variance in row {first} is negative")
     correlation = _correlation(matrix)
     row, column = np.unravel_index(np.argmax(np.abs(correlation - correlation.T)), matrix.shape)
     if abs(correlation[row, column] - correlation[column, row]) > _ROUNDING:
@@ -90,7 +90,7 @@ def check_sigmas(sigmas: Any, name: str) -> np.ndarray:
 def _lower(covariance: np.ndarray) -> np.ndarray:
     """As `cholesky`, by way of the eigenvalues, so that a matrix that rounding made indefinite is safe."""
     values, vectors = np.linalg.eigh(_correlation(covariance))
-    upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T, mode="r")
+    upper = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T).R
     return np.sqrt(np.diag(covariance))[:, None] * upper.T * np.where(np.diag(upper) < 0, -1, 1)
 
 

@@ -83,8 +83,8 @@ def optimize(
         figures, slope, problem = np.full_like(at_start, np.nan), np.nan, problem_at(values)
         if (plan := solve(problem, guess=campaign.plan, tol=tol)).ok:
             campaign = Campaign(problem, campaign.errors, plan=plan, tol=tol)
-            figures, gradient = _descent(objective, campaign, values, draws, multipliers, scale)
-            figures, slope = np.asarray(figures), ravel_pytree(gradient)[0] * (upper - lower)
+            found, gradient = _descent(objective, campaign, values, draws, multipliers, scale)
+            figures, slope = np.asarray(found), ravel_pytree(gradient)[0] * (upper - lower)
         trail.append((figures, values, campaign))
         if progress:
             progress(1)
@@ -121,7 +121,7 @@ def _figures(objective: _Objective, flown: Samples) -> Array:
 
 @program
 def _descent(
-    objective: _Objective, campaign: Campaign, values: Any, draws: Draws, multipliers: Array, scale: Scalar
+    objective: _Objective, campaign: Campaign, values: Any, draws: Draws, multipliers: Any, scale: Any
 ) -> tuple[Array, Any]:
     """The loss and the limits, and the gradient of the augmented Lagrangian."""
 

@@ -1,20 +1,19 @@
 """Random numbers that belong to a sample, however the samples are split up."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
 _START, _PARAMETERS, _FIRST_BURN = 0, 1, 2
 
 
 class Draws(NamedTuple):
-    """Standard normal numbers with the samples on the last axis."""
+    """Standard normal numbers, as NumPy or JAX arrays with the samples on the last axis."""
 
-    start: Array | np.ndarray  # (6, samples)
-    parameters: Array | np.ndarray  # (parameters, samples)
-    knowledge: Array | np.ndarray  # (burns, 6, samples)
-    execution: Array | np.ndarray  # (burns, 3, samples)
+    start: Any  # (6, samples)
+    parameters: Any  # (parameters, samples)
+    knowledge: Any  # (burns, 6, samples)
+    execution: Any  # (burns, 3, samples)
 
 
 def draw(seed: int, samples: range, burns: int, parameters: int) -> Draws:

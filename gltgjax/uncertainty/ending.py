@@ -68,7 +68,7 @@ def fly_on(
     searching = jnp.array(False)
     if past is not None and to_event is not False:
         beyond = detach(past(target, about_target(problem, start, x)))
-        searching = to_event & (jnp.abs(beyond) > _THERE)
+        searching = (jnp.abs(beyond) > _THERE) & to_event
         reach = jnp.where(searching, -jnp.sign(beyond) * (detach(end) - problem.start), 0.0)
         end = jnp.where(to_event, start + reach, end)
         event = Event(jax.tree_util.Partial(_while, searching, _Past(past, target)), 1, target.body)

@@ -90,7 +90,7 @@ def ellipse(covariance: Float[ArrayLike, "2 2"]) -> tuple[Scalar, Scalar, Scalar
 
 def impact_radius(mu: ArrayLike, radius: ArrayLike, v_inf: ArrayLike) -> Scalar:
     """The length of B at which a hyperbola grazes the body."""
-    return radius * jnp.sqrt(1 + 2 * mu / (radius * jnp.square(v_inf)))
+    return jnp.sqrt(radius**2 + 2 * mu * radius / v_inf**2)
 
 
 def impact_probability(mean: Float[Array, "2"], covariance: Float[Array, "2 2"], radius: ArrayLike) -> Scalar:
