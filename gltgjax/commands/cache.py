@@ -68,7 +68,7 @@ class ProgramStore:
     def __call__(self, function: Callable[..., Any], options: dict[str, Any], args: Any, kwargs: Any) -> Any:
         arrays, form = _split((args, kwargs))
         types = tuple((array.shape, array.dtype.name, getattr(array, "weak_type", False)) for array in arrays)
-        key = (function.__module__, function.__qualname__, form, types)
+        key = (function.__module__, function.__qualname__, form, types, jax.local_devices()[0].id)
         with self._lock:
             if key not in self._loaded:
                 path = (

@@ -28,6 +28,7 @@ def joined(coordinator: str | None, processes: int | None, process_id: int | Non
         return
     # The processes share only files and barriers, so they need no channel for collective operations.
     jax.config.update("jax_cpu_collectives_implementation", None)
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     jax.distributed.initialize(**options)
     from jax._src.distributed import global_state  # the barriers have no public name
 

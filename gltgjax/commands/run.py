@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from gltgjax.core.arrays import as_float
-from gltgjax.formats.results.folder import RunFolder
+from gltgjax.formats.results.folder import VERSION, RunFolder
 from gltgjax.formats.results.jsonfile import plain
 from gltgjax.formats.text import FilePath, printable
 from gltgjax.scenario.running import (
@@ -90,6 +90,8 @@ def watched_run(
             tally = sample(study, samples, seed, folder, team, watcher)
         if team.rank:
             return None
+        if folder and tally and folder.version != VERSION:
+            study.warnings.append(f"Some samples may be from gltgjax {folder.version}, which began this run.")
         if folder and folder.redone:
             study.warnings.append(f"Damaged samples were flown again: {', '.join(folder.redone)}.")
         result = Result(

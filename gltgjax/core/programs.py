@@ -54,7 +54,9 @@ def _compiled(function: Callable[P, T], options: Callable[[], dict[str, Any]]) -
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         if jax.extend.core.get_opaque_trace_state() != _OUTSIDE_ANY_TRACE or jax.default_backend() != "cpu":
             return nested(*args, **kwargs)
-        return outermost()(*args, **kwargs) if store is None else store(function, options(), args, kwargs)
+        if store is None or jax.local_device_count() > 1:  # a stored program is tied to one device
+            return outermost()(*args, **kwargs)
+        return store(function, options(), args, kwargs)
 
     return call
 

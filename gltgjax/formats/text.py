@@ -50,20 +50,25 @@ def read_text(path: FilePath, *, limit: int = SIZE_LIMIT) -> str:
 
 def read_toml(path: FilePath) -> dict[str, Any]:
     """The table in a TOML file. A syntax error raises `ValueError` with the file and the line."""
-    text = read_text(path)
+    return parse_toml(read_text(path), path)[0]
+
+
+def parse_toml(text: str, path: FilePath) -> tuple[dict[str, Any], str]:
+    """As `read_toml`, from the file's `text`; also that text as it was understood."""
     try:
         try:
             table = tomllib.loads(text)
         except tomllib.TOMLDecodeError:
             # Text pasted from a web page has no-break spaces, which TOML allows only in strings.
-            table = tomllib.loads(text.replace("\xa0", " "))
+            text = text.replace("\xa0", " ")
+            table = tomllib.loads(text)
         if UNREADABLE in str(table):  # in a comment it does no harm
             raise ValueError("a key or a value is in an unknown code page; save the file as UTF-8")
     except RecursionError:
         raise ValueError(f"{printable(path)}: brackets are nested too deeply") from None
     except ValueError as error:
         raise ValueError(f"{printable(path)}{_toml_cause(str(error), text)}") from None
-    return table
+    return table, text
 
 
 def printable(name: object) -> str:

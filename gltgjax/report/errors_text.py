@@ -162,7 +162,7 @@ def optimization(summary: Data) -> Iterator[Block]:
     limits, rows = found["limits"], []
     figures: list[tuple[str, str, Callable[[say.Number], str], say.Number]] = [
         ("Delta-v 99 (m/s)", "dv99_km_s", say.speed, None),
-        ("Last 1σ ellipse (km)", "semi_major_km", say.spread, limits.get("largest_ellipse")),
+        ("Last 1σ ellipse (km)", "semi_major_km", say.spread, limits.get("largest_ellipse_km")),
         (
             "Worst impact probability",
             "impact_probability",

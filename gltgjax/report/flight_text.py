@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 
+from gltgjax.formats.units import keyed
 from gltgjax.report import wording as say
 from gltgjax.report.outline import Block, Data, Table
 
@@ -35,21 +36,32 @@ def burns(summary: Data) -> Iterator[Block]:
 def goals(summary: Data) -> Iterator[Block]:
     if "target" not in summary:
         return
-    sigmas, rows = summary.get("monte_carlo", {}).get("target_sigma"), []
-    for k, row in enumerate(summary["target"]["rows"]):
+    target, sampled, rows = summary["target"], summary.get("monte_carlo", {}).get("goals"), []
+    stated = target.get("goals", [])
+    if {goal["name"] for goal in stated} == {row["name"] for row in target["rows"]}:
+        stated = []
+
+    def sigma(goal: Data) -> list[str]:
+        key = keyed(goal["name"], goal["unit"])
+        return [say.rounded(sampled[key]["sigma"], 3, say.goal(goal)[1])] if sampled else []
+
+    for row in target["rows"]:
         label, scale = say.goal(row)
         decimals = min(max(math.ceil(-math.log10((row["tolerance"] or 1) * scale) - 1e-9), 0), 9)
         rows.append(
             [label]
             + [say.fixed(row[key], decimals, scale) for key in ("wanted", "achieved")]
             + [say.rounded(row[key], 2, scale) for key in ("miss", "tolerance")]
-            + ([say.rounded(sigmas[k], 3, scale)] if sigmas else [])
+            + ([] if stated else sigma(row))
         )
     where = f"At {say.body(summary['target']['body'])}"
-    if stated := summary["target"].get("goals"):
-        yield Table([where, "Wanted", "Achieved"], [_stated(goal) for goal in stated])
+    spread = ["Sampled σ"] * bool(sampled)
+    if stated:
+        yield Table(
+            [where, "Wanted", "Achieved", *spread], [[*_stated(goal), *sigma(goal)] for goal in stated]
+        )
     header = ["Solved for as" if stated else where, "Wanted", "Achieved", "Miss", "Allowed"]
-    yield Table(header + ["Sampled σ"] * bool(sigmas), rows)
+    yield Table(header if stated else header + spread, rows)
 
 
 def trajectory(summary: Data) -> Iterator[Block]:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from gltgjax.core.programs import program
-from gltgjax.formats.units import keyed
+from gltgjax.scenario.goals import goals_of
 from gltgjax.scenario.study import STATE_KEYS, first_columns, named
 from gltgjax.scenario.tally import Columns, Tally
 from gltgjax.targeting.target import Target
@@ -28,10 +28,6 @@ def burn_keys(burn: int) -> list[str]:
     return [f"dv{burn}_{axis}_km_s" for axis in "xyz"]
 
 
-def row_keys(target: Target) -> list[str]:
-    return [keyed(*row) for row in target.rows]
-
-
 def columns_of(samples: Samples, target: Target) -> Columns:
     """One row for each sample, as stored."""
     columns = first_columns(np.asarray(samples.status), np.asarray(samples.x0))
@@ -43,7 +39,12 @@ def columns_of(samples: Samples, target: Target) -> Columns:
         if samples.b_plane is not None:
             columns |= named(samples.b_plane[:, k], plane_keys(k + 1))
     end = named(samples.state, (key.format("_end") for key in STATE_KEYS))
-    return columns | named(samples.values, row_keys(target)) | {"end_s": np.asarray(samples.end_time)} | end
+    return (
+        columns
+        | {goal.key: goal.achieved for goal in goals_of(target, samples.achieved)}
+        | {"end_s": np.asarray(samples.end_time)}
+        | end
+    )
 
 
 def linear_budget(linear: Linear, planned: np.ndarray) -> dict[str, Any]:

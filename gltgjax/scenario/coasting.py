@@ -34,7 +34,7 @@ class Coasting(Study):
             self.start, self.model, np.zeros(0), np.zeros((0, 3)), self.duration, self.scenario.tol
         )
         self.flight = (self.model.force, self.start.state, self.start.t0, self.start.t0 + self.duration)
-        self.warnings += self.start.notes
+        self.warnings += [*self.start.notes, *self.model.notes]
 
     def solve(self) -> None:
         start, flight = self.start, propagate(*self.flight, tol=self.scenario.tol)

@@ -12,8 +12,8 @@ from gltgjax.formats.results.folder import RunFolder
 from gltgjax.propagation.devices import chunk_size
 from gltgjax.scenario import budget
 from gltgjax.scenario.dispersion import errors_of
-from gltgjax.scenario.goals import stated_goals
-from gltgjax.scenario.problem import burn_names, problem_of, target_body
+from gltgjax.scenario.goals import goal_keys, stated_goals
+from gltgjax.scenario.problem import burn_names, problem_of
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.start import start_of
 from gltgjax.scenario.study import Progress, Sampler, Study
@@ -35,8 +35,7 @@ class Mission(Study):
         super().__init__(source)
         scenario = self.scenario
         self.start, self.names = start_of(source), burn_names(scenario)
-        self.problem, self.model = problem_of(source, self.start, scenario.forces)
-        self.body = target_body(scenario, self.model)
+        self.problem, self.model, self.body = problem_of(source, self.start, scenario.forces)
         self.errors = errors_of(scenario, self.start, self.model)
         self.dispersed = self.errors is not None
         self.mass = mass_of(source, self.start)
@@ -48,7 +47,11 @@ class Mission(Study):
             from gltgjax.scenario.flying import Flying
 
             self.flying = Flying(source, self.start)
-        self.warnings += self.start.notes
+            if self.dispersed:
+                self.warnings.append(
+                    "The dispersed flights are impulsive; only the nominal is flown with the engine."
+                )
+        self.warnings += [*self.start.notes, *self.model.notes]
 
     def solve(self) -> None:
         start, tol = self.start, self.scenario.tol
@@ -59,8 +62,14 @@ class Mission(Study):
             "iterations": plan.iterations,
         }
         self.summary["target"] = {"body": self.body, "rows": self._rows()}
-        if not plan.ok:
+        within = self.scenario.target.within_s if self.scenario.target else None
+        if not plan.ok or plan.end_time > (within or np.inf):
             self.summary["maneuvers"] = [{"name": name, "at_s": None, "dv_km_s": None} for name in self.names]
+            if plan.ok:
+                self.fail(
+                    Status.EVENT_NOT_FOUND, f"The arrival is at {plan.end_time:.6g} s, after target.within_s"
+                )
+                return
             disc = self._aimed_into_disc()
             self.fail(Status.IMPACT if disc else plan.status, self._residual() + disc)
             return
@@ -75,8 +84,7 @@ class Mission(Study):
             | {"mu_km3_s2": self.model.bodies[self.body].mu},
             "lowest_km": plan.lowest,
         }
-        if not self.problem.target.goals.keys() <= {name for name, _ in self.problem.target.rows}:
-            self.summary["target"]["goals"] = stated_goals(self.problem.target, solved.end_time, solved.state)
+        self.summary["target"]["goals"] = stated_goals(self.problem.target, solved.end_time, solved.state)
         if is_flyby(self.problem.target):
             radius = {"body_radius_km": self.model.bodies[self.body].radius}
             self.summary["flyby"] = jax.device_get(_flyby(self.problem.target, solved.state)) | radius
@@ -102,9 +110,7 @@ class Mission(Study):
 
     def tally(self, samples: int) -> Tally:
         numbers = range(1, len(self.names) + 1)
-        groups = {f"dv{k}": budget.burn_keys(k) for k in numbers} | {
-            "rows": budget.row_keys(self.problem.target)
-        }
+        groups = {f"dv{k}": budget.burn_keys(k) for k in numbers} | {"goals": goal_keys(self.problem.target)}
         if "flyby" in self.summary:
             groups |= {f"after{k}": budget.plane_keys(k) for k in numbers}
         return Tally(samples, len(numbers), groups)
@@ -131,12 +137,13 @@ class Mission(Study):
                         (label.format(name), linear["b_plane"][key], sampled["b_plane"][key], floor)
                     )
         self.compare(sigmas, tally.samples - tally.statuses.total())
-        rows = tally.moments["rows"]
+        goals = tally.moments["goals"]
+        spreads = np.sqrt(np.maximum(np.diag(goals.covariance), 0))
+        each = zip(goal_keys(self.problem.target), goals.mean, spreads, strict=True)
         return {
             "propellant99_kg": self._propellant(tally.total.summary()["dv99_km_s"]),
             "maneuvers": burns,
-            "target_mean": rows.mean,
-            "target_sigma": np.sqrt(np.maximum(np.diag(rows.covariance), 0)),
+            "goals": {key: {"mean": mean, "sigma": sigma} for key, mean, sigma in each},
         }
 
     def replay(self, sample: int, seed: int) -> dict[str, Any]:

@@ -29,6 +29,7 @@ class Model:
     bodies: dict[str, Body]
     legs: list[tuple[float, str]]
     ephemeris: Ephemeris | None
+    notes: list[str]
 
     def center_at(self, elapsed: float) -> str:
         return next(center for since, center in reversed(self.legs) if since <= max(elapsed, 0))
@@ -75,7 +76,11 @@ def model_of(source: Source, start: Start, forces: Forces, end: float, spare: fl
     force = functools.reduce(operator.add, terms)
     if moves:
         force = Legs(force, [(start.t0 + since, name) for since, name in legs[1:]])
-    return Model(force, bodies, legs, ephemeris)
+    tilted = center.name in BODIES and center.name != "Earth" and any(gravity.j) and gravity.pole is None
+    note = (
+        f"The zonal field of {center.name} is about the z axis, the Earth's pole; give forces.gravity.pole."
+    )
+    return Model(force, bodies, legs, ephemeris, [note] * tilted)
 
 
 def pulling(name: str, bodies: dict[str, Body], key: str) -> str:
@@ -105,6 +110,10 @@ def _bodies(center: str, forces: Forces) -> dict[str, Body]:
 def _ephemeris(
     source: Source, start: Start, forces: Forces, names: list[str], end: float, spare: float
 ) -> Ephemeris:
+    if start.center not in BODIES:
+        raise ValueError(
+            f"initial.center: other bodies and sunlight need a centre in the ephemeris, not {start.center!r}"
+        )
     if start.epoch is None:
         raise ValueError("initial.epoch is missing: other bodies and sunlight need a date")
     path = None if forces.ephemeris is None else source.find(forces.ephemeris)

@@ -109,6 +109,13 @@ class Optimizing:
         watcher.stage("Judging on fresh draws")
         fresh, values = range(samples, samples + max(samples, _JUDGING_SAMPLES)), np.asarray(design.values)
         old, new = _judged(before, fresh, seed), _judged(design.campaign, fresh, seed)
+        if design.ok and not new["dv99_km_s"] < old["dv99_km_s"]:
+            cause = (
+                "The start did not keep the limits"
+                if np.any(design.excesses[0] > 0)
+                else "No better design was found"
+            )
+            self.mission.warnings.append(f"{cause}, and on fresh draws delta-v 99 is no lower than before.")
         summary = {
             "samples": samples,
             "judging_samples": len(fresh),
@@ -122,7 +129,9 @@ class Optimizing:
                 }
                 for free, value in zip(self.free, values, strict=True)
             ],
-            "limits": schema.by_stem(table, ("largest_ellipse_km", "largest_impact_probability")),
+            "limits": table.model_dump(
+                include=set(table.given("largest_ellipse_km", "largest_impact_probability"))
+            ),
             "before": old,
             "after": new,
             "saving": 1 - new["dv99_km_s"] / old["dv99_km_s"] if np.isfinite(old["dv99_km_s"]) else None,

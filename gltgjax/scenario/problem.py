@@ -1,5 +1,6 @@
 """The targeting problem of a scenario."""
 
+import math
 from typing import Any
 
 from gltgjax.environment.bodies import DAY
@@ -8,6 +9,7 @@ from gltgjax.scenario.messages import about
 from gltgjax.scenario.model import Model, model_of, pulling
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.start import Start
+from gltgjax.targeting.posing import B_PLANE_GOALS
 from gltgjax.targeting.problem import Maneuver, Problem
 from gltgjax.targeting.target import Target
 
@@ -18,15 +20,14 @@ def burn_names(scenario: schema.Scenario) -> list[str]:
     return [burn.name or f"burn {number}" for number, burn in enumerate(scenario.maneuvers, 1)]
 
 
-def target_body(scenario: schema.Scenario, model: Model) -> str:
-    """The body that the goals are about: the last centre unless one is named."""
-    assert scenario.target is not None
-    return pulling(scenario.target.body or model.legs[-1][1], model.bodies, "target.body")
-
-
-def problem_of(source: Source, start: Start, forces: schema.Forces) -> tuple[Problem, Model]:
+def problem_of(source: Source, start: Start, forces: schema.Forces) -> tuple[Problem, Model, str]:
+    """The problem under these `forces`, their model, and the name of the body that the goals are about."""
     scenario, table = source.scenario, source.scenario.target
     assert table is not None
+    if all(burn.cleanup for burn in scenario.maneuvers):
+        raise ValueError(
+            "maneuvers: every one is a cleanup, which is zero in the plan; the first should not be"
+        )
     maneuvers, times = [], []
     for number, burn in enumerate(scenario.maneuvers, 1):
         at = burn.at_s if burn.epoch is None else start.elapsed(burn.epoch, f"maneuvers[{number}].epoch")
@@ -43,11 +44,23 @@ def problem_of(source: Source, start: Start, forces: schema.Forces) -> tuple[Pro
         goals["periapsis_time"] = start.elapsed(getattr(table, key), f"target.{key}")
     arrival = goals["periapsis_time"] if goals["at"] is None else goals["at"]
     end = max(*times, arrival or 0.0)
-    spare = end / 4 if arrival is not None else _HORIZON if table.within_s is None else table.within_s - end
+    if table.within_s is not None and (arrival is not None or table.within_s <= end):
+        raise ValueError(
+            "target.within_s is for an arrival whose time is free, and must be after the last burn"
+        )
+    spare = (
+        end / 4
+        if arrival is not None
+        else _HORIZON
+        if table.within_s is None
+        else 1.25 * table.within_s - end
+    )
 
     model = model_of(source, start, forces, end, spare)
-    body = model.bodies[target_body(scenario, model)]
-    elsewhere = any(center != body.name for _, center in model.legs)
+    arrives = arrival is None and goals.keys() & {*B_PLANE_GOALS, "periapsis_radius", "altitude"}
+    center = model.center_at(math.inf if arrives else end)
+    body = model.bodies[pulling(table.body or center, model.bodies, "target.body")]
+    elsewhere = model.ephemeris and (table.body or len(model.legs) > 1)
     with about("target"):
         target = Target(
             body.mu,
@@ -59,4 +72,4 @@ def problem_of(source: Source, start: Start, forces: schema.Forces) -> tuple[Pro
             **goals,
         )
     with about("maneuvers"):
-        return Problem(model.force, start.state, start.t0, maneuvers, target), model
+        return Problem(model.force, start.state, start.t0, maneuvers, target), model, body.name

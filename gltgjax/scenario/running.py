@@ -1,12 +1,11 @@
 """Running a scenario: the nominal work, then the samples in blocks, stored as they finish."""
 
 import contextlib
-import importlib.metadata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from gltgjax.formats.results.folder import FORMAT, RunFolder, open_run
+from gltgjax.formats.results.folder import FORMAT, VERSION, RunFolder, open_run
 from gltgjax.formats.results.jsonfile import plain
 from gltgjax.formats.text import FilePath, printable
 from gltgjax.propagation.devices import describe_devices
@@ -135,6 +134,6 @@ def summarise(study: Study, tally: Tally | None, seed: int, team: Team) -> dict[
             "warnings": study.warnings,
             "devices": describe_devices(),
             "processes": team.size,
-            "version": importlib.metadata.version("gltgjax"),
+            "version": VERSION,
         }
     )

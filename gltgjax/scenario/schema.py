@@ -82,7 +82,7 @@ class Air(Table):
     cd: NotNegative | None = None
     area_m2: NotNegative | None = None
     density_scale: NotNegative = 1.0
-    table: Annotated[list[Annotated[list[Number], sized(2)]], Field(max_length=1000)] | None = None
+    table_km_kg_m3: Annotated[list[Annotated[list[Number], sized(2)]], Field(max_length=1000)] | None = None
 
 
 class Spacecraft(Table):
@@ -126,8 +126,9 @@ class StateError(Table):
     def _one_form(self) -> Self:
         for key in ("position_sigma_km", "velocity_sigma_km_s", "correlation"):
             self.one_of(key, "covariance")
-        if self.correlation is not None and not self.given("position_sigma_km", "velocity_sigma_km_s"):
-            raise ValueError("correlation needs position_sigma_km and velocity_sigma_km_s")
+        if self.covariance is None and not self.given("position_sigma_km", "velocity_sigma_km_s"):
+            for key in {"correlation", "frame"} & self.model_fields_set:
+                raise ValueError(f"{key} has no meaning without position_sigma_km or velocity_sigma_km_s")
         return self
 
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from gltgjax.formats.plates.description import beside
-from gltgjax.formats.text import read_text, read_toml
+from gltgjax.formats.text import parse_toml, printable, read_text
 from gltgjax.scenario.schema import Scenario
-from gltgjax.scenario.shipped import example
+from gltgjax.scenario.shipped import example, examples
 from gltgjax.scenario.table import validated
 
 Given = str | os.PathLike[str] | Mapping[str, Any]
@@ -28,11 +28,12 @@ _FILE_KEYS: tuple[Key, ...] = (
 
 @dataclass(frozen=True)
 class Source:
-    """A checked scenario. `data` is as the user wrote it, and `path` is None for a dict."""
+    """A checked scenario. `data` is as the user wrote it. A dict has no `path` and no `text`."""
 
     scenario: Scenario
     data: dict[str, Any]
     path: Path | None
+    text: str
 
     @property
     def name(self) -> str:
@@ -76,11 +77,7 @@ class Source:
         """The scenario as TOML, with its comments, after `edit` has changed the document in place."""
         import tomlkit
 
-        document = tomlkit.document()
-        if self.path is None:
-            document.update(self.data)
-        else:
-            document = tomlkit.parse(read_text(self.path).replace("\xa0", " "))
+        document = tomlkit.parse(self.text if self.path else tomlkit.dumps(self.data))
         edit(document)
         return tomlkit.dumps(document)
 
@@ -88,15 +85,18 @@ class Source:
 def load(given: Given) -> Source:
     """Read and check a scenario. A file of that name is preferred to an example."""
     if isinstance(given, Mapping):
-        path, data = None, _plain(given, 0)
+        path, data, text = None, given, ""
     elif isinstance(given, str | os.PathLike):
         path = Path(given)
+        if (inside := path / "scenario.toml").is_file() and str(given) not in examples():
+            raise ValueError(f"{printable(path)} is a folder; its scenario is {printable(inside)}")
         if not path.is_file() and len(path.parts) == 1 and not path.suffix:
             path = example(str(given))
-        data = _plain(read_toml(path), 0)
+        data, text = parse_toml(read_text(path), path)
     else:
         raise ValueError(f"a scenario is a path, an example's name or a dict, not {type(given).__name__}")
-    return Source(validated(Scenario, data), data, path)
+    plain = _plain(data, 0)
+    return Source(validated(Scenario, plain), plain, path, text)
 
 
 def put(document: Any, key: Key, value: Any) -> None:

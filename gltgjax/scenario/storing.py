@@ -33,7 +33,7 @@ def store_scenario(source: Source, samples: int, folder: RunFolder) -> None:
     def edit(document: Any) -> None:
         for key, name in names.items():
             put(document, key, name)
-        if samples or "dispersion" in document:
-            document.setdefault("dispersion", {})["samples"] = samples
+        if "dispersion" in document:
+            document["dispersion"]["samples"] = samples
 
     folder.write("scenario.toml", source.rewritten(edit))

@@ -59,7 +59,7 @@ def surface_forces(
     if drag := craft.drag:
         with about("spacecraft.drag"):
             shape: Any = {"radius": center.radius, "flattening": center.flattening, "pole": pole}
-            atmosphere = Atmosphere(drag.table, body=center.name, scale=drag.density_scale, **shape)
+            atmosphere = Atmosphere(drag.table_km_kg_m3, body=center.name, scale=drag.density_scale, **shape)
         air: Any = {"mass": mass, "cd": needed("drag.cd", drag.cd, "cd"), "atmosphere": atmosphere}
         if plates and ephemeris and drag.area_m2 is None:
             terms.append(PlateDrag(ephemeris, plates, **air))

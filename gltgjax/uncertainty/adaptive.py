@@ -95,9 +95,9 @@ def fly_sample(
     each: Any = (jnp.arange(burns), *errors.of_burns(burns), draws.knowledge, draws.execution)
     statuses, complete, *burned, end_times, ends, planes = jax.lax.scan(burn, begin, each)[1]
     status = statuses[jnp.argmax(statuses != Status.OK)]
-    values = target.values(end_times[-1], ends[-1])
+    achieved = target.achieved(end_times[-1], ends[-1])
     radius = grazing_radius(target, ends[-1]) if is_flyby(target) else None
-    flown = (*burned, end_times[-1], ends[-1], values, planes, radius)
+    flown = (*burned, end_times[-1], ends[-1], achieved, planes, radius)
     usable = jnp.all(complete) & ((status == Status.OK) | (status == Status.IMPACT))
     return Samples(status, x0, *jax.tree.map(lambda leaf: jnp.where(usable, leaf, jnp.nan), flown))
 

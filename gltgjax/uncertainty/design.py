@@ -84,12 +84,13 @@ def optimize(
         if (plan := solve(problem, guess=campaign.plan, tol=tol)).ok:
             campaign = Campaign(problem, campaign.errors, plan=plan, tol=tol)
             found, gradient = _descent(objective, campaign, values, draws, multipliers, scale)
-            figures, slope = np.asarray(found), ravel_pytree(gradient)[0] * (upper - lower)
+            figures, slope = np.array(found), ravel_pytree(gradient)[0] * (upper - lower)
         trail.append((figures, values, campaign))
         if progress:
             progress(1)
         if not (np.isfinite(figures).all() and np.isfinite(slope).all()):
             if not step:
+                figures[0] = np.nan  # there is no way on from here, which must not pass for a minimum
                 break
             here = (here + last_good) / 2
             continue

@@ -22,7 +22,7 @@ class Samples(eqx.Module):
         commanded, dv: Each burn as it was aimed, and as it was flown (km/s).
         end_time, state: When the flight ends, and its state about the target body then. For a
             B-plane that is at the sample's own closest approach.
-        values: The rows of the target, as achieved.
+        achieved: The value of each of the target's goals there, by name.
         b_plane: B·T, B·R and the time of periapsis that each burn leads to, without the cleanup
             burns after it. None unless the target is a flyby.
         impact_radius: The length of B at which the sample would graze the body; None likewise.
@@ -37,7 +37,7 @@ class Samples(eqx.Module):
     dv: Float[Array, "samples burns 3"]
     end_time: Float[Array, " samples"]
     state: Float[Array, "samples 6"]
-    values: Float[Array, "samples rows"]
+    achieved: dict[str, Array]
     b_plane: Float[Array, "samples burns 3"] | None
     impact_radius: Float[Array, " samples"] | None
 

@@ -68,9 +68,9 @@ class _Chunk:
         if planes is not None:
             planes = planes.at[-1].set(jax.vmap(b_plane, (None, 0, -1), -1)(target, end_time, state))
             radius = jax.vmap(grazing_radius, (None, -1))(target, state)
-        values = jax.vmap(target.values, (0, -1), -1)(end_time, state)
+        achieved = jax.vmap(target.achieved, (0, -1), -1)(end_time, state)
         times = jnp.broadcast_to(course.times[course.burns, None], (len(course.burns), len(status)))
-        flown = (times, *burned, end_time, state, values, planes, radius)
+        flown = (times, *burned, end_time, state, achieved, planes, radius)
         usable = (status == Status.OK) | (status == Status.IMPACT)
         return Samples(status, x0, *jax.tree.map(lambda leaf: jnp.where(usable, leaf, jnp.nan), flown))
 

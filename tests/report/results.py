@@ -84,7 +84,13 @@ def flyby(name="Correction"):
         monte_carlo=budget(
             0.0101, samples=1000, failed=3, failures={"impact": 3}, seed=7, propellant99_kg=10.5
         )
-        | {"dv99_interval_km_s": [0.0099, 0.0107], "target_mean": [-12000, 5000], "target_sigma": [2.1, 1.1]}
+        | {
+            "dv99_interval_km_s": [0.0099, 0.0107],
+            "goals": {
+                "b_dot_t_km": {"mean": -12000, "sigma": 2.1},
+                "b_dot_r_km": {"mean": 5000, "sigma": 1.1},
+            },
+        }
         | {"maneuvers": [budget(0.01, **sampled, b_plane=plane(size, 1.1)) for size in (41, 2.1)]},
         warnings=[f"Something about {name}."],
     )
@@ -175,7 +181,7 @@ def optimized():
         "samples": 500,
         "judging_samples": 10000,
         "free": [free],
-        "limits": {"largest_ellipse": 12.5},
+        "limits": {"largest_ellipse_km": 12.5},
         "before": figures | {"dv99_km_s": 0.02},
         "after": figures | {"dv99_km_s": 0.015},
         "saving": 0.25,

@@ -13,7 +13,7 @@ APPROACH = {
         "position_km": [-5e5, 7000, 3000],
         "velocity_km_s": [3, 0, 0],
     },
-    "forces": {"gravity": {"j": [1.96e-3]}},
+    "forces": {"gravity": {"j": [1.96e-3], "pole": [0, 0, 1]}},
     "maneuvers": [{"at_s": 2e4}],
     "target": {"b_dot_t_km": -6800, "b_dot_r_km": -2900, "periapsis_time_s": 1.62e5},
     "dispersion": {"position_sigma_km": 30, "velocity_sigma_m_s": 0.5, "samples": 1000},

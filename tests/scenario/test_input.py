@@ -54,6 +54,9 @@ NO_SIGMAS = {"dispersion__position_sigma_km": None, "dispersion__velocity_sigma_
         ({"maneuvers": {"at_s": 1}}, r"each headed \[\[maneuvers\]\]"),
         ({"maneuvers": None}, "maneuvers is missing"),
         ({"target": None}, "target is missing"),
+        ({"maneuvers__0__cleanup": True}, "every one is a cleanup"),
+        ({"target__periapsis_epoch": None, "target__within_days": 5}, "within_s .* after the last burn"),
+        ({"dispersion": {"frame": "rtn", "injection": {}}}, "frame has no meaning"),
         ({"format": 2}, "upgrade gltgjax"),
         (
             {"dispersion__velocity_sigma_m_s": [2, -2, 2]},
@@ -90,6 +93,24 @@ def test_bad_input_names_the_key_and_the_cause(changes, message):
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         gj.run(**arguments)
+
+
+@pytest.mark.parametrize(
+    ("target", "body", "ending"),
+    [
+        ({"at_days": 100, "r_km": 2e8}, "Sun", "fixed"),
+        ({"c3_km2_s2": -700}, "Sun", "burn"),
+        ({"periapsis_radius_km": 4000}, "Mars", "periapsis"),
+    ],
+)
+def test_the_target_body_is_the_centre_of_its_time_unless_given(target, body, ending):
+    mission = prepared(changed("mars", target=target))[1]
+    assert (mission.body, mission.problem.target.ending) == (body, ending)
+
+
+def test_a_zonal_field_of_mars_about_the_earths_pole_draws_a_warning():
+    assert prepared(APPROACH)[1].warnings == []
+    assert "forces.gravity.pole" in prepared(changed(APPROACH, forces__gravity__pole=None))[1].warnings[0]
 
 
 def test_any_sensible_unit_means_the_same():

@@ -123,6 +123,7 @@ def test_two_free_burns_are_solved_again_in_each_dispersed_flight(tmp_path):
     assert sampled["failed"] == 0
     assert not any("disagree" in warning for warning in summary["warnings"])
     assert rows["dv2_at_s"].std() > 0.1
+    assert_allclose(rows["a_km"], 42164, rtol=1e-6)
     force = gj.ZonalGravity(398600.435507, 6378.137, [1.08262668e-3])
     for k in range(3):
         x, t = np.hstack([vectors(rows, "{}0_km"), vectors(rows, "v{}0_km_s")])[k], 0.0

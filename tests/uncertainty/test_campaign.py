@@ -1,6 +1,5 @@
 """A two-day approach to an oblate planet, with a correction, a cleanup and every source of error."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -166,10 +165,12 @@ def test_gradients_match_central_differences_on_the_same_draws(campaign):
         assert_allclose(slope @ steps, difference, rtol=0.01, atol=1e-3 * np.abs(difference).max())
 
 
-def test_the_monte_carlo_lowers_for_cuda_without_callbacks(campaign):
-    arrays, rest = eqx.partition(campaign, eqx.is_array)
-    fly = jax.jit(lambda arrays, draws: with_derivatives(eqx.combine(arrays, rest), draws))
-    text = fly.trace(arrays, draws_of(campaign, range(512), 0)).lower(lowering_platforms=("cuda",)).as_text()
+@pytest.mark.parametrize(
+    "call", [with_derivatives, lambda c, _: gj.solve(c.problem)], ids=["samples", "solve"]
+)
+def test_it_lowers_for_cuda_without_callbacks(campaign, call):
+    traced = jax.jit(call).trace(campaign, draws_of(campaign, range(512), 0))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "while" in text
     assert "callback" not in text
 

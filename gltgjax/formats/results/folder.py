@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import importlib.metadata
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from gltgjax.formats.results.jsonfile import json_text, read_json
 from gltgjax.formats.text import PARTIAL_FILES, FilePath, printable, write_whole
 
 FORMAT = 1
+VERSION = importlib.metadata.version("gltgjax")
 
 _RECORD = "run.json"
 _SAMPLES = "samples"
@@ -44,6 +46,7 @@ class StoredRun:
         self.path = path
         self.fingerprint: str = record["fingerprint"]
         self.seed: int = record["seed"]
+        self.version: str | None = record.get("version")
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -154,7 +157,7 @@ def open_run(path: FilePath, *, fingerprint: str, seed: int, lead: bool = True) 
                 path.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(_locked(path))
                 if not _check(path, fingerprint, seed):
-                    record = {"format": FORMAT, "fingerprint": fingerprint, "seed": seed}
+                    record = {"format": FORMAT, "fingerprint": fingerprint, "seed": seed, "version": VERSION}
                     write_whole(path / _RECORD, json_text(record))
             folder = RunFolder(path, lead)
         except OSError as error:
