@@ -6,7 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gltgjax as gj
+from gltgjax.commands.porkchop import survey
 from gltgjax.commands.run import prepared
+from gltgjax.commands.transfer import write_scenario
 from gltgjax.scenario.shipped import examples
 from tests.scenario.scenarios import changed
 
@@ -66,6 +68,14 @@ def test_mars_samples_meet_the_target_when_flown_again(tmp_path):
         "Sun",
         "Mars",
     ]
+
+
+def test_the_transfer_that_porkchop_chooses_runs_as_a_scenario(tmp_path):
+    ranges = ("2026-10-01", "2026-12-01"), ("2027-07-01", "2027-10-01")
+    write_scenario(survey(("Earth", "Mars"), ranges, 5.0, "c3", None), tmp_path / "transfer.toml")
+    summary = solved(tmp_path / "transfer.toml", samples=1000)
+    assert summary["dv_total_km_s"] < 0.001
+    assert summary["monte_carlo"]["failed"] == 0
 
 
 def test_each_correction_of_the_mars_campaign_shrinks_the_ellipse():
