@@ -12,7 +12,7 @@ from benchmarks.timing import best_time, compile_time, pinned, show
 from gltgjax.commands.run import prepared
 from gltgjax.core.programs import batch_program
 
-SAMPLES, PEER_SAMPLES, CHECKED = 16384, 256, 64
+SAMPLES, PEER_SAMPLES, CHECKED = 16384, 64, 32
 
 
 def example(name: str) -> tuple[gj.Problem, gj.Errors]:
@@ -53,7 +53,7 @@ def mars() -> dict:
     (problem, _), flown = example("mars"), whole_call("mars")
     plan, starts = gj.solve(problem), flown.x0[:PEER_SAMPLES]
     allowed = worst_miss(problem, flown.x0, flown.dv[:, 0])
-    for tol in map(np.asarray, (1e-9, 3e-10, 1e-10, 3e-11, 1e-11, 3e-12, 1e-12)):
+    for tol in map(np.asarray, (3e-10, 1e-10, 3e-11, 1e-11, 3e-12, 1e-12)):
         if (miss := worst_miss(problem, starts, adaptive_targeter(problem, plan, starts, tol))) <= allowed:
             break
     with pinned():

@@ -9,10 +9,10 @@ from gltgjax.scenario.messages import about
 from gltgjax.scenario.model import Model, model_of, pulling
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.start import Start
-from gltgjax.targeting.posing import B_PLANE_GOALS
 from gltgjax.targeting.problem import Maneuver, Problem
 from gltgjax.targeting.target import Target
 
+_ARRIVAL_KEYS = ("b_dot_t_km", "b_dot_r_km", "b_angle_rad", "periapsis_radius_km", "altitude_km")
 _HORIZON = 1000 * DAY  # how long an arrival whose time is free is looked for
 
 
@@ -57,7 +57,7 @@ def problem_of(source: Source, start: Start, forces: schema.Forces) -> tuple[Pro
     )
 
     model = model_of(source, start, forces, end, spare)
-    arrives = arrival is None and goals.keys() & {*B_PLANE_GOALS, "periapsis_radius", "altitude"}
+    arrives = arrival is None and table.given(*_ARRIVAL_KEYS)
     center = model.center_at(math.inf if arrives else end)
     body = model.bodies[pulling(table.body or center, model.bodies, "target.body")]
     elsewhere = model.ephemeris and (table.body or len(model.legs) > 1)

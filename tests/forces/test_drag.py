@@ -16,14 +16,13 @@ def densities(atmosphere, heights):
     )
 
 
-def test_the_density_passes_through_the_table_and_falls_steadily(record_property):
+def test_the_density_passes_through_the_table_and_falls_steadily():
     heights, wanted = np.transpose(EARTH_TABLE)
     np.testing.assert_allclose(densities(Atmosphere(), heights), wanted, rtol=1e-9)
     fine = np.append(np.linspace(0, 1500, 3001), [1e4, 4e4])
     found = np.log(densities(Atmosphere(), fine))
     assert (np.diff(found) < 0).all()
     gap = np.abs(found - np.interp(fine, heights, np.log(wanted)))[fine <= 1000].max()
-    record_property("from piecewise exponential", gap)
     assert gap < 0.07
 
 

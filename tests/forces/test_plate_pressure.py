@@ -61,11 +61,10 @@ def full_force():
     return PlatePressure(still(), every_kind_of_plate(), mass=500.0)
 
 
-def test_partials_on_eccentric_orbits(full_force, record_property):
+def test_partials_on_eccentric_orbits(full_force):
     (cp, state), (cp_by_jax, state_by_jax) = both_ways(full_force, eccentric_states())
     errors = [relative_errors(state[..., part], state_by_jax[..., part]) for part in (np.s_[:3], np.s_[3:])]
     errors.append(relative_errors(cp, cp_by_jax))
-    record_property("errors", np.reshape(errors, (3, 2, -1)).max(axis=2).round(16).tolist())
     assert np.max(errors) < 1e-10
 
 
@@ -162,12 +161,11 @@ def test_a_mirror_a_black_plate_and_a_white_one(degrees):
         np.testing.assert_allclose(found, beam * (light - out), atol=1e-14)
 
 
-def test_many_facets_approach_a_sphere(record_property):
+def test_many_facets_approach_a_sphere():
     k = np.arange(400) + 0.5
     z, around = 1 - 2 * k / len(k), np.exp(1j * k * np.pi * (3 - 5**0.5))
     normals = np.column_stack([np.sqrt(1 - z * z) * around.real, np.sqrt(1 - z * z) * around.imag, z])
     found = push([Plate(area=4 * np.pi / len(k), normal=n, specular=0.3, diffuse=0.45) for n in normals])
-    record_property("error", np.abs(found / (np.pi * 1.2) + [1, 0, 0]).max())
     np.testing.assert_allclose(found / np.pi, [-(1 + 4 * 0.45 / 9), 0, 0], atol=5e-4)
 
 

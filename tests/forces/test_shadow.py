@@ -77,7 +77,7 @@ def test_a_body_beyond_the_sun_casts_no_shadow():
         (lambda: earth_and((3.8e5, 5000, 4000)), 42000, (6200, 6600)),
     ],
 )
-def test_partials_in_shadow(force, behind, aside, record_property):
+def test_partials_in_shadow(force, behind, aside):
     rng = np.random.default_rng(1)
     across = rng.uniform(*aside, COUNT) * np.exp(1j * rng.uniform(0, 1.5, COUNT))
     fraction, _, by_hand, by_jax = survey(
@@ -86,7 +86,6 @@ def test_partials_in_shadow(force, behind, aside, record_property):
     lit = fraction > 0
     assert np.sum(lit & (fraction < 1)) > COUNT / 2
     errors = relative_errors(by_hand[lit], by_jax[lit])
-    record_property("error", errors.max())
     assert errors.max() < 1e-10
     assert not by_hand[~lit].any() and not by_jax[~lit].any()
 

@@ -39,7 +39,7 @@ def model(j2=1.08e-3, light=1.0, air=1.0, spin=None):
     )
 
 
-def test_the_stm_and_sensitivities_across_eclipses(record_property):
+def test_the_stm_and_sensitivities_across_eclipses():
     """The craft is light, so that the shadow's term in Φ is far above the tolerance."""
     force, x0, duration = model(), np.array([6900.0, 0, 500, 0.3, 7.0, 3.3]), np.array(6000.0)
     flight = fly(force, x0, duration)
@@ -61,20 +61,18 @@ def test_the_stm_and_sensitivities_across_eclipses(record_property):
     wanted = [central(moved(leaf, i, step), moved(leaf, i, -step), step) for leaf, i, step in picks]
     found = [np.asarray(flight.sensitivity[leaf]).T[i] for leaf, i, _ in picks]
     errors = relative_errors(np.array(found), np.array(wanted))
-    record_property("errors", [f"{error:.1e}" for error in (stm_errors.max(), *errors)])
     assert stm_errors.max() < 1e-6
     assert errors.max() < 1e-5
 
 
 @pytest.mark.parametrize(("spin", "sense"), [(0.0, 1), (7.292115e-5, 1), (7.292115e-5, -1)])
-def test_the_decay_of_a_circular_orbit_in_one_revolution(spin, sense, record_property):
+def test_the_decay_of_a_circular_orbit_in_one_revolution(spin, sense):
     a, density, ballistic = RADIUS + 400, 3.725e-12, 2.2 * 1.0 / 100
     speed = np.sqrt(MU / a)
     x0 = np.array([a, 0, 0, 0, sense * speed, 0])
     x = fly(model(j2=0.0, light=0.0, spin=spin), x0, np.array(2 * np.pi * a / speed)).state
     lost = a - 1 / (2 / np.linalg.norm(x[:3]) - x[3:] @ x[3:] / MU)
     wanted = 2 * np.pi * ballistic * density * 1e3 * a**2 * (1 - sense * spin * a / speed) ** 2
-    record_property("error", lost / wanted - 1)
     assert lost == pytest.approx(wanted, rel=1e-3)
 
 

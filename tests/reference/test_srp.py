@@ -68,7 +68,7 @@ def pressure(case, times, sun, folder):
 
 
 @cases("accelerations")
-def test_acceleration(case, tmp_path, record_property):
+def test_acceleration(case, tmp_path):
     force = pressure(case, [0.0, 1.0], [*case["sun"], 0, 0, 0], tmp_path)
     with jax.disable_jit():  # the cases are too unlike to share a program
         acceleration = force(case["tdb"], case["state"])
@@ -79,7 +79,6 @@ def test_acceleration(case, tmp_path, record_property):
         np.linalg.norm(acceleration - np.array(case["acceleration"])),
         np.linalg.norm(case["acceleration"]),
     )
-    record_property("error", error / (size or 1))
     assert error <= tolerance * size
     assert fraction == pytest.approx(case["shadow_fraction"], rel=tolerance, abs=0)
 
@@ -90,22 +89,20 @@ def fly(force, x0, epoch, duration):
 
 
 @cases("propagations")
-def test_flight(case, tmp_path, record_property):
+def test_flight(case, tmp_path):
     table = np.array(case["sun_table"])
     gravity = ZonalGravity(case["mu"], 1.0)
     forces = {"with": gravity + pressure(case, table[:, 0], table[:, 1:], tmp_path), "without": gravity}
     for kind, force in forces.items():
         flight = fly(force, np.array(case["state"]), np.array(case["tdb"]), np.array(case["duration"], float))
         error = np.linalg.norm(flight.state[:3] - np.array(case[f"final_{kind}_srp"][:3]))
-        record_property(kind, error)
         assert flight.ok
         assert error < (1e-3 if case["center"] == "Sun" else 5e-6)
 
 
 @cases("self_shadowing")
-def test_lit_area(case, record_property):
+def test_lit_area(case):
     craft = Spacecraft([Plate(vertices=plate["vertices"]) for plate in case["plates"]])
     lit = quick_jit(Spacecraft.lit_areas)(craft, np.array(case["sun_direction"]))
     wanted = np.array([[plate["area"], plate["lit_area"]] for plate in case["plates"]])
-    record_property("error", np.abs(lit - wanted[:, 1]).max())
     np.testing.assert_allclose(np.transpose([craft.area, lit]), wanted, rtol=0, atol=1e-9)
