@@ -1,8 +1,9 @@
 # Each target makes its own environment in .venv. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test notebooks bench
+.PHONY: demo test test-notebooks test-slow notebooks bench
 
 demo: .venv/base
 	$(BIN)/gltgjax run mars --out build/demo
@@ -12,7 +13,13 @@ test: .venv/dev
 	$(BIN)/ruff format --check
 	$(BIN)/lint-imports
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) --dist loadfile -m "not slow" --ignore tests/test_notebooks.py
+
+test-notebooks: .venv/dev
+	$(PYTEST) tests/test_notebooks.py
+
+test-slow: .venv/dev
+	$(PYTEST) --dist loadfile -m slow
 
 # Runs the notebooks at their full size, and stores their figures in them.
 notebooks: .venv/dev

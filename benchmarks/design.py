@@ -13,7 +13,7 @@ from gltgjax.commands.run import prepared
 from gltgjax.scenario.optimizing import Optimizing
 from gltgjax.scenario.running import Watcher
 
-DAY, GRID, FRESH_SEED = 86400.0, 7, 1
+DAY, GRID, FRESH_SEED = 86400.0, 5, 1
 
 
 def measure() -> list[dict]:

@@ -3,11 +3,14 @@ import shutil
 import tempfile
 
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 import gltgjax  # noqa: F401  (switches JAX to 64 bits)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+# Hypothesis also draws on the literals of what has been imported, which depends on the order of the tests.
+providers._get_local_constants = providers.Constants
 
 
 def pytest_configure(config):

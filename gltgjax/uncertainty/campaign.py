@@ -21,7 +21,7 @@ from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.search import least_dv
 from gltgjax.uncertainty import adaptive, shared_mesh
-from gltgjax.uncertainty.course import Course, Layout, lay_out, set_course
+from gltgjax.uncertainty.course import Course, Layout, Preview, lay_out, set_course
 from gltgjax.uncertainty.draws import Draws, draw
 from gltgjax.uncertainty.errors import Errors
 from gltgjax.uncertainty.linear import Linear, linear_covariance
@@ -47,6 +47,7 @@ class Campaign(eqx.Module):
     plan: Plan
     tol: Scalar
     layout: Layout | None
+    preview: Preview | None
     alone: bool = eqx.field(static=True)
     windows: bool = eqx.field(static=True)
     steps: int = eqx.field(static=True)
@@ -62,7 +63,7 @@ class Campaign(eqx.Module):
             raise ValueError(f"there is no plan to disperse ({status.name.lower()}): {status.advice}")
         self.windows = bool(np.ptp(np.asarray(problem.windows), axis=1).any())
         self.alone = bool(np.all(_solved_alone(problem)))
-        self.layout, self.steps = None, 0
+        self.layout, self.preview, self.steps = None, None, 0
         if self.alone and not problem.target.free_end and len(problem.target.rows) == 3:
             nominal = linearise(problem, plan, errors.where, self.tol)
             partials = np.asarray(_miss_partials(problem, plan, nominal))[:, :, 3:]
@@ -73,6 +74,8 @@ class Campaign(eqx.Module):
                 linear = linear_covariance(problem, plan, nominal, errors, self.tol, alone=True)
                 self.layout = lay_out(problem, plan, nominal, linear, tol)
                 self.steps = 2 ** int(np.ceil(np.log2(self.layout.mesh.steps())))
+                if errors.after_aiming and len(plan.times) > 1:
+                    self.preview = self._course().aiming.plane
 
     def moved(self, problem: Problem, errors: Errors | None = None) -> "Campaign":
         """This campaign for a problem, and errors, of the same form but with other numbers.
@@ -130,7 +133,13 @@ class Campaign(eqx.Module):
     def _course(self) -> Course:
         assert self.layout is not None
         nominal = detach(self)._nominal()
-        return set_course(self.problem, self.plan, nominal, self.errors, self.layout, self.tol)
+        course = set_course(self.problem, self.plan, nominal, self.errors, self.layout, self.tol)
+        # The preview has no derivative, so like the mesh it must stay as it is when the campaign moves.
+        return (
+            course
+            if self.preview is None
+            else course._replace(aiming=course.aiming._replace(plane=self.preview))
+        )
 
     def _for_adaptive(self) -> tuple[Problem, Plan, Errors, Scalar, bool]:
         return self.problem, self.plan, self.errors, self.tol, self.windows

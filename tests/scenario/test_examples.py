@@ -70,6 +70,7 @@ def test_mars_samples_meet_the_target_when_flown_again(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_the_transfer_that_porkchop_chooses_runs_as_a_scenario(tmp_path):
     ranges = ("2026-10-01", "2026-12-01"), ("2027-07-01", "2027-10-01")
     write_scenario(survey(("Earth", "Mars"), ranges, 5.0, "c3", None), tmp_path / "transfer.toml")
@@ -78,12 +79,14 @@ def test_the_transfer_that_porkchop_chooses_runs_as_a_scenario(tmp_path):
     assert summary["monte_carlo"]["failed"] == 0
 
 
+@pytest.mark.slow
 def test_each_correction_of_the_mars_campaign_shrinks_the_ellipse():
     sampled = solved("mars-campaign", samples=2000)["monte_carlo"]
     assert sampled["failed"] == 0
     assert np.all(np.diff([burn["b_plane"]["semi_major_km"] for burn in sampled["maneuvers"]]) < 0)
 
 
+@pytest.mark.slow
 def test_artemis2_agrees_with_the_flown_burn():
     summary = solved("artemis2")
     assert summary["maneuvers"][0]["reference"]["difference_km_s"] < 5e-5
@@ -105,6 +108,7 @@ def test_launch_errors_agree_both_ways(earth):
     assert max(summary["launch"]["errors"], key=lambda error: error["shares"])["name"] == "speed"
 
 
+@pytest.mark.slow
 def test_the_box_wing_is_eclipsed_once_a_revolution():
     summary = solved("box-wing", samples=300)
     entries = [eclipse["penumbra_entry_s"] for eclipse in summary["eclipses"]]

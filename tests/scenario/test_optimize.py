@@ -19,6 +19,7 @@ SCENARIO = changed(
 )
 
 
+@pytest.mark.slow
 def test_the_improved_scenario_burns_as_early_as_the_limit_allows(tmp_path):
     (tmp_path / "first.toml").write_text("# kept\n" + tomlkit.dumps(SCENARIO))
     found = improve(str(tmp_path / "first.toml"), tmp_path / "better.toml", None, 0, Watcher())[

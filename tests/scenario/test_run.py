@@ -116,6 +116,7 @@ def test_a_coast_with_a_wide_dispersion_counts_impacts_and_warns_of_the_linear_a
     assert any("disagree on the radial sigma" in warning for warning in summary["warnings"])
 
 
+@pytest.mark.slow
 def test_two_free_burns_are_solved_again_in_each_dispersed_flight(tmp_path):
     errors = {"position_sigma_km": 0.5, "velocity_sigma_m_s": 0.5, "samples": 96}
     summary = gj.run(changed("least-dv", dispersion=errors, target__i_deg=10), out=tmp_path).summary

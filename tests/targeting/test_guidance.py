@@ -270,6 +270,7 @@ def test_bad_input_is_refused_by_name(call, word):
         call(*escape())
 
 
+@pytest.mark.slow
 def test_a_batch_of_deorbits_ends_at_the_entry_and_lowers_for_a_gpu(monkeypatch):
     monkeypatch.setattr(module, "_guide", PROGRAM)
     x0 = missions.circular(6778.0, 0.9, 0.3)

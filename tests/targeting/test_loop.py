@@ -69,6 +69,7 @@ def test_an_aim_point_inside_the_moon_is_an_impact():
     assert least_dv(artemis(b_dot_t=-1000.0, b_dot_r=500.0)).status == Status.IMPACT
 
 
+@pytest.mark.slow
 def test_a_flyby_of_the_moon_is_found_from_a_parking_orbit():
     problem = artemis([Maneuver(window=(0, PERIOD))], periapsis_time=3.5e5)
     toward = np.asarray(problem.x0[:3]) / np.linalg.norm(problem.x0[:3])
@@ -105,6 +106,7 @@ def test_b_plane_failures_are_named():
     assert least_dv(problem_of(Maneuver(2e5), x0=INBOUND, **goals)).status == Status.EVENT_NOT_FOUND
 
 
+@pytest.mark.slow
 def test_overlapping_windows_and_elements_give_the_hohmann_transfer():
     plan = least_dv(problem_of(ANY_TIME, ANY_TIME, a=12000, e=0))
     expected = speed(7000, 12000) - SPEED + speed(12000, 12000) - speed(12000, 7000)
@@ -189,6 +191,7 @@ def test_functions_are_goals_and_a_batch_keeps_its_failures_apart():
     assert abs(plans.dv_total[0] - (speed(7000, 9000) - SPEED)) < 1e-9
 
 
+@pytest.mark.slow
 def test_three_burns_under_jit_beat_the_hohmann_transfer():
     low, far, high = 7000.0, 280000.0, 140000.0
     out, back = (np.pi * np.sqrt(((far + r) / 2) ** 3 / MU) for r in (low, high))

@@ -108,6 +108,7 @@ def test_derivatives_match_central_differences(name):
         assert np.abs(found[field] - expected).max() <= 1e-5 * np.abs(expected).max(), field
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_the_search():
     problem = PROBLEMS["spare controls"]()
 

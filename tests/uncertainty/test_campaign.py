@@ -148,6 +148,7 @@ def figures(flown):
     return jnp.array([flown.dv99(), flown.ellipse()[0], flown.ellipse(0)[1], flown.impact_probability()])
 
 
+@pytest.mark.slow
 def test_gradients_match_central_differences_on_the_same_draws(campaign):
     campaign = gj.Campaign(campaign.problem, errors(knowledge=150), plan=campaign.plan)
 

@@ -16,7 +16,8 @@ from gltgjax.targeting.guidance.vehicle import Vehicle
 from gltgjax.targeting.householder import product
 from gltgjax.targeting.model import Model
 
-_FLIGHTS = 60  # allowed to one solve
+_FLIGHTS = 60  # allowed to one solve in flight
+_PLANNING_FLIGHTS = 600  # to the first, which for two fixed-size stages may have a long way to creep
 _FEWEST_SEGMENTS = 8  # of a burn, so that a short one is guided too
 _NEGLIGIBLE = 1e-13  # of the mass: a smaller burn is not made
 
@@ -73,7 +74,9 @@ def replan(
     """Solve from the state `x`, or in open loop only predict. The status tells why the solve fell short."""
     freedom, planning = _freedom_now(computer, model, nominal, now), computer.phase == Phase.PLANNING
     schedule = freedom.move(computer.schedule, jnp.zeros(4 * len(freedom.lit) + 1))
-    flights = jnp.where(settings.closed_loop | planning, _FLIGHTS, computer.firing)
+    flights = jnp.where(
+        planning, _PLANNING_FLIGHTS, jnp.where(settings.closed_loop, _FLIGHTS, computer.firing)
+    )
     schedule, found, stalled = correct(
         lambda trial: predict(model, computer.vehicle, now, x, computer.burn, trial, settings.tol),
         schedule,
