@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from gltgjax.core.arrays import as_float
-from gltgjax.core.autodiff import detach, tangent_of
+from gltgjax.core.autodiff import by_forward_mode, detach, tangent_of
 from gltgjax.core.programs import batch_program, program
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
@@ -50,7 +50,6 @@ class Campaign(eqx.Module):
     preview: Preview | None
     alone: bool = eqx.field(static=True)
     windows: bool = eqx.field(static=True)
-    steps: int = eqx.field(static=True)
 
     def __init__(
         self, problem: Problem, errors: Errors, *, plan: Plan | None = None, tol: float = DEFAULT_TOL
@@ -63,7 +62,7 @@ class Campaign(eqx.Module):
             raise ValueError(f"there is no plan to disperse ({status.name.lower()}): {status.advice}")
         self.windows = bool(np.ptp(np.asarray(problem.windows), axis=1).any())
         self.alone = bool(np.all(_solved_alone(problem)))
-        self.layout, self.preview, self.steps = None, None, 0
+        self.layout, self.preview = None, None
         if self.alone and not problem.target.free_end and len(problem.target.rows) == 3:
             nominal = linearise(problem, plan, errors.where, self.tol)
             partials = np.asarray(_miss_partials(problem, plan, nominal))[:, :, 3:]
@@ -73,9 +72,8 @@ class Campaign(eqx.Module):
             ):
                 linear = linear_covariance(problem, plan, nominal, errors, self.tol, alone=True)
                 self.layout = lay_out(problem, plan, nominal, linear, tol)
-                self.steps = 2 ** int(np.ceil(np.log2(self.layout.mesh.steps())))
                 if errors.after_aiming and len(plan.times) > 1:
-                    self.preview = self._course().aiming.plane
+                    self.preview = self._course(nominal).aiming.plane
 
     def moved(self, problem: Problem, errors: Errors | None = None) -> "Campaign":
         """This campaign for a problem, and errors, of the same form but with other numbers.
@@ -107,7 +105,7 @@ class Campaign(eqx.Module):
 
     def sampler(self, seed: int) -> Callable[..., Samples]:
         """A function `(samples: range, progress=None)` for flying a long run in parts."""
-        course = None if self.layout is None else self._course()
+        course = None if self.layout is None else self._course(self._nominal())
 
         def fly(numbers: range, progress: Callable[[int], None] | None = None) -> Samples:
             draws = draws_of(self, numbers, seed)
@@ -130,9 +128,8 @@ class Campaign(eqx.Module):
     def _nominal(self) -> Nominal:
         return linearise(self.problem, self.plan, self.errors.where, self.tol)
 
-    def _course(self) -> Course:
+    def _course(self, nominal: Nominal) -> Course:
         assert self.layout is not None
-        nominal = detach(self)._nominal()
         course = set_course(self.problem, self.plan, nominal, self.errors, self.layout, self.tol)
         # The preview has no derivative, so like the mesh it must stay as it is when the campaign moves.
         return (
@@ -169,34 +166,47 @@ def _samples_first(samples: Samples, xp: Any) -> Samples:
 def with_derivatives(campaign: Campaign, draws: Draws) -> Samples:
     """Fly the samples, and take their derivatives from a second flight that is dropped if none is asked for.
 
-    The second flight needs no iteration, and in it the nominal stands in for a failed sample, whose
-    NaN would otherwise spoil the whole gradient. Reverse mode recomputes it a chunk at a time.
+    The second flight needs no iteration on the mesh, and in it the nominal stands in for a failed
+    sample, whose NaN would otherwise spoil the whole gradient. It runs in forward mode, a tangent for
+    each number that is differentiated: reverse mode would store every step of every flight.
     """
-    on_mesh, count = campaign.layout is not None, draws.start.shape[-1]
-    shared: Any = campaign._course() if on_mesh else campaign._for_adaptive()
-    size = min(chunk_size() if on_mesh else chunk_size(_ADAPTIVE_CHUNK), count)
+    fixed, count = detach(campaign), draws.start.shape[-1]
+    nominal = None if fixed.layout is None else fixed._nominal()
+    size = min(chunk_size(_ADAPTIVE_CHUNK) if nominal is None else chunk_size(), count)
 
     def chunked(leaf: Array) -> Array:
         padded = jnp.pad(leaf, [(0, 0)] * (leaf.ndim - 1) + [(0, -count % size)])
         return jnp.moveaxis(padded.reshape(*leaf.shape[:-1], -(-count // size), size), -2, 0)
 
-    def first(draws: Draws) -> Samples:
-        return (shared_mesh if on_mesh else adaptive).fly_chunk(detach(shared), draws)
+    draws = jax.tree.map(chunked, draws)
+    if nominal is None:
+        values = jax.lax.map(lambda own: adaptive.fly_chunk(fixed._for_adaptive(), own), draws)
+    else:
+        course = fixed._course(nominal)
+        values = jax.lax.map(lambda own: shared_mesh.fly_chunk(course, own), draws)
 
-    @jax.checkpoint
-    def second(each: tuple[Draws, Array]) -> Samples:
-        draws, commanded = each
-        usable = jnp.isfinite(commanded[0, 0])
-        draws = jax.tree.map(lambda leaf: jnp.where(usable, leaf, 0.0), draws)
-        if not on_mesh:
-            return adaptive.fly_chunk(shared, draws)
-        commanded = jnp.where(usable, commanded, shared.aiming.dv[:, :, None])
-        return shared_mesh.replay_chunk(shared, draws, commanded, campaign.steps)
+    def second(problem: Problem, errors: Errors, times: Array) -> Samples:
+        if nominal is not None:
+            problem = eqx.tree_at(lambda p: p.windows, problem, jnp.stack([times, times], axis=1))
+        live = eqx.tree_at(lambda c: (c.problem, c.errors, c.plan.times), fixed, (problem, errors, times))
+        shared: Any = live._for_adaptive() if nominal is None else live._course(nominal)
+
+        def chunk(each: tuple[Draws, Array]) -> Samples:
+            usable = jnp.isfinite(each[1][0, 0])
+            own = jax.tree.map(lambda leaf: jnp.where(usable, leaf, 0.0), each[0])
+            if nominal is None:
+                return adaptive.fly_chunk(shared, own)
+            return shared_mesh.replay_chunk(
+                shared, own, jnp.where(usable, each[1], fixed.plan.dv[:, :, None])
+            )
+
+        return jax.lax.map(chunk, (draws, values.commanded))
 
     def joined(value: Array, slope: Array) -> Array:
         value = value + tangent_of(slope) if eqx.is_inexact_array(value) else value
         return jnp.moveaxis(value, 0, -2).reshape(*value.shape[1:-1], -1)[..., :count]
 
-    draws = jax.tree.map(chunked, draws)
-    values = jax.lax.map(first, draws)
-    return _samples_first(jax.tree.map(joined, values, jax.lax.map(second, (draws, values.commanded))), jnp)
+    # On the mesh a window is one time, which halves the tangents.
+    times = campaign.plan.times if nominal is None else campaign.problem.windows[:, 0]
+    slopes = by_forward_mode(second, campaign.problem, campaign.errors, times)
+    return _samples_first(jax.tree.map(joined, values, slopes), jnp)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from gltgjax.core.autodiff import by_forward_mode, detach
+from gltgjax.core.autodiff import detach
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State, dot, norm
 from gltgjax.forces.base import Force
@@ -58,7 +58,7 @@ def fly_on(
     *,
     to_event: ArrayLike = False,
 ) -> Coast:
-    """Coast under `force` from `start` to `end`, differentiably in any mode.
+    """Coast under `force` from `start` to `end`.
 
     With `to_event`, which may be traced, go instead to the target's periapsis or entry if it has
     one: backwards if that is past, and for at most as long as from the problem's start to `end`.
@@ -75,10 +75,7 @@ def fly_on(
     elif to_event is not False:
         end = jnp.where(to_event, start, end)
 
-    def fly(force: Force) -> Coast:
-        return coast(force, x, problem.t0, start, end, tol=tol, until=event, max_steps=_MAX_STEPS)
-
-    arc = by_forward_mode(fly, force)
+    arc = coast(force, x, problem.t0, start, end, tol=tol, until=event, max_steps=_MAX_STEPS)
     unseen = Status.NO_ENTRY if target.ending == "entry" else Status.EVENT_NOT_FOUND
     status = jnp.where(
         arc.status == Status.EVENT_NOT_FOUND, jnp.where(searching, unseen, Status.OK), arc.status

@@ -33,19 +33,17 @@ _PREVIEW_EXCESS = 1e4  # a flight that only previews the miss between burns may 
 @batch_program
 def fly_chunk(course: Course, draws: Draws) -> Samples:
     """The flights of some samples. It has no derivatives: `replay_chunk` supplies them."""
-    return _Chunk(course, draws, reverse=False).fly(None)
+    return _Chunk(course, draws).fly(None)
 
 
-def replay_chunk(
-    course: Course, draws: Draws, commanded: Float[Array, "burns 3 samples"], steps: int
-) -> Samples:
-    """The same flights from their solved burns, with first derivatives, on a mesh of at most `steps`."""
-    return _Chunk(course, draws, reverse=steps).fly(commanded)
+def replay_chunk(course: Course, draws: Draws, commanded: Float[Array, "burns 3 samples"]) -> Samples:
+    """The same flights from their solved burns, with first derivatives in forward mode."""
+    return _Chunk(course, draws).fly(commanded)
 
 
 class _Chunk:
-    def __init__(self, course: Course, draws: Draws, reverse: bool | int) -> None:
-        self.course, self.draws, self.reverse = course, draws, reverse
+    def __init__(self, course: Course, draws: Draws) -> None:
+        self.course, self.draws = course, draws
         self.problem, self.errors, self.target = course.problem, course.errors, course.problem.target
         self.end = len(course.times) - 1
         self.truth: Vary = None
@@ -117,7 +115,7 @@ class _Chunk:
                 chunk.target.miss, self.end, chunk.coast(x.at[3:].add(dv), stop, self.end, None)[0]
             )
 
-        fixed = _Chunk(detach(self.course), self.draws, reverse=False)
+        fixed = _Chunk(detach(self.course), self.draws)
 
         def column(seed: Array) -> Array:
             along = jnp.broadcast_to(seed[:, None], solved.shape)
@@ -150,7 +148,7 @@ class _Chunk:
         )
 
     def coast(self, x: Array, first: Any, last: Any, vary: Vary) -> tuple[Array, Array, Array]:
-        return fly(self.problem.force, self.course.table, x, first, last, vary=vary, reverse=self.reverse)
+        return fly(self.problem.force, self.course.table, x, first, last, vary=vary)
 
     def measure(self, function: Callable[[Array, Array], Array], stop: Any, x: Array) -> Array:
         return jax.vmap(function, (None, -1), -1)(
