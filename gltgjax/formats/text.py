@@ -2,14 +2,15 @@
 
 import codecs
 import contextlib
+import importlib
+import io
 import os
 import re
-import stat
 import tomllib
 import unicodedata
 import uuid
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 FilePath = str | os.PathLike[str]
 
@@ -24,6 +25,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+# How each kind of compressed file begins, by the standard module that reads it.
+_COMPRESSED = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", "lzma": rb"\xfd7zXZ\0"}
 _HIDDEN_CATEGORIES = {"Cc", "Cf", "Cs", "Zl", "Zp"}
 _ESCAPE_SEQUENCE = re.compile(r"(?:\x1b\[|\x9b)[0-?]*[ -/]*[@-~]")
 
@@ -33,8 +36,8 @@ def read_text(path: FilePath, *, limit: int = SIZE_LIMIT) -> str:
 
     UTF-8, UTF-16 and UTF-32 are recognised with or without a mark. Anything else is in the code page
     that an XML file declares, or else in Windows-1252. Letters that are plainly of another code page
-    become `UNREADABLE`; numbers are never changed. A file that is missing, unreadable, not text or
-    larger than `limit` bytes raises `ValueError`.
+    become `UNREADABLE`; numbers are never changed. gzip, bzip2 and xz are decompressed. A file that is
+    missing, unreadable, not text or larger than `limit` bytes, before or after that, raises `ValueError`.
     """
     try:
         text = _decode(_read_bytes(path, limit))
@@ -110,15 +113,29 @@ def write_whole(path: FilePath, data: str | bytes) -> None:
 
 
 def _read_bytes(path: FilePath, limit: int) -> bytes:
-    status = os.stat(path)
-    if stat.S_ISDIR(status.st_mode):
+    if os.path.isdir(path):
         raise ValueError("this is a folder, not a file")
-    if status.st_size <= limit:
-        with open(path, "rb") as file:
-            data = file.read() if stat.S_ISREG(status.st_mode) else file.read(limit + 1)  # a pipe has no size
-        if len(data) <= limit:
-            return data
-    raise ValueError(f"the file is larger than the limit of {limit:,} bytes")
+    with open(path, "rb") as file:
+        data = _read_at_most(file, limit)
+    module = next((name for name, start in _COMPRESSED.items() if re.match(start, data)), None)
+    if module is None:
+        return data
+    try:
+        with importlib.import_module(module).open(io.BytesIO(data)) as file:
+            return _read_at_most(file, limit)
+    except ValueError as error:
+        raise ValueError(f"once decompressed, {error}") from None
+    except Exception as error:  # each module has errors of its own, and Python may be built without it
+        raise ValueError(f"the file is compressed, and cannot be decompressed: {error}") from None
+
+
+def _read_at_most(file: IO[bytes], limit: int) -> bytes:
+    """Read in blocks, since a pipe or a compressed stream does not tell its size."""
+    data = io.BytesIO()
+    while data.write(file.read(2**20)):
+        if data.tell() > limit:
+            raise ValueError(f"the file is larger than the limit of {limit:,} bytes")
+    return data.getvalue()
 
 
 def _decode(data: bytes) -> str:
@@ -130,7 +147,7 @@ def _decode(data: bytes) -> str:
             raise ValueError(f"the {encoding.upper()} text is damaged at byte {error.start}") from None
         text = _decode_code_page(data.removeprefix(codecs.BOM_UTF8))
     if "\0" in text:
-        raise ValueError("it holds zero bytes, so it is damaged or is not a text file")
+        raise ValueError("it is damaged or is not a text file; if it is an archive, such as a zip, unpack it")
     return text
 
 

@@ -1,3 +1,8 @@
+import bz2
+import gzip
+import lzma
+import tracemalloc
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -40,6 +45,32 @@ def test_what_is_not_a_file_of_a_sensible_size(tmp_path):
     for name, cause in [("a", "limit of 4 bytes"), ("", "a folder"), ("b", "No such file")]:
         with pytest.raises(ValueError, match=cause):
             read_text(tmp_path / name, limit=4)
+
+
+@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+def test_a_compressed_file_is_read_whole_or_not_at_all(tmp_path, module):
+    data = TEXT.encode("utf-16")
+    packed = module.compress(data[:9]) + module.compress(data[9:])  # as parallel compressors write
+    write_whole(tmp_path / "a", packed)
+    assert read_text(tmp_path / "a") == TEXT
+    for damaged in (packed[:-9], packed[:30] + bytes(9) + packed[39:]):
+        write_whole(tmp_path / "a", damaged)
+        with pytest.raises(ValueError, match="a: the file is compressed, and cannot be decompressed"):
+            read_text(tmp_path / "a")
+
+
+@pytest.mark.parametrize("module", [gzip, bz2, lzma])
+def test_the_size_limit_stops_decompression(tmp_path, module):
+    write_whole(tmp_path / "a", module.compress(b"a" * 2**20))
+    assert len(read_text(tmp_path / "a", limit=2**20)) == 2**20
+    write_whole(tmp_path / "a", (tmp_path / "a").read_bytes() * 200)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=r"once decompressed.*limit of 1,048,576 bytes"):
+            read_text(tmp_path / "a", limit=2**20)
+        assert tracemalloc.get_traced_memory()[1] < 20 * 2**20
+    finally:
+        tracemalloc.stop()
 
 
 def test_the_code_page_that_xml_declares(tmp_path):
