@@ -6,48 +6,46 @@ series. One float resolves about 0.1 µs at present dates. These are NumPy funct
 """
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import erfa
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gltgjax.environment.dates import J2000_DAY, Dates, EpochError, read_dates
+from gltgjax.environment.dates import DAYS, J2000_DAY, Dates, EpochError, read_dates
 
 __all__ = ["SCALES", "format_epoch", "format_epochs", "parse_epoch", "parse_epochs"]
 
 SCALES = ("UTC", "TAI", "TT", "TDB", "GPS")
 
-_ALIASES = {"GMT": "UTC", "UTCG": "UTC", "TDT": "TT", "ET": "TDB", "GPST": "GPS"}
+_ALIASES = {"GMT": "UTC", "UT": "UTC", "UTCG": "UTC", "TDT": "TT", "ET": "TDB", "GPST": "GPS"}
 _TT_MINUS = {"UTC": 32.184, "TAI": 32.184, "GPS": 51.184, "TT": 0.0, "TDB": 0.0}  # UTC: besides TAI - UTC
 _DAY = 86400
 _NOON = 43200
 _FIRST_UTC_DAY = -14610  # 1960-01-01
-_YEARS_1_TO_9999 = (-730119 * _DAY, 2921939 * _DAY)
 _NO_UTC = "is before 1960, when UTC began; use TT or TDB"
 
+Epoch = str | datetime.date | np.datetime64
 
-def parse_epoch(text: str | datetime.date, scale: str = "UTC") -> float:
+
+def parse_epoch(text: Epoch, scale: str = "UTC") -> float:
     """The TDB seconds past J2000 of an epoch in `scale`, unless the text itself names one.
 
     Read are `2025-02-03T06:30:00.5 TDB` (or with a space for the T), `2025-034T06:30:00`,
-    `03 Feb 2025 06:30:00.000`, a date alone, and `datetime` objects. A `Z` or an offset such as
-    `+01:00` means UTC. Second 60 exists only in a leap second. Anything else, and a date such as
+    `03 Feb 2025 06:30:00.000`, Horizons' `A.D. 2025-Feb-03 06:30:00.0000 TDB`, `JD 2460709.5`,
+    `MJD 60709.25 TT`, a date alone, `datetime` objects and `numpy.datetime64`. A `Z` or an offset such
+    as `+01:00` means UTC. Second 60 exists only in a leap second. Anything else, and a date such as
     `01/02/2024` that can be read in two ways, raises `ValueError`.
     """
-    if isinstance(text, datetime.date):
-        text = text.isoformat()
-    if not isinstance(text, str):
-        raise ValueError(f"an epoch must be text such as '2025-02-03T06:30:00' or a datetime, not {text!r}")
     return float(parse_epochs([text], scale)[0])
 
 
-def parse_epochs(texts: Sequence[str], scale: str = "UTC") -> np.ndarray:
-    """As `parse_epoch`, for many texts at once."""
-    scale = time_scale(scale)
-    tdb = np.empty(len(texts))
-    for dates in read_dates(texts):
-        tdb[dates.rows] = _to_tdb(dates, scale, texts)
+def parse_epochs(texts: Iterable[Epoch], scale: str = "UTC") -> np.ndarray:
+    """As `parse_epoch`, for many epochs at once."""
+    scale, spelled = time_scale(scale), [_as_text(text) for text in texts]
+    tdb = np.empty(len(spelled))
+    for dates in read_dates(spelled):
+        tdb[dates.rows] = _to_tdb(dates, scale, spelled)
     return tdb
 
 
@@ -80,7 +78,7 @@ def format_epochs(tdb: ArrayLike, scale: str = "UTC", digits: int = 3) -> list[s
 def clock(tdb: ArrayLike, scale: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The day since 2000-01-01 in `scale`, the seconds into that day, and its length in seconds."""
     scale, tdb = time_scale(scale), np.asarray(tdb, float)
-    inside = (tdb >= _YEARS_1_TO_9999[0]) & (tdb <= _YEARS_1_TO_9999[1])
+    inside = (tdb >= DAYS[0] * _DAY) & (tdb <= DAYS[1] * _DAY)
     if not inside.all():
         raise ValueError(f"{tdb[~inside][0]} s past J2000 is not a time in the years 1 to 9999")
     day = np.floor((tdb + _NOON) / _DAY).astype(np.int64)
@@ -97,6 +95,18 @@ def clock(tdb: ArrayLike, scale: str) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return day, (seconds - offset) / (1 + drift), length
 
 
+def _as_text(epoch: Epoch) -> str:
+    if isinstance(epoch, str):
+        return str(epoch)
+    if isinstance(epoch, np.datetime64):
+        return str(np.datetime_as_string(epoch, "ns"))
+    if isinstance(epoch, datetime.date):
+        return epoch.isoformat()
+    raise ValueError(
+        f"an epoch must be text such as '2025-02-03T06:30:00' or 'JD 2460709.5', or a datetime, not {epoch!r}"
+    )
+
+
 def _to_tdb(dates: Dates, default: str, texts: Sequence[str]) -> np.ndarray:
     def require(good: np.ndarray, cause: str) -> None:
         if not good.all():
@@ -105,6 +115,8 @@ def _to_tdb(dates: Dates, default: str, texts: Sequence[str]) -> np.ndarray:
     scale = _ALIASES.get(dates.scale or default, dates.scale or default)
     if scale not in SCALES:
         raise EpochError(texts, dates.rows[0], f"names no known time scale; use {', '.join(SCALES)}")
+    if dates.horizons and not dates.scale and scale == "UTC":
+        raise EpochError(texts, dates.rows[0], "needs TDB or UTC after it, as the Horizons table's head says")
     seconds = 60 * dates.minute + dates.second
     small = dates.fraction + _TT_MINUS[scale]
     if scale == "UTC":

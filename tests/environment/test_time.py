@@ -29,6 +29,15 @@ ONE_HOUR_EAST = datetime.timezone(datetime.timedelta(hours=1))
         "2025-02-03T06:30:37 TAI",
         "2025-02-03T06:30:18 GPS",
         "2025-02-03T06:31:09.184 TT",
+        " 2025-Feb-03 06:30     ",
+        "A.D. 2025-Feb-03 06:30:00.0000 UT",
+        "2460709.770833333 = A.D. 2025-Feb-03 06:30:00.0000 UTC ",
+        "JD 2460709.770833333333333333",
+        "jdut=2460709.7708333333333",
+        "60709.2708333333333 MJD (UTC)",
+        "MJD60709.271634074074074 TT",
+        np.datetime64("2025-02-03T06:30"),
+        np.datetime64("2025-02-03T06:30:00", "ns"),
         datetime.datetime(2025, 2, 3, 6, 30),
         datetime.datetime(2025, 2, 3, 7, 30, tzinfo=ONE_HOUR_EAST),
     ],
@@ -44,6 +53,10 @@ def test_a_date_alone_is_midnight_and_a_named_scale_wins():
         "13/01/2000",
         "1/13/2000",
         "2000-01-12T24:00",
+        "2451556.500000000, A.D. 2000-Jan-13 00:00:00.0000,",
+        "JD 2451556.5",
+        "MJD 51556",
+        np.datetime64("2000-01-13"),
         datetime.date(2000, 1, 13),
     ):
         assert parse_epoch(text, "tdb") == 11.5 * 86400
@@ -64,12 +77,31 @@ def test_a_date_alone_is_midnight_and_a_named_scale_wins():
         ("1959-12-31", "before 1960"),
         ("2024-01-01T00:00 EST", "no known time scale"),
         ("", "not a date"),
+        ("2460709.5", "not a date.*JD 2460709.5"),
+        ("JD 60709.5 TDB", "is it JD or MJD"),
+        ("JD 2460709.5 UT1", "no known time scale"),
+        ("A.D. 2025-Feb-03 06:30:00.0000", "needs TDB or UTC"),
+        ("A.D. 1582-Oct-04 00:00:00.0000 TDB", "Julian calendar"),
+        ("B.C. 2025-Feb-03 06:30:00.0000 TDB", "not a date"),
+        (np.datetime64("NaT", "s"), "not a date"),
         (2451545.0, "must be text"),
     ],
 )
 def test_what_is_refused(text, cause):
     with pytest.raises(ValueError, match=cause):
         parse_epoch(text)
+
+
+def test_julian_dates_keep_their_digits():
+    texts = ["JD 2451545", "JDTDB 2451545.00000000001", "MJD 51544.5", "JD 2460709.750000001", "MJD 0"]
+    expected = [0, 8.64e-7, 0, 9164.75 * 86400 + 8.64e-5, -51544.5 * 86400]
+    assert parse_epochs(texts, "TDB") == pytest.approx(expected, rel=2e-16, abs=1e-11)
+    assert parse_epoch("A.D. 1582-Oct-15 00:00:00.0000 TDB") == parse_epoch("JD 2299160.5 TDB")
+
+
+def test_an_array_of_datetimes():
+    days = np.array(["2000-01-02", "2500-01-01"], "datetime64[D]")  # the second is beyond datetime64[ns]
+    assert parse_epochs(days, "TDB").tolist() == [43200, (182622 - 0.5) * 86400]
 
 
 def test_what_cannot_be_formatted():
