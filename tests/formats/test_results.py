@@ -88,6 +88,27 @@ def test_a_killed_run_frees_its_folder_and_resumes(tmp_path):
     assert_holds(tmp_path, 100)
 
 
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_is_refused_at_the_start(tmp_path, monkeypatch, code):
+    def unsupported(*_):
+        raise OSError(code, os.strerror(code))
+
+    complete(tmp_path / "old", 10, 10)
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", unsupported)
+    for name in ("new", "old"):
+        with pytest.raises(ValueError, match=r"without locks \(flock\)"), opened(tmp_path / name):
+            pytest.fail("the run began")
+    monkeypatch.undo()
+    assert complete(tmp_path / "new", 20, 10) == [range(10), range(10, 20)]
+    assert complete(tmp_path / "old", 20, 10) == [range(10, 20)]
+
+
+def test_a_soft_lock_left_by_another_host_does_not_stop_a_run(tmp_path):
+    complete(tmp_path, 10, 10)
+    (tmp_path / ".run.lock").write_text("4242\nanother-host\n")
+    assert complete(tmp_path, 20, 10) == [range(10, 20)]
+
+
 def test_a_full_disk_leaves_everything_as_it_was(tmp_path, monkeypatch):
     def full(descriptor):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))

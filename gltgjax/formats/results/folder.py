@@ -2,6 +2,7 @@
 
 import bisect
 import contextlib
+import errno
 import importlib.metadata
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -165,10 +166,8 @@ def open_run(path: FilePath, *, fingerprint: str, seed: int, lead: bool = True) 
         try:
             yield folder
         except BaseException:
-            with contextlib.suppress(OSError):
-                if lead and _contents(path) == [
-                    _RECORD
-                ]:  # nothing to resume: free it for a corrected scenario
+            with contextlib.suppress(OSError):  # with nothing to resume, free it for a corrected scenario
+                if lead and _contents(path) == [_RECORD]:
                     (path / _RECORD).unlink()
             raise
 
@@ -197,13 +196,19 @@ def _contents(path: Path) -> list[str]:
 def _locked(path: Path) -> Iterator[None]:
     import filelock
 
-    lock = filelock.FileLock(path / _LOCK, thread_local=False)
+    # A soft lock is a file that outlives a killed run, which could then not be resumed from another host.
+    lock = filelock.FileLock(path / _LOCK, thread_local=False, fallback_to_soft=False)
     try:
         lock.acquire(timeout=0)
     except filelock.Timeout:
         raise ValueError(f"{printable(path)} is in use by a run that is still going") from None
-    except NotImplementedError:
-        raise ValueError(f"{printable(path)} is on a file system without locks; choose another") from None
+    except OSError as error:
+        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
+        raise ValueError(
+            f"{printable(path)} is on a file system without locks (flock), so two runs could overwrite "
+            "each other there; choose a folder elsewhere, or have it mounted with locking"
+        ) from None
     try:
         yield
     finally:
