@@ -9,17 +9,15 @@ import numpy as np
 
 import gltgjax as gj
 from benchmarks.timing import show
-from gltgjax.commands.run import prepared
-from gltgjax.scenario.optimizing import Optimizing
-from gltgjax.scenario.running import Watcher
+from gltgjax.scenario.analysis import prepare
+from gltgjax.scenario.optimization import Optimizer
 
 DAY, GRID, FRESH_SEED = 86400.0, 5, 1
 
 
 def measure() -> list[dict]:
-    mission: Any = prepared("mars-campaign")[1]
-    mission.solve()
-    optimizing = Optimizing(mission)
+    mission: Any = prepare("mars-campaign")
+    campaign, optimizer = mission.solve().campaign, Optimizer(mission)
 
     def judged(times: Any) -> float:
         windows = mission.problem.windows.at[:2].set(np.asarray(times)[:, None])
@@ -35,12 +33,18 @@ def measure() -> list[dict]:
             "seconds": time.perf_counter() - start,
         }
 
-    rows = [row("as shipped", [free.value for free in optimizing.free], time.perf_counter())]
+    rows = [row("as shipped", [free.value for free in optimizer.free], time.perf_counter())]
     start = time.perf_counter()
-    rows.append(row("optimised, with compiling", optimizing.improve(0, None, Watcher())[1], start))
+    rows.append(
+        row(
+            "optimised, with compiling",
+            optimizer.optimize(campaign, optimizer.table.samples, 0).values,
+            start,
+        )
+    )
     start, grid = (
         time.perf_counter(),
-        itertools.product(*(np.linspace(*free.bounds, GRID) for free in optimizing.free)),
+        itertools.product(*(np.linspace(*free.bounds, GRID) for free in optimizer.free)),
     )
     return [*rows, row(f"best of a {GRID} × {GRID} grid", min(grid, key=judged), start)]
 

@@ -9,14 +9,14 @@ import numpy as np
 
 import gltgjax as gj
 from benchmarks.timing import best_time, compile_time, pinned, show
-from gltgjax.commands.run import prepared
 from gltgjax.core.programs import batch_program
+from gltgjax.scenario.analysis import prepare
 
 SAMPLES, PEER_SAMPLES, CHECKED = 16384, 64, 32
 
 
 def example(name: str) -> tuple[gj.Problem, gj.Errors]:
-    mission: Any = prepared(name)[1]
+    mission: Any = prepare(name)
     return mission.problem, mission.errors
 
 

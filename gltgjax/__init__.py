@@ -63,7 +63,8 @@ _NAMES = {
     "formats.ccsds.reading": ["read_oem", "read_opm"],
     "formats.ccsds.writing": ["write_oem", "write_opm"],
     "formats.plates.read": ["read_plates"],
-    "commands.run": ["Result", "read_result", "run"],
+    "commands.result": ["Result", "read_result"],
+    "commands.run": ["run"],
 }
 _HOME = {name: module for module, names in _NAMES.items() for name in names}
 
@@ -83,7 +84,8 @@ def __dir__() -> list[str]:
 
 
 if TYPE_CHECKING:  # the same names, for editors and type checkers
-    from gltgjax.commands.run import Result, read_result, run
+    from gltgjax.commands.result import Result, read_result
+    from gltgjax.commands.run import run
     from gltgjax.core.status import Status
     from gltgjax.environment import time
     from gltgjax.environment.ephemeris import Ephemeris

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from gltgjax.commands.shell import explained, show, watching
+from gltgjax.commands.shell import explained, progress_bar, show
 from gltgjax.formats.text import printable
 
 app = typer.Typer(
@@ -22,7 +22,7 @@ Samples = Annotated[
 ]
 Seed = Annotated[int, typer.Option(metavar="S", help="Sample k depends only on this and k.")]
 Json = Annotated[bool, typer.Option("--json", help="Print only the summary, as JSON.")]
-_TEAM = "Several processes, without Slurm or MPI"
+_CLUSTER = "Several processes, without Slurm or MPI"
 
 
 class Choice(enum.StrEnum):
@@ -43,11 +43,14 @@ def run(
         int | None, typer.Option(metavar="K", help="Fly sample K alone, in full detail.")
     ] = None,
     coordinator: Annotated[
-        str | None, typer.Option(metavar="HOST:PORT", help="Where process 0 listens.", rich_help_panel=_TEAM)
+        str | None,
+        typer.Option(metavar="HOST:PORT", help="Where process 0 listens.", rich_help_panel=_CLUSTER),
     ] = None,
-    processes: Annotated[int | None, typer.Option(help="How many there are.", rich_help_panel=_TEAM)] = None,
+    processes: Annotated[
+        int | None, typer.Option(help="How many there are.", rich_help_panel=_CLUSTER)
+    ] = None,
     process_id: Annotated[
-        int | None, typer.Option(help="Which this is, from 0.", rich_help_panel=_TEAM)
+        int | None, typer.Option(help="Which this is, from 0.", rich_help_panel=_CLUSTER)
     ] = None,
 ) -> None:
     """Solve a scenario, and fly its Monte Carlo."""
@@ -56,15 +59,16 @@ def run(
     from gltgjax.commands.cluster import joined
 
     use_cache()
-    with explained(), joined(coordinator, processes, process_id) as team, watching() as watcher:
+    with explained(), joined(coordinator, processes, process_id) as group, progress_bar() as progress:
         if replay is None:
-            result = runs.watched_run(scenario, samples, seed, out, team, watcher)
-        elif out or samples or team.size > 1:
+            result = runs.run_in_group(scenario, samples, seed, out, group, progress)
+            summary = result.summary if result else None
+        elif out or samples or group.size > 1:
             raise ValueError("--replay flies one sample and stores nothing; leave out --out and --samples")
         else:
-            result = runs.replay(scenario, replay, seed, watcher)
-    if result:
-        show(result.summary, as_json)
+            summary = runs.replay(scenario, replay, seed, progress)
+    if summary:
+        show(summary, as_json)
         if out:
             typer.echo(f"Report: {printable(out / 'report.html')}", err=as_json)
 
@@ -84,18 +88,18 @@ def optimize(
     from gltgjax.commands.optimize import improve
 
     use_cache()
-    with explained(), watching() as watcher:
-        summary = improve(scenario, out, samples, seed, watcher)
+    with explained(), progress_bar() as progress:
+        summary = improve(scenario, out, samples, seed, progress)
     show(summary, as_json)
 
 
 @app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A finished run's --out.")]) -> None:
     """Rebuild report.html from stored results."""
-    from gltgjax.commands.report import rebuild
+    from gltgjax.commands.result import rebuild_report
 
     with explained():
-        typer.echo(f"Report: {printable(rebuild(folder))}")
+        typer.echo(f"Report: {printable(rebuild_report(folder))}")
 
 
 @app.command()
@@ -111,12 +115,12 @@ def bplane(
     """Give the closest approach and the B-plane of the flyby in an ephemeris."""
     from gltgjax.commands.bplane import flyby
     from gltgjax.commands.cache import use_cache
-    from gltgjax.report import quick_text
+    from gltgjax.report import command_summaries
 
     use_cache()
     with explained():
         summary = flyby(file, body, pole, outgoing)
-    show(summary, as_json, quick_text.flyby)
+    show(summary, as_json, command_summaries.flyby)
 
 
 @app.command()
@@ -144,23 +148,24 @@ def porkchop(
 ) -> None:
     """Plot C3 and arrival speed between two planets, and choose a transfer."""
     from gltgjax.commands.cache import use_cache
-    from gltgjax.commands.porkchop import new_file, survey
-    from gltgjax.report import quick_text
+    from gltgjax.commands.files import new_file
+    from gltgjax.commands.porkchop import survey
+    from gltgjax.report import command_summaries
 
     use_cache()
-    with explained(), watching() as watcher:
+    with explained(), progress_bar() as progress:
         if at and choose:
             raise ValueError("give --choose or --at, not both")
         if scenario and new_file(scenario, "--scenario").resolve() == (out and out.resolve()):
             raise ValueError("--out and --scenario must be two files")
-        watcher.stage("Solving the grid")
+        progress.stage("Solving the grid")
         summary = survey((origin, destination), (depart, arrive), step, at or str(choose or Choice.C3), out)
         if scenario:
             from gltgjax.commands.transfer import write_scenario
 
-            watcher.stage("Aiming the injection")
+            progress.stage("Aiming the injection")
             summary |= write_scenario(summary, new_file(scenario, "--scenario"))
-    show(summary, as_json, quick_text.porkchop)
+    show(summary, as_json, command_summaries.porkchop)
 
 
 @app.command()
@@ -178,7 +183,7 @@ def new(
     file: Annotated[Path | None, typer.Argument(help="Where to write it; NAME.toml unless given.")] = None,
 ) -> None:
     """Copy an example, to edit."""
-    from gltgjax.commands.new import copy_example
+    from gltgjax.commands.files import copy_example
 
     with explained():
         for path in copy_example(name, file):

@@ -9,10 +9,10 @@ from pathlib import Path
 import pytest
 
 import gltgjax as gj
-from gltgjax.commands.run import prepared
+from gltgjax.formats.table import Table
 from gltgjax.formats.units import UNITS
+from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.schema import Scenario
-from gltgjax.scenario.table import Table
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -41,7 +41,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_scenario_on_its_page_is_valid():
     (scenario,) = blocks("docs/scenarios.md", "toml")
-    assert len(prepared(tomllib.loads(scenario))[1].names) == 2
+    assert len(prepare(tomllib.loads(scenario)).names) == 2
 
 
 def table_in(annotation):

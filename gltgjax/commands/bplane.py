@@ -12,8 +12,8 @@ from gltgjax.core.status import Status
 from gltgjax.environment import bodies
 from gltgjax.environment.time import format_epoch
 from gltgjax.formats.ccsds.flyby import closest_approach
+from gltgjax.formats.messages import within
 from gltgjax.formats.results.jsonfile import plain
-from gltgjax.scenario.messages import about
 from gltgjax.twobody.bplane import geometry
 
 _ADVICE = {
@@ -24,7 +24,7 @@ _ADVICE = {
 
 def flyby(file: Path, name: str, pole: tuple[float, float, float], outgoing: bool) -> dict[str, Any]:
     """The osculating hyperbola at an OEM's closest approach to a body, or at an OPM's state."""
-    with about("--body"):
+    with within("--body"):
         body = bodies.body(name)
     if not (np.isfinite(pole).all() and any(pole)):
         raise ValueError(f"--pole must be a finite vector other than zero, not {list(pole)}")

@@ -4,27 +4,34 @@ import contextlib
 import itertools
 import os
 import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 
 from gltgjax.formats.text import excerpt
-from gltgjax.scenario.running import Team
 
 _LAUNCHER_SIZES = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE")
 _PATIENCE_MS = 7 * 24 * 3600 * 1000  # a lost process is noticed by its heartbeat, long before this
 
 
-@contextlib.contextmanager
-def joined(coordinator: str | None, processes: int | None, process_id: int | None) -> Iterator[Team]:
-    """This process's team. A plain run is a team of one, and opens no socket.
+class ProcessGroup(NamedTuple):
+    """The processes that share a run. `barrier()` waits until all of them have called it."""
 
-    If one process fails, the others learn why at their next meeting, and all leave together.
+    rank: int = 0
+    size: int = 1
+    barrier: Callable[[], None] = lambda: None
+
+
+@contextlib.contextmanager
+def joined(coordinator: str | None, processes: int | None, process_id: int | None) -> Iterator[ProcessGroup]:
+    """This process's group. A plain run is a group of one, and opens no socket.
+
+    If one process fails, the others learn why at their next barrier, and all leave together.
     """
     options = _options(coordinator, processes, process_id)
     if options is None:
-        yield Team()
+        yield ProcessGroup()
         return
     # The processes share only files and barriers, so they need no channel for collective operations.
     jax.config.update("jax_cpu_collectives_implementation", None)
@@ -33,23 +40,23 @@ def joined(coordinator: str | None, processes: int | None, process_id: int | Non
     from jax._src.distributed import global_state  # the barriers have no public name
 
     client: Any = global_state.client
-    rank, meetings, told = global_state.process_id, itertools.count(), list[str]()
+    rank, barriers, told = global_state.process_id, itertools.count(), list[str]()
 
-    def meet() -> None:
-        meeting = next(meetings)
-        client.wait_at_barrier(f"meeting-{meeting}", _PATIENCE_MS)
-        told.extend(cause for _, cause in client.key_value_dir_get(f"failed-{meeting}"))
+    def barrier() -> None:
+        number = next(barriers)
+        client.wait_at_barrier(f"barrier-{number}", _PATIENCE_MS)
+        told.extend(cause for _, cause in client.key_value_dir_get(f"failed-{number}"))
         if told:
             raise OSError(told[0])
 
     try:
-        yield Team(rank, global_state.num_processes, meet)
-        meet()
+        yield ProcessGroup(rank, global_state.num_processes, barrier)
+        barrier()
     except Exception as error:
         if not told:
-            meeting = next(meetings)
-            client.key_value_set(f"failed-{meeting}/{rank}", f"process {rank} failed: {error}")
-            client.wait_at_barrier(f"meeting-{meeting}", _PATIENCE_MS)
+            number = next(barriers)
+            client.key_value_set(f"failed-{number}/{rank}", f"process {rank} failed: {error}")
+            client.wait_at_barrier(f"barrier-{number}", _PATIENCE_MS)
         raise
     finally:
         jax.distributed.shutdown()

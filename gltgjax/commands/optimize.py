@@ -1,51 +1,48 @@
-"""`optimize`: a scenario in, a cheaper one out."""
+"""`optimize`: lower a scenario's delta-v 99, and write the improved scenario."""
 
 from pathlib import Path
 from typing import Any
 
-from gltgjax.commands.run import LARGEST_SEED, prepared
+from gltgjax.commands.files import new_file
+from gltgjax.commands.run import LARGEST_SEED, whole_number
+from gltgjax.commands.shell import Progress
 from gltgjax.core.status import Status
-from gltgjax.formats.text import printable, write_whole
+from gltgjax.formats.text import write_whole
+from gltgjax.report.summary import summary_of
+from gltgjax.scenario.analysis import prepare
+from gltgjax.scenario.editing import document_of, point_to_files
 from gltgjax.scenario.mission import Mission
-from gltgjax.scenario.optimizing import Optimizing
-from gltgjax.scenario.running import Team, Watcher, summarise, whole_number
-from gltgjax.scenario.source import put
+from gltgjax.scenario.optimization import Optimizer
+from gltgjax.scenario.results import Failure
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 200, 1_000_000
 
 
 def improve(
-    scenario: str, file: Path | None, samples: int | None, seed: int, watcher: Watcher
+    scenario: str, file: Path | None, samples: int | None, seed: int, progress: Progress
 ) -> dict[str, Any]:
     """Optimise a scenario and write the improved one to `file`, which must be new. Returns the summary."""
-    file = file or Path(f"{Path(scenario).stem}-optimized.toml")
-    if file.exists():
-        raise ValueError(f"{printable(file)} exists already; choose another --out")
-    if not file.parent.is_dir():
-        raise ValueError(f"{printable(file.parent)}: there is no such folder")
+    file = new_file(file or Path(f"{Path(scenario).stem}-optimized.toml"), "--out")
     seed = whole_number(seed, "seed", LARGEST_SEED)
     if samples is not None and not _FEWEST_SAMPLES <= samples <= _MOST_SAMPLES:
         raise ValueError(f"--samples must be from {_FEWEST_SAMPLES} to {_MOST_SAMPLES:,}, not {samples}")
-    source, mission = prepared(scenario)
-    if not isinstance(mission, Mission):
+    if not isinstance(mission := prepare(scenario), Mission):
         raise ValueError("only a scenario with a [target] can be optimised")
-    optimizing = Optimizing(mission)
-    watcher.stage("Solving")
-    mission.solve()
-    if mission.summary["converged"]:
-        found, values = optimizing.improve(seed, samples, watcher)
-        mission.summary["optimization"] = found
-        if values is None:
-            mission.fail(Status.LIMITS_NOT_MET, "No improved scenario was written")
-        else:
-
-            def edit(document: Any) -> None:
-                optimizing.rewrite(document, values)
-                for key, path in (
-                    source.files().items() if file.resolve().parent != source.folder.resolve() else ()
-                ):
-                    put(document, key, str(path.resolve()))
-
-            write_whole(file, source.rewritten(edit))
-            found["file"] = str(file)
-    return summarise(mission, None, seed, Team())
+    optimizer = Optimizer(mission)
+    progress.stage("Solving")
+    solution, samples = mission.solve(), samples or optimizer.table.samples
+    if solution.campaign is None:
+        return summary_of(mission, solution)
+    progress.stage("Optimising", optimizer.table.steps + 1)
+    design = optimizer.optimize(solution.campaign, samples, seed, progress.advance)
+    progress.stage("Judging on fresh draws")
+    found = optimizer.judge(solution.campaign, design, samples, seed)
+    if not design.ok:
+        failure = Failure("optimization", Status.LIMITS_NOT_MET)
+        return summary_of(mission, solution._replace(failure=failure), optimization=found)
+    document = document_of(mission.source)
+    optimizer.rewrite(document, [free.after for free in found.free])
+    if file.resolve().parent != mission.source.folder.resolve():
+        point_to_files(document, mission.source)
+    write_whole(file, document.as_string())
+    return summary_of(mission, solution, optimization=found._replace(file=str(file)))

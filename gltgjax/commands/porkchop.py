@@ -8,15 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from gltgjax.commands.files import new_file
 from gltgjax.core.status import Status
 from gltgjax.environment import bodies
 from gltgjax.environment.bodies import DAY
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.environment.time import format_epoch, parse_epoch, parse_epochs
+from gltgjax.formats.messages import within
 from gltgjax.formats.results.jsonfile import plain
 from gltgjax.formats.text import printable, write_whole
 from gltgjax.report.porkchop import picture
-from gltgjax.scenario.messages import about
 from gltgjax.targeting.porkchop import Transfers, porkchop
 
 MOST_DATES = 1000  # on each axis
@@ -50,7 +51,7 @@ def survey(
         raise ValueError(f"--out must end in one of {', '.join(_PICTURES)}, unlike {printable(plot)}")
 
     times = [parse_epochs(np.datetime_as_string(axis).tolist()) for axis in axes]
-    with about("--depart and --arrive" if isinstance(choice, str) else "--depart, --arrive and --at"):
+    with within("--depart and --arrive" if isinstance(choice, str) else "--depart, --arrive and --at"):
         every = np.concatenate(times)
         ephemeris = Ephemeris.load([origin, destination], every.min(), every.max(), center="Sun")
     found = jax.device_get(porkchop(ephemeris, origin, destination, *times))
@@ -87,15 +88,6 @@ def survey(
     return summary
 
 
-def new_file(path: Path, option: str) -> Path:
-    """`path`, if a file can be made there without replacing one."""
-    if path.exists() or path.is_symlink():
-        raise ValueError(f"{printable(path)} exists already; choose another {option}")
-    if not path.parent.is_dir():
-        raise ValueError(f"{option}: there is no folder {printable(path.parent)}")
-    return path
-
-
 def _free_name(stem: str) -> Path:
     names = (Path(f"{stem}-{number}.png" if number > 1 else f"{stem}.png") for number in itertools.count(1))
     return next(name for name in names if not (name.exists() or name.is_symlink()))
@@ -112,7 +104,7 @@ def _planets(*names: str) -> list[str]:
 
 
 def _date(option: str, text: str) -> np.datetime64:
-    with about(option):
+    with within(option):
         return np.datetime64(format_epoch(parse_epoch(text), digits=0), "s")
 
 

@@ -1,60 +1,26 @@
-"""`run`: a scenario in, a result out."""
+"""`run`: solve a scenario, then fly its samples in blocks, which are stored as they finish."""
 
 import contextlib
-import functools
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
-from gltgjax.core.arrays import as_float
-from gltgjax.formats.results.folder import VERSION, RunFolder
-from gltgjax.formats.results.jsonfile import plain
+from gltgjax.commands.cluster import ProcessGroup
+from gltgjax.commands.result import Result
+from gltgjax.commands.shell import Progress
+from gltgjax.formats.results.folder import RunFolder, open_run
 from gltgjax.formats.text import FilePath, printable
-from gltgjax.scenario.running import (
-    Team,
-    Watcher,
-    claimed,
-    sample,
-    sample_count,
-    study_of,
-    summarise,
-    whole_number,
-)
+from gltgjax.report.summary import details_of, summary_of
+from gltgjax.scenario.analysis import Analysis, prepare
+from gltgjax.scenario.results import MonteCarlo
 from gltgjax.scenario.schema import MOST_SAMPLES
-from gltgjax.scenario.source import Given, Source, load
-from gltgjax.scenario.storing import store_scenario
-from gltgjax.scenario.study import Study
+from gltgjax.scenario.solution import Sampler
+from gltgjax.scenario.source import Given, Source
+from gltgjax.scenario.statistics import SampleStatistics
 
 LARGEST_SEED = 2**64 - 1
 
-
-class Result:
-    """What a run found. It prints as the terminal summary, and shows as the report in Jupyter.
-
-    Attributes:
-        summary: The answer, as in `summary.json`.
-        folder: Where it is stored, or None.
-    """
-
-    def __init__(
-        self, summary: dict[str, Any], details: Callable[[], dict[str, Any]], folder: Path | None
-    ) -> None:
-        self.summary, self._details, self.folder = summary, details, folder
-
-    @functools.cached_property
-    def details(self) -> dict[str, Any]:
-        """The data behind the plots, as in `details.json`. Unless stored, it is computed on first use."""
-        return plain(self._details())
-
-    def __repr__(self) -> str:
-        from gltgjax.report.terminal import as_text
-
-        return as_text(self.summary)
-
-    def _repr_html_(self) -> str:
-        from gltgjax.report.page import fragment
-
-        return fragment(self)
+_DEFAULT_SAMPLES = 1000
+_NO_ERRORS = "the scenario has no errors to sample; add a [dispersion] table"
 
 
 def run(scenario: Given, *, samples: int | None = None, seed: int = 0, out: FilePath | None = None) -> Result:
@@ -66,90 +32,129 @@ def run(scenario: Given, *, samples: int | None = None, seed: int = 0, out: File
         seed: Sample k depends only on this and k.
         out: A folder for the results and the report. The same call resumes or extends a run in it.
 
-    Bad input raises `ValueError`. If there is no solution, the summary's `converged` is false and its
-    `message` says why.
+    Returns:
+        The result. If there is no solution, its summary's `converged` is false and `message` says why.
+
+    Raises:
+        ValueError: For bad input, naming the key and the cause.
     """
-    result = watched_run(scenario, samples, seed, out, Team(), Watcher())
+    result = run_in_group(scenario, samples, seed, out, ProcessGroup(), Progress())
     assert result is not None
     return result
 
 
-def watched_run(
-    scenario: Given, samples: int | None, seed: int, out: FilePath | None, team: Team, watcher: Watcher
+def run_in_group(
+    scenario: Given,
+    samples: int | None,
+    seed: int,
+    out: FilePath | None,
+    group: ProcessGroup,
+    progress: Progress,
 ) -> Result | None:
-    """As `run`, for one process of a team. Only the lead gets the result."""
-    seed, (source, study) = whole_number(seed, "seed", LARGEST_SEED), prepared(scenario)
-    samples = sample_count(study, samples)
-    with claimed(out, source, seed, samples, team) as folder:
-        watcher.stage("Solving")
-        study.solve()
-        tally = None
-        if samples and study.summary["converged"]:
-            if folder and folder.lead:
-                store_scenario(source, samples, folder)
-            tally = sample(study, samples, seed, folder, team, watcher)
-        if team.rank:
+    """As `run`, for one process of a group. Only that of rank 0 gets the result."""
+    seed, analysis = whole_number(seed, "seed", LARGEST_SEED), prepare(scenario)
+    samples = _sample_count(analysis, samples)
+    with _opened(out, analysis.source, seed, samples, group) as folder:
+        progress.stage("Solving")
+        solution, sampled, plots = analysis.solve(), None, dict[str, Any]()
+        if folder and folder.lead:
+            from gltgjax.commands import store  # it imports matplotlib, which is slow
+
+            store.store_scenario(folder, analysis.source, samples)
+        sampler = solution.sampler if samples else None
+        if sampler and (found := _sample(sampler, samples, seed, folder, group, progress)):
+            (dispersion, plots), failures = sampler.conclude(found), found.failures
+            sampled = MonteCarlo(samples, failures.total(), failures, found.total.result(), seed, dispersion)
+        if group.rank:
             return None
-        if folder and tally and folder.version != VERSION:
-            study.warnings.append(f"Some samples may be from gltgjax {folder.version}, which began this run.")
-        if folder and folder.redone:
-            study.warnings.append(f"Damaged samples were flown again: {', '.join(folder.redone)}.")
-        result = Result(
-            summarise(study, tally, seed, team), lambda: study.details(tally), folder.path if folder else None
-        )
+        summary = summary_of(analysis, solution, monte_carlo=sampled, folder=folder, processes=group.size)
+        result = Result(summary, lambda: details_of(solution, plots), folder.path if folder else None)
         if folder:
-            watcher.stage("Writing the report")
-            if not tally:
-                store_scenario(source, samples, folder)
-            _store(study, result, folder)
+            progress.stage("Writing the report")
+            store.store_result(folder, analysis, solution, result)
         return result
 
 
-def replay(scenario: Given, number: int, seed: int, watcher: Watcher) -> Result:
-    """The nominal summary, with sample `number` flown alone under "replay"."""
-    seed, number = whole_number(seed, "seed", LARGEST_SEED), whole_number(number, "--replay", MOST_SAMPLES)
-    _, study = prepared(scenario)
-    if not study.dispersed:
-        raise ValueError("--replay: the scenario has no errors to sample; add a [dispersion] table")
-    watcher.stage("Solving")
-    study.solve()
-    if study.summary["converged"]:
-        watcher.stage(f"Flying sample {number}")
-        study.summary["replay"] = {"sample": number, "seed": seed} | study.replay(number, seed)
-    return Result(summarise(study, None, seed, Team()), lambda: study.details(None), None)
+def replay(scenario: Given, sample: int, seed: int, progress: Progress) -> dict[str, Any]:
+    """The nominal summary, with one sample flown alone under "replay"."""
+    seed, sample = whole_number(seed, "seed", LARGEST_SEED), whole_number(sample, "--replay", MOST_SAMPLES)
+    if (analysis := prepare(scenario)).errors is None:
+        raise ValueError(f"--replay: {_NO_ERRORS}")
+    progress.stage("Solving")
+    solution = analysis.solve()
+    progress.stage(f"Flying sample {sample}")
+    return summary_of(
+        analysis, solution, replay=solution.sampler.replay(sample, seed) if solution.sampler else None
+    )
 
 
-def read_result(folder: FilePath) -> Result:
-    """The finished run that is stored in `folder`."""
-    from gltgjax.formats.results.folder import read_run
+def whole_number(value: Any, name: str, most: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or not 0 <= value <= most:
+        shown = printable(repr(value))[:40]
+        raise ValueError(f"{name} must be a whole number from 0 to {most:,}, not {shown}")
+    return int(value)
 
-    stored = read_run(folder)
-    return Result(stored.summary, lambda: stored.read_json("details.json"), stored.path)
 
-
-def prepared(scenario: Given) -> tuple[Source, Study]:
-    """A scenario, read and checked to the point where only solving is left."""
-    as_float(0.0)  # refuses 32 bits before any message about the scenario
-    with _in_file(scenario):
-        source = load(scenario)
-        return source, study_of(source)
+def _sample_count(analysis: Analysis, asked: int | None) -> int:
+    """How many samples to fly: as asked, or as the scenario says."""
+    if asked is None:
+        table = analysis.source.scenario.dispersion
+        if table and table.samples is not None:
+            return table.samples
+        return _DEFAULT_SAMPLES if analysis.errors else 0
+    if whole_number(asked, "samples", MOST_SAMPLES) and not analysis.errors:
+        raise ValueError(f"samples: {_NO_ERRORS}")
+    return int(asked)
 
 
 @contextlib.contextmanager
-def _in_file(scenario: Given) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        name = printable(scenario) if isinstance(scenario, str | Path) else ""
-        raise ValueError(error if name in str(error) else f"{name}: {error}") from None
+def _opened(
+    out: FilePath | None, source: Source, seed: int, samples: int, group: ProcessGroup
+) -> Iterator[RunFolder | None]:
+    """The folder `out`, opened by rank 0 and then by the other processes."""
+    if out is None:
+        if group.size > 1:
+            raise ValueError("several processes need --out, a folder that they all can reach")
+        yield None
+        return
+    if group.rank:
+        group.barrier()
+    with open_run(out, fingerprint=source.fingerprint(), seed=seed, lead=not group.rank) as folder:
+        folder.missing(samples, max(samples, 1))  # refuses, before any work, to shrink a run
+        if not group.rank:
+            group.barrier()
+        yield folder
 
 
-def _store(study: Study, result: Result, folder: RunFolder) -> None:
-    """The summary goes last, so that a folder that has one is complete."""
-    from gltgjax.report.page import page
-
-    if study.summary["converged"] and result.summary.get("start", {}).get("epoch_utc"):
-        study.write(folder)
-    folder.write("details.json", result.details)
-    folder.write("report.html", page(result))
-    folder.write("summary.json", result.summary)
+def _sample(
+    sampler: Sampler,
+    samples: int,
+    seed: int,
+    folder: RunFolder | None,
+    group: ProcessGroup,
+    progress: Progress,
+) -> SampleStatistics | None:
+    """Fly this process's share of the samples that are not stored yet. Rank 0 gets the statistics of all."""
+    fly, size = sampler.flights(seed), min(sampler.block, -(-samples // group.size))
+    statistics = SampleStatistics(samples, sampler.burns, sampler.groups)
+    if folder is None:
+        progress.stage("Flying samples", samples)
+        for first in range(0, samples, size):
+            statistics.add(fly(range(first, min(first + size, samples)), progress.advance))
+        return statistics
+    blocks = [each for each in folder.missing(samples, size) if each.start // size % group.size == group.rank]
+    to_fly = sum(map(len, blocks))
+    total = samples if group.size == 1 else to_fly
+    progress.stage("Flying samples", total, total - to_fly)
+    for block in blocks:
+        folder.write_chunk(block.start, fly(block, progress.advance))
+    group.barrier()
+    if group.rank:
+        return None
+    if lacking := folder.missing(samples, size):
+        place = printable(folder.path)
+        raise OSError(f"sample {lacking[0].start} is not in {place}, which all processes must share")
+    progress.stage("Adding up")
+    for columns in folder.chunks():
+        statistics.add(columns)
+    return statistics

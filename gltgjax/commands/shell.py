@@ -3,14 +3,9 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any, NoReturn
-
-import typer
+from typing import Any, NoReturn
 
 from gltgjax.formats.text import printable
-
-if TYPE_CHECKING:
-    from gltgjax.scenario.running import Watcher
 
 FAILED, BAD_INPUT, NO_SOLUTION = 1, 2, 3
 
@@ -18,7 +13,7 @@ FAILED, BAD_INPUT, NO_SOLUTION = 1, 2, 3
 def leave(status: int, message: Any) -> NoReturn:
     for line in str(message).split("\n"):
         print(f"gltgjax: {printable(line)}", file=sys.stderr)
-    raise typer.Exit(status)
+    sys.exit(status)
 
 
 @contextlib.contextmanager
@@ -35,13 +30,30 @@ def explained() -> Iterator[None]:
         leave(FAILED, f"{cause}\nWhat was stored is kept; run the same command again to resume.")
 
 
+class Progress:
+    """Shows the stages of a command on a progress `bar`, if there is one."""
+
+    def __init__(self, bar: Any = None) -> None:
+        self._bar = bar
+
+    def stage(self, doing: str, total: int | None = None, done: int = 0) -> None:
+        """A stage begins; one that is counted has a `total`, of which `done` were finished earlier."""
+        if self._bar:
+            for task in self._bar.task_ids:
+                self._bar.remove_task(task)
+            self._bar.add_task(doing, total=total, completed=done)
+
+    def advance(self, count: int) -> None:
+        """More of a counted stage is finished."""
+        if self._bar:
+            self._bar.advance(self._bar.task_ids[0], count)
+
+
 @contextlib.contextmanager
-def watching() -> Iterator["Watcher"]:
+def progress_bar() -> Iterator[Progress]:
     """A progress bar on standard error, if that is a terminal."""
     from rich import progress
     from rich.console import Console
-
-    from gltgjax.scenario.running import Watcher
 
     console = Console(stderr=True)
     bar = progress.Progress(
@@ -56,32 +68,19 @@ def watching() -> Iterator["Watcher"]:
         refresh_per_second=4,
         disable=not console.is_terminal,
     )
-
-    class Bar(Watcher):
-        def stage(self, doing: str, total: int | None = None, done: int = 0) -> None:
-            for task in bar.task_ids:
-                bar.remove_task(task)
-            bar.add_task(doing, total=total, completed=done)
-
-        def advance(self, count: int) -> None:
-            bar.advance(bar.task_ids[0], count)
-
     with bar:
-        yield Bar()
+        yield Progress(bar)
 
 
 def show(summary: dict[str, Any], as_json: bool, describe: Callable[..., Any] | None = None) -> None:
-    """Print a summary, and leave with NO_SOLUTION if that is what it says.
+    """Print a summary, and exit with NO_SOLUTION if it has none. `describe` outlines one of no scenario."""
+    from gltgjax.formats.results.jsonfile import json_text
+    from gltgjax.report.contents import outline
+    from gltgjax.report.terminal import print_outline
 
-    `describe` outlines a summary that is not a scenario's.
-    """
     if as_json:
-        from gltgjax.formats.results.jsonfile import json_text
-
         sys.stdout.write(json_text(summary))
     else:
-        from gltgjax.report.terminal import print_summary
-
-        print_summary(summary, describe)
+        print_outline((describe or outline)(summary))
     if not summary["converged"]:
         leave(NO_SOLUTION, summary["message"])

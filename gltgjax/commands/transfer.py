@@ -5,15 +5,17 @@ scenario is first solved with a burn at the start, and that burn becomes part of
 """
 
 import math
-import tomllib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomlkit
 
-from gltgjax.commands.run import run
 from gltgjax.environment.bodies import BODIES, DAY, Body
 from gltgjax.formats.text import write_whole
+from gltgjax.report import messages
+from gltgjax.scenario.mission import Mission
+from gltgjax.scenario.source import load
 from gltgjax.targeting.porkchop import departure
 
 _PARKING = 200.0  # km high, or 3 % of the radius of a larger planet
@@ -21,103 +23,75 @@ _FLYBY = 1.5  # radii, at periapsis
 _FIRST_BURN = 15  # days
 _CLEAR, _HALF_TURN = math.radians(30), math.radians(10)  # either side of 180°
 _NEAR = 5e3  # km for each (km³/s²)^0.4: about the Earth's sphere of influence, and within a giant's
+_DISPERSION = {"position_sigma_km": [1, 1, 1], "velocity_sigma_m_s": [1, 1, 1], "samples": 2000}
+_HEADER = """\
+# The transfer that `gltgjax porkchop` chose. On conics it has a C3 of {c3_km2_s2:.3f} km2/s2 and arrives at
+# {arrival_speed_km_s:.3f} km/s. The injection is already aimed at the target on the forces below.
 
-_TEMPLATE = """\
-# The transfer that `gltgjax porkchop` chose. On conics it has a C3 of {c3:.3f} km2/s2 and arrives at
-# {arrival_speed:.3f} km/s. The injection is already aimed at the target on the forces below.
-
-format = 1
-name = "{origin} to {destination}, leaving {departure:.10}"
-
-[initial]               # {height:,.0f} km high, near periapsis of the least inclined departure hyperbola
-epoch = "{departure} UTC"
-center = "{origin}"
-position_km = {position}
-velocity_km_s = {velocity}
-
-[forces]
-bodies = [{bodies}]
-
-[[legs]]                # where the centre of integration changes
-from_days = {escape:g}
-center = "Sun"
-
-[[legs]]
-from_days = {approach:g}
-center = "{destination}"
-
-[[maneuvers]]
-name = "TCM-1"
-at_days = {burn:g}            # a burn about 180 degrees before the arrival would be dear
-
-[target]                # a flyby about {flyby_height:,.0f} km high
-body = "{destination}"
-b_dot_t_km = {b:.0f}
-b_dot_r_km = 0
-periapsis_epoch = "{arrival} UTC"
-
-[dispersion]            # one sigma on each axis; illustrative, so put your launcher's here
-position_sigma_km = [1, 1, 1]
-velocity_sigma_m_s = [1, 1, 1]
-samples = 2000
 """
 
 
 def write_scenario(summary: dict[str, Any], file: Path) -> dict[str, Any]:
     """Write the chosen transfer of a porkchop's summary. Returns what that adds to the summary."""
-    fields = patched_conic(summary)
-    aiming = tomllib.loads(scenario_text(fields))
-    del aiming["dispersion"]
-    # Half a turn ahead, the injection cannot move the arrival out of the plane, so the correction must help.
-    half_turn = abs(summary["transfers"][summary["chosen"]]["transfer_angle_rad"] - math.pi) < _HALF_TURN
-    aiming["maneuvers"] = [{"at_s": 0}, *(aiming["maneuvers"] if half_turn else [])]
-    aimed = run(aiming).summary
-    if not aimed["converged"]:
-        message = (
-            "No scenario was written, since the injection could not be aimed; try other dates with --at."
-        )
-        return {"converged": False, "message": f"{message}\n{aimed['message']}"}
-    injection, *later = aimed["maneuvers"]
-    velocity = np.add(fields["velocity"], injection["dv_km_s"]).round(6).tolist()
-    write_whole(file, scenario_text(fields | {"velocity": velocity}))
-    return {
-        "scenario": str(file),
-        "injection_change_km_s": injection["magnitude_km_s"],
-        "correction_km_s": sum(burn["magnitude_km_s"] for burn in later),
-    }
-
-
-def scenario_text(fields: dict[str, Any]) -> str:
-    return _TEMPLATE.format(**fields)
-
-
-def patched_conic(summary: dict[str, Any]) -> dict[str, Any]:
-    """The fields of the scenario, with the injection that the conics give."""
     origin, destination = BODIES[summary["origin"]], BODIES[summary["destination"]]
     transfer = summary["transfers"][summary["chosen"]]
+    scenario = patched_conic(origin, destination, transfer)
+    # Half a turn ahead, the injection cannot move the arrival out of the plane, so the correction must help.
+    corrections = scenario["maneuvers"] if abs(transfer["transfer_angle_rad"] - math.pi) < _HALF_TURN else []
+    aimed = Mission(load(scenario | {"maneuvers": [{"at_s": 0}, *corrections]})).solve()
+    if aimed.failure:
+        advice = "No scenario was written, since the injection could not be aimed; try other dates with --at."
+        return {"converged": False, "message": f"{advice}\n{messages.failure(aimed.failure, aimed.nominal)}"}
+    dv, initial = np.array([burn.dv_km_s for burn in aimed.nominal.maneuvers]), scenario["initial"]
+    initial["velocity_km_s"] = (initial["velocity_km_s"] + dv[0]).round(6).tolist()
+
+    document: Any = tomlkit.item(scenario | {"dispersion": _DISPERSION})
+    height, flyby_height = _parking_height(origin), (_FLYBY - 1) * destination.radius
+    document["initial"].comment(
+        f"{height:,.0f} km high, near periapsis of the least inclined departure hyperbola"
+    )
+    document["legs"][0].comment("where the centre of integration changes")
+    document["maneuvers"][0].comment("a burn about 180 degrees before the arrival would be dear")
+    document["target"].comment(f"a flyby about {flyby_height:,.0f} km high")
+    document["dispersion"].comment("one sigma on each axis; illustrative, so put your launcher's here")
+    write_whole(file, _HEADER.format(**transfer) + document.as_string())
+    change, *later = np.linalg.norm(dv, axis=1).tolist()
+    return {"scenario": str(file), "injection_change_km_s": change, "correction_km_s": sum(later)}
+
+
+def patched_conic(origin: Body, destination: Body, transfer: dict[str, Any]) -> dict[str, Any]:
+    """The scenario of a transfer, with the injection that the conics give."""
     days, speed = transfer["flight_time_s"] / DAY, transfer["arrival_speed_km_s"]
-    height, periapsis = max(_PARKING, 0.03 * origin.radius), _FLYBY * destination.radius
-    given = (transfer["departure_v_inf_km_s"], origin.mu, origin.radius + height)
-    state = np.asarray(departure(*map(np.asarray, given)))
-    pulling = {"Sun", origin.name, destination.name, "Jupiter"}
-    pulling |= {"Moon"} if "Earth" in pulling else set()
+    given = (transfer["departure_v_inf_km_s"], origin.mu, origin.radius + _parking_height(origin))
+    state, periapsis = np.asarray(departure(*map(np.asarray, given))), _FLYBY * destination.radius
+    bodies = {"Sun", origin.name, destination.name, "Jupiter"}
+    bodies |= {"Moon"} if "Earth" in bodies else set()
     return {
-        "origin": origin.name,
-        "destination": destination.name,
-        "departure": transfer["departure_utc"],
-        "arrival": transfer["arrival_utc"],
-        "c3": transfer["c3_km2_s2"],
-        "arrival_speed": speed,
-        "height": height,
-        "position": state[:3].round(3).tolist(),
-        "velocity": state[3:].round(6).tolist(),
-        "bodies": ", ".join(f'"{name}"' for name in BODIES if name in pulling),
-        "escape": _days_near(origin, math.sqrt(transfer["c3_km2_s2"]), days),
-        "approach": round(days - _days_near(destination, speed, days), 2),
-        "burn": min(_burn_day(transfer), round(days / 3, 2)),
-        "flyby_height": periapsis - destination.radius,
-        "b": periapsis * math.sqrt(1 + 2 * destination.mu / (periapsis * speed**2)),
+        "format": 1,
+        "name": f"{origin.name} to {destination.name}, leaving {transfer['departure_utc']:.10}",
+        "initial": {
+            "epoch": f"{transfer['departure_utc']} UTC",
+            "center": origin.name,
+            "position_km": state[:3].round(3).tolist(),
+            "velocity_km_s": state[3:].round(6).tolist(),
+        },
+        "forces": {"bodies": [name for name in BODIES if name in bodies]},
+        "legs": [
+            {"from_days": _days_near(origin, math.sqrt(transfer["c3_km2_s2"]), days), "center": "Sun"},
+            {"from_days": round(days - _days_near(destination, speed, days), 2), "center": destination.name},
+        ],
+        "maneuvers": [{"name": "TCM-1", "at_days": min(_burn_day(transfer), round(days / 3, 2))}],
+        "target": {
+            "body": destination.name,
+            "b_dot_t_km": round(periapsis * math.sqrt(1 + 2 * destination.mu / (periapsis * speed**2))),
+            "b_dot_r_km": 0,
+            "periapsis_epoch": f"{transfer['arrival_utc']} UTC",
+        },
     }
+
+
+def _parking_height(planet: Body) -> float:
+    return max(_PARKING, 0.03 * planet.radius)
 
 
 def _burn_day(transfer: dict[str, Any]) -> int:

@@ -1,14 +1,12 @@
 """What the plots share: colours, axes, and names that stay text."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from gltgjax.formats.text import printable
 from gltgjax.report.outline import Reported
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 BLUE, ORANGE, GREEN, PURPLE, RED, GREY = "#1f5fa8", "#e07b00", "#2a9d6f", "#8856a7", "#c0392b", "#7b8594"
 PALE = "#d9dee6"
@@ -24,7 +22,7 @@ class NoDataError(ValueError):
         super().__init__(f"this result has no {what} to plot; that needs {needs}")
 
 
-def axes(ax: "Axes | None", title: str, xlabel: str, ylabel: str) -> "Axes":
+def axes(ax: Axes | None, title: str, xlabel: str, ylabel: str) -> Axes:
     """`ax`, or new axes in a pyplot figure, labelled and with a light grid."""
     if ax is None:
         from matplotlib import pyplot
@@ -53,7 +51,7 @@ def distance_unit(km: float) -> tuple[str, float]:
     return next(((name, size) for least, name, size in steps if km >= least), ("m", 1e-3))
 
 
-def frame(ax: "Axes", points: np.ndarray, margin: float = 0.12) -> None:
+def frame(ax: Axes, points: np.ndarray, margin: float = 0.12) -> None:
     """Show the same scale on both axes, in a square that holds the finite ones of `points`."""
     points = points[np.isfinite(points).all(axis=1)]
     low, high = points.min(axis=0), points.max(axis=0)

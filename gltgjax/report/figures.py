@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from gltgjax.report import budget_plots, errors_text, history_plots, spread_plots, trajectory_plots
+from gltgjax.report import dispersion_plots, error_tables, flight_plots
 from gltgjax.report.canvas import NoDataError
 from gltgjax.report.outline import Reported, Topic
 
@@ -79,21 +79,21 @@ def _square(count: int) -> tuple[float, float]:
 
 def _trajectory(result: Reported) -> _Sheet:
     panels: list[Panel] = [
-        partial(trajectory_plots.trajectory, center=name) for name in trajectory_plots.centers(result)
+        partial(flight_plots.trajectory, center=name) for name in flight_plots.centers(result)
     ]
     if len(panels) == 1:
-        panels.append(trajectory_plots.height)
+        panels.append(flight_plots.height)
     caption = "The nominal flight, in axes that do not turn. "
     caption += "Triangles are burns; hollow ones are cleanups." if result.summary["maneuvers"] else ""
     return _Sheet(panels, caption, _square(len(panels)))
 
 
 def _b_plane(result: Reported) -> _Sheet:
-    panels: list[Panel] = [spread_plots.b_plane] if "flyby" in result.summary else []
-    stages = list(enumerate(errors_text.planes(result.summary)))
+    panels: list[Panel] = [dispersion_plots.b_plane] if "flyby" in result.summary else []
+    stages = list(enumerate(error_tables.planes(result.summary)))
     for number, (_, methods) in stages[1 - _MOST_PANELS :]:
         if any((plane["semi_major_km"] or 0) > 1e-3 for plane in methods.values()):
-            panels.append(partial(spread_plots.stage, number=number))
+            panels.append(partial(dispersion_plots.stage, number=number))
     caption = "Looking along the incoming asymptote, with R down. "
     if len(panels) > ("flyby" in result.summary) and (clouds := result.details.get("b_plane_km")):
         caption += f"Dots, where there are any, are the first {len(clouds[0]):,} samples. "
@@ -104,15 +104,15 @@ def _b_plane(result: Reported) -> _Sheet:
 
 def _end(result: Reported) -> _Sheet:
     planes = ("tr", "tn", "nr") if "end" in result.summary.get("linear", {}) else ()
-    panels: list[Panel] = [partial(spread_plots.dispersion, plane=plane) for plane in planes]
+    panels: list[Panel] = [partial(dispersion_plots.dispersion, plane=plane) for plane in planes]
     return _Sheet(panels, "Positions about the nominal end. Each axis has its own scale.", (2.85, 2.5))
 
 
 def _budget(result: Reported) -> _Sheet:
     burns = range(len(result.summary["maneuvers"]))
-    panels: list[Panel] = [budget_plots.delta_v] if "histograms" in result.details else []
+    panels: list[Panel] = [dispersion_plots.delta_v] if "histograms" in result.details else []
     if panels and len(burns) > 1:
-        panels += [partial(budget_plots.delta_v, burn=k) for k in burns]
+        panels += [partial(dispersion_plots.delta_v, burn=k) for k in burns]
     caption = "The red band is the 95 % interval of delta-v 99. The end bars also hold what lies beyond them."
     return _Sheet(panels, caption, (6.5, 2.6) if len(panels) == 1 else (2.85, 2.2))
 
@@ -120,23 +120,23 @@ def _budget(result: Reported) -> _Sheet:
 def _sources(result: Reported) -> _Sheet:
     summary = result.summary
     rows = len(summary["launch"]["errors"]) if "launch" in summary else 0
-    if len(errors_text.sources_at_work(summary)) > 1:
-        rows = sum(map(len, errors_text.shares(summary).values()))
+    if len(error_tables.sources_at_work(summary)) > 1:
+        rows = sum(map(len, error_tables.shares(summary).values()))
     longest = max((len(burn["name"]) for burn in summary["maneuvers"]), default=0)
-    panels: list[Panel] = [budget_plots.error_sources] * bool(rows)
+    panels: list[Panel] = [dispersion_plots.error_sources] * bool(rows)
     return _Sheet(
         panels, "Shares by linear covariance.", (6.0, 0.3 + 0.26 * rows), 1.3 + 0.08 * min(longest, 32)
     )
 
 
 def _convergence(result: Reported) -> _Sheet:
-    panels: list[Panel] = [history_plots.convergence] * ("convergence" in result.details)
+    panels: list[Panel] = [flight_plots.convergence] * ("convergence" in result.details)
     return _Sheet(panels, "Each point is one flight on the full force model.", (6.5, 2.0), 0.8)
 
 
 def _guidance(result: Reported) -> _Sheet:
     made = sorted(set(result.details.get("steering", {}).get("maneuver", [])) - {0})[: _MOST_PANELS // 2]
-    plots = (history_plots.steering, history_plots.predicted_miss)
+    plots = (flight_plots.steering, flight_plots.predicted_miss)
     panels: list[Panel] = [partial(plot, burn=number - 1) for number in made for plot in plots]
     size = (4.4, 2.5) if len(made) < 3 else (2.75, 2.2)
     return _Sheet(panels, "The closed loop, cycle by cycle.", size, 0.8)

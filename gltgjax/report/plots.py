@@ -5,11 +5,9 @@ Without `ax` it opens a pyplot figure. None changes the backend or `rcParams`. A
 has no data for raises `ValueError`.
 """
 
-from gltgjax.report.budget_plots import delta_v, error_sources
-from gltgjax.report.history_plots import convergence, predicted_miss, steering
+from gltgjax.report.dispersion_plots import b_plane, delta_v, dispersion, error_sources
+from gltgjax.report.flight_plots import convergence, height, predicted_miss, steering, trajectory
 from gltgjax.report.spacecraft import draw_spacecraft
-from gltgjax.report.spread_plots import b_plane, dispersion
-from gltgjax.report.trajectory_plots import height, trajectory
 
 __all__ = [
     "b_plane",

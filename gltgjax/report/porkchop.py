@@ -9,9 +9,9 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from gltgjax.report.canvas import RED
+from gltgjax.report.command_summaries import CHOICES
 from gltgjax.report.figures import house_style
 from gltgjax.report.outline import Data
-from gltgjax.report.quick_text import CHOICES
 
 _MARKERS = {"c3": "o", "total": "s", "given": "D"}
 

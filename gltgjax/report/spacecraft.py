@@ -1,19 +1,18 @@
 """A picture of a spacecraft with its lit and shaded parts."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array
+from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.forces import checks
 from gltgjax.forces.solar import occlusion
 from gltgjax.forces.solar.pose import Pose
 from gltgjax.forces.solar.spacecraft import Spacecraft
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _PIXELS = 1000  # across
 _ASPECT = np.array([1.0, 0.7])
@@ -33,8 +32,8 @@ def draw_spacecraft(
     to_viewer: Any = None,
     t: float | None = None,
     inertial_to_body: Any = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the plates in the light from `to_sun`, on ordinary matplotlib axes `ax` or on new ones.
 
     Both directions are in body axes; the viewer stands 45° from the Sun unless
@@ -164,10 +163,8 @@ def _render(
     return image, (columns[0], columns[-1], rows[0], rows[-1])
 
 
-def _annotate(ax: "Axes", screen: np.ndarray, sunward: np.ndarray) -> None:
+def _annotate(ax: Axes, screen: np.ndarray, sunward: np.ndarray) -> None:
     """The legend, and arrows for the body axes and the Sun on the left."""
-    from matplotlib.patches import Patch
-
     for label, vector in zip(("x", "y", "z", "Sun"), [*np.eye(3), sunward], strict=True):
         colour = "darkorange" if label == "Sun" else "dimgray"
         ax.annotate(

@@ -1,103 +1,99 @@
-"""An outline as text for a terminal, a pipe or a `repr`."""
+"""An outline as text for a terminal, a pipe or a `repr`. Lines break only between words."""
 
-import io
+import itertools
 import sys
-from collections.abc import Callable, Iterator
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from rich import table as grids
-from rich.console import Console, RenderableType
-from rich.padding import Padding
-from rich.text import Text
+from rich.cells import cell_len
+from rich.console import Console
+from rich.style import Style
 
 from gltgjax.formats.text import printable
-from gltgjax.report.answer import outline
-from gltgjax.report.outline import Data, Outline, Table
+from gltgjax.report.outline import Outline, Table
 
 _NARROWEST, _WIDEST = 80, 100
 _MOST_ROWS = 40
 _PLAIN = {"σ": " sigma", "·": ".", "×": "x", "±": "+/-", "²": "^2", "³": "^3", "°": " deg"}
 
 
-def print_summary(summary: Data, describe: Callable[[Data], Outline] | None = None) -> None:
-    """Print on standard output, in colour if that is a terminal and in whatever encoding it has.
-
-    `describe` outlines a summary that is not a scenario's. A failure's message is left to the caller.
-    """
-    content = (describe or outline)(summary)._replace(failure="")
+def print_outline(content: Outline) -> None:
+    """Print on standard output, in colour on a terminal. A failure's message is left to the caller."""
     screen = Console(file=sys.stdout, force_jupyter=False)
     width = min(max(screen.width, _NARROWEST), _WIDEST) if screen.is_terminal else _WIDEST
     coloured = screen.is_terminal and not screen.is_dumb_terminal and not screen.legacy_windows
-    sys.stdout.write(_Layout(screen.encoding, width, coloured).text(content) + "\n")
-    sys.stdout.flush()
+    print(
+        *_Layout(screen.encoding, width, coloured).lines(content._replace(failure="")), sep="\n", flush=True
+    )
 
 
-def as_text(summary: Data) -> str:
-    """A summary as plain text, of at most 100 columns."""
-    return _Layout("utf-8", _WIDEST, False).text(outline(summary))
+def as_text(content: Outline) -> str:
+    """Plain text, of at most 100 columns."""
+    return "\n".join(_Layout("utf-8", _WIDEST, False).lines(content))
 
 
-class _Layout:
-    def __init__(self, encoding: str, width: int, coloured: bool) -> None:
-        self._encoding, self._buffer = encoding, io.StringIO()
-        self._console = Console(
-            file=self._buffer,
-            width=width,
-            height=25,
-            color_system="standard" if coloured else None,
-            force_jupyter=False,
-            legacy_windows=False,
-        )
+class _Layout(NamedTuple):
+    encoding: str
+    width: int
+    coloured: bool
 
-    def text(self, content: Outline) -> str:
-        for part in self._parts(content):
-            self._console.print(part)
-        return "\n".join(line.rstrip() for line in self._buffer.getvalue().splitlines())
-
-    def _parts(self, content: Outline) -> Iterator[RenderableType]:
-        yield self._words(content.title, "bold")
-        yield ""
-        headlines = grids.Table.grid(*(grids.Column(overflow="fold") for _ in range(3)), padding=(0, 2))
-        for label, value, note in content.headlines:
-            headlines.add_row(self._words(label), self._words(value, "bold"), self._words(note, "dim"))
-        yield _indented(headlines)
-        if content.failure:
-            yield _indented(self._words(content.failure, "red"))
+    def lines(self, content: Outline) -> Iterator[str]:
+        yield from [*self._paragraph(content.title, "bold", 0), ""]
+        yield from self._grid(content.headlines, [["", "bold", "dim"]] * len(content.headlines), 3)
+        yield from self._paragraph(content.failure, "red")
         for topic, blocks in content.sections.items():
-            yield ""
-            yield self._words(topic.value, "bold cyan")
+            yield from ["", *self._paragraph(topic.value, "bold cyan", 0)]
             for k, block in enumerate(blocks):
-                if not isinstance(block, Table):
-                    yield _indented(self._words(block))
-                    continue
-                yield _indented(self._table(block), above=int(k > 0))
-                if len(block.rows) > _MOST_ROWS:
-                    more = f"... and {len(block.rows) - _MOST_ROWS:,} more rows; --json gives them all."
-                    yield _indented(self._words(more, "dim"))
+                yield from (
+                    [""] * bool(k) + self._table(block)
+                    if isinstance(block, Table)
+                    else self._paragraph(block)
+                )
         for warning in content.warnings:
-            yield ""
-            yield self._words(f"Warning: {warning}", "yellow")
+            yield from ["", *self._paragraph(f"Warning: {warning}", "yellow", 0)]
         if content.footer:
-            yield ""
-            yield self._words(content.footer, "dim")
+            yield from ["", *self._paragraph(content.footer, "dim", 0)]
 
-    def _table(self, table: Table) -> grids.Table:
-        grid = grids.Table(box=None, pad_edge=False, header_style="italic")
-        for k, name in enumerate(table.header):
-            grid.add_column(
-                self._words(name), justify="left" if k < table.labels else "right", overflow="fold"
-            )
-        for row in table.rows[:_MOST_ROWS]:
-            grid.add_row(*map(self._words, row), style=None if row[0] else "dim")
-        return grid
+    def _paragraph(self, text: str, style: str = "", indent: int = 2) -> list[str]:
+        return list(self._grid([[text]], [[style]], 1, indent))
 
-    def _words(self, words: str, style: str = "") -> Text:
-        """Text that is never read as markup or as a terminal's commands, and that the output can encode."""
-        words = printable(words)
+    def _table(self, table: Table) -> list[str]:
+        rows, more = table.rows[:_MOST_ROWS], len(table.rows) - _MOST_ROWS
+        styles = [
+            [style] * len(table.header) for style in ["italic", *("" if row[0] else "dim" for row in rows)]
+        ]
+        note = f"... and {more:,} more rows; --json gives them all." if more > 0 else ""
+        return [*self._grid([table.header, *rows], styles, table.labels), *self._paragraph(note, "dim")]
+
+    def _grid(
+        self, rows: Sequence[Sequence[str]], styles: list[list[str]], labels: int, indent: int = 2
+    ) -> Iterator[str]:
+        """The first `labels` columns are aligned left. The widest are wrapped, if the line is too short."""
+        rows = [[self._encodable(cell) for cell in row] for row in rows]
+        columns = list(zip(*rows, strict=True))
+        widths = [max(map(cell_len, column)) for column in columns]
+        least = [max(map(cell_len, " ".join(column).split()), default=0) for column in columns]
+        for _ in range(indent + sum(widths) + 2 * (len(widths) - 1) - self.width):
+            if spare := [k for k, width in enumerate(widths) if width > least[k]]:
+                widths[max(spare, key=widths.__getitem__)] -= 1
+        for row, own in zip(rows, styles, strict=True):
+            wrapped = [
+                textwrap.wrap(cell, width or 1, break_long_words=False, break_on_hyphens=False)
+                for cell, width in zip(row, widths, strict=True)
+            ]
+            for line in itertools.zip_longest(*wrapped, fillvalue=""):
+                cells = []
+                for k, text in enumerate(line):
+                    padding = " " * (widths[k] - cell_len(text))
+                    text = Style.parse(own[k]).render(text) if self.coloured else text
+                    cells.append(text + padding if k < labels else padding + text)
+                yield (" " * indent + "  ".join(cells)).rstrip()
+
+    def _encodable(self, text: str) -> str:
+        """Text that is never read as a terminal's commands, and that the output can encode."""
+        text = printable(text)
         for symbol, plain in _PLAIN.items():
-            if symbol in words and not symbol.encode(self._encoding, "ignore"):
-                words = words.replace(f" {symbol}", f" {plain.strip()}").replace(symbol, plain).strip()
-        return Text(words.encode(self._encoding, "backslashreplace").decode(self._encoding), style)
-
-
-def _indented(part: RenderableType, above: int = 0) -> Padding:
-    return Padding(part, (above, 0, 0, 2), expand=False)
+            if symbol in text and not symbol.encode(self.encoding, "ignore"):
+                text = text.replace(f" {symbol}", f" {plain.strip()}").replace(symbol, plain).strip()
+        return text.encode(self.encoding, "backslashreplace").decode(self.encoding)

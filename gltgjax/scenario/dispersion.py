@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gltgjax.core.programs import program
 from gltgjax.environment.bodies import Body
 from gltgjax.forces.base import Force
 from gltgjax.forces.drag import Drag, PlateDrag
@@ -13,10 +14,11 @@ from gltgjax.forces.solar.cannonball import CannonballPressure
 from gltgjax.forces.solar.plate_pressure import PlatePressure
 from gltgjax.forces.third_bodies import AboutBody
 from gltgjax.scenario import schema
-from gltgjax.scenario.model import Model
-from gltgjax.scenario.start import Start
+from gltgjax.scenario.dynamics import Dynamics
+from gltgjax.scenario.initial import Start
 from gltgjax.uncertainty.covariance import check_covariance
 from gltgjax.uncertainty.errors import Errors, Gates, Spread
+from gltgjax.uncertainty.launch.injection import injection_covariance
 
 _PARAMETERS: dict[str, tuple[Any, Any]] = {
     "cr": (CannonballPressure, lambda term: term.cr),
@@ -28,7 +30,7 @@ _PARAMETERS: dict[str, tuple[Any, Any]] = {
 
 
 @dataclass(frozen=True)
-class _Named:
+class _Parameters:
     """Picks parameters of a force by name. Unlike a lambda it compares equal, and so compiles once."""
 
     names: tuple[str, ...]
@@ -37,18 +39,18 @@ class _Named:
         return tuple(_PARAMETERS[name][1](_holders(force, name)[0]) for name in self.names)
 
 
-def errors_of(scenario: schema.Scenario, start: Start, model: Model) -> Errors | None:
+def errors_of(scenario: schema.Scenario, start: Start, dynamics: Dynamics) -> Errors | None:
     """The errors that the scenario's tables switch on, or None if it has no such table."""
     knowledge = [_spread(burn.knowledge or scenario.knowledge) for burn in scenario.maneuvers]
     tables = [burn.execution or scenario.execution for burn in scenario.maneuvers]
-    execution = [Gates(**schema.by_stem(table)) if table else None for table in tables]
+    execution = [Gates(**table.by_stem()) if table else None for table in tables]
     table = scenario.dispersion or schema.Dispersion()
     spread = _spread(table)
     if table.injection:
-        spread = _injection(table.injection, start, model)
+        spread = _injection(table.injection, start, dynamics)
     elif spread is None and scenario.dispersion and start.covariance is not None:
         spread = Spread(check_covariance(start.covariance, "the covariance in initial.file"))
-    parameters = _parameters(table.parameter_sigmas, model.force)
+    parameters = _parameters(table.parameter_sigmas, dynamics.force)
     if spread or parameters or any(knowledge) or any(execution):
         return Errors(spread, knowledge=knowledge, execution=execution, parameters=parameters)
     if scenario.dispersion:
@@ -76,11 +78,11 @@ def _spread(table: schema.StateError | None) -> Spread | None:
     )
 
 
-def _injection(table: schema.Injection, start: Start, model: Model) -> Spread:
-    from gltgjax.uncertainty.launch.injection import injection_covariance
-
-    rate = np.concatenate([start.state[3:], model.force(start.t0, start.state)])
-    spin = spin_of(table, model.bodies[start.center])
+def _injection(table: schema.Injection, start: Start, dynamics: Dynamics) -> Spread:
+    rate = np.pad(start.state[3:], (0, 3))
+    if table.time_sigma_s:  # only a late injection needs the acceleration, which has to be compiled
+        rate[3:] = _acceleration(dynamics.force, np.asarray(start.t0), start.state)
+    spin = spin_of(table, dynamics.bodies[start.center])
     covariance = injection_covariance(
         start.state, rate, table.sigmas, table.correlation, spin=spin, relative=table.relative
     )
@@ -89,20 +91,25 @@ def _injection(table: schema.Injection, start: Start, model: Model) -> Spread:
     )
 
 
-def _parameters(table: schema.Parameters | None, force: Force) -> tuple[_Named, list[np.ndarray]] | None:
+@program
+def _acceleration(force: Force, t: Any, x: Any) -> Any:
+    return force(t, x)
+
+
+def _parameters(table: schema.Parameters | None, force: Force) -> tuple[_Parameters, list[np.ndarray]] | None:
     names = tuple(table.given(*_PARAMETERS)) if table else ()
     for name in names:
-        if not (_holders(force, name) and np.size(_Named((name,))(force)[0])):
+        if not (_holders(force, name) and np.size(_Parameters((name,))(force)[0])):
             raise ValueError(
                 f"dispersion.parameter_sigmas.{name}: no force of this scenario has that parameter"
             )
     sigmas = [
         np.full(np.shape(value), getattr(table, n))
-        for n, value in zip(names, _Named(names)(force), strict=True)
+        for n, value in zip(names, _Parameters(names)(force), strict=True)
     ]
     if "j2" in names:
         sigmas[names.index("j2")][1:] = 0.0
-    return (_Named(names), sigmas) if names else None
+    return (_Parameters(names), sigmas) if names else None
 
 
 def _holders(force: Force, name: str) -> list[Force]:

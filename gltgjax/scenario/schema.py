@@ -6,8 +6,7 @@ import numpy as np
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from gltgjax.formats.units import split
-from gltgjax.scenario.table import (
+from gltgjax.formats.table import (
     AnyCase,
     Direction,
     Epoch,
@@ -313,6 +312,10 @@ class Launch(Table):
         self.one_of("earth_longitude_rad", "epoch", required=True)
         return self
 
+    @property
+    def injection(self) -> np.ndarray:
+        return np.array([getattr(self, key) for key in list(type(self).model_fields)[:7]])
+
 
 _EVERYWHERE = {"format", "name", "description", "dispersion"}
 _TARGETED = ("maneuvers", "knowledge", "execution", "engine", "guidance", "optimize")
@@ -369,10 +372,3 @@ class Scenario(Table):
                 "duration_s is for a scenario without a target; use target.at_s or target.within_s"
             )
         return self
-
-
-def by_stem(table: Table | None, keys: Any = None) -> dict[str, Any]:
-    """The values that a table gives, or those of `keys`, named without their units as the core names them."""
-    if table is None:
-        return {}
-    return {split(key)[0]: getattr(table, key) for key in table.given(*(keys or type(table).model_fields))}

@@ -1,9 +1,9 @@
 """The example scenarios. This module is light, so that listing them needs no JAX."""
 
-import difflib
 import tomllib
 from pathlib import Path
 
+from gltgjax.formats.messages import suggestion
 from gltgjax.formats.text import excerpt
 
 FOLDER = Path(__file__).parents[1] / "examples"
@@ -11,18 +11,13 @@ FOLDER = Path(__file__).parents[1] / "examples"
 
 def examples() -> dict[str, Path]:
     """The shipped scenarios by name."""
-    return {
-        path.stem: path
-        for path in sorted(FOLDER.glob("*.toml"), key=lambda p: p.stem)
-        if "." not in path.stem
-    }
+    return dict(sorted((path.stem, path) for path in FOLDER.glob("*.toml") if "." not in path.stem))
 
 
 def example(name: str) -> Path:
     """The file of the example called `name`."""
     if name.lower() not in examples():
-        close = difflib.get_close_matches(name.lower(), examples(), n=1)
-        hint = f"did you mean {close[0]!r}?" if close else f"the examples are {', '.join(examples())}"
+        hint = suggestion(name, examples(), f"the examples are {', '.join(examples())}")
         raise ValueError(f"there is no file or example called {excerpt(name, 200)}; {hint}")
     return examples()[name.lower()]
 

@@ -3,16 +3,18 @@
 import hashlib
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from gltgjax.formats.plates.description import beside
+from gltgjax.formats.plates.read import files_named
+from gltgjax.formats.plates.toml_form import describe_table
+from gltgjax.formats.table import validated
 from gltgjax.formats.text import parse_toml, printable, read_text
 from gltgjax.scenario.schema import Scenario
 from gltgjax.scenario.shipped import example, examples
-from gltgjax.scenario.table import validated
 
 Given = str | os.PathLike[str] | Mapping[str, Any]
 Key = tuple[str, ...]
@@ -45,41 +47,29 @@ class Source:
 
     def find(self, name: str) -> Path:
         """A file that the scenario names, which is looked for beside it."""
-        return beside(self.folder, os.path.expanduser(name))
+        return beside(self.folder, name)
 
     def files(self) -> dict[Key, Path]:
         """The files that the scenario names, by the key that names each."""
-        names = {key: _at(self.data, key) for key in _FILE_KEYS}
+        names = {key: at(self.data, key) for key in _FILE_KEYS}
         return {key: self.find(name) for key, name in names.items() if isinstance(name, str)}
 
     def histories(self) -> dict[str, Path]:
         """The files that the plates name in their turn."""
-        from gltgjax.formats.plates.read import files_named
-
         craft = self.scenario.spacecraft
-        if craft.plates is None:
-            return {}
-        plates = self.find(craft.plates) if isinstance(craft.plates, str) else craft.plates
-        return files_named(plates, self.folder, spacecraft=craft.gmat_spacecraft)
+        if isinstance(craft.plates, str):
+            return files_named(self.find(craft.plates), spacecraft=craft.gmat_spacecraft)
+        return {} if craft.plates is None else describe_table(craft.plates, self.folder).files
 
     def fingerprint(self) -> str:
         """A hash of all that the samples depend on, which their number and the files' places do not."""
         apart = {"dispersion": {"samples"}, "description": True, "optimize": True}
         values = self.scenario.model_dump(exclude_defaults=True, exclude=apart)  # type: ignore[arg-type]
         for key, path in self.files().items():
-            _at(values, key[:-1])[key[-1]] = _digest(path)
+            at(values, key[:-1])[key[-1]] = _digest(path)
         histories = sorted(_digest(path) for path in self.histories().values())
-        return hashlib.sha256(
-            json.dumps([values, histories], sort_keys=True, default=str).encode()
-        ).hexdigest()
-
-    def rewritten(self, edit: Callable[[Any], None]) -> str:
-        """The scenario as TOML, with its comments, after `edit` has changed the document in place."""
-        import tomlkit
-
-        document = tomlkit.parse(self.text if self.path else tomlkit.dumps(self.data))
-        edit(document)
-        return tomlkit.dumps(document)
+        text = json.dumps([values, histories], sort_keys=True, default=str)
+        return hashlib.sha256(text.encode()).hexdigest()
 
 
 def load(given: Given) -> Source:
@@ -99,12 +89,8 @@ def load(given: Given) -> Source:
     return Source(validated(Scenario, plain), plain, path, text)
 
 
-def put(document: Any, key: Key, value: Any) -> None:
-    """Set a value in a nested table."""
-    _at(document, key[:-1])[key[-1]] = value
-
-
-def _at(data: Any, key: Key) -> Any:
+def at(data: Any, key: Key) -> Any:
+    """The value in nested tables, or None."""
     for step in key:
         data = data.get(step) if isinstance(data, Mapping) else None
     return data

@@ -1,5 +1,4 @@
 import json
-import tomllib
 
 import numpy as np
 import pytest
@@ -90,7 +89,7 @@ def test_the_least_c3_transfer_reaches_mars_and_no_plot_is_overwritten(tmp_path)
         mars[:3]
     ) == pytest.approx(earth[:3] @ mars[:3])
 
-    scenario = tomllib.loads(transfer.scenario_text(transfer.patched_conic(found)))
+    scenario = transfer.patched_conic(BODIES["Earth"], BODIES["Mars"], best)
     r, v = (np.linalg.norm(scenario["initial"][key]) for key in ("position_km", "velocity_km_s"))
     assert v**2 - 2 * BODIES["Earth"].mu / r == pytest.approx(best["c3_km2_s2"], abs=1e-3)
     assert 0 < scenario["legs"][0]["from_days"] < scenario["legs"][1]["from_days"] < (t1 - t0) / 86400
@@ -101,9 +100,8 @@ def test_the_correction_is_not_half_a_turn_before_the_arrival(angle, day):
     chosen = {"departure_utc": "2026-10-31T00:00:00", "arrival_utc": "2027-08-20T00:00:00"}
     chosen |= {"flight_time_s": 293 * 86400, "c3_km2_s2": 9.0, "departure_v_inf_km_s": [0.0, 3.0, 0.0]}
     chosen |= {"transfer_angle_rad": np.radians(angle), "first_rate_rad_s": np.radians(1.01) / 86400}
-    summary = {"origin": "Earth", "destination": "Mars", "chosen": "c3"}
-    summary["transfers"] = {"c3": chosen | {"arrival_speed_km_s": 2.7}}
-    assert transfer.patched_conic(summary)["burn"] == day
+    scenario = transfer.patched_conic(BODIES["Earth"], BODIES["Mars"], chosen | {"arrival_speed_km_s": 2.7})
+    assert scenario["maneuvers"][0]["at_days"] == day
 
 
 def test_a_choice_at_the_edge_of_the_grid_draws_a_warning():

@@ -84,7 +84,7 @@ def test_the_toml_form(write):
         assert flap.epoch == parse_epoch("2025-02-03T06:30:00") and flap.times.tolist() == [0, 600]
         np.testing.assert_allclose(np.asarray(flap.rotations)[1, :, 2], [0, -1, 0], atol=1e-15)
     named = {"data/100% dish.txt": path.parent / "data" / "100% dish.txt"}
-    assert files_named(path) == files_named(tomllib.loads(TOML), path.parent) == named
+    assert files_named(path) == named
 
 
 def test_a_rotation_history_in_a_file_of_its_own(write):
@@ -163,7 +163,7 @@ def read(path):
     [
         ("bad.toml", "[0, 0, 1]", "[0, 0, 0]", "plate 'flap' of panel 'wing': the normal is zero"),
         ("bad.toml", "= 4.5", "= -4.5", "'flap' .*area must be a positive number, not -4.5"),
-        ("bad.toml", "= 4.5", "= nan", "'flap' .*area must be a positive number, not nan"),
+        ("bad.toml", "= 4.5", "= nan", "'flap': area_m2 must be a finite number, not nan"),
         ("bad.toml", "= 4.5", '= "4.5"', "'flap': area_m2 must be a number"),
         ("bad.toml", "= 0.3", "= 0.9", r"plate 'deck': specular 0.2 \+ diffuse 0.9 is over 1"),
         ("bad.toml", "[0, 1000, 0]", "[0, 1000, 90]", "plate 'deck': the polygon is not flat"),
@@ -177,7 +177,7 @@ def read(path):
         ("bad.toml", DECK, str([[i, i * i, 0] for i in range(65)]), "from 3 to 64 vertices"),
         ("bad.toml", "[0, 10]", "[10, 10]", "'flap': history: row 2 .* times must increase"),
         ("bad.toml", "specular", "speculr", "unknown key 'speculr'; did you mean 'specular'"),
-        ("bad.toml", "[[panels]]", "[panels]", "double brackets"),
+        ("bad.toml", "[[panels]]", "[panels]", r"each headed \[\[panels\]\]"),
         ("bad.toml", "cp = 0.9", 'drive = "two"', "panel 'wing': drive must be one of"),
         ("bad.toml", "sun_pointing", "sunpointing", "did you mean 'sun_pointing'"),
         ("bad.toml", "sunward = [1, 0, 0]", "sunward = [0, 1, 0]", "must not be parallel"),
@@ -252,3 +252,15 @@ def test_any_value_in_any_place_gives_a_message_at_worst(write, path, value):
     with contextlib.suppress(ValueError):
         craft = plates_from(table, write("any.toml", "").parent)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(craft))
+
+
+def test_every_unit_of_a_scenario_is_legal_in_a_plate_file():
+    def plate(**keys):
+        craft = plates_from({"plates": [keys]})
+        return [float(craft.area[0]), *np.ravel([history.times for history in craft.histories])]
+
+    for unit, size in {"km": 1e3, "m": 1, "cm": 1e-2, "mm": 1e-3, "au": 149597870700}.items():
+        corners = (np.array([[0, 0, 0], [2, 0, 0], [0, 3, 0]]) / size).tolist()
+        assert plate(**{f"vertices_{unit}": corners}) == pytest.approx([3])
+    history = {"epoch_tdb_s": 0, "times_h": [0, 2], "angles_mrad": [0, 9], "axis": [1, 0, 0]}
+    assert plate(area_km2=3e-6, normal=[0, 0, 1], history=history) == pytest.approx([3, 0, 7200])

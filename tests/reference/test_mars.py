@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gltgjax as gj
-from gltgjax.commands.run import prepared
+from gltgjax.scenario.analysis import prepare
 from tests.reference.cases import load
 
 DATA = load("mars")
@@ -55,12 +55,12 @@ def test_the_lambert_arc():
 
 @SOLUTIONS
 def test_the_correction_from_a_zero_guess(solution):
-    _, mission = prepared(scenario(solution["centers"]))
-    mission.solve()
-    summary, plan, corrected = mission.summary, mission.plan, solution["corrected"]
-    assert summary["converged"]
-    assert np.linalg.norm(summary["maneuvers"][0]["dv_km_s"] - corrected["delta_v"]) < 1e-7
-    assert_allclose(summary["flyby"]["periapsis_radius_km"], corrected["RadPer"], rtol=0, atol=0.01)
+    mission = prepare(scenario(solution["centers"]))
+    solved, corrected = mission.solve(), solution["corrected"]
+    nominal, plan = solved.nominal, solved.plan
+    assert solved.failure is None
+    assert np.linalg.norm(nominal.maneuvers[0].dv_km_s - corrected["delta_v"]) < 1e-7
+    assert_allclose(nominal.flyby.periapsis_radius_km, corrected["RadPer"], rtol=0, atol=0.01)
     assert_allclose(plan.state, corrected["periapsis_state"], rtol=0, atol=0.01)
 
     slopes = mission.problem.target.jacobian(plan.end_time, plan.state) @ plan.transitions[-1][:, 3:]
@@ -73,7 +73,7 @@ def test_the_uncorrected_flight(solution):
     """GMAT counts atomic seconds, and its own agreement with SciPy, which counts as we do, sets the bound."""
     name = next(name for name, each in DATA["solutions"].items() if each is solution)
     bound = 2 * max(map(abs, DATA["about"]["agreement"][name]["scipy_minus_gmat_uncorrected"].values()))
-    problem, expected = prepared(scenario(solution["centers"]))[1].problem, solution["uncorrected"]
+    problem, expected = prepare(scenario(solution["centers"])).problem, solution["uncorrected"]
     flight = gj.propagate(problem.force, problem.x0, T0, expected["periapsis_tdb"], tol=1e-14)
     mars = gj.Ephemeris.load(["Mars"], flight.time, flight.time, center=solution["centers"][3]).state(
         "Mars", flight.time

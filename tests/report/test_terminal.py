@@ -5,9 +5,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gltgjax.report import wording
-from gltgjax.report.terminal import as_text, print_summary
+from gltgjax.report import formatting, terminal
+from gltgjax.report.contents import outline
 from tests.report import results
+
+
+def as_text(summary):
+    return terminal.as_text(outline(summary))
+
+
+def print_summary(summary):
+    terminal.print_outline(outline(summary))
 
 
 def words(result):
@@ -111,10 +119,29 @@ def test_a_long_table_is_cut_and_says_so():
 
 
 def test_a_date_is_rounded_and_a_leap_second_is_kept():
-    assert wording.date("2026-12-12T23:59:59.999") == "2026-12-13 00:00:00"
-    assert wording.date("2016-12-31T23:59:60.200") == "2016-12-31 23:59:60"
+    assert formatting.date("2026-12-12T23:59:59.999") == "2026-12-13 00:00:00"
+    assert formatting.date("2016-12-31T23:59:60.200") == "2016-12-31 23:59:60"
 
 
 @given(st.floats(-1e300, 1e300, allow_subnormal=False))
 def test_three_digits_read_back_to_half_a_percent(value):
-    assert float(wording.rounded(value).replace(",", "")) == pytest.approx(value, rel=0.005, abs=0)
+    assert float(formatting.rounded(value).replace(",", "")) == pytest.approx(value, rel=0.005, abs=0)
+
+
+@pytest.mark.parametrize("length", [30, 70, 150])
+def test_no_word_is_broken_however_long(length, monkeypatch, capsys):
+    for name, value in {"FORCE_COLOR": "1", "COLUMNS": "80", "TERM": "dumb"}.items():
+        monkeypatch.setenv(name, value)
+    word = ("a-long/file_name" * 10)[:length]
+    optimized, flyby = results.optimized(), results.flyby(word)
+    optimized.summary["optimization"]["file"] = word
+    flyby.summary["maneuvers"][0]["reference"]["source"] = f"the flight report of {word}"
+    for result in (optimized, flyby):
+        content = outline(result.summary)
+        print_summary(result.summary)
+        tables = [
+            block for blocks in content.sections.values() for block in blocks if not isinstance(block, str)
+        ]
+        rows = [[content.title], content.warnings, *content.headlines, *(r for t in tables for r in t.rows)]
+        whole = {word for row in rows for cell in row for word in cell.split()}
+        assert whole <= set(capsys.readouterr().out.split())

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import gltgjax as gj
 from gltgjax.commands.porkchop import survey
-from gltgjax.commands.run import prepared
 from gltgjax.commands.transfer import write_scenario
+from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.shipped import examples
 from tests.scenario.scenarios import changed
 
@@ -30,7 +30,7 @@ def test_none_is_left_out_below():
 
 @pytest.mark.parametrize("name", APPLICATIONS)
 def test_an_application_meets_its_goals_when_flown_again(name):
-    summary, problem = solved(name), prepared(name)[1].problem
+    summary, problem = solved(name), prepare(name).problem
     x, t = problem.x0, 0.0
     for burn in [*summary["maneuvers"], {"at_s": summary["end"]["at_s"], "dv_km_s": [0, 0, 0]}]:
         x, t = (
@@ -41,7 +41,7 @@ def test_an_application_meets_its_goals_when_flown_again(name):
 
 
 def test_mars_samples_meet_the_target_when_flown_again(tmp_path):
-    summary, problem = solved("mars", out=tmp_path), prepared("mars")[1].problem
+    summary, problem = solved("mars", out=tmp_path), prepare("mars").problem
     assert summary["maneuvers"][0]["reference"]["difference_km_s"] < 1e-7
     assert (summary["monte_carlo"]["samples"], summary["monte_carlo"]["failed"]) == (10000, 0)
     assert_allclose(summary["monte_carlo"]["dv99_km_s"], 0.0100, atol=4e-4)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gltgjax as gj
-from gltgjax.commands.run import prepared
+from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.shipped import example, examples
 from gltgjax.scenario.source import load
 from tests.scenario.scenarios import APPROACH, changed
@@ -104,13 +104,13 @@ def test_bad_arguments_are_refused(arguments, message):
     ],
 )
 def test_the_target_body_is_the_centre_of_its_time_unless_given(target, body, ending):
-    mission = prepared(changed("mars", target=target))[1]
+    mission = prepare(changed("mars", target=target))
     assert (mission.body, mission.problem.target.ending) == (body, ending)
 
 
 def test_a_zonal_field_of_mars_about_the_earths_pole_draws_a_warning():
-    assert prepared(APPROACH)[1].warnings == []
-    assert "forces.gravity.pole" in prepared(changed(APPROACH, forces__gravity__pole=None))[1].warnings[0]
+    assert prepare(APPROACH).notes == []
+    assert "forces.gravity.pole" in prepare(changed(APPROACH, forces__gravity__pole=None)).notes[0]
 
 
 def test_any_sensible_unit_means_the_same():
@@ -123,9 +123,9 @@ def test_any_sensible_unit_means_the_same():
             "velocity_m_s": (3000, 0, 0),
         },
         maneuvers=[{"at_hours": 2e4 / 3600, "magnitude_km_s": None}],
-        target={"b_dot_t_m": -6.8e6, "b_dot_r_km": -2900, "periapsis_time_days": 1.875},
+        target={"b_dot_t_mm": -6.8e9, "b_dot_r_cm": -2.9e8, "periapsis_time_days": 1.875},
     )
-    ours, theirs = (prepared(scenario)[1].problem for scenario in (APPROACH, other))
+    ours, theirs = (prepare(scenario).problem for scenario in (APPROACH, other))
     for pick in (lambda p: p.x0, lambda p: p.t0, lambda p: p.windows, lambda p: p.target.wanted):
         assert_allclose(pick(theirs), pick(ours), rtol=1e-15)
 
@@ -184,9 +184,9 @@ def test_an_opm_gives_the_state_the_covariance_and_the_spacecraft(tmp_path):
         "dispersion": {},
     }
     (tmp_path / "scenario.toml").write_text(tomlkit.dumps(scenario))
-    _, study = prepared(tmp_path / "scenario.toml")
-    sunlight, root = study.model.force[1], study.errors.start.root
-    assert_allclose([study.start.epoch, *study.start.state], [86400, *state.values()])
+    coast = prepare(tmp_path / "scenario.toml")
+    sunlight, root = coast.dynamics.force[1], coast.errors.start.root
+    assert_allclose([coast.start.epoch, *coast.start.state], [86400, *state.values()])
     assert_allclose([sunlight.mass, sunlight.area, sunlight.cr], [100, 2, 1.3])
     assert_allclose(root @ root.T, np.diag([3, 1, 2, 6, 4, 5]), atol=1e-12)
 
@@ -222,7 +222,7 @@ def test_a_damaged_file_gets_a_message_and_never_a_traceback(tmp_path_factory, a
 
 def assert_read_or_refused(scenario):
     try:
-        prepared(scenario)
+        prepare(scenario)
     except ValueError as error:
         assert not re.search(r"[\x00-\x09\x0b-\x1f]|pydantic|Traceback", str(error))
         assert len(str(error)) > 10

@@ -5,9 +5,10 @@ from numpy.testing import assert_allclose
 
 import gltgjax as gj
 from gltgjax.commands.optimize import improve
-from gltgjax.commands.run import prepared
-from gltgjax.scenario.optimizing import Optimizing
-from gltgjax.scenario.running import Watcher
+from gltgjax.commands.shell import Progress
+from gltgjax.scenario.analysis import prepare
+from gltgjax.scenario.editing import document_of
+from gltgjax.scenario.optimization import Optimizer
 from tests.scenario.scenarios import APPROACH, changed
 
 # An early burn is cheap, but its errors have longer to grow: the limit on the ellipse sets its time.
@@ -22,7 +23,7 @@ SCENARIO = changed(
 @pytest.mark.slow
 def test_the_improved_scenario_burns_as_early_as_the_limit_allows(tmp_path):
     (tmp_path / "first.toml").write_text("# kept\n" + tomlkit.dumps(SCENARIO))
-    found = improve(str(tmp_path / "first.toml"), tmp_path / "better.toml", None, 0, Watcher())[
+    found = improve(str(tmp_path / "first.toml"), tmp_path / "better.toml", None, 0, Progress())[
         "optimization"
     ]
     text = (tmp_path / "better.toml").read_text()
@@ -32,7 +33,7 @@ def test_the_improved_scenario_burns_as_early_as_the_limit_allows(tmp_path):
     assert 0.98 < better["maneuvers"][0]["b_plane"]["semi_major_km"] <= 1
     assert found["saving"] > 0.3
     with pytest.raises(ValueError, match="exists already"):
-        improve(str(tmp_path / "first.toml"), tmp_path / "better.toml", None, 0, Watcher())
+        improve(str(tmp_path / "first.toml"), tmp_path / "better.toml", None, 0, Progress())
 
 
 def test_every_kind_of_free_number_is_written_back_in_the_users_units():
@@ -43,10 +44,11 @@ def test_every_kind_of_free_number_is_written_back_in_the_users_units():
         target__periapsis_time_s=None,
         target__periapsis_epoch="2030-01-02T21:00:00",
     )
-    source, mission = prepared(scenario)
+    mission = prepare(scenario)
     values = np.array([7200, -6500, 163000, 1e-3])
-    text = source.rewritten(lambda document: Optimizing(mission).rewrite(document, values))
-    problem = prepared(tomlkit.parse(text).unwrap())[1].problem
+    document = document_of(mission.source)
+    Optimizer(mission).rewrite(document, values.tolist())
+    problem = prepare(tomlkit.parse(document.as_string()).unwrap()).problem
     goals = problem.target.goals
     assert_allclose(
         [problem.windows[0, 0], goals["b_dot_t"], goals["periapsis_time"], problem.x0[4]], values, rtol=1e-10
@@ -64,4 +66,4 @@ def test_every_kind_of_free_number_is_written_back_in_the_users_units():
 )
 def test_bad_marks_are_refused(changes, message):
     with pytest.raises(ValueError, match=message):
-        Optimizing(prepared(changed(SCENARIO, **changes))[1])
+        Optimizer(prepare(changed(SCENARIO, **changes)))

@@ -1,6 +1,7 @@
 """`gj.run` on small scenarios, with what it stores."""
 
 import json
+import re
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -15,6 +16,15 @@ MARS = 42828.375816
 
 def table(folder):
     return {key: np.array(value) for key, value in pq.read_table(folder / "samples").to_pydict().items()}
+
+
+def assert_warnings_quote_the_tables(result):
+    """The figures that a warning compares are also in the tables above it."""
+    shown = set(repr(result).split("Warning:")[0].split())
+    pairs = [re.search(r"\((\S+) against (\S+)\)", warning) for warning in result.summary["warnings"]]
+    figures = {figure for pair in pairs if pair for figure in pair.groups()}
+    assert figures
+    assert figures <= shown
 
 
 def vectors(rows, pattern):
@@ -103,8 +113,8 @@ def test_no_solution_is_a_summary_with_the_cause_and_no_numbers(changes, status,
 def test_a_coast_with_a_wide_dispersion_counts_impacts_and_warns_of_the_linear_answer(tmp_path):
     initial = {"position_km": [6700, 0, 0], "velocity_km_s": [0, 7.72, 0]}
     errors = {"frame": "rtn", "velocity_sigma_m_s": [0, 100, 0], "samples": 400}
-    summary = gj.run({"duration_hours": 8, "initial": initial, "dispersion": errors}, out=tmp_path).summary
-    rows, mu = table(tmp_path), 398600.435507
+    result = gj.run({"duration_hours": 8, "initial": initial, "dispersion": errors}, out=tmp_path)
+    summary, rows, mu = result.summary, table(tmp_path), 398600.435507
     starts = np.hstack([vectors(rows, "{}0_km"), vectors(rows, "v{}0_km_s")])
     other_apsis = 2 / (2 / 6700 - starts[:, 4] ** 2 / mu) - 6700
     clear = np.abs(other_apsis - 6378.137) > 1
@@ -114,6 +124,28 @@ def test_a_coast_with_a_wide_dispersion_counts_impacts_and_warns_of_the_linear_a
     k = np.argmax(rows["ok"])
     assert_allclose(vectors(rows, "{}_end_km")[k], gj.kepler(starts[k], 8 * 3600, mu)[:3], rtol=0, atol=1e-6)
     assert any("disagree on the radial sigma" in warning for warning in summary["warnings"])
+    assert_warnings_quote_the_tables(result)
+
+
+def test_a_warning_about_a_burn_quotes_the_budget():
+    result = gj.run(changed(APPROACH, execution={"smallest_burn_m_s": 500}))  # no sample makes the burn
+    for name in ("the rms of burn 1", "the ellipse after burn 1", "the arrival time after burn 1"):
+        assert any(name in warning for warning in result.summary["warnings"])
+    assert_warnings_quote_the_tables(result)
+
+
+def test_a_warning_about_a_launch_quotes_the_b_plane_table():
+    wide = changed("launch-errors", dispersion__injection__gamma_sigma_mrad=150, dispersion__samples=2000)
+    assert_warnings_quote_the_tables(gj.run(wide))
+
+
+def test_a_sample_that_hits_the_body_after_its_burn_has_burned():
+    errors = {"pointing_fixed_m_s": 15, "magnitude_fixed_m_s": 1}
+    sampled = gj.run(changed(APPROACH, execution=errors)).summary["monte_carlo"]
+    assert sampled["failures"].keys() == {"impact"}
+    assert sampled["failed"] > 20
+    assert sampled["maneuvers"][0]["made"] == 1000
+    assert sampled["dv99_km_s"] is None
 
 
 @pytest.mark.slow

@@ -1,15 +1,13 @@
 """What a plate file says, before it is built into a spacecraft, and what its readers share."""
 
-import contextlib
-import difflib
+import os
 import re
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from gltgjax.forces.solar.attitude import Attitude
 from gltgjax.forces.solar.plates import Panel, Plate
-from gltgjax.formats.text import excerpt, printable
+from gltgjax.formats.text import excerpt
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
 
@@ -26,15 +24,6 @@ class Description(NamedTuple):
     table_step_deg: float | None = None
 
 
-@contextlib.contextmanager
-def within(place: object) -> Iterator[None]:
-    """Put `place` before the message of any `ValueError`."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{printable(place)}: {error}") from None
-
-
 def number(text: str) -> float:
     """A decimal number as people and Fortran write it; not "nan", "1_0" or "1,5"."""
     plain = text.strip().replace("−", "-")
@@ -44,16 +33,8 @@ def number(text: str) -> float:
     return float(plain.lower().replace("d", "e"))
 
 
-def unknown(what: str, word: str, known: Iterable[str]) -> ValueError:
-    """The error for a word that is not one of `known`, with the nearest that is."""
-    by_lower = {name.lower(): name for name in known}
-    close = difflib.get_close_matches(word[:80].lower(), by_lower, n=1)
-    hint = f"did you mean {by_lower[close[0]]!r}?" if close else f"use {', '.join(by_lower.values())}"
-    return ValueError(f"unknown {what} {excerpt(word)}; {hint}")
-
-
 def beside(folder: Path, name: str) -> Path:
     """The file that another, in `folder`, calls `name`, which may have been typed on Windows."""
     if not name.strip():
         raise ValueError("the file name is empty")
-    return folder / name.strip().replace("\\", "/")
+    return folder / os.path.expanduser(name.strip().replace("\\", "/"))

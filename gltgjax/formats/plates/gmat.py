@@ -10,7 +10,8 @@ from gltgjax.forces import checks
 from gltgjax.forces.solar.attitude import Attitude
 from gltgjax.forces.solar.plates import Panel, Plate, checked
 from gltgjax.forces.solar.spacecraft import MAX_HISTORIES, MAX_PLATES
-from gltgjax.formats.plates.description import Description, beside, number, unknown, within
+from gltgjax.formats.messages import unknown, within
+from gltgjax.formats.plates.description import Description, beside, number
 from gltgjax.formats.plates.history_file import inertial_axes, read_history
 from gltgjax.formats.plates.script import Resource, Script
 from gltgjax.formats.text import excerpt
@@ -57,12 +58,10 @@ def describe_script(text: str, folder: Path, spacecraft: str | None, with_attitu
 def _owner(script: Script, name: str | None) -> Resource:
     crafts = script.of_kind("spacecraft")
     if name is not None:
+        if not crafts:
+            raise ValueError("the script creates no spacecraft")
         if name not in crafts:
-            raise (
-                unknown("spacecraft", name, crafts)
-                if crafts
-                else ValueError("the script creates no spacecraft")
-            )
+            raise unknown("spacecraft", name, crafts)
         return crafts[name]
     plated = {name: craft for name, craft in crafts.items() if _words(_text(craft, "AddPlates", ""))}
     if len(plated or crafts) > 1:

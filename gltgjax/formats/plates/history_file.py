@@ -9,7 +9,8 @@ import numpy as np
 from gltgjax.environment.time import parse_epoch
 from gltgjax.forces.solar.attitude import ECLIPTIC_POLE
 from gltgjax.forces.solar.history import MAX_ROWS, History, RowError
-from gltgjax.formats.plates.description import number, unknown, within
+from gltgjax.formats.messages import unknown, within
+from gltgjax.formats.plates.description import number
 from gltgjax.formats.text import FilePath, excerpt, printable, read_text
 
 _KEYS = ("Start_Epoch", "Coordinate_System", "Interpolation_Method")

@@ -8,7 +8,8 @@ from typing import Any
 from gltgjax.forces.solar.attitude import Attitude
 from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.forces.solar.tabulate import tabulate_shadows
-from gltgjax.formats.plates.description import Description, within
+from gltgjax.formats.messages import within
+from gltgjax.formats.plates.description import Description
 from gltgjax.formats.plates.gmat import describe_script
 from gltgjax.formats.plates.toml_form import describe_table
 from gltgjax.formats.text import FilePath, read_text, read_toml
@@ -37,13 +38,9 @@ def plates_from(
     return _build(describe_table(table, Path(folder)), attitude)
 
 
-def files_named(
-    source: FilePath | Mapping[str, Any], folder: FilePath = ".", *, spacecraft: str | None = None
-) -> dict[str, Path]:
-    """The other files that a plate file, or a parsed one in `folder`, pulls in, by the names that it uses."""
-    if isinstance(source, Mapping):
-        return describe_table(source, Path(folder)).files
-    return _describe(Path(folder, source), spacecraft, False).files
+def files_named(path: FilePath, *, spacecraft: str | None = None) -> dict[str, Path]:
+    """The other files that a plate file or a script pulls in, by the names that it uses."""
+    return _describe(Path(path), spacecraft, False).files
 
 
 def _describe(path: Path, spacecraft: str | None, with_attitude: bool) -> Description:
@@ -67,6 +64,5 @@ def _build(description: Description, attitude: Attitude | None) -> Spacecraft:
         attitude=description.attitude if attitude is None else attitude,
         self_shadowing=description.self_shadowing,
     )
-    return (
-        craft if description.table_step_deg is None else tabulate_shadows(craft, description.table_step_deg)
-    )
+    step = description.table_step_deg
+    return craft if step is None else tabulate_shadows(craft, step)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from gltgjax.formats.plates.description import beside, within
+from gltgjax.formats.messages import within
+from gltgjax.formats.plates.description import beside
 from gltgjax.formats.text import excerpt, printable, read_text
 
 MAX_INCLUDES = 32

@@ -3,96 +3,142 @@
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import Field
 
-from gltgjax.environment.time import parse_epoch
 from gltgjax.forces.solar.attitude import Attitude
 from gltgjax.forces.solar.history import History
 from gltgjax.forces.solar.plates import Panel, Plate
 from gltgjax.forces.solar.spacecraft import MAX_HISTORIES, MAX_PANELS, MAX_PLATES
-from gltgjax.formats.plates.description import Description, beside, unknown, within
+from gltgjax.formats.messages import unknown, within
+from gltgjax.formats.plates.description import Description, beside
 from gltgjax.formats.plates.history_file import read_history
-from gltgjax.formats.plates.keys import ANGLE, AREA, LENGTH, TIME, Keys, shown
-from gltgjax.formats.text import printable, read_toml
-
-_TOP = ("format", "name", "cp", "attitude", "self_shadowing", "table_step_deg", "plates", "panels")
-_SHARES = ("specular", "diffuse", "area_coefficient", "lit_fraction")
-_ATTITUDES: dict[str, tuple[Any, tuple[str, ...], dict[str, int]]] = {  # the maker, its texts and its numbers
-    "nadir": (Attitude.nadir, ("body",), {"down": 1, "forward": 1}),
-    "inertial": (Attitude.inertial, (), {"inertial_to_body": 2}),
-    "sun_pointing": (Attitude.sun_pointing, (), {"sunward": 1, "up": 1, "pole": 1}),
-}
+from gltgjax.formats.table import Epoch, Number, Table, Vector, sized, validated
+from gltgjax.formats.text import excerpt, printable, read_toml
 
 
-def describe_table(table: Any, folder: Path) -> Description:
+class _File(Table):
+    format: Number = 1
+    name: str | None = None
+    cp: Number = 1.0
+    attitude: Any = None
+    self_shadowing: Any = None
+    table_step_deg: Number | None = None
+    plates: list[Any] = Field(default_factory=list)
+    panels: list[Any] = Field(default_factory=list, max_length=MAX_PANELS)
+
+
+class _Panel(Table):
+    name: str | None = None
+    drive: str | None = None
+    axis: Vector | None = None
+    hinge_m: Vector | None = None
+    cp: Number | None = None
+    plates: list[Any] = Field(default_factory=list)
+
+
+class _Plate(Table):
+    name: str | None = None
+    area_m2: Number | None = None
+    normal: Vector | None = None
+    vertices_m: list[Vector] | None = None
+    specular: Number | None = None
+    diffuse: Number | None = None
+    area_coefficient: Number | None = None
+    lit_fraction: Number | None = None
+    history: Any = None
+    pivot_m: Vector | None = None
+
+
+class _History(Table):
+    epoch: Epoch | None = None
+    epoch_tdb_s: Number | None = None
+    times_s: list[Number]
+    normals: list[Vector] | None = None
+    inertial: bool | None = None
+    angles_rad: list[Number] | None = None
+    axis: Vector | None = None
+    quaternions: list[Annotated[list[Number], sized(4)]] | None = None
+
+
+class _Nadir(Table):
+    body: str | None = None
+    down: Vector | None = None
+    forward: Vector | None = None
+
+
+class _Inertial(Table):
+    inertial_to_body: list[Vector] | None = None
+
+
+class _SunPointing(Table):
+    sunward: Vector | None = None
+    up: Vector | None = None
+    pole: Vector | None = None
+
+
+_ATTITUDES: dict[str, type[Table]] = {"nadir": _Nadir, "inertial": _Inertial, "sun_pointing": _SunPointing}
+
+
+def describe_table(data: Any, folder: Path) -> Description:
     """What a parsed plate file says. Files that it names are looked for in `folder`."""
-    keys = Keys(table, _TOP)
-    keys.texts("name")
-    if keys.numbers(format=0).get("format", 1) != 1:
-        raise ValueError(f"format {keys.raw('format')} is not known; this version reads format 1")
-    shadowing = keys.raw("self_shadowing", True)
-    if not isinstance(shadowing, bool) and shadowing != "table":
-        raise ValueError(f'self_shadowing must be true, false or "table", not {shown(shadowing)}')
-    if "table_step_deg" in keys and shadowing != "table":
+    table, reader = validated(_File, data), _Reader(folder)
+    if table.format != 1:
+        raise ValueError(f"format {table.format:g} is not known; this version reads format 1")
+    shadowing = table.self_shadowing
+    if not isinstance(shadowing, bool | None) and shadowing != "table":
+        raise ValueError(f'self_shadowing must be true, false or "table", not {excerpt(str(shadowing))}')
+    if table.table_step_deg is not None and shadowing != "table":
         raise ValueError('table_step_deg needs self_shadowing = "table"')
-    if len(keys.tables("panels")) > MAX_PANELS:
-        raise ValueError(f"a spacecraft may have at most {MAX_PANELS} panels")
-    parts = _Parts(folder)
-    plates = parts.plates(keys)
-    panels = [parts.panel(panel, i) for i, panel in enumerate(keys.tables("panels"), 1)]
-    if keys.raw("self_shadowing") and not parts.polygons:
+    plates = reader.plates(table.plates)
+    panels = [reader.panel(panel, number) for number, panel in enumerate(table.panels, 1)]
+    if shadowing and not reader.polygons:
         raise ValueError("self_shadowing needs plates with vertices_m, and there are none")
-    attitude = attitude_from(keys.raw("attitude")) if "attitude" in keys else None
-    numbers = keys.numbers(cp=0, table_step_deg=0)
-    step = numbers.get("table_step_deg", 2.0) if shadowing == "table" else None
-    return Description(plates, panels, attitude, parts.files, numbers.get("cp", 1.0), bool(shadowing), step)
+    attitude = None if table.attitude is None else _attitude(table.attitude)
+    step = 2.0 if table.table_step_deg is None and shadowing == "table" else table.table_step_deg
+    return Description(plates, panels, attitude, reader.files, table.cp, shadowing is not False, step)
 
 
-def attitude_from(value: Any) -> Attitude:
+def _attitude(value: Any) -> Attitude:
     """The attitude that a mode's name, or a table with `mode` and its settings, stands for."""
     with within("attitude"):
-        table = value if isinstance(value, Mapping) else {"mode": value}
-        if "mode" not in table:
+        settings = dict(value) if isinstance(value, Mapping) else {"mode": value}
+        if "mode" not in settings:
             raise ValueError(f"mode is missing; use {', '.join(_ATTITUDES)}")
-        if str(table["mode"]).lower() not in _ATTITUDES:
-            raise unknown("mode", str(table["mode"]), _ATTITUDES)
-        make, texts, ranks = _ATTITUDES[str(table["mode"]).lower()]
-        keys = Keys(table, ["mode", *texts, *ranks])
-        return make(**keys.texts(*texts), **keys.numbers(**ranks))
+        if (mode := str(settings.pop("mode")).lower()) not in _ATTITUDES:
+            raise unknown("mode", mode, _ATTITUDES)
+        return getattr(Attitude, mode)(**validated(_ATTITUDES[mode], settings).by_stem())
 
 
-class _Parts:
+class _Reader:
     """Reads plates and panels, counting them so that a file past a limit is refused at once."""
 
     def __init__(self, folder: Path) -> None:
-        self.folder = folder
-        self.files: dict[str, Path] = {}
+        self.folder, self.files = folder, dict[str, Path]()
         self.count = self.histories = self.polygons = 0
 
-    def panel(self, table: Any, position: int) -> Panel:
-        with within(f"panel {_name(table, position)!r}"):
-            keys = Keys(table, ["name", "drive", "axis", "cp", "plates"], {"hinge": LENGTH})
-            settings = keys.texts("name", "drive") | keys.numbers(axis=1, hinge=1, cp=0)
-            return Panel(plates=self.plates(keys), **settings | {"name": _name(table, position)})
+    def panel(self, data: Any, number: int) -> Panel:
+        with within(f"panel {_name(data, number)!r}"):
+            table = validated(_Panel, data)
+            return Panel(
+                **table.by_stem() | {"name": _name(data, number), "plates": self.plates(table.plates)}
+            )
 
-    def plates(self, keys: Keys) -> list[Plate]:
-        if self.count + len(keys.tables("plates")) > MAX_PLATES:
+    def plates(self, tables: list[Any]) -> list[Plate]:
+        if self.count + len(tables) > MAX_PLATES:
             raise ValueError(f"a spacecraft may have at most {MAX_PLATES:,} plates")
-        return [self._plate(table) for table in keys.tables("plates")]
+        return [self._plate(data) for data in tables]
 
-    def _plate(self, table: Any) -> Plate:
+    def _plate(self, data: Any) -> Plate:
         self.count += 1
-        name = _name(table, self.count)
+        name = _name(data, self.count)
         with within(f"plate {name!r}"):
-            measured = {"area": AREA, "vertices": LENGTH, "pivot": LENGTH}
-            keys = Keys(table, ["name", "normal", "history", *_SHARES], measured)
-            keys.texts("name")
-            numbers = keys.numbers(area=0, normal=1, vertices=2, pivot=1, **dict.fromkeys(_SHARES, 0))
-            self.polygons += "vertices" in numbers
-            history = self._history(keys.raw("history")) if "history" in keys else None
-            return Plate(name=name, history=history, **numbers)
+            table = validated(_Plate, data)
+            self.polygons += table.vertices_m is not None
+            history = None if table.history is None else self._history(table.history)
+            return Plate(**table.by_stem() | {"name": name, "history": history})
 
     def _history(self, value: Any) -> History:
         self.histories += 1
@@ -104,33 +150,28 @@ class _Parts:
         path = self.files[value] = beside(self.folder, value)
         if path.suffix.lower() != ".toml":
             return read_history(path)
-        table = read_toml(path)
+        data = read_toml(path)
         with within(path):
-            return dataclasses.replace(_history(table), source=printable(path))
+            return dataclasses.replace(_history(data), source=printable(path))
 
 
-def _history(table: Any) -> History:
-    plain = ["epoch", "epoch_tdb_s", "normals", "inertial", "quaternions", "axis"]
-    keys = Keys(table, plain, {"times": TIME, "angles": ANGLE})
-    if ("epoch" in keys) == ("epoch_tdb_s" in keys):
-        raise ValueError("give one of epoch and epoch_tdb_s")
-    epoch = parse_epoch(keys.raw("epoch")) if "epoch" in keys else keys.required("epoch_tdb_s", 0)
-    times = keys.required("times", 1)
-    if sum(kind in keys for kind in ("normals", "angles", "quaternions")) != 1:
-        raise ValueError("give one of normals, angles_deg and quaternions")
-    for key, kind in (("axis", "angles"), ("inertial", "normals")):
-        if key in keys and kind not in keys:
-            raise ValueError(f"{key} goes only with {kind}")
-    if "angles" in keys:
-        return History.of_angles(epoch, times, keys.required("angles", 1), keys.required("axis", 1))
-    if "quaternions" in keys:
-        return History.of_quaternions(epoch, times, keys.required("quaternions", 2))
-    inertial = keys.raw("inertial", False)
-    if not isinstance(inertial, bool):
-        raise ValueError(f"inertial must be true or false, not {shown(inertial)}")
-    return History.of_normals(epoch, times, keys.required("normals", 2), axes=np.eye(3) if inertial else None)
+def _history(data: Any) -> History:
+    table = validated(_History, data)
+    table.one_of("epoch", "epoch_tdb_s", required=True)
+    table.one_of("normals", "angles_rad", "quaternions", required=True)
+    for key, kind in (("axis", "angles_rad"), ("inertial", "normals")):
+        if table.given(key, kind) == [key]:
+            raise ValueError(f"{key} goes only with {kind.removesuffix('_rad')}")
+    epoch: Any = table.epoch_tdb_s if table.epoch is None else table.epoch
+    if table.angles_rad is not None:
+        if table.axis is None:
+            raise ValueError("axis is missing")
+        return History.of_angles(epoch, table.times_s, table.angles_rad, table.axis)
+    if table.quaternions is not None:
+        return History.of_quaternions(epoch, table.times_s, table.quaternions)
+    return History.of_normals(epoch, table.times_s, table.normals, axes=np.eye(3) if table.inertial else None)
 
 
-def _name(table: Any, position: int) -> str:
-    name = table.get("name") if isinstance(table, Mapping) else None
-    return printable(name)[:80] if isinstance(name, str) and name else str(position)
+def _name(data: Any, number: int) -> str:
+    name = data.get("name") if isinstance(data, Mapping) else None
+    return printable(name)[:80] if isinstance(name, str) and name else str(number)

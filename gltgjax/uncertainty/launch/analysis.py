@@ -21,12 +21,13 @@ from gltgjax.uncertainty.launch.injection import (
     Injection,
     checked_errors,
     ground_spin,
+    state_of,
     to_inertial,
 )
 from gltgjax.uncertainty.launch.miss import closest_approach, miss_matrix, planet_state
 from gltgjax.uncertainty.launch.transfer import Transfer
 
-_TANGENCY_SIGMAS = 5.0
+TANGENCY_SIGMAS = 5.0
 
 
 class Samples(NamedTuple):
@@ -73,9 +74,7 @@ class Analysis(eqx.Module):
     arrival_covariance: Float[Array, "7 7"]  # singular, since R is fixed
     miss_covariance: Float[Array, "3 3"]
     miss_by_error: Float[Array, "3 7"]  # the miss that one sigma of each error causes alone
-    shares: Float[
-        Array, "7"
-    ]  # of the variance of B·T plus B·R; they sum to 1, and a correlated one may be negative
+    shares: Float[Array, "7"]  # of the variance of B; they sum to 1, and a correlated one may be negative
     tangency_sigmas: Scalar  # how many of its own sigmas the nearest apsis is from the arrival radius
     near_tangency: Bool[Array, ""]  # under 5: the arrival covariance means little, so use the miss
     status: Int[Array, ""]
@@ -167,7 +166,7 @@ def _analyze(launch: _Launch, sigmas: Array, correlation: Array, first_order: bo
         miss_by_error=dmiss * sigmas,
         shares=variances / jnp.where(variances.sum() == 0, 1.0, variances.sum()),
         tangency_sigmas=jnp.where(status == Status.OK, tangency, jnp.nan),
-        near_tangency=(status == Status.OK) & (tangency < _TANGENCY_SIGMAS),
+        near_tangency=(status == Status.OK) & (tangency < TANGENCY_SIGMAS),
         status=then(status, miss_status),
         _launch=launch,
         _factor=sigmas[:, None] * cholesky(correlation),
@@ -188,6 +187,11 @@ def _fly(launch: _Launch, nominal: Array, planet: State, status: Array, errors: 
         return arrival, miss, end.status, miss_status
 
     return Samples(*jnp.vectorize(one, signature="(n)->(n),(m),(),()")(errors))
+
+
+def injected_states(analysis: Analysis, errors: Float[Array, "n 7"]) -> Float[Array, "n 6"]:
+    """The inertial state at injection for each row of `errors`."""
+    return jax.vmap(lambda error: state_of(analysis._launch.inertial(error)))(errors)
 
 
 def _sevens(value: ArrayLike, name: str) -> Array:

@@ -5,13 +5,13 @@ conditions of `twobody.flight_conditions`, with the time in the fourth place. It
 ascension, in inertial axes whose z is the body's axis of rotation.
 """
 
-import jax
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_shape
-from gltgjax.core.programs import program
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.checks import known
 from gltgjax.twobody import flight_conditions
@@ -44,18 +44,28 @@ def injection_covariance(
 
     A negative sigma or an invalid correlation raises `ValueError`, unless it is traced.
     """
-    sigmas, correlation = checked_errors(sigmas, correlation)
-    x, rate = as_shape(x, (6,), "x"), as_shape(rate, (6,), "rate")
-    return _covariance(x, rate, sigmas, correlation, as_float(spin), ground_spin(spin, relative))
+    given: tuple[Array, ...] = (as_shape(x, (6,), "x"), as_shape(rate, (6,), "rate"))
+    given += (*checked_errors(sigmas, correlation), as_float(spin), ground_spin(spin, relative))
+    xp = np if all(known(array) is not None for array in given) else jnp  # NumPy compiles nothing
+    with np.errstate(invalid="ignore"):
+        return as_float(_covariance(xp, *map(xp.asarray, given)))
 
 
-@program
-def _covariance(
-    x: State, rate: State, sigmas: Array, correlation: Array, spin: Scalar, ground: Scalar
-) -> Array:
-    stated = flight_conditions.from_cartesian(_carried(x, -ground))
-    matrix = jax.jacfwd(lambda stated: _carried(flight_conditions.to_cartesian(stated), ground))(stated)
-    effects = jnp.insert(matrix, TIME, spin * matrix[:, 3] - rate, axis=1) * sigmas
+def _covariance(xp: Any, x: Any, rate: Any, sigmas: Any, correlation: Any, spin: Any, ground: Any) -> Any:
+    """Each angle turns the position, the stated velocity or both about an axis. NaN if one is undefined."""
+
+    def unit(vector: Any) -> Any:
+        return vector / xp.sqrt(vector @ vector)
+
+    def change(position: Any, velocity: Any) -> Any:
+        return xp.concatenate([position, velocity + ground * xp.cross(z, position)])
+
+    r, z, none = x[:3], xp.asarray([0.0, 0.0, 1.0]), xp.zeros(3)
+    v, up, west = x[3:] - ground * xp.cross(z, r), unit(r), unit(xp.cross(r, z))
+    longitude, latitude = (change(xp.cross(axis, r), xp.cross(axis, v)) for axis in (z, west))
+    gamma, azimuth = (change(none, xp.cross(axis, v)) for axis in (unit(xp.cross(v, up)), -up))
+    columns = [change(up, none), change(none, unit(v)), gamma, spin * longitude - rate]
+    effects = xp.stack([*columns, longitude, latitude, azimuth], axis=1) * sigmas
     return effects @ correlation @ effects.T
 
 
@@ -82,9 +92,10 @@ def _carried(x: State, spin: Scalar) -> State:
 
 def ground_spin(spin: ArrayLike, relative: bool) -> Scalar:
     """The rate of the axes in which the velocity is stated."""
-    if known((spin, relative)) is not None and relative and spin == 0:
+    concrete = known((spin, relative)) is not None
+    if concrete and relative and spin == 0:
         raise ValueError("relative=True needs the rate at which the ground turns, but spin is 0")
-    return jnp.where(relative, as_float(spin), 0.0)
+    return as_float(np.multiply(spin, relative) if concrete else jnp.where(relative, spin, 0.0))
 
 
 def checked_errors(sigmas: ArrayLike, correlation: ArrayLike | None) -> tuple[Array, Array]:

@@ -1,6 +1,8 @@
+import jax
 import numpy as np
 import pytest
 
+from gltgjax.uncertainty.launch.injection import state_of
 from gltgjax.uncertainty.launch.public import injection_covariance, to_inertial
 from tests.twobody.orbits import quick_jit
 
@@ -34,6 +36,21 @@ def test_covariance_with_correlations(spin, relative):
     columns = effects(spin, relative) * sigmas
     found = injection_covariance(X, RATE, sigmas, correlation, spin=spin, relative=relative)
     np.testing.assert_allclose(found, columns @ correlation @ columns.T, rtol=1e-11)
+
+
+@pytest.mark.parametrize("relative", [False, True])
+def test_the_covariance_is_that_of_the_flight_conditions_traced_or_not(relative):
+    stated, rate = np.array([RADIUS, SPEED, 0.3, 0, 2.0, 0.6, 1.1]), np.arange(6) * 1e-3
+
+    def state(injection):
+        return state_of(to_inertial(injection, SPIN * relative))
+
+    x, columns = map(np.array, quick_jit(lambda at: (state(at), jax.jacfwd(state)(at)))(stated))
+    columns[:, 3] = SPIN * columns[:, 4] - rate
+    sigmas = np.array([2, 0.003, 0.001, 2, 0.0005, 0.0004, 0.002])
+    for function in (injection_covariance, quick_jit(injection_covariance)):
+        found = function(x, rate, sigmas, spin=SPIN, relative=relative)
+        np.testing.assert_allclose(found, columns * sigmas**2 @ columns.T, rtol=1e-10)
 
 
 def test_northward_flight_over_turning_ground():

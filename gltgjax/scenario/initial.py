@@ -6,13 +6,17 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from gltgjax.environment import bodies
-from gltgjax.scenario.messages import about
+from gltgjax.environment.time import format_epoch
+from gltgjax.formats.messages import within
+from gltgjax.scenario.results import State
 from gltgjax.scenario.source import Source
+
+_UTC_SPAN = (-1.26e9, 2.4e11)  # TDB seconds; from 1960, when UTC began, to the last year of four digits
 
 
 @dataclass(frozen=True)
 class Start:
-    """The `state` about `center` at `epoch`, which is None if the scenario has no date.
+    """The `state` about `center`, and the `mass`, at `epoch`, which is None if the scenario has no date.
 
     A file may also give a `covariance`, the `spacecraft`'s numbers, and `notes` for the user.
     """
@@ -20,6 +24,7 @@ class Start:
     epoch: float | None
     center: str
     state: np.ndarray
+    mass: float | None
     covariance: np.ndarray | None = None
     spacecraft: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
@@ -36,24 +41,34 @@ class Start:
             raise ValueError(f"{key} is {self.epoch - epoch:.6g} s before initial.epoch")
         return epoch - self.epoch
 
+    def utc(self, elapsed: float) -> str | None:
+        """The date `elapsed` seconds after the start, if it has one in UTC."""
+        dated = self.epoch is not None and _UTC_SPAN[0] < self.t0 + elapsed < _UTC_SPAN[1]
+        return format_epoch(self.t0 + float(elapsed)) if dated else None
+
+    def state_at(self, elapsed: float, center: str, x: np.ndarray) -> State:
+        return State(elapsed, self.utc(elapsed), center, x[:3], x[3:])
+
 
 def start_of(source: Source) -> Start:
-    initial = source.scenario.initial
+    initial, mass = source.scenario.initial, source.scenario.spacecraft.mass_kg
     assert initial is not None
     epoch = initial.epoch_tdb_s if initial.epoch is None else initial.epoch
     center = initial.center and _center(initial.center, source)
     if initial.file is None:
-        return Start(epoch, center or "Earth", np.concatenate([initial.position_km, initial.velocity_km_s]))
+        state = np.concatenate([initial.position_km, initial.velocity_km_s])
+        return Start(epoch, center or "Earth", state, mass)
 
     from gltgjax.formats.ccsds.initial import initial_state
 
-    with about("initial.file"):
+    with within("initial.file"):
         read = initial_state(source.find(initial.file), epoch)
         if center not in (None, read.center):
             raise ValueError(f"its state is about {read.center}, not {center}; leave initial.center out")
     given = {key: value for key, value in dataclasses.asdict(read.spacecraft).items() if value}
     unflown = ["The maneuvers in initial.file are not flown; only the scenario's are."] * bool(read.maneuvers)
-    return Start(read.epoch, read.center, read.state, read.covariance, given, (*read.notes, *unflown))
+    mass = mass or given.get("mass_kg")
+    return Start(read.epoch, read.center, read.state, mass, read.covariance, given, (*read.notes, *unflown))
 
 
 def _center(name: str, source: Source) -> str:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 
 from gltgjax.environment.bodies import DAY
+from gltgjax.formats.units import UNITS, ending, factors
 from gltgjax.report.outline import Data
 
 Number = float | None
@@ -39,11 +40,11 @@ def rounded(value: Number, digits: int = 3, scale: float = 1.0) -> str:
 
 def speed(km_s: Number) -> str:
     """In m/s, to the mm/s."""
-    return fixed(km_s, 3, 1e3)
+    return fixed(km_s, 3, readable_unit("km/s")[1])
 
 
 def degrees(rad: Number, decimals: int = 1) -> str:
-    return fixed(rad, decimals, 180 / math.pi)
+    return fixed(rad, decimals, readable_unit("rad")[1])
 
 
 def percent(share: Number) -> str:
@@ -77,9 +78,9 @@ def elapsed(seconds: Number, unit: float) -> str:
 
 def duration(seconds: Number) -> str:
     """A length of time with a unit that suits it."""
-    steps = ((2 * DAY, DAY, "days"), (7200, 3600, "h"), (300, 60, "min"), (0, 1, "s"))
-    size, unit = next((size, unit) for least, size, unit in steps if abs(seconds or 0) >= least)
-    return with_unit(rounded(seconds, 3, 1 / size), unit)
+    steps = {"days": 2 * DAY, "h": 7200, "min": 300, "s": 0}
+    unit = next(unit for unit, least in steps.items() if abs(seconds or 0) >= least)
+    return with_unit(rounded(seconds, 3, 1 / UNITS["s"][unit]), unit)
 
 
 def date(epoch: str | None) -> str:
@@ -95,7 +96,8 @@ def length(vector: Sequence[Number] | None) -> Number:
 
 def readable_unit(unit: str) -> tuple[str, float]:
     """The unit in which a small quantity is shown, and the factor that converts to it."""
-    return {"rad": ("deg", 180 / math.pi), "km/s": ("m/s", 1e3)}.get(unit, (unit, 1.0))
+    shown = {"rad": "deg", "km/s": "m/s"}.get(unit)
+    return (shown, factors(shown)[ending(unit)]) if shown else (unit, 1.0)
 
 
 def goal(row: Data) -> tuple[str, float]:

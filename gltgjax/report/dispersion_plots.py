@@ -1,16 +1,15 @@
-"""Pictures of where dispersed flights arrive."""
+"""Plots of where dispersed flights arrive, what that costs, and which errors cause it."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Circle
 
-from gltgjax.report import canvas, errors_text
-from gltgjax.report import wording as say
+from gltgjax.report import canvas, error_tables
+from gltgjax.report import formatting as fmt
 from gltgjax.report.canvas import BLUE, GREY, ORANGE, RED, NoDataError, literal, numbers
 from gltgjax.report.outline import Data, Reported
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _SIGMAS = 3
 _TURN = np.linspace(0, 2 * np.pi, 361)
@@ -22,7 +21,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 _MOST_ELLIPSES = 6
 
 
-def b_plane(result: Reported, ax: "Axes | None" = None, *, after: int | str | None = None) -> "Axes":
+def b_plane(result: Reported, ax: Axes | None = None, *, after: int | str | None = None) -> Axes:
     """The B-plane, with T to the right and R down: the impact disc, the aim point and 3σ ellipses.
 
     `after`, a burn's name or index, zooms in on the samples as that burn leaves them, measured from
@@ -38,10 +37,10 @@ def b_plane(result: Reported, ax: "Axes | None" = None, *, after: int | str | No
     view = max(flyby["impact_radius_km"], np.linalg.norm(aim))
     unit, size = canvas.distance_unit(view)
     ax = canvas.axes(
-        ax, f"At {literal(say.body(result.summary['target']['body']))}", f"B·T ({unit})", f"B·R ({unit})"
+        ax, f"At {literal(fmt.body(result.summary['target']['body']))}", f"B·T ({unit})", f"B·R ({unit})"
     )
     _body(ax, flyby, np.zeros(2), size)
-    stages = errors_text.planes(result.summary)[:_MOST_ELLIPSES]
+    stages = error_tables.planes(result.summary)[:_MOST_ELLIPSES]
     for (name, methods), colour in zip(stages, canvas.SERIES, strict=False):
         outline = _ellipse(next(iter(methods.values())))
         # One that is lost under the aim point, or lies all outside the view, is left to its close-up.
@@ -51,9 +50,9 @@ def b_plane(result: Reported, ax: "Axes | None" = None, *, after: int | str | No
     return _finished(ax, np.vstack([aim, flyby["impact_radius_km"] * _CIRCLE]) / size, 0.3)
 
 
-def stage(result: Reported, ax: "Axes | None", number: int) -> "Axes":
-    """The spread in the B-plane at one of `errors_text.planes`, close up."""
-    summary, stages = result.summary, errors_text.planes(result.summary)
+def stage(result: Reported, ax: Axes | None, number: int) -> Axes:
+    """The spread in the B-plane at one of `error_tables.planes`, close up."""
+    summary, stages = result.summary, error_tables.planes(result.summary)
     if not stages:
         raise NoDataError("spread in the B-plane", "a flyby target with errors")
     (name, methods), aim = stages[number], _aim(summary)
@@ -75,7 +74,7 @@ def stage(result: Reported, ax: "Axes | None", number: int) -> "Axes":
     return _finished(ax, points / size, 0.08)
 
 
-def dispersion(result: Reported, ax: "Axes | None" = None, *, plane: str = "tr") -> "Axes":
+def dispersion(result: Reported, ax: Axes | None = None, *, plane: str = "tr") -> Axes:
     """The samples of a coast about its nominal end, with the linear 3σ ellipse.
 
     `plane` names the horizontal and the vertical axis, of radial, transverse and normal. Their scales differ.
@@ -116,9 +115,7 @@ def _ellipse(plane: Data) -> np.ndarray:
     return np.array([t, r]) + _SIGMAS * _CIRCLE * (major, minor) @ turned
 
 
-def _body(ax: "Axes", flyby: Data, center: np.ndarray, size: float) -> None:
-    from matplotlib.patches import Circle
-
+def _body(ax: Axes, flyby: Data, center: np.ndarray, size: float) -> None:
     at = tuple(center / size)
     ax.add_patch(
         Circle(at, flyby["impact_radius_km"] / size, fc="#f8e3e0", ec=RED, lw=0.8, label="impact disc")
@@ -126,13 +123,78 @@ def _body(ax: "Axes", flyby: Data, center: np.ndarray, size: float) -> None:
     ax.add_patch(Circle(at, flyby["body_radius_km"] / size, fc=canvas.PALE, ec=GREY, lw=0.8))
 
 
-def _scatter(ax: "Axes", samples: np.ndarray) -> None:
+def _scatter(ax: Axes, samples: np.ndarray) -> None:
     if len(samples):
         ax.plot(*samples.T, ".", color=BLUE, markersize=2.5, markeredgewidth=0, alpha=0.4, rasterized=True)
 
 
-def _finished(ax: "Axes", points: np.ndarray, margin: float) -> "Axes":
+def _finished(ax: Axes, points: np.ndarray, margin: float) -> Axes:
     canvas.frame(ax, points, margin)
     ax.invert_yaxis()
     ax.legend(fontsize="small", loc="best")
+    return ax
+
+
+def delta_v(result: Reported, ax: Axes | None = None, *, burn: int | str | None = None) -> Axes:
+    """The histogram of the total delta-v, or of that of `burn` (a name or an index), with its 99 % line.
+
+    Failed samples are not in the bars, but do count against the line, whose band is its 95 % interval.
+    """
+    histograms, summary = result.details.get("histograms"), result.summary
+    if not (histograms and histograms["total"]["counts"]):
+        raise NoDataError("delta-v histogram", "a Monte Carlo of a target, with a sample that did not fail")
+    name, bins, sampled, linear = "Total", histograms["total"], summary["monte_carlo"], summary["linear"]
+    planned = summary["dv_total_km_s"]
+    if burn is not None:
+        k = canvas.burn_index(result, burn)
+        bins, sampled, linear = (part["maneuvers"][k] for part in (histograms, sampled, linear))
+        name, planned = summary["maneuvers"][k]["name"], summary["maneuvers"][k]["magnitude_km_s"]
+    ax = canvas.axes(ax, literal(name), "delta-v (m/s)", "samples")
+    ax.stairs(bins["counts"], 1e3 * numbers(bins["edges_km_s"]), fill=True, color=BLUE, alpha=0.55)
+    for label, value, colour, dashes in (
+        ("99 %", sampled["dv99_km_s"], RED, "-"),
+        ("linear 99 %", linear["dv99_km_s"], ORANGE, "--"),
+        ("plan", planned or None, GREY, ":"),
+    ):
+        if value is not None:
+            ax.axvline(1e3 * value, color=colour, ls=dashes, lw=1.3, label=f"{label}: {fmt.speed(value)}")
+    if None not in sampled["dv99_interval_km_s"]:
+        ax.axvspan(*1e3 * numbers(sampled["dv99_interval_km_s"]), color=RED, alpha=0.15, linewidth=0)
+    ax.set_ylim(0, 1.35 * max(bins["counts"]))
+    ax.locator_params(nbins=6)
+    ax.ticklabel_format(useOffset=False)
+    if ax.lines:
+        ax.legend(fontsize="small", loc="upper right", framealpha=0.95)
+    return ax
+
+
+def error_sources(result: Reported, ax: Axes | None = None) -> Axes:
+    """Each error's share of the variance, by linear covariance.
+
+    That is of the miss for a launch scenario, and otherwise of each burn and each B-plane ellipse.
+    """
+    summary = result.summary
+    if "launch" in summary:
+        errors = sorted(summary["launch"]["errors"], key=lambda error: -(error["shares"] or 0))
+        ax = canvas.axes(ax, "What causes the miss", "share of the variance of B (%)", "")
+        names = [error["name"] for error in errors]
+        bars = ax.barh(range(len(errors)), [100 * (error["shares"] or 0) for error in errors], color=BLUE)
+        ax.bar_label(bars, [fmt.percent(error["shares"]) for error in errors], padding=3, fontsize="small")
+        ax.margins(x=0.12)
+    elif groups := error_tables.shares(summary):
+        ax = canvas.axes(ax, "", "share of the variance (%)", "")
+        rows = [row for group in groups.values() for _, row in group]
+        names = [f"{literal(name)}: {kind.lower()}" for kind, group in groups.items() for name, _ in group]
+        left, colours = np.zeros(len(rows)), dict(zip(fmt.SOURCES, canvas.SERIES, strict=False))
+        for source in error_tables.sources_at_work(summary):
+            widths = 100 * np.nan_to_num(numbers([row[source] for row in rows]))
+            ax.barh(range(len(rows)), widths, left=left, color=colours[source], label=fmt.SOURCES[source])
+            left += widths
+        ax.set_xlim(0, 100)
+        ax.legend(fontsize="small", ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    else:
+        raise NoDataError("error sources", "a target or a [launch] table, with errors")
+    ax.set_yticks(range(len(names)), names)
+    ax.yaxis.set_inverted(True)
+    ax.grid(False, axis="y")
     return ax

@@ -1,17 +1,18 @@
-"""Pictures of the nominal flight."""
+"""Plots of the nominal flight, and of the targeter and guidance at work."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.patches import Circle
 
 from gltgjax.environment.bodies import BODIES, DAY, OBLIQUITY
+from gltgjax.formats.units import UNITS
 from gltgjax.report import canvas
-from gltgjax.report import wording as say
+from gltgjax.report import formatting as fmt
 from gltgjax.report.canvas import BLUE, GREEN, GREY, ORANGE, NoDataError, literal, numbers
 from gltgjax.report.outline import Data, Reported
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _ECLIPTIC = np.array([[1.0, 0.0, 0.0], [0.0, np.cos(OBLIQUITY), np.sin(OBLIQUITY)]])
 _CLOSE_UP = 6  # a body that is left or passed is shown out to this many times its least distance
@@ -22,11 +23,11 @@ _MOST_LABELS = 12
 
 def centers(result: Reported) -> list[str]:
     """The bodies that the flight is worth seeing from, in the order in which it meets them."""
-    names = [piece["center"] for piece in _pieces(result)]
+    names = [arc["center"] for arc in _arcs(result)]
     return list(dict.fromkeys([*names, result.summary.get("target", {}).get("body", names[0])]))
 
 
-def trajectory(result: Reported, ax: "Axes | None" = None, *, center: str | None = None) -> "Axes":
+def trajectory(result: Reported, ax: Axes | None = None, *, center: str | None = None) -> Axes:
     """The flight about `center`, with its burns and, dashed, the conic that it ends on.
 
     `center` is a centre of the flight or the target body; by default, the centre of most of the time.
@@ -49,7 +50,7 @@ def trajectory(result: Reported, ax: "Axes | None" = None, *, center: str | None
     view = plane.T / size
 
     seen = "the ecliptic" if center == "Sun" else "the plane of flight"
-    ax = canvas.axes(ax, f"About {literal(say.body(center))}, in {seen}", unit, unit)
+    ax = canvas.axes(ax, f"About {literal(fmt.body(center))}, in {seen}", unit, unit)
     held = np.vstack([near, onward, *others.values()]) @ view
     radius = _radius(result, center) / size
     if not others or np.ptp(held, axis=0).max() > _AFAR * reach / size:
@@ -75,15 +76,15 @@ def trajectory(result: Reported, ax: "Axes | None" = None, *, center: str | None
     return ax
 
 
-def height(result: Reported, ax: "Axes | None" = None, *, center: str | None = None) -> "Axes":
+def height(result: Reported, ax: Axes | None = None, *, center: str | None = None) -> Axes:
     """The height over the equatorial radius of `center` (as in `trajectory`), with burns and eclipses."""
     center = _chosen(result, center)
     times, path = _about(result, center)
     heights = np.linalg.norm(path, axis=1) - _radius(result, center)
     span = np.max(np.abs(times))
-    name, step = ("days", DAY) if span > 3 * DAY else ("hours", 3600.0) if span > 7200 else ("minutes", 60.0)
-    unit, size = canvas.distance_unit(np.nanmax(heights))
-    ax = canvas.axes(ax, f"Height above {literal(say.body(center))}", f"{name} from the start", unit)
+    name = "days" if span > 3 * DAY else "hours" if span > 7200 else "minutes"
+    step, (unit, size) = UNITS["s"][name], canvas.distance_unit(np.nanmax(heights))
+    ax = canvas.axes(ax, f"Height above {literal(fmt.body(center))}", f"{name} from the start", unit)
     ax.plot(times / step, heights / size, color=BLUE, linewidth=1.2)
     ax.ticklabel_format(useOffset=False)
     ax.margins(0.08)
@@ -99,7 +100,7 @@ def height(result: Reported, ax: "Axes | None" = None, *, center: str | None = N
     return ax
 
 
-def _pieces(result: Reported) -> list[Data]:
+def _arcs(result: Reported) -> list[Data]:
     if not (result.details.get("trajectory") and "end" in result.summary):
         raise NoDataError("trajectory", "a solved scenario that starts from [initial]")
     return result.details["trajectory"]
@@ -107,8 +108,8 @@ def _pieces(result: Reported) -> list[Data]:
 
 def _main_center(result: Reported) -> str:
     spent = dict.fromkeys(centers(result), 0.0)
-    for piece in _pieces(result):
-        spent[piece["center"]] += np.ptp(piece["elapsed_s"])
+    for arc in _arcs(result):
+        spent[arc["center"]] += np.ptp(arc["elapsed_s"])
     return max(spent, key=lambda name: spent[name])
 
 
@@ -122,21 +123,21 @@ def _chosen(result: Reported, center: str | None) -> str:
 
 
 def _radius(result: Reported, center: str) -> float:
-    own = [piece["radius_km"] for piece in _pieces(result) if piece["center"] == center]
+    own = [arc["radius_km"] for arc in _arcs(result) if arc["center"] == center]
     return own[0] if own else BODIES[center].radius
 
 
 def _about(result: Reported, center: str, body: str | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The times of the flight's points, and the positions about `center` of the spacecraft or of `body`."""
 
-    def place(piece: Data, name: str | None) -> np.ndarray:
-        if name == piece["center"]:
-            return np.zeros((len(piece["elapsed_s"]), 3))
-        return numbers(piece["position_km"] if name is None else piece["bodies_km"][name])
+    def place(arc: Data, name: str | None) -> np.ndarray:
+        if name == arc["center"]:
+            return np.zeros((len(arc["elapsed_s"]), 3))
+        return numbers(arc["position_km"] if name is None else arc["bodies_km"][name])
 
-    pieces = _pieces(result)
-    times = np.concatenate([numbers(piece["elapsed_s"]) for piece in pieces])
-    return times, np.vstack([place(piece, body) - place(piece, center) for piece in pieces])
+    arcs = _arcs(result)
+    times = np.concatenate([numbers(arc["elapsed_s"]) for arc in arcs])
+    return times, np.vstack([place(arc, body) - place(arc, center) for arc in arcs])
 
 
 def _plane(path: np.ndarray, others: dict[str, np.ndarray]) -> np.ndarray:
@@ -165,7 +166,7 @@ def _onward(end: Data, center: str, reach: float) -> np.ndarray:
     return directions / inverse[:, None]
 
 
-def _path(ax: "Axes", path: np.ndarray, view: np.ndarray) -> None:
+def _path(ax: Axes, path: np.ndarray, view: np.ndarray) -> None:
     turns = np.linalg.norm(np.diff(path / np.linalg.norm(path, axis=1, keepdims=True), axis=0), axis=1)
     if len(turns) > 100 and np.median(turns) > _COARSEST:
         ax.plot(*(path @ view).T, ".", color=BLUE, markersize=1.5, rasterized=True)
@@ -173,10 +174,8 @@ def _path(ax: "Axes", path: np.ndarray, view: np.ndarray) -> None:
         ax.plot(*(path @ view).T, color=BLUE, linewidth=1.5 if turns.sum() < 20 else 0.6)
 
 
-def _body(ax: "Axes", name: str, at: np.ndarray, radius: float) -> None:
+def _body(ax: Axes, name: str, at: np.ndarray, radius: float) -> None:
     """A disc to scale, or a dot if that is too small to see, or an arrow towards one that is out of view."""
-    from matplotlib.patches import Circle
-
     low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
     middle, width = (low + high) / 2, high[0] - low[0]
     if np.abs(at - middle).max() > width / 2:
@@ -192,13 +191,13 @@ def _body(ax: "Axes", name: str, at: np.ndarray, radius: float) -> None:
         _label(ax, name, at, GREY, 1)
 
 
-def _burn(ax: "Axes", burn: Data, at: np.ndarray, burns: int) -> None:
+def _burn(ax: Axes, burn: Data, at: np.ndarray, burns: int) -> None:
     ax.plot(*at, "^", color=ORANGE, markerfacecolor="white" if burn["cleanup"] else ORANGE)
     if burns <= _MOST_LABELS:
         _label(ax, burn["name"], at, ORANGE, -1)
 
 
-def _label(ax: "Axes", name: str, at: np.ndarray, colour: str, side: int) -> None:
+def _label(ax: Axes, name: str, at: np.ndarray, colour: str, side: int) -> None:
     """Above (1) or below (-1) a point, and running towards the middle so as to stay in view."""
     across = np.interp(at[0], ax.get_xlim(), (0, 1))
     ax.annotate(
@@ -212,3 +211,62 @@ def _label(ax: "Axes", name: str, at: np.ndarray, colour: str, side: int) -> Non
         va="center",
         bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5},
     )
+
+
+def convergence(result: Reported, ax: Axes | None = None) -> Axes:
+    """The largest miss of each of the targeter's flights, in tolerances: at 1 or less the target is met."""
+    misses = numbers(result.details.get("convergence", {}).get("miss_tolerances", []))
+    if not np.isfinite(misses).any():
+        raise NoDataError("convergence history", "a target, and a flight towards it that did not fail")
+    ax = canvas.axes(ax, "The targeter's miss", "flight", "largest miss (tolerances)")
+    ax.plot(np.arange(1, len(misses) + 1), np.maximum(misses, 1e-12), "o-", color=BLUE, markersize=4)
+    ax.set_xlim(0.5, len(misses) + 0.5)
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return _in_tolerances(ax)
+
+
+def steering(result: Reported, ax: Axes | None = None, *, burn: int | str = 0) -> Axes:
+    """The thrust's right ascension and declination as guidance commands them through one `burn`.
+
+    `burn` is a name or an index. Each angle is drawn from its value at ignition, which the legend gives.
+    """
+    name, times, history = _cycles(result, burn)
+    ax = canvas.axes(ax, f"Steering of {name}", "seconds from ignition", "change since ignition (deg)")
+    for key, label, colour in (("alpha_rad", "right ascension", BLUE), ("beta_rad", "declination", ORANGE)):
+        angles = np.degrees(np.unwrap(history[key]))
+        ax.plot(
+            times,
+            angles - angles[0],
+            drawstyle="steps-post",
+            color=colour,
+            label=f"{label}, from {angles[0]:.2f}°",
+        )
+    ax.legend(fontsize="small", loc="best")
+    return ax
+
+
+def predicted_miss(result: Reported, ax: Axes | None = None, *, burn: int | str = 0) -> Axes:
+    """The miss that guidance predicts in each cycle of one `burn`, in tolerances."""
+    name, times, history = _cycles(result, burn)
+    ax = canvas.axes(ax, f"Predicted miss in {name}", "seconds from ignition", "miss (tolerances)")
+    ax.plot(times, np.maximum(history["miss_tolerances"], 1e-12), color=BLUE)
+    return _in_tolerances(ax)
+
+
+def _cycles(result: Reported, burn: int | str) -> tuple[str, np.ndarray, dict[str, np.ndarray]]:
+    if not (stored := result.details.get("steering")):
+        raise NoDataError("steering history", "a solved scenario with an [engine] table")
+    k = canvas.burn_index(result, burn)
+    rows = numbers(stored["maneuver"]) == k + 1
+    if not rows.any():
+        raise NoDataError(f"steering history of burn {burn!r}", "a burn that is made")
+    history = {key: numbers(column)[rows] for key, column in stored.items()}
+    return literal(result.summary["maneuvers"][k]["name"]), history["at_s"] - history["at_s"][0], history
+
+
+def _in_tolerances(ax: Axes) -> Axes:
+    ax.axhline(1, color=GREEN, linestyle="--", linewidth=1, label="tolerance")
+    ax.set_yscale("log")
+    ax.yaxis.set(major_formatter=ticker.StrMethodFormatter("{x:g}"), minor_locator=ticker.NullLocator())
+    ax.legend(fontsize="small", loc="best")
+    return ax

@@ -5,25 +5,32 @@ import functools
 import itertools
 import operator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from gltgjax.environment.bodies import BODIES, DAY, Body, body
+from gltgjax.environment.bodies import BODIES, DAY, SOLAR_FLUX, Body, body
 from gltgjax.environment.ephemeris import Ephemeris
+from gltgjax.forces.atmosphere import Atmosphere
 from gltgjax.forces.base import Force
+from gltgjax.forces.drag import Drag, PlateDrag
 from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.forces.legs import Legs
+from gltgjax.forces.solar.attitude import Attitude
+from gltgjax.forces.solar.cannonball import CannonballPressure
+from gltgjax.forces.solar.plate_pressure import PlatePressure
+from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.forces.third_bodies import AboutBody, ThirdBodies
-from gltgjax.scenario.messages import about
-from gltgjax.scenario.schema import Forces
+from gltgjax.formats.messages import within
+from gltgjax.formats.plates.read import plates_from, read_plates
+from gltgjax.scenario.initial import Start
+from gltgjax.scenario.schema import Air, Forces, Sunlight
 from gltgjax.scenario.source import Source
-from gltgjax.scenario.start import Start
-from gltgjax.scenario.surface import surface_forces
 
 
 @dataclass(frozen=True)
-class Model:
-    """A scenario's `force`, the `bodies` that pull, and `legs` as (seconds from the start, centre)."""
+class Dynamics:
+    """A scenario's `force`, the `bodies` with gravity, and `legs` as (seconds from the start, centre)."""
 
     force: Force
     bodies: dict[str, Body]
@@ -35,7 +42,7 @@ class Model:
         return next(center for since, center in reversed(self.legs) if since <= max(elapsed, 0))
 
 
-def model_of(source: Source, start: Start, forces: Forces, end: float, spare: float) -> Model:
+def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare: float) -> Dynamics:
     """The model until `end` seconds after the start, and up to `spare` more if the ephemeris allows."""
     scenario, craft, gravity = source.scenario, source.scenario.spacecraft, forces.gravity
     bodies = _bodies(start.center, forces)
@@ -56,13 +63,12 @@ def model_of(source: Source, start: Start, forces: Forces, end: float, spare: fl
         visited.append(pulling(scenario.target.body, bodies, "target.body"))
     shadows = [name for name in dict.fromkeys(visited) if name != "Sun"]
     if craft.srp and craft.srp.shadows is not None:
-        with about("spacecraft.srp.shadows"):
+        with within("spacecraft.srp.shadows"):
             shadows = list(dict.fromkeys(body(name).name for name in craft.srp.shadows))
     ephemeris, lit = None, bool(craft.srp or (craft.drag and craft.plates))
     if len(bodies) > 1 or len(legs) > 1 or lit:
-        ephemeris = _ephemeris(
-            source, start, forces, [*bodies, *(["Sun", *shadows] if lit else [])], end, spare
-        )
+        names = [*bodies, "Sun", *shadows] if lit else list(bodies)
+        ephemeris = _ephemeris(source, start, forces, names, end, spare)
 
     terms: list[Force] = []
     masses, moves = {name: each.mu for name, each in bodies.items()}, len(legs) > 1
@@ -72,7 +78,18 @@ def model_of(source: Source, start: Start, forces: Forces, end: float, spare: fl
     if ephemeris and masses:
         terms.append(ThirdBodies(ephemeris, masses))
     radii = {name: (bodies.get(name) or body(name)).radius for name in shadows}
-    terms += surface_forces(source, start, center, gravity.pole, ephemeris, radii, end, moves)
+    plates = _plates(source, start, end)
+    if craft.srp and ephemeris:
+        terms.append(_solar_pressure(craft.srp, start, plates, ephemeris, radii))
+    if craft.drag:
+        drag = _drag(craft.drag, start, plates, ephemeris, center, gravity.pole)
+        if ephemeris and moves and isinstance(drag, Drag):  # the air stays with its body
+            drag = AboutBody(drag, ephemeris, center.name, pulls_center=False)
+        terms.append(drag)
+    if plates and not any(isinstance(term, PlatePressure | PlateDrag) for term in terms):
+        raise ValueError(
+            "spacecraft.plates is not used: add `srp = {}` or `drag = { cd = ... }`, without an area"
+        )
     force = functools.reduce(operator.add, terms)
     if moves:
         force = Legs(force, [(start.t0 + since, name) for since, name in legs[1:]])
@@ -80,12 +97,12 @@ def model_of(source: Source, start: Start, forces: Forces, end: float, spare: fl
     note = (
         f"The zonal field of {center.name} is about the z axis, the Earth's pole; give forces.gravity.pole."
     )
-    return Model(force, bodies, legs, ephemeris, [note] * tilted)
+    return Dynamics(force, bodies, legs, ephemeris, [note] * tilted)
 
 
 def pulling(name: str, bodies: dict[str, Body], key: str) -> str:
-    """The proper name of a body that `key` names, which must be one of those that pull."""
-    with about(key):
+    """The proper name of the body that `key` names, which must have gravity in this scenario."""
+    with within(key):
         name = name if name in bodies else body(name).name
         if name not in bodies:
             raise ValueError(f"{name} has no gravity in this scenario; add it to forces.bodies")
@@ -97,7 +114,7 @@ def _bodies(center: str, forces: Forces) -> dict[str, Body]:
     if center not in BODIES and not (gravity.mu_km3_s2 and gravity.radius_km):
         raise ValueError(f"forces.gravity must give mu_km3_s2 and radius_km of the unknown centre {center!r}")
     bodies = {center: BODIES.get(center, Body(center, 0, 0.0, 0.0))}
-    with about("forces.bodies"):
+    with within("forces.bodies"):
         bodies |= {each.name: each for each in map(body, forces.bodies)}
     for name, mu in forces.body_mu_km3_s2.items():
         name = pulling(name, bodies, "forces.body_mu_km3_s2")
@@ -118,12 +135,63 @@ def _ephemeris(
         raise ValueError("initial.epoch is missing: other bodies and sunlight need a date")
     path = None if forces.ephemeris is None else source.find(forces.ephemeris)
     load = functools.partial(Ephemeris.load, names, start.epoch, center=start.center, path=path)
-    with about("initial.epoch" if path is None else "initial.epoch or forces.ephemeris"):
+    with within("initial.epoch" if path is None else "initial.epoch or forces.ephemeris"):
         load(start.epoch)
     while abs(spare) > DAY:
         try:
             return load(start.epoch + end + spare)
         except ValueError:
             spare /= 2
-    with about("the end of the flight"):
+    with within("the end of the flight"):
         return load(start.epoch + end)
+
+
+def _solar_pressure(
+    srp: Sunlight, start: Start, plates: Spacecraft | None, ephemeris: Ephemeris, shadows: dict[str, float]
+) -> Force:
+    """On the plates if there are any and no area is given, or else on a sphere."""
+    flux = SOLAR_FLUX if srp.flux_w_m2 is None else srp.flux_w_m2
+    light: Any = {"mass": _needed("mass_kg", start.mass), "shadows": shadows, "flux": flux}
+    if plates and not srp.given("area_m2", "cr"):
+        return PlatePressure(ephemeris, plates, **light)
+    area = _needed("srp.area_m2", srp.area_m2, start.spacecraft.get("srp_area_m2"))
+    cr = _needed("srp.cr", srp.cr, start.spacecraft.get("cr"))
+    return CannonballPressure(ephemeris, area=area, cr=cr, **light)
+
+
+def _drag(
+    drag: Air, start: Start, plates: Spacecraft | None, ephemeris: Ephemeris | None, center: Body, pole: Any
+) -> Force:
+    """On the plates if there are any and no area is given, or else on a sphere."""
+    mass, cd = _needed("mass_kg", start.mass), _needed("drag.cd", drag.cd, start.spacecraft.get("cd"))
+    with within("spacecraft.drag"):
+        shape: Any = {"radius": center.radius, "flattening": center.flattening, "pole": pole}
+        atmosphere = Atmosphere(drag.table_km_kg_m3, body=center.name, scale=drag.density_scale, **shape)
+    if plates and ephemeris and drag.area_m2 is None:
+        return PlateDrag(ephemeris, plates, mass=mass, cd=cd, atmosphere=atmosphere)
+    area = _needed("drag.area_m2", drag.area_m2, start.spacecraft.get("drag_area_m2"))
+    return Drag(area=area, mass=mass, cd=cd, atmosphere=atmosphere)
+
+
+def _needed(key: str, stated: float | None, in_file: float | None = None) -> float:
+    if (value := in_file if stated is None else stated) is None:
+        raise ValueError(f"spacecraft.{key} is missing")
+    return value
+
+
+def _plates(source: Source, start: Start, end: float) -> Spacecraft | None:
+    craft = source.scenario.spacecraft
+    if craft.plates is None:
+        if stray := craft.given("attitude", "gmat_spacecraft"):
+            raise ValueError(f"spacecraft.{stray[0]} has no meaning without spacecraft.plates")
+        return None
+    attitude = getattr(Attitude, craft.attitude)() if craft.attitude else None
+    with within("spacecraft.plates"):
+        if isinstance(craft.plates, str):
+            plates = read_plates(
+                source.find(craft.plates), spacecraft=craft.gmat_spacecraft, attitude=attitude
+            )
+        else:
+            plates = plates_from(craft.plates, source.folder, attitude=attitude)
+        plates.check_span(start.t0, start.t0 + end)
+    return plates

@@ -1,7 +1,6 @@
-"""The machinery of the schema: tables whose keys end in a unit, and errors that name the key."""
+"""Tables of a TOML file, whose keys end in a unit, checked with errors that name the key."""
 
 import datetime
-import difflib
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
@@ -9,6 +8,7 @@ import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from gltgjax.environment.time import parse_epoch
+from gltgjax.formats.messages import suggestion
 from gltgjax.formats.text import excerpt, printable
 from gltgjax.formats.units import spellings, split
 
@@ -60,13 +60,13 @@ AnyCase = BeforeValidator(_lower)
 
 
 class Table(pydantic.BaseModel):
-    """A table of a scenario. Its fields are named in the core's units, and accept any others."""
+    """A table of a scenario or a plate file. A field that ends in a unit may be written in any other."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _in_core_units(cls, given: Any) -> Any:
+    def _in_own_units(cls, given: Any) -> Any:
         if not isinstance(given, Mapping):
             return given
         known = {key: (field, size) for field in cls.model_fields for key, size in spellings(field).items()}
@@ -85,6 +85,10 @@ class Table(pydantic.BaseModel):
         """Those of `fields` that have a value."""
         return [field for field in fields if getattr(self, field) is not None]
 
+    def by_stem(self, *fields: str) -> dict[str, Any]:
+        """The values that are given, of `fields` or of all, named without their units as the core's are."""
+        return {split(key)[0]: getattr(self, key) for key in self.given(*(fields or type(self).model_fields))}
+
     def one_of(self, *fields: str, required: bool = False) -> None:
         """Refuse more than one of `fields`, or none if one is `required`."""
         given = self.given(*fields)
@@ -97,7 +101,7 @@ class Table(pydantic.BaseModel):
 T = TypeVar("T", bound=Table)
 
 
-def validated(table: type[T], data: Mapping[str, Any]) -> T:
+def validated(table: type[T], data: Any) -> T:
     """`data` as a `table`, or a `ValueError` with a line for each faulty key."""
     try:
         return table.model_validate(data)
@@ -118,11 +122,10 @@ def _scaled(value: Any, size: float) -> Any:
 
 
 def _suggestion(key: str, table: type[Table], known: list[str]) -> str:
-    fields, word = list(table.model_fields), key[:80].lower()
-    alike = [field for field in fields if split(field)[0] == word] or difflib.get_close_matches(
-        word, known, n=1
-    )
-    return f"did you mean {alike[0]!r}?" if alike else f"the keys here are {', '.join(fields)}"
+    for field in table.model_fields:
+        if split(field)[0] == key.lower():
+            return f"did you mean {field!r}?"
+    return suggestion(key, known, f"the keys here are {', '.join(table.model_fields)}")
 
 
 _CAUSES = {
@@ -169,4 +172,4 @@ def _message(fault: Any, data: Any) -> str:
         cause += f", not {len(data)}" if "entries" in cause else ", not a list"
     elif data is not None and not isinstance(data, Mapping):
         cause += f", not the text {excerpt(data)}" if isinstance(data, str) else f", not {str(data)[:40]}"
-    return printable(f"{path} {cause}")
+    return printable(f"{path} {cause}".strip())

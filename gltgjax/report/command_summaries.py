@@ -1,53 +1,47 @@
-"""The outlines of the quick answers: a file's flyby, and a porkchop's transfers."""
+"""The outlines of the commands that run no scenario: a file's flyby, and a porkchop's transfers."""
 
 import math
 
 from gltgjax.environment.bodies import DAY
-from gltgjax.report import wording as say
+from gltgjax.report import formatting as fmt
 from gltgjax.report.outline import Data, Headline, Outline, Table, Topic
 
 CHOICES = {"c3": "least C3", "total": "least total", "given": "given dates"}
 
 
 def flyby(summary: Data) -> Outline:
-    title, radius = f"Flyby of {say.body(summary['body'])}", summary["periapsis_radius_km"]
+    title, radius = f"Flyby of {fmt.body(summary['body'])}", summary["periapsis_radius_km"]
     if not summary["converged"]:
         return Outline(title, [Headline("No B-plane", summary["status"].replace("_", " "))], {})
     t, r, s = summary["b_dot_t_km"], summary["b_dot_r_km"], summary["axes"]["s"]
-    height, wait = (
-        radius - summary["body_radius_km"],
-        summary["periapsis_epoch_tdb_s"] - summary["epoch_tdb_s"],
-    )
-    epoch = summary["periapsis_epoch_utc"]
-    when = (
-        f"{epoch.replace('T', ' ')} UTC"
-        if epoch
-        else f"{summary['periapsis_epoch_tdb_s']:.3f} s past J2000, TDB"
-    )
+    periapsis, epoch = summary["periapsis_epoch_tdb_s"], summary["periapsis_epoch_utc"]
+    height, wait = radius - summary["body_radius_km"], periapsis - summary["epoch_tdb_s"]
+    when = f"{epoch.replace('T', ' ')} UTC" if epoch else f"{periapsis:.3f} s past J2000, TDB"
     headlines = [
         Headline(
             "Closest approach",
-            f"{say.fixed(radius, 3)} km",
-            f"from the centre; {say.fixed(height, 1)} km high",
+            f"{fmt.fixed(radius, 3)} km",
+            f"from the centre; {fmt.fixed(height, 1)} km high",
         ),
         Headline("At", when),
-        Headline("B·T", f"{say.fixed(t, 3)} km"),
-        Headline("B·R", f"{say.fixed(r, 3)} km"),
-        Headline("Speed at infinity", f"{say.fixed(summary['v_inf_km_s'], 6)} km/s"),
+        Headline("B·T", f"{fmt.fixed(t, 3)} km"),
+        Headline("B·R", f"{fmt.fixed(r, 3)} km"),
+        Headline("Speed at infinity", f"{fmt.fixed(summary['v_inf_km_s'], 6)} km/s"),
     ]
-    axes = [[name.upper(), *(say.fixed(x, 9) for x in axis)] for name, axis in summary["axes"].items()]
+    axes = [[name.upper(), *(fmt.fixed(x, 9) for x in axis)] for name, axis in summary["axes"].items()]
     ascension, declination = math.atan2(s[1], s[0]), math.atan2(s[2], math.hypot(*s[:2]))
     words = (
         f"S is the {'outgoing' if summary['outgoing'] else 'incoming'} asymptote, at right ascension "
-        f"{say.degrees(ascension, 3)}° and declination {say.degrees(declination, 3)}°. "
+        f"{fmt.degrees(ascension, 3)}° and declination {fmt.degrees(declination, 3)}°. "
         f"T is along S × ({', '.join(f'{x:g}' for x in summary['pole'])}), in the axes of DE440. "
-        f"B is {say.fixed(math.hypot(t, r), 3)} km long, "
-        f"at {say.degrees(math.atan2(r, t), 3)}° from T towards R."
+        f"B is {fmt.fixed(math.hypot(t, r), 3)} km long, "
+        f"at {fmt.degrees(math.atan2(r, t), 3)}° from T towards R."
     )
     warnings = ["The periapsis is below the surface."] * (height < 0)
     if abs(wait) > 60:
+        headlines.append(Headline("File's state", fmt.duration(abs(wait)), "from periapsis"))
         warnings.append(
-            f"The file's state is {say.duration(abs(wait))} from periapsis. These figures are those of its "
+            f"The file's state is {fmt.duration(abs(wait))} from periapsis. These figures are those of its "
             "conic, which leaves out every other force."
         )
     return Outline(title, headlines, {Topic.B_PLANE: [Table(["Axis", "x", "y", "z"], axes), words]}, warnings)
@@ -63,19 +57,19 @@ def porkchop(summary: Data) -> Outline:
         Headline("Plot", summary["plot"]),
     ]
     if "scenario" in summary:
-        note = f"its planned correction is {say.fixed(summary['correction_km_s'], 1, 1e3)} m/s"
+        note = f"its planned correction is {fmt.fixed(summary['correction_km_s'], 1, 1e3)} m/s"
         headlines.append(Headline("Scenario", summary["scenario"], note))
     columns = [
         {
             "Depart (UTC)": _day(each["departure_utc"]),
             "Arrive (UTC)": _day(each["arrival_utc"]),
-            "Flight (days)": say.fixed(each["flight_time_s"], 1, 1 / DAY),
-            "Angle about the Sun (deg)": say.degrees(each["transfer_angle_rad"]),
-            "C3 (km²/s²)": say.fixed(each["c3_km2_s2"], 3),
-            "RLA (deg)": say.degrees(each["rla_rad"], 2),
-            "DLA (deg)": say.degrees(each["dla_rad"], 2),
-            "Arrival speed (km/s)": say.fixed(each["arrival_speed_km_s"], 3),
-            "Total (km/s)": say.fixed(math.sqrt(each["c3_km2_s2"]) + each["arrival_speed_km_s"], 3),
+            "Flight (days)": fmt.fixed(each["flight_time_s"], 1, 1 / DAY),
+            "Angle about the Sun (deg)": fmt.degrees(each["transfer_angle_rad"]),
+            "C3 (km²/s²)": fmt.fixed(each["c3_km2_s2"], 3),
+            "RLA (deg)": fmt.degrees(each["rla_rad"], 2),
+            "DLA (deg)": fmt.degrees(each["dla_rad"], 2),
+            "Arrival speed (km/s)": fmt.fixed(each["arrival_speed_km_s"], 3),
+            "Total (km/s)": fmt.fixed(math.sqrt(each["c3_km2_s2"]) + each["arrival_speed_km_s"], 3),
         }
         for each in summary["transfers"].values()
     ]
@@ -90,4 +84,4 @@ def porkchop(summary: Data) -> Outline:
 
 
 def _day(epoch: str) -> str:
-    return say.date(epoch).removesuffix(" 00:00:00")
+    return fmt.date(epoch).removesuffix(" 00:00:00")

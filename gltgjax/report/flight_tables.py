@@ -1,10 +1,10 @@
-"""What a report says of single flights: the plan, its guidance, and a replayed sample."""
+"""The tables of single flights: the plan, its guidance, and a replayed sample."""
 
 import math
 from collections.abc import Iterator, Sequence
 
-from gltgjax.formats.units import keyed
-from gltgjax.report import wording as say
+from gltgjax.formats.units import END_KEYS, START_KEYS, keyed
+from gltgjax.report import formatting as fmt
 from gltgjax.report.outline import Block, Data, Table
 
 
@@ -20,14 +20,14 @@ def burns(summary: Data) -> Iterator[Block]:
         if "reference" in burn:
             rows.append(["", *[""] * (len(time) - 1), "reference", *_vector(burn["reference"]["dv_km_s"])])
     if len(made) > 1:
-        rows.append(["Total", *[""] * len(header), say.speed(summary["dv_total_km_s"]), "", "", ""])
+        rows.append(["Total", *[""] * len(header), fmt.speed(summary["dv_total_km_s"]), "", "", ""])
     yield Table(["Burn", *header, "Delta-v (m/s)", "x", "y", "z"], rows)
     for burn in made:
         if reference := burn.get("reference"):
             yield (
-                f"{burn['name']} is {say.speed(burn['magnitude_km_s'])} m/s, against "
-                f"{say.speed(reference['magnitude_km_s'])} m/s in {reference['source']}; "
-                f"the vectors differ by {say.rounded(reference['difference_km_s'], 2, 1e3)} m/s."
+                f"{burn['name']} is {fmt.speed(burn['magnitude_km_s'])} m/s, against "
+                f"{fmt.speed(reference['magnitude_km_s'])} m/s in {reference['source']}; "
+                f"the vectors differ by {fmt.rounded(reference['difference_km_s'], 2, 1e3)} m/s."
             )
     if any(burn["cleanup"] for burn in made):
         yield "A cleanup burn is zero in the plan, and only re-aims dispersed flights."
@@ -43,18 +43,18 @@ def goals(summary: Data) -> Iterator[Block]:
 
     def sigma(goal: Data) -> list[str]:
         key = keyed(goal["name"], goal["unit"])
-        return [say.rounded(sampled[key]["sigma"], 3, say.goal(goal)[1])] if sampled else []
+        return [fmt.rounded(sampled[key]["sigma"], 3, fmt.goal(goal)[1])] if sampled else []
 
     for row in target["rows"]:
-        label, scale = say.goal(row)
+        label, scale = fmt.goal(row)
         decimals = min(max(math.ceil(-math.log10((row["tolerance"] or 1) * scale) - 1e-9), 0), 9)
         rows.append(
             [label]
-            + [say.fixed(row[key], decimals, scale) for key in ("wanted", "achieved")]
-            + [say.rounded(row[key], 2, scale) for key in ("miss", "tolerance")]
+            + [fmt.fixed(row[key], decimals, scale) for key in ("wanted", "achieved")]
+            + [fmt.rounded(row[key], 2, scale) for key in ("miss", "tolerance")]
             + ([] if stated else sigma(row))
         )
-    where = f"At {say.body(summary['target']['body'])}"
+    where = f"At {fmt.body(summary['target']['body'])}"
     spread = ["Sampled σ"] * bool(sampled)
     if stated:
         yield Table(
@@ -68,9 +68,9 @@ def trajectory(summary: Data) -> Iterator[Block]:
     if "launch" in summary:
         arrival = summary["launch"]["arrival"]
         yield (
-            f"The nominal flight arrives at {say.duration(arrival['arrival_time_s'])}, "
-            f"{say.fixed(arrival['arrival_radius_km'], 0)} km from the Sun, "
-            f"at {say.fixed(arrival['arrival_speed_km_s'], 3)} km/s."
+            f"The nominal flight arrives at {fmt.duration(arrival['arrival_time_s'])}, "
+            f"{fmt.fixed(arrival['arrival_radius_km'], 0)} km from the Sun, "
+            f"at {fmt.fixed(arrival['arrival_speed_km_s'], 3)} km/s."
         )
     if "end" not in summary:
         return
@@ -79,7 +79,7 @@ def trajectory(summary: Data) -> Iterator[Block]:
     rows = [
         [name, point["center"], *time]
         + [
-            say.fixed(say.length(point[key]), digits)
+            fmt.fixed(fmt.length(point[key]), digits)
             for key, digits in (("position_km", 3), ("velocity_km_s", 6))
         ]
         for (name, point), time in zip(points.items(), times, strict=True)
@@ -88,18 +88,18 @@ def trajectory(summary: Data) -> Iterator[Block]:
     if "target" not in summary:
         end = summary["end"]
         rows = [
-            ["Position (km)", *(say.fixed(x, 6) for x in end["position_km"])],
-            ["Velocity (km/s)", *(say.fixed(v, 9) for v in end["velocity_km_s"])],
+            ["Position (km)", *(fmt.fixed(x, 6) for x in end["position_km"])],
+            ["Velocity (km/s)", *(fmt.fixed(v, 9) for v in end["velocity_km_s"])],
         ]
         yield Table(["At the end", "x", "y", "z"], rows)
     if flyby := summary.get("flyby"):
-        target = say.body(summary["target"]["body"])
+        target = fmt.body(summary["target"]["body"])
         yield (
-            f"The flyby has an arrival speed of {say.fixed(flyby['v_inf_km_s'], 4)} km/s at infinity. "
-            f"Any B shorter than {say.fixed(flyby['impact_radius_km'], 0)} km hits {target}."
+            f"The flyby has an arrival speed of {fmt.fixed(flyby['v_inf_km_s'], 4)} km/s at infinity. "
+            f"Any B shorter than {fmt.fixed(flyby['impact_radius_km'], 0)} km hits {target}."
         )
     elif summary.get("lowest_km") is not None:
-        yield f"The lowest point is {say.fixed(summary['lowest_km'], 1)} km above a body's equatorial radius."
+        yield f"The lowest point is {fmt.fixed(summary['lowest_km'], 1)} km above a body's equatorial radius."
 
 
 def guidance(summary: Data) -> Iterator[Block]:
@@ -107,8 +107,8 @@ def guidance(summary: Data) -> Iterator[Block]:
         return
     rows = [
         [planned["name"]]
-        + [say.fixed(burn[key], 2) for key in ("ignition_s", "cutoff_s", "propellant_kg")]
-        + [say.speed(burn["dv_km_s"]), say.speed(planned["magnitude_km_s"])]
+        + [fmt.fixed(burn[key], 2) for key in ("ignition_s", "cutoff_s", "propellant_kg")]
+        + [fmt.speed(burn["dv_km_s"]), fmt.speed(planned["magnitude_km_s"])]
         for planned, burn in zip(summary["maneuvers"], flown["maneuvers"], strict=True)
     ]
     yield Table(
@@ -116,8 +116,8 @@ def guidance(summary: Data) -> Iterator[Block]:
     )
     rows = []
     for row, *misses in zip(summary["target"]["rows"], flown["miss"], flown["open_loop_miss"], strict=False):
-        label, scale = say.goal(row)
-        rows.append([label, *(say.rounded(miss, 3, scale) for miss in misses)])
+        label, scale = fmt.goal(row)
+        rows.append([label, *(fmt.rounded(miss, 3, scale) for miss in misses)])
     yield Table(["Miss", "Closed loop", "Open loop"], rows)
     ended = [
         f" The {loop} loop ended with the status {flown[key]}."
@@ -125,8 +125,8 @@ def guidance(summary: Data) -> Iterator[Block]:
         if flown[key] != "ok"
     ]
     yield (
-        f"Guidance ran {say.counted(flown['cycles'], 'cycle')} and left "
-        f"{say.fixed(flown['final_mass_kg'], 1)} kg.{''.join(ended)}"
+        f"Guidance ran {fmt.counted(flown['cycles'], 'cycle')} and left "
+        f"{fmt.fixed(flown['final_mass_kg'], 1)} kg.{''.join(ended)}"
     )
 
 
@@ -140,8 +140,8 @@ def eclipses(summary: Data) -> Iterator[Block]:
     rows = []
     for eclipse in summary["eclipses"]:
         times = [eclipse[key] for key in keys]
-        lasts = "" if None in (times[0], times[-1]) else say.fixed(times[-1] - times[0], 1, 1 / 60)
-        shown = ["" if time is None else say.fixed(time, 1) for time in times]
+        lasts = "" if None in (times[0], times[-1]) else fmt.fixed(times[-1] - times[0], 1, 1 / 60)
+        shown = ["" if time is None else fmt.fixed(time, 1) for time in times]
         rows.append([str(eclipse["body"]), eclipse["kind"], *shown, lasts])
     yield Table(["Body", "Kind", "Begins (s)", "Umbra from", "Umbra to", "Ends", "Minutes"], rows, 2)
 
@@ -149,48 +149,40 @@ def eclipses(summary: Data) -> Iterator[Block]:
 def replay(summary: Data) -> Iterator[Block]:
     if not (sample := summary.get("replay")):
         return
-    keys = ("x{}_km", "y{}_km", "z{}_km", "vx{}_km_s", "vy{}_km_s", "vz{}_km_s")
-    states = [("Start", [sample[key.format("0")] for key in keys])]
+    states = [("Start", [sample[key] for key in START_KEYS])]
     rows = []
     for burn in sample.get("maneuvers", []):
         states += [(f"Before {burn['name']}", burn["state"]), ("", burn["estimate"])]
-        rows.append([burn["name"], "flown", say.fixed(burn["at_s"], 1), *_vector(burn["dv_km_s"])])
+        rows.append([burn["name"], "flown", fmt.fixed(burn["at_s"], 1), *_vector(burn["dv_km_s"])])
         rows.append(["", "commanded", "", *_vector(burn["commanded_km_s"])])
     if "x_end_km" in sample:
-        states.append(("End", [sample[key.format("_end")] for key in keys]))
+        states.append(("End", [sample[key] for key in END_KEYS]))
     if rows:
         yield Table(["Burn", "", "At (s)", "Delta-v (m/s)", "x", "y", "z"], rows, 2)
     for label, part, decimals in (("Position (km)", slice(3), 3), ("Velocity (km/s)", slice(3, 6), 7)):
         rows = [
-            [name, "true" if name else "estimate", *(say.fixed(value, decimals) for value in state[part])]
+            [name, "true" if name else "estimate", *(fmt.fixed(value, decimals) for value in state[part])]
             for name, state in states
         ]
         yield Table([label, "", "x", "y", "z"], rows, 2)
-    shown = {
-        "sample",
-        "seed",
-        "ok",
-        "status",
-        "maneuvers",
-        *(k.format(s) for k in keys for s in ("0", "_end")),
-    }
+    shown = {"sample", "seed", "ok", "status", "maneuvers", *START_KEYS, *END_KEYS}
     rest = {key: value for key, value in sample.items() if key not in shown and not key.startswith("dv")}
     if rest:
-        yield Table(["Stored column", "Value"], [[key, say.rounded(value, 9)] for key, value in rest.items()])
+        yield Table(["Stored column", "Value"], [[key, fmt.rounded(value, 9)] for key, value in rest.items()])
 
 
 def _stated(goal: Data) -> list[str]:
-    label, scale = say.goal(goal)
-    return [label, *(say.fixed(goal[key], 6, scale) for key in ("wanted", "achieved"))]
+    label, scale = fmt.goal(goal)
+    return [label, *(fmt.fixed(goal[key], 6, scale) for key in ("wanted", "achieved"))]
 
 
 def _times(points: Sequence[Data]) -> tuple[list[str], list[list[str]]]:
     """The header and the cells that say when each point is: the time since the start, and the date if any."""
-    name, unit = say.time_unit(point["at_s"] for point in points)
+    name, unit = fmt.time_unit(point["at_s"] for point in points)
     dated = any(point["epoch_utc"] for point in points)
-    cells = [[say.elapsed(point["at_s"], unit)] + [say.date(point["epoch_utc"])] * dated for point in points]
+    cells = [[fmt.elapsed(point["at_s"], unit)] + [fmt.date(point["epoch_utc"])] * dated for point in points]
     return [f"At ({name})"] + ["UTC"] * dated, cells
 
 
-def _vector(dv: Sequence[say.Number]) -> list[str]:
-    return [say.speed(value) for value in (say.length(dv), *dv)]
+def _vector(dv: Sequence[fmt.Number]) -> list[str]:
+    return [fmt.speed(value) for value in (fmt.length(dv), *dv)]

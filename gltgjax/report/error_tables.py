@@ -1,19 +1,19 @@
-"""What a report says of errors: each statistic from the Monte Carlo, and from linear covariance beside it."""
+"""The tables of dispersions: each statistic from the Monte Carlo, and from linear covariance beside it."""
 
 from collections.abc import Callable, Iterator
 
-from gltgjax.report import wording as say
+from gltgjax.formats.units import keyed
+from gltgjax.report import formatting as fmt
 from gltgjax.report.outline import Block, Data, Table
 
 _METHODS = {"monte_carlo": "sampled", "linear": "linear"}
 _ARRIVAL = {
-    "arrival_radius_km": ("radius", "km"),
-    "arrival_longitude_rad": ("longitude", "rad"),
-    "arrival_latitude_rad": ("latitude", "rad"),
-    "arrival_speed_km_s": ("speed", "km/s"),
-    "arrival_velocity_longitude_rad": ("velocity's longitude", "rad"),
-    "arrival_velocity_latitude_rad": ("velocity's latitude", "rad"),
-    "arrival_time_s": ("time", "s"),
+    "longitude": "rad",
+    "latitude": "rad",
+    "speed": "km/s",
+    "velocity_longitude": "rad",
+    "velocity_latitude": "rad",
+    "time": "s",
 }
 
 
@@ -53,7 +53,7 @@ def shares(summary: Data) -> dict[str, list[tuple[str, Data]]]:
 
 def sources_at_work(summary: Data) -> list[str]:
     rows = [row for group in shares(summary).values() for _, row in group]
-    return [source for source in say.SOURCES if any(row[source] for row in rows)]
+    return [source for source in fmt.SOURCES if any(row[source] for row in rows)]
 
 
 def budget(summary: Data) -> Iterator[Block]:
@@ -63,21 +63,20 @@ def budget(summary: Data) -> Iterator[Block]:
     sampled = summary.get("monte_carlo")
 
     def cells(found: Data) -> list[str]:
-        row = [say.speed(found[key]) for key in ("dv_mean_km_s", "dv_sigma_km_s", "dv99_km_s")]
+        row = [fmt.speed(found[key]) for key in ("dv_mean_km_s", "dv_sigma_km_s", "dv99_km_s")]
         if sampled:
-            row.append(" to ".join(map(say.speed, found.get("dv99_interval_km_s", []))))
-            row.append(say.percent(found["made"] / sampled["samples"]) if "made" in found else "")
-        return row
+            row.append(" to ".join(map(fmt.speed, found.get("dv99_interval_km_s", []))))
+            row.append(fmt.percent(found["made"] / sampled["samples"]) if "made" in found else "")
+        return [*row, fmt.speed(found["dv_rms_km_s"]) if "dv_rms_km_s" in found else ""]
 
     rows = []
     for k, burn in enumerate(summary["maneuvers"]):
-        rows += _compared(
-            burn["name"], {name: found["maneuvers"][k] for name, found in methods.items()}, cells
-        )
+        rows += _compared(burn["name"], {name: of["maneuvers"][k] for name, of in methods.items()}, cells)
     if len(summary["maneuvers"]) > 1:
         rows += _compared("Total", methods, cells)
     header = ["m/s", "", "Mean", "σ", "Delta-v 99"] + ["95 % interval", "Made in"] * bool(sampled)
-    yield Table(header, rows, 2)
+    yield Table([*header, "Rms"], rows, 2)
+    yield "The rms is of a burn's difference from its planned vector."
 
 
 def b_plane(summary: Data) -> Iterator[Block]:
@@ -86,8 +85,8 @@ def b_plane(summary: Data) -> Iterator[Block]:
     sized = "launch" not in summary
 
     def cells(plane: Data) -> list[str]:
-        shape = [say.ellipse(plane), say.degrees(plane["angle_rad"]), say.spread(plane["time_sigma_s"])]
-        return shape + ([say.probability(plane["impact_probability"])] if sized else [])
+        shape = [fmt.ellipse(plane), fmt.degrees(plane["angle_rad"]), fmt.spread(plane["time_sigma_s"])]
+        return shape + ([fmt.probability(plane["impact_probability"])] if sized else [])
 
     rows = [row for stage, methods in stages for row in _compared(stage, methods, cells)]
     yield Table(["", "", "1σ ellipse (km)", "Angle (deg)", "Time σ (s)"] + ["Impact"] * sized, rows, 2)
@@ -97,24 +96,23 @@ def b_plane(summary: Data) -> Iterator[Block]:
     )
     if not sized:
         methods, rows = statistics(summary), []
-        for key, (name, stored) in _ARRIVAL.items():
-            unit, scale = say.readable_unit(stored)
-            sigmas = [say.rounded(found["arrival_sigma"][key], 4, scale) for found in methods.values()]
-            rows += [[f"{name} ({unit})", *sigmas]] * (name != "radius")
+        for name, stored in _ARRIVAL.items():
+            key, (unit, scale) = keyed(f"arrival_{name}", stored), fmt.readable_unit(stored)
+            sigmas = [fmt.rounded(found["arrival_sigma"][key], 4, scale) for found in methods.values()]
+            rows.append([name.replace("_", "'s ") + f" ({unit})", *sigmas])
         yield Table(["σ at the arrival radius", *map(str.capitalize, methods)], rows)
 
 
 def end(summary: Data) -> Iterator[Block]:
     if "end" not in summary.get("linear", {}):
         return
-    methods, rows = statistics(summary), []
-    for label, key, scale in (
-        ("Position (km)", "position_sigma_rtn_km", 1.0),
-        ("Velocity (m/s)", "velocity_sigma_rtn_km_s", 1e3),
-    ):
-        sigmas = {name: found["end"][key] for name, found in methods.items()}
-        for k, (name, values) in enumerate(sigmas.items()):
-            rows.append(["" if k else label, name, *(say.rounded(value, 4, scale) for value in values)])
+    methods = {name: found["end"] for name, found in statistics(summary).items()}
+
+    def cells(key: str, scale: float) -> Callable[[Data], list[str]]:
+        return lambda found: [fmt.rounded(sigma, 4, scale) for sigma in found[key]]
+
+    rows = _compared("Position (km)", methods, cells("position_sigma_rtn_km", 1.0))
+    rows += _compared("Velocity (m/s)", methods, cells("velocity_sigma_rtn_km_s", 1e3))
     yield Table(["1σ", "", "Radial", "Transverse", "Normal"], rows, 2)
 
 
@@ -122,7 +120,7 @@ def failures(summary: Data) -> Iterator[Block]:
     sampled = summary.get("monte_carlo", {})
     if counts := sampled.get("failures"):
         rows = [
-            [status, f"{count:,}", say.probability(count / sampled["samples"])]
+            [status, f"{count:,}", fmt.probability(count / sampled["samples"])]
             for status, count in sorted(counts.items(), key=lambda item: -item[1])
         ]
         yield Table(["Status", "Samples", "Share"], rows)
@@ -132,10 +130,10 @@ def sources(summary: Data) -> Iterator[Block]:
     if "launch" in summary:
         rows = []
         for error in sorted(summary["launch"]["errors"], key=lambda error: -(error["shares"] or 0)):
-            unit, scale = say.readable_unit(error["unit"])
-            sigma = say.with_unit(say.rounded(error["sigma"], 3, scale), unit)
-            misses = [say.fixed(miss, 0 if abs(miss or 0) >= 100 else 2) for miss in error["miss"]]
-            rows.append([error["name"], sigma, *misses, say.percent(error["shares"])])
+            unit, scale = fmt.readable_unit(error["unit"])
+            sigma = fmt.with_unit(fmt.rounded(error["sigma"], 3, scale), unit)
+            misses = [fmt.fixed(miss, 0 if abs(miss or 0) >= 100 else 2) for miss in error["miss"]]
+            rows.append([error["name"], sigma, *misses, fmt.percent(error["shares"])])
         yield Table(["Injection error", "1σ", "B·T (km)", "B·R (km)", "Delay (s)", "Share"], rows)
         yield (
             "Each row is the miss from 1σ of that error alone, and its share of the variance of B. "
@@ -143,9 +141,9 @@ def sources(summary: Data) -> Iterator[Block]:
         )
     elif len(working := sources_at_work(summary)) > 1:
         for group, named in shares(summary).items():
-            rows = [[name, *(say.percent(row[source]) for source in working)] for name, row in named]
+            rows = [[name, *(fmt.percent(row[source]) for source in working)] for name, row in named]
             yield Table(
-                [f"{group} variance", *(say.SOURCES[source].capitalize() for source in working)], rows
+                [f"{group} variance", *(fmt.SOURCES[source].capitalize() for source in working)], rows
             )
 
 
@@ -153,34 +151,23 @@ def optimization(summary: Data) -> Iterator[Block]:
     found, rows = summary["optimization"], []
     for free in found["free"]:
         values = [free["before"], free["after"], *free["bounds"]]
-        unit, size = say.time_unit(values) if free["unit"] == "s" else (free["unit"], 1.0)
+        unit, size = fmt.time_unit(values) if free["unit"] == "s" else (free["unit"], 1.0)
         before, after, low, high = (
-            say.fixed(value, 6 if unit == "km/s" else 2, 1 / size) for value in values
+            fmt.fixed(value, 6 if unit == "km/s" else 2, 1 / size) for value in values
         )
-        rows.append([f"{say.goal(free | {'unit': ''})[0]} ({unit})", before, after, f"{low} to {high}"])
+        rows.append([f"{fmt.goal(free | {'unit': ''})[0]} ({unit})", before, after, f"{low} to {high}"])
     yield Table(["Free", "Before", "After", "Range"], rows)
-    limits, rows = found["limits"], []
-    figures: list[tuple[str, str, Callable[[say.Number], str], say.Number]] = [
-        ("Delta-v 99 (m/s)", "dv99_km_s", say.speed, None),
-        ("Last 1σ ellipse (km)", "semi_major_km", say.spread, limits.get("largest_ellipse_km")),
-        (
-            "Worst impact probability",
-            "impact_probability",
-            say.probability,
-            limits.get("largest_impact_probability"),
-        ),
-        ("Failed samples", "failed", lambda count: say.fixed(count, 0), None),
+    rows = []
+    figures: list[tuple[str, str, Callable[[fmt.Number], str], str]] = [
+        ("Delta-v 99 (m/s)", "dv99_km_s", fmt.speed, ""),
+        ("Last 1σ ellipse (km)", "semi_major_km", fmt.spread, "largest_ellipse_km"),
+        ("Worst impact probability", "impact_probability", fmt.probability, "largest_impact_probability"),
+        ("Failed samples", "failed", lambda count: fmt.fixed(count, 0), ""),
     ]
     for label, key, shown, limit in figures:
         if key in found["before"]:
-            rows.append(
-                [
-                    label,
-                    shown(found["before"][key]),
-                    shown(found["after"][key]),
-                    shown(limit) if limit else "",
-                ]
-            )
+            allowed = shown(found["limits"][limit]) if limit in found["limits"] else ""
+            rows.append([label, shown(found["before"][key]), shown(found["after"][key]), allowed])
     yield Table(["Result", "Before", "After", "Limit"], rows)
     yield f"Optimised on {found['samples']:,} samples, and judged on {found['judging_samples']:,} fresh ones."
 

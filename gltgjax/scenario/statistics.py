@@ -1,19 +1,26 @@
-"""The statistics of a Monte Carlo, gathered from its rows a part at a time, in bounded memory."""
+"""The statistics of a Monte Carlo, accumulated from its rows a block at a time, in bounded memory."""
 
-import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from gltgjax.scenario.results import DeltaV
 from gltgjax.uncertainty.statistics import UpperTail
 
 Columns = Mapping[str, np.ndarray]
 
 _BINS = 60
 _KEPT_ROWS = 2000
-_FEW = 1000
+
+
+def burn_keys(burn: int) -> list[str]:
+    return [f"dv{burn}_{axis}_km_s" for axis in "xyz"]
+
+
+def sigmas(covariance: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(np.diag(covariance), 0))
 
 
 class Moments:
@@ -42,17 +49,17 @@ class Moments:
         return spread / (self.count - 1 if self.count > 1 else np.nan)
 
 
-class Budget:
+class DeltaVStatistics:
     """The statistics of one delta-v. A failed sample counts against the percentile, and not in the mean."""
 
     def __init__(self, samples: int) -> None:
-        self._tail, self._moments, self._made = UpperTail(samples), Moments(1), 0
+        self._tail, self._moments, self.made = UpperTail(samples), Moments(1), 0
         self._edges, self._counts = np.zeros(0), np.zeros(_BINS, int)
 
     def add(self, sizes: np.ndarray, ok: np.ndarray) -> None:
         self._tail.add(np.where(ok, sizes, np.inf))
         self._moments.add(sizes[ok, None])
-        self._made += int(np.count_nonzero(sizes[ok]))
+        self.made += int(np.sum(sizes > 0))  # one that goes on to hit the body has still burned
         if ok.any():
             if not self._edges.size:
                 low, high = sizes[ok].min(), sizes[ok].max()
@@ -60,64 +67,32 @@ class Budget:
                 self._edges = np.linspace(max(low - room, 0), high + room, _BINS + 1)
             self._counts += np.histogram(np.clip(sizes[ok], *self._edges[[0, -1]]), self._edges)[0]
 
-    def summary(self) -> dict[str, Any]:
+    def result(self) -> DeltaV:
         dv99, *interval = self._tail.result()
-        return {
-            "dv_mean_km_s": self._moments.mean[0],
-            "dv_sigma_km_s": np.sqrt(np.maximum(self._moments.covariance[0, 0], 0)),
-            "dv99_km_s": dv99,
-            "dv99_interval_km_s": interval,
-            "made": self._made,
-        }
+        return DeltaV(self._moments.mean[0], sigmas(self._moments.covariance)[0], dv99, interval)
 
     def histogram(self) -> dict[str, Any]:
         """The end bins also hold what lies beyond them."""
         return {"edges_km_s": self._edges, "counts": self._counts[: max(len(self._edges) - 1, 0)]}
 
 
-class Tally:
-    """Counts, delta-v budgets, and the moments of named `groups` of columns, over `samples` rows."""
+class SampleStatistics:
+    """The failures, each delta-v, and the moments and first rows of `groups` of columns."""
 
     def __init__(self, samples: int, burns: int, groups: Mapping[str, Sequence[str]]) -> None:
-        self.samples, self.statuses, self._groups = samples, Counter[str](), groups
-        self.total, self.burns = Budget(samples), [Budget(samples) for _ in range(burns)]
+        self.samples, self.failures, self._groups = samples, Counter[str](), groups
+        self.total, self.burns = DeltaVStatistics(samples), [DeltaVStatistics(samples) for _ in range(burns)]
         self.moments = {name: Moments(len(columns)) for name, columns in groups.items()}
         self.first_rows = {name: np.zeros((0, len(columns))) for name, columns in groups.items()}
 
     def add(self, columns: Columns) -> None:
         ok = columns["ok"]
         names, counts = np.unique(columns["status"][~ok], return_counts=True)
-        self.statuses.update(dict(zip(map(str, names), map(int, counts), strict=True)))
+        self.failures.update(dict(zip(map(str, names), map(int, counts), strict=True)))
         self.total.add(columns["dv_total_km_s"], ok)
-        for number, budget in enumerate(self.burns, 1):
-            budget.add(np.sqrt(sum(columns[f"dv{number}_{axis}_km_s"] ** 2 for axis in "xyz")), ok)
+        for number, burn in enumerate(self.burns, 1):
+            burn.add(np.sqrt(sum(columns[key] ** 2 for key in burn_keys(number))), ok)
         for name, group in self._groups.items():
             rows, kept = np.column_stack([columns[key] for key in group]), self.first_rows[name]
             self.moments[name].add(rows)
             self.first_rows[name] = np.concatenate([kept, rows[: _KEPT_ROWS - len(kept)]])
-
-    def summary(self) -> dict[str, Any]:
-        budget = {key: value for key, value in self.total.summary().items() if key != "made"}
-        return {
-            "samples": self.samples,
-            "failed": self.statuses.total(),
-            "failures": dict(self.statuses),
-            **budget,
-        }
-
-    def warnings(self) -> list[str]:
-        lines = []
-        if failed := self.statuses.total():
-            causes = ", ".join(f"{count:,} {name}" for name, count in self.statuses.most_common())
-            lines.append(f"{failed:,} of {self.samples:,} samples failed ({causes}).")
-            if self.burns:
-                bounded = math.isfinite(self.total.summary()["dv99_km_s"])
-                lines[-1] += " They count against delta-v 99" + (
-                    "." if bounded else ", which so has no value."
-                )
-        if self.burns and self.samples < _FEW:
-            lines.append(
-                f"{self.samples:,} samples are too few for a 99th percentile, as only about "
-                f"{self.samples / 100:.2g} lie beyond it; use at least {_FEW:,}."
-            )
-        return lines

@@ -1,0 +1,66 @@
+"""The files that a run leaves in its folder, besides the samples."""
+
+import re
+
+import numpy as np
+
+from gltgjax.commands.result import Result
+from gltgjax.formats.ccsds.messages import Maneuver, Opm, Segment, Spacecraft
+from gltgjax.formats.ccsds.writing import write_oem, write_opm
+from gltgjax.formats.results.folder import RunFolder
+from gltgjax.report.page import page
+from gltgjax.scenario.analysis import Analysis
+from gltgjax.scenario.editing import document_of, point_to_files
+from gltgjax.scenario.mission import Mission
+from gltgjax.scenario.solution import Solution
+from gltgjax.scenario.source import Source
+from gltgjax.scenario.trajectory import Trajectory
+
+_OWN_STEMS = "scenario|summary|details|report|trajectory|maneuvers|run|initial|spacecraft"
+# A file in another folder, a hidden one, or one under a name that the run itself may write.
+_CANNOT_BE_COPIED = re.compile(rf".*[/\\].*|[.\s].*|.*\s|samples|({_OWN_STEMS})\.(toml|json|html|oem|opm)")
+
+
+def store_scenario(folder: RunFolder, source: Source, samples: int) -> None:
+    """Write `scenario.toml` with copies of the files that it names, so that it runs from any folder.
+
+    An SPK is only pointed to, and so are plates whose own files cannot be copied under their names.
+    """
+    document, histories = document_of(source), source.histories()
+    copied = not any(map(_CANNOT_BE_COPIED.fullmatch, histories))
+    for name, path in histories.items() if copied else ():
+        folder.write(name, path.read_bytes())
+    point_to_files(document, source, histories=not copied)
+    for (table, key, *_), path in source.files().items():
+        if key == "file" or (key == "plates" and copied):
+            document[table][key] = folder.write(f"{table}{path.suffix}", path.read_bytes()).name
+    if "dispersion" in document:
+        document["dispersion"]["samples"] = samples
+    folder.write("scenario.toml", document.as_string())
+
+
+def store_result(folder: RunFolder, analysis: Analysis, solution: Solution, result: Result) -> None:
+    """The summary goes last, so that a folder that has one is complete."""
+    if (trajectory := solution.trajectory) and trajectory.start.utc(0.0) and not solution.failure:
+        _store_trajectory(folder, analysis, trajectory)
+    folder.write("details.json", result.details)
+    folder.write("report.html", page(result))
+    folder.write("summary.json", result.summary)
+
+
+def _store_trajectory(folder: RunFolder, analysis: Analysis, trajectory: Trajectory) -> None:
+    """Write the flight as an OEM, and its start and burns as an OPM."""
+    start, name, segments, burns = trajectory.start, analysis.source.name, [], []
+    for arc in sorted(trajectory.arcs(), key=lambda arc: arc.elapsed.min()):
+        times, rows = np.unique(start.t0 + arc.elapsed, return_index=True)
+        segments.append(Segment(times, arc.states[rows], arc.center))
+    write_oem(folder.path / "trajectory.oem", segments, name=name)
+    if isinstance(analysis, Mission):
+        spent = np.cumsum([0, *np.linalg.norm(trajectory.dv, axis=1)])
+        changes = np.diff(np.nan_to_num([-analysis.propellant(dv) for dv in spent]))
+        for t, dv, mass, label in zip(trajectory.times, trajectory.dv, changes, analysis.names, strict=True):
+            if dv.any():
+                burns.append(Maneuver(start.t0 + t, dv, delta_mass=mass, name=label))
+    craft = Spacecraft(mass_kg=start.mass)
+    opm = Opm(start.t0, start.state, start.center, spacecraft=craft, maneuvers=tuple(burns))
+    write_opm(folder.path / "maneuvers.opm", opm, name=name)

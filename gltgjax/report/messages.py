@@ -1,0 +1,136 @@
+"""The sentences of a summary: why there is no solution, and warnings. Their figures are as in the tables."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gltgjax.core.status import Status
+from gltgjax.formats.results.folder import VERSION, RunFolder
+from gltgjax.report import formatting as fmt
+from gltgjax.scenario import results
+from gltgjax.scenario.analysis import Analysis
+from gltgjax.scenario.mission import Mission
+from gltgjax.scenario.results import Failure, MonteCarlo, Nominal, Optimization
+from gltgjax.scenario.solution import Solution
+from gltgjax.uncertainty.launch.analysis import TANGENCY_SIGMAS
+
+_AGREEMENT = 0.1  # between a linear and a sampled sigma, beyond the sampling error
+_FEW_SAMPLES = 1000
+
+
+def failure(failure: Failure, nominal: Nominal) -> str:
+    """What failed, and the advice of its status."""
+    depth = f"{-failure.lowest_km:.6g} km below a surface"
+    what = {
+        "targeting": f"No solution after {nominal.iterations} flights",
+        "arrival": f"The arrival is at {failure.at_s:.6g} s, after target.within_s",
+        "guidance": "The impulses meet the target, but the engine cannot fly them",
+        "propagation": f"The flight failed, which goes {depth}"
+        if failure.lowest_km < 0
+        else "The flight failed",
+        "launch": "The nominal flight does not arrive",
+        "optimization": "No improved scenario was written",
+    }[failure.step]
+    if failure.step == "targeting" and (target := nominal.target):
+        misses = np.array([abs(row.miss) / row.tolerance for row in target.rows])
+        if not np.isfinite(misses).any():
+            what += ", and the residual has no value"
+        elif failure.status == Status.IMPACT and misses.max() <= 1:
+            what += f"; the residual is within tolerance, but {depth}"
+        else:
+            row = target.rows[np.nanargmax(misses)]
+            miss, allowed = (fmt.with_unit(f"{value:.4g}", row.unit) for value in (row.miss, row.tolerance))
+            what += f"; the largest residual is {miss} in {row.name}, where {allowed} is allowed"
+        if disc := failure.impact_radius_km:
+            what += f". Aim outside the impact disc of {target.body}, at |B| above {disc:.4g} km"
+    return f"{what}: {failure.status.advice}."
+
+
+def warnings(
+    analysis: Analysis,
+    solution: Solution,
+    sampled: MonteCarlo | None,
+    optimization: Optimization | None,
+    folder: RunFolder | None,
+) -> Iterator[str]:
+    if isinstance(analysis, Mission) and analysis.guidance and analysis.errors:
+        yield "The dispersed flights are impulsive; only the nominal is flown with the engine."
+    yield from analysis.notes
+    if solution.nominal.launch and solution.nominal.launch.near_tangency:
+        yield (
+            f"The orbit's apsis is within {TANGENCY_SIGMAS:g} sigma of the arrival radius, "
+            "so the sigmas at that radius mean little; go by the B-plane."
+        )
+    if folder and sampled and folder.version != VERSION:
+        yield f"Some samples may be from gltgjax {folder.version}, which began this run."
+    if folder and folder.redone:
+        yield f"Damaged samples were flown again: {', '.join(folder.redone)}."
+    if sampled:
+        yield from _of_samples(solution.nominal, sampled)
+    if (found := optimization) and found.file and not found.after.dv99_km_s < found.before.dv99_km_s:
+        cause = (
+            "No better design was found" if found.began_within_limits else "The start did not keep the limits"
+        )
+        yield f"{cause}, and on fresh draws delta-v 99 is no lower than before."
+
+
+def _of_samples(nominal: Nominal, sampled: MonteCarlo) -> Iterator[str]:
+    if sampled.failed:
+        counts = sorted(sampled.failures.items(), key=lambda item: -item[1])
+        causes = ", ".join(f"{count:,} {name}" for name, count in counts)
+        ending = "." if math.isfinite(sampled.dv.dv99_km_s) else ", which so has no value."
+        effect = f" They count against delta-v 99{ending}" if nominal.maneuvers else ""
+        yield f"{sampled.failed:,} of {sampled.samples:,} samples failed ({causes}).{effect}"
+    if nominal.maneuvers and sampled.samples < _FEW_SAMPLES:
+        yield (
+            f"{sampled.samples:,} samples are too few for a 99th percentile, as only one in a hundred "
+            f"lies beyond it; use at least {_FEW_SAMPLES:,}."
+        )
+    allowed = _AGREEMENT + 4 / math.sqrt(2 * max(sampled.samples - sampled.failed, 1))
+    for name, shown, least, a, b in _compared(nominal, sampled.dispersion):
+        if abs(a - b) > allowed * max(a, b) + least:
+            yield (
+                f"Linear covariance and the Monte Carlo disagree on {name} "
+                f"({shown(a)} against {shown(b)}); trust the Monte Carlo."
+            )
+
+
+def _compared(
+    nominal: Nominal, dispersion: results.Dispersion
+) -> Iterator[tuple[str, Callable[[float], str], float, float, float]]:
+    """Each sigma's name, its format in the tables, the least gap that matters, and both of its values."""
+    match nominal.linear, dispersion:
+        case results.CoastDispersion(linear), results.CoastDispersion(sampled):
+            pairs = zip(linear.position_sigma_rtn_km, sampled.position_sigma_rtn_km, strict=True)
+            for axis, pair in zip(("radial", "transverse", "normal"), pairs, strict=True):
+                yield f"the {axis} sigma at the end", lambda km: fmt.rounded(km, 4), 1e-6, *pair
+        case results.LaunchDispersion(a), results.LaunchDispersion(b):
+            yield "the ellipse's length, in km", fmt.spread, 1e-3, a.semi_major_km, b.semi_major_km
+            yield "the ellipse's width, in km", fmt.spread, 1e-3, a.semi_minor_km, b.semi_minor_km
+            yield "the arrival time, in s", fmt.spread, 1e-3, a.time_sigma_s, b.time_sigma_s
+        case results.Budget(_, linear_burns), results.Budget(_, sampled_burns) if nominal.target:
+            least = 10 * max(row.tolerance for row in nominal.target.rows)
+            for (name, *_), *burns in zip(nominal.maneuvers, linear_burns, sampled_burns, strict=True):
+                yield (
+                    f"the rms of {name}, in m/s",
+                    fmt.speed,
+                    1e-7,
+                    burns[0].dv_rms_km_s,
+                    burns[1].dv_rms_km_s,
+                )
+                if (p := burns[0].b_plane) and (q := burns[1].b_plane):
+                    yield (
+                        f"the ellipse after {name}, in km",
+                        fmt.spread,
+                        least,
+                        p.semi_major_km,
+                        q.semi_major_km,
+                    )
+                    yield (
+                        f"the arrival time after {name}, in s",
+                        fmt.spread,
+                        least,
+                        p.time_sigma_s,
+                        q.time_sigma_s,
+                    )

@@ -1,0 +1,75 @@
+"""A scenario without a target: it just propagates, with or without dispersions."""
+
+from typing import Any
+
+import numpy as np
+
+from gltgjax.core.status import Status
+from gltgjax.formats.units import END_KEYS
+from gltgjax.propagation.flight import propagate
+from gltgjax.scenario.dispersion import errors_of
+from gltgjax.scenario.dynamics import dynamics_of
+from gltgjax.scenario.initial import start_of
+from gltgjax.scenario.results import CoastDispersion, Failure, Nominal, StateDispersion
+from gltgjax.scenario.solution import Flights, Sampler, Solution, first_columns, named
+from gltgjax.scenario.source import Source
+from gltgjax.scenario.statistics import Columns, SampleStatistics, sigmas
+from gltgjax.scenario.trajectory import Trajectory
+from gltgjax.twobody.frames import rtn
+from gltgjax.uncertainty.coasting import fly_dispersed, linear_deviation
+
+_BLOCK = 16384
+
+
+class Coast:
+    """The unpowered flight of a scenario, with its errors."""
+
+    def __init__(self, source: Source) -> None:
+        self.source, self.start, scenario = source, start_of(source), source.scenario
+        self.duration, self.tol = scenario.duration_s or 0.0, scenario.tol
+        self.dynamics = dynamics_of(source, self.start, scenario.forces, self.duration, 0.0)
+        self.errors = errors_of(scenario, self.start, self.dynamics)
+        self.notes = [*self.start.notes, *self.dynamics.notes]
+        self._arc = (self.dynamics.force, self.start.state, self.start.t0, self.start.t0 + self.duration)
+
+    def solve(self) -> Solution:
+        """Propagate the start, and its covariance if there are errors."""
+        start, flight = self.start, propagate(*self._arc, tol=self.tol)
+        end, lowest = np.asarray(flight.state), float(flight.lowest)
+        nominal = Nominal(start=start.state_at(0.0, start.center, start.state))
+        if (status := Status.IMPACT if lowest < 0 else Status(int(flight.status))) != Status.OK:
+            return Solution(nominal, Failure("propagation", status, lowest_km=lowest))
+        trajectory = Trajectory(start, self.dynamics, np.zeros(0), np.zeros((0, 3)), self.duration, self.tol)
+        nominal = nominal._replace(
+            end=start.state_at(self.duration, self.dynamics.center_at(self.duration), end),
+            lowest_km=lowest,
+            eclipses=trajectory.eclipses() if self.source.scenario.eclipses else None,
+        )
+        if self.errors is None:
+            return Solution(nominal, trajectory=trajectory)
+        axes = np.asarray(rtn(end))
+
+        def conclude(found: SampleStatistics) -> tuple[CoastDispersion, dict[str, Any]]:
+            moments, offsets = found.moments["end"], (found.first_rows["end"] - end)[:, :3]
+            return _dispersion(axes, moments.covariance, moments.mean), {"end_rtn_km": offsets @ axes.T}
+
+        deviation = np.asarray(linear_deviation(*self._arc, self.errors, self.tol))
+        nominal = nominal._replace(linear=_dispersion(axes, deviation @ deviation.T))
+        sampler = Sampler(self._flights, _BLOCK, 0, {"end": END_KEYS}, conclude)
+        return Solution(nominal, trajectory=trajectory, sampler=sampler)
+
+    def _flights(self, seed: int) -> Flights:
+        def fly(samples: range, progress: Any) -> Columns:
+            assert self.errors is not None
+            x0, status, end = fly_dispersed(*self._arc, self.errors, samples, seed, self.tol)
+            if progress:
+                progress(len(samples))
+            return first_columns(status, x0) | named(end, END_KEYS)
+
+        return fly
+
+
+def _dispersion(axes: np.ndarray, covariance: np.ndarray, mean: np.ndarray | None = None) -> CoastDispersion:
+    rotation = np.kron(np.eye(2), axes)
+    local = sigmas(rotation @ covariance @ rotation.T)
+    return CoastDispersion(StateDispersion(covariance, local[:3], local[3:], mean))

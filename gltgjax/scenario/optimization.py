@@ -1,0 +1,187 @@
+"""Lowering a scenario's delta-v 99 by moving the numbers that it marks as free."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from gltgjax.scenario import schema
+from gltgjax.scenario.editing import remove_value, replace_value
+from gltgjax.scenario.mission import Mission
+from gltgjax.scenario.results import DesignVariable, Optimization, Performance
+from gltgjax.targeting.problem import Problem
+from gltgjax.uncertainty.campaign import Campaign
+from gltgjax.uncertainty.design import Design, optimize
+from gltgjax.uncertainty.ending import is_flyby
+from gltgjax.uncertainty.samples import Samples
+
+_JUDGING_SAMPLES = 10_000
+_LIMITS = ("largest_ellipse_km", "largest_impact_probability")
+
+
+class Free(NamedTuple):
+    """A design variable: the time of a burn, a goal or a component of the start, chosen by `which`."""
+
+    kind: Literal["time", "goal", "start"]
+    which: Any
+    label: str
+    unit: str
+    value: float
+    bounds: tuple[float, float]
+
+
+class _Moved(eqx.Module):
+    """The problem with other values for the free numbers."""
+
+    problem: Problem
+    places: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+
+    def __call__(self, values: Array) -> Problem:
+        x0, windows, target = self.problem.x0, self.problem.windows, self.problem.target
+        for (kind, index), value in zip(self.places, values, strict=True):
+            if kind == "time":
+                windows = windows.at[index].set(value)
+            elif kind == "start":
+                x0 = x0.at[index].set(value)
+            else:
+                target = target.replace(**{index: value})
+        return eqx.tree_at(lambda p: (p.x0, p.windows, p.target), self.problem, (x0, windows, target))
+
+
+class _Limits(eqx.Module):
+    """The last ellipse, and the probability of impact after each burn, against the largest allowed."""
+
+    ellipse: np.ndarray | None
+    impact: np.ndarray | None
+
+    def __call__(self, flown: Samples) -> Array:
+        excesses = [] if self.ellipse is None else [flown.ellipse()[0] / self.ellipse - 1]
+        for burn in range(flown.dv.shape[1] if self.impact is not None else 0):
+            # On the scale of sigmas, which is what the aim point moves it by.
+            rarity = jnp.log(flown.impact_probability(burn) * (1 - 1e-9) + 1e-300)
+            excesses.append(1 - jnp.sqrt(rarity / jnp.log(self.impact)))  # type: ignore[arg-type]
+        return jnp.array(excesses)
+
+
+class Optimizer:
+    """The optimisation of a scenario. Building it checks what is marked."""
+
+    def __init__(self, mission: Mission) -> None:
+        self.mission, self.table = mission, mission.source.scenario.optimize or schema.Optimize()
+        if mission.errors is None:
+            raise ValueError("there is nothing to optimise without errors; add a [dispersion] table")
+        self.free = [*self._times(), *self._goals(), *self._start()]
+        if not self.free:
+            raise ValueError("nothing is marked as free: give a maneuver vary_days, or [optimize] a range")
+        for free in self.free:
+            if not free.bounds[0] <= free.value <= free.bounds[1]:
+                raise ValueError(
+                    f"the range for {free.label} must hold its present value, {free.value:g} {free.unit}"
+                )
+        limited = self.table.given(*_LIMITS)
+        if limited and not is_flyby(mission.problem.target):
+            raise ValueError(f"optimize.{limited[0]} needs a B-plane target")
+
+    def optimize(
+        self, campaign: Campaign, samples: int, seed: int, progress: Callable[[int], None] | None = None
+    ) -> Design:
+        """Lower the delta-v 99 of the mission's `campaign` on the first `samples` of `seed`."""
+        largest = (getattr(self.table, key) for key in _LIMITS)
+        return optimize(
+            campaign,
+            _Moved(campaign.problem, tuple((free.kind, free.which) for free in self.free)),
+            np.array([free.value for free in self.free]),
+            tuple(np.array([free.bounds for free in self.free]).T),
+            limits=_Limits(*(None if limit is None else np.asarray(limit) for limit in largest)),
+            samples=samples,
+            seed=seed,
+            steps=self.table.steps,
+            progress=progress,
+        )
+
+    def judge(self, campaign: Campaign, design: Design, samples: int, seed: int) -> Optimization:
+        """Compare a design with the `campaign` that it began from, on the draws after the first `samples`."""
+        fresh = range(samples, samples + max(samples, _JUDGING_SAMPLES))
+        before, after = (_performance(each.monte_carlo(fresh, seed)) for each in (campaign, design.campaign))
+        values = zip(self.free, np.asarray(design.values).tolist(), strict=True)
+        return Optimization(
+            samples=samples,
+            judging_samples=len(fresh),
+            free=[
+                DesignVariable(free.label, free.unit, free.value, new, free.bounds) for free, new in values
+            ],
+            limits={key: getattr(self.table, key) for key in self.table.given(*_LIMITS)},
+            before=before,
+            after=after,
+            saving=1 - after.dv99_km_s / before.dv99_km_s if np.isfinite(before.dv99_km_s) else np.nan,
+            dv99_history_km_s=np.asarray(design.losses),
+            began_within_limits=not np.any(np.asarray(design.excesses)[0] > 0),
+        )
+
+    def rewrite(self, document: Any, values: Sequence[float]) -> None:
+        """Put the new values into a scenario's document, in the units that it uses."""
+        start, state = self.mission.start, self.mission.start.state.copy()
+        for free, value in zip(self.free, values, strict=True):
+            if free.kind == "time":
+                replace_value(document["maneuvers"][free.which], "at_s", value, start.t0, "epoch")
+            elif free.kind == "start":
+                state[free.which] = value
+            elif free.which == "periapsis_time":
+                replace_value(document["target"], "periapsis_time_s", value, start.t0, "periapsis_epoch")
+            else:
+                replace_value(document["target"], f"{free.which}_km", value)
+        if any(free.kind == "start" for free in self.free):
+            replace_value(document["initial"], "position_km", state[:3])
+            replace_value(document["initial"], "velocity_km_s", state[3:])
+        # The shifts are from the present values, so they would reach further if they were kept.
+        for shift in self.table.given("periapsis_shift_s", "position_shift_km", "velocity_shift_km_s"):
+            remove_value(document["optimize"], shift)
+
+    def _times(self) -> Iterator[Free]:
+        problem, burns = self.mission.problem, self.mission.source.scenario.maneuvers
+        windows, end = np.asarray(problem.windows), problem.target.end_time
+        reach = [burn.vary_s or window for burn, window in zip(burns, windows, strict=True)]
+        free = [k for k, burn in enumerate(burns) if burn.vary_s]
+        latest = np.inf if end is None else float(end) + min(self.table.periapsis_shift_s or [0])
+        for k, (earlier, later) in enumerate(itertools.pairwise([*reach, [latest]])):
+            if earlier[1] > later[0] and (k in free or k + 1 in free or k + 1 == len(reach)):
+                other = f"maneuvers[{k + 2}]" if k + 1 < len(reach) else "the target's time"
+                raise ValueError(f"maneuvers[{k + 1}] may come after {other}; narrow the ranges")
+        for k in free:
+            yield Free("time", k, self.mission.names[k], "s", windows[k, 0], (reach[k][0], reach[k][1]))
+
+    def _goals(self) -> Iterator[Free]:
+        goals = self.mission.problem.target.goals
+        for name, unit, bounds in (
+            ("b_dot_t", "km", self.table.b_dot_t_km),
+            ("b_dot_r", "km", self.table.b_dot_r_km),
+            ("periapsis_time", "s", self.table.periapsis_shift_s),
+        ):
+            if bounds is not None:
+                if name not in goals:
+                    raise ValueError(f"[optimize] frees {name}, which [target] does not have")
+                value = float(goals[name])
+                origin = value if name == "periapsis_time" else 0.0
+                yield Free("goal", name, name, unit, value, (origin + bounds[0], origin + bounds[1]))
+
+    def _start(self) -> Iterator[Free]:
+        shifts = [*(self.table.position_shift_km or [0] * 3), *(self.table.velocity_shift_km_s or [0] * 3)]
+        initial = self.mission.source.scenario.initial
+        if any(shifts) and initial and initial.file:
+            raise ValueError("a start that comes from initial.file cannot be shifted; write its state out")
+        for i, name in enumerate(("x", "y", "z", "vx", "vy", "vz")):
+            value, unit = self.mission.start.state[i], "km" if i < 3 else "km/s"
+            if shifts[i]:
+                yield Free("start", i, f"start {name}", unit, value, (value - shifts[i], value + shifts[i]))
+
+
+def _performance(flown: Samples) -> Performance:
+    dv99, failed = float(flown.dv99()), int(np.sum(~flown.ok))
+    if flown.b_plane is None:
+        return Performance(dv99, failed)
+    impact = max(float(flown.impact_probability(k)) for k in range(flown.dv.shape[1]))
+    return Performance(dv99, failed, float(flown.ellipse()[0]), impact)

@@ -1,0 +1,260 @@
+"""The typed results of an analysis.
+
+Their fields are the keys of `summary.json`, which `report.summary` makes from them. An optional field
+that is None is left out of it, and NaN becomes null. Times are seconds after the start.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from gltgjax.core.status import Status
+
+
+class State(NamedTuple):
+    at_s: float
+    epoch_utc: str | None
+    center: str
+    position_km: np.ndarray
+    velocity_km_s: np.ndarray
+    mu_km3_s2: float | None = None
+
+
+class ReferenceBurn(NamedTuple):
+    source: str
+    dv_km_s: list[float]
+    magnitude_km_s: float
+    difference_km_s: float
+
+
+class Burn(NamedTuple):
+    name: str
+    at_s: float
+    epoch_utc: str | None
+    dv_km_s: np.ndarray
+    magnitude_km_s: float
+    cleanup: bool
+    reference: ReferenceBurn | None = None
+
+
+class UnsolvedBurn(NamedTuple):
+    name: str
+    at_s: float = math.nan
+    dv_km_s: float = math.nan
+
+
+class Constraint(NamedTuple):
+    name: str
+    unit: str
+    wanted: float
+    achieved: float
+    miss: float
+    tolerance: float
+
+
+class Goal(NamedTuple):
+    """One component of a goal as the scenario states it. For samples, `achieved` is an array."""
+
+    name: str
+    unit: str
+    wanted: float
+    achieved: Any
+
+
+class TargetResult(NamedTuple):
+    body: str
+    rows: list[Constraint]
+    goals: list[Goal] | None = None
+
+
+class Flyby(NamedTuple):
+    b_dot_t_km: float
+    b_dot_r_km: float
+    v_inf_km_s: float
+    periapsis_radius_km: float
+    impact_radius_km: float
+    body_radius_km: float
+
+
+class Eclipse(NamedTuple):
+    body: str
+    kind: str
+    penumbra_entry_s: float | None
+    umbra_entry_s: float | None
+    umbra_exit_s: float | None
+    penumbra_exit_s: float | None
+
+
+class FiniteBurn(NamedTuple):
+    ignition_s: float
+    cutoff_s: float
+    propellant_kg: float
+    dv_km_s: float
+
+
+class GuidanceResult(NamedTuple):
+    status: Status
+    cycles: int
+    final_mass_kg: float
+    maneuvers: list[FiniteBurn]
+    miss: np.ndarray
+    open_loop_status: Status
+    open_loop_miss: np.ndarray
+    improvement: float
+
+
+class InjectionError(NamedTuple):
+    name: str
+    unit: str
+    sigma: float
+    miss: np.ndarray
+    shares: float
+
+
+class LaunchResult(NamedTuple):
+    arrival: dict[str, float]
+    errors: list[InjectionError]
+    near_tangency: bool
+
+
+class Ellipse(NamedTuple):
+    """A Gaussian in the B-plane. `shares` splits its variance by source of error."""
+
+    b_dot_t_km: float
+    b_dot_r_km: float
+    semi_major_km: float
+    semi_minor_km: float
+    angle_rad: float
+    time_sigma_s: float
+    periapsis_time_s: float | None = None
+    impact_probability: float | None = None
+    delay_s: float | None = None
+    shares: dict[str, float] | None = None
+
+
+class DeltaV(NamedTuple):
+    dv_mean_km_s: float
+    dv_sigma_km_s: float
+    dv99_km_s: float
+    dv99_interval_km_s: list[float] | None = None
+
+
+class BurnDispersion(NamedTuple):
+    """`dv_rms_km_s` is of the difference from the planned vector; `made` counts the samples that burn."""
+
+    dv: DeltaV
+    dv_rms_km_s: float
+    b_plane: Ellipse | None = None
+    shares: dict[str, float] | None = None
+    made: int | None = None
+
+
+class Budget(NamedTuple):
+    dv: DeltaV
+    maneuvers: list[BurnDispersion]
+    uncorrected_b_plane: Ellipse | None = None
+    propellant99_kg: float | None = None
+    goals: dict[str, dict[str, float]] | None = None
+
+
+class StateDispersion(NamedTuple):
+    covariance: np.ndarray
+    position_sigma_rtn_km: np.ndarray
+    velocity_sigma_rtn_km_s: np.ndarray
+    mean: np.ndarray | None = None
+
+
+class CoastDispersion(NamedTuple):
+    end: StateDispersion
+
+
+class LaunchDispersion(NamedTuple):
+    b_plane: Ellipse
+    miss_sigma: np.ndarray
+    arrival_sigma: dict[str, float]
+
+
+Dispersion = Budget | CoastDispersion | LaunchDispersion
+
+
+class Nominal(NamedTuple):
+    """The nominal flight and its linear covariance, as far as the scenario has each part."""
+
+    dv_total_km_s: float = 0.0
+    maneuvers: Sequence[Burn | UnsolvedBurn] = ()
+    start: State | None = None
+    iterations: int | None = None
+    target: TargetResult | None = None
+    propellant_kg: float | None = None
+    end: State | None = None
+    lowest_km: float | None = None
+    flyby: Flyby | None = None
+    eclipses: list[Eclipse] | None = None
+    guidance: GuidanceResult | None = None
+    launch: LaunchResult | None = None
+    linear: Dispersion | None = None
+
+
+class Failure(NamedTuple):
+    """Why there is no solution. `impact_radius_km` is given if the aim point lies within it."""
+
+    step: Literal["targeting", "arrival", "guidance", "propagation", "launch", "optimization"]
+    status: Status
+    at_s: float = math.nan
+    lowest_km: float = math.nan
+    impact_radius_km: float | None = None
+
+
+class MonteCarlo(NamedTuple):
+    samples: int
+    failed: int
+    failures: dict[str, int]
+    dv: DeltaV
+    seed: int
+    dispersion: Dispersion
+
+
+class ReplayedBurn(NamedTuple):
+    name: str
+    at_s: float
+    state: np.ndarray
+    estimate: np.ndarray
+    commanded_km_s: np.ndarray
+    dv_km_s: np.ndarray
+
+
+class Replay(NamedTuple):
+    sample: int
+    seed: int
+    columns: dict[str, Any]
+    maneuvers: list[ReplayedBurn] | None = None
+
+
+class DesignVariable(NamedTuple):
+    name: str
+    unit: str
+    before: float
+    after: float
+    bounds: tuple[float, float]
+
+
+class Performance(NamedTuple):
+    dv99_km_s: float
+    failed: int
+    semi_major_km: float | None = None
+    impact_probability: float | None = None
+
+
+class Optimization(NamedTuple):
+    samples: int
+    judging_samples: int
+    free: list[DesignVariable]
+    limits: dict[str, float]
+    before: Performance
+    after: Performance
+    saving: float
+    dv99_history_km_s: np.ndarray
+    began_within_limits: bool
+    file: str | None = None

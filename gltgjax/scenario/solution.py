@@ -1,0 +1,74 @@
+"""What solving any kind of scenario gives: its nominal result, and the means to sample its errors."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gltgjax.core.status import Status
+from gltgjax.formats.units import START_KEYS
+from gltgjax.scenario.results import Dispersion, Failure, Nominal, Replay
+from gltgjax.scenario.statistics import Columns, SampleStatistics
+from gltgjax.scenario.trajectory import Trajectory
+from gltgjax.targeting.plan import Plan
+from gltgjax.uncertainty.campaign import Campaign
+
+Flights = Callable[[range, Callable[[int], None] | None], Columns]
+"""Flies a range of samples and returns their columns, calling back with each count that it finishes."""
+
+
+class Sampler(NamedTuple):
+    """The Monte Carlo of a solved scenario.
+
+    Attributes:
+        flights: From a seed to the function that flies its samples.
+        block: How many samples to fly, and to store, at a time.
+        burns, groups: What `SampleStatistics` is to gather.
+        conclude: From those statistics to the dispersion, and the data for its plots.
+        detailed: Flies one sample of a seed in more detail than its columns give.
+    """
+
+    flights: Callable[[int], Flights]
+    block: int
+    burns: int
+    groups: Mapping[str, list[str]]
+    conclude: Callable[[SampleStatistics], tuple[Dispersion, dict[str, Any]]]
+    detailed: Callable[[int, int], Replay] | None = None
+
+    def replay(self, sample: int, seed: int) -> Replay:
+        """One sample, flown alone."""
+        if self.detailed:
+            return self.detailed(sample, seed)
+        return Replay(sample, seed, first_row(self.flights(seed)(range(sample, sample + 1), None)))
+
+
+class Solution(NamedTuple):
+    """A solved scenario, or as much of it as came before its `failure`. `steering` is by guidance cycle."""
+
+    nominal: Nominal
+    failure: Failure | None = None
+    plan: Plan | None = None
+    trajectory: Trajectory | None = None
+    steering: Columns | None = None
+    campaign: Campaign | None = None
+    sampler: Sampler | None = None
+
+
+def first_columns(status: Any, x0: Any, dv_total: Any = None) -> dict[str, np.ndarray]:
+    """The columns that every sample has."""
+    ok = np.asarray(status) == Status.OK
+    return {
+        "ok": ok,
+        "status": Status.names(status),
+        **named(x0, START_KEYS),
+        "dv_total_km_s": np.where(ok, 0.0, np.nan) if dv_total is None else dv_total,
+    }
+
+
+def named(rows: Any, keys: Iterable[str]) -> dict[str, Any]:
+    """The columns of an array under their keys."""
+    return dict(zip(keys, np.asarray(rows).T, strict=True))
+
+
+def first_row(columns: Columns) -> dict[str, Any]:
+    return {key: column[0] for key, column in columns.items()}

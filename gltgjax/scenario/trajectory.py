@@ -1,0 +1,102 @@
+"""The nominal trajectory of a scenario at each step of the integrator, and its eclipses."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from gltgjax.core.programs import program
+from gltgjax.environment.ephemeris import Ephemeris
+from gltgjax.propagation.coast import MAX_STEPS
+from gltgjax.propagation.eclipses import eclipses
+from gltgjax.propagation.flight import propagate
+from gltgjax.scenario.dynamics import Dynamics
+from gltgjax.scenario.initial import Start
+from gltgjax.scenario.results import Eclipse
+
+MOST_POINTS = 4000  # at which the bodies can be asked for in one call
+
+
+class Arc(NamedTuple):
+    """States about `center` between two burns or changes of centre, at seconds after the start."""
+
+    center: str
+    elapsed: np.ndarray
+    states: np.ndarray
+
+
+@dataclasses.dataclass(frozen=True)
+class Trajectory:
+    """A flight from `start` to `end` seconds after it, through the burns `dv` at `times`."""
+
+    start: Start
+    dynamics: Dynamics
+    times: np.ndarray
+    dv: np.ndarray
+    end: float
+    tol: float
+
+    def arcs(self) -> list[Arc]:
+        return [arc for coast in self._coasts for arc in self._by_center(*coast)]
+
+    def bodies(self, center: str, elapsed: np.ndarray) -> dict[str, np.ndarray]:
+        """The states about `center` of the other bodies that pull, at up to `MOST_POINTS` times."""
+        if (ephemeris := self.dynamics.ephemeris) is None or len(self.dynamics.bodies) == 1:
+            return {}
+        padded = np.resize(elapsed, MOST_POINTS)  # one shape, so one program
+        states = np.asarray(_states(ephemeris.about(center), np.asarray(self.start.t0), padded))
+        others = [name for name in self.dynamics.bodies if name != center]
+        return {name: states[: len(elapsed), ephemeris.index(name)] for name in others}
+
+    def eclipses(self) -> list[Eclipse]:
+        t0, force, found = self.start.t0, self.dynamics.force, list[Eclipse]()
+        for (begin, end), (_, states) in zip(self._spans(), self._coasts, strict=True):
+            for eclipse in eclipses(
+                force, states[0], t0 + begin, t0 + end, tol=self.tol, max_steps=MAX_STEPS
+            ):
+                body, kind, *times = dataclasses.astuple(eclipse)
+                new = Eclipse(body, kind, *(None if t is None else t - t0 for t in times))
+                unfinished = found and found[-1].body == body and found[-1].penumbra_exit_s is None
+                if unfinished and new.penumbra_entry_s is None:  # a burn fell within it
+                    old = found.pop()
+                    new = Eclipse._make(b if a is None else a for a, b in zip(old, new, strict=True))
+                    new = new._replace(kind=kind if old.kind == "partial" else old.kind)
+                found.append(new)
+        return found
+
+    def _spans(self) -> Iterator[tuple[float, float]]:
+        return itertools.pairwise([0.0, *self.times[self.dv.any(axis=1)], self.end])
+
+    @functools.cached_property
+    def _coasts(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Fly the nominal: the times and states of the steps of each coast between burns that are made."""
+        x, t0, force, coasts = self.start.state, self.start.t0, self.dynamics.force, []
+        for (begin, end), dv in zip(self._spans(), [*self.dv[self.dv.any(axis=1)], np.zeros(3)], strict=True):
+            flight = propagate(force, x, t0 + begin, t0 + end, tol=self.tol, dense=True, max_steps=MAX_STEPS)
+            assert flight.trajectory is not None
+            steps = slice(int(flight.steps) + 1)
+            elapsed = (t0 + begin) - t0 + np.asarray(flight.trajectory.elapsed)[steps]
+            coasts.append((elapsed, np.asarray(flight.trajectory.states)[steps]))
+            x = np.asarray(flight.state) + np.pad(dv, (3, 0))
+        return coasts
+
+    def _by_center(self, elapsed: np.ndarray, states: np.ndarray) -> Iterator[Arc]:
+        """Cut a coast where its centre changes. The step at a change ends one arc and begins the next."""
+        t0, (since, centers) = self.start.t0, zip(*self.dynamics.legs, strict=True)
+        legs = np.searchsorted(t0 + np.array(since[1:]), t0 + elapsed, side="right")
+        for leg in np.unique(legs):
+            rows = np.flatnonzero(legs == leg)
+            steps = slice(rows[0], rows[-1] + 1 + (leg < legs[-1]))
+            arc = Arc(centers[leg], elapsed[steps], states[steps].copy())
+            if leg < legs[-1] and centers[leg + 1] != arc.center:
+                arc.states[-1:] += self.bodies(arc.center, arc.elapsed[-1:])[centers[leg + 1]]
+            yield arc
+
+
+@program
+def _states(ephemeris: Ephemeris, epoch: np.ndarray, elapsed: np.ndarray) -> jax.Array:
+    return jax.vmap(ephemeris.states, (None, 0))(epoch, elapsed)

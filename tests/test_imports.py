@@ -1,0 +1,33 @@
+"""No module imports itself through others, even for type checking or inside a function."""
+
+import ast
+import graphlib
+from pathlib import Path
+
+import gltgjax
+
+ROOT = Path(gltgjax.__file__).parent
+
+
+def name_of(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+def imported(path, modules):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            for alias in node.names:
+                inner = f"{node.module}.{alias.name}"
+                yield inner if inner in modules else node.module
+
+
+def test_there_is_no_import_cycle():
+    modules = {name_of(path): path for path in ROOT.rglob("*.py")}
+    graph = {name: set(imported(path, modules)) & modules.keys() for name, path in modules.items()}
+    assert "gltgjax.commands.run" in graph["gltgjax.cli"]  # an import inside a function is seen
+    # The one exception: a pose names the type of the spacecraft that builds it.
+    graph.get("gltgjax.forces.solar.pose", set()).discard("gltgjax.forces.solar.spacecraft")
+    graphlib.TopologicalSorter(graph).prepare()
