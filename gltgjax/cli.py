@@ -6,8 +6,9 @@ from typing import Annotated
 
 import typer
 
-from gltgjax.commands.shell import explained, progress_bar, show
-from gltgjax.formats.text import printable
+from gltgjax.commands.shell import explained, new_file, progress_bar, show
+from gltgjax.formats.text import printable, read_toml, write_whole
+from gltgjax.scenario import shipped
 
 app = typer.Typer(
     help="Target a trajectory and size its delta-v budget. Exit status: 0 done, 2 bad input, 3 no solution.",
@@ -148,7 +149,6 @@ def porkchop(
 ) -> None:
     """Plot C3 and arrival speed between two planets, and choose a transfer."""
     from gltgjax.commands.cache import use_cache
-    from gltgjax.commands.files import new_file
     from gltgjax.commands.porkchop import survey
     from gltgjax.report import command_summaries
 
@@ -171,10 +171,8 @@ def porkchop(
 @app.command()
 def examples() -> None:
     """List the shipped scenarios."""
-    from gltgjax.scenario import shipped
-
     for name, path in shipped.examples().items():
-        typer.echo(f"{name:<18}{shipped.describe(path)[0]}")
+        typer.echo(f"{name:<18}{read_toml(path)['name']}")
 
 
 @app.command()
@@ -183,8 +181,8 @@ def new(
     file: Annotated[Path | None, typer.Argument(help="Where to write it; NAME.toml unless given.")] = None,
 ) -> None:
     """Copy an example, to edit."""
-    from gltgjax.commands.files import copy_example
-
     with explained():
-        for path in copy_example(name, file):
+        copies = shipped.copies(name, file)
+        for path in [new_file(path, "name or folder") for path in copies]:
+            write_whole(path, copies[path])
             typer.echo(f"Wrote {printable(path)}")

@@ -30,7 +30,7 @@ def flyby(file: Path, name: str, pole: tuple[float, float, float], outgoing: boo
         raise ValueError(f"--pole must be a finite vector other than zero, not {list(pole)}")
     time, state = closest_approach(file, body.name)
     axis = np.array(pole) / np.max(np.abs(pole))
-    plane = jax.device_get(_geometry(state, np.asarray(body.mu), pole=axis, outgoing=np.asarray(outgoing)))
+    plane = jax.device_get(program(geometry)(state, np.asarray(body.mu), pole=axis, outgoing=outgoing))
     status = Status(int(plane.status))
     summary: dict[str, Any] = {
         "converged": status == Status.OK,
@@ -58,8 +58,3 @@ def flyby(file: Path, name: str, pole: tuple[float, float, float], outgoing: boo
         advice = _ADVICE.get(status, "").format(e=summary["eccentricity"], body=body.name, other=other)
         summary["message"] = f"No B-plane: {status.advice}. {advice}".strip()
     return plain(summary)
-
-
-@program
-def _geometry(state: Any, mu: Any, **options: Any) -> Any:
-    return geometry(state, mu, **options)

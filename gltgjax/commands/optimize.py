@@ -3,9 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from gltgjax.commands.files import new_file
 from gltgjax.commands.run import LARGEST_SEED, whole_number
-from gltgjax.commands.shell import Progress
+from gltgjax.commands.shell import Progress, new_file
 from gltgjax.core.status import Status
 from gltgjax.formats.text import write_whole
 from gltgjax.report.summary import summary_of

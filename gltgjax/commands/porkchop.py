@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from gltgjax.commands.files import new_file
+from gltgjax.commands.shell import new_file
 from gltgjax.core.status import Status
 from gltgjax.environment import bodies
 from gltgjax.environment.bodies import DAY

@@ -1,8 +1,9 @@
-"""What every command shares: exit statuses, error messages and the progress bar."""
+"""What every command shares: exit statuses, error messages, new files and the progress bar."""
 
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NoReturn
 
 from gltgjax.formats.text import printable
@@ -28,6 +29,15 @@ def explained() -> Iterator[None]:
     except OSError as error:
         cause = f"{error.filename}: {error.strerror}" if error.filename else error.strerror or error
         leave(FAILED, f"{cause}\nWhat was stored is kept; run the same command again to resume.")
+
+
+def new_file(path: Path, option: str) -> Path:
+    """`path`, if a file can be made there without replacing one."""
+    if path.exists() or path.is_symlink():
+        raise ValueError(f"{printable(path)} exists already; choose another {option}")
+    if not path.parent.is_dir():
+        raise ValueError(f"there is no folder {printable(path.parent)}; choose another {option}")
+    return path
 
 
 class Progress:

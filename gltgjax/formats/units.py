@@ -28,7 +28,7 @@ _DIMENSIONS = {unit: sizes for sizes in UNITS.values() for unit in sizes}
 
 def ending(unit: str) -> str:
     """A unit that is written as km²/s or km**2/s, as a key ends in it: km2_s."""
-    return unit.translate(str.maketrans("²³/", "23_", "*"))
+    return unit.translate(str.maketrans("²³/", "23_", "*^"))
 
 
 def factors(unit: str) -> dict[str, float]:

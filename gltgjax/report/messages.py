@@ -26,9 +26,7 @@ def failure(failure: Failure, nominal: Nominal) -> str:
         "targeting": f"No solution after {nominal.iterations} flights",
         "arrival": f"The arrival is at {failure.at_s:.6g} s, after target.within_s",
         "guidance": "The impulses meet the target, but the engine cannot fly them",
-        "propagation": f"The flight failed, which goes {depth}"
-        if failure.lowest_km < 0
-        else "The flight failed",
+        "propagation": "The flight failed" + (f", which goes {depth}" if failure.lowest_km < 0 else ""),
         "launch": "The nominal flight does not arrive",
         "optimization": "No improved scenario was written",
     }[failure.step]
@@ -111,26 +109,9 @@ def _compared(
             yield "the arrival time, in s", fmt.spread, 1e-3, a.time_sigma_s, b.time_sigma_s
         case results.Budget(_, linear_burns), results.Budget(_, sampled_burns) if nominal.target:
             least = 10 * max(row.tolerance for row in nominal.target.rows)
-            for (name, *_), *burns in zip(nominal.maneuvers, linear_burns, sampled_burns, strict=True):
-                yield (
-                    f"the rms of {name}, in m/s",
-                    fmt.speed,
-                    1e-7,
-                    burns[0].dv_rms_km_s,
-                    burns[1].dv_rms_km_s,
-                )
-                if (p := burns[0].b_plane) and (q := burns[1].b_plane):
-                    yield (
-                        f"the ellipse after {name}, in km",
-                        fmt.spread,
-                        least,
-                        p.semi_major_km,
-                        q.semi_major_km,
-                    )
-                    yield (
-                        f"the arrival time after {name}, in s",
-                        fmt.spread,
-                        least,
-                        p.time_sigma_s,
-                        q.time_sigma_s,
-                    )
+            for (name, *_), one, other in zip(nominal.maneuvers, linear_burns, sampled_burns, strict=True):
+                yield f"the rms of {name}, in m/s", fmt.speed, 1e-7, one.dv_rms_km_s, other.dv_rms_km_s
+                if (p := one.b_plane) and (q := other.b_plane):
+                    sizes, times = (p.semi_major_km, q.semi_major_km), (p.time_sigma_s, q.time_sigma_s)
+                    yield f"the ellipse after {name}, in km", fmt.spread, least, *sizes
+                    yield f"the arrival time after {name}, in s", fmt.spread, least, *times

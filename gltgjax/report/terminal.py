@@ -45,11 +45,10 @@ class _Layout(NamedTuple):
         for topic, blocks in content.sections.items():
             yield from ["", *self._paragraph(topic.value, "bold cyan", 0)]
             for k, block in enumerate(blocks):
-                yield from (
-                    [""] * bool(k) + self._table(block)
-                    if isinstance(block, Table)
-                    else self._paragraph(block)
-                )
+                if isinstance(block, Table):
+                    yield from [""] * bool(k) + self._table(block)
+                else:
+                    yield from self._paragraph(block)
         for warning in content.warnings:
             yield from ["", *self._paragraph(f"Warning: {warning}", "yellow", 0)]
         if content.footer:
@@ -60,9 +59,8 @@ class _Layout(NamedTuple):
 
     def _table(self, table: Table) -> list[str]:
         rows, more = table.rows[:_MOST_ROWS], len(table.rows) - _MOST_ROWS
-        styles = [
-            [style] * len(table.header) for style in ["italic", *("" if row[0] else "dim" for row in rows)]
-        ]
+        by_row = ["italic", *("" if row[0] else "dim" for row in rows)]
+        styles = [[style] * len(table.header) for style in by_row]
         note = f"... and {more:,} more rows; --json gives them all." if more > 0 else ""
         return [*self._grid([table.header, *rows], styles, table.labels), *self._paragraph(note, "dim")]
 

@@ -9,7 +9,7 @@ import numpy as np
 from gltgjax.formats.units import END_KEYS, keyed
 from gltgjax.propagation.devices import chunk_size
 from gltgjax.scenario.arrival import Arrival, ellipse_of, goals_of
-from gltgjax.scenario.results import Budget, BurnDispersion, DeltaV, Replay, ReplayedBurn
+from gltgjax.scenario.results import Budget, BurnDispersion, DeltaV, Ellipse, Replay, ReplayedBurn
 from gltgjax.scenario.solution import Flights, Sampler, first_columns, first_row, named
 from gltgjax.scenario.statistics import Columns, SampleStatistics, burn_keys, sigmas
 from gltgjax.targeting.target import Target
@@ -35,17 +35,15 @@ def linear_budget(campaign: Campaign) -> Budget:
     def delta_v(size: np.ndarray) -> DeltaV:
         return DeltaV(size.mean(), size.std(), np.quantile(size, LEVEL))
 
-    uncorrected, *ellipses = [
-        ellipse_of(linear.aim, plane @ plane.T, linear.impact_radius)._replace(shares=shares(plane[:2]))
-        if plane is not None
-        else None
-        for plane in ([None] * (len(sizes) + 1) if linear.b_plane is None else linear.b_plane)
-    ]
+    ellipses: list[Ellipse | None] = [None] * (len(sizes) + 1)  # uncorrected, then after each burn
+    for k, plane in enumerate([] if linear.b_plane is None else linear.b_plane):
+        ellipse = ellipse_of(linear.aim, plane @ plane.T, linear.impact_radius)
+        ellipses[k] = ellipse._replace(shares=shares(plane[:2]))
     burns = [
         BurnDispersion(delta_v(size), float(np.linalg.norm(dv)), ellipse, shares(dv))
-        for size, dv, ellipse in zip(sizes, linear.dv, ellipses, strict=True)
+        for size, dv, ellipse in zip(sizes, linear.dv, ellipses[1:], strict=True)
     ]
-    return Budget(delta_v(sizes.sum(axis=0)), burns, uncorrected)
+    return Budget(delta_v(sizes.sum(axis=0)), burns, ellipses[0])
 
 
 def sampler_of(

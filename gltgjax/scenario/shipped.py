@@ -1,10 +1,9 @@
 """The example scenarios. This module is light, so that listing them needs no JAX."""
 
-import tomllib
 from pathlib import Path
 
 from gltgjax.formats.messages import suggestion
-from gltgjax.formats.text import excerpt
+from gltgjax.formats.text import excerpt, read_toml
 
 FOLDER = Path(__file__).parents[1] / "examples"
 
@@ -22,8 +21,14 @@ def example(name: str) -> Path:
     return examples()[name.lower()]
 
 
-def describe(path: Path) -> tuple[str, list[Path]]:
-    """An example's title, and the files beside it that it names."""
-    data = tomllib.loads(path.read_text(encoding="utf-8"))
-    plates = data.get("spacecraft", {}).get("plates")
-    return data["name"], [FOLDER / plates] if isinstance(plates, str) else []
+def copies(name: str, file: Path | None) -> dict[Path, bytes]:
+    """What to write for a copy of an example at `file`, with its plates unless they are there already."""
+    original = example(name)
+    file = file or Path(original.name)
+    file = file / original.name if file.is_dir() else file
+    contents = {file: original.read_bytes()}
+    if plates := read_toml(original).get("spacecraft", {}).get("plates"):
+        copy, data = file.with_name(plates), (FOLDER / plates).read_bytes()
+        if not (copy.is_file() and copy.read_bytes() == data):
+            contents[copy] = data
+    return contents

@@ -30,6 +30,7 @@ KVN_ONLY = {
     "tabs": lambda text: text.replace(" = ", "\t=").replace(".0 ", ".0\t"),
     "fortran": lambda text: text.replace("9000.0", "+9.0D+003").replace("-7.5", "−.75d1"),
     "metres": lambda text: text.replace("7000.25 [km]", "7000250[m]"),
+    "millimetres": lambda text: text.replace("7000.25 [km]", "7000250000 [mm]"),
     "quotes and remarks": lambda text: re.sub(r"= (.*)", r'= "\1" # checked', text),
     "own keyword": lambda text: text.replace("ORIGINATOR", "USER_DEFINED_X"),
 }

@@ -2,13 +2,13 @@ import jax
 import numpy as np
 import pytest
 
-from gltgjax.uncertainty.launch import handover
 from gltgjax.uncertainty.launch.public import (
     Transfer,
     chain,
     from_inclination_view,
     to_inclination_view,
 )
+from gltgjax.uncertainty.launch.stages import earth_at, to_heliocentric_first_order
 from tests.reference.cases import load
 from tests.twobody.orbits import quick_jit
 from tests.uncertainty.launch.compiled import analyze, fly
@@ -101,8 +101,8 @@ def test_inclination_form(case):
 @quick_jit
 def first_order(transfer, injection):
     stages = chain(transfer, injection, spin=0, first_order=True)
-    earth = handover.earth_at(transfer, stages.transition.value[6])
-    return stages.helio_injection, handover.to_heliocentric_first_order(stages.transition.value, earth)[1]
+    earth = earth_at(transfer, stages.transition.value[6])
+    return stages.helio_injection, to_heliocentric_first_order(stages.transition.value, earth)[1]
 
 
 @cases

@@ -73,7 +73,8 @@ def test_mars_samples_meet_the_target_when_flown_again(tmp_path):
 @pytest.mark.slow
 def test_the_transfer_that_porkchop_chooses_runs_as_a_scenario(tmp_path):
     ranges = ("2026-10-01", "2026-12-01"), ("2027-07-01", "2027-10-01")
-    write_scenario(survey(("Earth", "Mars"), ranges, 5.0, "c3", None), tmp_path / "transfer.toml")
+    found = survey(("Earth", "Mars"), ranges, 5.0, "c3", tmp_path / "plot.png")
+    write_scenario(found, tmp_path / "transfer.toml")
     summary = solved(tmp_path / "transfer.toml", samples=1000)
     assert summary["dv_total_km_s"] < 0.001
     assert summary["monte_carlo"]["failed"] == 0

@@ -1,7 +1,6 @@
 """A block of keywords, read as numbers and epochs with errors that name the line."""
 
 import math
-import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
@@ -13,15 +12,8 @@ from gltgjax.environment.time import SCALES, parse_epochs
 from gltgjax.formats.ccsds.centers import center_from_ccsds
 from gltgjax.formats.ccsds.keywords import COVARIANCE, METADATA, UNITS
 from gltgjax.formats.text import UNREADABLE, excerpt, printable
+from gltgjax.formats.units import ending, factors
 
-_OTHER_UNITS = {
-    "km": {"m": 1e-3},
-    "km/s": {"m/s": 1e-3},
-    "km**2": {"m**2": 1e-6},
-    "km**2/s": {"m**2/s": 1e-6},
-    "km**2/s**2": {"m**2/s**2": 1e-6},
-    "": {"n/a": 1.0},
-}
 _NUMBER_SPELLINGS = str.maketrans("dD−", "ee-")  # Fortran's exponent, and a word processor's minus
 _LARGEST = 1e30  # so that products of a file's numbers cannot overflow
 
@@ -118,11 +110,11 @@ class Fields:
         if not bracket:
             return value
         standard = UNITS.get(keyword, "")
-        factors = {standard: 1.0, "": 1.0, **_OTHER_UNITS.get(standard, {})}
-        unit = re.sub(r"(\*\*|\^)?[2²]", "**2", unit.removesuffix("]").replace(" ", "").lower())
-        if unit not in factors:
+        sizes = {"": 1.0} | (factors(standard) if standard else {"n_a": 1.0})
+        unit = ending(unit.removesuffix("]").replace(" ", "").lower())
+        if unit not in sizes:
             raise fault(line, f"{keyword} must be in [{standard}], not {excerpt(text)}")
-        return value * factors[unit]
+        return value * sizes[unit]
 
     def epoch(self, keyword: str, system: str) -> float:
         """An epoch in the time `system`, as TDB seconds past J2000."""

@@ -13,7 +13,7 @@ from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar, State, safe_sqrt, wrap
 from gltgjax.uncertainty.covariance import cholesky
 from gltgjax.uncertainty.launch import cartesian
-from gltgjax.uncertainty.launch.cartesian import Point
+from gltgjax.uncertainty.launch.cartesian import Point, closest_approach, miss_matrix, planet_state
 from gltgjax.uncertainty.launch.chain import Chain, chain
 from gltgjax.uncertainty.launch.injection import (
     LONGITUDE,
@@ -24,7 +24,6 @@ from gltgjax.uncertainty.launch.injection import (
     state_of,
     to_inertial,
 )
-from gltgjax.uncertainty.launch.miss import closest_approach, miss_matrix, planet_state
 from gltgjax.uncertainty.launch.transfer import Transfer
 
 TANGENCY_SIGMAS = 5.0

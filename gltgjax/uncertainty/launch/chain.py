@@ -14,10 +14,10 @@ from gltgjax.core.arrays import as_shape
 from gltgjax.core.programs import program
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.core.vectors import Scalar
-from gltgjax.uncertainty.launch import conics, handover
+from gltgjax.uncertainty.launch import stages
 from gltgjax.uncertainty.launch.cartesian import escape_status
-from gltgjax.uncertainty.launch.conics import Stage
 from gltgjax.uncertainty.launch.injection import LONGITUDE, TIME, Injection
+from gltgjax.uncertainty.launch.stages import Stage
 from gltgjax.uncertainty.launch.transfer import Transfer
 
 _SINGULAR = 1e-6  # nearer than this to a singular point of the elements, the product loses its digits
@@ -59,21 +59,21 @@ def chain(transfer: Transfer, injection: ArrayLike, *, spin: ArrayLike, first_or
 
 @program
 def _chain(transfer: Transfer, injection: Injection, spin: Scalar, first_order: bool) -> Chain:
-    elements, m2 = conics.to_elements(injection, transfer.mu_earth)
+    elements, m2 = stages.to_elements(injection, transfer.mu_earth)
     equatorial = Stage(elements, m2.at[:, TIME].add(spin * m2[:, LONGITUDE]))
-    ecliptic = conics.to_ecliptic(elements, transfer.obliquity)
-    crossing, _, _ = conics.to_radius(
+    ecliptic = stages.to_ecliptic(elements, transfer.obliquity)
+    crossing, _, _ = stages.to_radius(
         ecliptic.value, transfer.mu_earth, transfer.sphere_radius, 1.0, injection[TIME]
     )
     handover_time = crossing.value[6]
-    earth = handover.earth_at(transfer, handover_time)
-    transition = handover.to_transition(crossing, earth)
+    earth = stages.earth_at(transfer, handover_time)
+    transition = stages.to_transition(crossing, earth)
     if first_order:
-        helio, _ = handover.to_heliocentric_first_order(transition.value, earth)
+        helio, _ = stages.to_heliocentric_first_order(transition.value, earth)
     else:
-        helio = handover.to_heliocentric(transition.value, earth)
-    orbit = conics.to_elements(helio.value, transfer.mu_sun)
-    arrival, revs, reached = conics.to_radius(
+        helio = stages.to_heliocentric(transition.value, earth)
+    orbit = stages.to_elements(helio.value, transfer.mu_sun)
+    arrival, revs, reached = stages.to_radius(
         orbit.value, transfer.mu_sun, transfer.arrival_radius, transfer.branch, handover_time
     )
 
@@ -92,9 +92,9 @@ def _chain(transfer: Transfer, injection: Injection, spin: Scalar, first_order: 
 
     transition, helio, orbit = _nan_unless(departure == Status.OK, (transition, helio, orbit))
     arrival, revs = _nan_unless(status == Status.OK, (arrival, revs))
-    stages = (equatorial, ecliptic, transition, helio, orbit, arrival)
-    total = functools.reduce(lambda product, stage: stage.matrix @ product, stages[1:], equatorial.matrix)
-    return Chain(*stages, total, revs, status)
+    each = (equatorial, ecliptic, transition, helio, orbit, arrival)
+    total = functools.reduce(lambda product, stage: stage.matrix @ product, each[1:], equatorial.matrix)
+    return Chain(*each, total, revs, status)
 
 
 def _nan_unless(good: Array, tree: tuple) -> tuple:

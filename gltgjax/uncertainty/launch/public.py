@@ -5,8 +5,8 @@
 
 from gltgjax.uncertainty.launch.analysis import Analysis, analyze
 from gltgjax.uncertainty.launch.chain import Chain, chain
-from gltgjax.uncertainty.launch.handover import from_inclination_view, to_inclination_view
 from gltgjax.uncertainty.launch.injection import injection_covariance, to_inertial
+from gltgjax.uncertainty.launch.stages import from_inclination_view, to_inclination_view
 from gltgjax.uncertainty.launch.transfer import Transfer
 
 __all__ = [

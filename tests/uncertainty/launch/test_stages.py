@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gltgjax.uncertainty.launch import conics, handover
+from gltgjax.uncertainty.launch import stages
 from tests.twobody.orbits import quick_jit
 
 RNG_SEED, COUNT = 5, 60
@@ -36,17 +36,17 @@ def earth(t):
         ) * jnp.cos(t) / 100
 
     values, rates = jax.jvp(place, (t,), (1.0,))
-    return handover.Earth(*values, *rates)
+    return stages.Earth(*values, *rates)
 
 
 def to_sphere(x):
-    crossing = conics.to_radius(x, 1.0, 2.0, 1.0, 0.0)[0]
-    return handover.to_transition(crossing, earth(crossing.value[6]))
+    crossing = stages.to_radius(x, 1.0, 2.0, 1.0, 0.0)[0]
+    return stages.to_transition(crossing, earth(crossing.value[6]))
 
 
 def first_order(x):
-    stage, inclination = handover.to_heliocentric_first_order(x, earth(x[6]))
-    return conics.Stage(
+    stage, inclination = stages.to_heliocentric_first_order(x, earth(x[6]))
+    return stages.Stage(
         jnp.append(stage.value, inclination.value), jnp.vstack([stage.matrix, inclination.matrix])
     )
 
@@ -57,14 +57,14 @@ def view(rng):
 
 
 STAGES = {
-    "2 and 6": (lambda x: conics.to_elements(x, 1.0), conditions),
-    "3": (lambda x: conics.to_ecliptic(x, 0.41), elements),
+    "2 and 6": (lambda x: stages.to_elements(x, 1.0), conditions),
+    "3": (lambda x: stages.to_ecliptic(x, 0.41), elements),
     "4": (to_sphere, elements),
-    "5": (lambda x: handover.to_heliocentric(x, earth(x[6])), transition),
+    "5": (lambda x: stages.to_heliocentric(x, earth(x[6])), transition),
     "5 to first order": (first_order, transition),
-    "7, inbound and turns later": (lambda x: conics.to_radius(x, 1.0, 2.0, -1.0, 100.0)[0], elements),
-    "to the inclination view": (lambda x: handover.to_inclination_view(x)[0], conditions),
-    "from the inclination view": (lambda x: handover.from_inclination_view(x, jnp.sign(x[3])), view),
+    "7, inbound and turns later": (lambda x: stages.to_radius(x, 1.0, 2.0, -1.0, 100.0)[0], elements),
+    "to the inclination view": (lambda x: stages.to_inclination_view(x)[0], conditions),
+    "from the inclination view": (lambda x: stages.from_inclination_view(x, jnp.sign(x[3])), view),
 }
 
 
