@@ -1,12 +1,13 @@
 """The bodies that can be named, and physical constants."""
 
 import difflib
+import re
 from dataclasses import dataclass
 
 AU = 149597870.7  # km
 LIGHT_SPEED = 299792458.0  # m/s
 SOLAR_FLUX = 1361.0  # W/m² at 1 au
-STANDARD_GRAVITY = 0.00980665  # km/s²
+STANDARD_GRAVITY = 0.00980665  # km/s²; a specific impulse (s) times this is the exhaust speed
 OBLIQUITY = 0.40909280422232897  # rad; between the equator and the ecliptic of J2000
 DAY = 86400.0  # s
 
@@ -43,13 +44,66 @@ BODIES = {
         Body("Pluto", 9, 975.5, 1188.3),
     )
 }
+SSB, EMB = "Solar System Barycenter", "Earth-Moon Barycenter"
+BARYCENTERS = {SSB: 0, EMB: 3}
+"""The NAIF ids of the centres that are not bodies."""
+
+_IDS = {name: each.naif_id for name, each in BODIES.items()} | BARYCENTERS
+_SPELLINGS = {
+    **{spelling: name for name, number in _IDS.items() for spelling in (name.upper(), str(number))},
+    **{f"{name.upper()} BARYCENTER": name for name, number in _IDS.items() if 0 < number < 10},
+    "SSB": SSB,
+    "EMB": EMB,
+    "EARTH BARYCENTER": EMB,
+    "EARTH MOON BARYCENTER": EMB,
+    "LUNA": "Moon",
+    "199": "Mercury",
+    "299": "Venus",
+}
 
 
-def body(name: str) -> Body:
-    """The body called `name`, in any letter case."""
-    key = name.strip().capitalize()
-    if key not in BODIES:
-        close = difflib.get_close_matches(key, BODIES, n=1)
+def identify(name: str | int) -> str | int:
+    """The one identity of a body or barycentre that is given by name, NAIF id or CCSDS spelling.
+
+    Letter case does not matter: 399, "399" and "EARTH" are all "Earth".
+
+    Returns:
+        A key of `BODIES` or `BARYCENTERS`, or else the NAIF id, which a user's SPK file may hold.
+
+    Raises:
+        ValueError: `name` is neither a known name nor a whole number.
+    """
+    text = name.strip() if isinstance(name, str) else str(int(name))
+    if re.fullmatch(r"-?\d+", text):
+        return _SPELLINGS.get(text, int(text))
+    key = re.sub(r"[-_\s]+", " ", text.upper()).replace("CENTRE", "CENTER")
+    if key not in _SPELLINGS:
+        close = difflib.get_close_matches(text.capitalize(), _IDS, n=1)
         hint = f"did you mean {close[0]!r}?" if close else f"the known ones are {', '.join(BODIES)}"
         raise ValueError(f"unknown body {name!r}; {hint}")
+    return _SPELLINGS[key]
+
+
+def naif_id(name: str | int) -> int:
+    """The NAIF id of anything that `identify` accepts."""
+    key = identify(name)
+    return key if isinstance(key, int) else _IDS[key]
+
+
+def body(name: str | int) -> Body:
+    """The constants of a body, by any spelling that `identify` accepts.
+
+    Raises:
+        ValueError: The body is unknown, or is a barycentre.
+    """
+    key = identify(name)
+    if isinstance(key, int) or key in BARYCENTERS:
+        what = f"NAIF id {key}" if isinstance(key, int) else f"the {key}"
+        raise ValueError(f"{what} has no known mass or radius")
     return BODIES[key]
+
+
+def includes(system: str | int, member: str | int) -> bool:
+    """Whether `member` is `system` itself or, by NAIF's numbering, part of the mass it is the centre of."""
+    outer, inner = naif_id(system), naif_id(member)
+    return outer in (0, inner) or (0 < outer < 10 and inner // 100 == outer)

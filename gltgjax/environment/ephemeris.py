@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.vectors import State, Vector
-from gltgjax.environment.bodies import body
+from gltgjax.environment.bodies import BODIES, EMB, identify, includes, naif_id
 from gltgjax.environment.spk import Series, read_series
 
 T = TypeVar("T")
@@ -40,23 +40,29 @@ class Ephemeris(eqx.Module):
         center: str | int = "Earth",
         path: str | os.PathLike[str] | None = None,
     ) -> "Ephemeris":
-        """Load `bodies` (names or NAIF ids) and `center` for the times from `start` to `end`.
+        """Load `bodies` and `center` for the times from `start` to `end`.
 
-        `path` is an SPK file of Chebyshev series to use in place of DE440. A body or a time that
-        the file does not hold raises `ValueError`.
+        Args:
+            bodies: Names, NAIF ids or CCSDS spellings, of bodies or barycentres.
+            path: An SPK file of Chebyshev series to use in place of DE440.
+
+        Returns:
+            The ephemeris about `center`. Its `bodies` has each once, by name if it has one.
+
+        Raises:
+            ValueError: The file is damaged, or does not hold a body or a time.
         """
         if not (math.isfinite(start) and math.isfinite(end)):
             raise ValueError(f"the ephemeris span must be finite, not {start} to {end}")
-        names = tuple(dict.fromkeys(_canonical(name) for name in [*bodies, center]))
-        ids = [body(name).naif_id if isinstance(name, str) else name for name in names]
-        series = read_series(path, ids, *sorted((float(start), float(end))))
-        return cls(series, jnp.asarray(names.index(_canonical(center))), names)
+        names = tuple(dict.fromkeys(identify(name) for name in [*bodies, center]))
+        series = read_series(path, [naif_id(name) for name in names], *sorted((float(start), float(end))))
+        return cls(series, jnp.asarray(names.index(identify(center))), names)
 
     def index(self, name: str | int) -> int:
         """The row of a body in `positions`."""
-        if _canonical(name) not in self.bodies:
+        if identify(name) not in self.bodies:
             raise ValueError(f"{name} is not among the bodies loaded into this ephemeris: {self.bodies}")
-        return self.bodies.index(_canonical(name))
+        return self.bodies.index(identify(name))
 
     def about(self, center: str | int) -> "Ephemeris":
         """The same ephemeris about another of its bodies."""
@@ -64,11 +70,10 @@ class Ephemeris(eqx.Module):
 
     def positions(self, epoch: ArrayLike, dt: ArrayLike = 0.0) -> Float[Array, "bodies 3"]:
         """The positions of all the bodies (km)."""
-        series = jax.lax.stop_gradient(self.series)
+        chains = jax.lax.stop_gradient(self.series.chains)
+        vectors = self.series.evaluate(as_shape(epoch, (), "epoch"), as_shape(dt, (), "dt"))
         # Links that a body shares with the centre cancel exactly here, so the Moon keeps its digits.
-        links = series.chains - series.chains[self.center]
-        vectors = series.evaluate(as_shape(epoch, (), "epoch"), as_shape(dt, (), "dt"))
-        return links @ vectors
+        return (chains - chains[self.center]) @ vectors
 
     def states(self, epoch: ArrayLike, dt: ArrayLike = 0.0) -> Float[Array, "bodies 6"]:
         """The positions and velocities of all the bodies (km, km/s)."""
@@ -82,6 +87,27 @@ class Ephemeris(eqx.Module):
     def state(self, name: str | int, epoch: ArrayLike, dt: ArrayLike = 0.0) -> State:
         """The position and velocity of one body (km, km/s)."""
         return self.states(epoch, dt)[self.index(name)]
+
+    def pulls_center(self, rows: Sequence[int]) -> Bool[Array, " rows"]:
+        """Whether the gravity of the body in each of `rows` accelerates the centre.
+
+        It does not if the body is the centre, is part of the system whose barycentre that is, or is the
+        system of the planet at the centre.
+        """
+        ids = [naif_id(name) for name in self.bodies]
+        within = [[includes(center, ids[i]) or center == 100 * ids[i] + 99 for i in rows] for center in ids]
+        return ~jnp.array(within)[self.center]
+
+    def center_masses(self, positions: Array) -> list[tuple[float, Array]]:
+        """The shares of the centre's mass, each with its row of `positions` (or of states).
+
+        Other bodies accelerate the Earth-Moon barycentre by pulling on the Earth and on the Moon, if
+        both are loaded. Any other centre is one point, at the origin.
+        """
+        if not {EMB, "Earth", "Moon"} <= set(self.bodies):
+            return [(1.0, jnp.zeros_like(positions[0]))]
+        apart, total = self.center == self.index(EMB), BODIES["Earth"].mu + BODIES["Moon"].mu
+        return [(BODIES[name].mu / total, apart * positions[self.index(name)]) for name in ("Earth", "Moon")]
 
 
 def ephemerides_in(tree: Any) -> list[Ephemeris]:
@@ -100,7 +126,3 @@ def recentered(tree: T, center: Int[Array, ""]) -> T:
 
 def _is_ephemeris(node: Any) -> bool:
     return isinstance(node, Ephemeris)
-
-
-def _canonical(name: str | int) -> str | int:
-    return body(name).name if isinstance(name, str) else int(name)

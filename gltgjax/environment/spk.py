@@ -1,17 +1,22 @@
 """Reading a span of an SPK file's Chebyshev series into arrays, and evaluating them."""
 
+import dataclasses
 import itertools
 import os
 import struct
+import zlib
 from collections.abc import Sequence
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from gltgjax.core.autodiff import Frozen
 from gltgjax.environment.bodies import DAY
+
+T = TypeVar("T")
 
 _J2000_FRAME = 1
 _SMALLEST_TABLE = 1024
@@ -24,7 +29,8 @@ class Series(Frozen):
     `chains[b, s]` is 1 where segment s lies on the way from the root of the file's tree to body b.
     The records of all segments stand in one table, which is padded to a power of four so that
     other dates give the same shapes and so the same compiled code. The `coefficients` are those of
-    the powers of a time that runs from -1 to 1 over a record.
+    the powers of a time that runs from -1 to 1 over a record. `checksum` tells two series apart
+    under `jit`.
     """
 
     coefficients: Float[Array, "rows degree 3"]
@@ -35,9 +41,12 @@ class Series(Frozen):
     used: Float[Array, "2 segments"]
     chains: Float[Array, "bodies segments"]
     span: Float[Array, "2"]
+    checksum: Int[Array, ""]
 
+    @jax.jit
     def evaluate(self, epoch: ArrayLike, dt: ArrayLike) -> Float[Array, "segments 3"]:
         """Every segment's vector at `epoch + dt`: zero where another takes over, NaN outside the span."""
+        self = jax.lax.stop_gradient(self)
         since = epoch - self.start
         index = jnp.clip(jnp.floor((since + dt) / self.interval), 0, self.rows - 1)
         # Subtracting the record's start before adding dt keeps the digits of dt.
@@ -51,6 +60,35 @@ class Series(Frozen):
         weight = jnp.where((t >= self.span[0]) & (t <= self.span[1]), 1.0, jnp.nan)
         weight = weight * ((t >= self.used[0]) & (t < self.used[1]))
         return weight[:, None] * c[:, 0]
+
+
+def repeated_series(tree: Any) -> tuple[int, ...]:
+    """For each `Series` in a pytree, the number of the first that is the same one."""
+    keys = [id(node.checksum) for node in jax.tree.leaves(tree, is_leaf=_is_series) if _is_series(node)]
+    return tuple(keys.index(key) for key in keys)
+
+
+def share_series(tree: T, repeats: tuple[int, ...]) -> T:
+    """`tree` with one `Series` for those that `repeated_series` found the same before it was traced.
+
+    Passing through `jit` gives each its own arguments; with the same ones, the compiler merges their
+    evaluations. If one has since been replaced by other numbers, they all give NaN.
+    """
+    nodes, structure = jax.tree.flatten(tree, is_leaf=_is_series)
+    places = [i for i, node in enumerate(nodes) if _is_series(node)]
+    for first in set(repeats) if len(places) == len(repeats) else ():
+        group = [place for place, repeat in zip(places, repeats, strict=True) if repeat == first]
+        shared = nodes[group[0]]
+        others = [nodes[i].checksum for i in group if nodes[i].checksum is not shared.checksum]
+        if others and isinstance(shared.checksum, jax.core.Tracer):
+            same = jnp.all(jnp.stack(others) == shared.checksum)
+            shared = dataclasses.replace(shared, span=jnp.where(same, shared.span, jnp.nan))
+            nodes = [shared if i in group else node for i, node in enumerate(nodes)]
+    return jax.tree.unflatten(structure, nodes)
+
+
+def _is_series(node: Any) -> bool:
+    return isinstance(node, Series)
 
 
 def read_series(path: str | os.PathLike[str] | None, ids: Sequence[int], start: float, end: float) -> Series:
@@ -126,7 +164,8 @@ def _series(segments: Sequence[Any], ids: Sequence[int], start: float, end: floa
     table = _in_powers(table)
     span = np.array([max(low for low, _ in valid), min(high for _, high in valid)])
     arrays = (table, first_row, rows, np.array(starts), np.array(intervals), np.array(used).T, chains, span)
-    return Series(*map(jnp.asarray, arrays))
+    checksum = zlib.crc32(b"".join(array.tobytes() for array in arrays))
+    return Series(*map(jnp.asarray, (*arrays, checksum)))
 
 
 def _in_powers(table: np.ndarray) -> np.ndarray:

@@ -53,7 +53,7 @@ class Atmosphere(eqx.Module):
         self,
         table: Any = None,
         *,
-        body: str = "Earth",
+        body: str | int = "Earth",
         scale: ArrayLike = 1.0,
         radius: ArrayLike | None = None,
         flattening: ArrayLike | None = None,

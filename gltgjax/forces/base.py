@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.vectors import State, Vector
+from gltgjax.environment.spk import repeated_series, share_series
 
 
 class Force(eqx.Module):
@@ -21,6 +22,15 @@ class Force(eqx.Module):
 
     rough: ClassVar[bool] = False
     """True for a small force with kinks at the zeros of `switches`; a batch integrates it apart."""
+
+    at_origin: ClassVar[bool] = False
+    """True for a force that takes its body to be at the origin, and so cannot change centre by itself."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass that redefines one of the pair does not inherit a shortcut that would bypass it."""
+        super().__init_subclass__(**options)
+        if vars(cls).keys() & {"acceleration", "partials"} and "acceleration_and_partials" not in vars(cls):
+            cls.acceleration_and_partials = Force.acceleration_and_partials  # type: ignore[method-assign]
 
     def scene(self, epoch: Array, dt: Array) -> Any:
         """The part of the model that depends on the time `epoch + dt` alone; by default that time.
@@ -38,6 +48,10 @@ class Force(eqx.Module):
     def partials(self, scene: Any, x: State) -> Float[Array, "3 6"]:
         """The derivative of the acceleration with respect to `x`, for the variational equations."""
         return jax.jacfwd(self.acceleration, 1)(scene, x)
+
+    def acceleration_and_partials(self, scene: Any, x: State) -> tuple[Vector, Float[Array, "3 6"]]:
+        """Both at once. Define it where they share work that the compiler cannot merge, such as a branch."""
+        return self.acceleration(scene, x), self.partials(scene, x)
 
     def switches(self, scene: Any, x: State) -> Float[Array, " switches"]:
         """Smooth functions that change sign wherever the acceleration is not smooth."""
@@ -60,24 +74,35 @@ class Force(eqx.Module):
         return other._added_to(self)
 
     def _added_to(self, other: "Force") -> "Force":
-        return Sum(other.terms() + self.terms())
+        return Sum(other._summands() + self._summands())
+
+    def _summands(self) -> tuple["Force", ...]:
+        return self.terms()
 
 
 class Sum(Force):
-    """Several forces at once. `force[i]` is the i-th that was added."""
+    """Several forces at once. `force[i]` is the i-th that was added.
+
+    Parts that were given the same `Ephemeris` evaluate it once between them.
+    """
 
     parts: tuple[Force, ...]
+    repeats: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, parts: tuple[Force, ...]) -> None:
+        self.parts, self.repeats = parts, repeated_series(parts)
 
     def scene(self, epoch: Array, dt: Array) -> tuple[Any, ...]:
-        return tuple(part.scene(epoch, dt) for part in self.parts)
+        return tuple(part.scene(epoch, dt) for part in self._summands())
 
     def acceleration(self, scene: tuple[Any, ...], x: State) -> Vector:
-        first, *rest = self._each("acceleration", scene, x)
-        return sum(rest, first)
+        return _total(*self._each("acceleration", scene, x))
 
     def partials(self, scene: tuple[Any, ...], x: State) -> Float[Array, "3 6"]:
-        first, *rest = self._each("partials", scene, x)
-        return sum(rest, first)
+        return _total(*self._each("partials", scene, x))
+
+    def acceleration_and_partials(self, scene: tuple[Any, ...], x: State) -> tuple[Array, Array]:
+        return jax.tree.map(_total, *self._each("acceleration_and_partials", scene, x))
 
     def switches(self, scene: tuple[Any, ...], x: State) -> Float[Array, " switches"]:
         return jnp.concatenate(self._each("switches", scene, x))
@@ -91,5 +116,12 @@ class Sum(Force):
     def __getitem__(self, index: int) -> Force:
         return self.parts[index]
 
+    def _summands(self) -> tuple[Force, ...]:
+        return share_series(self.parts, self.repeats)
+
     def _each(self, method: str, scene: tuple[Any, ...], x: State) -> list[Array]:
         return [getattr(part, method)(own, x) for part, own in zip(self.parts, scene, strict=True)]
+
+
+def _total(first: Array, *rest: Array) -> Array:
+    return sum(rest, first)

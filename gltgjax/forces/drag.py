@@ -26,6 +26,8 @@ class Drag(Force):
     origin; about another centre, wrap the force in `AboutBody(..., pulls_center=False)`.
     """
 
+    at_origin: ClassVar[bool] = True
+
     atmosphere: Atmosphere
     mass: Scalar
     area: Scalar
@@ -57,6 +59,7 @@ class PlateDrag(Force):
     """
 
     rough: ClassVar[bool] = True
+    at_origin: ClassVar[bool] = True
 
     ephemeris: Ephemeris
     spacecraft: Spacecraft

@@ -1,6 +1,6 @@
 """The gravity of the central body: a point mass and zonal harmonics."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -16,6 +16,8 @@ class ZonalGravity(Force):
     `j` lists J2, J3, ... and may be empty. `pole` is the body's axis, fixed in inertial space and
     +z unless given. There are no tesseral terms, and the pole does not precess.
     """
+
+    at_origin: ClassVar[bool] = True
 
     mu: Scalar
     radius: Scalar

@@ -5,13 +5,14 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from gltgjax.core.arrays import as_float
 from gltgjax.core.vectors import State, Vector
 from gltgjax.environment.ephemeris import ephemerides_in, recentered
 from gltgjax.forces.base import Force
-from gltgjax.forces.gravity import ZonalGravity
+from gltgjax.forces.checks import known
 
 
 class Legs(Force):
@@ -19,16 +20,22 @@ class Legs(Force):
 
     Times are TDB seconds past J2000, in increasing order. Every state that goes into or comes out
     of a flight is about the centre of its time; at a change that is the new one.
+
+    Raises:
+        ValueError: A term sits at the origin, as zonal gravity and drag do until `AboutBody` wraps
+            them; the terms' ephemerides list different bodies; or the times are out of order.
     """
 
     force: Force
     times: Float[Array, " changes"]
     centers: Int[Array, " legs"]
 
-    def __init__(self, force: Force, changes: Sequence[tuple[ArrayLike, str]]) -> None:
+    def __init__(self, force: Force, changes: Sequence[tuple[ArrayLike, str | int]]) -> None:
         self.force = _movable(force)
         ephemeris = ephemerides_in(force)[0]
         self.times = as_float([time for time, _ in changes])
+        if (times := known(self.times)) is not None and not np.all(times[1:] >= times[:-1]):
+            raise ValueError(f"the times of the changes must be in increasing order, not {times.tolist()}")
         self.centers = jnp.asarray([ephemeris.center, *(ephemeris.index(name) for _, name in changes)])
 
     def scene(self, epoch: Array, dt: Array) -> Any:
@@ -53,15 +60,20 @@ class Legs(Force):
         return self._added_to(other, last=True)
 
     def _added_to(self, other: Force, last: bool = False) -> Force:
-        if isinstance(other, Legs):
-            raise ValueError("only one of the forces in a sum may have Legs")
+        other = _without_legs(other)
         total = self.force + other if last else other + self.force
         return eqx.tree_at(lambda legs: legs.force, self, _movable(total))
 
 
+def _without_legs(force: Force) -> Force:
+    if isinstance(force, Legs):
+        raise ValueError("only one of the forces in a sum may have Legs, and Legs cannot hold Legs")
+    return force
+
+
 def _movable(force: Force) -> Force:
-    for term in force.terms():
-        if isinstance(term, ZonalGravity):
+    for term in _without_legs(force).terms():
+        if term.at_origin:
             raise ValueError(
                 f"{type(term).__name__} sits at the origin; wrap it in AboutBody to change centre"
             )
@@ -92,7 +104,7 @@ def center_shift(force: Force, old: ArrayLike, new: ArrayLike, epoch: ArrayLike,
     return ephemerides_in(on_leg(force, new))[0].states(epoch, dt)[force.centers[old]]
 
 
-def body_state(force: Force, name: str | None, epoch: ArrayLike, dt: ArrayLike) -> State:
+def body_state(force: Force, name: str | int | None, epoch: ArrayLike, dt: ArrayLike) -> State:
     """The state of a body about the centre in force at `epoch + dt`. No name means that centre."""
     if name is None:
         return jnp.zeros(6)

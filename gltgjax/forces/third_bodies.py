@@ -1,15 +1,17 @@
 """The gravity of bodies other than the centre of integration."""
 
+import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from gltgjax.core.arrays import as_float
 from gltgjax.core.vectors import State, Vector, dot
-from gltgjax.environment.bodies import body
+from gltgjax.environment.bodies import BODIES, body, includes
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.base import Force
 
@@ -19,8 +21,12 @@ Scene = tuple[Float[Array, "3 bodies"], Float[Array, "3 bodies"]]
 class ThirdBodies(Force):
     """Point masses at their geometric positions, with the direct and the indirect term.
 
-    `bodies` lists names, or maps names or NAIF ids to μ (km³/s²). One of them may be the
-    ephemeris's centre, which then gives its direct term alone: one model serves all legs of a flight.
+    `bodies` lists names or NAIF ids, or maps them to μ (km³/s²). One of them may be the ephemeris's
+    centre, which then gives its direct term alone: one model serves all legs of a flight. So do
+    the members of a system about its barycentre, and all bodies about that of the solar system.
+
+    Raises:
+        ValueError: A body is not in the ephemeris, is counted twice, or is listed but has no known μ.
     """
 
     ephemeris: Ephemeris
@@ -28,20 +34,25 @@ class ThirdBodies(Force):
     radius: Float[Array, " bodies"]
     rows: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, ephemeris: Ephemeris, bodies: Sequence[str] | Mapping[Any, Any]) -> None:
+    def __init__(self, ephemeris: Ephemeris, bodies: Sequence[str | int] | Mapping[Any, Any]) -> None:
         self.ephemeris = ephemeris
         self.rows = tuple(ephemeris.index(name) for name in bodies)
-        if not self.rows or len(set(self.rows)) < len(self.rows):
+        if not self.rows or any(includes(*pair) for pair in itertools.permutations(bodies, 2)):
             raise ValueError(f"bodies must name at least one body, and each only once, not {list(bodies)}")
         self.mu = as_float([bodies[b] if isinstance(bodies, Mapping) else body(b).mu for b in bodies])
-        self.radius = as_float([body(name).radius if isinstance(name, str) else 0.0 for name in bodies])
+        names = [ephemeris.bodies[row] for row in self.rows]
+        self.radius = as_float([body(name).radius if name in BODIES else 0.0 for name in names])
 
     def scene(self, epoch: Array, dt: Array) -> Scene:
         """Each body's position, and the centre's acceleration towards it for a unit μ."""
-        rows = jnp.array(self.rows)
-        positions = self.ephemeris.positions(epoch, dt)[rows].T
-        square = jnp.where(rows == self.ephemeris.center, 1.0, dot(positions, positions))
-        return positions, positions / (square * jnp.sqrt(square))
+        everyone = self.ephemeris.positions(epoch, dt)
+        positions, pulls = everyone[np.array(self.rows)].T, self.ephemeris.pulls_center(self.rows)
+        indirect = jnp.zeros_like(positions)
+        for share, place in self.ephemeris.center_masses(everyone):
+            offsets = positions - place[:, None]
+            square = jnp.where(pulls, dot(offsets, offsets), 1.0)
+            indirect += offsets * (jnp.where(pulls, share, 0.0) / (square * jnp.sqrt(square)))
+        return positions, indirect
 
     def acceleration(self, scene: Scene, x: State) -> Vector:
         positions, indirect = scene
@@ -53,11 +64,15 @@ class ThirdBodies(Force):
         return total
 
     def partials(self, scene: Scene, x: State) -> Float[Array, "3 6"]:
+        return ThirdBodies.acceleration_and_partials(self, scene, x)[1]
+
+    def acceleration_and_partials(self, scene: Scene, x: State) -> tuple[Vector, Float[Array, "3 6"]]:
         offsets = scene[0] - x[:3, None]
         square = dot(offsets, offsets)
         pull = self.mu / (square * jnp.sqrt(square))
         tides = 3 * pull / square * offsets[:, None] * offsets[None] - pull * jnp.eye(3)[:, :, None]
-        return jnp.pad(jnp.sum(tides, axis=2), ((0, 0), (0, 3)))
+        total = jnp.sum(pull * offsets - self.mu * scene[1], axis=1)
+        return total, jnp.pad(jnp.sum(tides, axis=2), ((0, 0), (0, 3)))
 
     def heights(self, scene: Scene, x: State) -> Float[Array, " bodies"]:
         return jnp.sqrt(_square_distance(scene[0], x)) - self.radius
@@ -68,11 +83,19 @@ def _square_distance(a: Array, b: Array | Sequence[Array]) -> Array:
     return (a[0] - b[0]) ** 2 + (a[1] - b[1]) ** 2 + (a[2] - b[2]) ** 2
 
 
+class BodyScene(NamedTuple):
+    """A force's own scene, its body's state, and the centre's masses as (share, state about the body)."""
+
+    own: Any
+    origin: State
+    center: list[tuple[Array, State]]
+
+
 class AboutBody(Force):
     """A force written about its own body, such as zonal gravity or drag, used about any centre.
 
     With `pulls_center`, as suits gravity, the same force acts on the centre of integration while
-    that is another body, and is subtracted.
+    that is another body, or the barycentre of other bodies, and is subtracted.
     """
 
     force: Force
@@ -80,7 +103,9 @@ class AboutBody(Force):
     row: int = eqx.field(static=True)
     pulls_center: bool = eqx.field(static=True)
 
-    def __init__(self, force: Force, ephemeris: Ephemeris, name: str, *, pulls_center: bool = True) -> None:
+    def __init__(
+        self, force: Force, ephemeris: Ephemeris, name: str | int, *, pulls_center: bool = True
+    ) -> None:
         self.force, self.ephemeris, self.pulls_center = force, ephemeris, pulls_center
         self.row = ephemeris.index(name)
 
@@ -88,23 +113,24 @@ class AboutBody(Force):
     def rough(self) -> bool:  # type: ignore[override]
         return any(term.rough for term in self.force.terms())
 
-    def scene(self, epoch: Array, dt: Array) -> tuple[Any, State, Array]:
-        """The force's own scene, the body's state, and 1 if the centre is another body."""
-        away = (self.ephemeris.center != self.row).astype(float)
-        return self.force.scene(epoch, dt), self.ephemeris.states(epoch, dt)[self.row], away
+    def scene(self, epoch: Array, dt: Array) -> BodyScene:
+        states = self.ephemeris.states(epoch, dt)
+        origin, pulls = states[self.row], self.ephemeris.pulls_center([self.row])[0]
+        masses = self.ephemeris.center_masses(states) if self.pulls_center else []
+        center = [(share * pulls.astype(float), jnp.where(pulls, at - origin, 1e9)) for share, at in masses]
+        return BodyScene(self.force.scene(epoch, dt), origin, center)
 
-    def acceleration(self, scene: tuple[Any, State, Array], x: State) -> Vector:
-        own, origin, away = scene
-        direct = self.force.acceleration(own, x - origin)
-        if not self.pulls_center:
-            return direct
-        return direct - away * self.force.acceleration(own, jnp.where(away > 0.5, -origin, 1e9))
+    def acceleration(self, scene: BodyScene, x: State) -> Vector:
+        total = self.force.acceleration(scene.own, x - scene.origin)
+        for share, state in scene.center:
+            total -= share * self.force.acceleration(scene.own, state)
+        return total
 
-    def partials(self, scene: tuple[Any, State, Array], x: State) -> Float[Array, "3 6"]:
-        return self.force.partials(scene[0], x - scene[1])
+    def partials(self, scene: BodyScene, x: State) -> Float[Array, "3 6"]:
+        return self.force.partials(scene.own, x - scene.origin)
 
-    def switches(self, scene: tuple[Any, State, Array], x: State) -> Float[Array, " switches"]:
-        return self.force.switches(scene[0], x - scene[1])
+    def switches(self, scene: BodyScene, x: State) -> Float[Array, " switches"]:
+        return self.force.switches(scene.own, x - scene.origin)
 
-    def heights(self, scene: tuple[Any, State, Array], x: State) -> Float[Array, " bodies"]:
-        return self.force.heights(scene[0], x - scene[1])
+    def heights(self, scene: BodyScene, x: State) -> Float[Array, " bodies"]:
+        return self.force.heights(scene.own, x - scene.origin)

@@ -6,11 +6,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_shape
 from gltgjax.core.vectors import Scalar, State, Vector, direction
+from gltgjax.environment.bodies import STANDARD_GRAVITY
 from gltgjax.forces.base import Force
 from gltgjax.forces.checks import not_negative, positive
-
-STANDARD_GRAVITY = 9.80665
-"""In m/s²: a specific impulse (s) times this is the exhaust speed."""
 
 
 class Thrust(Force):
@@ -67,12 +65,13 @@ class Thrust(Force):
 
     def push(self, elapsed: Scalar) -> Vector:
         """The acceleration (km/s²) after `elapsed` seconds of burning."""
-        return _push(self.alpha, self.beta, self.thrust_n, self.mass, elapsed / (STANDARD_GRAVITY * self.isp))
+        spent = elapsed * mass_flow(1.0, self.isp)
+        return _push(self.alpha, self.beta, self.thrust_n, self.mass, spent)
 
 
-def mass_flow(thrust_n: Array, isp: Array) -> Array:
+def mass_flow(thrust_n: Array | float, isp: Array) -> Array:
     """In kg/s."""
-    return thrust_n / (STANDARD_GRAVITY * isp)
+    return thrust_n / (1e3 * STANDARD_GRAVITY * isp)
 
 
 def thrust_axes(alpha: Scalar, beta: Scalar) -> Float[Array, "3 3"]:

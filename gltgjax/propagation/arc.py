@@ -1,71 +1,86 @@
-"""One adaptive diffrax solve about one centre: the motion and its variational equations."""
+"""The motion and its variational equations about one centre, integrated by diffrax's Dopri8.
+
+The solver is stepped by a loop of our own, since `diffeqsolve` does not show a step-size controller the
+stages. With them the switching functions need no copy of the force, which halves what is compiled.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from equinox.internal import unvmap_any
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from gltgjax.core.autodiff import detach
+from gltgjax.core.autodiff import detach, tangent_of
 from gltgjax.core.status import Status, first_failure
-from gltgjax.core.vectors import Scalar, State, norm
+from gltgjax.core.vectors import Scalar, State, dot, norm
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import body_state, on_leg
-from gltgjax.propagation.controller import EdgeController, Watch, first_memory
+from gltgjax.propagation import controller
 from gltgjax.propagation.events import Event
 
 Columns = Float[Array, "6 columns"]
 """The state, then Φ if it is wanted, then the sensitivity to each chosen parameter."""
 
+_SOLVER = diffrax.Dopri8(scan_kind="lax")
 _LOCAL_SHARE = 0.25  # of `tol`, allowed to one step; makes `tol` about the error over distance in a day
 _TIGHTEST = 1e-16
+_ROUNDING = 1e-15  # the relative error of a time or a state that a caller has been given and passes back
+_SWITCH_NOISE = 1e-12  # a switch that stays below this has no zeros worth stopping for
+_HEIGHT_NOISE = 1e-6  # km; a start this near a surface is on it
+_NEWTON_STEPS = 6  # two would do, but for a zero that is close to another
+_RUNNING = -1
 
 
-class Motion(eqx.Module):
-    """The equations of one leg, in seconds after `epoch`."""
+class Dynamics(eqx.Module):
+    """The equations of motion on one leg, in seconds after `epoch`, and where a flight stops."""
 
     force: Force
     leg: Int[Array, ""]
     epoch: Scalar
     until: Event | None
+    stop_at_surface: Bool[Array, ""]
     wrt: Callable[[Any], Any] | None = eqx.field(static=True)
 
     def rate(self, t: Scalar, y: Columns) -> Columns:
         """x′ = (v, a), Φ′ = FΦ and Γx′ = FΓx + G."""
         force, x = on_leg(self.force, self.leg), y[:, 0]
         scene = force.scene(self.epoch, t)
-        pushes = force.acceleration(scene, x)[:, None]
-        if y.shape[1] > 1:
-            linear = force.partials(scene, x) @ y[:, 1:]
-            if self.wrt is not None:
-                g = self._parameter_partials(self.wrt, t, x)
-                linear += jnp.pad(g, ((0, 0), (linear.shape[1] - g.shape[1], 0)))
-            pushes = jnp.concatenate([pushes, linear], axis=1)
-        return jnp.concatenate([y[3:], pushes])
+        if y.shape[1] == 1:
+            return jnp.concatenate([y[3:], force.acceleration(scene, x)[:, None]])
+        acceleration, partials = force.acceleration_and_partials(scene, x)
+        # FΦ by component: `@` is a library call, and slower.
+        linear = dot(partials.T[:3, :, None], y[:3, None, 1:]) + dot(partials.T[3:, :, None], y[3:, None, 1:])
+        if self.wrt is not None:
+            g = self._parameter_partials(self.wrt, t, x)
+            linear += jnp.pad(g, ((0, 0), (linear.shape[1] - g.shape[1], 0)))
+        return jnp.concatenate([y[3:], jnp.concatenate([acceleration[:, None], linear], axis=1)])
 
     def event(self, t: Scalar, x: State) -> Scalar:
         assert self.until is not None
         origin = body_state(on_leg(self.force, self.leg), self.until.body, self.epoch, t)
         return jnp.reshape(self.until.function(self.epoch + t, x - origin), ())
 
-    def watch(self, t: Scalar, x: State, speed: Scalar) -> Watch:
-        """The event, the switches and the heights, with their rates if time runs at `speed`."""
+    def switching_functions(self, t: Scalar, x: State) -> tuple[tuple[Array, Array, Array], Array]:
+        """The event if any, the force's switches and its heights; and whether its tables hold `t`."""
         force = on_leg(self.force, self.leg)
-
-        def functions(t: Scalar, x: State) -> tuple[Array, Array]:
-            scene = force.scene(self.epoch, t)
-            event = [] if self.until is None else [self.event(t, x)[None]]
-            return jnp.concatenate([*event, force.switches(scene, x)]), force.heights(scene, x)
-
         scene = force.scene(self.epoch, t)
-        rate = jnp.concatenate([x[3:], force.acceleration(scene, x)])
-        values, rates = jax.jvp(functions, (t, x), (speed, speed * rate))
+        event = jnp.zeros(0) if self.until is None else self.event(t, x)[None]
         in_tables = jnp.all(jnp.isfinite(ravel_pytree(scene)[0]))
-        return Watch(jnp.stack([values[0], rates[0]]), jnp.stack([values[1], rates[1]]), in_tables)
+        return (event, force.switches(scene, x), force.heights(scene, x)), in_tables
+
+    def event_noise(self, t: Scalar, x: State) -> Scalar:
+        """How much the event's value changes with the rounding of the date and of the state."""
+        by_time, by_state = jax.jacfwd(self.event, (0, 1))(t, x)
+        date = jnp.abs(self.epoch) + jnp.abs(t)
+        in_state = norm(by_state[:3]) * norm(x[:3]) + norm(by_state[3:]) * norm(x[3:])
+        return _ROUNDING * (date * jnp.abs(by_time) + in_state)
 
     def _parameter_partials(self, wrt: Callable[[Any], Any], t: Scalar, x: State) -> Array:
         parameters, unravel = ravel_pytree(wrt(self.force))
@@ -77,100 +92,173 @@ class Motion(eqx.Module):
         return jax.jacfwd(acceleration)(parameters)
 
 
-# diffrax traces the equations several times in one solve; under jit they are traced once.
-_rate = eqx.filter_jit(Motion.rate)
-_watch = eqx.filter_jit(Motion.watch)
+# Under jit these are traced once for all their uses, in every program that has the same force.
+_rate = eqx.filter_jit(Dynamics.rate)
+_switching_functions = eqx.filter_jit(Dynamics.switching_functions)
 
 
-class Arc(NamedTuple):
-    """Where a solve ended. `status` is EVENT_NOT_FOUND if it merely reached the end of its time."""
+class Solution(NamedTuple):
+    """How far a flight has come: see `Coast`. `status` is EVENT_NOT_FOUND if it merely ran out of time."""
 
     y: Columns
     time: Scalar
     status: Int[Array, ""]
     lowest: Scalar
     steps: Int[Array, ""]
-    nodes: Float[Array, "steps 7"] | None
+    nodes: Float[Array, "nodes 7"] | None
 
 
-def fly_arc(
-    motion: Motion, y0: Columns, start: Scalar, end: Scalar, tol: Scalar, max_steps: int, record: bool
-) -> Arc:
-    """Integrate from `start` to `end` or to the event; `record` keeps (time, state) after each step.
+class _LoopState(NamedTuple):
+    """What one attempt at a step hands to the next. Steps are measured in s, which runs from 0 to 1.
+
+    Attributes:
+        step: The length to try next; `allowed` is what the tolerance alone would allow.
+        signs: The side of zero on which each switching function is.
+        impact: The value and the derivative by s of a height that has just passed zero; else zeros.
+        cause: The status to report if the steps shrink to nothing.
+    """
+
+    flight: Solution
+    s: Scalar
+    solver_state: Any
+    step: Scalar
+    allowed: Scalar
+    signs: Float[Array, " functions"]
+    impact: Float[Array, "2 functions"]
+    tries: Int[Array, ""]
+    cause: Int[Array, ""]
+
+
+def integrate(dynamics: Dynamics, past: Solution, end: Scalar, tol: Scalar, max_steps: int) -> Solution:
+    """Go on from `past` to the time `end`, the event or a surface, in at most `max_steps` attempts.
 
     The solve runs over s from 0 to 1. One program then serves both directions, and derivatives
     with respect to the two times are right even where they coincide.
     """
-    span = end - start
-    fixed, fixed_start, fixed_span, x0 = detach((motion, start, span, y0[:, 0]))
+    start, span = past.time, end - past.time
+    term: Any = diffrax.ODETerm(lambda s, y, _: span * _rate(dynamics, start + s * span, y))
+    fixed, fixed_start, fixed_span, x0 = detach((dynamics, start, span, past.y[:, 0]))
+    tolerance = jnp.maximum(_LOCAL_SHARE * detach(tol), _TIGHTEST)
 
-    def watch(s: Scalar, x: State) -> Watch:
-        return _watch(fixed, fixed_start + s * fixed_span, x, fixed_span)
+    def with_slopes(step: Scalar, s: Scalar, x: State, change: State) -> tuple[Array, Array, Array]:
+        at, along = (fixed_start + s * fixed_span, x), (step * fixed_span, change)
+        values, slopes, in_tables = jax.jvp(partial(_switching_functions, fixed), at, along, has_aux=True)
+        return jnp.concatenate(values), jnp.concatenate(slopes), in_tables
+
+    events, switches, heights = map(len, _switching_functions(fixed, fixed_start, x0)[0])  # only their number
+    is_height = np.arange(events + switches + heights) >= events + switches
+    floor = jnp.where(is_height & ~fixed.stop_at_surface, jnp.inf, _SWITCH_NOISE)
+    noise, direction = jnp.where(is_height, _HEIGHT_NOISE, _SWITCH_NOISE), jnp.zeros(())
+    if fixed.until is not None:
+        floor, noise = jnp.append(0.0, floor[1:]), jnp.append(fixed.event_noise(fixed_start, x0), noise[1:])
+        direction = jnp.sign(fixed_span) * fixed.until.direction
+
+    def attempt(old: _LoopState) -> _LoopState:
+        s, flight = jnp.minimum(old.s + old.step, 1.0), old.flight
+        step, running = s - old.s, flight.status == _RUNNING
+        y, error, dense, solver_state, _ = _SOLVER.step(
+            term, old.s, s, flight.y, None, old.solver_state, False
+        )
+        stages: Any = dense["k"]  # the first and the last are the step times the rates at its ends
+        states, changes = detach((jnp.stack([flight.y, y])[..., 0], stages[:: len(stages) - 1, :, 0]))
+        ratio = controller.error_ratio(states, detach(error[:, 0]), tolerance)
+        allowed = controller.allowed_step(step, ratio, old.allowed)
+
+        values, slopes, in_tables = jax.vmap(partial(with_slopes, step))(
+            jnp.stack([old.s, s]), states, changes
+        )
+        margin = controller.OVERSHOOT * old.allowed / step
+        zeros = controller.find_zeros(controller.Cubic(values, slopes), old.signs, noise, floor, margin)
+        overshot = jnp.isfinite(ratio) & (zeros.stop < 1 - margin / 2)
+        starts_below = (ratio <= 1) & jnp.any(is_height & (zeros.signs < 0))
+        keep = running & (ratio <= 1) & ~overshot & ~starts_below
+        crossed = keep & (zeros.signs != 0) & (zeros.signs * values[1] <= 0)
+
+        # Closing in on the end of a table, the last step may be a good one: remember the bad ones.
+        cause = first_failure(
+            (~in_tables[1], Status.OUTSIDE_EPHEMERIS),
+            (~jnp.isfinite(ratio), Status.NOT_FINITE),
+            (keep & (step > 1e-12), Status.STEP_TOO_SMALL),
+            (True, old.cause),
+        )
+        status = first_failure(
+            (~running, flight.status),
+            (jnp.any((crossed & (zeros.signs * direction <= 0))[:events]), Status.OK),
+            (starts_below | jnp.any(crossed & is_height), Status.IMPACT),
+            (keep & (s == 1), Status.EVENT_NOT_FOUND),
+            (~(allowed > 1e-15 * jnp.maximum(old.s, 1e-6)), cause),
+            (old.tries + 1 >= max_steps, Status.MAX_STEPS),
+            (True, _RUNNING),
+        )
+        lowest = jnp.min(jnp.where(keep, zeros.least, values[0]), where=is_height, initial=jnp.inf)
+        if (nodes := flight.nodes) is not None:
+            node = jnp.append(time_at(s), y[:, 0])
+            nodes = nodes.at[jnp.where(keep, flight.steps + 1, len(nodes))].set(node, mode="drop")
+        signs = jnp.abs(zeros.signs) * jnp.sign(values[1])
+        impact = jnp.where(crossed & is_height, jnp.stack([values[1], slopes[1] / step]), 0.0)
+        y, s, solver_state, signs, impact = jax.tree.map(
+            partial(jnp.where, keep),
+            (y, s, solver_state, signs, impact),
+            (flight.y, old.s, old.solver_state, old.signs, old.impact),
+        )
+        flight = Solution(y, start, status, jnp.minimum(flight.lowest, lowest), flight.steps + keep, nodes)
+        step = jnp.where(overshot, jnp.minimum(zeros.stop * step, allowed), allowed)
+        return _LoopState(flight, s, solver_state, step, allowed, signs, impact, old.tries + 1, cause)
+
+    def time_at(s: Scalar) -> Scalar:
+        return jnp.where(s == 1, end, start + s * span)
 
     guess = 0.05 * norm(x0[:3]) / norm(x0[3:]) / jnp.abs(fixed_span)
-    memory = first_memory(watch(jnp.zeros(()), x0), jnp.where((guess > 1e-9) & (guess < 1), guess, 1.0))
-    event = None
-    if motion.until is not None:
-        direction = motion.until.direction
-        sense = jnp.where(fixed_span < 0, -1.0, 1.0) * (direction or 1)
-
-        def condition(t: Scalar, y: Columns, *_: Any, **__: Any) -> Scalar:
-            value = fixed.event(fixed_start + t * fixed_span, detach(y[:, 0]))
-            return sense * jnp.where(t == 0, memory.watch.edges[0, 0], value)
-
-        event = diffrax.Event(condition, direction=True if direction else None)
-
-    def node(s: Scalar, y: Columns, _: Any) -> Array:
-        return jnp.concatenate([jnp.where(s == 1, end, start + s * span)[None], y[:, 0]])
-
-    saves = [diffrax.SubSaveAt(t1=True), *([diffrax.SubSaveAt(steps=True, fn=node)] if record else [])]
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda s, y, _: span * _rate(motion, start + s * span, y)),
-        diffrax.Dopri8(scan_kind="lax"),
-        0.0,
-        1.0,
-        None,
-        y0,
-        saveat=diffrax.SaveAt(subs=saves, controller_state=True),
-        stepsize_controller=EdgeController(jnp.maximum(_LOCAL_SHARE * detach(tol), _TIGHTEST), watch, memory),
-        adjoint=diffrax.ForwardMode(),
-        event=event,
-        max_steps=max_steps,
-        throw=False,
+    step = jnp.where((guess > 1e-9) & (guess < 1), guess, 1.0)
+    first = _LoopState(
+        flight=past._replace(status=jnp.int32(_RUNNING)),
+        s=jnp.zeros(()),
+        solver_state=_SOLVER.init(term, jnp.zeros(()), step, past.y, None),
+        step=step,
+        allowed=step,
+        signs=jnp.zeros(len(is_height)),
+        impact=jnp.zeros((2, len(is_height))),
+        tries=jnp.zeros((), int),
+        cause=jnp.int32(Status.STEP_TOO_SMALL),
     )
-    assert solution.ys is not None and solution.ts is not None and solution.controller_state is not None
-    y, time, memory = solution.ys[0][0], end, solution.controller_state
-    happened = solution.result == diffrax.RESULTS.event_occurred
-    if event is not None:
-        time = jnp.where(happened, start + detach(solution.ts[0][0]) * span, end)
-        y, time = _onto_event(motion, y, time, happened)
-    stuck = solution.result == diffrax.RESULTS.dt_min_reached
-    status = first_failure(
-        (happened, Status.OK),
-        (stuck & ~memory.in_tables, Status.OUTSIDE_EPHEMERIS),
-        (stuck & ~memory.finite, Status.NOT_FINITE),
-        (stuck, Status.STEP_TOO_SMALL),
-        (solution.result != diffrax.RESULTS.successful, Status.MAX_STEPS),
-        (True, Status.EVENT_NOT_FOUND),
+    # Flights that have ended stand still by themselves, or else `vmap` would copy their nodes at every step.
+    last = jax.lax.while_loop(lambda now: unvmap_any(now.flight.status == _RUNNING), attempt, first)
+    flight = last.flight._replace(time=time_at(last.s))
+    rate = last.solver_state[1]  # by s: the last stage, which the solver keeps as the next step's first
+    flight = _onto_surface(dynamics, flight, last.impact[:, events + switches :], rate, span)
+    return (
+        flight
+        if dynamics.until is None
+        else _onto_event(dynamics, flight, rate / jnp.where(span == 0, 1, span))
     )
-    steps = solution.stats["num_accepted_steps"]
-    return Arc(y, time, status, memory.lowest, steps, solution.ys[1] if record else None)
 
 
-def _onto_event(motion: Motion, y: Columns, time: Scalar, happened: Array) -> tuple[Columns, Scalar]:
-    """Move from just past the event onto it, by Newton's method on a second-order Taylor series.
+def _onto_surface(
+    dynamics: Dynamics, flight: Solution, impact: Array, rate: Columns, span: Scalar
+) -> Solution:
+    """Move from just below a surface onto it by one Newton step in s, which gives first derivatives too."""
+    heights = _switching_functions(dynamics, flight.time, flight.y[:, 0])[0][2]  # computed only for those
+    depth = jnp.sum(jnp.where(impact[1] != 0, impact[0] + tangent_of(heights), 0.0))
+    slope = jnp.sum(impact[1])
+    move = (flight.status == Status.IMPACT) & (slope != 0)
+    ds = -jnp.where(move, depth, 0.0) / jnp.where(move, slope, 1.0)
+    lowest = jnp.where(move, 0.0, flight.lowest)
+    return flight._replace(y=flight.y + ds * rate, time=flight.time + ds * span, lowest=lowest)
 
-    The two iterations also give the event's time its first and second derivatives.
+
+def _onto_event(dynamics: Dynamics, flight: Solution, rate: Columns) -> Solution:
+    """Move from just past the event onto it, by Newton's method on a step of the midpoint rule.
+
+    That rule is of second order, so the event's time also gets its first and second derivatives.
     """
-    rate = _rate(motion, time, y)
-    curve = jax.jvp(lambda t, y: _rate(motion, t, y), (time, y), (jnp.ones(()), rate))[1]
 
-    def after(dt: Scalar) -> Columns:
-        return y + dt * (rate + dt / 2 * curve)
-
-    dt = jnp.zeros(())
-    for _ in range(2):
-        value, slope = jax.jvp(lambda dt: motion.event(time + dt, after(dt)[:, 0]), (dt,), (jnp.ones(()),))
-        move = happened & (slope != 0)
+    def newton(_: int, past: tuple[Scalar, Solution]) -> tuple[Scalar, Solution]:
+        dt = past[0]
+        middle = _rate(dynamics, flight.time + dt / 2, flight.y + dt / 2 * rate)
+        time, y = flight.time + dt, flight.y + dt * middle
+        value, slope = jax.jvp(dynamics.event, (time, y[:, 0]), (jnp.ones(()), (2 * middle - rate)[:, 0]))
+        move = (flight.status == Status.OK) & (slope != 0)
         dt -= jnp.where(move, value, 0.0) / jnp.where(move, slope, 1.0)
-    return after(dt), time + dt
+        return dt, flight._replace(y=y, time=time)
+
+    return jax.lax.fori_loop(0, _NEWTON_STEPS, newton, (jnp.zeros(()), flight))[1]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -13,7 +14,7 @@ from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import center_shift, leg_at, leg_changes
-from gltgjax.propagation.arc import Arc, Motion, fly_arc
+from gltgjax.propagation.arc import Dynamics, Solution, integrate
 from gltgjax.propagation.events import Event
 
 DEFAULT_TOL = 1e-12
@@ -51,69 +52,78 @@ def coast(
     stm: bool = False,
     tol: ArrayLike = DEFAULT_TOL,
     until: Event | None = None,
+    stop_at_surface: ArrayLike = False,
     wrt: Callable[[Any], Any] | None = None,
     max_steps: int = MAX_STEPS,
     record: bool = False,
 ) -> Coast:
     """The core of `propagate`, for the layers above: not jitted, and differentiable forwards only.
 
-    `record` keeps every step, in a buffer of `max_steps` rows.
+    `start` and `end` are seconds after `epoch`. `record` keeps every step, in a buffer of `max_steps`
+    rows. The other arguments are those of `propagate`.
+
+    Returns:
+        The `Coast`. Its state is NaN unless the status is OK, EVENT_NOT_FOUND or IMPACT.
     """
     epoch, start, end, tol = as_float(epoch), as_float(start), as_float(end), as_float(tol)
     finite = jnp.all(jnp.isfinite(x0)) & jnp.isfinite(epoch + start + end + tol)
     parameters = 0 if wrt is None else ravel_pytree(wrt(force))[0].size
     y0 = jnp.concatenate([x0[:, None], jnp.eye(6, 6 * stm), jnp.zeros((6, parameters))], axis=1)
 
-    def fly(leg: Array, y: Array, start: Scalar, end: Scalar) -> Arc:
-        return fly_arc(Motion(force, leg, epoch, until, wrt), y, start, end, tol, max_steps, record)
+    nodes = jnp.full((max_steps + 1, 7), jnp.inf).at[0].set(jnp.append(start, x0)) if record else None
+    begin = Solution(y0, start, jnp.int32(Status.OK), as_float(jnp.inf), jnp.zeros((), int), nodes)
 
-    first = jnp.concatenate([start[None], x0])[None]
+    def fly_leg(leg: Array, past: Solution, end: Scalar) -> Solution:
+        dynamics = Dynamics(force, leg, epoch, until, jnp.asarray(stop_at_surface, bool), wrt)
+        return integrate(dynamics, past, end, tol, max_steps)
+
     if leg_changes(force, epoch).size:
-        arc = _across_legs(fly, force, epoch, y0, start, end, first if record else None, max_steps)
+        last = _across_legs(fly_leg, force, epoch, begin, end)
     else:
-        arc = fly(jnp.array(0), y0, start, end)
-        arc = arc._replace(nodes=None if arc.nodes is None else jnp.concatenate([first, arc.nodes]))
-    arrived = (arc.status == Status.OK) | (arc.status == Status.EVENT_NOT_FOUND)
-    status = first_failure((~finite, Status.NOT_FINITE), (~arrived | (until is not None), arc.status))
-    y = arc.y + jnp.where(finite & arrived, 0.0, jnp.nan)
+        last = fly_leg(jnp.array(0), begin, end)
+    at_end = last.status == Status.EVENT_NOT_FOUND
+    status = first_failure(
+        (~finite, Status.NOT_FINITE),
+        (record & (last.steps > max_steps), Status.MAX_STEPS),
+        (~at_end | (until is not None), last.status),
+    )
+    arrived = (status == Status.OK) | (status == Status.EVENT_NOT_FOUND) | (status == Status.IMPACT)
+    y = last.y + jnp.where(arrived, 0.0, jnp.nan)
     sensitivity = None if wrt is None else y[:, 1 + 6 * stm :]
     return Coast(
-        y[:, 0], y[:, 1:7] if stm else None, sensitivity, arc.time, status, arc.lowest, arc.steps, arc.nodes
+        y[:, 0],
+        y[:, 1:7] if stm else None,
+        sensitivity,
+        last.time,
+        status,
+        last.lowest,
+        last.steps,
+        last.nodes,
     )
 
 
 def _across_legs(
-    fly: Callable[[Array, Array, Scalar, Scalar], Arc],
+    fly_leg: Callable[[Array, Solution, Scalar], Solution],
     force: Force,
     epoch: Scalar,
-    y0: Array,
-    start: Scalar,
+    begin: Solution,
     end: Scalar,
-    first_node: Array | None,
-    max_steps: int,
-) -> Arc:
-    """Fly the legs between two times in one loop, so that the solve is traced once for all."""
+) -> Solution:
+    """Fly the legs up to `end` in one loop, so that the solve is traced once for all."""
     changes, last = leg_changes(force, epoch), leg_at(force, epoch, end)
 
-    def one_leg(carry: tuple[Arc, Array, Array]) -> tuple[Arc, Array, Array]:
+    def one_leg(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
         past, leg, _ = carry
         following = leg + jnp.sign(last - leg)
         stop = jnp.where(leg == last, end, changes[jnp.minimum(leg, following)])
-        arc = fly(leg, past.y, past.time, stop)
-        onward = (arc.status == Status.EVENT_NOT_FOUND) & (leg != last)
-        y = arc.y.at[:, 0].add(jnp.where(onward, center_shift(force, leg, following, epoch, stop), 0.0))
-        steps, nodes, status = past.steps + arc.steps, past.nodes, arc.status
-        if nodes is not None and arc.nodes is not None:
-            nodes = nodes.at[past.steps + 1 + jnp.arange(max_steps)].set(arc.nodes, mode="drop")
-            # A node at a change of centre is about the later leg's.
-            nodes = nodes.at[jnp.where(onward & (following > leg), steps, len(nodes)), 1:].set(
-                y[:, 0], mode="drop"
-            )
-            status = jnp.where(steps > max_steps, jnp.int32(Status.MAX_STEPS), status)
-        lowest = jnp.minimum(past.lowest, arc.lowest)
-        return Arc(y, arc.time, status, lowest, steps, nodes), following, onward & (status == arc.status)
+        now = fly_leg(leg, past, stop)
+        onward = (now.status == Status.EVENT_NOT_FOUND) & (leg != last)
+        shift = jnp.where(onward, center_shift(force, leg, following, epoch, stop), 0.0)
+        y = now.y + shift[:, None] * np.eye(1, now.y.shape[1])
+        if (nodes := now.nodes) is not None:  # a node at a change of centre is about the later leg's
+            row = jnp.where(onward & (following > leg), now.steps, len(nodes))
+            nodes = nodes.at[row, 1:].set(y[:, 0], mode="drop")
+        return now._replace(y=y, nodes=nodes), following, onward
 
-    nodes = None if first_node is None else jnp.concatenate([first_node, jnp.full((max_steps, 7), jnp.inf)])
-    begin = Arc(y0, start, jnp.int32(Status.OK), as_float(jnp.inf), jnp.array(0), nodes)
-    carry = (begin, leg_at(force, epoch, start), jnp.array(True))
+    carry = (begin, leg_at(force, epoch, begin.time), jnp.array(True))
     return jax.lax.while_loop(lambda carry: carry[2], one_leg, carry)[0]

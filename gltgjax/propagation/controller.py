@@ -1,127 +1,113 @@
-"""Step-size control that lands on the zeros of watched functions."""
+"""Step-size control that ends steps on the zeros of switching functions.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+An error estimate alone steps over a shadow edge, and a sign test at the ends of a step misses a short
+eclipse. So each function is interpolated by the cubic through its values and slopes at both ends, and
+a step is taken again, shorter, if that cubic has a zero in it or turns close to zero.
+"""
 
-import diffrax
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Array, Float
 
-from gltgjax.core.autodiff import detach
-from gltgjax.core.vectors import Scalar, norm
+from gltgjax.core.vectors import Scalar, State, norm
 
-_PROBES = 16  # points a step at which the watched functions are interpolated
-_LANDING = 1e-5  # a step may overshoot a zero by this share of its natural length
-_NOISE = 1e-12  # a function that stays below this has no zeros worth stopping for
+OVERSHOOT = 1e-5  # a step may pass a zero by this share of the length that the tolerance allows
 _START = 1e-9  # a zero within this share of the first step is the start itself
+_CUBIC_ERROR = 0.05  # a bound on the cubic's error in mid-step, as a share of its slopes at the ends
+_FIRST = np.array([[True], [False]])  # picks the first of two rows
+
+PerFunction = Float[Array, " functions"]
 
 
-class Watch(NamedTuple):
-    """Functions of a flight at one instant. Row 0 of each array is the value, row 1 the rate."""
+class Cubic(NamedTuple):
+    """Hermite interpolants over one step, in the fraction u of it. Rows are its start and its end."""
 
-    edges: Float[Array, "2 edges"]
-    heights: Float[Array, "2 bodies"]
-    in_tables: Bool[Array, ""]
+    values: Float[Array, "2 functions"]
+    slopes: Float[Array, "2 functions"]
 
+    def __call__(self, u: Array) -> Array:
+        rise = self.values[1] - self.values[0]
+        bend = (1 - u) * (self.slopes[0] - rise) - u * (self.slopes[1] - rise)
+        return (1 - u) * self.values[0] + u * self.values[1] + u * (1 - u) * bend
 
-class Memory(NamedTuple):
-    """What the controller carries from step to step, and leaves behind for the caller."""
-
-    watch: Watch
-    natural_step: Scalar
-    lowest: Scalar
-    finite: Bool[Array, ""]
-    in_tables: Bool[Array, ""]
-
-
-def first_memory(watch: Watch, step: Scalar) -> Memory:
-    """The controller's state at the start. A function that starts on a zero has left it already."""
-    edges = watch.edges.at[0].add(_START * step * watch.edges[1])
-    lowest = jnp.min(watch.heights[0], initial=jnp.inf)
-    return Memory(watch._replace(edges=edges), step, lowest, jnp.array(True), watch.in_tables)
+    def extremes(self) -> Float[Array, "2 functions"]:
+        """Where each cubic turns, in order; 1 stands for an extreme that is not within the step."""
+        rise, (first, last) = self.values[1] - self.values[0], self.slopes
+        square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
+        q = -square - jnp.copysign(jnp.sqrt(square * square - 3 * first * cube), square)
+        roots = jnp.where(_FIRST, first, q) / jnp.where(_FIRST, q, 3 * cube)
+        one, other = jnp.where((roots > 0) & (roots < 1), roots, 1.0)
+        return jnp.where(_FIRST, jnp.minimum(one, other), jnp.maximum(one, other))
 
 
-class EdgeController(diffrax.AbstractStepSizeController):
-    """An integral controller for a forward solve whose `y[:, 0]` is the state.
+class Zeros(NamedTuple):
+    """What the switching functions do in a step.
 
-    The error is measured against the lengths of the position and the velocity, so that steps do
-    not depend on the axes. A step across a zero of `watch` is taken again, to end just past it:
-    an error estimate alone misses a shadow edge, and a sign test at the ends misses a short eclipse.
+    Attributes:
+        signs: The side of zero on which each begins; 0 if it is ignored, or cannot be told from zero.
+        least: The least value of each.
+        stop: The fraction of the step at which it should have ended, or 1.
     """
 
-    tolerance: Scalar
-    watch: Callable[[Scalar, Array], Watch]
-    memory: Memory
-
-    def wrap(self, direction: Any) -> "EdgeController":
-        return self
-
-    def init(self, terms: Any, t0: Any, *_: Any, **__: Any) -> tuple[Scalar, Memory]:
-        return t0 + self.memory.natural_step, self.memory
-
-    def adapt_step_size(  # type: ignore[override]
-        self, t0: Scalar, t1: Scalar, y0: Array, y1: Array, args: Any, error: Array, order: Any, old: Memory
-    ) -> tuple[Any, ...]:
-        x0, x1, error = detach((y0[:, 0], y1[:, 0], error[:, 0]))
-        step = t1 - t0
-        sizes = jnp.maximum(_lengths(x0), _lengths(x1)) + 1e-300
-        excess = jnp.max(_lengths(error) / sizes) / self.tolerance
-        finite = jnp.isfinite(excess) & jnp.all(jnp.isfinite(x1))
-        accurate = finite & (excess <= 1)
-        natural = step * jnp.where(finite, jnp.clip(0.85 * excess**-0.125, 0.2, 8.0), 0.2)
-        # A step that was cut short for an edge says little about how long the next may be.
-        cut_short = accurate & (step < 0.9 * old.natural_step)
-        natural = jnp.where(cut_short, jnp.maximum(natural, old.natural_step), natural)
-
-        watch = detach(self.watch(t1, x1))
-        zero, margin = _first_zero(old.watch.edges, watch.edges, step), _LANDING * old.natural_step
-        overshot = finite & (zero < step - margin)
-        keep = accurate & ~overshot
-        following = jnp.where(overshot, jnp.minimum(zero + margin / 2, natural), natural)
-
-        heights = _hermite(old.watch.heights, watch.heights, step, _fractions())
-        lowest = jnp.minimum(old.lowest, jnp.min(heights, initial=jnp.inf))
-        watch_now, lowest = jax.tree.map(
-            lambda new, was: jnp.where(keep, new, was), (watch, lowest), (old.watch, old.lowest)
-        )
-        start = jnp.where(keep, t1, t0)
-        stuck = ~(natural > 1e-15 * jnp.maximum(start, 1e-6))
-        result = diffrax.RESULTS.where(stuck, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful)
-        # Closing in on the end of a table, the last step may be a good one: remember the bad ones.
-        finite, in_tables = jnp.where(keep & (step > 1e-12), True, old.finite & finite), watch.in_tables
-        memory = Memory(watch_now, natural, lowest, finite, in_tables & (old.in_tables | finite))
-        return keep, start, start + following, False, memory, result
+    signs: PerFunction
+    least: PerFunction
+    stop: Scalar
 
 
-def _lengths(x: Array) -> Float[Array, "2"]:
-    return norm(x.reshape(2, 3).T)
+def error_ratio(states: Float[Array, "2 6"], error: State, tolerance: Scalar) -> Scalar:
+    """A step's error over the tolerance, against the lengths of r and v, so that the axes do not matter."""
+    before, after, wrong = norm(jnp.vstack([states, error]).reshape(3, 2, 3).transpose(2, 0, 1))
+    ratios = wrong / (jnp.maximum(before, after) + 1e-300) + 0 * after  # NaN if the end is not finite
+    return jnp.maximum(ratios[0], ratios[1]) / tolerance
 
 
-def _fractions() -> Float[Array, "probes 1"]:
-    return jnp.arange(_PROBES + 1.0)[:, None] / _PROBES
+def allowed_step(step: Scalar, ratio: Scalar, previous: Scalar) -> Scalar:
+    """The length that the tolerance allows after a `step` with this `error_ratio`: an integral controller."""
+    allowed = step * jnp.where(jnp.isfinite(ratio), jnp.clip(0.85 * ratio**-0.125, 0.2, 8.0), 0.2)
+    # A step that was cut short for a zero says little about how long the next may be.
+    return jnp.where((ratio <= 1) & (step < 0.9 * previous), jnp.maximum(allowed, previous), allowed)
 
 
-def _hermite(before: Array, after: Array, step: Scalar, u: Array) -> Array:
-    """The cubic through the values and rates at both ends of a step, at the fractions `u`."""
-    rise = after[0] - before[0]
-    bend = (1 - u) * (step * before[1] - rise) - u * (step * after[1] - rise)
-    return (1 - u) * before[0] + u * after[0] + u * (1 - u) * bend
+def find_zeros(
+    cubic: Cubic, signs: PerFunction, noise: PerFunction, floor: PerFunction, margin: Scalar
+) -> Zeros:
+    """Examine a step, which may pass a zero by the fraction `margin`.
 
+    It should end half of that past the first zero, or else at an extreme so near zero that the cubic
+    cannot tell whether it is crossed; the function itself is then evaluated there.
 
-def _first_zero(before: Array, after: Array, step: Scalar) -> Scalar:
-    """How far into the step the first function changes sign; infinite if none does."""
-    if not before.shape[1]:
-        return jnp.array(jnp.inf)
-    low, width = jnp.zeros(before.shape[1]), 1.0
-    found = jnp.maximum(jnp.abs(before[0]), jnp.abs(after[0])) + step * jnp.abs(before[1]) > _NOISE
-    for level in range(2):
-        values = _hermite(before, after, step, low + width * _fractions())
-        changed = (values[1:] > 0) != (before[0] > 0)
-        if level == 0:
-            found &= jnp.any(changed, axis=0)
-        width /= _PROBES
-        low += width * jnp.argmax(changed.at[-1].set(True), axis=0)
-    left, right = _hermite(before, after, step, jnp.stack([low, low + width]))
-    zero = low + width * jnp.clip(left / jnp.where(left == right, 1.0, left - right), 0, 1)
-    return step * jnp.min(jnp.where(found, zero, jnp.inf))
+    Args:
+        signs: Those at the end of the step before. Where one is 0, as all are at first, it becomes that
+            of the first value beyond the `noise`. A function that starts on a zero has thus left it
+            already, on whichever side rounding has put it.
+        floor: A function that stays below this size is ignored.
+    """
+    turns = cubic.extremes()
+    values = [cubic.values[0], *(at_turns := cubic(turns)), cubic.values[1]]
+    noise += _START * jnp.abs(cubic.slopes[0])
+    for value in values:
+        signs = jnp.where((signs == 0) & (jnp.abs(value) > noise), jnp.sign(value), signs)
+    steepness = jnp.abs(cubic.slopes[0]) + jnp.abs(cubic.slopes[1])
+    signs = jnp.where(jnp.abs(values[0]) + jnp.abs(values[3]) + steepness > floor, signs, 0.0)
+
+    # The cubic is monotonic between its extremes, so the first of these stretches to cross has one zero.
+    first, second, third = ((signs != 0) & (signs * value <= 0) for value in values[1:])
+    low = jnp.where(first, 0.0, jnp.where(second, turns[0], jnp.where(third, turns[1], 1.0)))
+    high = jnp.where(first, turns[0], jnp.where(second, turns[1], 1.0))
+
+    def bisect(ends: Array) -> Array:
+        middle = (ends[0] + ends[1]) / 2
+        return jnp.where((signs * cubic(middle) > 0) == _FIRST, middle, ends)
+
+    def too_wide(ends: Array) -> Array:
+        return jnp.any(ends[1] - ends[0] > margin / 8)
+
+    zero = jax.lax.while_loop(too_wide, bisect, jnp.where(_FIRST, low, high))[1]
+    doubt = _CUBIC_ERROR * steepness * (4 * turns * (1 - turns)) ** 2
+    grazing = (signs != 0) & (jnp.abs(at_turns) < doubt) & (turns > margin)
+    stop = jnp.minimum(jnp.minimum(zero + margin / 2, high), jnp.where(grazing, turns, 1.0))
+    return Zeros(signs, functools.reduce(jnp.minimum, values), jnp.min(stop, initial=1.0))

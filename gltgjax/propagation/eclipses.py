@@ -48,8 +48,13 @@ def eclipses(
 ) -> list[Eclipse]:
     """The eclipses of a flight in order of time, by the shadowing bodies of the force's solar pressure.
 
-    The arguments are those of `propagate` with `dense=True`. This runs on the host, not under
-    `jit`, and raises `ValueError` if the flight fails.
+    The arguments are those of `propagate` with `dense=True`. This runs on the host, not under `jit`.
+
+    Returns:
+        One `Eclipse` for each passage through one body's penumbra.
+
+    Raises:
+        ValueError: The force has no solar pressure, or the flight fails.
     """
     from scipy.interpolate import CubicHermiteSpline
 

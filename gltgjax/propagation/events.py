@@ -18,24 +18,27 @@ class Event(eqx.Module):
     either; it means the same on a backward flight. `x` is about `body`, or about the centre of
     integration if none is named. Make `function` a pytree (`jax.tree_util.Partial` or an equinox
     module) to change its numbers without recompiling.
+
+    A zero within the rounding of the start's date and state is the start itself, so a flight that goes
+    on from an event finds the next. `function` must be smooth and turn at most twice within a step.
     """
 
     function: Callable[[Scalar, State], Scalar]
     direction: int = eqx.field(default=0, static=True)
-    body: str | None = eqx.field(default=None, static=True)
+    body: str | int | None = eqx.field(default=None, static=True)
 
     @classmethod
-    def periapsis(cls, body: str | None = None) -> "Event":
+    def periapsis(cls, body: str | int | None = None) -> "Event":
         """The next closest approach."""
         return cls(_radial_motion, 1, body)
 
     @classmethod
-    def apoapsis(cls, body: str | None = None) -> "Event":
+    def apoapsis(cls, body: str | int | None = None) -> "Event":
         """The next greatest distance."""
         return cls(_radial_motion, -1, body)
 
     @classmethod
-    def radius(cls, radius: ArrayLike, direction: int = 0, body: str | None = None) -> "Event":
+    def radius(cls, radius: ArrayLike, direction: int = 0, body: str | int | None = None) -> "Event":
         """The next crossing of a distance (km): outbound for `direction` +1, inbound for -1."""
         return cls(jax.tree_util.Partial(_beyond, as_float(radius)), direction, body)
 

@@ -39,7 +39,7 @@ class Flight(eqx.Module):
         state: Position and velocity at the end; NaN if the flight failed on the way.
         time: When it ended, in TDB seconds past J2000.
         status: A `Status` code; `ok` says whether it is `OK`.
-        lowest: The least height (km) above any body's sphere. A flight does not stop at a surface.
+        lowest: The least height (km) above any body's sphere, or above an atmosphere's ellipsoid.
         steps: The number of steps taken.
         stm: Φ, the derivative of `state` with respect to the start, if asked for. At an event it
             holds the time fixed, whereas JAX's derivative of `state` lets the event move.
@@ -78,6 +78,7 @@ def propagate(
     stm: bool = False,
     tol: ArrayLike = DEFAULT_TOL,
     until: Event | None = None,
+    stop_at_surface: ArrayLike = False,
     times: ArrayLike | None = None,
     dense: bool = False,
     wrt: Callable[[Any], Any] | None = None,
@@ -93,11 +94,20 @@ def propagate(
         tol: Relative tolerance. After a day in low orbit the position is off by about `tol` times
             the distance flown. Below 1e-15 rounding leaves nothing to gain.
         until: Stop at this event. If `t1` comes first the status is EVENT_NOT_FOUND.
+        stop_at_surface: Stop where `lowest` reaches zero, with the status IMPACT and that `time` and
+            `state`. By default a flight passes through bodies. Changing it compiles nothing.
         times: Also return the states at these times, in any order.
         dense: Keep the steps, so that the result's `at(t)` gives the state at any time.
         wrt: Picks arrays of the force, as in `lambda force: force.j`, for `sensitivity`. Each new
             function object compiles anew, so define it once.
         max_steps: The limit on steps: 500,000 by default, or 32,768 with `dense`, which stores them.
+
+    Returns:
+        The `Flight`. A flight that fails does not raise: check its `ok` or `status`.
+
+    Raises:
+        TypeError: `force` is not a `Force`.
+        ValueError: An argument has the wrong shape, or `tol` is not between 0 and 1.
     """
     if not isinstance(force, Force):
         raise TypeError(f"force must be a Force, such as ZonalGravity, not {type(force).__name__}")
@@ -106,38 +116,23 @@ def propagate(
     ends = as_shape(t0, (), "t0"), as_shape(t1, (), "t1")
     times = None if times is None else jnp.ravel(as_float(times))
     limit = max_steps or (_DENSE_STEPS if dense else MAX_STEPS)
-    return _propagate(
-        force, as_shape(x0, (6,), "x0"), *ends, as_float(tol), until, times, stm, dense, wrt, limit
-    )
+    options = {"stm": stm, "tol": as_float(tol), "until": until, "wrt": wrt, "record": dense}
+    options |= {"stop_at_surface": jnp.asarray(stop_at_surface, bool), "max_steps": limit}
+    return _propagate(force, as_shape(x0, (6,), "x0"), *ends, times, options)
 
 
 @program
 def _propagate(
-    force: Force,
-    x0: State,
-    t0: Scalar,
-    t1: Scalar,
-    tol: Scalar,
-    until: Event | None,
-    times: Array | None,
-    stm: bool,
-    dense: bool,
-    wrt: Callable[[Any], Any] | None,
-    max_steps: int,
+    force: Force, x0: State, t0: Scalar, t1: Scalar, times: Array | None, options: dict[str, Any]
 ) -> Flight:
-    def fly(force: Force) -> tuple[Coast, Array | None]:
-        options = {
-            "stm": stm,
-            "tol": tol,
-            "until": until,
-            "wrt": wrt,
-            "max_steps": max_steps,
-            "record": dense,
-        }
-        end = coast(force, x0, t0, 0.0, t1 - t0, **options)  # type: ignore[arg-type]
+    """`options` are those of `coast`."""
+    tol, wrt = options["tol"], options["wrt"]
+
+    def coast_and_states(force: Force) -> tuple[Coast, Array | None]:
+        end = coast(force, x0, t0, 0.0, t1 - t0, **options)
         return end, None if times is None else _states_along(force, x0, t0, times, end.time, tol)
 
-    end, states = by_forward_mode(fly, force)
+    end, states = by_forward_mode(coast_and_states, force)
     sensitivity = None
     if wrt is not None and end.sensitivity is not None:
         sensitivity = jax.vmap(ravel_pytree(wrt(force))[1])(end.sensitivity)
@@ -176,10 +171,10 @@ def _states_at(trajectory: Trajectory, times: Array) -> Array:
     rows = jnp.searchsorted(jnp.abs(trajectory.elapsed), jnp.abs(elapsed), side="right") - 1
 
     def from_node(x: State, start: Scalar, end: Scalar) -> State:
-        def fly(force: Force) -> State:
+        def end_state(force: Force) -> State:
             return coast(force, x, trajectory.epoch, start, end, tol=trajectory.tol).state
 
-        return by_forward_mode(fly, trajectory.force)
+        return by_forward_mode(end_state, trajectory.force)
 
     states = jax.vmap(from_node)(trajectory.states[rows], trajectory.elapsed[rows], elapsed)
     return jnp.where(inside[:, None], states, jnp.nan)

@@ -83,10 +83,10 @@ def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare:
         terms.append(_solar_pressure(craft.srp, start, plates, ephemeris, radii))
     if craft.drag:
         drag = _drag(craft.drag, start, plates, ephemeris, center, gravity.pole)
-        if ephemeris and moves and isinstance(drag, Drag):  # the air stays with its body
+        if ephemeris and moves:  # the air stays with its body
             drag = AboutBody(drag, ephemeris, center.name, pulls_center=False)
         terms.append(drag)
-    if plates and not any(isinstance(term, PlatePressure | PlateDrag) for term in terms):
+    if plates and not any(isinstance(getattr(t, "force", t), PlatePressure | PlateDrag) for t in terms):
         raise ValueError(
             "spacecraft.plates is not used: add `srp = {}` or `drag = { cd = ... }`, without an area"
         )

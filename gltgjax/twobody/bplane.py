@@ -48,7 +48,8 @@ def from_cartesian(
 ) -> State:
     """The B-plane state of the Cartesian state `x`.
 
-    All of it is NaN on a bound orbit; theta is NaN if the asymptote lies along the pole or meets the centre.
+    Returns:
+        NaN on a bound orbit. Theta is NaN if the asymptote lies along the pole or meets the centre.
     """
     return _forward.from_cartesian(*_checked(x, "x", mu, pole, outgoing), _by_periapsis(size))
 
@@ -65,8 +66,9 @@ def to_cartesian(
 ) -> State:
     """The Cartesian state of a B-plane `state`.
 
-    It is NaN if v_inf or the size is not positive, the asymptote lies along the pole, or the anomaly is
-    beyond the asymptote.
+    Returns:
+        NaN if v_inf or the size is not positive, the asymptote lies along the pole, or the anomaly is
+        beyond the asymptote.
     """
     return _inverse.to_cartesian(*_checked(state, "state", mu, pole, outgoing), _by_periapsis(size))
 

@@ -27,13 +27,3 @@ def vnb(x: ArrayLike) -> Float[Array, "3 3"]:
     x = as_shape(x, (6,), "x")
     along, normal = unit(x[3:]), unit(cross(x[:3], x[3:]))
     return jnp.stack([along, normal, cross(along, normal)])
-
-
-def covariance_to_inertial(covariance: ArrayLike, axes: ArrayLike) -> Float[Array, "6 6"]:
-    """A 6 × 6 covariance of position and velocity, turned from local `axes` (rows) to inertial ones.
-
-    The axes are taken as frozen, as in CCSDS messages: the velocity errors are inertial ones
-    resolved along them, with no term for their rotation. Pass `axes.T` to go the other way.
-    """
-    rotation = jnp.kron(jnp.eye(2), as_shape(axes, (3, 3), "axes"))
-    return rotation.T @ as_shape(covariance, (6, 6), "covariance") @ rotation

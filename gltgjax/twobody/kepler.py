@@ -33,8 +33,12 @@ def kepler(x0: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6"]
     leading axes of `x0` broadcast against `dt` and `mu`. Derivatives of any order, forward and
     reverse, are taken at the solution and are regular for circular, parabolic and equatorial orbits.
 
-    The result is NaN if an input is not finite, `mu` is not positive or the start is at the centre.
-    A radial fall rebounds from the centre, as the limit of ever narrower orbits does.
+    Returns:
+        The state; NaN if an input is not finite, `mu` is not positive or the start is at the centre.
+        A radial fall rebounds from the centre, as the limit of ever narrower orbits does.
+
+    Raises:
+        ValueError: The last axis of `x0` is not of length 6.
     """
     x0 = as_float(x0)
     if x0.shape[-1:] != (6,):

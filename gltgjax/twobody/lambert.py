@@ -46,7 +46,7 @@ def lambert(
 ) -> LambertSolution:
     """The conic about a point mass `mu` that leaves `r1` and reaches `r2` a time `tof` later.
 
-    Arguments:
+    Args:
         revs: the number of whole revolutions on the way.
         prograde: whether the angular momentum has a positive component along `normal`. This, and
             not a choice of the short or the long way, sets the direction.
@@ -58,10 +58,14 @@ def lambert(
     solution, forward and reverse; between collinear points they hold within the plane of the motion.
     End points in the same direction are joined by a radial flight.
 
-    A failure has NaN velocities, zero derivatives and one of the statuses NOT_FINITE, MU_NOT_POSITIVE,
-    TIME_NOT_POSITIVE, ZERO_RADIUS, SAME_POINTS, NEEDS_NORMAL, BAD_NORMAL, TOO_MANY_REVOLUTIONS (also
-    for a traced `revs` that is not a count), IMPACT (revolutions on a radial orbit) and NOT_CONVERGED.
-    The size of the central body is not considered.
+    Returns:
+        The velocities at both ends, and a status. A failure has NaN velocities, zero derivatives and
+        one of NOT_FINITE, MU_NOT_POSITIVE, TIME_NOT_POSITIVE, ZERO_RADIUS, SAME_POINTS, NEEDS_NORMAL,
+        BAD_NORMAL, TOO_MANY_REVOLUTIONS (also for a traced `revs` that is not a count), IMPACT
+        (revolutions on a radial orbit) and NOT_CONVERGED. The body's size is not considered.
+
+    Raises:
+        ValueError: A vector has not three components, `revs` is not a count or `branch` is unknown.
     """
     if branch not in ("smaller_sma", "larger_sma"):
         raise ValueError(f'branch must be "smaller_sma" or "larger_sma", not {branch!r}')

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gltgjax as gj
+from tests.forces.skies import box
 
 T0 = 8.2e8
 EPHEMERIS = gj.Ephemeris.load(["Sun", "Moon"], T0, T0 + 3e5)
@@ -48,8 +49,36 @@ def test_leaving_the_ephemeris_is_named():
         assert np.isnan(flight.state).all()
 
 
-def test_a_force_tied_to_the_origin_cannot_change_centre():
+AIR = gj.Drag(mass=100.0, area=1.0, cd=2.2)
+PLATE_AIR = gj.PlateDrag(EPHEMERIS, gj.Spacecraft(box()), mass=100.0, cd=2.2)
+
+
+class Magnet(gj.Force):
+    at_origin = True
+
+    def acceleration(self, t, x):
+        return -1e-12 * x[:3]
+
+
+@pytest.mark.parametrize("tied", [OBLATE, AIR, PLATE_AIR, Magnet()])
+def test_a_force_tied_to_the_origin_cannot_change_centre(tied):
     with pytest.raises(ValueError, match="AboutBody"):
-        gj.Legs(OBLATE + OTHERS, [(T0, "Moon")])
+        gj.Legs(tied + OTHERS, [(T0, "Moon")])
     with pytest.raises(ValueError, match="AboutBody"):
-        LEGS + OBLATE
+        LEGS + tied
+    with pytest.raises(ValueError, match="AboutBody"):
+        tied + LEGS
+
+
+@pytest.mark.parametrize("drag", [AIR, PLATE_AIR])
+def test_wrapped_air_stays_with_its_body(drag):
+    x = jnp.array([6600.0, 0, 100, 0, 7.0, 3.0])
+    legs = gj.Legs(gj.AboutBody(drag, EPHEMERIS, "Earth", pulls_center=False), [(T0, "Moon")])
+    assert_allclose(legs(T0 + 1, x - EPHEMERIS.state("Moon", T0 + 1)), drag(T0 + 1, x), rtol=1e-9)
+
+
+def test_changes_out_of_order_and_legs_within_legs_are_refused():
+    with pytest.raises(ValueError, match="increasing order"):
+        gj.Legs(OTHERS, [(T0 + 2, "Moon"), (T0 + 1, "Sun")])
+    with pytest.raises(ValueError, match="cannot hold Legs"):
+        gj.Legs(LEGS, [(T0, "Sun")])

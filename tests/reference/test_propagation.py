@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 import gltgjax as gj
-from gltgjax.forces.thrust import STANDARD_GRAVITY, Thrust
+from gltgjax.environment.bodies import STANDARD_GRAVITY
+from gltgjax.forces.thrust import Thrust
 from gltgjax.targeting.guidance.burn import finite_burn
 from tests.reference.cases import load
 
@@ -55,7 +56,7 @@ def test_third_bodies(case):
 @cases([case for case in DATA["cases"] if case["burn"]])
 def test_burn(case):
     engine, (x, y, z) = case["burn"], case["burn"]["direction"]
-    isp = engine["isp"] * 1e3 * CONSTANTS["g0"] / STANDARD_GRAVITY
+    isp = engine["isp"] * CONSTANTS["g0"] / STANDARD_GRAVITY
     alpha, beta = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
     thrust = Thrust(1e3 * engine["thrust"], isp, alpha, beta, mass=case["state"][6], t0=0.0)
     force = gravity(case["zonal_degree"])

@@ -19,15 +19,6 @@ def test_axes_of_a_climbing_state():
     np.testing.assert_allclose(vnb(x), [[-0.8, 0.6, 0], [0, 0, 1], [0.6, 0.8, 0]], atol=1e-15)
 
 
-def test_local_variances_lie_along_their_axes():
-    axes = np.asarray(rtn(random_state(np.random.default_rng(0), 0.5)))
-    variances = np.arange(1.0, 7)
-    covariance = np.asarray(jax.jit(frames.covariance_to_inertial)(np.diag(variances), axes))
-    directions = [np.r_[axis, 0, 0, 0] for axis in axes] + [np.r_[0, 0, 0, axis] for axis in axes]
-    for direction, variance in zip(directions, variances, strict=True):
-        np.testing.assert_allclose(covariance @ direction, variance * direction, atol=1e-14)
-
-
 def test_flight_conditions_heading_east_and_south():
     np.testing.assert_allclose(
         to_conditions(np.array([0, 2.0, 0, -4, 3, 0])),

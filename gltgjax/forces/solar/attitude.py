@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.vectors import Scalar, State, Vector
-from gltgjax.environment.bodies import OBLIQUITY, body
+from gltgjax.environment.bodies import OBLIQUITY, identify
 from gltgjax.forces.checks import direction, known
 from gltgjax.forces.solar.triad import Matrix, product, triad, triad_derivative
 
@@ -41,7 +41,9 @@ class Attitude(eqx.Module):
         """The derivative of M with respect to the state."""
 
     @staticmethod
-    def nadir(body: str | None = None, *, down: Any = (0, 0, 1), forward: Any = (1, 0, 0)) -> "Attitude":
+    def nadir(
+        body: str | int | None = None, *, down: Any = (0, 0, 1), forward: Any = (1, 0, 0)
+    ) -> "Attitude":
         """The body vector `down` points at `body`, and `forward` as nearly as it can along the velocity.
 
         The defaults give the paper's frame, whose y axis is −r × v. `body` is the ephemeris's
@@ -79,7 +81,9 @@ class Attitude(eqx.Module):
         return SunPointing(_mounting(sunward, up, "sunward", "up"), direction(pole, "pole"))
 
     @staticmethod
-    def of(function: Callable[[Scalar, State, Vector], ArrayLike], body: str | None = None) -> "Attitude":
+    def of(
+        function: Callable[[Scalar, State, Vector], ArrayLike], body: str | int | None = None
+    ) -> "Attitude":
         """Your own `function(t, x, to_sun)`, written in JAX, which returns the rotation M.
 
         `t` is in TDB seconds past J2000, `x` is about `body` (the ephemeris's centre unless given),
@@ -102,7 +106,7 @@ class Inertial(Attitude):
 
 class Nadir(Attitude):
     mounting: Matrix
-    body: str | None = eqx.field(static=True)
+    body: str | int | None = eqx.field(static=True)
 
     def matrix(self, now: Situation) -> Matrix:
         return product(self.mounting, jnp.stack(triad(-now.x[:3], now.x[3:])))
@@ -126,7 +130,7 @@ class SunPointing(Attitude):
 
 class Steered(Attitude):
     function: Callable[[Scalar, State, Vector], ArrayLike]
-    body: str | None = eqx.field(static=True)
+    body: str | int | None = eqx.field(static=True)
 
     def matrix(self, now: Situation) -> Matrix:
         return as_shape(self.function(*now), (3, 3), "the result of the attitude function")
@@ -151,5 +155,5 @@ def _triad_columns(first: Vector, second: Vector) -> Matrix:
     return jnp.stack(triad(first, second), axis=1)
 
 
-def _name(name: str | None) -> str | None:
-    return None if name is None else body(name).name
+def _name(name: str | int | None) -> str | int | None:
+    return None if name is None else identify(name)

@@ -18,7 +18,8 @@ class CannonballPressure(Force):
 
     `mass` is in kg, `area` in m² and `flux` in W/m² at `au` km. `ephemeris` must hold the Sun.
     `shadows` names the bodies that cast a conical shadow, or maps names to radii (km); it is the
-    ephemeris's centre unless given, and `()` means none. They are spheres without an atmosphere.
+    ephemeris's centre unless given (the Earth and the Moon for their barycentre), and `()` means none.
+    They are spheres without an atmosphere.
     """
 
     rough: ClassVar[bool] = True
@@ -53,10 +54,14 @@ class CannonballPressure(Force):
         return size * self.light.fraction(scene, r) * (scene[0] - r)
 
     def partials(self, scene: Sky, x: State) -> Float[Array, "3 6"]:
+        return CannonballPressure.acceleration_and_partials(self, scene, x)[1]
+
+    def acceleration_and_partials(self, scene: Sky, x: State) -> tuple[Vector, Float[Array, "3 6"]]:
         to_sun = scene[0] - x[:3]
         pressure, d_pressure = self.light.pressure_and_gradient(scene, x[:3])
         gradient = jnp.outer(unit(to_sun), d_pressure) - pressure * unit_jacobian(to_sun)
-        return jnp.pad(-self.cr * self.area / self.mass * gradient, ((0, 0), (0, 3)))
+        size = -self.cr * self.area / self.mass
+        return size * pressure * unit(to_sun), jnp.pad(size * gradient, ((0, 0), (0, 3)))
 
     def switches(self, scene: Sky, x: State) -> Float[Array, " switches"]:
         return self.light.switches(scene, x[:3])

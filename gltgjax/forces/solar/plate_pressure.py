@@ -70,9 +70,12 @@ class PlatePressure(Force):
         return size * product(pose.matrix.T, reflectance.total(pose, pose.lit_shares()))
 
     def partials(self, scene: Scene, x: State) -> Float[Array, "3 6"]:
-        """Eq 8 for the state, corrected, with the shadow's term.
+        return PlatePressure.acceleration_and_partials(self, scene, x)[1]
 
-        It is derived by hand, except for a user's attitude function and the change of self-shadowing.
+    def acceleration_and_partials(self, scene: Scene, x: State) -> tuple[Vector, Float[Array, "3 6"]]:
+        """Eq 7, and eq 8 for the state, corrected, with the shadow's term.
+
+        Eq 8 is derived by hand, except for a user's attitude function and the change of self-shadowing.
         """
         now, pose = _situation(scene, x), self.pose(scene, x)
         d_matrix = self.spacecraft.attitude.derivative(now)
@@ -82,8 +85,10 @@ class PlatePressure(Force):
         shares, d_shares = self._lit_shares(pose, scene.t, d_matrix, d_sunward)
         area, d_area = reflectance.total_and_derivative(pose, shares, d_matrix, d_sunward, d_shares)
         pressure, d_pressure = self.light.pressure_and_gradient(scene.sky, x[:3])
-        dimming = jnp.outer(product(pose.matrix.T, area), jnp.pad(d_pressure, (0, 3)))
-        return -(dimming + pressure * (dot(d_matrix, area) + product(pose.matrix.T, d_area))) / self.mass
+        inertial = product(pose.matrix.T, area)
+        dimming = jnp.outer(inertial, jnp.pad(d_pressure, (0, 3)))
+        turning = pressure * (dot(d_matrix, area) + product(pose.matrix.T, d_area))
+        return -pressure / self.mass * inertial, -(dimming + turning) / self.mass
 
     def cp_partials(self, t: ArrayLike, x: ArrayLike) -> Float[Array, "3 owners"]:
         """The acceleration's derivatives by Cp of the body and of each panel (eqs 21 and 22)."""

@@ -72,13 +72,14 @@ def covers_sun(view: View) -> Array:
 
 @jax.jit
 def within_cone(r: Vector, sun: Vector, sun_radius: Scalar, center: Vector, radius: Scalar) -> Array:
-    """A cheap test that holds throughout one body's shadow, and only very near it. Points are positions."""
-    length = norm(center - sun)
-    sine = (sun_radius + radius) / length
-    offset = r - center
-    along = dot(offset, (center - sun) / length)
-    width = (radius + along * sine) * (1.0001 / jnp.sqrt(1 - sine * sine))
-    return (along > -2 * radius * sine) & (dot(offset, offset) < along * along + width * width)
+    """A cheap test that holds throughout one body's shadow, and only very near it. Points are positions.
+
+    It compares the distance from the axis with the penumbra's width, cleared of roots and fractions.
+    """
+    axis, offset, both = center - sun, r - center, sun_radius + radius
+    square, along = dot(axis, axis), dot(offset, axis)
+    across = (dot(offset, offset) * square - along * along) * (square - both * both)
+    return (along > -2 * radius * both) & (across < (1.0001 * (radius * square + along * both)) ** 2)
 
 
 @partial(jax.jit, static_argnums=1)

@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float
 from gltgjax.core.vectors import Scalar, Vector, dot, norm
-from gltgjax.environment.bodies import LIGHT_SPEED, body
+from gltgjax.environment.bodies import BARYCENTERS, BODIES, EMB, LIGHT_SPEED, body
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.checks import known, positive
 from gltgjax.forces.solar import shadow
 
-Shadows = str | Sequence[str] | Mapping[Any, Any] | None
+Shadows = str | int | Sequence[str | int] | Mapping[Any, Any] | None
 Sky = tuple[Vector, shadow.Columns]
 """The positions of the Sun and of the shadowing bodies."""
 
@@ -37,17 +37,17 @@ class Sunlight(eqx.Module):
     ) -> None:
         ephemeris.index("Sun")
         if shadows is None:
-            shadows = [name for name in [center_of(ephemeris, "shadows")] if name != "Sun"]
-        elif isinstance(shadows, str):
+            center = center_of(ephemeris, "shadows")
+            near = ("Earth", "Moon") if center == EMB else {center} - {"Sun", *BARYCENTERS}
+            shadows = [name for name in near if name in ephemeris.bodies]
+        elif isinstance(shadows, str | int):
             shadows = [shadows]
         self.bodies = tuple(ephemeris.bodies[ephemeris.index(name)] for name in shadows)
         if "Sun" in self.bodies or len(set(self.bodies)) < len(self.bodies):
             raise ValueError(f"shadows must name each body once, and not the Sun: {list(shadows)}")
         if not isinstance(shadows, Mapping):
-            if not all(isinstance(name, str) for name in shadows):
-                raise ValueError(
-                    f"a NAIF id has no known radius; map each of {list(shadows)} to one in shadows"
-                )
+            if unknown := [name for name in self.bodies if name not in BODIES]:
+                raise ValueError(f"{unknown[0]} has no known radius; map each body to one in shadows")
             shadows = {name: body(name).radius for name in shadows}
         self.radii = as_float([positive(radius, f"the radius of {name}") for name, radius in shadows.items()])
         self.ephemeris = ephemeris

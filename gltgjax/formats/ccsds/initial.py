@@ -7,7 +7,7 @@ import numpy as np
 
 from gltgjax.environment.axes import EARTH_FIXED_ERROR, ORBIT_FRAMES, frame_kind, from_frame, from_orbit_frame
 from gltgjax.environment.time import format_epoch
-from gltgjax.formats.ccsds.centers import BARYCENTERS, SYSTEMS, center_states
+from gltgjax.formats.ccsds.centers import STAND_INS, SYSTEMS, center_states
 from gltgjax.formats.ccsds.interpolation import SAME_TIME, interpolate, span
 from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Oem, Opm, Segment, Spacecraft, time_system
 from gltgjax.formats.ccsds.reading import naming, read_message
@@ -111,7 +111,7 @@ def _converted(
             f"The state is about {source.center} itself but is used about its system's barycentre, "
             f"up to {'2,200' if source.center == 'Pluto' else 'a few hundred'} km away."
         )
-    center = BARYCENTERS[source.center][1] if source.center in BARYCENTERS else source.center
+    center = STAND_INS.get(source.center, source.center)
     state = state + center_states(source.center, center, epoch, epoch)(np.array([epoch]))[0]
     return InitialState(epoch, center, state, matrix, Spacecraft(), (), tuple(notes))
 

@@ -8,7 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar, State, Vector, angles, dot, norm, unit
-from gltgjax.forces.thrust import STANDARD_GRAVITY, thrust_axes
+from gltgjax.environment.bodies import STANDARD_GRAVITY
+from gltgjax.forces.thrust import thrust_axes
 from gltgjax.targeting.guidance.correction import choose, correct
 from gltgjax.targeting.guidance.predictor import Prediction, predict
 from gltgjax.targeting.guidance.schedule import Freedom, Schedule
@@ -161,7 +162,7 @@ def observe(
     speed = duration * first * second / jnp.where(resolved, second - first, 1.0)
     vehicle = vehicle._replace(
         thrust_n=jnp.where(learns, 1e3 * first * vehicle.mass, vehicle.thrust_n),
-        isp=jnp.where(learns & resolved, 1e3 * speed / STANDARD_GRAVITY, vehicle.isp),
+        isp=jnp.where(learns & resolved, speed / STANDARD_GRAVITY, vehicle.isp),
         nozzles=jnp.where(learns[:, None], product(computer.attitude, sensed[0]) / first, vehicle.nozzles),
     )
     # The sensed delta-v always counts: a solid motor steered for the wrong rest does worse than open loop.

@@ -9,9 +9,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.vectors import Scalar, State, direction
+from gltgjax.environment.bodies import STANDARD_GRAVITY
 from gltgjax.forces.base import Force
 from gltgjax.forces.checks import known, not_negative, positive
-from gltgjax.forces.thrust import STANDARD_GRAVITY, mass_flow
+from gltgjax.forces.thrust import mass_flow
 
 
 class Engine(eqx.Module):
@@ -149,7 +150,7 @@ class Vehicle(NamedTuple):
     @property
     def exhaust_speeds(self) -> Float[Array, " burns"]:
         """In km/s."""
-        return 1e-3 * STANDARD_GRAVITY * self.isp
+        return STANDARD_GRAVITY * self.isp
 
     @property
     def sized(self) -> Bool[Array, " burns"]:
