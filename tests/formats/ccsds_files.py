@@ -73,6 +73,10 @@ def saved(folder, text, name="message.txt"):
     return folder / name
 
 
+def sixteen_digits(values):
+    return np.vectorize(lambda value: float(f"{value:.16g}"))(values)
+
+
 def ellipse(t, a=8000.0, e=0.1):
     """States about the Earth, at `t` after periapsis."""
     n = np.sqrt(MU / a**3)

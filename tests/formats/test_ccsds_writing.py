@@ -9,10 +9,11 @@ from gltgjax.environment.time import parse_epoch
 from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Opm, Segment, Spacecraft
 from gltgjax.formats.ccsds.reading import read_oem, read_opm
 from gltgjax.formats.ccsds.writing import write_oem, write_opm
+from tests.formats.ccsds_files import ellipse, sixteen_digits
 
 RANDOM = np.random.default_rng(0)
-STATES = RANDOM.normal(size=(6, 6)) * 10.0 ** RANDOM.integers(-12, 10, (6, 6))
-MATRIX = STATES @ STATES.T
+STATES = sixteen_digits(RANDOM.normal(size=(6, 6)) * 10.0 ** RANDOM.integers(-12, 10, (6, 6)))
+MATRIX = sixteen_digits(STATES @ STATES.T)
 LEAP = parse_epoch("2016-12-31T23:59:60.25")
 
 
@@ -72,6 +73,49 @@ def test_an_opm_reads_back_exactly(path, spacecraft):
     assert [burn.man_dv_3 for burn in theirs.maneuver_parameters] == list(STATES[1:3, 2])
     assert theirs.state_vector.epoch == "2016-12-31T23:59:60.250000000"
     assert_standard_order(path)
+
+
+def test_no_number_has_more_than_sixteen_digits(path):
+    states, covariance = STATES / 3, Covariance(0.0, MATRIX / 3)
+    write_oem(path, [Segment(np.arange(6.0), states, "Earth", covariances=(covariance,))])
+    assert np.array_equal(read_oem(path).segments[0].states, sixteen_digits(states))
+    text = path.read_text()
+    write_opm(path, Opm(0.0, states[0], "Earth", covariance=covariance))
+    numbers = re.findall(r"(\d+)\.(\d+)e", text + path.read_text())
+    assert [len(whole + fraction) for whole, fraction in numbers] == [16] * (36 + 21 + 6 + 21)
+
+
+def test_the_form_that_gmat_loads(tmp_path):
+    t = 60.0 * np.arange(12)
+    turn = np.radians(84381.448 / 3600)
+    ecliptic = Segment(
+        t, np.tile([0, 9e3, 0, 0, 0, 0], (12, 1)), "Mars", "ECLIPJ2000", interpolation=("HERMITE", 11)
+    )
+    short = Segment(t[:3] + 660, ellipse(t[:3]), "Mars", covariances=(Covariance(660.0, MATRIX),))
+    write_oem(tmp_path / "a.oem", [Segment(t[:1], STATES[:1], "Mars"), ecliptic, short], gmat=True)
+    theirs = ccsds_ndm.from_file(str(tmp_path / "a.oem"))
+    for segment, degree in zip(theirs.segments, [7, 2], strict=True):
+        meta = segment.metadata
+        assert (meta.center_name, meta.ref_frame, meta.time_system) == ("MARS", "EME2000", "UTC")
+        assert (meta.interpolation, meta.interpolation_degree) == ("LAGRANGE", degree)
+    position = theirs.segments[0].data.state_vector_numpy[0, :3]
+    np.testing.assert_allclose(position, [0, 9e3 * np.cos(turn), 9e3 * np.sin(turn)], rtol=1e-14)
+    text = (tmp_path / "a.oem").read_text()
+    assert re.match(r"CCSDS_OEM_VERS += 1\.0\n", text) and "COVARIANCE" not in text
+
+
+@pytest.mark.parametrize(
+    ("name", "scale", "center", "cause"),
+    [
+        ("a.xml", "UTC", "Earth", "KVN"),
+        ("a.oem", "TDB", "Earth", "UTC"),
+        ("a.oem", "UTC", "Sun", "Earth and Sun"),
+    ],
+)
+def test_what_gmat_would_not_read_is_refused(tmp_path, name, scale, center, cause):
+    segments = [Segment([0, 1], STATES[:2], "Earth"), Segment([1, 2], STATES[:2], center)]
+    with pytest.raises(ValueError, match=cause):
+        write_oem(tmp_path / name, segments, scale=scale, gmat=True)
 
 
 def test_a_name_stays_text(path):

@@ -2,60 +2,79 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from gltgjax.environment import bodies
 from gltgjax.environment.time import format_epoch
 from gltgjax.formats.ccsds.centers import center_states
-from gltgjax.formats.ccsds.initial import from_opm
+from gltgjax.formats.ccsds.initial import (
+    InitialState,
+    converted,
+    from_opm,
+    interpolation_notes,
+    useable_segments,
+)
 from gltgjax.formats.ccsds.interpolation import inertial_states, interpolate, span
-from gltgjax.formats.ccsds.messages import Oem, Opm, Segment
-from gltgjax.formats.ccsds.reading import naming, read_message
+from gltgjax.formats.ccsds.messages import Opm, Segment
+from gltgjax.formats.ccsds.reading import read_message
+from gltgjax.formats.messages import within
 from gltgjax.formats.text import FilePath
-
-_Point = tuple[float, np.ndarray]
 
 _BATCH = 16384  # rows converted at a time
 _REFINED = 3  # of a segment's passes, the nearest are refined
 _TOUCHING = 1.0  # s; an end this near to a closest approach, or to the next segment, counts as being there
 
 
-def closest_approach(path: FilePath, body: str) -> tuple[float, np.ndarray]:
-    """The time (TDB) and the state about `body`, in DE440's axes, of an OEM's closest approach to it.
+class _Point(NamedTuple):
+    time: float
+    state: np.ndarray
+    segment: Segment
+
+
+def read_flyby(path: FilePath, body: str, *, object_name: str | None = None) -> InitialState:
+    """An OEM's closest approach to `body`, as a state about it. `object_name` is as for `initial_state`.
 
     This is the nearest of the points, found between the rows, at which the distance stops falling.
     A file that has none raises `ValueError`. An OPM gives its one state, wherever that lies.
     """
     body = bodies.body(body).name
     message = read_message(path)
-    with naming(path):
-        if not isinstance(message, Opm):
-            return _closest(message, body)
-        start = from_opm(dataclasses.replace(message, covariance=None, maneuvers=()))
-        offset = center_states(start.center, body, start.epoch, start.epoch)
-        return start.epoch, start.state + offset(np.array([start.epoch]))[0]
+    with within(path):
+        if isinstance(message, Opm):
+            found = from_opm(dataclasses.replace(message, covariance=None, maneuvers=()), None, object_name)
+            offset = center_states(found.center, body, found.epoch, found.epoch)
+            state = found.state + offset(np.array([found.epoch]))[0]
+        else:
+            time, state, segment = _closest(useable_segments(message, object_name), body)
+            as_filed, error = interpolate(segment, time)
+            found = converted(segment, time, as_filed, None, interpolation_notes(error))
+        return dataclasses.replace(found, center=body, state=state)
 
 
-def _closest(oem: Oem, body: str) -> _Point:
-    tracks = [_Track(segment, body) for segment in oem.segments if np.less_equal(*span(segment))]
-    if not tracks:
-        raise ValueError("no state lies between USEABLE_START_TIME and USEABLE_STOP_TIME")
-    tracks.sort(key=lambda track: track.times[0])
+def closest_approach(path: FilePath, body: str) -> tuple[float, np.ndarray]:
+    """The epoch and the state of `read_flyby`."""
+    found = read_flyby(path, body)
+    return found.epoch, found.state
+
+
+def _closest(segments: list[Segment], body: str) -> _Point:
+    tracks = sorted((_Track(segment, body) for segment in segments), key=lambda track: track.times[0])
     passes = [point for track in tracks for point in track.passes()]
-    ends = [(float(track.times[row]), track.states[row]) for track in tracks for row in (0, -1)]
-    passes += [(t, x) for t, x in ends if _at_periapsis(x, bodies.body(body).mu)]
-    for (t0, before), (t1, after) in zip(ends[1::2], ends[2::2], strict=False):
-        if abs(t1 - t0) <= _TOUCHING and _radial(before) < 0 <= _radial(after):  # turned by a burn
-            passes.append((t0, before))
-    time, state = min(passes or ends, key=lambda point: np.linalg.norm(point[1][:3]))
+    ends = [_Point(float(t.times[row]), t.states[row], t.segment) for t in tracks for row in (0, -1)]
+    passes += [end for end in ends if _at_periapsis(end.state, bodies.body(body).mu)]
+    for before, after in zip(ends[1::2], ends[2::2], strict=False):
+        if abs(after.time - before.time) <= _TOUCHING and _radial(before.state) < 0 <= _radial(after.state):
+            passes.append(before)  # turned by a burn
+    time, state, _ = nearest = min(passes or ends, key=lambda point: np.linalg.norm(point.state[:3]))
     if not passes:
         raise ValueError(
             f"it holds no closest approach to {body}: the distance is least, "
             f"{np.linalg.norm(state[:3]):,.0f} km, at {format_epoch(time, 'TDB')} TDB, "
             f"where the ephemeris {'ends' if _radial(state) < 0 else 'begins'}"
         )
-    return time, state
+    return nearest
 
 
 class _Track:
@@ -90,15 +109,13 @@ class _Track:
         from scipy.optimize import brentq
 
         start, step = float(self.times[row]), float(self.times[row + 1] - self.times[row])
-        known = {0.0: self.states[row], step: self.states[row + 1]}  # either may be beside a burn
+        known = {0.0: self.states[row], step: self.states[row + 1]}  # so that rounding cannot change a sign
 
         def state(dt: float) -> np.ndarray:
             return known[dt] if dt in known else self.state(start + dt)
 
-        if step == 0:
-            return start, self.states[row]
         dt = brentq(lambda dt: _radial(state(dt)), 0.0, step, xtol=1e-6)
-        return start + dt, state(dt)
+        return _Point(start + dt, state(dt), self.segment)
 
 
 def _radial(states: np.ndarray) -> np.ndarray:

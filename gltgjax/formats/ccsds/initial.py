@@ -1,21 +1,26 @@
 """The state in an OPM or an OEM, converted to where a flight can start from it."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from gltgjax.environment.axes import EARTH_FIXED_ERROR, ORBIT_FRAMES, frame_kind, from_frame, from_orbit_frame
 from gltgjax.environment.time import format_epoch
 from gltgjax.formats.ccsds.centers import STAND_INS, SYSTEMS, center_states
-from gltgjax.formats.ccsds.interpolation import SAME_TIME, interpolate, span
+from gltgjax.formats.ccsds.interpolation import NOTABLE_ERROR, SAME_TIME, continuous_parts, interpolate, span
 from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Oem, Opm, Segment, Spacecraft, time_system
-from gltgjax.formats.ccsds.reading import naming, read_message
-from gltgjax.formats.text import FilePath
+from gltgjax.formats.ccsds.reading import read_message
+from gltgjax.formats.messages import within
+from gltgjax.formats.text import FilePath, excerpt
+
+Part = TypeVar("Part", Opm, Segment)
 
 _SAME_EPOCH = 1e-3  # s; people type epochs to the millisecond
-_NOTABLE_ERROR = (1e-3, 1e-5)  # km and km/s
 _SPANS_SHOWN = 5
+_OBJECTS_SHOWN = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +28,8 @@ class InitialState:
     """A `state` at `epoch` (TDB) about the body `center`, and its `covariance`, in the axes of DE440.
 
     A maneuver's frame is "ICRF" (those axes), or "RTN" or "TNW", which depend on the state at the burn.
-    `notes` are sentences for the user on what limits the accuracy or was left out.
+    `notes` are sentences for the user on what limits the accuracy or was left out. `object_name` is the
+    file's OBJECT_NAME, or None.
     """
 
     epoch: float
@@ -33,37 +39,80 @@ class InitialState:
     spacecraft: Spacecraft
     maneuvers: tuple[Maneuver, ...]
     notes: tuple[str, ...]
+    object_name: str | None
 
 
-def initial_state(path: FilePath, epoch: float | None = None) -> InitialState:
+def initial_state(
+    path: FilePath, epoch: float | None = None, *, object_name: str | None = None
+) -> InitialState:
     """The state in an OPM, or that of an OEM at `epoch` (TDB seconds; by default its first useable one).
 
     An OEM is interpolated within one segment: the later one, where two meet or overlap. It gives a
-    covariance only if it has one at that epoch. What cannot be converted raises `ValueError` by name.
+    covariance only if it has one at that epoch. A file of several objects needs `object_name`, an
+    OBJECT_NAME or OBJECT_ID in any letter case. What cannot be converted raises `ValueError` by name.
     """
     message = read_message(path)
-    with naming(path):
-        return from_opm(message, epoch) if isinstance(message, Opm) else _from_oem(message, epoch)
+    with within(path):
+        if isinstance(message, Opm):
+            return from_opm(message, epoch, object_name)
+        return _from_segments(useable_segments(message, object_name), epoch)
 
 
-def from_opm(opm: Opm, epoch: float | None = None) -> InitialState:
-    """The state in an OPM, whose epoch must be `epoch` if that is given."""
+def from_opm(opm: Opm, epoch: float | None, object_name: str | None) -> InitialState:
+    """The state in an OPM, which must be at `epoch` and of `object_name` where they are given."""
+    _of_one_object([opm], object_name)
     if epoch is not None and not abs(epoch - opm.epoch) <= _SAME_EPOCH:
         raise ValueError(
             f"an OPM has a state only at {_when(opm.epoch, opm)}, not at {_when(epoch, opm)}; "
             "leave the epoch out"
         )
     state = from_frame(opm.frame, opm.center, opm.epoch, opm.frame_epoch) @ opm.state
-    start = _converted(opm, opm.epoch, state, opm.covariance, [])
+    start = converted(opm, opm.epoch, state, opm.covariance, [])
     maneuvers = tuple(_converted_maneuver(opm, maneuver) for maneuver in opm.maneuvers)
     return dataclasses.replace(start, spacecraft=opm.spacecraft, maneuvers=maneuvers)
 
 
-def _from_oem(oem: Oem, epoch: float | None) -> InitialState:
-    spans = [(*span(segment), segment) for segment in oem.segments]
-    spans = [(start, stop, segment) for start, stop, segment in spans if start <= stop]
-    if not spans:
+def useable_segments(oem: Oem, object_name: str | None) -> list[Segment]:
+    """The segments of one object that may be used, cut where a repeated epoch marks a burn."""
+    parts = [part for whole in _of_one_object(oem.segments, object_name) for part in continuous_parts(whole)]
+    useable = [part for part in parts if np.less_equal(*span(part))]
+    if not useable:
         raise ValueError("no state lies between USEABLE_START_TIME and USEABLE_STOP_TIME")
+    return useable
+
+
+def interpolation_notes(error: np.ndarray) -> list[str]:
+    """A sentence on the estimated `error` of an interpolated state, if that is above 1 m or 1 cm/s."""
+    r, v = sizes = np.linalg.norm(error.reshape(2, 3), axis=1)
+    note = (
+        "The rows around this epoch are far apart or not smooth, as at a burn: "
+        f"interpolation may be off by {1e3 * r:.2g} m and {1e3 * v:.2g} m/s."
+    )
+    return [note] if (sizes > NOTABLE_ERROR[::3]).any() else []
+
+
+def _of_one_object(parts: Sequence[Part], choice: str | None) -> list[Part]:
+    """The parts whose name or id is `choice`, or all of them. They must be of one object."""
+    labels = [(part.metadata.get("OBJECT_NAME", ""), part.metadata.get("OBJECT_ID", "")) for part in parts]
+    keys = [(_folded(name), _folded(number)) for name, number in labels]
+    chosen = [i for i, key in enumerate(keys) if choice is None or _folded(choice) in key]
+    names, numbers = ({keys[i][column] for i in chosen} - {""} for column in (0, 1))
+    # Some files name each phase of one flight, and then the id chooses them all.
+    if chosen and len(numbers) <= 1 and (len(names) <= 1 or numbers == {_folded(choice or "")}):
+        return [parts[i] for i in chosen]
+    held = [f"{excerpt(name)} (id {excerpt(number)})" for name, number in dict.fromkeys(labels)]
+    listed = ", ".join(held[:_OBJECTS_SHOWN]) + (" and more" if len(held) > _OBJECTS_SHOWN else "")
+    if not chosen:
+        raise ValueError(f"it holds no object {excerpt(str(choice))}, only {listed}")
+    raise ValueError(f"it holds several objects: {listed}; choose one by a name or an id that no other has")
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def _from_segments(segments: list[Segment], epoch: float | None) -> InitialState:
+    spans = [(*span(segment), segment) for segment in segments]
     epoch = float(min(start for start, _, _ in spans) if epoch is None else epoch)
     holding = [(a, b, segment) for a, b, segment in spans if a - SAME_TIME <= epoch <= b + SAME_TIME]
     if not holding:
@@ -74,24 +123,20 @@ def _from_oem(oem: Oem, epoch: float | None) -> InitialState:
         )
     start, stop, segment = max(reversed(holding), key=lambda s: s[0])
     state, error = interpolate(segment, min(max(epoch, start), stop))
-    notes, sizes = [], np.linalg.norm(error.reshape(2, 3), axis=1)
-    if (sizes > _NOTABLE_ERROR).any():
-        notes.append(
-            f"The rows around this epoch are far apart or not smooth: interpolation may be off by "
-            f"{1e3 * sizes[0]:.2g} m and {1e3 * sizes[1]:.2g} m/s, or by more if a burn lies between them."
-        )
+    notes = interpolation_notes(error)
     covariance = min(reversed(segment.covariances), key=lambda c: abs(c.epoch - epoch), default=None)
     if covariance and abs(covariance.epoch - epoch) > _SAME_EPOCH:
         notes.append(
             f"No covariance is used: the nearest in the file is at {_when(covariance.epoch, segment)}."
         )
         covariance = None
-    return _converted(segment, epoch, state, covariance, notes)
+    return converted(segment, epoch, state, covariance, notes)
 
 
-def _converted(
+def converted(
     source: Opm | Segment, epoch: float, state: np.ndarray, covariance: Covariance | None, notes: list[str]
 ) -> InitialState:
+    """A `state` of `source` in DE440's axes, moved from a barycentre to a body, with its covariance."""
     matrix = None
     if covariance:
         if frame_kind(covariance.frame) in ORBIT_FRAMES:
@@ -113,7 +158,8 @@ def _converted(
         )
     center = STAND_INS.get(source.center, source.center)
     state = state + center_states(source.center, center, epoch, epoch)(np.array([epoch]))[0]
-    return InitialState(epoch, center, state, matrix, Spacecraft(), (), tuple(notes))
+    name = source.metadata.get("OBJECT_NAME")
+    return InitialState(epoch, center, state, matrix, Spacecraft(), (), tuple(notes), name)
 
 
 def _converted_maneuver(opm: Opm, maneuver: Maneuver) -> Maneuver:

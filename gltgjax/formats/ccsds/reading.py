@@ -1,14 +1,13 @@
 """Reading an OPM or an OEM, in KVN or XML, of version 1 to 3."""
 
-import contextlib
 import re
-from collections.abc import Iterator
 
 from gltgjax.formats.ccsds.fields import fault
 from gltgjax.formats.ccsds.messages import Oem, Opm
 from gltgjax.formats.ccsds.oem import build_oem
 from gltgjax.formats.ccsds.opm import build_opm
 from gltgjax.formats.ccsds.tokens import VERSION, tokens
+from gltgjax.formats.messages import within
 from gltgjax.formats.text import FilePath, excerpt, printable, read_text
 
 SIZE_LIMIT = 2**30  # bytes
@@ -18,9 +17,9 @@ def read_oem(path: FilePath) -> Oem:
     """Read an orbit ephemeris message, in KVN or XML.
 
     Each of its `.segments` has `.times` (TDB seconds past J2000), `.states` (km, km/s), `.center`,
-    `.frame` and `.covariances`. The states stay in the file's frame. A file that is damaged or larger
-    than 1 GiB raises `ValueError` with the line and the cause. One in mission-relative time is read,
-    but asking for its `.times` raises `ValueError`.
+    `.frame` and `.covariances`. The states stay in the file's frame. A file may be compressed. One that is
+    damaged or larger than 1 GiB raises `ValueError` with the line and the cause. One in mission-relative
+    time is read, but asking for its `.times` raises `ValueError`.
     """
     message = read_message(path)
     if not isinstance(message, Oem):
@@ -43,7 +42,7 @@ def read_opm(path: FilePath) -> Opm:
 def read_message(path: FilePath) -> Oem | Opm:
     """Read either kind of message, which is told by the content and not by the file's name."""
     text = read_text(path, limit=SIZE_LIMIT)
-    with naming(path):
+    with within(path):
         if not text or text.isspace():
             raise ValueError("the file is empty")
         stream = tokens(text)
@@ -58,12 +57,3 @@ def read_message(path: FilePath) -> Oem | Opm:
         if not re.fullmatch(r"[123](\.\d+)?", version):
             raise fault(line, f"only versions 1 to 3 can be read, not {excerpt(version)}")
         return build_opm(line, stream) if kind[1] == "OPM" else build_oem(line, stream, text[-1] != "\n")
-
-
-@contextlib.contextmanager
-def naming(path: FilePath) -> Iterator[None]:
-    """Put a file's name before the message of any `ValueError`."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{printable(path)}: {error}") from None

@@ -1,4 +1,4 @@
-"""Writing an OEM or an OPM, in KVN or XML, with every digit of its numbers."""
+"""Writing an OEM or an OPM, in KVN or XML, with the 16 digits that the standard allows."""
 
 import dataclasses
 import datetime
@@ -13,14 +13,17 @@ from numpy.typing import ArrayLike
 
 from gltgjax.environment.time import format_epochs, parse_epochs, time_scale
 from gltgjax.formats.ccsds.centers import center_to_ccsds
+from gltgjax.formats.ccsds.interpolation import continuous_parts, inertial_states
 from gltgjax.formats.ccsds.keywords import BURN, COVARIANCE, DELTA_V, SPACECRAFT, STATE, UNITS
 from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Opm, Segment
 from gltgjax.formats.text import FilePath, printable, write_whole
 
-_NUMBER = "% .16e"
+DEGREE = 7  # of the interpolation that is declared
+
+_NUMBER = "% .15e"
 _BATCH = 8192  # rows formatted at a time
 _LONGEST_NAME = 200  # a line may have 254 characters
-_HERMITE_DEGREE = 7
+_HIGHEST_GMAT_DEGREE = 9
 
 _Entries = list[tuple[str, Any]]
 
@@ -33,20 +36,39 @@ class _Block(NamedTuple):
 
 
 def write_oem(
-    path: FilePath, segments: Sequence[Segment], *, name: str = "UNKNOWN", scale: str = "UTC"
+    path: FilePath,
+    segments: Sequence[Segment],
+    *,
+    name: str = "UNKNOWN",
+    scale: str = "UTC",
+    gmat: bool = False,
 ) -> None:
-    """Write `segments`, such as `Segment(times, states, "Earth")`, as an OEM of the object `name`.
+    """Write `segments`, such as `Segment(times, states, "Earth")`, as an OEM.
 
-    The epochs are written in the time `scale`. The syntax is XML if `path` ends in `.xml`, else KVN.
-    A time that is repeated with a new state, as at a burn, begins a new segment. The file appears whole
-    or not at all; values that are not finite or times out of order raise `ValueError`.
+    The syntax is XML if `path` ends in `.xml`, else KVN. A time that is repeated with a new state, as
+    at a burn, begins a new segment. The file appears whole or not at all; values that are not finite
+    or times out of order raise `ValueError`.
+
+    Args:
+        name: The object's name. Without one, a segment that was read from a file keeps its own.
+        scale: The time scale of the epochs.
+        gmat: Write what GMAT loads: version 1.0, EME2000, Lagrange interpolation and no covariances.
+            That needs KVN, UTC and one centre for all segments.
     """
     scale, xml = time_scale(scale), _is_xml(path)
-    pieces = [piece for segment in segments for piece in _pieces(segment)]
-    if not pieces:
-        raise ValueError("an OEM needs at least one segment")
+    parts = [part for segment in segments for part in continuous_parts(_checked(segment))]
+    if gmat:
+        if xml or scale != "UTC":
+            raise ValueError("GMAT reads only KVN files in UTC")
+        if len(centers := dict.fromkeys(part.center for part in parts)) > 1:
+            raise ValueError(f"GMAT takes one centre for a whole file, not {' and '.join(centers)}")
+        parts = [_for_gmat(part) for part in parts if len(part.times) > 1]
+    if not parts:
+        raise ValueError("an OEM needs at least one segment" + ", and GMAT one of two states" * gmat)
     write = _xml_segment if xml else _kvn_segment
-    _write(path, "OEM", "2.0", (text for piece in pieces for text in write(piece, name, scale)))
+    _write(
+        path, "OEM", "1.0" if gmat else "2.0", (text for part in parts for text in write(part, name, scale))
+    )
 
 
 def write_opm(path: FilePath, opm: Opm, *, name: str = "UNKNOWN", scale: str = "UTC") -> None:
@@ -85,18 +107,27 @@ def _write(path: FilePath, kind: str, version: str, body: Iterable[str]) -> None
     write_whole(path, b"".join([head.encode(), *(text.encode() for text in body), tail.encode()]))
 
 
-def _pieces(segment: Segment) -> Iterator[Segment]:
-    """A segment cut where a time is repeated with a new state, and without rows that are mere copies."""
+def _checked(segment: Segment) -> Segment:
     times = _finite(segment.times, (np.size(segment.times),), "times")
-    states = _finite(segment.states, (len(times), 6), "states")
-    steps = np.diff(times, prepend=-np.inf)
-    if not len(times) or (steps < 0).any():
+    if not len(times) or (np.diff(times) < 0).any():
         raise ValueError("a segment needs at least one time, and its times must ascend")
-    keep = (steps > 0) | (np.diff(states, axis=0, prepend=states[:1]) != 0).any(axis=1)
-    times, states, cuts = times[keep], states[keep], np.flatnonzero(steps[keep] == 0)
-    for i, (t, x) in enumerate(zip(np.split(times, cuts), np.split(states, cuts), strict=True)):
-        own = tuple(c for c in segment.covariances if np.searchsorted(times[cuts], c.epoch, "right") == i)
-        yield dataclasses.replace(segment, times=t, states=x, covariances=own)
+    return dataclasses.replace(
+        segment, times=times, states=_finite(segment.states, (len(times), 6), "states")
+    )
+
+
+def _for_gmat(segment: Segment) -> Segment:
+    method, degree = segment.interpolation or ("LAGRANGE", DEGREE)
+    degree = min(DEGREE if method == "HERMITE" else degree, _HIGHEST_GMAT_DEGREE, len(segment.times) - 1)
+    return dataclasses.replace(
+        segment,
+        states=inertial_states(segment, slice(None)),
+        frame="EME2000",
+        frame_epoch=None,
+        covariances=(),
+        interpolation=("LAGRANGE", degree),
+        metadata={**segment.metadata, "CENTER_NAME": segment.center.upper()},  # GMAT has no MARS BARYCENTER
+    )
 
 
 def _kvn_segment(segment: Segment, name: str, scale: str) -> Iterator[str]:
@@ -114,7 +145,7 @@ def _kvn_segment(segment: Segment, name: str, scale: str) -> Iterator[str]:
 
 def _xml_segment(segment: Segment, name: str, scale: str) -> Iterator[str]:
     yield f"<segment>\n{_xml(_Block('metadata', _segment_metadata(segment, name, scale)))}<data>\n"
-    numbers = "".join(f"<{keyword}>%.16e</{keyword}>" for keyword in STATE)
+    numbers = "".join(f"<{keyword}>%.15e</{keyword}>" for keyword in STATE)
     yield from _rows(segment, scale, f"<stateVector><EPOCH>%s</EPOCH>{numbers}</stateVector>\n")
     for covariance in segment.covariances:
         yield _xml(
@@ -133,7 +164,7 @@ def _rows(segment: Segment, scale: str, template: str) -> Iterator[str]:
 def _metadata(source: Opm | Segment, name: str, scale: str) -> _Entries:
     frozen = [] if source.frame_epoch is None else [("REF_FRAME_EPOCH", _epoch(source.frame_epoch, scale))]
     return [
-        ("OBJECT_NAME", name),
+        ("OBJECT_NAME", source.metadata.get("OBJECT_NAME", name) if name == "UNKNOWN" else name),
         ("OBJECT_ID", source.metadata.get("OBJECT_ID", "UNKNOWN")),
         ("CENTER_NAME", source.metadata.get("CENTER_NAME") or center_to_ccsds(source.center)),
         ("REF_FRAME", source.frame),
@@ -148,7 +179,7 @@ def _segment_metadata(segment: Segment, name: str, scale: str) -> _Entries:
     if first < segment.useable[0] or segment.useable[1] < last:
         start, stop = np.clip(segment.useable, first, last)
         times |= {"USEABLE_START_TIME": start, "USEABLE_STOP_TIME": stop}
-    method, degree = segment.interpolation or ("HERMITE", min(_HERMITE_DEGREE, 2 * len(segment.times) - 1))
+    method, degree = segment.interpolation or ("HERMITE", min(DEGREE, 2 * len(segment.times) - 1))
     return [
         *_metadata(segment, name, scale),
         *((keyword, _epoch(t, scale)) for keyword, t in (times | {"STOP_TIME": last}).items()),
