@@ -43,12 +43,12 @@ def closest_approach(path, body):
     return found.epoch, found.state
 
 
-def reboost(ignition, cutoff, acceleration):
+def reboost(ignition, cutoff, acceleration, ripple=0.0):
     """The states of a low orbit with a burn along its velocity, as a function of one time."""
 
     def arc(x, start, stop, thrust):
-        def rate(_, x):
-            gravity = -MU * x[:3] / np.linalg.norm(x[:3]) ** 3
+        def rate(t, x):
+            gravity = -MU * x[:3] / np.linalg.norm(x[:3]) ** 3 + ripple * np.sin(t / np.array([70, 90, 130]))
             return [*x[3:], *(gravity + thrust * x[3:] / np.linalg.norm(x[3:]))]
 
         return solve_ivp(rate, (start, stop), x, "DOP853", rtol=1e-13, atol=1e-13, dense_output=True).sol
@@ -161,6 +161,14 @@ def test_dense_rows_in_a_burn_do_not_disturb_the_coast_beside_it(hint):
         state, error = interpolate(segment, epoch)
         assert_near(state, truth(epoch), 1e-3, 1e-5)
         assert_near(error, 0, 1e-3, 1e-5)
+
+
+def test_a_real_gravity_fields_ripple_does_not_hide_the_burn_beside_a_coast():
+    truth = reboost(2400, 3300, 1.9e-6, ripple=1e-7)
+    t = np.r_[np.arange(0, 2400, 240.0), np.arange(2400, 3300, 2), np.arange(3300, 6000, 240)]
+    segment = Segment(t, np.array([truth(each) for each in t]), "Earth")
+    for epoch in np.r_[2165:2400:10, 3305:3540:10]:
+        assert_near(interpolate(segment, epoch)[0], truth(epoch), 1e-3, 1e-5)
 
 
 @pytest.mark.parametrize("hint", [("HERMITE", 7), ("LAGRANGE", 9), ("LAGRANGE", 5)])

@@ -22,6 +22,7 @@ _MOST_NODES = 16
 _HERMITE_ROWS = 4
 _LONGEST_STEP = 2.0  # in units of distance over speed
 _CLOSEST = 0.4  # of the step that holds the epoch; rows nearer than this to each other are skipped
+_CLUSTER = 4  # so many steps within that distance mark a burn
 _ROUGH = 10.0  # the centred rows are given up for others whose error is this many times smaller
 _SIGNIFICANT = 3.0  # a difference of this many times its estimated error shows a burn
 
@@ -111,14 +112,16 @@ def _evenly_spaced(times: np.ndarray, row: int, gap: float) -> list[int]:
     """`row` and the next, with rows to either side that are at least `gap` apart.
 
     A cluster of rows acts as a derivative. Within a burn it would carry the thrust into the coast beside
-    it, while one more of its rows would change nothing, and so hide the error.
+    it, while one more of its rows would change nothing, and so hide the error. Even thinned out, a long
+    cluster can seem as smooth as the coast, so the rows end at one unless too few would be left.
     """
     rows = [row, row + 1]
     for _ in range(_MOST_NODES):
         before = int(np.searchsorted(times, times[rows[0]] - gap, "right")) - 1
         after = int(np.searchsorted(times, times[rows[-1]] + gap))
         rows = [before] * (before >= 0) + rows + [after] * (after < len(times))
-    return rows
+    (own,) = (run for run in np.split(rows, np.flatnonzero(np.diff(rows) >= _CLUSTER) + 1) if row in run)
+    return own.tolist() if len(own) >= _HERMITE_ROWS else rows
 
 
 def _smoothest(
