@@ -35,7 +35,7 @@ def b_plane(result: Reported, ax: Axes | None = None, *, after: int | str | None
         raise NoDataError("B-plane", "a solved flyby target or a [launch] table")
     flyby, aim = result.summary["flyby"], _aim(result.summary)
     view = max(flyby["impact_radius_km"], np.linalg.norm(aim))
-    unit, size = canvas.distance_unit(view)
+    unit, size = canvas.distance_unit(float(view))
     ax = canvas.axes(
         ax, f"At {literal(fmt.body(result.summary['target']['body']))}", f"B·T ({unit})", f"B·R ({unit})"
     )

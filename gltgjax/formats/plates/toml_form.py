@@ -123,7 +123,7 @@ class _Reader:
         with within(f"panel {_name(data, number)!r}"):
             table = validated(_Panel, data)
             return Panel(
-                **table.by_stem() | {"name": _name(data, number), "plates": self.plates(table.plates)}
+                **dict[str, Any](table.by_stem(), name=_name(data, number), plates=self.plates(table.plates))
             )
 
     def plates(self, tables: list[Any]) -> list[Plate]:
@@ -138,7 +138,7 @@ class _Reader:
             table = validated(_Plate, data)
             self.polygons += table.vertices_m is not None
             history = None if table.history is None else self._history(table.history)
-            return Plate(**table.by_stem() | {"name": name, "history": history})
+            return Plate(**dict[str, Any](table.by_stem(), name=name, history=history))
 
     def _history(self, value: Any) -> History:
         self.histories += 1
