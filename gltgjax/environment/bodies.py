@@ -99,7 +99,9 @@ def body(name: str | int) -> Body:
     key = identify(name)
     if isinstance(key, int) or key in BARYCENTERS:
         what = f"NAIF id {key}" if isinstance(key, int) else f"the {key}"
-        raise ValueError(f"{what} has no known mass or radius")
+        system = _SPELLINGS.get(str(key).removesuffix("99"), "") if key in range(499, 1000) else ""
+        hint = f"; use {system!r}, which stands for its whole system" if system else ""
+        raise ValueError(f"{what} has no known mass or radius{hint}")
     return BODIES[key]
 
 

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
 from gltgjax.environment.bodies import BODIES, DAY, OBLIQUITY
+from gltgjax.formats.ccsds.centers import center_from_ccsds
 from gltgjax.formats.units import UNITS
 from gltgjax.report import canvas
 from gltgjax.report import formatting as fmt
@@ -117,7 +118,7 @@ def _chosen(result: Reported, center: str | None) -> str:
     if center is None:
         return _main_center(result)
     for name in centers(result):
-        if name.lower() == str(center).lower():
+        if center_from_ccsds(name) == center_from_ccsds(str(center)):
             return name
     raise ValueError(f"center must be one of {centers(result)}, not {center!r}")
 

@@ -72,6 +72,8 @@ def trajectory(summary: Data) -> Iterator[Block]:
             f"{fmt.fixed(arrival['arrival_radius_km'], 0)} km from the Sun, "
             f"at {fmt.fixed(arrival['arrival_speed_km_s'], 3)} km/s."
         )
+    if name := summary.get("start", {}).get("object_name"):
+        yield f"The object is {name}, from initial.file."
     if "end" not in summary:
         return
     points = {"Start": summary["start"], "End": summary["end"]}

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 
-from gltgjax.environment.bodies import DAY
+from gltgjax.environment.bodies import BARYCENTERS, DAY
 from gltgjax.formats.units import UNITS, ending, factors
 from gltgjax.report.outline import Data
 
@@ -119,4 +119,4 @@ def spread(sigma: Number) -> str:
 
 def body(name: str) -> str:
     """A body's name as it stands in a sentence."""
-    return f"the {name}" if name in ("Sun", "Earth", "Moon") else name
+    return f"the {name}" if name in ("Sun", "Earth", "Moon", *BARYCENTERS) else name

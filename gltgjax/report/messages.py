@@ -21,12 +21,16 @@ _FEW_SAMPLES = 1000
 
 def failure(failure: Failure, nominal: Nominal) -> str:
     """What failed, and the advice of its status."""
+    if failure.step == "propagation" and (end := nominal.end):
+        name, unit = fmt.time_unit([end.at_s])
+        date = f", on {fmt.date(end.epoch_utc)} UTC" if end.epoch_utc else ""
+        return f"The flight reaches a surface at {fmt.elapsed(end.at_s, unit)} {name}{date}, and stops there."
     depth = f"{-failure.lowest_km:.6g} km below a surface"
     what = {
         "targeting": f"No solution after {nominal.iterations} flights",
         "arrival": f"The arrival is at {failure.at_s:.6g} s, after target.within_s",
         "guidance": "The impulses meet the target, but the engine cannot fly them",
-        "propagation": "The flight failed" + (f", which goes {depth}" if failure.lowest_km < 0 else ""),
+        "propagation": "The flight failed",
         "launch": "The nominal flight does not arrive",
         "optimization": "No improved scenario was written",
     }[failure.step]
@@ -38,8 +42,9 @@ def failure(failure: Failure, nominal: Nominal) -> str:
             what += f"; the residual is within tolerance, but {depth}"
         else:
             row = target.rows[np.nanargmax(misses)]
-            miss, allowed = (fmt.with_unit(f"{value:.4g}", row.unit) for value in (row.miss, row.tolerance))
-            what += f"; the largest residual is {miss} in {row.name}, where {allowed} is allowed"
+            label, scale = fmt.goal(row._asdict())
+            miss, allowed = (fmt.rounded(value, 2, scale) for value in (row.miss, row.tolerance))
+            what += f"; the largest residual is {miss} in {label}, where {allowed} is allowed"
         if disc := failure.impact_radius_km:
             what += f". Aim outside the impact disc of {target.body}, at |B| above {disc:.4g} km"
     return f"{what}: {failure.status.advice}."

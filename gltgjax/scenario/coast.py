@@ -34,11 +34,14 @@ class Coast:
 
     def solve(self) -> Solution:
         """Propagate the start, and its covariance if there are errors."""
-        start, flight = self.start, propagate(*self._arc, tol=self.tol)
+        start, flight = self.start, propagate(*self._arc, tol=self.tol, stop_at_surface=True)
         end, lowest = np.asarray(flight.state), float(flight.lowest)
         nominal = Nominal(start=start.state_at(0.0, start.center, start.state))
-        if (status := Status.IMPACT if lowest < 0 else Status(int(flight.status))) != Status.OK:
-            return Solution(nominal, Failure("propagation", status, lowest_km=lowest))
+        if (status := Status(int(flight.status))) == Status.IMPACT:
+            at = float(flight.time) - start.t0
+            nominal = nominal._replace(end=start.state_at(at, self.dynamics.center_at(at), end))
+        if status != Status.OK:
+            return Solution(nominal, Failure("propagation", status))
         trajectory = Trajectory(start, self.dynamics, np.zeros(0), np.zeros((0, 3)), self.duration, self.tol)
         nominal = nominal._replace(
             end=start.state_at(self.duration, self.dynamics.center_at(self.duration), end),

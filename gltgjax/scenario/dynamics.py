@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gltgjax.environment.bodies import BODIES, DAY, SOLAR_FLUX, Body, body
+from gltgjax.environment.bodies import BARYCENTERS, BODIES, DAY, EMB, SOLAR_FLUX, SSB, Body, body
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.atmosphere import Atmosphere
 from gltgjax.forces.base import Force
@@ -21,16 +21,22 @@ from gltgjax.forces.solar.cannonball import CannonballPressure
 from gltgjax.forces.solar.plate_pressure import PlatePressure
 from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.forces.third_bodies import AboutBody, ThirdBodies
+from gltgjax.formats.ccsds.centers import center_from_ccsds
 from gltgjax.formats.messages import within
 from gltgjax.formats.plates.read import plates_from, read_plates
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.schema import Air, Forces, Sunlight
 from gltgjax.scenario.source import Source
 
+_MEMBERS = {SSB: ["Sun"], EMB: ["Earth", "Moon"]}  # whose gravity a flight about each barycentre needs
+
 
 @dataclass(frozen=True)
 class Dynamics:
-    """A scenario's `force`, the `bodies` with gravity, and `legs` as (seconds from the start, centre)."""
+    """A scenario's `force`, its `bodies`, and its `legs` as (seconds from the start, centre).
+
+    The `bodies` are those with gravity and, with no mass or radius, the barycentres that are centres.
+    """
 
     force: Force
     bodies: dict[str, Body]
@@ -52,13 +58,16 @@ def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare:
             f"initial.position_km: the start is inside {center.name}, "
             f"{distance:.6g} km from the centre of a body of radius {center.radius:.6g} km"
         )
-    legs = [(0.0, start.center)]
+    if not center.mu and (gravity.model_fields_set or craft.drag):
+        raise ValueError("initial.center: forces.gravity and drag are those of a body, not of a barycentre")
+    legs = [(0.0, start.center if center.mu else _center(start.center, bodies, "initial.center"))]
     for number, leg in enumerate(scenario.legs, 1):
-        legs.append((leg.from_s, pulling(leg.center, bodies, f"legs[{number}].center")))
+        legs.append((leg.from_s, _center(leg.center, bodies, f"legs[{number}].center")))
+    bodies |= {name: Body(name, BARYCENTERS[name], 0.0, 0.0) for _, name in legs if name not in bodies}
     if any(later <= earlier for (earlier, _), (later, _) in itertools.pairwise(legs)):
         raise ValueError("legs are out of order: each from_s must be later than the one before")
 
-    visited = [name for _, name in legs]
+    visited = [each for _, name in legs for each in ([name] if bodies[name].mu else _MEMBERS[name])]
     if scenario.target and scenario.target.body:
         visited.append(pulling(scenario.target.body, bodies, "target.body"))
     shadows = [name for name in dict.fromkeys(visited) if name != "Sun"]
@@ -68,11 +77,15 @@ def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare:
     ephemeris, lit = None, bool(craft.srp or (craft.drag and craft.plates))
     if len(bodies) > 1 or len(legs) > 1 or lit:
         names = [*bodies, "Sun", *shadows] if lit else list(bodies)
+        if (name := center.name) not in BODIES and center.mu:
+            raise ValueError(
+                f"initial.center: other bodies and sunlight need a centre in the ephemeris, not {name!r}"
+            )
         ephemeris = _ephemeris(source, start, forces, names, end, spare)
 
     terms: list[Force] = []
-    masses, moves = {name: each.mu for name, each in bodies.items()}, len(legs) > 1
-    if gravity.j or not moves:
+    masses, moves = {name: each.mu for name, each in bodies.items() if each.mu}, len(legs) > 1
+    if center.mu and (gravity.j or not moves):
         own = ZonalGravity(masses.pop(center.name), center.radius, gravity.j, pole=gravity.pole)
         terms.append(AboutBody(own, ephemeris, center.name) if ephemeris and moves else own)
     if ephemeris and masses:
@@ -103,22 +116,31 @@ def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare:
 def pulling(name: str, bodies: dict[str, Body], key: str) -> str:
     """The proper name of the body that `key` names, which must have gravity in this scenario."""
     with within(key):
-        name = name if name in bodies else body(name).name
+        name = name if name in bodies and bodies[name].mu else body(name).name
         if name not in bodies:
             raise ValueError(f"{name} has no gravity in this scenario; add it to forces.bodies")
     return name
 
 
+def _center(name: str, bodies: dict[str, Body], key: str) -> str:
+    """As `pulling`, but a barycentre will also do."""
+    for member in _MEMBERS.get(known := center_from_ccsds(name), ()):
+        pulling(member, bodies, key)
+    return known if known in _MEMBERS else pulling(name, bodies, key)
+
+
 def _bodies(center: str, forces: Forces) -> dict[str, Body]:
     gravity = forces.gravity
-    if center not in BODIES and not (gravity.mu_km3_s2 and gravity.radius_km):
+    known = center in BODIES or (center in BARYCENTERS and not gravity.mu_km3_s2)
+    if not (known or (gravity.mu_km3_s2 and gravity.radius_km)):
         raise ValueError(f"forces.gravity must give mu_km3_s2 and radius_km of the unknown centre {center!r}")
     bodies = {center: BODIES.get(center, Body(center, 0, 0.0, 0.0))}
     with within("forces.bodies"):
         bodies |= {each.name: each for each in map(body, forces.bodies)}
-    for name, mu in forces.body_mu_km3_s2.items():
-        name = pulling(name, bodies, "forces.body_mu_km3_s2")
-        bodies[name] = dataclasses.replace(bodies[name], mu=mu)
+    given = {pulling(name, bodies, "forces.body_mu_km3_s2"): mu for name, mu in forces.body_mu_km3_s2.items()}
+    if len(given) < len(forces.body_mu_km3_s2):
+        raise ValueError(f"forces.body_mu_km3_s2 names one body twice: {', '.join(forces.body_mu_km3_s2)}")
+    bodies |= {name: dataclasses.replace(bodies[name], mu=mu) for name, mu in given.items()}
     own = {"mu": gravity.mu_km3_s2, "radius": gravity.radius_km, "flattening": gravity.flattening}
     bodies[center] = dataclasses.replace(bodies[center], **{k: v for k, v in own.items() if v is not None})  # type: ignore[arg-type]
     return bodies
@@ -127,10 +149,6 @@ def _bodies(center: str, forces: Forces) -> dict[str, Body]:
 def _ephemeris(
     source: Source, start: Start, forces: Forces, names: list[str], end: float, spare: float
 ) -> Ephemeris:
-    if start.center not in BODIES:
-        raise ValueError(
-            f"initial.center: other bodies and sunlight need a centre in the ephemeris, not {start.center!r}"
-        )
     if start.epoch is None:
         raise ValueError("initial.epoch is missing: other bodies and sunlight need a date")
     path = None if forces.ephemeris is None else source.find(forces.ephemeris)

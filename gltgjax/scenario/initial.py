@@ -7,6 +7,7 @@ import numpy as np
 
 from gltgjax.environment import bodies
 from gltgjax.environment.time import format_epoch
+from gltgjax.formats.ccsds.centers import STAND_INS, center_from_ccsds
 from gltgjax.formats.messages import within
 from gltgjax.scenario.results import State
 from gltgjax.scenario.source import Source
@@ -18,7 +19,7 @@ _UTC_SPAN = (-1.26e9, 2.4e11)  # TDB seconds; from 1960, when UTC began, to the 
 class Start:
     """The `state` about `center`, and the `mass`, at `epoch`, which is None if the scenario has no date.
 
-    A file may also give a `covariance`, the `spacecraft`'s numbers, and `notes` for the user.
+    A file may also give a `covariance`, the `spacecraft`'s numbers, `notes` and an `object_name`.
     """
 
     epoch: float | None
@@ -28,6 +29,7 @@ class Start:
     covariance: np.ndarray | None = None
     spacecraft: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    object_name: str | None = None
 
     @property
     def t0(self) -> float:
@@ -47,7 +49,7 @@ class Start:
         return format_epoch(self.t0 + float(elapsed)) if dated else None
 
     def state_at(self, elapsed: float, center: str, x: np.ndarray) -> State:
-        return State(elapsed, self.utc(elapsed), center, x[:3], x[3:])
+        return State(elapsed, self.utc(elapsed), center, x[:3], x[3:], object_name=self.object_name)
 
 
 def start_of(source: Source) -> Start:
@@ -62,23 +64,25 @@ def start_of(source: Source) -> Start:
     from gltgjax.formats.ccsds.initial import initial_state
 
     with within("initial.file"):
-        read = initial_state(source.find(initial.file), epoch)
-        if center not in (None, read.center):
+        read = initial_state(source.find(initial.file), epoch, object_name=initial.object)
+        if center and read.center != STAND_INS.get(center, center):
             raise ValueError(f"its state is about {read.center}, not {center}; leave initial.center out")
     given = {key: value for key, value in dataclasses.asdict(read.spacecraft).items() if value}
     unflown = ["The maneuvers in initial.file are not flown; only the scenario's are."] * bool(read.maneuvers)
-    mass = mass or given.get("mass_kg")
-    return Start(read.epoch, read.center, read.state, mass, read.covariance, given, (*read.notes, *unflown))
+    mass, notes = mass or given.get("mass_kg"), (*read.notes, *unflown)
+    return Start(read.epoch, read.center, read.state, mass, read.covariance, given, notes, read.object_name)
 
 
 def _center(name: str, source: Source) -> str:
-    """A known body's proper name. Any other will do if the scenario gives its gravity."""
+    """The proper name of a known body or barycentre. Any other will do if the scenario gives its gravity."""
     gravity = source.scenario.forces.gravity
     try:
         return bodies.body(name).name
     except ValueError as error:
         if gravity.mu_km3_s2 and gravity.radius_km:
             return name
+        if (known := center_from_ccsds(name)) in STAND_INS:
+            return known
         raise ValueError(
             f"initial.center: {error} (any other needs forces.gravity with its mu and radius)"
         ) from None

@@ -20,6 +20,7 @@ class State(NamedTuple):
     position_km: np.ndarray
     velocity_km_s: np.ndarray
     mu_km3_s2: float | None = None
+    object_name: str | None = None
 
 
 class ReferenceBurn(NamedTuple):

@@ -50,15 +50,17 @@ Covariance: Any = _square(6, check_covariance)
 Correlation: Any = _square(6, check_correlation)
 InjectionCorrelation: Any = _square(7, check_correlation)
 Count = Annotated[int, BeforeValidator(_whole)]
+NameOrId = Annotated[Name, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 
 
 class Initial(Table):
     epoch: Epoch | None = None
     epoch_tdb_s: Number | None = None
-    center: Name | None = None
+    center: NameOrId | None = None
     position_km: Vector | None = None
     velocity_km_s: Vector | None = None
     file: str | None = None
+    object: NameOrId | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -67,6 +69,8 @@ class Initial(Table):
             self.one_of(key, "file")
             if not self.given(key, "file"):
                 raise ValueError(f"{key} is missing; give the state, or a `file` that holds it")
+        if self.object and self.file is None:
+            raise ValueError("object has no meaning without file")
         return self
 
 
@@ -74,7 +78,7 @@ class Sunlight(Table):
     area_m2: NotNegative | None = None
     cr: NotNegative | None = None
     flux_w_m2: NotNegative | None = None
-    shadows: Annotated[list[Name], Field(max_length=11)] | None = None
+    shadows: Annotated[list[NameOrId], Field(max_length=11)] | None = None
 
 
 class Air(Table):
@@ -103,7 +107,7 @@ class Gravity(Table):
 
 
 class Forces(Table):
-    bodies: Annotated[list[Name], Field(max_length=11)] = []
+    bodies: Annotated[list[NameOrId], Field(max_length=11)] = []
     body_mu_km3_s2: dict[str, Positive] = {}
     gravity: Gravity = Field(default_factory=Gravity)
     ephemeris: str | None = None
@@ -111,7 +115,7 @@ class Forces(Table):
 
 class Leg(Table):
     from_s: Positive
-    center: Name
+    center: NameOrId
 
 
 class StateError(Table):
@@ -262,7 +266,7 @@ Tolerances: Any = pydantic.create_model("Tolerances", __base__=Table, **_TOLERAN
 
 
 class Target(Goals):
-    body: Name | None = None
+    body: NameOrId | None = None
     periapsis_epoch: Epoch | None = None
     periapsis_epoch_tdb_s: Number | None = None
     periapsis_time_s: Positive | None = None
