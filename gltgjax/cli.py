@@ -39,6 +39,9 @@ def run(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Store results and a report here, or resume.")
     ] = None,
+    gmat: Annotated[
+        bool, typer.Option("--gmat", help="With --out, also write an OEM that GMAT loads.")
+    ] = False,
     as_json: Json = False,
     replay: Annotated[
         int | None, typer.Option(metavar="K", help="Fly sample K alone, in full detail.")
@@ -62,10 +65,12 @@ def run(
     use_cache()
     with explained(), joined(coordinator, processes, process_id) as group, progress_bar() as progress:
         if replay is None:
-            result = runs.run_in_group(scenario, samples, seed, out, group, progress)
+            result = runs.run_in_group(scenario, samples, seed, out, group, progress, gmat)
             summary = result.summary if result else None
-        elif out or samples or group.size > 1:
-            raise ValueError("--replay flies one sample and stores nothing; leave out --out and --samples")
+        elif out or samples or gmat or group.size > 1:
+            raise ValueError(
+                "--replay flies one sample and stores nothing; leave out --out, --gmat and --samples"
+            )
         else:
             summary = runs.replay(scenario, replay, seed, progress)
     if summary:
@@ -110,6 +115,9 @@ def bplane(
     pole: Annotated[
         tuple[float, float, float], typer.Option(metavar="X Y Z", help="T is along S x pole.")
     ] = (0.0, 0.0, 1.0),
+    object_name: Annotated[
+        str | None, typer.Option("--object", metavar="NAME|ID", help="Which of a file's several objects.")
+    ] = None,
     outgoing: Annotated[bool, typer.Option("--outgoing", help="Use the outgoing asymptote.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -120,7 +128,7 @@ def bplane(
 
     use_cache()
     with explained():
-        summary = flyby(file, body, pole, outgoing)
+        summary = flyby(file, body, pole, outgoing, object_name)
     show(summary, as_json, command_summaries.flyby)
 
 

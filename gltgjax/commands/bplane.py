@@ -11,7 +11,7 @@ from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.environment import bodies
 from gltgjax.environment.time import format_epoch
-from gltgjax.formats.ccsds.flyby import closest_approach
+from gltgjax.formats.ccsds.flyby import read_flyby
 from gltgjax.formats.messages import within
 from gltgjax.formats.results.jsonfile import plain
 from gltgjax.twobody.bplane import geometry
@@ -22,19 +22,23 @@ _ADVICE = {
 }
 
 
-def flyby(file: Path, name: str, pole: tuple[float, float, float], outgoing: bool) -> dict[str, Any]:
+def flyby(
+    file: Path, name: str, pole: tuple[float, float, float], outgoing: bool, object_name: str | None
+) -> dict[str, Any]:
     """The osculating hyperbola at an OEM's closest approach to a body, or at an OPM's state."""
     with within("--body"):
         body = bodies.body(name)
     if not (np.isfinite(pole).all() and any(pole)):
         raise ValueError(f"--pole must be a finite vector other than zero, not {list(pole)}")
-    time, state = closest_approach(file, body.name)
+    found = read_flyby(file, body.name, object_name=object_name)
+    time, state = found.epoch, found.state
     axis = np.array(pole) / np.max(np.abs(pole))
     plane = jax.device_get(program(geometry)(state, np.asarray(body.mu), pole=axis, outgoing=outgoing))
     status = Status(int(plane.status))
     summary: dict[str, Any] = {
         "converged": status == Status.OK,
         "status": status.name.lower(),
+        "object_name": found.object_name,
         "body": body.name,
         "body_radius_km": body.radius,
         "pole": pole,
@@ -50,6 +54,7 @@ def flyby(file: Path, name: str, pole: tuple[float, float, float], outgoing: boo
         "b_dot_t_km": plane.b_dot_t,
         "b_dot_r_km": plane.b_dot_r,
         "axes": {"s": plane.s, "t": plane.t, "r": plane.r},
+        "warnings": found.notes,
     }
     with contextlib.suppress(ValueError):  # a bound orbit has no such time, and UTC began in 1960
         summary["periapsis_epoch_utc"] = format_epoch(summary["periapsis_epoch_tdb_s"])

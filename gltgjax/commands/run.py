@@ -23,7 +23,14 @@ _DEFAULT_SAMPLES = 1000
 _NO_ERRORS = "the scenario has no errors to sample; add a [dispersion] table"
 
 
-def run(scenario: Given, *, samples: int | None = None, seed: int = 0, out: FilePath | None = None) -> Result:
+def run(
+    scenario: Given,
+    *,
+    samples: int | None = None,
+    seed: int = 0,
+    out: FilePath | None = None,
+    gmat: bool = False,
+) -> Result:
     """Solve a scenario, and fly its Monte Carlo if it has errors.
 
     Args:
@@ -31,6 +38,7 @@ def run(scenario: Given, *, samples: int | None = None, seed: int = 0, out: File
         samples: In place of the scenario's number; 0 leaves only the linear covariance.
         seed: Sample k depends only on this and k.
         out: A folder for the results and the report. The same call resumes or extends a run in it.
+        gmat: Also write the flight there in the form that GMAT loads, as `trajectory-gmat.oem`.
 
     Returns:
         The result. If there is no solution, its summary's `converged` is false and `message` says why.
@@ -38,7 +46,7 @@ def run(scenario: Given, *, samples: int | None = None, seed: int = 0, out: File
     Raises:
         ValueError: For bad input, naming the key and the cause.
     """
-    result = run_in_group(scenario, samples, seed, out, ProcessGroup(), Progress())
+    result = run_in_group(scenario, samples, seed, out, ProcessGroup(), Progress(), gmat)
     assert result is not None
     return result
 
@@ -50,10 +58,15 @@ def run_in_group(
     out: FilePath | None,
     group: ProcessGroup,
     progress: Progress,
+    gmat: bool = False,
 ) -> Result | None:
     """As `run`, for one process of a group. Only that of rank 0 gets the result."""
     seed, analysis = whole_number(seed, "seed", LARGEST_SEED), prepare(scenario)
     samples = _sample_count(analysis, samples)
+    if gmat:
+        from gltgjax.commands.store import check_gmat
+
+        check_gmat(analysis, out)
     with _opened(out, analysis.source, seed, samples, group) as folder:
         progress.stage("Solving")
         solution, sampled, plots = analysis.solve(), None, dict[str, Any]()
@@ -71,7 +84,7 @@ def run_in_group(
         result = Result(summary, lambda: details_of(solution, plots), folder.path if folder else None)
         if folder:
             progress.stage("Writing the report")
-            store.store_result(folder, analysis, solution, result)
+            store.store_result(folder, analysis, solution, result, gmat)
         return result
 
 

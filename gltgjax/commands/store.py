@@ -5,20 +5,32 @@ import re
 import numpy as np
 
 from gltgjax.commands.result import Result
-from gltgjax.formats.ccsds.messages import Maneuver, Opm, Segment, Spacecraft
+from gltgjax.formats.ccsds.messages import Maneuver, Opm, Spacecraft
 from gltgjax.formats.ccsds.writing import write_oem, write_opm
 from gltgjax.formats.results.folder import RunFolder
+from gltgjax.formats.text import FilePath
 from gltgjax.report.page import page
 from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.editing import document_of, point_to_files
+from gltgjax.scenario.launch import Launch
 from gltgjax.scenario.mission import Mission
+from gltgjax.scenario.segments import segments_of
 from gltgjax.scenario.solution import Solution
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.trajectory import Trajectory
 
-_OWN_STEMS = "scenario|summary|details|report|trajectory|maneuvers|run|initial|spacecraft"
+_OWN_STEMS = "scenario|summary|details|report|trajectory(-gmat)?|maneuvers|run|initial|spacecraft"
 # A file in another folder, a hidden one, or one under a name that the run itself may write.
 _CANNOT_BE_COPIED = re.compile(rf".*[/\\].*|[.\s].*|.*\s|samples|({_OWN_STEMS})\.(toml|json|html|oem|opm)")
+
+
+def check_gmat(analysis: Analysis, out: FilePath | None) -> None:
+    """Refuse, before any work, a run that would leave no file for GMAT."""
+    if out is None:
+        raise ValueError("gmat needs out, the folder to write its file in")
+    dated = not isinstance(analysis, Launch) and analysis.start.utc(0.0)
+    if not dated or analysis.source.scenario.duration_s == 0:
+        raise ValueError("gmat needs a flight of some length from an initial.epoch in 1960 or later")
 
 
 def store_scenario(folder: RunFolder, source: Source, samples: int) -> None:
@@ -39,22 +51,23 @@ def store_scenario(folder: RunFolder, source: Source, samples: int) -> None:
     folder.write("scenario.toml", document.as_string())
 
 
-def store_result(folder: RunFolder, analysis: Analysis, solution: Solution, result: Result) -> None:
+def store_result(
+    folder: RunFolder, analysis: Analysis, solution: Solution, result: Result, gmat: bool
+) -> None:
     """The summary goes last, so that a folder that has one is complete."""
     if (trajectory := solution.trajectory) and trajectory.start.utc(0.0) and not solution.failure:
-        _store_trajectory(folder, analysis, trajectory)
+        _store_trajectory(folder, analysis, trajectory, gmat)
     folder.write("details.json", result.details)
     folder.write("report.html", page(result))
     folder.write("summary.json", result.summary)
 
 
-def _store_trajectory(folder: RunFolder, analysis: Analysis, trajectory: Trajectory) -> None:
+def _store_trajectory(folder: RunFolder, analysis: Analysis, trajectory: Trajectory, gmat: bool) -> None:
     """Write the flight as an OEM, and its start and burns as an OPM."""
-    start, name, segments, burns = trajectory.start, analysis.source.name, [], []
-    for arc in sorted(trajectory.arcs(), key=lambda arc: arc.elapsed.min()):
-        times, rows = np.unique(start.t0 + arc.elapsed, return_index=True)
-        segments.append(Segment(times, arc.states[rows], arc.center))
-    write_oem(folder.path / "trajectory.oem", segments, name=name)
+    start, name, burns = trajectory.start, analysis.source.name, []
+    write_oem(folder.path / "trajectory.oem", segments_of(trajectory), name=name)
+    if gmat:
+        write_oem(folder.path / "trajectory-gmat.oem", segments_of(trajectory, gmat), name=name, gmat=True)
     if isinstance(analysis, Mission):
         spent = np.cumsum([0, *np.linalg.norm(trajectory.dv, axis=1)])
         changes = np.diff(np.nan_to_num([-analysis.propellant(dv) for dv in spent]))

@@ -11,6 +11,7 @@ CHOICES = {"c3": "least C3", "total": "least total", "given": "given dates"}
 
 def flyby(summary: Data) -> Outline:
     title, radius = f"Flyby of {fmt.body(summary['body'])}", summary["periapsis_radius_km"]
+    title += f" by {summary['object_name']}" if summary["object_name"] else ""
     if not summary["converged"]:
         return Outline(title, [Headline("No B-plane", summary["status"].replace("_", " "))], {})
     t, r, s = summary["b_dot_t_km"], summary["b_dot_r_km"], summary["axes"]["s"]
@@ -37,7 +38,7 @@ def flyby(summary: Data) -> Outline:
         f"B is {fmt.fixed(math.hypot(t, r), 3)} km long, "
         f"at {fmt.degrees(math.atan2(r, t), 3)}° from T towards R."
     )
-    warnings = ["The periapsis is below the surface."] * (height < 0)
+    warnings = summary["warnings"] + ["The periapsis is below the surface."] * (height < 0)
     if abs(wait) > 60:
         headlines.append(Headline("File's state", fmt.duration(abs(wait)), "from periapsis"))
         warnings.append(

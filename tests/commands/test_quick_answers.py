@@ -63,6 +63,16 @@ def test_the_b_plane_of_a_file_is_that_of_its_hyperbola(tmp_path):
     assert "Try --pole 0 0 1" in gltgjax(f"bplane pass.oem --body Moon --pole {along}", 3)
 
 
+def test_the_object_of_a_flyby_is_chosen_and_named(tmp_path):
+    write_pass(tmp_path, 0.9)
+    other = "META_START" + (tmp_path / "pass.oem").read_text().split("META_START")[1].replace("= X", "= Y")
+    write_pass(tmp_path, 1.4)
+    (tmp_path / "pair.oem").write_text((tmp_path / "pass.oem").read_text() + other)
+    assert "several objects: 'X' (id 'X'), 'Y'" in gltgjax("bplane pair.oem --body Moon", 2)
+    assert "Flyby of the Moon by X" in gltgjax("bplane pair.oem --body 301 --object x")
+    assert gltgjax("bplane pair.oem --body Moon --object Y --json", 3)["status"] == "bound_orbit"
+
+
 def test_a_bound_orbit_has_no_b_plane(tmp_path):
     write_pass(tmp_path, 0.9)
     assert f"eccentricity of {8000 * 0.81 / MOON - 1:.4f}" in gltgjax("bplane pass.oem --body Moon", 3)

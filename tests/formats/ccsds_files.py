@@ -1,6 +1,9 @@
 """Small CCSDS files, and an exact orbit to fill them with."""
 
 import numpy as np
+import pytest
+
+from gltgjax.environment.time import format_epochs
 
 MU = 398600.435507
 
@@ -87,3 +90,14 @@ def ellipse(t, a=8000.0, e=0.1):
     return np.stack(
         [a * (c - e), 0.6 * b * s, 0.8 * b * s, -a * s * rate, 0.6 * b * c * rate, 0.8 * b * c * rate], -1
     )
+
+
+def positions_by_oem_package(path, times):
+    """An independent reader, which interpolates by the method that the file declares."""
+    oem = pytest.importorskip("oem")
+    from astropy.time import Time
+    from astropy.utils import iers
+
+    with iers.conf.set_temp("auto_download", False), iers.conf.set_temp("auto_max_age", None):
+        theirs = oem.OrbitEphemerisMessage.open(path)
+        return np.array([theirs(epoch).position for epoch in Time(format_epochs(times, "UTC", 9))])

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from gltgjax.environment.time import format_epochs, parse_epoch
+from gltgjax.environment.time import parse_epoch
 from gltgjax.formats.ccsds import sampling
 from gltgjax.formats.ccsds.initial import initial_state
 from gltgjax.formats.ccsds.sampling import sample_segment
 from gltgjax.formats.ccsds.writing import write_oem
-from tests.formats.ccsds_files import ellipse
+from tests.formats.ccsds_files import ellipse, positions_by_oem_package
 
 T0 = parse_epoch("2016-12-31T23:00:00")  # an hour before a leap second
 DAY = 86400.0
@@ -49,10 +49,6 @@ ARCS = {
 @pytest.mark.parametrize("gmat", [False, True])
 @pytest.mark.parametrize("arc", ARCS)
 def test_an_independent_reader_is_within_a_metre_everywhere(tmp_path, arc, gmat):
-    oem = pytest.importorskip("oem")
-    from astropy.time import Time
-    from astropy.utils import iers
-
     truth, steps, most_rows = ARCS[arc]
     segment = sample_segment(lambda t: truth(t - T0), T0 + np.array(steps), "Earth", gmat=gmat)
     assert segment.times[[0, -1]].tolist() == [T0 + min(steps), T0 + max(steps)]
@@ -60,9 +56,7 @@ def test_an_independent_reader_is_within_a_metre_everywhere(tmp_path, arc, gmat)
     write_oem(tmp_path / "a.oem", [segment], gmat=gmat)
     times = segment.times[:-1] + np.diff(segment.times) * np.resize([0.5, 0.25, 0.8], len(segment.times) - 1)
     times = np.append(times, T0 + np.convolve(steps, [0.5, 0.5], "valid"))
-    with iers.conf.set_temp("auto_download", False), iers.conf.set_temp("auto_max_age", None):
-        theirs = oem.OrbitEphemerisMessage.open(tmp_path / "a.oem")
-        positions = [theirs(epoch).position for epoch in Time(format_epochs(times, "UTC", 9))]
+    positions = positions_by_oem_package(tmp_path / "a.oem", times)
     assert np.linalg.norm(positions - truth(times - T0)[:, :3], axis=1).max() < 1e-3
     ours = initial_state(tmp_path / "a.oem", times[0])
     assert np.linalg.norm(ours.state[:3] - truth(times[:1] - T0)[0, :3]) < 1e-3

@@ -53,12 +53,6 @@ def read_flyby(path: FilePath, body: str, *, object_name: str | None = None) -> 
         return dataclasses.replace(found, center=body, state=state)
 
 
-def closest_approach(path: FilePath, body: str) -> tuple[float, np.ndarray]:
-    """The epoch and the state of `read_flyby`."""
-    found = read_flyby(path, body)
-    return found.epoch, found.state
-
-
 def _closest(segments: list[Segment], body: str) -> _Point:
     tracks = sorted((_Track(segment, body) for segment in segments), key=lambda track: track.times[0])
     passes = [point for track in tracks for point in track.passes()]

@@ -86,7 +86,7 @@ def interpolation_notes(error: np.ndarray) -> list[str]:
     r, v = sizes = np.linalg.norm(error.reshape(2, 3), axis=1)
     note = (
         "The rows around this epoch are far apart or not smooth, as at a burn: "
-        f"interpolation may be off by {1e3 * r:.2g} m and {1e3 * v:.2g} m/s."
+        f"interpolation may be off by {1e3 * r:,.1f} m and {1e3 * v:,.3f} m/s."
     )
     return [note] if (sizes > NOTABLE_ERROR[::3]).any() else []
 
@@ -104,7 +104,10 @@ def _of_one_object(parts: Sequence[Part], choice: str | None) -> list[Part]:
     listed = ", ".join(held[:_OBJECTS_SHOWN]) + (" and more" if len(held) > _OBJECTS_SHOWN else "")
     if not chosen:
         raise ValueError(f"it holds no object {excerpt(str(choice))}, only {listed}")
-    raise ValueError(f"it holds several objects: {listed}; choose one by a name or an id that no other has")
+    raise ValueError(
+        f"it holds several objects: {listed}; "
+        "choose one with initial.object or --object, by a name or an id that no other has"
+    )
 
 
 def _folded(name: str) -> str:

@@ -18,7 +18,12 @@ _BATCH = 8192  # times checked at once
 
 
 def sample_segment(
-    states_at: Callable[[np.ndarray], ArrayLike], steps: ArrayLike, center: str, *, gmat: bool = False
+    states_at: Callable[[np.ndarray], ArrayLike],
+    steps: ArrayLike,
+    center: str,
+    *,
+    gmat: bool = False,
+    noise: float = 0.0,
 ) -> Segment:
     """The rows from which a reader recovers an arc to within 1 m, by the interpolation they declare.
 
@@ -31,6 +36,7 @@ def sample_segment(
             The accuracy is checked between these too, so that no brief force is overlooked.
         center: The body that the states are about.
         gmat: Choose rows for Lagrange's polynomial, as `write_oem(gmat=True)` declares, not Hermite's.
+        noise: The states' own error (km). No rows are spent on following them more closely than that.
 
     Raises:
         ValueError: If the states are not finite or not continuous, or need too many rows.
@@ -42,14 +48,16 @@ def sample_segment(
         return Segment(ends, np.asarray(states_at(ends)), center)
     times = np.linspace(steps[0], steps[-1], max(size, int(duration / _LONGEST_STEP) + 2))
     limit = np.full(len(times), times[1] - times[0])  # the longest step allowed at each row
+    middles = steps[:-1] + np.diff(steps) / 2
+    at_middles = states_at(middles)
     while len(times) <= _MOST_ROWS:
         lengths = np.diff(times)
         thirds = times[:-1] + np.outer([1 / 3, 2 / 3], lengths)
-        checks = np.concatenate([*thirds, steps[:-1] + np.diff(steps) / 2])
-        states, truth = np.split(np.asarray(states_at(np.concatenate([times, checks])), float), [len(times)])
+        checks, found = np.concatenate([*thirds, middles]), states_at(np.concatenate([times, *thirds]))
+        states, truth = np.split(np.concatenate([found, at_middles]), [len(times)])
         if not (np.isfinite(states).all() and np.isfinite(truth).all()):
             raise ValueError("the states of an arc must be finite")
-        errors = _errors(times, states, checks, truth, method) / _TOLERANCE
+        errors = _errors(times, states, checks, truth, method) / max(_TOLERANCE, noise)
         if errors.max() <= 1:
             return Segment(times, states, center, interpolation=(method, DEGREE))
         if lengths[errors.argmax()] < _SHORTEST_STEP:
