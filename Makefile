@@ -1,41 +1,42 @@
-# Each target makes its own environment in .venv. PYTHON must be 3.11 or later.
+# Each target makes its own environment in VENV. PYTHON must be 3.11 or later.
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 
 .PHONY: demo test test-notebooks test-slow notebooks bench
 
-demo: .venv/base
+demo: $(VENV)/base
 	$(BIN)/gltgjax run mars --out build/demo
 
-test: .venv/dev
+test: $(VENV)/dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 	$(PYTEST) --dist loadfile -m "not slow" --ignore tests/test_notebooks.py
 
-test-notebooks: .venv/dev
+test-notebooks: $(VENV)/dev
 	$(PYTEST) tests/test_notebooks.py
 
-test-slow: .venv/dev
+test-slow: $(VENV)/dev
 	$(PYTEST) --dist loadfile -m slow
 
 # Runs the notebooks at their full size, and stores their figures in them.
-notebooks: .venv/dev
+notebooks: $(VENV)/dev
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
-bench: .venv/bench
+bench: $(VENV)/bench
 	$(BIN)/python -m benchmarks
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/base: pyproject.toml | $(BIN)/python
+$(VENV)/base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	@touch $@
 
-.venv/dev .venv/bench: pyproject.toml | $(BIN)/python
+$(VENV)/dev $(VENV)/bench: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[$(@F)]'
 	@touch $@

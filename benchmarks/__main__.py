@@ -3,7 +3,17 @@
 import subprocess
 import sys
 
-NAMES = ("propagation", "monte_carlo", "waiting", "eclipses", "lambert", "least_dv", "design", "oem_scaling")
+NAMES = (
+    "propagation",
+    "monte_carlo",
+    "missions",
+    "waiting",
+    "eclipses",
+    "lambert",
+    "least_dv",
+    "design",
+    "oem_scaling",
+)
 
 # Each in a process of its own, so that compile times and peak memory are its own.
 for name in sys.argv[1:] or NAMES:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from benchmarks.timing import best_time, compile_time, pinned
+from gltgjax.core.programs import program
 from gltgjax.environment.bodies import body
 from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.targeting.problem import Maneuver, Problem
@@ -49,6 +50,8 @@ def measure() -> dict:
             if not call().ok:
                 raise RuntimeError(f"the {name} case found no plan")
             result[f"{name}_s"] = best_time(call)
+        jitted = functools.partial(program(least_dv), problems()["geostationary"])
+        result |= {"jit_compile_s": compile_time(jitted), "jit_geostationary_s": best_time(jitted)}
         error = float(calls["geostationary"]().dv_total) - hohmann_with_split_plane_change()
     return result | {"error_km_s": abs(float(error))}
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import gltgjax as gj
 from benchmarks.timing import best_time, compile_time, pinned, show
-from gltgjax.core.programs import batch_program
+from gltgjax.core.programs import program
 from gltgjax.scenario.analysis import prepare
 
 SAMPLES, PEER_SAMPLES, CHECKED = 16384, 64, 32
@@ -25,7 +25,7 @@ def whole_call(name: str, samples: int = SAMPLES) -> Any:
     return gj.Campaign(*example(name)).monte_carlo(samples)
 
 
-@batch_program
+@program(batch=True)
 def adaptive_targeter(problem: gj.Problem, plan: gj.Plan, starts: jax.Array, tol: jax.Array) -> jax.Array:
     """Each sample coasts to the burn once, and is then targeted from the nominal's solution."""
 
@@ -88,7 +88,7 @@ def dv99(times: jax.Array, nominal: gj.Campaign) -> jax.Array:
 def gradient() -> dict:
     """With respect to the four burn times. The error is against central differences on the same draws."""
     nominal = gj.Campaign(*example("mars-campaign"))
-    times, slope = nominal.problem.windows[:, 0], batch_program(jax.grad(dv99))
+    times, slope = nominal.problem.windows[:, 0], program(jax.grad(dv99), batch=True)
     compiling = compile_time(lambda: slope(times, nominal))
     differences = [(dv99(times + h, nominal) - dv99(times - h, nominal)) / 1200 for h in 600 * np.eye(4)]
     with pinned():

@@ -37,6 +37,7 @@ def measure() -> list[dict]:
             "run mars, first time": ["run", "mars"],
             "run mars, again": ["run", "mars"],
             "run mars, other numbers": ["run", edited],
+            "run mars-campaign, first time": ["run", "mars-campaign"],
             "run mars --out, first time": ["run", "mars", "--out", Path(cache, "few")],
             "100,000 Mars samples, stored": ["run", "mars", "--samples", 10**5, "--out", Path(cache, "many")],
             "1,000,000 Mars samples, stored": [

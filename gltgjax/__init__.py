@@ -26,12 +26,12 @@ _NAMES = {
     "twobody.frames": ["rtn", "vnb"],
     "twobody.geodetic": ["geodetic"],
     "twobody.kepler": ["kepler"],
-    "twobody.lambert": ["lambert"],
+    "twobody.lambert": ["LambertSolution", "lambert"],
     "environment.ephemeris": ["Ephemeris"],
     "forces.base": ["Force"],
     "forces.gravity": ["ZonalGravity"],
     "forces.third_bodies": ["AboutBody", "ThirdBodies"],
-    "forces.legs": ["Legs"],
+    "forces.legs": ["CenterSwitch", "Legs"],
     "forces.thrust": ["Thrust"],
     "forces.atmosphere": ["Atmosphere"],
     "forces.drag": ["Drag", "PlateDrag"],
@@ -44,22 +44,24 @@ _NAMES = {
     "forces.solar.tabulate": ["tabulate_shadows"],
     "propagation.events": ["Event"],
     "propagation.flight": ["Flight", "propagate"],
-    "propagation.eclipses": ["eclipses"],
+    "propagation.eclipses": ["Eclipse", "eclipses"],
     "propagation.batch.propagate": ["make_mesh", "propagate_batch"],
+    "propagation.batch.mesh": ["Mesh"],
     "propagation.batch.stormer": ["Stormer"],
     "targeting.target": ["Target"],
     "targeting.problem": ["Maneuver", "Problem"],
     "targeting.plan": ["Plan"],
-    "targeting.loop": ["solve"],
+    "targeting.solve": ["solve"],
     "targeting.search": ["least_dv"],
-    "targeting.guidance.burn": ["finite_burn"],
-    "targeting.guidance.vehicle": ["Engine", "Truth"],
-    "targeting.guidance.guide": ["guide"],
-    "uncertainty.errors": ["Errors", "Gates", "Spread"],
+    "guidance.burn": ["Burn", "finite_burn"],
+    "guidance.vehicle": ["Engine", "Truth"],
+    "guidance.guide": ["GuidedFlight", "guide"],
+    "uncertainty.errors": ["Errors", "Gates", "Spread", "StateCovariance"],
     "uncertainty.campaign": ["Campaign"],
+    "uncertainty.linear": ["Linear"],
     "uncertainty.samples": ["Samples"],
-    "uncertainty.design": ["optimize"],
-    "formats.ccsds.messages": ["Opm", "Segment"],
+    "uncertainty.design": ["Design", "optimize"],
+    "formats.ccsds.messages": ["Oem", "Opm", "Segment"],
     "formats.ccsds.reading": ["read_oem", "read_opm"],
     "formats.ccsds.writing": ["write_oem", "write_opm"],
     "formats.plates.read": ["read_plates"],
@@ -93,7 +95,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from gltgjax.forces.base import Force
     from gltgjax.forces.drag import Drag, PlateDrag
     from gltgjax.forces.gravity import ZonalGravity
-    from gltgjax.forces.legs import Legs
+    from gltgjax.forces.legs import CenterSwitch, Legs
     from gltgjax.forces.solar.attitude import Attitude
     from gltgjax.forces.solar.cannonball import CannonballPressure
     from gltgjax.forces.solar.history import History
@@ -103,31 +105,33 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from gltgjax.forces.solar.tabulate import tabulate_shadows
     from gltgjax.forces.third_bodies import AboutBody, ThirdBodies
     from gltgjax.forces.thrust import Thrust
-    from gltgjax.formats.ccsds.messages import Opm, Segment
+    from gltgjax.formats.ccsds.messages import Oem, Opm, Segment
     from gltgjax.formats.ccsds.reading import read_oem, read_opm
     from gltgjax.formats.ccsds.writing import write_oem, write_opm
     from gltgjax.formats.plates.read import read_plates
+    from gltgjax.guidance.burn import Burn, finite_burn
+    from gltgjax.guidance.guide import GuidedFlight, guide
+    from gltgjax.guidance.vehicle import Engine, Truth
+    from gltgjax.propagation.batch.mesh import Mesh
     from gltgjax.propagation.batch.propagate import make_mesh, propagate_batch
     from gltgjax.propagation.batch.stormer import Stormer
-    from gltgjax.propagation.eclipses import eclipses
+    from gltgjax.propagation.eclipses import Eclipse, eclipses
     from gltgjax.propagation.events import Event
     from gltgjax.propagation.flight import Flight, propagate
     from gltgjax.report import plots
-    from gltgjax.targeting.guidance.burn import finite_burn
-    from gltgjax.targeting.guidance.guide import guide
-    from gltgjax.targeting.guidance.vehicle import Engine, Truth
-    from gltgjax.targeting.loop import solve
     from gltgjax.targeting.plan import Plan
     from gltgjax.targeting.problem import Maneuver, Problem
     from gltgjax.targeting.search import least_dv
+    from gltgjax.targeting.solve import solve
     from gltgjax.targeting.target import Target
     from gltgjax.twobody import bplane, elements
     from gltgjax.twobody.frames import rtn, vnb
     from gltgjax.twobody.geodetic import geodetic
     from gltgjax.twobody.kepler import kepler
-    from gltgjax.twobody.lambert import lambert
+    from gltgjax.twobody.lambert import LambertSolution, lambert
     from gltgjax.uncertainty.campaign import Campaign
-    from gltgjax.uncertainty.design import optimize
-    from gltgjax.uncertainty.errors import Errors, Gates, Spread
+    from gltgjax.uncertainty.design import Design, optimize
+    from gltgjax.uncertainty.errors import Errors, Gates, Spread, StateCovariance
     from gltgjax.uncertainty.launch import public as launch
+    from gltgjax.uncertainty.linear import Linear
     from gltgjax.uncertainty.samples import Samples

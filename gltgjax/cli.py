@@ -1,6 +1,8 @@
 """The command line. Each command imports its work when it runs, so that `--help` is quick."""
 
+import atexit
 import enum
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -29,6 +31,14 @@ _CLUSTER = "Several processes, without Slurm or MPI"
 class Choice(enum.StrEnum):
     C3 = "c3"
     TOTAL = "total"
+
+
+@app.callback()
+def _start() -> None:
+    # JAX makes very many lasting objects. Searching them for garbage, as they are made and again on the
+    # way out, is a fifth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 @app.command()

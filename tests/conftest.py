@@ -2,10 +2,11 @@ import os
 import shutil
 import tempfile
 
+import jax
 from hypothesis import settings
 from hypothesis.internal.conjecture import providers
 
-import gltgjax  # noqa: F401  (switches JAX to 64 bits)
+from gltgjax.commands.cache import use_cache
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -18,3 +19,5 @@ def pytest_configure(config):
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="gltgjax-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        jax.config.update("jax_compilation_cache_dir", folder)
+    use_cache()

@@ -1,22 +1,21 @@
-"""The command line's cache of compiled programs.
+"""The cache of compiled programs that runs of scenarios keep on disk.
 
-JAX's persistent cache spares the compiling of a program, but only after it has been traced and lowered
-again, which takes longer than most runs. So the large programs are also kept under a key that needs
-no tracing: the function's name, the form of its arguments, and all that the code and the machine are.
+JAX's own persistent cache spares the compiling of a program, but only after it has been traced and
+lowered again, which takes longer than most runs. This one finds a program by a key that needs no
+tracing: the function's name, the form of its arguments, and all that the code and the machine are.
 """
 
 import contextlib
+import dataclasses
+import functools
 import hashlib
-import itertools
 import math
 import os
 import pickle
 import platform
-import shutil
+import re
 import sys
-import threading
-import time
-import uuid
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,114 +24,117 @@ import diffrax
 import equinox as eqx
 import jax
 import numpy as np
+from jax._src import config as jax_settings  # only there can a setting be changed for one thread
 from jax.experimental import serialize_executable
 
 from gltgjax.core import programs
-from gltgjax.formats.text import write_whole
+from gltgjax.core.programs import Executable
+from gltgjax.formats.text import printable, write_whole
 
-_UNUSED_FOR = 30 * 86400  # s, after which the programs of another installation or machine are deleted
-_LEAST_TO_CACHE = "jax_persistent_cache_min_compile_time_secs"
+LARGEST = 2**29
+"""The bytes that the cache may hold. Beyond that, the programs that were used longest ago are deleted."""
+
+_OWN_FILE = re.compile(r"\w+-[0-9a-f]{32}\.program")
 _CHECKSUM = hashlib.sha256().digest_size
+_LIBRARIES = ("gltgjax", "jax", "jaxlib", "equinox", "builtins")
 
 
 def use_cache() -> None:
-    """Keep programs in JAX's cache folder if one is set, or else in the user's, if it can be written."""
-    if not jax.config.values["jax_enable_compilation_cache"]:
-        return
+    """Keep programs in a folder `gltgjax`, within JAX's cache folder if one is set or else the user's."""
     named = jax.config.values["jax_compilation_cache_dir"]
-    if named and "://" in named:
+    if programs.store or not jax.config.values["jax_enable_compilation_cache"] or "://" in (named or ""):
         return
-    try:
-        root = Path(named or _user_cache() / "gltgjax")
-        folder = root / f"programs-{_installation()}"
-        root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        folder.mkdir(mode=0o700, exist_ok=True)
-        os.utime(folder)
-        for other in root.glob("programs-*"):
-            if other.stat().st_mtime < time.time() - _UNUSED_FOR:
-                shutil.rmtree(other, ignore_errors=True)
-    except (OSError, RuntimeError):
-        return
-    jax.config.update("jax_compilation_cache_dir", named or str(folder))
-    jax.config.update(_LEAST_TO_CACHE, 0.0)
-    programs.store = ProgramStore(folder)
+    with contextlib.suppress(OSError, RuntimeError):  # without a folder to write to, there is no cache
+        folder = Path(named or _user_cache()) / "gltgjax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if _is_private(folder.stat()):
+            programs.store = ProgramStore(folder)
+        else:
+            warnings.warn(
+                f"compiled programs are not kept, because other users can write to {printable(folder)}",
+                stacklevel=2,
+            )
 
 
 class ProgramStore:
-    """Compiled programs in memory and in `folder`. A file that is damaged is compiled again."""
+    """Compiled programs in `folder`. A file that is damaged, or that others can write, is compiled again."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder, self._lock = folder, threading.Lock()
-        self._loaded: dict[Any, tuple[Any, Any]] = {}
+        self._folder = folder
 
-    def __call__(self, function: Callable[..., Any], options: dict[str, Any], args: Any, kwargs: Any) -> Any:
-        arrays, form = _split((args, kwargs))
-        types = tuple((array.shape, array.dtype.name, getattr(array, "weak_type", False)) for array in arrays)
-        key = (function.__module__, function.__qualname__, form, types, jax.local_devices()[0].id)
-        with self._lock:
-            if key not in self._loaded:
-                path = (
-                    self._folder / f"{function.__name__}-{hashlib.sha256(pickle.dumps(key)).hexdigest()[:32]}"
-                )
-                self._loaded[key] = _load(path) or _compile(function, options, arrays, form, path)
-        executable, result_form = self._loaded[key]
-        return _join(executable(*arrays), result_form)
-
-
-def _compile(
-    function: Callable[..., Any], options: dict[str, Any], arrays: list[Any], form: Any, path: Path
-) -> tuple[Any, Any]:
-    result_forms = []
-
-    def flat(*arrays: Any) -> list[Any]:
-        args, kwargs = _join(arrays, form)
-        results, result_form = _split(function(*args, **kwargs))
-        result_forms.append(result_form)
-        return results
-
-    # A program that came from JAX's cache cannot be saved again, so this one is kept out of it.
-    flat.__name__ = f"{function.__name__}_{uuid.uuid4().hex}"
-    lowered = jax.jit(flat).lower(*arrays)
-    jax.config.update(_LEAST_TO_CACHE, math.inf)
-    try:
-        executable = lowered.compile(options)
-    finally:
-        jax.config.update(_LEAST_TO_CACHE, 0.0)
-    # Only lowering links LAPACK's routines in, so a program that calls them could not be loaded.
-    if "@lapack_" not in lowered.as_text():
+    def __call__(self, name: str, key: Any, build: Callable[[], Executable]) -> Executable:
+        try:
+            digest = hashlib.sha256(
+                (_installation() + _spelled((key, jax.local_devices()[0].id))).encode()
+            ).hexdigest()[:32]
+        except LookupError:
+            return build()
+        path = self._folder / f"{name.strip('_')}-{digest}.program"
+        if stored := _load(path):
+            return stored
+        with jax_settings.persistent_cache_min_compile_time_secs(math.inf):  # no second copy in JAX's cache
+            executable = build()
+        # Only lowering links LAPACK's routines in, so a program that calls them could not be loaded.
         with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
-            # A pytree survives pickling where its bare structure, with equinox's markers in it, does not.
-            outline = _join(itertools.repeat(np.zeros(())), result_forms[0])
-            data = pickle.dumps((serialize_executable.serialize(executable), outline))
-            write_whole(path, hashlib.sha256(data).digest() + data)
-    return executable, result_forms[0]
+            data = pickle.dumps((serialize_executable.serialize(executable.code), executable.outline))
+            if b"lapack_" not in data:
+                write_whole(path, hashlib.sha256(data).digest() + data)
+                path.chmod(0o600)
+                self._trim()
+        return executable
+
+    def _trim(self) -> None:
+        own = [(path.stat(), path) for path in self._folder.iterdir() if _OWN_FILE.fullmatch(path.name)]
+        total = 0
+        for status, path in sorted(own, key=lambda each: -each[0].st_mtime):
+            if (total := total + status.st_size) > LARGEST:
+                path.unlink(missing_ok=True)
 
 
-def _load(path: Path) -> tuple[Any, Any] | None:
-    with contextlib.suppress(OSError, jax.errors.JaxRuntimeError):
-        stored = path.read_bytes()
+def _load(path: Path) -> Executable | None:
+    with contextlib.suppress(OSError, jax.errors.JaxRuntimeError), path.open("rb") as file:
+        stored = file.read() if _is_private(os.fstat(file.fileno())) else b""
         if hashlib.sha256(stored[_CHECKSUM:]).digest() == stored[:_CHECKSUM]:
-            (code, given, returned), outline = pickle.loads(stored[_CHECKSUM:])
+            (code, *forms), outline = pickle.loads(stored[_CHECKSUM:])
             device = jax.local_devices()[:1]
             executable = serialize_executable.deserialize_and_load(
-                code, given, returned, execution_devices=device
+                code, forms[0], forms[1], execution_devices=device
             )
-            return executable, _split(outline)[1]
+            with contextlib.suppress(OSError):
+                os.utime(path)
+            return Executable(executable, outline)
     return None
 
 
-def _split(tree: Any) -> tuple[list[Any], Any]:
-    """The arrays of a pytree, and all the rest of it."""
-    leaves, structure = jax.tree.flatten(tree)
-    rest = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
-    return [leaf for leaf in leaves if eqx.is_array(leaf)], (structure, rest)
+def _is_private(status: os.stat_result) -> bool:
+    """Whether this user owns a file and no other can write to it. Windows has no such bits to read."""
+    return not hasattr(os, "geteuid") or (status.st_uid == os.geteuid() and not status.st_mode & 0o022)
 
 
-def _join(arrays: Any, form: Any) -> Any:
-    remaining = iter(arrays)
-    return form[0].unflatten([next(remaining) if leaf is None else leaf[1] for leaf in form[1]])
+def _spelled(key: Any) -> str:
+    """A key as text that is the same in every process.
+
+    Raises:
+        LookupError: It holds a user's own class or function, whose code may have changed since.
+    """
+    if key is None or isinstance(key, str | int | float | np.dtype):
+        return repr(key)
+    if isinstance(key, tuple | list):
+        return f"({','.join(map(_spelled, key))})"
+    if isinstance(key, jax.tree_util.PyTreeDef):
+        return _spelled((key.node_data(), key.children()))
+    if hasattr(key, "__qualname__"):
+        if str(key.__module__).split(".")[0] not in _LIBRARIES or "<" in key.__qualname__:
+            raise LookupError
+        return f"{key.__module__}.{key.__qualname__}"
+    if dataclasses.is_dataclass(key):
+        return _spelled((type(key), [getattr(key, field.name) for field in dataclasses.fields(key)]))
+    if type(key).__module__.startswith("equinox"):  # its mark for a field that is not set
+        return type(key).__name__
+    raise LookupError
 
 
+@functools.cache
 def _installation() -> str:
     """A hash of the package's code, of the libraries that it is traced with, and of the processor."""
     digest = hashlib.sha256()
@@ -144,7 +146,7 @@ def _installation() -> str:
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_", "EQX_")))
     versions = (sys.version, jax.__version__, jax.lib.__version__, eqx.__version__, diffrax.__version__)
     digest.update(repr((versions, processor, settings)).encode())
-    return digest.hexdigest()[:16]
+    return digest.hexdigest()
 
 
 def _user_cache() -> Path:

@@ -4,9 +4,10 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
+from gltgjax.commands.cache import use_cache
 from gltgjax.commands.cluster import ProcessGroup
 from gltgjax.commands.result import Result
-from gltgjax.commands.shell import Progress
+from gltgjax.commands.shell import Progress, progress_bar
 from gltgjax.formats.results.folder import RunFolder, open_run
 from gltgjax.formats.text import FilePath, printable
 from gltgjax.report.summary import details_of, summary_of
@@ -33,6 +34,8 @@ def run(
 ) -> Result:
     """Solve a scenario, and fly its Monte Carlo if it has errors.
 
+    Like the command, it keeps compiled programs on disk, and shows its progress on a terminal.
+
     Args:
         scenario: A path, the name of an example, or a dict of the file's form.
         samples: In place of the scenario's number; 0 leaves only the linear covariance.
@@ -46,7 +49,9 @@ def run(
     Raises:
         ValueError: For bad input, naming the key and the cause.
     """
-    result = run_in_group(scenario, samples, seed, out, ProcessGroup(), Progress(), gmat)
+    use_cache()
+    with progress_bar() as progress:
+        result = run_in_group(scenario, samples, seed, out, ProcessGroup(), progress, gmat)
     assert result is not None
     return result
 
@@ -77,7 +82,8 @@ def run_in_group(
         sampler = solution.sampler if samples else None
         if sampler and (found := _sample(sampler, samples, seed, folder, group, progress)):
             (dispersion, plots), failures = sampler.conclude(found), found.failures
-            sampled = MonteCarlo(samples, failures.total(), failures, found.total.result(), seed, dispersion)
+            total = found.total.result()
+            sampled = MonteCarlo(samples, failures.total(), failures, total, seed, dispersion, found.adaptive)
         if group.rank:
             return None
         summary = summary_of(analysis, solution, monte_carlo=sampled, folder=folder, processes=group.size)

@@ -65,14 +65,21 @@ def progress_bar() -> Iterator[Progress]:
     from rich import progress
     from rich.console import Console
 
-    console = Console(stderr=True)
+    from gltgjax.core.programs import compiling
+
+    class Compiling(progress.ProgressColumn):
+        def render(self, task: Any) -> str:
+            return f"compiling {' and '.join(titles)}" if (titles := dict.fromkeys(compiling[:])) else ""
+
+    console = Console(stderr=True, force_jupyter=False)
     bar = progress.Progress(
         progress.SpinnerColumn(),
         progress.TextColumn("{task.description}"),
-        progress.BarColumn(),
+        progress.BarColumn(20),
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
         progress.TimeRemainingColumn(),
+        Compiling(),
         console=console,
         transient=True,
         refresh_per_second=4,

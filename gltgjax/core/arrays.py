@@ -1,10 +1,14 @@
 """Turning what a caller passes into 64-bit arrays."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
+
+from gltgjax.core.backend import is_traced
 
 
 def as_float(value: Any) -> Array:
@@ -14,7 +18,14 @@ def as_float(value: Any) -> Array:
             "gltgjax needs 64-bit floats, but JAX has been switched to 32 bits. "
             'Call jax.config.update("jax_enable_x64", True).'
         )
+    if not isinstance(value, jax.Array) and value is not None and not is_traced(value):
+        value = np.asarray(value, dtype=np.float64)  # JAX would compile a program to convert it
     return jnp.asarray(value, dtype=jnp.float64)
+
+
+def stacked(values: Sequence[Any]) -> Array:
+    """As `jnp.asarray`, which for plain numbers would compile a program."""
+    return jnp.asarray(values) if is_traced(values) else jax.device_put(np.array(values))
 
 
 def as_shape(value: Any, shape: tuple[int, ...], name: str) -> Array:

@@ -10,6 +10,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from gltgjax.core.backend import on_host
+
 T = TypeVar("T")
 
 
@@ -23,12 +25,19 @@ def freeze(tree: T) -> T:
     def is_frozen(node: Any) -> bool:
         return isinstance(node, Frozen)
 
-    return jax.tree.map(lambda n: jax.lax.stop_gradient(n) if is_frozen(n) else n, tree, is_leaf=is_frozen)
+    return jax.tree.map(lambda node: detach(node) if is_frozen(node) else node, tree, is_leaf=is_frozen)
 
 
 def detach(tree: T) -> T:
-    """`tree` with the derivatives of all its arrays cut off; other leaves are left alone."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+    """`tree` with the derivatives of its arrays cut off, and concrete if only differentiation traced them."""
+
+    def constant(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.core.Tracer):
+            return leaf
+        value = leaf.to_concrete_value()
+        return jax.lax.stop_gradient(leaf) if value is None else jnp.asarray(value, leaf.dtype)
+
+    return jax.tree.map(constant, tree)
 
 
 def by_forward_mode(function: Callable[..., T], *args: Any) -> T:
@@ -39,6 +48,8 @@ def by_forward_mode(function: Callable[..., T], *args: Any) -> T:
     which it can transpose. It suits functions of few numbers, such as one flight. The result must
     be a pytree of arrays; `function` may close over traced values.
     """
+    if on_host():
+        return function(*args)
     args = freeze(args)
     closed, shape = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
 
@@ -97,9 +108,9 @@ def _zero_tangent(value: Array) -> Any:
 @jax.custom_jvp
 def tangent_of(value: Array) -> Array:
     """Zero, with the first derivative of `value`, which is computed only if it is differentiated."""
-    return jnp.zeros_like(value)
+    return jnp.where(False, value, 0.0)  # unlike `zeros_like`, this is mapped whenever `value` is
 
 
 @tangent_of.defjvp
 def _tangent_of(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jnp.zeros_like(primals[0]), tangents[0]
+    return tangent_of(primals[0]), tangents[0]

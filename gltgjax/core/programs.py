@@ -1,12 +1,25 @@
-"""`jit` for the library's own large programs, whose compilation is most of a user's wait."""
+"""The library's compiled programs, whose compilation is most of a user's first wait.
+
+Only leaves are compiled: an integrator, a table of scenes, the goals. The loops around them run on the
+host (see `backend`), so scenarios with the same kinds of force share their programs.
+"""
 
 import functools
+import itertools
+import os
+import threading
+from collections import defaultdict
 from collections.abc import Callable
-from typing import Any, ParamSpec, Protocol, TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar
 
 import equinox as eqx
 import jax
 import jax.extend.core
+import numpy as np
+
+from gltgjax.core.autodiff import Frozen
+from gltgjax.core.backend import host, is_traced, on_host
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -18,54 +31,206 @@ _QUICK_ON_CPU: dict[str, Any] = {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # The older generator gives wrong results without optimisation. An option here overrides every other
+    # way of switching that off.
+    "xla_backend_optimization_level": 3,
+    "xla_llvm_disable_expensive_passes": False,
 }
 
 with jax.core.eval_context():
     _OUTSIDE_ANY_TRACE = jax.extend.core.get_opaque_trace_state()
 
 
-class Store(Protocol):
-    """Runs a function from a program that outlives the process, compiled with `options` if it is new."""
+class Executable(NamedTuple):
+    """Machine code for a function of flat arrays, and its result with a blank for each array."""
 
-    def __call__(
-        self, function: Callable[..., Any], options: dict[str, Any], args: Any, kwargs: Any
-    ) -> Any: ...
+    code: Any
+    outline: Any
+
+
+class Store(Protocol):
+    """Gives the executable for a `key` from an earlier process, or else builds it."""
+
+    def __call__(self, name: str, key: Any, build: Callable[[], Executable]) -> Executable: ...
 
 
 store: Store | None = None
-"""Set by the command line. It changes how long a call takes, and never its result."""
+"""It changes how long a first call takes, and never its result."""
+
+compiling: list[str] = []
+"""What is being compiled at this moment, in words for a progress display."""
+
+_loaded: dict[Any, tuple[Any, Any]] = {}
+_locks: dict[Any, threading.Lock] = defaultdict(threading.Lock)
 
 
-def program(function: Callable[P, T]) -> Callable[P, T]:
-    """As `equinox.filter_jit`, and quicker to compile when called on a CPU outside any transformation."""
-    return _compiled(function, _options)
+def program(
+    function: Callable[P, T] | None = None, *, title: str = "a small program", batch: bool = False
+) -> Any:
+    """As `equinox.filter_jit`; on a CPU, quicker to compile and kept in the `store`.
 
+    A `batch` program, a kernel over many samples, keeps XLA's defaults, under which it runs faster.
+    Called on the host, a program returns NumPy arrays.
+    """
+    if function is None:
+        return functools.partial(program, title=title, batch=batch)
+    jit: Any = eqx.filter_jit
+    jitted = jit(function)
+    with_options = functools.cache(lambda: jit(function, compiler_options=_options(batch)))
 
-def batch_program(function: Callable[P, T]) -> Callable[P, T]:
-    """As `program`, for a kernel over many samples, which does run faster with XLA's defaults."""
-    return _compiled(function, dict)
-
-
-def _compiled(function: Callable[P, T], options: Callable[[], dict[str, Any]]) -> Callable[P, T]:
-    nested = eqx.filter_jit(function)
-    outermost = functools.cache(lambda: eqx.filter_jit(function, compiler_options=options()))  # type: ignore[call-overload]
+    def run(*args: Any, **kwargs: Any) -> Any:
+        if is_tracing() or jax.config.values["jax_disable_jit"] or jax.default_backend() != "cpu":
+            return jitted(*args, **kwargs)
+        if jax.local_device_count() > 1:  # an executable is tied to one, whereas `jit` follows its arguments
+            return with_options()(*args, **kwargs)
+        arrays, form = _split((args, kwargs))
+        types = tuple((array.shape, array.dtype, getattr(array, "weak_type", False)) for array in arrays)
+        key = (function, form, types)
+        if key not in _loaded:
+            with _locks[key]:
+                if key not in _loaded:
+                    build = functools.partial(_compile, function, arrays, form, title, batch)
+                    code, outline = build() if store is None else store(function.__name__, key, build)
+                    _loaded[key] = code, _split(outline)[1]
+        code, result_form = _loaded[key]
+        return _join(code(*arrays), result_form)
 
     @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        if jax.extend.core.get_opaque_trace_state() != _OUTSIDE_ANY_TRACE or jax.default_backend() != "cpu":
-            return nested(*args, **kwargs)
-        if store is None or jax.local_device_count() > 1:  # a stored program is tied to one device
-            return outermost()(*args, **kwargs)
-        return store(function, options(), args, kwargs)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if not on_host():
+            return run(*args, **kwargs)
+        with host(False):
+            return to_host(run(*args, **kwargs))
 
     return call
 
 
+def host_or_jit(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` on the host, with NumPy arrays in and out, unless an argument is being traced."""
+    jitted = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if on_host():
+            return function(*args, **kwargs)
+        if is_traced((args, kwargs)):
+            return jitted(*args, **kwargs)
+        with host():
+            return function(*to_host(args), **to_host(kwargs))
+
+    return call
+
+
+def each_sample(function: Callable[..., T], shared: Any, *samples: Any, width: int, title: str) -> T:
+    """`function(shared, *sample)` for each sample on the last axis of `samples`.
+
+    On the host they go `width` at a time through one program, whatever their number.
+    """
+    count = max(leaf.shape[-1] for leaf in jax.tree.leaves(samples))
+    mapped = functools.partial(_mapped(title), function, shared)
+    if on_host():
+        return in_chunks(mapped, samples, count, width)
+    return mapped(jax.tree.map(lambda leaf: jax.numpy.broadcast_to(leaf, (*leaf.shape[:-1], count)), samples))
+
+
+def in_chunks(function: Callable[[Any], T], samples: Any, count: int, width: int) -> T:
+    """`function` of `count` samples, on the host and `width` at a time; the last fills a short call."""
+    parts = []
+    for begin in range(0, count, width):
+        rows = np.arange(begin, begin + width)
+        parts.append(function(jax.tree.map(lambda a, rows=rows: np.take(a, rows, -1, mode="clip"), samples)))
+    return jax.tree.map(lambda *each: np.concatenate(each, axis=-1)[..., :count], *parts)
+
+
+def compile_ahead(*calls: Callable[[], Any]) -> None:
+    """Make `calls` in other threads, so that the programs which they use are ready when they are needed.
+
+    Their results are dropped, and so are their errors, which the real calls will raise again.
+    """
+    if count_cores() > 1:
+        pool = ThreadPoolExecutor(count_cores())
+        for call in calls:
+            pool.submit(host_or_jit(call))
+        pool.shutdown(wait=False)
+
+
+def count_cores() -> int:
+    """The CPU cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def is_tracing() -> bool:
+    """Whether this code runs within a JAX transformation."""
+    return jax.extend.core.get_opaque_trace_state() != _OUTSIDE_ANY_TRACE
+
+
+def to_host(tree: T) -> T:
+    """`tree` with NumPy arrays, except for its `Frozen` tables, which stay where the programs read them."""
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf,
+        tree,
+        is_leaf=lambda node: isinstance(node, Frozen),
+    )
+
+
+def to_device(tree: T) -> T:
+    """`tree` with JAX's arrays, as public functions return them."""
+    with jax.core.eval_context():
+        return jax.tree.map(
+            lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, tree
+        )
+
+
+def _map_samples(function: Callable[..., Any], shared: Any, samples: tuple[Any, ...]) -> Any:
+    if all(leaf.shape[-1] == 1 for leaf in jax.tree.leaves(samples)):  # a mapped loop is slower
+        alone = function(shared, *jax.tree.map(lambda leaf: leaf[..., 0], samples))
+        return jax.tree.map(lambda leaf: leaf[..., None], alone)
+    return jax.vmap(lambda sample: function(shared, *sample), -1, -1)(samples)
+
+
 @functools.cache
-def _options() -> dict[str, Any]:
+def _mapped(title: str) -> Callable[..., Any]:
+    return program(_map_samples, title=title)
+
+
+def _compile(
+    function: Callable[..., Any], arrays: list[Any], form: Any, title: str, batch: bool
+) -> Executable:
+    forms = []
+
+    def flat(*arrays: Any) -> list[Any]:
+        args, kwargs = _join(arrays, form)
+        results, result_form = _split(function(*args, **kwargs))
+        forms.append(result_form)
+        return results
+
+    # Code that came from JAX's own cache cannot be saved again. Under a new name it is not found there.
+    flat.__name__ = function.__name__ + (f"_{os.urandom(8).hex()}" if store else "")
+    compiling.append(title)
+    try:
+        code = jax.jit(flat).lower(*arrays).compile(_options(batch))
+    finally:
+        compiling.remove(title)
+    return Executable(code, _join(itertools.repeat(np.zeros(())), forms[0]))
+
+
+def _split(tree: Any) -> tuple[list[Any], Any]:
+    """The arrays of a pytree, and all the rest of it."""
+    leaves, structure = jax.tree.flatten(tree)
+    rest = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+    return [leaf for leaf, other in zip(leaves, rest, strict=True) if other is None], (structure, rest)
+
+
+def _join(arrays: Any, form: Any) -> Any:
+    remaining = iter(arrays)
+    return form[0].unflatten([next(remaining) if leaf is None else leaf[1] for leaf in form[1]])
+
+
+@functools.cache
+def _options(batch: bool) -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
     probe, known = jax.jit(lambda: ()).lower(), {}
-    for name, value in _QUICK_ON_CPU.items():
+    for name, value in ({} if batch else _QUICK_ON_CPU).items():
         try:
             probe.compile({name: value})
         except jax.errors.JaxRuntimeError:

@@ -2,9 +2,10 @@
 
 import enum
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import ArrayLike, Int
+
+from gltgjax.core.backend import Array, xp
 
 
 class Status(enum.IntEnum):
@@ -79,12 +80,12 @@ class Status(enum.IntEnum):
 
 def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, "..."]:
     """The status of the first `(failed, status)` pair that holds, or `OK` if none does."""
-    result = jnp.int32(Status.OK)
+    result = xp.asarray(Status.OK, np.int32)
     for failed, status in reversed(checks):
-        result = jnp.where(failed, jnp.asarray(status, jnp.int32), result)
+        result = xp.where(failed, xp.asarray(status, np.int32), result)
     return result
 
 
 def then(first: ArrayLike, second: ArrayLike) -> Int[Array, "..."]:
     """The status of two computations in a row: the earlier failure wins."""
-    return jnp.where(first != Status.OK, first, second).astype(jnp.int32)
+    return xp.where(first != Status.OK, first, second).astype(np.int32)

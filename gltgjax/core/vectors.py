@@ -4,8 +4,9 @@ Mapped over a trailing batch axis, these compile to vector instructions; `@`, `j
 `jnp.linalg.norm` compile to reductions that are several times slower.
 """
 
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
+
+from gltgjax.core.backend import Array, xp
 
 Scalar = Float[Array, ""]
 Vector = Float[Array, "3"]
@@ -17,11 +18,11 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def cross(a: Vector, b: Vector) -> Vector:
-    return jnp.stack([a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]])
+    return xp.stack([a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]])
 
 
 def norm(a: Array) -> Array:
-    return jnp.sqrt(dot(a, a))
+    return xp.sqrt(dot(a, a))
 
 
 def unit(a: Vector) -> Vector:
@@ -31,7 +32,7 @@ def unit(a: Vector) -> Vector:
 def safe_sqrt(square: Array) -> Array:
     """The square root, with value and derivative zero where `square` is not positive."""
     zero = square <= 0
-    return jnp.where(zero, 0.0, jnp.sqrt(jnp.where(zero, 1.0, square)))
+    return xp.where(zero, 0.0, xp.sqrt(xp.where(zero, 1.0, square)))
 
 
 def safe_norm(a: Array) -> Array:
@@ -41,27 +42,27 @@ def safe_norm(a: Array) -> Array:
 
 def skew(a: Vector) -> Float[Array, "3 3"]:
     """The matrix that maps b to a × b."""
-    zero = jnp.zeros_like(a[0])
-    return jnp.array([[zero, -a[2], a[1]], [a[2], zero, -a[0]], [-a[1], a[0], zero]])
+    zero = xp.zeros_like(a[0])
+    return xp.array([[zero, -a[2], a[1]], [a[2], zero, -a[0]], [-a[1], a[0], zero]])
 
 
 def unit_jacobian(a: Vector) -> Float[Array, "3 3"]:
     """The derivative of `unit(a)` with respect to `a`."""
     direction = unit(a)
-    return (jnp.eye(3) - jnp.outer(direction, direction)) / norm(a)
+    return (xp.eye(3) - xp.outer(direction, direction)) / norm(a)
 
 
 def direction(right_ascension: ArrayLike, declination: ArrayLike) -> Vector:
     """The unit vector at a right ascension and a declination."""
-    c = jnp.cos(declination)
-    return jnp.stack([c * jnp.cos(right_ascension), c * jnp.sin(right_ascension), jnp.sin(declination)])
+    c = xp.cos(declination)
+    return xp.stack([c * xp.cos(right_ascension), c * xp.sin(right_ascension), xp.sin(declination)])
 
 
 def angles(a: Vector) -> tuple[Scalar, Scalar]:
     """The right ascension, in (-π, π], and the declination of `a`."""
-    return jnp.arctan2(a[1], a[0]), jnp.arctan2(a[2], jnp.hypot(a[0], a[1]))
+    return xp.arctan2(a[1], a[0]), xp.arctan2(a[2], xp.hypot(a[0], a[1]))
 
 
 def wrap(angle: ArrayLike) -> Array:
     """The same angle in (-π, π]."""
-    return jnp.arctan2(jnp.sin(angle), jnp.cos(angle))
+    return xp.arctan2(xp.sin(angle), xp.cos(angle))

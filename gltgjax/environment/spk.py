@@ -165,7 +165,7 @@ def _series(segments: Sequence[Any], ids: Sequence[int], start: float, end: floa
     span = np.array([max(low for low, _ in valid), min(high for _, high in valid)])
     arrays = (table, first_row, rows, np.array(starts), np.array(intervals), np.array(used).T, chains, span)
     checksum = zlib.crc32(b"".join(array.tobytes() for array in arrays))
-    return Series(*map(jnp.asarray, (*arrays, checksum)))
+    return Series(*jax.device_put([*arrays, np.asarray(checksum)]))
 
 
 def _in_powers(table: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from gltgjax.core import checks
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.vectors import Scalar, State, Vector, cross, dot, norm
 from gltgjax.environment import bodies
-from gltgjax.forces import checks
 
 MAX_ROWS = 256
 

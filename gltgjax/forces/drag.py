@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from gltgjax.core.checks import not_negative, positive
 from gltgjax.core.vectors import Scalar, State, Vector, safe_norm, unit
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.atmosphere import Atmosphere
 from gltgjax.forces.base import Force
-from gltgjax.forces.checks import not_negative, positive
 from gltgjax.forces.solar.attitude import Attitude, Situation
 from gltgjax.forces.solar.pose import Pose
 from gltgjax.forces.solar.spacecraft import Spacecraft

@@ -3,10 +3,13 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_shape
-from gltgjax.core.vectors import Scalar, State, Vector, dot, norm, unit
+from gltgjax.core.backend import is_traced
+from gltgjax.core.checks import direction
+from gltgjax.core.vectors import Scalar, State, Vector, dot, norm
 from gltgjax.forces.base import Force
 
 
@@ -27,8 +30,8 @@ class ZonalGravity(Force):
     def __init__(self, mu: ArrayLike, radius: ArrayLike, j: Any = (), *, pole: Any = None) -> None:
         self.mu = as_shape(mu, (), "mu")
         self.radius = as_shape(radius, (), "radius")
-        self.j = jnp.ravel(as_float(j))
-        self.pole = None if pole is None else unit(as_shape(pole, (3,), "pole"))
+        self.j = jnp.ravel(as_float(j)) if is_traced(j) else as_float(np.ravel(j))
+        self.pole = None if pole is None else direction(pole, "pole")
 
     def acceleration(self, scene: Any, x: State) -> Vector:
         r = x[:3]

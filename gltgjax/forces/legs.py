@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from gltgjax.core.arrays import as_float
+from gltgjax.core.arrays import as_float, stacked
+from gltgjax.core.checks import known
 from gltgjax.core.vectors import State, Vector
 from gltgjax.environment.ephemeris import ephemerides_in, recentered
 from gltgjax.forces.base import Force
-from gltgjax.forces.checks import known
 
 
 class Legs(Force):
@@ -36,7 +36,7 @@ class Legs(Force):
         self.times = as_float([time for time, _ in changes])
         if (times := known(self.times)) is not None and not np.all(times[1:] >= times[:-1]):
             raise ValueError(f"the times of the changes must be in increasing order, not {times.tolist()}")
-        self.centers = jnp.asarray([ephemeris.center, *(ephemeris.index(name) for _, name in changes)])
+        self.centers = stacked([ephemeris.center, *(ephemeris.index(name) for _, name in changes)])
 
     def scene(self, epoch: Array, dt: Array) -> Any:
         return on_leg(self, leg_at(self, epoch, dt)).scene(epoch, dt)
@@ -65,6 +65,9 @@ class Legs(Force):
         return eqx.tree_at(lambda legs: legs.force, self, _movable(total))
 
 
+CenterSwitch = Legs
+
+
 def _without_legs(force: Force) -> Force:
     if isinstance(force, Legs):
         raise ValueError("only one of the forces in a sum may have Legs, and Legs cannot hold Legs")
@@ -82,9 +85,9 @@ def _movable(force: Force) -> Force:
     return force
 
 
-def leg_changes(force: Force, epoch: ArrayLike) -> Float[Array, " changes"]:
+def leg_changes(force: Force, epoch: ArrayLike) -> Any:
     """The seconds after `epoch` at which the centre changes; none for a force without legs."""
-    return force.times - epoch if isinstance(force, Legs) else jnp.zeros(0)
+    return force.times - epoch if isinstance(force, Legs) else np.zeros(0)
 
 
 def leg_at(force: Force, epoch: ArrayLike, dt: ArrayLike) -> Int[Array, ""]:

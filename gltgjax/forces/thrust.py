@@ -5,10 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_shape
+from gltgjax.core.checks import not_negative, positive
 from gltgjax.core.vectors import Scalar, State, Vector, direction
 from gltgjax.environment.bodies import STANDARD_GRAVITY
 from gltgjax.forces.base import Force
-from gltgjax.forces.checks import not_negative, positive
 
 
 class Thrust(Force):

@@ -5,16 +5,20 @@ and its working memory does not grow with the batch. One thread feeds each core 
 the interpreter's lock while a kernel runs, and the threads' kernels run side by side.
 """
 
-import os
+import itertools
 import threading
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+
+from gltgjax.core.programs import count_cores
+
+T = TypeVar("T")
 
 CPU_CHUNK = 776
 """Samples at a time on a CPU core: enough to hide the cost of each operation, few enough to stay in cache.
@@ -74,30 +78,56 @@ def map_chunks(
     if not count:
         return room(eqx.filter_eval_shape(kernel, shared, take(0)))
 
-    workers = _workers()[: -(-count // chunk)]
     arrays, rest = eqx.partition(shared, eqx.is_array)
-    copies = {device: eqx.combine(jax.device_put(arrays, device), rest) for device in set(workers)}
+    copies = {device: eqx.combine(jax.device_put(arrays, device), rest) for device in set(_workers())}
     # The first call returns once the kernel is compiled, so that the threads do not each compile it.
-    first = kernel(copies[workers[0]], take(0))
+    first = kernel(copies[_workers()[0]], take(0))
     results = room(first)
-    waiting, lock, stop = iter(range(0, count, chunk)), threading.Lock(), threading.Event()
+
+    def run(part: range, device: jax.Device) -> None:
+        done = kernel(copies[device], take(part.start)) if part.start else first
+        for whole, own in zip(jax.tree.leaves(results), jax.tree.leaves(done), strict=True):
+            whole[..., part.start : part.stop] = np.asarray(own)[..., : len(part)]
+
+    _share_out(run, [range(begin, min(begin + chunk, count)) for begin in range(0, count, chunk)], progress)
+    return results
+
+
+def map_parts(
+    function: Callable[[Any], T], samples: Any, most: int, progress: Callable[[int], None] | None = None
+) -> T:
+    """As `map_chunks`, for a function that runs on the host and takes any number of samples up to `most`."""
+    count, workers = jax.tree.leaves(samples)[0].shape[-1], len(_workers())
+    ends = np.unique(np.linspace(0, count, -(-count // (most * workers)) * workers + 1).round().astype(int))
+    results = {}
+
+    def run(part: range, device: jax.Device) -> None:
+        with jax.default_device(device if len(jax.local_devices()) > 1 else None):
+            results[part.start] = function(
+                jax.tree.map(lambda leaf: leaf[..., part.start : part.stop], samples)
+            )
+
+    _share_out(run, [range(*pair) for pair in itertools.pairwise(ends)], progress)
+    return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *(results[begin] for begin in ends[:-1]))
+
+
+def _share_out(
+    run: Callable[[range, jax.Device], None], parts: Sequence[range], progress: Callable[[int], None] | None
+) -> None:
+    """Run each part on the next worker that is free. An error stops them all, and is raised."""
+    workers, waiting, lock, stop = _workers()[: len(parts)], iter(parts), threading.Lock(), threading.Event()
 
     def work(device: jax.Device) -> None:
         try:
             while not stop.is_set():
                 with lock:
-                    begin = next(waiting, None)
-                if begin is None:
+                    part = next(waiting, None)
+                if part is None:
                     return
-                done, size = (
-                    kernel(copies[device], take(begin)) if begin else first,
-                    min(chunk, count - begin),
-                )
-                for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(done), strict=True):
-                    whole[..., begin : begin + size] = np.asarray(part)[..., :size]
+                run(part, device)
                 if progress is not None:
                     with lock:
-                        progress(size)
+                        progress(len(part))
         finally:
             stop.set()
 
@@ -106,7 +136,6 @@ def map_chunks(
         work(workers[0])
         for helper in helpers:
             helper.result()
-    return results
 
 
 def _workers() -> list[jax.Device]:
@@ -114,5 +143,4 @@ def _workers() -> list[jax.Device]:
     devices = jax.local_devices()
     if devices[0].platform != "cpu":
         return devices
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return [devices[core % len(devices)] for core in range(cores)]
+    return [devices[core % len(devices)] for core in range(count_cores())]

@@ -15,7 +15,7 @@ from gltgjax.forces.legs import leg_at, on_leg
 from gltgjax.forces.solar import shadow
 from gltgjax.forces.solar.sunlight import Sunlight
 from gltgjax.propagation.coast import DEFAULT_TOL
-from gltgjax.propagation.flight import Trajectory, propagate
+from gltgjax.propagation.flight import Steps, propagate
 
 _CHUNK = 256
 
@@ -104,7 +104,7 @@ def _sunlight(force: Force) -> Sunlight:
     )
 
 
-def _at_nodes(trajectory: Trajectory, count: int) -> tuple[np.ndarray, ...]:
+def _at_nodes(trajectory: Steps, count: int) -> tuple[np.ndarray, ...]:
     """The times of the steps in increasing order, and the results of `_edges` there."""
     elapsed, rows = np.unique(np.asarray(trajectory.elapsed)[:count], return_index=True)
     padded = np.resize(rows, (-(-len(rows) // _CHUNK), _CHUNK))

@@ -21,7 +21,7 @@ from gltgjax.propagation.events import Event
 _DENSE_STEPS = 32_768
 
 
-class Trajectory(eqx.Module):
+class Steps(eqx.Module):
     """The steps of a flight: `elapsed` seconds after `epoch` and `states`, both padded with infinities."""
 
     force: Force
@@ -55,11 +55,16 @@ class Flight(eqx.Module):
     stm: Array | None = None
     sensitivity: Any = None
     states: Array | None = None
-    trajectory: Trajectory | None = None
+    trajectory: Steps | None = None
 
     @property
     def ok(self) -> Bool[Array, "..."]:
         return self.status == Status.OK
+
+    @property
+    def min_altitude(self) -> Array:
+        """Another name for `lowest`."""
+        return self.lowest
 
     def at(self, t: ArrayLike) -> Float[Array, "... 6"]:
         """The state at any times of a flight made with `dense=True`, as accurate as `state`."""
@@ -139,7 +144,7 @@ def _propagate(
     trajectory = None
     if end.nodes is not None:
         duration = jnp.where(jnp.isfinite(end.state[0]), end.time, jnp.nan)
-        trajectory = Trajectory(force, t0, end.nodes[:, 0], end.nodes[:, 1:], duration, tol)
+        trajectory = Steps(force, t0, end.nodes[:, 0], end.nodes[:, 1:], duration, tol)
     return Flight(
         end.state, t0 + end.time, end.status, end.lowest, end.steps, end.stm, sensitivity, states, trajectory
     )
@@ -166,7 +171,7 @@ def _states_along(force: Force, x0: State, t0: Scalar, times: Array, duration: S
 
 
 @program
-def _states_at(trajectory: Trajectory, times: Array) -> Array:
+def _states_at(trajectory: Steps, times: Array) -> Array:
     elapsed, inside = within(trajectory.epoch, times, trajectory.duration)
     rows = jnp.searchsorted(jnp.abs(trajectory.elapsed), jnp.abs(elapsed), side="right") - 1
 

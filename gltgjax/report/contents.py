@@ -69,7 +69,8 @@ def _answer(summary: Data) -> Iterator[Headline]:
         yield _loop("Open loop", rows, flown["open_loop_miss"], flown["open_loop_status"])
     if sampled := summary.get("monte_carlo"):
         failed = f"{sampled['failed']:,}" if sampled["failed"] else "none"
-        yield Headline("Samples", f"{sampled['samples']:,}", f"{failed} failed; seed {sampled['seed']}")
+        slow = f"; {sampled['adaptive']:,} flew adaptively" if sampled.get("adaptive") else ""
+        yield Headline("Samples", f"{sampled['samples']:,}", f"{failed} failed{slow}; seed {sampled['seed']}")
 
 
 def _costs(summary: Data) -> Iterator[Headline]:
@@ -89,6 +90,8 @@ def _costs(summary: Data) -> Iterator[Headline]:
             else f"{fmt.speed(low)} to {fmt.speed(high)}"
         )
         yield Headline("Delta-v 99", _speed(sampled["dv99_km_s"]), f"95 % interval {interval}")
+    elif linear and not linear.get("applies", True):
+        yield Headline("Delta-v 99", "needs samples", "linear covariance does not apply")
     elif linear:
         yield Headline("Delta-v 99", _speed(linear["dv99_km_s"]), "by linear covariance")
     if (nominal := summary.get("propellant_kg")) is not None:

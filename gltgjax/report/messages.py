@@ -69,6 +69,11 @@ def warnings(
         yield f"Some samples may be from gltgjax {folder.version}, which began this run."
     if folder and folder.redone:
         yield f"Damaged samples were flown again: {', '.join(folder.redone)}."
+    if isinstance(linear := solution.nominal.linear, results.Budget) and not linear.applies:
+        yield (
+            "Linear covariance does not apply to this delta-v: the errors are too large for first order. "
+            "Go by the Monte Carlo."
+        )
     if sampled:
         yield from _of_samples(solution.nominal, sampled)
     if (found := optimization) and found.file and not found.after.dv99_km_s < found.before.dv99_km_s:
@@ -112,10 +117,24 @@ def _compared(
             yield "the ellipse's length, in km", fmt.spread, 1e-3, a.semi_major_km, b.semi_major_km
             yield "the ellipse's width, in km", fmt.spread, 1e-3, a.semi_minor_km, b.semi_minor_km
             yield "the arrival time, in s", fmt.spread, 1e-3, a.time_sigma_s, b.time_sigma_s
-        case results.Budget(_, linear_burns), results.Budget(_, sampled_burns) if nominal.target:
+        case results.Budget(_, linear_burns, applies=True), results.Budget(_, sampled_burns) if (
+            nominal.target
+        ):
+            shared = (
+                sum(isinstance(burn, results.Burn) and not burn.cleanup for burn in nominal.maneuvers) > 1
+            )
             least = 10 * max(row.tolerance for row in nominal.target.rows)
             for (name, *_), one, other in zip(nominal.maneuvers, linear_burns, sampled_burns, strict=True):
-                yield f"the rms of {name}, in m/s", fmt.speed, 1e-7, one.dv_rms_km_s, other.dv_rms_km_s
+                if shared:  # the vectors then drift along a flat minimum, at no cost
+                    yield (
+                        f"the σ of {name}, in m/s",
+                        fmt.speed,
+                        1e-7,
+                        one.dv.dv_sigma_km_s,
+                        other.dv.dv_sigma_km_s,
+                    )
+                else:
+                    yield f"the rms of {name}, in m/s", fmt.speed, 1e-7, one.dv_rms_km_s, other.dv_rms_km_s
                 if (p := one.b_plane) and (q := other.b_plane):
                     sizes, times = (p.semi_major_km, q.semi_major_km), (p.time_sigma_s, q.time_sigma_s)
                     yield f"the ellipse after {name}, in km", fmt.spread, least, *sizes

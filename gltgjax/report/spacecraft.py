@@ -8,8 +8,8 @@ from jaxtyping import Array
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from gltgjax.core import checks
 from gltgjax.core.arrays import as_float, as_shape
-from gltgjax.forces import checks
 from gltgjax.forces.solar import occlusion
 from gltgjax.forces.solar.pose import Pose
 from gltgjax.forces.solar.spacecraft import Spacecraft

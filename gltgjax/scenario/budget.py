@@ -13,20 +13,18 @@ from gltgjax.scenario.results import Budget, BurnDispersion, DeltaV, Ellipse, Re
 from gltgjax.scenario.solution import Flights, Sampler, first_columns, first_row, named
 from gltgjax.scenario.statistics import Columns, SampleStatistics, burn_keys, sigmas
 from gltgjax.targeting.target import Target
-from gltgjax.uncertainty.campaign import Campaign
-from gltgjax.uncertainty.draws import normals
+from gltgjax.uncertainty.campaign import Campaign, linear_burn_sizes
+from gltgjax.uncertainty.meshing import BATCH
 from gltgjax.uncertainty.samples import Samples
 from gltgjax.uncertainty.statistics import LEVEL
 
-_GAUSSIAN_DRAWS = 20_000
-_CHUNKS_A_BLOCK, _CHUNKS_A_SLOW_BLOCK = 32, 2
+_BATCHES_A_BLOCK = 8
 
 
 def linear_budget(campaign: Campaign) -> Budget:
-    """The budget by linear covariance. Its delta-v figures are those of Gaussian burns."""
+    """The budget by linear covariance."""
     linear = jax.device_get(campaign.linear())
-    draws = normals(0, 0, range(_GAUSSIAN_DRAWS), linear.dv.shape[-1])
-    sizes = np.linalg.norm(np.asarray(campaign.plan.dv)[:, :, None] + linear.dv @ draws, axis=1)
+    sizes, applies = linear_burn_sizes(campaign, linear)
 
     def shares(deviation: np.ndarray) -> dict[str, float]:
         total = np.sum(deviation**2) or 1.0
@@ -43,7 +41,7 @@ def linear_budget(campaign: Campaign) -> Budget:
         BurnDispersion(delta_v(size), float(np.linalg.norm(dv)), ellipse, shares(dv))
         for size, dv, ellipse in zip(sizes, linear.dv, ellipses[1:], strict=True)
     ]
-    return Budget(delta_v(sizes.sum(axis=0)), burns, ellipses[0])
+    return Budget(delta_v(sizes.sum(axis=0)), burns, ellipses[0], applies=applies)
 
 
 def sampler_of(
@@ -83,8 +81,7 @@ def sampler_of(
         burns = [ReplayedBurn._make([name, *(part[0, k] for part in parts)]) for k, name in enumerate(names)]
         return Replay(sample, seed, first_row(_columns(flown, target)), burns)
 
-    chunks = _CHUNKS_A_SLOW_BLOCK if campaign.layout is None else _CHUNKS_A_BLOCK
-    return Sampler(flights, chunks * chunk_size(), len(names), groups, conclude, replay)
+    return Sampler(flights, _BATCHES_A_BLOCK * chunk_size(BATCH), len(names), groups, conclude, replay)
 
 
 def _plane_keys(burn: int) -> list[str]:
@@ -100,4 +97,5 @@ def _columns(samples: Samples, target: Target) -> Columns:
         if samples.b_plane is not None:
             columns |= named(samples.b_plane[:, k], _plane_keys(k + 1))
     columns |= {keyed(goal.name, goal.unit): goal.achieved for goal in goals_of(target, samples.achieved)}
-    return columns | {"end_s": np.asarray(samples.end_time)} | named(samples.state, END_KEYS)
+    columns |= {"end_s": np.asarray(samples.end_time)} | named(samples.state, END_KEYS)
+    return columns | {"adaptive": np.asarray(samples.adaptive)}

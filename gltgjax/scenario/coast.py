@@ -1,5 +1,6 @@
 """A scenario without a target: it just propagates, with or without dispersions."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,12 @@ from gltgjax.scenario.dispersion import errors_of
 from gltgjax.scenario.dynamics import dynamics_of
 from gltgjax.scenario.initial import start_of
 from gltgjax.scenario.results import CoastDispersion, Failure, Nominal, StateDispersion
-from gltgjax.scenario.solution import Flights, Sampler, Solution, first_columns, named
+from gltgjax.scenario.solution import Sampler, Solution, first_columns, named
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.statistics import Columns, SampleStatistics, sigmas
 from gltgjax.scenario.trajectory import Trajectory
 from gltgjax.twobody.frames import rtn
-from gltgjax.uncertainty.coasting import fly_dispersed, linear_deviation
+from gltgjax.uncertainty.coasting import DispersedCoast
 
 _BLOCK = 16384
 
@@ -56,20 +57,14 @@ class Coast:
             moments, offsets = found.moments["end"], (found.first_rows["end"] - end)[:, :3]
             return _dispersion(axes, moments.covariance, moments.mean), {"end_rtn_km": offsets @ axes.T}
 
-        deviation = np.asarray(linear_deviation(*self._arc, self.errors, self.tol))
-        nominal = nominal._replace(linear=_dispersion(axes, deviation @ deviation.T))
-        sampler = Sampler(self._flights, _BLOCK, 0, {"end": END_KEYS}, conclude)
+        def fly(seed: int, samples: range, progress: Any) -> Columns:
+            status, x0, end, adaptive = dispersed.monte_carlo(samples, seed, progress)
+            return first_columns(status, x0.T) | named(end.T, END_KEYS) | {"adaptive": adaptive}
+
+        dispersed = DispersedCoast(*self._arc[:3], self.duration, self.errors, self.tol)
+        nominal = nominal._replace(linear=_dispersion(axes, dispersed.deviation @ dispersed.deviation.T))
+        sampler = Sampler(lambda seed: functools.partial(fly, seed), _BLOCK, 0, {"end": END_KEYS}, conclude)
         return Solution(nominal, trajectory=trajectory, sampler=sampler)
-
-    def _flights(self, seed: int) -> Flights:
-        def fly(samples: range, progress: Any) -> Columns:
-            assert self.errors is not None
-            x0, status, end = fly_dispersed(*self._arc, self.errors, samples, seed, self.tol)
-            if progress:
-                progress(len(samples))
-            return first_columns(status, x0) | named(end, END_KEYS)
-
-        return fly
 
 
 def _dispersion(axes: np.ndarray, covariance: np.ndarray, mean: np.ndarray | None = None) -> CoastDispersion:

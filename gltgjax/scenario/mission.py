@@ -20,6 +20,7 @@ from gltgjax.scenario.trajectory import Trajectory
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.search import least_dv
 from gltgjax.uncertainty.campaign import Campaign
+from gltgjax.uncertainty.precompile import precompile
 
 
 class Mission:
@@ -40,6 +41,7 @@ class Mission:
     def solve(self) -> Solution:
         """Plan the burns, fly them with the engines if there are any, and carry the errors linearly."""
         start, scenario, target = self.start, self.source.scenario, self.problem.target
+        precompile(self.problem, self.errors)
         solved = least_dv(self.problem, tol=scenario.tol)
         plan, arrival = jax.device_get(solved), arrival_at(target, solved.end_time, solved.state)
         tolerances = np.asarray(target.tolerances)

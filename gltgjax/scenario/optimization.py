@@ -16,7 +16,6 @@ from gltgjax.scenario.results import DesignVariable, Optimization, Performance
 from gltgjax.targeting.problem import Problem
 from gltgjax.uncertainty.campaign import Campaign
 from gltgjax.uncertainty.design import Design, optimize
-from gltgjax.uncertainty.ending import is_flyby
 from gltgjax.uncertainty.samples import Samples
 
 _JUDGING_SAMPLES = 10_000
@@ -83,7 +82,7 @@ class Optimizer:
                     f"the range for {free.label} must hold its present value, {free.value:g} {free.unit}"
                 )
         limited = self.table.given(*_LIMITS)
-        if limited and not is_flyby(mission.problem.target):
+        if limited and not mission.problem.target.is_flyby:
             raise ValueError(f"optimize.{limited[0]} needs a B-plane target")
 
     def optimize(

@@ -153,11 +153,14 @@ class BurnDispersion(NamedTuple):
 
 
 class Budget(NamedTuple):
+    """For linear covariance, `applies` says whether first order holds for the delta-v."""
+
     dv: DeltaV
     maneuvers: list[BurnDispersion]
     uncorrected_b_plane: Ellipse | None = None
     propellant99_kg: float | None = None
     goals: dict[str, dict[str, float]] | None = None
+    applies: bool | None = None
 
 
 class StateDispersion(NamedTuple):
@@ -215,6 +218,7 @@ class MonteCarlo(NamedTuple):
     dv: DeltaV
     seed: int
     dispersion: Dispersion
+    adaptive: int = 0
 
 
 class ReplayedBurn(NamedTuple):

@@ -81,6 +81,7 @@ class SampleStatistics:
 
     def __init__(self, samples: int, burns: int, groups: Mapping[str, Sequence[str]]) -> None:
         self.samples, self.failures, self._groups = samples, Counter[str](), groups
+        self.adaptive = 0
         self.total, self.burns = DeltaVStatistics(samples), [DeltaVStatistics(samples) for _ in range(burns)]
         self.moments = {name: Moments(len(columns)) for name, columns in groups.items()}
         self.first_rows = {name: np.zeros((0, len(columns))) for name, columns in groups.items()}
@@ -89,6 +90,7 @@ class SampleStatistics:
         ok = columns["ok"]
         names, counts = np.unique(columns["status"][~ok], return_counts=True)
         self.failures.update(dict(zip(map(str, names), map(int, counts), strict=True)))
+        self.adaptive += int(np.sum(columns.get("adaptive", 0)))
         self.total.add(columns["dv_total_km_s"], ok)
         for number, burn in enumerate(self.burns, 1):
             burn.add(np.sqrt(sum(columns[key] ** 2 for key in burn_keys(number))), ok)

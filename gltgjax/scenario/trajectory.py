@@ -6,19 +6,17 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from gltgjax.core.programs import program
-from gltgjax.environment.ephemeris import Ephemeris
+from gltgjax.core.backend import host
+from gltgjax.propagation.centers import relative_motion
 from gltgjax.propagation.coast import MAX_STEPS
 from gltgjax.propagation.eclipses import eclipses
-from gltgjax.propagation.flight import propagate
 from gltgjax.scenario.dynamics import Dynamics
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.results import Eclipse
-
-MOST_POINTS = 4000  # at which the bodies can be asked for in one call
+from gltgjax.trajectory import flight
+from gltgjax.trajectory.adaptive import Adaptive
 
 
 class Arc(NamedTuple):
@@ -43,14 +41,15 @@ class Trajectory:
     def arcs(self) -> list[Arc]:
         return [arc for coast in self._coasts for arc in self._by_center(*coast)]
 
+    @host()
     def bodies(self, center: str, elapsed: np.ndarray) -> dict[str, np.ndarray]:
-        """The states about `center` of the other bodies that pull, at up to `MOST_POINTS` times."""
-        if (ephemeris := self.dynamics.ephemeris) is None or len(self.dynamics.bodies) == 1:
+        """The states about `center` of the other bodies that pull."""
+        if (ephemeris := self.dynamics.ephemeris) is None:
             return {}
-        padded = np.resize(elapsed, MOST_POINTS)  # one shape, so one program
-        states = np.asarray(_states(ephemeris.about(center), np.asarray(self.start.t0), padded))
+        about = ephemeris.index(center), np.asarray(self.start.t0), elapsed
         others = [name for name in self.dynamics.bodies if name != center]
-        return {name: states[: len(elapsed), ephemeris.index(name)] for name in others}
+        states = {name: relative_motion(ephemeris, ephemeris.index(name), *about)[:6].T for name in others}
+        return {name: np.broadcast_to(own, (len(elapsed), 6)) for name, own in states.items()}
 
     def eclipses(self) -> list[Eclipse]:
         t0, force, found = self.start.t0, self.dynamics.force, list[Eclipse]()
@@ -72,17 +71,17 @@ class Trajectory:
         return itertools.pairwise([0.0, *self.times[self.dv.any(axis=1)], self.end])
 
     @functools.cached_property
+    @host()
     def _coasts(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Fly the nominal: the times and states of the steps of each coast between burns that are made."""
-        x, t0, force, coasts = self.start.state, self.start.t0, self.dynamics.force, []
-        for (begin, end), dv in zip(self._spans(), [*self.dv[self.dv.any(axis=1)], np.zeros(3)], strict=True):
-            flight = propagate(force, x, t0 + begin, t0 + end, tol=self.tol, dense=True, max_steps=MAX_STEPS)
-            assert flight.trajectory is not None
-            steps = slice(int(flight.steps) + 1)
-            elapsed = (t0 + begin) - t0 + np.asarray(flight.trajectory.elapsed)[steps]
-            coasts.append((elapsed, np.asarray(flight.trajectory.states)[steps]))
-            x = np.asarray(flight.state) + np.pad(dv, (3, 0))
-        return coasts
+        made, start = self.dv.any(axis=1), self.start
+        times = np.array([0.0, *self.times[made], self.end])
+        nominal = flight.Trajectory(start.state[:, None], times[:, None], self.dv[made, :, None])
+        adaptive = Adaptive(self.dynamics.force, np.asarray(start.t0), np.asarray(self.tol), False, True)
+        steps = flight.fly(nominal, adaptive).steps
+        assert steps is not None
+        taken = [rows[np.isfinite(rows[:, 0])] for rows in steps[..., 0]]
+        return [(rows[:, 0], rows[:, 1:]) for rows in taken]
 
     def _by_center(self, elapsed: np.ndarray, states: np.ndarray) -> Iterator[Arc]:
         """Cut a coast where its centre changes. The step at a change ends one arc and begins the next."""
@@ -95,8 +94,3 @@ class Trajectory:
             if leg < legs[-1] and centers[leg + 1] != arc.center:
                 arc.states[-1:] += self.bodies(arc.center, arc.elapsed[-1:])[centers[leg + 1]]
             yield arc
-
-
-@program
-def _states(ephemeris: Ephemeris, epoch: np.ndarray, elapsed: np.ndarray) -> jax.Array:
-    return jax.vmap(ephemeris.states, (None, 0))(epoch, elapsed)

@@ -1,111 +1,124 @@
-"""The controls as one vector, and the limits on them.
+"""The controls as one vector, and the bounds on them. Samples are on the last axis.
 
-For K burns the vector holds K + 1 *moments*, the burn times and the end time, then 3K components
-of delta-v. These are the columns of Γx.
+For K burns the vector holds K + 1 times, those of the burns and of the end, then 3K components of
+delta-v. These are the columns of Γx.
 """
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+import numpy as np
+from jaxtyping import Bool, Float
 
-from gltgjax.core.vectors import Scalar
+from gltgjax.core.backend import Array, for_all, xp
+from gltgjax.core.linalg import length
 from gltgjax.targeting.constraints import Constraints, Ending
-from gltgjax.targeting.householder import length
-from gltgjax.targeting.problem import Problem
 
-Controls = Float[Array, " 4*burns+1"]
+Controls = Float[Array, "4*burns+1 samples"]
 
 
-def join(moments: Array, dv: Array) -> Array:
-    return jnp.concatenate([moments, dv.ravel()])
+def join(times: Array, dv: Array) -> Array:
+    return xp.concatenate([times, dv.reshape(-1, *dv.shape[2:])])
 
 
-def split(controls: Array) -> tuple[Float[Array, " burns+1"], Float[Array, "burns 3"]]:
-    """The moments and the burns, or the same parts of anything laid out like the controls."""
+def split(controls: Array) -> tuple[Float[Array, "burns+1 ..."], Float[Array, "burns 3 ..."]]:
+    """The times and the burns, or the same parts of anything laid out like the controls."""
     count = len(controls) // 4 + 1
-    return controls[:count], controls[count:].reshape(-1, 3)
+    return controls[:count], controls[count:].reshape(-1, 3, *controls.shape[1:])
 
 
-class Limits(NamedTuple):
-    """Bounds on the moments, and which burns may be made. `magnitudes` counts only where `sized`.
+def sizes_of(controls: Controls) -> Float[Array, "burns samples"]:
+    return length(split(controls)[1], 1)
 
-    `pinned` marks the moments that matter even without a burn: those at which the goals apply.
+
+def with_end(of_burns: Array, end: Array | bool) -> Array:
+    """Something of each burn's time, followed by the same of the end time."""
+    return xp.concatenate([of_burns, xp.broadcast_to(end, (1, *of_burns.shape[1:]))])
+
+
+class Bounds(NamedTuple):
+    """Bounds on the times, and which burns may be made. `magnitudes` counts only where `sized`.
+
+    `pinned` marks the times that matter even without a burn: those at which the goals apply.
     """
 
-    start: Scalar
-    lower: Float[Array, " burns+1"]
-    upper: Float[Array, " burns+1"]
-    pinned: Bool[Array, " burns+1"]
-    active: Bool[Array, " burns"]
-    sized: Bool[Array, " burns"]
-    magnitudes: Float[Array, " burns"]
+    lower: Float[Array, "burns+1 samples"]
+    upper: Float[Array, "burns+1 samples"]
+    pinned: Bool[Array, "burns+1 samples"]
+    active: Bool[Array, "burns samples"]
+    sized: Bool[Array, "burns samples"]
+    magnitudes: Float[Array, "burns samples"]
 
     @classmethod
-    def of(cls, problem: Problem, goals: Constraints) -> "Limits":
-        active = problem.active & ~(problem.magnitudes <= 0)
-        sized = active & jnp.isfinite(problem.magnitudes)
+    def of(
+        cls, start: Array, windows: Array, magnitudes: Array, active: Array, goals: Constraints
+    ) -> "Bounds":
+        """For a problem's arrays, when each sample's burns may be made from its `start` on."""
+        magnitudes, active = for_all((magnitudes[:, None], active[:, None]), len(start))
+        active = active & ~(magnitudes <= 0)
+        sized = active & xp.isfinite(magnitudes)
         fixed, at_burn = goals.ending == Ending.FIXED, goals.ending == Ending.BURN
-        end = jnp.where(fixed, goals.end_time, jnp.inf)
-        earliest, latest = _within(problem.windows.T, problem.start, end)
-        earliest = jnp.where(active, _at_least(earliest, _before(earliest, active)), earliest)
-        latest = jnp.where(active, _at_least(_at_most(latest, _after(latest, active)), earliest), earliest)
+        end = xp.where(fixed, goals.end_time, xp.inf)
+        earliest, latest = _at_least(_at_most(windows.T[..., None], end), start)
+        earliest = xp.where(active, _at_least(earliest, _before(earliest, active)), earliest)
+        latest = xp.where(active, _at_least(_at_most(latest, _after(latest, active)), earliest), earliest)
         # After the last burn the end time is no control of its own, and is parked out of the way.
-        end = jnp.where(at_burn, latest.max(), end)
-        lower = jnp.append(earliest, jnp.where(fixed | at_burn, end, problem.start))
-        pinned = jnp.append(active & at_burn & (jnp.arange(len(active)) == len(active) - 1), ~at_burn)
-        magnitudes = jnp.where(sized, problem.magnitudes, 1.0)
-        return cls(problem.start, lower, jnp.append(latest, end), pinned, active, sized, magnitudes)
+        end = xp.where(at_burn, latest.max(axis=0), end)
+        lower = with_end(earliest, xp.where(fixed | at_burn, end, start))
+        last = np.arange(len(active))[:, None] == len(active) - 1
+        pinned = with_end(active & at_burn & last, ~at_burn)
+        return cls(lower, with_end(latest, end), pinned, active, sized, xp.where(sized, magnitudes, 1.0))
+
+    @property
+    def freedoms(self) -> Array:
+        """The number of controls that can move."""
+        timing = (self.upper > self.lower) & with_end(self.active, True)
+        return timing.sum(axis=0) + 3 * self.active.sum(axis=0) - self.sized.sum(axis=0)
 
     def confine(self, controls: Controls) -> Controls:
         """The nearest controls inside the windows, in order and of the right sizes.
 
         A burn of zero gives way to the others in time, and stays zero even if its size is fixed.
         """
-        moments, dv = split(controls)
+        times, dv = split(controls)
         dv = self.resized(dv)
         firm = self._firm(dv)
-        moments = jnp.clip(moments, self.lower, self.upper)
-        moments = jnp.where(firm, jnp.maximum(moments, _before(moments, firm)), moments)
-        moments = jnp.minimum(moments, _after(moments, firm))
-        return join(jnp.maximum(moments, _before(moments, jnp.ones_like(firm))), dv)
+        times = xp.clip(times, self.lower, self.upper)
+        times = xp.where(firm, xp.maximum(times, _before(times, firm)), times)
+        times = xp.minimum(times, _after(times, firm))
+        return join(xp.maximum(times, _before(times, xp.ones_like(firm))), dv)
 
     def resized(self, dv: Array) -> Array:
         """The burns with the inactive ones at zero and the sized ones at their magnitudes."""
-        sizes = length(dv)
-        stretch = jnp.where(self.sized, self.magnitudes / jnp.where(sizes > 0, sizes, 1.0), 1.0)
-        return jnp.where(self.active[:, None], stretch[:, None] * dv, 0.0)
+        sizes = length(dv, 1)
+        stretch = xp.where(self.sized, self.magnitudes / xp.where(sizes > 0, sizes, 1.0), 1.0)
+        return xp.where(self.active[:, None], stretch[:, None] * dv, 0.0)
 
     def room(self, controls: Controls) -> tuple[Array, Array]:
-        """How far each moment can move back and forward before it meets a bound or a neighbour."""
-        moments, dv = split(controls)
+        """How far each time can move back and forward before it meets a bound or a neighbour."""
+        times, dv = split(controls)
         firm = self._firm(dv)
-        back = moments - jnp.maximum(self.lower, _before(moments, firm))
-        forward = jnp.minimum(self.upper, _after(moments, firm)) - moments
-        return jnp.maximum(back, 0.0), jnp.maximum(forward, 0.0)
+        back = times - xp.maximum(self.lower, _before(times, firm))
+        forward = xp.minimum(self.upper, _after(times, firm)) - times
+        return xp.maximum(back, 0.0), xp.maximum(forward, 0.0)
 
     def _firm(self, dv: Array) -> Array:
-        return self.pinned | jnp.append(length(dv) > 0, False)
+        return self.pinned | with_end(length(dv, 1) > 0, False)
 
 
 # Unlike maximum and minimum, these give the whole derivative to `value` where it equals its bound.
 def _at_least(value: Array, bound: Array) -> Array:
-    return jnp.where(value < bound, bound, value)
+    return xp.where(value < bound, bound, value)
 
 
 def _at_most(value: Array, bound: Array) -> Array:
-    return jnp.where(value > bound, bound, value)
-
-
-def _within(value: Array, low: Array, high: Array) -> Array:
-    return _at_least(_at_most(value, high), low)
+    return xp.where(value > bound, bound, value)
 
 
 def _before(values: Array, counted: Array) -> Array:
     """For each entry, the greatest of the counted entries before it."""
-    return jnp.max(jnp.where(jnp.tri(len(values), k=-1, dtype=bool) & counted, values, -jnp.inf), axis=1)
+    return xp.where(np.tri(len(values), k=-1, dtype=bool)[..., None] & counted, values, -xp.inf).max(axis=1)
 
 
 def _after(values: Array, counted: Array) -> Array:
     """For each entry, the least of the counted entries after it."""
-    return jnp.min(jnp.where(jnp.tri(len(values), k=-1, dtype=bool).T & counted, values, jnp.inf), axis=1)
+    return xp.where(np.tri(len(values), k=-1, dtype=bool).T[..., None] & counted, values, xp.inf).min(axis=1)

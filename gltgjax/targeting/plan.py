@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State
-from gltgjax.targeting.descent import History
+from gltgjax.targeting.corrector import History
 
 
 class Plan(eqx.Module):
@@ -40,3 +40,8 @@ class Plan(eqx.Module):
     @property
     def ok(self) -> Bool[Array, ""]:
         return self.status == Status.OK
+
+    @property
+    def min_altitude(self) -> Array:
+        """Another name for `lowest`."""
+        return self.lowest

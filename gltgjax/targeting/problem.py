@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.arrays import as_float, as_shape, stacked
+from gltgjax.core.checks import known, positive
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
-from gltgjax.forces.checks import known, positive
 from gltgjax.targeting.target import Target
 
 
@@ -79,11 +79,11 @@ class Problem(eqx.Module):
             raise ValueError("maneuvers must hold at least one Maneuver")
         self.force, self.target = force, target
         self.x0, self.t0, self.start = as_shape(x0, (6,), "x0"), as_shape(t0, (), "t0"), as_float(0.0)
-        self.windows = _stacked([burn.window for burn in maneuvers])
-        self.magnitudes = _stacked(
+        self.windows = as_float([burn.window for burn in maneuvers])
+        self.magnitudes = as_float(
             [np.nan if burn.magnitude is None else burn.magnitude for burn in maneuvers]
         )
-        self.active = jnp.asarray(np.array([not burn.cleanup for burn in maneuvers]))
+        self.active = stacked([not burn.cleanup for burn in maneuvers])
         windows = known(self.windows)
         if windows is not None:
             _check_order(windows, None if target.end_time is None else known(target.end_time))
@@ -104,11 +104,6 @@ class Problem(eqx.Module):
             self.magnitudes if magnitudes is None else as_shape(magnitudes, self.active.shape, "magnitudes"),
         )
         return eqx.tree_at(lambda p: (p.start, p.x0, p.active, p.windows, p.magnitudes), self, new)
-
-
-def _stacked(values: list[Any]) -> Array:
-    numbers = known(values)
-    return as_float(values if numbers is None else numbers)
 
 
 def _check_order(windows: np.ndarray, end: np.ndarray | None) -> None:

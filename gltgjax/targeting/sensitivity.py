@@ -1,5 +1,6 @@
-"""Derivatives of a plan, by the implicit function theorem on its optimality conditions."""
+"""The derivative of a solution, by the implicit function theorem on its optimality conditions."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -8,93 +9,101 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from gltgjax.core.autodiff import by_forward_mode, detach
+from gltgjax.core.linalg import apply, decompose, length, matmul, transposed
 from gltgjax.core.programs import program
 from gltgjax.core.status import Status
-from gltgjax.core.vectors import Scalar
 from gltgjax.targeting.controls import Controls, join, split
-from gltgjax.targeting.flight import integrator
-from gltgjax.targeting.householder import decompose, length, product
-from gltgjax.targeting.model import Model
-from gltgjax.targeting.step import Frame, Point, frame_at
+from gltgjax.targeting.shooting import Point, Shooting, Start
+from gltgjax.targeting.step import ALONG, Frame, frame_at
 
 _FLAT = 1e-8  # relative; a direction that is weaker than this does not move
 
 
+def at_solution(shooting: Shooting, start: Start, point: Point, status: Array, square: bool = False) -> Point:
+    """The corrector's best `point`, unchanged, but as a function of `shooting` and `start`.
+
+    Its derivatives mean nothing unless `status` is OK or OVERDETERMINED. For one sample they are of
+    every mode, and for a batch forward only. `square` is as in the corrector's `Settings`.
+    """
+    numbers, rest = eqx.partition(point, eqx.is_inexact_array)
+    return eqx.combine(_at_solution((shooting, start), numbers, status, square=square), rest)
+
+
 @eqx.filter_custom_jvp
-def at_solution(
-    model: Model, controls: Controls, fields: dict[str, Array], status: Array, tol: Scalar
-) -> Any:
-    """The solved `controls` and the `fields` of their plan, unchanged, but as functions of `model`."""
-    return controls, fields
+def _at_solution(problem: tuple[Shooting, Start], point: Point, status: Array, *, square: bool) -> Point:
+    return point
 
 
-@at_solution.def_jvp
-def _at_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    model, _, _, status, tol = primals
-    controls, fields = at_solution(*primals)
-    return (controls, fields), _changes(model, tangents[0], controls, status, tol)
+@_at_solution.def_jvp
+def _at_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, square: bool) -> tuple[Any, Any]:
+    point = _at_solution(*primals, square=square)
+    return point, _change(primals[0], tangents[0], point.controls, primals[2], square)
 
 
-@program
-def _changes(model: Model, change: Model, controls: Controls, status: Array, tol: Scalar) -> tuple[Any, Any]:
-    """How the controls and the plan's fields move with `change`, whose leaves are None where it is zero."""
-    moving, still = eqx.partition(
-        model, jax.tree.map(lambda leaf: leaf is not None, change, is_leaf=_is_none)
-    )
-    moments, limits = split(detach(controls))[0], detach(model).limits
-    early, late = moments <= limits.lower, moments >= limits.upper
+@program(title="the derivative of the solution")
+def _change(
+    problem: tuple[Shooting, Start], change: Any, controls: Controls, status: Array, square: bool
+) -> Point:
+    """How the solution moves with a `change` of the problem, whose leaves are None where it is zero."""
+    moves = jax.tree.map(lambda leaf: leaf is not None, change, is_leaf=lambda leaf: leaf is None)
+    moving, still = eqx.partition(problem, moves)
+    times, bounds = split(detach(controls))[0], detach(problem[1].bounds)
+    early, late = times <= bounds.lower, times >= bounds.upper
 
-    def flown(shift: Controls, moving: Model) -> Point:
+    def flown(shift: Controls, moving: Any) -> Point:
         """The flight of the shifted controls, with those on a bound following that bound."""
-        model = eqx.combine(moving, still)
-        limits, (moments, dv) = model.limits, split(controls + shift)
-        moments = jnp.where(early, limits.lower, jnp.where(late, limits.upper, moments))
-        point = model.evaluate(join(moments, limits.resized(dv)), integrator(model.problem, tol))
-        return point._replace(status=None, flaw=None)
+        (shooting, start), (times, dv) = eqx.combine(moving, still), split(controls + shift)
+        times = jnp.where(early, start.bounds.lower, jnp.where(late, start.bounds.upper, times))
+        point = shooting.evaluate(start, join(times, start.bounds.resized(dv)))
+        if shooting.differenced is not None:
+            given = shooting, start, point
+            point = point._replace(jacobian=Shooting.differences(*detach(given) if square else given))
+        return eqx.filter(point, eqx.is_inexact_array)
 
-    # One flight gives the derivatives with respect to both the controls and the model.
+    # For one sample, one flight gives the derivatives with respect to both the controls and the problem.
     rest = jnp.zeros_like(controls)
-    point, linear = jax.linearize(lambda *args: by_forward_mode(flown, *args), rest, moving)
-    frame = frame_at(
-        detach(point), limits, jnp.zeros_like(split(controls)[1]).at[:, 0].set(1.0), jnp.array(True)
-    )
+    function = functools.partial(by_forward_mode, flown) if controls.shape[1] == 1 else flown
+    point, linear = jax.linearize(function, rest, moving)
+    frame = frame_at(detach(point), bounds, jnp.zeros_like(split(controls)[1]) + ALONG, jnp.array(not square))
     axes = jnp.where(frame.bounded, 0.0, frame.axes)
-    fitted = status == Status.OVERDETERMINED
-    inverse, null, _ = decompose(jnp.where(fitted, 0.0, product(point.jacobian, axes)), cutoff=_FLAT)
-    multipliers = -product(inverse.T, product(axes.T, _cost_gradient(point, limits.sized, frame)))
+    fitted = (status == Status.OVERDETERMINED) & (not square)
+    inverse, null, _ = decompose(jnp.where(fitted, 0.0, matmul(point.jacobian, axes)), cutoff=_FLAT)
+    if square:
+        return linear(-apply(axes, apply(inverse, linear(rest, change).residual)), change)
+    multipliers = -apply(
+        transposed(inverse), apply(transposed(axes), _cost_gradient(point, bounds.sized, frame))
+    )
 
     def conditions(point: Point) -> tuple[Array, Array]:
         """What is zero at a solution: the residual, and the gradient along the free controls."""
         weights = jnp.where(fitted, point.residual, multipliers)
-        cost = jnp.where(fitted, 0.0, _cost_gradient(point, limits.sized, frame))
-        by_moments, by_dv = split(cost + product(point.jacobian.T, weights))
-        along = jnp.where(limits.sized[:, None], _directions(point), 0.0)
+        cost = jnp.where(fitted, 0.0, _cost_gradient(point, bounds.sized, frame))
+        by_times, by_dv = split(cost + apply(transposed(point.jacobian), weights))
+        along = jnp.where(bounds.sized[:, None], _directions(point), 0.0)
         by_dv -= along * jnp.sum(along * by_dv, axis=1, keepdims=True)
-        return point.residual, product(axes.T, join(by_moments, by_dv))
+        return point.residual, apply(transposed(axes), join(by_times, by_dv))
 
     respond = jax.linearize(conditions, point)[1]
     unmoved = jax.tree.map(jnp.zeros_like, moving)
     hessian = jax.vmap(lambda axis: respond(linear(axis, unmoved))[1], 1, 1)(axes)
     # The cost is of order one in the frame, so a reduced Hessian far below that is a flat minimum.
-    reduced = product(null, product(hessian, null))
-    tangent = decompose(reduced, jnp.where(fitted, 0.0, _FLAT), _FLAT).inverse
+    tangent = decompose(matmul(null, matmul(hessian, null)), jnp.where(fitted, 0.0, _FLAT), _FLAT).inverse
     residual, gradient = respond(linear(rest, change))
-    normal = -inverse @ residual
-    step = normal - tangent @ (null @ (gradient + hessian @ normal))
-    moved = linear(axes @ step, change)
-    return moved.controls, moved.kept
-
-
-def _is_none(leaf: Any) -> bool:
-    return leaf is None
+    normal = -apply(inverse, residual)
+    return linear(
+        apply(axes, normal - apply(tangent, apply(null, gradient + apply(hessian, normal)))), change
+    )
 
 
 def _directions(point: Point) -> Array:
     dv = split(point.controls)[1]
-    sizes = length(dv)[:, None]
+    sizes = length(dv, 1)[:, None]
     return dv / jnp.where(sizes > 0, sizes, 1.0)
 
 
 def _cost_gradient(point: Point, sized: Array, frame: Frame) -> Array:
     """The gradient of the total delta-v, in the frame's unit."""
-    return join(jnp.zeros_like(frame.clocks), jnp.where(sized[:, None], 0.0, _directions(point))) / frame.unit
+    return (
+        join(jnp.zeros_like(frame.time_units), jnp.where(sized[:, None], 0.0, _directions(point)))
+        / frame.unit
+    )

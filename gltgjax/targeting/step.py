@@ -1,202 +1,220 @@
 """One linear step of the GLTG loop: towards the goals, and along them towards less delta-v.
 
 The step is taken in local, scaled coordinates. Each burn has one along itself and two across, so
-that a fixed size and a vanished burn are both plain bounds, like the ends of a window.
+that a fixed size and a vanished burn are both plain bounds, like the ends of a window. Samples are on
+the last axis.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Bool, Float
 
-from gltgjax.core.vectors import Scalar, norm
-from gltgjax.targeting.controls import Controls, Limits, join, split
-from gltgjax.targeting.householder import decompose, length, product
+from gltgjax.core.backend import Array, choose, maybe, while_loop, xp
+from gltgjax.core.linalg import apply, decompose, inner, length, matmul, transposed
+from gltgjax.targeting.controls import Bounds, Controls, join, sizes_of, split
+from gltgjax.targeting.shooting import PerSample, Point
 
-_ON_BOUND = 1e-10  # of a moment's scale
+ALONG = np.array([1.0, 0.0, 0.0])[:, None]
+"""The coordinate of a burn that lies along it."""
 
-
-class Point(NamedTuple):
-    """Controls that have been flown, and the linear model about them.
-
-    `residual` is the miss in scaled rows and `jacobian` is Γ = H Γx in the same rows. `worst` is
-    the largest miss in tolerances. `status` tells why the point cannot be used at all, and `flaw`
-    why it could not be the answer. `kept` is whatever the caller wants back about the best point.
-    """
-
-    controls: Controls
-    residual: Float[Array, " rows"]
-    jacobian: Float[Array, "rows controls"]
-    worst: Scalar
-    paces: Float[Array, " burns+1"]
-    speed: Scalar
-    status: Int[Array, ""]
-    flaw: Int[Array, ""]
-    kept: Any
-
-    @property
-    def total(self) -> Scalar:
-        return jnp.sum(length(split(self.controls)[1]))
+_ON_BOUND = 1e-10  # of a time's unit
+_LEAST_UNIT = 1e-3  # of a burn, as a share of the total's
 
 
 class Frame(NamedTuple):
-    """Local coordinates: a step z changes the controls by `axes @ z`.
+    """Local coordinates: a step z changes the controls by `axes` times z.
 
-    `back` and `forward` are how far each coordinate can go, and `unit` (km/s) is that of delta-v.
-    `to_zero` is how far back a coordinate can go before its burn vanishes.
+    Attributes:
+        directions: Of the burns.
+        time_units, dv_units, unit: The seconds that count as one for each time, and the km/s for each
+            burn and for the total delta-v.
+        back, forward: How far each coordinate can go.
+        to_zero: How far back a coordinate can go before its burn vanishes.
     """
 
-    axes: Float[Array, "controls controls"]
-    directions: Float[Array, "burns 3"]
-    clocks: Float[Array, " burns+1"]
-    unit: Scalar
-    back: Float[Array, " controls"]
-    forward: Float[Array, " controls"]
-    to_zero: Float[Array, " controls"]
+    axes: Float[Array, "controls controls samples"]
+    directions: Float[Array, "burns 3 samples"]
+    time_units: Float[Array, "burns+1 samples"]
+    dv_units: Float[Array, "burns samples"]
+    unit: PerSample
+    back: Controls
+    forward: Controls
+    to_zero: Controls
 
     @property
-    def bounded(self) -> Bool[Array, " controls"]:
+    def bounded(self) -> Bool[Array, "controls samples"]:
         return (self.back <= _ON_BOUND) | (self.forward <= _ON_BOUND)
 
-    def inward(self, gradient: Array, margin: Array) -> Bool[Array, " controls"]:
+    @property
+    def scales(self) -> Controls:
+        """The unit of each control."""
+        return join(self.time_units, self.dv_units[:, None] + xp.zeros_like(self.directions))
+
+    def inward(self, gradient: Array, margin: Array) -> Bool[Array, "controls samples"]:
         """The coordinates on a bound that descent against `gradient` would take off it."""
-        rises, falls = (
-            (self.forward > _ON_BOUND) & (gradient < -margin),
-            (self.back > _ON_BOUND) & (gradient > margin),
-        )
+        rises = (self.forward > _ON_BOUND) & (gradient < -margin)
+        falls = (self.back > _ON_BOUND) & (gradient > margin)
         return self.bounded & (rises | falls)
 
 
-def frame_at(point: Point, limits: Limits, aims: Array, lean: Array) -> Frame:
-    """The coordinates about `point`. A burn of zero points along its aim; if `lean`, it is on a bound."""
-    moments, dv = split(point.controls)
-    sizes, burns = length(dv), len(dv)
+def frame_at(point: Point, bounds: Bounds, aims: Array, zeros_held: Array) -> Frame:
+    """The coordinates about `point`. A zero burn points along its aim, and is on a bound if `zeros_held`."""
+    times, dv = split(point.controls)
+    sizes, burns = length(dv, 1), len(dv)
     made = sizes > 0
-    directions = jnp.where(made[:, None], dv / jnp.where(made, sizes, 1.0)[:, None], aims)
-    leverage = length((point.jacobian[:, burns + 1 :] * jnp.repeat(limits.active, 3)).ravel())
-    needed = 3 * length(point.residual) / jnp.where(leverage > 0, leverage, 1.0)
-    unit = jnp.clip(sizes.sum() + needed, 1e-14 * point.speed, point.speed)
+    directions = xp.where(made[:, None], dv / xp.where(made, sizes, 1.0)[:, None], aims)
+    leverages = length(split(transposed(point.jacobian))[1], (1, 2)) * bounds.active
+    leverage = length(leverages)
+    needed = 3 * length(point.residual) / xp.where(leverage > 0, leverage, 1.0)
+    unit = xp.clip(sizes.sum(axis=0) + needed, 1e-14 * point.speed, point.speed)
+    # A burn that moves the goals far more than another gets a smaller unit, as in Moré's scaling of the
+    # Levenberg-Marquardt method. Otherwise it would be given all the work, and leave its linear range.
+    fair = xp.maximum(xp.where(bounds.active, leverages, xp.inf).min(axis=0) * unit, 1.0)
+    units = xp.clip(fair / xp.maximum(leverages, 1e-300), _LEAST_UNIT * unit, unit)
     # In these units across a burn, the curvature of its size is about one however small it is.
-    across = jnp.minimum(jnp.sqrt((sizes + needed) * unit), unit) + 1e-14 * unit
-    lengths = jnp.stack([jnp.full(burns, unit), across, across], axis=1)
-    blocks = jax.vmap(_triad)(directions) * lengths[:, None, :]
-    widths = limits.upper - limits.lower
-    paces = point.paces.at[-1].max(0.1 * (moments[-1] - moments[-2]))
-    clocks = jnp.where(widths > 0, jnp.minimum(paces, widths), 1.0)
-    axes = jnp.diag(jnp.pad(clocks, (0, 3 * burns)))
-    for k in range(burns):
-        rows = slice(burns + 1 + 3 * k, burns + 4 + 3 * k)
-        axes = axes.at[rows, rows].set(blocks[k])
+    across = xp.minimum(xp.sqrt((sizes + needed) * unit), units) + 1e-14 * unit
+    blocks = _triads(directions) * _along_and_across(units, across)[:, None]
+    widths, last = bounds.upper - bounds.lower, np.arange(burns + 1)[:, None] == burns
+    scales = xp.maximum(point.time_scales, last * 0.1 * (times[-1] - times[-2]))
+    time_units = xp.where(widths > 0, xp.minimum(scales, widths), 1.0)
+    of_burns = (blocks[:, :, None] * np.eye(burns)[:, None, :, None, None]).reshape(3 * burns, 3 * burns, -1)
+    of_times = np.eye(burns + 1, 4 * burns + 1)[..., None] * time_units[:, None]
+    axes = xp.concatenate([of_times, xp.concatenate([0 * transposed(of_times[:, burns + 1 :]), of_burns], 1)])
 
-    endless = jnp.where(limits.active, jnp.inf, 0.0)
-    grow = jnp.where(limits.sized & made, 0.0, endless)
-    shrink = jnp.where(lean & ~limits.sized, sizes / unit, grow)
-    turn = jnp.where(lean & ~limits.sized & ~made, 0.0, endless)
-    back, forward = (room / clocks for room in limits.room(point.controls))
-    back = join(back, jnp.stack([shrink, turn, turn], axis=1))
-    forward = join(forward, jnp.stack([grow, turn, turn], axis=1))
-    to_zero = jnp.full(len(axes), jnp.inf).at[burns + 1 :: 3].set(sizes / unit)
-    return Frame(axes, directions, clocks, unit, back, forward, to_zero)
+    endless, held = xp.where(bounds.active, xp.inf, 0.0), zeros_held & ~bounds.sized
+    grow, turn = xp.where(bounds.sized & made, 0.0, endless), xp.where(held & ~made, 0.0, endless)
+    back, forward = (room / time_units for room in bounds.room(point.controls))
+    back = join(back, _along_and_across(xp.where(held, sizes / units, grow), turn))
+    forward = join(forward, _along_and_across(grow, turn))
+    to_zero = join(
+        xp.full(times.shape, xp.inf), _along_and_across(sizes / units, xp.full(sizes.shape, xp.inf))
+    )
+    return Frame(axes, directions, time_units, units, unit, back, forward, to_zero)
 
 
-def _triad(u: Array) -> Array:
-    """Orthonormal columns of which the first is the unit vector `u`, by one reflection."""
-    sign = jnp.where(u[0] < 0, -1.0, 1.0)
-    mirror = u.at[0].add(sign)
-    return sign * (jnp.outer(mirror, mirror) / (1 + sign * u[0]) - jnp.eye(3))
+def _along_and_across(along: Array, across: Array) -> Float[Array, "burns 3 samples"]:
+    return xp.where(ALONG > 0, along[:, None], across[:, None])
+
+
+def _triads(u: Float[Array, "burns 3 samples"]) -> Float[Array, "burns 3 3 samples"]:
+    """For each unit vector, orthonormal columns of which it is the first, by one reflection."""
+    sign = xp.where(u[:, :1] < 0, -1.0, 1.0)
+    mirror = u + sign * ALONG
+    return sign[:, None] * (
+        mirror[:, None] * (mirror / (1 + sign * u[:, :1]))[:, :, None] - np.eye(3)[..., None]
+    )
 
 
 class Step(NamedTuple):
     """Two steps in a frame's coordinates, with the held ones at zero.
 
-    `normal` is the damped least-squares step to the goals, which would leave the residual `left`.
-    `tangent` keeps the goals and lowers the total delta-v, whose gradient along them is `slope`
-    and whose curvature in that direction is `bend`, both in the frame's unit. `multipliers` is
-    the total's (km/s) price for a residual.
+    Attributes:
+        normal: The damped least-squares step to the goals, which would leave the residual `left`.
+        tangent: The step in the null space, which keeps the goals and lowers the total delta-v.
+        slope, bend: The total's gradient in the null space, and its curvature along `tangent`.
+        multipliers: Lagrange's, the total's price (km/s) for a residual.
+        matrix, inverse: Γ in these coordinates, and its damped pseudo-inverse.
     """
 
-    normal: Array
+    normal: Controls
     left: Array
-    tangent: Array
-    slope: Array
-    bend: Scalar
+    tangent: Controls
+    slope: Controls
+    bend: PerSample
     multipliers: Array
     matrix: Array
     inverse: Array
 
 
 def step_at(
-    point: Point, frame: Frame, limits: Limits, held: Array, reach: Array, radius: Array, learned: Array
+    point: Point,
+    frame: Frame,
+    bounds: Bounds,
+    held: Array,
+    reach: Array,
+    radius: Array,
+    hessian: Array | None,
 ) -> Step:
     """The steps from `point`, no longer than `reach` and `radius`.
 
-    `learned` estimates the curvature of the goals, weighted by the multipliers.
+    `hessian` estimates the curvature of the goals, weighted by the multipliers. Without it there is no
+    step in the null space.
     """
-    axes = jnp.where(held, 0.0, frame.axes)
-    matrix = product(point.jacobian, axes)
-    # No singular value can make the damped step longer than |residual| / (2 damping).
-    inverse, null, _ = decompose(matrix, length(point.residual) / (2 * reach))
-    inverse, null = jnp.where(held[:, None], 0.0, inverse), jnp.where(held[:, None] | held, 0.0, null)
-    normal = -product(inverse, point.residual)
-    gradient = product(axes.T, cost_gradient(frame, limits))
-    multipliers = -product(inverse.T, gradient)
-
-    moments, dv = split(point.controls)
-    pull = -jnp.sum(split(product(point.jacobian.T, multipliers))[1] * frame.directions, axis=1)
-    sizes = length(dv)
-    turning = jnp.where(limits.sized, pull, 1.0) / jnp.where(sizes > 0, sizes, jnp.inf)
-    own = join(jnp.zeros_like(moments), turning[:, None] * jnp.array([0.0, 1.0, 1.0])) * jnp.sum(
-        axes**2, axis=0
+    axes = xp.where(held, 0.0, frame.axes)
+    matrix = matmul(point.jacobian, axes)
+    inverse, null, rank = decompose(matrix, damping_for(point.residual, reach))
+    inverse = xp.where(held[:, None], 0.0, inverse)
+    normal = -apply(inverse, point.residual)
+    gradient = apply(transposed(axes), cost_gradient(frame, bounds))
+    multipliers, none = -apply(transposed(inverse), gradient), xp.zeros_like(normal)
+    step = Step(
+        normal, point.residual + apply(matrix, normal), none, none, none[0], multipliers, matrix, inverse
     )
-    hessian = (product(axes.T, product(learned, axes)) + jnp.diag(own)) / frame.unit
-    slope = product(null, gradient) / frame.unit
+    spare = (~held).sum(axis=0) > rank
+    if hessian is None or not maybe(spare):
+        return step
+
+    null, sizes = xp.where(held[:, None] | held | ~spare, 0.0, null), sizes_of(point.controls)
+    primers = -xp.sum(split(apply(transposed(point.jacobian), multipliers))[1] * frame.directions, axis=1)
+    turning = xp.where(bounds.sized, primers, 1.0) / xp.where(sizes > 0, sizes, xp.inf)
+    own = join(xp.zeros_like(frame.time_units), turning[:, None] * (1 - ALONG)) * inner(axes, axes)
+    hessian = matmul(transposed(axes), matmul(hessian, axes)) + np.eye(len(own))[..., None] * own
+    hessian, slope = hessian / frame.unit, apply(null, gradient) / frame.unit
     tangent = _trust_region_step(hessian, null, slope, radius)
-    bend = jnp.sum(tangent * product(hessian, tangent))
-    left = point.residual + product(matrix, normal)
-    return Step(normal, left, tangent, slope, bend, multipliers, matrix, inverse)
+    return step._replace(tangent=tangent, slope=slope, bend=inner(tangent, apply(hessian, tangent)))
 
 
-def cost_gradient(frame: Frame, limits: Limits) -> Array:
+def damping_for(residual: Array, reach: Array) -> Array:
+    """The Levenberg-Marquardt damping with which no singular value can make a step longer than `reach`."""
+    return length(residual) / (2 * reach)
+
+
+def next_reach(reach: Array, stride: Array, ratio: Array, most: float) -> Array:
+    """The reach after a step of length `stride`, which lessened the miss by `ratio` of what was expected."""
+    longer = xp.minimum(reach * xp.where(ratio > 0.6, 3.0, 1.0), most)
+    return xp.where(ratio > 0.25, longer, xp.minimum(reach, stride) * xp.where(ratio > 1e-4, 0.6, 0.3))
+
+
+def cost_gradient(frame: Frame, bounds: Bounds) -> Controls:
     """The gradient of the total delta-v with respect to the controls."""
-    free = limits.active & ~limits.sized
-    return join(jnp.zeros_like(frame.clocks), jnp.where(free[:, None], frame.directions, 0.0))
+    free = bounds.active & ~bounds.sized
+    return join(xp.zeros_like(frame.time_units), xp.where(free[:, None], frame.directions, 0.0))
 
 
 def _trust_region_step(hessian: Array, null: Array, slope: Array, radius: Array) -> Array:
-    """Steihaug's conjugate gradients in the null space; `hessian` may be indefinite."""
-    enough = jnp.maximum(1e-10 * jnp.sum(slope**2), 1e-28)
+    """Steihaug's truncated conjugate gradients in the null space; `hessian` may be indefinite."""
+    enough = xp.maximum(1e-10 * inner(slope, slope), 1e-28)
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         step, gradient, direction, count = carry
-        turned = product(null, product(hessian, direction))
-        square, curvature = jnp.sum(gradient**2), jnp.sum(direction * turned)
-        a, b = jnp.sum(direction**2), jnp.sum(step * direction)
-        to_edge = (jnp.sqrt(jnp.maximum(b * b + a * (radius**2 - jnp.sum(step**2)), 0.0)) - b) / a
+        turned = apply(null, apply(hessian, direction))
+        square, curvature = inner(gradient, gradient), inner(direction, turned)
+        a, b = inner(direction, direction), inner(step, direction)
+        to_edge = (xp.sqrt(xp.maximum(b * b + a * (radius**2 - inner(step, step)), 0.0)) - b) / a
         outside = square >= to_edge * curvature
-        distance = jnp.where(outside, to_edge, square / curvature)
-        gradient += distance * turned
-        onward = jnp.sum(gradient**2) / square * direction - gradient
-        return step + distance * direction, jnp.where(outside, 0.0, gradient), onward, count + 1
+        distance = xp.where(outside, to_edge, square / curvature)
+        gradient = gradient + distance * turned
+        onward = inner(gradient, gradient) / square * direction - gradient
+        improved = step + distance * direction, xp.where(outside, 0.0, gradient), onward
+        return *choose(square > enough, improved, carry[:3]), count + 1
 
     def unfinished(carry: tuple[Array, ...]) -> Array:
-        return (jnp.sum(carry[1] ** 2) > enough) & (carry[3] < len(slope))
+        return xp.any(inner(carry[1], carry[1]) > enough) & (carry[3] < len(slope))
 
-    slope = product(null, slope)
-    begin: tuple[Array, ...] = (jnp.zeros_like(slope), slope, -slope, jnp.array(0))
-    return jax.lax.while_loop(unfinished, improve, begin)[0]
+    slope = apply(null, slope)
+    begin: tuple[Array, ...] = (xp.zeros_like(slope), slope, -slope, xp.zeros((), int))
+    return while_loop(unfinished, improve, begin)[0]
 
 
-def move(point: Point, frame: Frame, limits: Limits, step: Array) -> tuple[Controls, Scalar, Array]:
+def move(point: Point, frame: Frame, bounds: Bounds, step: Array) -> tuple[Controls, PerSample, Array]:
     """The controls after as much of `step` as fits, that share of it, and the coordinates that end it."""
-    burns = len(frame.directions)
-    room = jnp.where(step < 0, frame.back, frame.forward)
-    shares = jnp.where(step == 0, jnp.inf, room / jnp.abs(step))
-    share = jnp.minimum(shares.min(), 1 / jnp.maximum(jnp.abs(step[: burns + 1]).max(), 1.0))
+    shares = xp.where(step == 0, xp.inf, xp.where(step < 0, frame.back, frame.forward) / xp.abs(step))
+    share = xp.minimum(shares.min(axis=0), 1 / xp.maximum(xp.abs(split(step)[0]).max(axis=0), 1.0))
     stopped = shares <= share + 1e-9
-    moments, dv = split(point.controls + share * product(frame.axes, step))
-    dv = jnp.where(split(stopped)[1][:, :1], 0.0, dv)
-    dv = jnp.where((limits.sized & (norm(dv.T) == 0))[:, None], frame.directions, dv)
-    for bound in (limits.lower, limits.upper):
-        moments = jnp.where(jnp.abs(moments - bound) <= _ON_BOUND * frame.clocks, bound, moments)
-    return limits.confine(join(moments, dv)), share, stopped
+    times, dv = split(point.controls + share * apply(frame.axes, step))
+    dv = xp.where(split(stopped)[1][:, :1], 0.0, dv)
+    dv = xp.where((bounds.sized & (length(dv, 1) == 0))[:, None], frame.directions, dv)
+    for bound in (bounds.lower, bounds.upper):
+        times = xp.where(xp.abs(times - bound) <= _ON_BOUND * frame.time_units, bound, times)
+    return bounds.confine(join(times, dv)), share, stopped

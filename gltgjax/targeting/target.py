@@ -8,16 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.autodiff import detach
+from gltgjax.core.backend import Array, xp
+from gltgjax.core.checks import known, not_negative, positive
+from gltgjax.core.programs import host_or_jit, to_device
 from gltgjax.core.vectors import Scalar, State, Vector, direction
 from gltgjax.environment import bodies
-from gltgjax.forces.checks import known, not_negative, positive
-from gltgjax.targeting import posing, quantities
-from gltgjax.targeting.constraints import Constraints, Ending, catalogue
-from gltgjax.targeting.contradictions import refuse_contradictions
+from gltgjax.targeting import formulation
+from gltgjax.targeting.constraints import Catalogue, Constraints, Ending, Measured
 from gltgjax.targeting.quantities import FLYBY, KINDS, ORBIT
+from gltgjax.targeting.validation import refuse_contradictions
 
 Function = Callable[[Scalar, State], Array]
 
@@ -66,7 +69,7 @@ class Target(eqx.Module):
     tolerances: Float[Array, " rows"]
     body: str | None = eqx.field(static=True)
     ending: str = eqx.field(static=True)
-    posed: posing.Posed = eqx.field(static=True)
+    posed: formulation.Posed = eqx.field(static=True)
     rows: tuple[Row, ...] = eqx.field(static=True)
 
     def __init__(
@@ -84,7 +87,7 @@ class Target(eqx.Module):
     ) -> None:
         named, tolerances = _named(functions), dict(tolerances or {})
         self.goals = _checked(
-            {name: value for name, value in goals.items() if value is not None}, posing.GOALS
+            {name: value for name, value in goals.items() if value is not None}, formulation.GOALS
         )
         if not (self.goals or named):
             raise ValueError("a target needs at least one goal or function")
@@ -108,7 +111,7 @@ class Target(eqx.Module):
             )
         self.ending = _ending(values, self.at is not None, self.body is not None)
         closing = (("approach", ()),) if self.ending == "periapsis" else ()
-        self.posed = posing.pose(values, gravity) + closing
+        self.posed = formulation.pose(values, gravity) + closing
         given = {name: positive(value, f"the tolerance of {name}") for name, value in tolerances.items()}
         self.rows, self.scales, self.tolerances = _measured(self, named, given)
 
@@ -125,34 +128,38 @@ class Target(eqx.Module):
         return self.ending in ("entry", "periapsis")
 
     @property
+    def at_periapsis(self) -> bool:
+        """Whether a flight ends at its closest approach."""
+        return self.ending == "periapsis" or (self.at is None and "periapsis_time" in self.goals)
+
+    @property
+    def is_flyby(self) -> bool:
+        """Whether flights have a B-plane to show."""
+        return self.at_periapsis or bool(self.goals.keys() & formulation.B_PLANE_GOALS)
+
+    @property
     def wanted(self) -> Float[Array, " rows"]:
         """The value that each row should take."""
-        values = [jnp.ravel(posing.wanted(name, self.goals, self.mu)) for name, _ in self.posed]
-        return jnp.concatenate([*values, jnp.zeros(len(self.rows) - sum(map(len, values)))])
+        return to_device(self.constraints().wanted[:, 0])
 
     def values(self, t: ArrayLike, x: ArrayLike) -> Float[Array, " rows"]:
         """The rows at the state `x` about the target body, `t` seconds after `t0`."""
-        return self.constraints().linearised(as_float(t), as_shape(x, (6,), "x"))[0][: len(self.rows)]
+        return self._at(t, x)[0]
 
     def jacobian(self, t: ArrayLike, x: ArrayLike) -> Float[Array, "rows 6"]:
         """H, the hand-derived derivative of `values` with respect to `x`."""
-        return self.constraints().linearised(as_float(t), as_shape(x, (6,), "x"))[1][: len(self.rows)]
+        return self._at(t, x)[1]
 
     def miss(self, t: ArrayLike, x: ArrayLike) -> Float[Array, " rows"]:
         """Achieved minus wanted, in tolerances and with angles wrapped: met if all are within ±1."""
-        goals = self.constraints()
-        values = goals.linearised(as_float(t), as_shape(x, (6,), "x"))[0]
-        return (goals.difference(values) / goals.tolerances)[: len(self.rows)]
+        return self._at(t, x)[2]
 
     def achieved(self, t: ArrayLike, x: ArrayLike) -> dict[str, Array]:
         """The value at `x` of each goal as it was stated."""
-        x = as_shape(x, (6,), "x")
-        found = quantities.apsis(x, self.mu)
-        if self.goals.keys() & FLYBY.keys():
-            found |= quantities.flyby(as_float(t), x, self.mu, self.pole)
-        if self.goals.keys() & ORBIT.keys():
-            found |= quantities.orbit(x, self.mu, self.radius, self.flattening, jnp.zeros(3))
-        return {name: found[name].value for name in self.goals}
+        return self._at(t, x)[3]
+
+    def _at(self, t: ArrayLike, x: ArrayLike) -> tuple[Any, ...]:
+        return to_device(_evaluated(self, as_shape(t, (), "t"), as_shape(x, (6,), "x")))
 
     def replace(self, **goals: Any) -> "Target":
         """The same target with other values, traced or not, for some of its goals or for `at`.
@@ -163,42 +170,52 @@ class Target(eqx.Module):
         target = eqx.tree_at(lambda target: target.at, self, new.pop("at")) if "at" in new else self
         return eqx.tree_at(lambda target: target.goals, target, self.goals | new)
 
-    @eqx.filter_jit
+    @host_or_jit
     def constraints(self) -> Constraints:
-        """The rows as data, for the loop."""
-        names = [name for name, _ in self.posed]
-        has_flyby, has_orbit = bool(FLYBY.keys() & names), bool(ORBIT.keys() & names)
-        offered = [
-            (name, kind.wraps) for name, kind in catalogue(has_flyby, has_orbit).items() for _ in kind.rows
-        ]
-        picked = [row for name in names for row, (other, _) in enumerate(offered) if other == name]
+        """The rows as data, for the corrector."""
+        names, goals = [name for name, _ in self.posed], self.goals
+        aim = detach(direction(goals["rla"], goals["dla"])) if "asymptote" in names else xp.zeros(3)
+        body = self.mu, self.pole, self.radius, self.flattening
+        catalogue = Catalogue(*body, aim, self.functions, self.is_flyby, bool(ORBIT.keys() & names))
+        picked = catalogue.rows(*names)
         own = len(self.rows) - len(picked)
-        padding = -len(self.rows) % (6 if has_orbit else 3)
-        aimed = "asymptote" in names
+        wanted = [xp.ravel(formulation.wanted(name, goals, self.mu)) for name in names]
         return Constraints(
-            index=jnp.array([*picked, *range(len(offered), len(offered) + own), *[0] * padding]),
-            used=jnp.arange(len(self.rows) + padding) < len(self.rows),
-            wraps=jnp.array([offered[row][1] for row in picked] + [False] * (own + padding)),
-            wanted=jnp.pad(self.wanted, (0, padding)),
-            scales=jnp.pad(jax.lax.stop_gradient(self.scales), (0, padding), constant_values=1.0),
-            tolerances=jnp.pad(jax.lax.stop_gradient(self.tolerances), (0, padding), constant_values=1.0),
-            mu=self.mu,
-            pole=self.pole,
-            radius=self.radius,
-            flattening=self.flattening,
-            aim=jax.lax.stop_gradient(
-                direction(self.goals["rla"], self.goals["dla"]) if aimed else jnp.zeros(3)
-            ),
-            departs=jnp.array(bool(self.goals.keys() & {"rla", "dla"})),
-            on_axes=jnp.array(bool(self.goals.keys() & {"b_dot_t", "b_dot_r", "b_angle"})),
-            ending=jnp.int32(Ending[self.ending.upper()]),
-            end_time=jnp.zeros(()) if self.end_time is None else self.end_time,
-            functions=self.functions,
+            catalogue=catalogue,
+            index=xp.asarray([*picked, *len(catalogue.names) + np.arange(own)]),
+            wraps=xp.asarray([KINDS[catalogue.names[row]].wraps for row in picked] + [False] * own)[:, None],
+            wanted=xp.concatenate([*wanted, xp.zeros(own)])[:, None],
+            scales=detach(self.scales)[:, None],
+            tolerances=detach(self.tolerances)[:, None],
+            departs=xp.asarray(bool(goals.keys() & {"rla", "dla"})),
+            escapes=xp.asarray(bool(FLYBY.keys() & names)),
+            on_axes=xp.asarray(bool(goals.keys() & {"b_dot_t", "b_dot_r", "b_angle"})),
+            ending=xp.asarray(Ending[self.ending.upper()], np.int32),
+            end_time=xp.zeros(()) if self.end_time is None else self.end_time,
+            floor=goals["altitude"] if self.ending == "entry" else xp.zeros(()),
             body=self.body,
-            has_flyby=has_flyby,
-            has_orbit=has_orbit,
-            timed=has_flyby and self.ending == "fixed",
         )
+
+
+def as_stated(target: Target, catalogue: Catalogue, measured: Measured) -> dict[str, Array]:
+    """The value of each goal as it was stated, from the whole catalogue; samples last."""
+    rows = {name: measured.values[catalogue.rows(name)] for name in target.goals}
+    return {name: own if name in formulation.VECTOR_GOALS else own[0] for name, own in rows.items()}
+
+
+@host_or_jit
+def _evaluated(target: Target, t: Scalar, x: State) -> tuple[Any, ...]:
+    """The values, their Jacobian, the miss and the goals as achieved."""
+    goals = target.constraints()
+    measured = goals.catalogue.measure(t[None], x[:, None], True)
+    values, slopes = goals.pick(measured)[:2]
+    found = (
+        values,
+        slopes,
+        goals.difference(values) / goals.tolerances,
+        as_stated(target, goals.catalogue, measured),
+    )
+    return jax.tree.map(lambda leaf: leaf[..., 0], found)
 
 
 def _refuse_unknown(names: Mapping[str, Any], allowed: Sequence[str], what: str) -> None:
@@ -211,7 +228,9 @@ def _refuse_unknown(names: Mapping[str, Any], allowed: Sequence[str], what: str)
 
 def _checked(goals: Mapping[str, Any], allowed: Sequence[str]) -> dict[str, Array]:
     _refuse_unknown(goals, allowed, "goals")
-    return {name: as_shape(v, (3,) if name in posing.VECTOR_GOALS else (), name) for name, v in goals.items()}
+    return {
+        name: as_shape(v, (3,) if name in formulation.VECTOR_GOALS else (), name) for name, v in goals.items()
+    }
 
 
 def _named(functions: Sequence[Function] | Mapping[str, Function]) -> dict[str, Function]:
@@ -234,7 +253,7 @@ def _ending(goals: Mapping[str, np.ndarray | None], timed: bool, other_body: boo
         return "entry"
     if "periapsis_time" in goals:
         return "fixed"
-    at_periapsis = goals.keys() & posing.B_PLANE_GOALS or (other_body and "periapsis_radius" in goals)
+    at_periapsis = goals.keys() & formulation.B_PLANE_GOALS or (other_body and "periapsis_radius" in goals)
     return "periapsis" if at_periapsis else "burn"
 
 

@@ -1,63 +1,82 @@
 """The dispersion of a flight without burns."""
 
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
-from gltgjax.core.arrays import as_float
-from gltgjax.core.programs import program
+from gltgjax.core.backend import host, take
+from gltgjax.core.programs import to_host
 from gltgjax.core.status import Status
-from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
-from gltgjax.propagation.batch.propagate import propagate_batch
-from gltgjax.propagation.coast import coast
-from gltgjax.propagation.devices import chunk_size, map_chunks
-from gltgjax.uncertainty.draws import draw
+from gltgjax.propagation.batch.integrator import Integrator
+from gltgjax.propagation.batch.planning import Pilots, plan_mesh
+from gltgjax.propagation.batch.table import tabulate
+from gltgjax.propagation.devices import chunk_size
+from gltgjax.trajectory.adaptive import Adaptive
+from gltgjax.trajectory.flight import Propagator, Trajectory, fly
+from gltgjax.trajectory.mesh import OnMesh
+from gltgjax.uncertainty.draws import Draws, draw
 from gltgjax.uncertainty.errors import Errors
-
-_ADAPTIVE_CHUNK = 64
-
-
-def linear_deviation(force: Force, x0: np.ndarray, t0: float, t1: float, errors: Errors, tol: float) -> Array:
-    """The deviation of the end state for one sigma of each error, a column for each."""
-    return _linear_deviation(force, errors, *map(as_float, (x0, t0, t1, tol)))
+from gltgjax.uncertainty.meshing import extremes, pilot_draws, with_stragglers
+from gltgjax.uncertainty.reference import with_sensitivities
 
 
-@program
-def _linear_deviation(force: Force, errors: Errors, x0: State, t0: Scalar, t1: Scalar, tol: Scalar) -> Array:
-    end = coast(force, x0, t0, 0.0, t1 - t0, stm=True, tol=tol, wrt=errors.where)
-    by_start = end.stm @ errors.start.inertial_root(x0)  # type: ignore[operator]
-    return by_start if end.sensitivity is None else jnp.hstack([by_start, end.sensitivity * errors.sigmas])
+class Coasts(NamedTuple):
+    """Dispersed coasts, with the samples last. One that passes through a body fails by IMPACT."""
+
+    status: np.ndarray
+    x0: np.ndarray
+    state: np.ndarray
+    adaptive: np.ndarray
 
 
-def fly_dispersed(
-    force: Force, x0: np.ndarray, t0: float, t1: float, errors: Errors, samples: range, seed: int, tol: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The start, the status and the end of each sample. One that passes through a body fails by IMPACT."""
-    draws = draw(seed, samples, 0, len(errors.sigmas))
-    starts = x0[:, None] + np.asarray(errors.start.inertial_root(as_float(x0))) @ draws.start
-    if errors.where is None:
-        flight = propagate_batch(force, starts.T, t0, t1, tol=tol)
-        end, status, lowest = map(np.asarray, (flight.state, flight.status, flight.lowest))
-    else:
-        shared = (force, errors, *map(as_float, (t0, t1, tol)))
-        end, status, lowest = map_chunks(
-            _own_forces, shared, (starts, draws.parameters), chunk=chunk_size(_ADAPTIVE_CHUNK)
-        )
-        end = end.T
-    status = np.where(lowest < 0, Status.IMPACT, status)
-    return starts.T, status, np.where(status[:, None] == Status.OK, end, np.nan)
+class DispersedCoast:
+    """The coasts that `errors` make of one from `x0` at `t0`, for `duration` seconds.
 
+    Attributes:
+        deviation: Of the end state for one sigma of each error, a column for each.
+    """
 
-@program
-def _own_forces(
-    shared: tuple[Force, Errors, Scalar, Scalar, Scalar], samples: tuple[Array, Array]
-) -> tuple[Array, ...]:
-    force, errors, t0, t1, tol = shared
+    def __init__(self, force: Force, x0: Any, t0: float, duration: float, errors: Errors, tol: float) -> None:
+        self._errors, self._stops = to_host(errors), np.array([0.0, duration])
+        self._adaptive = Adaptive(to_host(force), np.asarray(t0), np.asarray(tol))
+        self._nominal = Trajectory(x0[:, None], self._stops[:, None], np.zeros((0, 3, 1)), np.arange(2))
+        with host():
+            arcs, by_parameters = with_sensitivities(self._nominal, self._adaptive, self._errors)
+            assert arcs.transitions is not None
+            by_start = arcs.transitions[0, ..., 0] @ self._errors.start.inertial_root(x0)
+        self.deviation = np.hstack([by_start, by_parameters[0] * self._errors.sigmas])
 
-    def fly(x: State, normal: Float[Array, " parameters"]) -> tuple[Array, ...]:
-        end = coast(errors.true_force(force, normal), x, t0, 0.0, t1 - t0, tol=tol)
-        return end.state, end.status, end.lowest
+    def monte_carlo(self, samples: range, seed: int, progress: Callable[[int], None] | None) -> Coasts:
+        draws = draw(seed, samples, 0, len(self._errors.sigmas))
+        # Samples that are near one another meet the edges of shadows in the same steps.
+        longest = np.linalg.svd(self.deviation[:3])[2][0]
+        order = np.argsort(longest @ np.vstack([draws.start, draws.parameters]))
+        flights = (functools.partial(self._fly, each) for each in (self._on_mesh, self._adaptive))
+        coasts = with_stragglers(next(flights), next(flights), take(draws, order), progress)
+        return jax.tree.map(lambda leaf: leaf[..., np.argsort(order)], coasts)
 
-    return jax.vmap(fly, -1, -1)(*samples)
+    @functools.cached_property
+    @host()
+    def _on_mesh(self) -> OnMesh:
+        force, epoch, width = self._adaptive.force, self._adaptive.epoch, chunk_size()
+        x = self._dispersed(pilot_draws(0, len(self._errors.sigmas))).x0
+        pilots = Pilots(x, *np.repeat(self._stops[:, None], x.shape[1], axis=1))
+        pilots = extremes([(pilots, np.zeros(x.shape[1]))], Pilots(self._nominal.x0, *self._nominal.times))
+        mesh = plan_mesh(force, epoch, self._stops, [pilots], float(self._adaptive.tol), width=width)
+        integrator = Integrator.of(force, tabulate(force, mesh, epoch, self._stops), width)
+        return OnMesh(force, epoch, integrator, self._stops, np.zeros(2, bool))
+
+    def _dispersed(self, draws: Draws) -> Trajectory:
+        x0 = self._nominal.x0 + self._errors.start.error(self._nominal.x0, draws.start)
+        return self._nominal._replace(x0=x0, deviations=self._errors.deviations(draws.parameters))
+
+    @host()
+    def _fly(self, propagator: Propagator, draws: Draws) -> Coasts:
+        arcs = fly(trajectory := self._dispersed(draws), propagator)
+        status = arcs.failure_or_impact(True)
+        state, adaptive = np.where(status == Status.OK, arcs.states[0], np.nan), propagator is self._adaptive
+        return Coasts(status, np.asarray(trajectory.x0), state, np.full(status.shape, adaptive))

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from gltgjax.core.arrays import as_float
+from gltgjax.core.backend import Array, scan, xp
 
 _ROUNDING = 1e-6  # how far a matrix that was typed with few digits may be from a valid correlation
 
@@ -58,10 +59,10 @@ def cholesky(covariance: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     def column(rest: Array, i: Array) -> tuple[Array, Array]:
         free = rest[i, i] > 1e-12 * covariance[i, i]
-        values = jnp.where(free, rest[i] / jnp.sqrt(jnp.where(free, rest[i, i], 1.0)), 0.0)
-        return rest - jnp.outer(values, values), values
+        values = xp.where(free, rest[i] / xp.sqrt(xp.where(free, rest[i, i], 1.0)), 0.0)
+        return rest - xp.outer(values, values), values
 
-    return jax.lax.scan(column, covariance, jnp.arange(len(covariance)))[1].T
+    return scan(column, covariance, len(covariance))[1].T
 
 
 def factor(spread: Any, name: str) -> Float[Array, "6 6"]:

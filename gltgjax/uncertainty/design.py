@@ -13,8 +13,8 @@ from jaxtyping import Array
 from gltgjax.core.arrays import as_float
 from gltgjax.core.programs import program
 from gltgjax.core.vectors import Scalar
-from gltgjax.targeting.loop import solve
 from gltgjax.targeting.problem import Problem
+from gltgjax.targeting.solve import solve
 from gltgjax.uncertainty.campaign import Campaign, draws_of, with_derivatives
 from gltgjax.uncertainty.draws import Draws
 from gltgjax.uncertainty.samples import Samples
@@ -120,7 +120,6 @@ def _figures(objective: _Objective, flown: Samples) -> Array:
     )
 
 
-@program
 def _descent(
     objective: _Objective, campaign: Campaign, values: Any, draws: Draws, multipliers: Any, scale: Any
 ) -> tuple[Array, Any]:

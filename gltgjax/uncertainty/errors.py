@@ -7,13 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
 from gltgjax.core.arrays import as_float
-from gltgjax.core.vectors import State, dot, safe_sqrt
-from gltgjax.forces.base import Force
-from gltgjax.twobody.frames import rtn
+from gltgjax.core.backend import Array, is_traced, maybe, xp
+from gltgjax.core.linalg import apply
+from gltgjax.core.programs import to_device
+from gltgjax.core.vectors import cross, dot, safe_sqrt, unit
+from gltgjax.propagation.parameters import Deviations
 from gltgjax.uncertainty.covariance import check_sigmas, factor
 
 
@@ -31,12 +32,24 @@ class Spread(eqx.Module):
         if frame.lower() not in ("inertial", "rtn"):
             raise ValueError(f'frame must be "inertial" or "rtn", not {frame!r}')
         self.root = factor(sigmas_or_covariance, "the spread")
-        self.in_rtn = jnp.asarray(frame.lower() == "rtn")
+        self.in_rtn = to_device(np.asarray(frame.lower() == "rtn"))
 
-    def inertial_root(self, x: State) -> Float[Array, "6 6"]:
+    def inertial_root(self, x: Float[Array, "6"]) -> Float[Array, "6 6"]:
         """The matrix that turns six standard normal numbers into an inertial error of `x`."""
-        axes = rtn(jnp.where(self.in_rtn, x, jnp.array([1.0, 0, 0, 0, 1, 0])))
-        return jnp.kron(jnp.eye(2), axes.T) @ self.root
+        return self.error(x[:, None], xp.eye(6))
+
+    def error(self, x: Float[Array, "6 samples"], normal: Float[Array, "6 samples"]) -> Array:
+        """The inertial error of each of the states `x`, from six standard normal numbers for each."""
+        error = apply(self.root[..., None], normal)
+        if not maybe(self.in_rtn):
+            return error
+        x = xp.where(self.in_rtn, x, np.array([1.0, 0, 0, 0, 1, 0])[:, None])
+        radial, normal = unit(x[:3]), unit(cross(x[:3], x[3:]))
+        axes = xp.stack([radial, cross(normal, radial), normal], axis=1)
+        return xp.concatenate([apply(axes, error[:3]), apply(axes, error[3:])])
+
+
+StateCovariance = Spread
 
 
 class Gates(eqx.Module):
@@ -73,8 +86,8 @@ class Gates(eqx.Module):
         along = safe_sqrt(self.magnitude_fixed**2 + self.magnitude_proportional**2 * square)
         across = safe_sqrt(self.pointing_fixed**2 + self.pointing_proportional**2 * square)
         skipped = (square == 0) | (square < self.smallest_burn**2)
-        error = across * normal + (along - across) * dot(dv, normal) / jnp.where(skipped, 1.0, square) * dv
-        return jnp.where(skipped, 0.0, dv + error)
+        error = across * normal + (along - across) * dot(dv, normal) / xp.where(skipped, 1.0, square) * dv
+        return xp.where(skipped, 0.0, dv + error)
 
     def covariance(self, second_moment: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
         """The covariance of the error, given the mean of dv dvᵀ over the commanded burns.
@@ -82,11 +95,11 @@ class Gates(eqx.Module):
         It is exact for one known burn. For a random one it is exact but for the fixed terms, whose
         directions are weighted by the burn's square. `smallest_burn` is left out.
         """
-        square = jnp.trace(second_moment)
-        share = second_moment / jnp.where(square > 0, square, 1.0)
+        square = xp.trace(second_moment)
+        share = second_moment / xp.where(square > 0, square, 1.0)
         along = self.magnitude_fixed**2 + self.magnitude_proportional**2 * square
         across = self.pointing_fixed**2 + self.pointing_proportional**2 * square
-        return (square > 0) * (along * share + across * (jnp.eye(3) - share))
+        return (square > 0) * (along * share + across * (xp.eye(3) - share))
 
 
 class Errors(eqx.Module):
@@ -121,7 +134,8 @@ class Errors(eqx.Module):
         self.execution = _each(execution, Gates())
         self.where = parameters[0] if parameters else None
         sigmas = jax.tree.leaves(parameters[1]) if parameters else []
-        self.sigmas = _sigma(jnp.concatenate([jnp.zeros(0), *(jnp.ravel(s) for s in sigmas)]), "parameters")
+        arrays: Any = jnp if is_traced(sigmas) else np
+        self.sigmas = _sigma(arrays.concatenate([np.zeros(0), *map(arrays.ravel, sigmas)]), "parameters")
 
     @property
     def after_aiming(self) -> bool:
@@ -133,19 +147,9 @@ class Errors(eqx.Module):
         knowledge = _stack(self.knowledge or (Spread(np.zeros(6)),), burns, "knowledge")
         return knowledge, _stack(self.execution or (Gates(),), burns, "execution")
 
-    def varied(self, force: Force, normal: Float[Array, " parameters"]) -> Any:
-        """The value of `where(force)` in one sample."""
-        assert self.where is not None
-        values, unravel = ravel_pytree(self.where(force))
-        if values.shape != self.sigmas.shape:
-            raise ValueError(
-                f"parameters picks {values.size} numbers of the force but has {self.sigmas.size} sigmas"
-            )
-        return unravel(values + self.sigmas * normal)
-
-    def true_force(self, force: Force, normal: Float[Array, " parameters"]) -> Force:
-        """The force that one sample really flies under."""
-        return force if self.where is None else eqx.tree_at(self.where, force, self.varied(force, normal))
+    def deviations(self, normal: Float[Array, "parameters samples"]) -> Deviations | None:
+        """How the force that each sample really flies under differs from the nominal."""
+        return None if self.where is None else Deviations(self.sigmas[:, None] * normal, self.where)
 
 
 def _sigma(value: Any, name: str) -> Array:
@@ -160,6 +164,4 @@ def _each(given: Any, nothing: Any) -> tuple[Any, ...]:
 def _stack(items: tuple[Any, ...], burns: int, name: str) -> Any:
     if len(items) not in (1, burns):
         raise ValueError(f"{name} has {len(items)} entries for {burns} maneuvers")
-    return jax.tree.map(
-        lambda *leaves: jnp.broadcast_to(jnp.stack(leaves), (burns, *leaves[0].shape)), *items
-    )
+    return jax.tree.map(lambda *leaves: xp.broadcast_to(xp.stack(leaves), (burns, *leaves[0].shape)), *items)

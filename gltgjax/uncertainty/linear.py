@@ -1,19 +1,19 @@
 """Linear covariance through a sequence of corrections."""
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Float
 
-from gltgjax.core.programs import program
-from gltgjax.core.vectors import Scalar
-from gltgjax.targeting.plan import Plan
-from gltgjax.targeting.problem import Problem
+from gltgjax.core.backend import Array, xp
+from gltgjax.core.vectors import Scalar, dot, norm
+from gltgjax.trajectory.flight import Trajectory, fly
 from gltgjax.uncertainty import statistics
+from gltgjax.uncertainty.closed_loop import ClosedLoop
 from gltgjax.uncertainty.covariance import cholesky
-from gltgjax.uncertainty.ending import b_plane, grazing_radius, is_flyby
-from gltgjax.uncertainty.errors import Errors, Gates, Spread
-from gltgjax.uncertainty.nominal import Nominal, gains
+from gltgjax.uncertainty.draws import Draws
+from gltgjax.uncertainty.errors import Gates
+
+_STEP = np.sqrt(3.0)  # sigmas to each sigma point, which matches a Gaussian's fourth moment
 
 
 class Linear(eqx.Module):
@@ -62,43 +62,55 @@ class Linear(eqx.Module):
         return deviation @ deviation.T
 
 
-@program
-def linear_covariance(
-    problem: Problem, plan: Plan, nominal: Nominal, errors: Errors, tol: Scalar, *, alone: bool
-) -> Linear:
-    """Carry every error through the plan, aiming each burn from the estimate and flying it from the truth."""
-    burns, target = len(plan.times), problem.target
-    columns = jnp.eye(6 + 9 * burns + len(errors.sigmas))
-    of_start, of_knowledge, of_execution, of_parameters = jnp.split(
-        columns, [6, 6 + 6 * burns, 6 + 9 * burns]
-    )
-    parameters = errors.sigmas[:, None] * of_parameters
-    # What a change of a burn's time and vector does to the state just after it.
-    jumps = jnp.zeros((burns, 6, 4)).at[:, :3, 0].set(-plan.dv).at[:, 3:, 1:].set(jnp.eye(3))
-    _, onward, sensitivity = nominal.departures
-    answers = gains(problem, plan, nominal, tol, alone=alone)
+def linear_covariance(loop: ClosedLoop) -> Linear:
+    """Carry each unit of error through a closed loop on the linear model.
 
-    def burn(x: Array, each: tuple[Array, Spread, Gates]) -> tuple[Array, tuple[Array, ...]]:
-        k, knowledge, gates = each
-        x = nominal.transitions[k] @ x + nominal.sensitivities[k] @ parameters
-        estimate = x + knowledge.inertial_root(plan.states[k]) @ of_knowledge.reshape(burns, 6, -1)[k]
-        controls = answers[k] @ estimate
-        covariance = gates.covariance(jnp.outer(plan.dv[k], plan.dv[k]) + controls[k, 1:] @ controls[k, 1:].T)
-        controls = controls.at[k, 1:].add(cholesky(covariance) @ of_execution.reshape(burns, 3, -1)[k])
-        end = onward[k + 1] @ x + sensitivity[k + 1] @ parameters
-        end += jnp.sum(onward[1:] @ jumps @ controls, axis=0)
-        x += jumps[k] @ controls[k]
-        return x, (x, controls[k, 1:], end)
-
-    start = errors.start.inertial_root(problem.x0) @ of_start
-    after, dv, ends = jax.lax.scan(burn, start, (jnp.arange(burns), *errors.of_burns(burns)))[1]
-    departures = jnp.concatenate([start[None], after])
-    if not is_flyby(target):
-        return Linear(departures, dv, None, None, None)
-    uncorrected = onward[0] @ start + sensitivity[0] @ parameters
-    plane = jax.jacfwd(b_plane, 2)(target, plan.end_time, plan.state) @ jnp.concatenate(
-        [uncorrected[None], ends]
+    Each burn solves the least-delta-v problem on that model, which is not linear in the errors where
+    several burns share the work. So the columns are divided differences between sigma points (Nørgaard,
+    Poulsen and Ravn, "New developments in state estimation for nonlinear systems").
+    """
+    assert loop.linear is not None
+    layout, linear, plane, target = (
+        loop.layout,
+        loop.linear.propagator,
+        loop.linear.plane,
+        loop.problem.target,
     )
+    burns, count = layout.burns, 6 + 9 * layout.burns + len(loop.errors.sigmas)
+    points = _STEP * np.hstack([np.eye(count), -np.eye(count)])
+    start, knowledge, execution, parameters = xp.split(xp.asarray(points), [6, 6 + 6 * burns, 6 + 9 * burns])
+    draws = Draws(start, parameters, knowledge.reshape(burns, 6, -1), execution.reshape(burns, 3, -1))
+
+    def columns(values: Array) -> Array:
+        return (values[..., :count] - values[..., count:]) / (2 * _STEP)
+
+    def execute(gates: Gates, commanded: Array, normal: Array) -> Array:
+        """An error in proportion to a random burn stands as a Gaussian of the same covariance."""
+        # The last execution errors have not yet moved their sigma points from the plan.
+        planned, spread = commanded[:, 5 + 9 * burns], columns(commanded)
+        return commanded + cholesky(gates.covariance(xp.outer(planned, planned) + spread @ spread.T)) @ normal
+
+    flown = loop.burns(draws, execute=execute)
+    delays = (flown.times - loop.times[layout.made, None])[:, None]
+    after = (
+        flown.states
+        + xp.pad(flown.dv, ((0, 0), (3, 0), (0, 0)))
+        - linear.nominal_rates.after[layout.made] * delays
+    )
+    departures = columns(xp.concatenate([loop.start(draws)[None], after]))
+    if plane is None:
+        return Linear(departures, columns(flown.dv), None, None, None)
+
+    def b_plane(x: Array, time: Array, stop: Array) -> Array:
+        coast = Trajectory.coast(
+            x, time, loop.times[-1], (stop, layout.end), loop.errors.deviations(parameters)
+        )
+        return columns(plane.at(plane.time, fly(coast, linear).states[0]).values)
+
+    uncorrected = b_plane(loop.start(draws), xp.full(2 * count, loop.times[0]), xp.asarray(0))
+    later = map(b_plane, flown.seen, flown.seen_time, xp.maximum(layout.made, layout.checkpoint))
+    r, v = plane.state[:3, 0], plane.state[3:, 0]
+    radius = statistics.impact_radius(target.mu, target.radius, xp.sqrt(dot(v, v) - 2 * target.mu / norm(r)))
     return Linear(
-        departures, dv, plane, b_plane(target, plan.end_time, plan.state), grazing_radius(target, plan.state)
+        departures, columns(flown.dv), xp.stack([uncorrected, *later]), plane.rows.values[:, 0], radius
     )

@@ -12,8 +12,8 @@ from gltgjax.uncertainty import statistics
 class Samples(eqx.Module):
     """Dispersed flights, with the samples on axis 0. Times are seconds after the problem's `t0`.
 
-    A failed sample keeps its `x0` and `status`, and is NaN otherwise. One that fails by IMPACT has
-    been flown through a point mass, and keeps its numbers.
+    A failed sample keeps its `x0` and `status`, and is NaN otherwise. One that fails by IMPACT keeps
+    the burns that it made; after the last, it has been flown through a point mass and keeps all.
 
     Attributes:
         x0: The dispersed start.
@@ -26,6 +26,7 @@ class Samples(eqx.Module):
         b_plane: B·T, B·R and the time of periapsis that each burn leads to, without the cleanup
             burns after it. None unless the target is a flyby.
         impact_radius: The length of B at which the sample would graze the body; None likewise.
+        adaptive: Whether the sample was flown with adaptive steps, which is far slower than the mesh.
     """
 
     status: Int[Array, " samples"]
@@ -40,6 +41,7 @@ class Samples(eqx.Module):
     achieved: dict[str, Array]
     b_plane: Float[Array, "samples burns 3"] | None
     impact_radius: Float[Array, " samples"] | None
+    adaptive: Bool[Array, " samples"] | None = None
 
     @property
     def ok(self) -> Bool[Array, " samples"]:

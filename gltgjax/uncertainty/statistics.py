@@ -4,10 +4,11 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jax.scipy import special
+from jaxtyping import ArrayLike, Bool, Float
 
 from gltgjax.core.autodiff import detach
+from gltgjax.core.backend import Array, on_host, xp
 from gltgjax.core.vectors import Scalar, safe_sqrt
 
 LEVEL = 0.99
@@ -83,14 +84,14 @@ def moments(values: Float[Array, "n m"]) -> tuple[Float[Array, " m"], Float[Arra
 
 def ellipse(covariance: Float[ArrayLike, "2 2"]) -> tuple[Scalar, Scalar, Scalar]:
     """The one-sigma semi-major and semi-minor axes, and the major axis's angle from T towards R."""
-    (tt, tr), (_, rr) = jnp.asarray(covariance)
+    (tt, tr), (_, rr) = xp.asarray(covariance)
     middle, gap = (tt + rr) / 2, safe_sqrt(((tt - rr) / 2) ** 2 + tr**2)
-    return safe_sqrt(middle + gap), safe_sqrt(middle - gap), jnp.arctan2(2 * tr, tt - rr) / 2
+    return safe_sqrt(middle + gap), safe_sqrt(middle - gap), xp.arctan2(2 * tr, tt - rr) / 2
 
 
 def impact_radius(mu: ArrayLike, radius: ArrayLike, v_inf: ArrayLike) -> Scalar:
     """The length of B at which a hyperbola grazes the body."""
-    return jnp.sqrt(radius**2 + 2 * mu * radius / v_inf**2)
+    return xp.sqrt(radius**2 + 2 * mu * radius / v_inf**2)
 
 
 def impact_probability(mean: Float[Array, "2"], covariance: Float[Array, "2 2"], radius: ArrayLike) -> Scalar:
@@ -99,16 +100,19 @@ def impact_probability(mean: Float[Array, "2"], covariance: Float[Array, "2 2"],
     The integral along the major axis is in closed form. That across it is by Gauss's rule over
     the part of the disc within 12 sigma, so that a thin ellipse is resolved too.
     """
+    from scipy.special import ndtr as on_numbers
+
+    ndtr = on_numbers if on_host() else special.ndtr
     angle = detach(ellipse(covariance)[2])
-    turn = jnp.array([[-jnp.sin(angle), jnp.cos(angle)], [jnp.cos(angle), jnp.sin(angle)]])
-    (x0, y0), c = turn @ mean, turn @ covariance @ turn.T + jnp.eye(2) * (1e-9 * radius) ** 2
-    across = jnp.sqrt(jnp.maximum(c[0, 0], 1e-12 * c[1, 1]))
-    along = jnp.sqrt(c[1, 1] - (c[0, 1] / across) ** 2)
-    low, high = detach(jnp.arcsin(jnp.clip((x0 + jnp.array([-12, 12]) * across) / radius, -1, 1)))
+    turn = xp.array([[-xp.sin(angle), xp.cos(angle)], [xp.cos(angle), xp.sin(angle)]])
+    (x0, y0), c = turn @ mean, turn @ covariance @ turn.T + xp.eye(2) * (1e-9 * radius) ** 2
+    across = xp.sqrt(xp.maximum(c[0, 0], 1e-12 * c[1, 1]))
+    along = xp.sqrt(c[1, 1] - (c[0, 1] / across) ** 2)
+    low, high = detach(xp.arcsin(xp.clip((x0 + xp.array([-12, 12]) * across) / radius, -1, 1)))
     nodes, weights = np.polynomial.legendre.leggauss(96)
     phi = low + (high - low) * (nodes + 1) / 2
-    z, half = (radius * jnp.sin(phi) - x0) / across, radius * jnp.cos(phi)
-    middle = jnp.abs(y0 + c[0, 1] / across * z)
+    z, half = (radius * xp.sin(phi) - x0) / across, radius * xp.cos(phi)
+    middle = xp.abs(y0 + c[0, 1] / across * z)
     chord = ndtr((half - middle) / along) - ndtr((-half - middle) / along)
-    density = jnp.exp(-(z**2) / 2) / (across * math.sqrt(2 * math.pi))
-    return jnp.minimum((high - low) / 2 * jnp.sum(weights * half * density * chord), 1.0)
+    density = xp.exp(-(z**2) / 2) / (across * math.sqrt(2 * math.pi))
+    return xp.minimum((high - low) / 2 * xp.sum(weights * half * density * chord), 1.0)

@@ -7,7 +7,6 @@ from typer.testing import CliRunner
 
 import gltgjax as gj
 from gltgjax.cli import app
-from gltgjax.commands import cache
 from gltgjax.commands.store import store_scenario
 from gltgjax.formats.results.folder import open_run
 from gltgjax.scenario.analysis import prepare
@@ -22,7 +21,6 @@ STATE = [7000.0, 0, 0, 0, 7.5, 1]
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path / "sub/data"))
-    monkeypatch.setattr(cache, "use_cache", lambda: None)  # it would change the whole process
     (tmp_path / "sub/data").mkdir(parents=True)
     (tmp_path / "elsewhere").mkdir()
 

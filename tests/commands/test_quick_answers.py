@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 from typer.testing import CliRunner
 
 from gltgjax.cli import app
-from gltgjax.commands import cache, transfer
+from gltgjax.commands import transfer
 from gltgjax.environment.bodies import BODIES
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.environment.time import parse_epoch
@@ -18,7 +18,6 @@ WINDOW = "Earth Mars --depart 2020-06-20 2020-08-29 --arrive 2020-12-01 2021-04-
 @pytest.fixture(autouse=True)
 def _in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cache, "use_cache", lambda: None)  # it would change the whole process
 
 
 def gltgjax(line, status=0):

@@ -22,6 +22,7 @@ LAUNCHERS = ("SLURM_", "OMPI_", "JAX_", "XLA_")
 class Shell:
     def __init__(self, folder):
         self.folder = folder
+        folder.mkdir(exist_ok=True)
         self.environment = {key: value for key, value in os.environ.items() if not key.startswith(LAUNCHERS)}
         self.environment["XDG_CACHE_HOME"] = str(folder / "cache")
         self.write("approach.toml", changed(APPROACH, dispersion__samples=SAMPLES))
@@ -48,17 +49,14 @@ class Shell:
         return out, err
 
     def programs(self):
-        return {
-            path: path.read_bytes()
-            for path in self.folder.glob("cache/gltgjax/*/*")
-            if "-" in path.name and not path.name.startswith(("jit_", "."))
-        }
+        return {path: path.read_bytes() for path in self.folder.glob("cache/gltgjax/*.program")}
 
 
 @pytest.fixture(scope="module")
 def shell(tmp_path_factory):
     shell = Shell(tmp_path_factory.mktemp("shell"))
     shell.unbroken = json.loads(shell("run", "approach.toml", "--out", "unbroken", "--json")[0])
+    shell.first_programs = shell.programs()
     return shell
 
 
@@ -99,6 +97,7 @@ def two_processes(shell, *arguments, statuses=(0, 0)):
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_share_a_run(shell):
     (lead, _), (other, _) = two_processes(shell, "--out", "shared", "--json")
     assert json.loads(lead) == assert_same_run(shell, "shared")
@@ -106,6 +105,7 @@ def test_two_processes_share_a_run(shell):
     assert other == ""
 
 
+@pytest.mark.slow
 def test_when_one_process_fails_the_other_says_why(shell):
     for _, err in two_processes(shell, "--out", "unbroken", "--seed", 1, statuses=(2, 1)):
         assert "holds the results of seed 0" in err
@@ -134,6 +134,30 @@ def test_other_numbers_reuse_the_programs_and_a_damaged_one_is_made_again(shell)
     after = shell.programs()
     assert after.keys() == before.keys()
     assert len(after[damaged]) > len(before[damaged]) - 9
+
+
+def test_a_run_compiles_few_programs_and_more_burns_compile_none(shell):
+    # The adaptive arc with Φ, the goals with and without H, the profile, the table and the kernel;
+    # and for the files, the arc with its steps, and the states between those.
+    assert len(shell.first_programs) == 8
+    burns = [{"at_s": 1e4}, {"at_s": 4e4}, {"at_s": 9e4, "cleanup": True}]
+    other = changed(APPROACH, maneuvers=burns, target__b_dot_t_km=None, dispersion__samples=50)
+    script = "import gltgjax as gj; assert gj.run('other.toml').summary['converged']"
+    shell(shell.write("other.toml", other), python=("-c", script))
+    assert shell.programs().keys() == shell.first_programs.keys()
+
+
+@pytest.mark.slow
+def test_a_script_keeps_its_programs_and_compiles_nothing_outside_them(shell):
+    fresh = Shell(shell.folder / "script")
+    fresh.environment["JAX_LOG_COMPILES"] = "1"
+    script = "import gltgjax as gj; gj.run('approach.toml', samples=9)"
+    assert (
+        fresh(python=("-c", script))[1].count("Finished XLA compilation of jit(_")
+        == len(fresh.programs())
+        == 6
+    )
+    assert "Finished XLA compilation" not in fresh(python=("-c", script))[1]
 
 
 def test_exit_statuses(shell):

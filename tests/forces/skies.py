@@ -9,12 +9,11 @@ import numpy as np
 from gltgjax.environment.bodies import AU
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.solar.plates import Panel, Plate
+from tests.twobody.orbits import quick_options
 
 SUN = np.array([AU, 0.0, 0.0])
 
-# These programs run only a few times, so optimising them costs more than it saves.
-_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-quick_jit = functools.partial(eqx.filter_jit, compiler_options=_UNOPTIMISED)
+quick_jit = functools.partial(eqx.filter_jit, compiler_options=quick_options())
 
 
 class Tabulated(Ephemeris):

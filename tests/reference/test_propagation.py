@@ -4,7 +4,7 @@ import pytest
 import gltgjax as gj
 from gltgjax.environment.bodies import STANDARD_GRAVITY
 from gltgjax.forces.thrust import Thrust
-from gltgjax.targeting.guidance.burn import finite_burn
+from gltgjax.guidance.burn import finite_burn
 from tests.reference.cases import load
 
 DATA = load("propagation")

@@ -106,7 +106,9 @@ def test_its_ccsds_files_are_read():
     assert (burn.duration, burn.delta_mass, opm.spacecraft.mass_kg) == (0, 0, None)
 
 
-@pytest.mark.parametrize("name", FINISHED)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "flyby")) for n in FINISHED]
+)
 def test_the_same_seed_gives_the_same_run_and_a_folder_extends(records, name):
     gltgjax(f"run {name}/scenario.toml --samples {MORE} --seed 7 --out fresh", records)
     released, fresh = samples(RECORDS / name), samples(records / "fresh")

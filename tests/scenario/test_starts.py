@@ -72,6 +72,7 @@ def test_a_body_is_the_same_by_name_id_or_ccsds_spelling():
 @pytest.mark.parametrize(
     ("center", "name", "km"), [(0, "Solar System Barycenter", 0.03), ("emb", "Earth-Moon Barycenter", 0.001)]
 )
+@pytest.mark.slow
 def test_a_flight_about_a_barycentre_is_that_about_a_body(center, name, km, tmp_path):
     ephemeris = gj.Ephemeris.load([center], T0, T0 + 5 * DAY)
     x0 = state(FAR["initial"]) - ephemeris.state(center, T0)

@@ -21,7 +21,8 @@ ORBIT = {
 }
 
 
-@pytest.mark.parametrize("name", ["box-wing", pytest.param("mars", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", ["box-wing", "mars"])
+@pytest.mark.slow
 def test_an_independent_reader_is_within_a_metre_of_the_flight(name, tmp_path):
     gj.run(name, samples=0, out=tmp_path, gmat=True)
     trajectory = prepare(name).solve().trajectory

@@ -10,9 +10,9 @@ from gltgjax.environment.bodies import DAY
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.forces.third_bodies import ThirdBodies
-from gltgjax.targeting.loop import solve
 from gltgjax.targeting.problem import Maneuver, Problem
 from gltgjax.targeting.search import least_dv
+from gltgjax.targeting.solve import solve
 from gltgjax.targeting.target import Target
 from gltgjax.twobody import bplane
 from gltgjax.twobody.kepler import kepler

@@ -2,17 +2,18 @@
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from gltgjax.core.programs import host_or_jit, program
 from gltgjax.core.status import Status
 from gltgjax.forces.gravity import ZonalGravity
-from gltgjax.targeting.loop import solve
-from gltgjax.targeting.model import Model
+from gltgjax.targeting.controls import split
 from gltgjax.targeting.problem import Maneuver, Problem
 from gltgjax.targeting.search import least_dv
 from gltgjax.targeting.sensitivity import at_solution
+from gltgjax.targeting.shooting import Shooting
+from gltgjax.targeting.solve import posed, solve
 from gltgjax.targeting.target import Target
 
 MU, RADIUS = 398600.4418, 6378.137
@@ -63,26 +64,44 @@ def moved(problem, distance):
     """The problem with each of its numbers changed by a different share of `distance`."""
     leaves, structure = jax.tree.flatten(numbers(problem))
     weights = [np.cos(1 + k + np.nan_to_num(leaf)) * np.nan_to_num(leaf) for k, leaf in enumerate(leaves)]
-    new = [np.asarray(leaf) + distance * weight for leaf, weight in zip(leaves, weights, strict=True)]
+    new = [leaf + distance * weight for leaf, weight in zip(leaves, weights, strict=True)]
     return eqx.tree_at(
         numbers, problem, jax.tree.unflatten(structure, new), is_leaf=lambda leaf: leaf is None
     )
 
 
-def along(model, direction, distance):
-    """A model as a function of one number, so that all the problems share one derivative's program."""
-    return jax.tree.map(lambda a, b: a + distance * b if eqx.is_inexact_array(a) else a, model, direction)
+@host_or_jit
+def posing(problem):
+    return posed(problem, np.array(1e-13), False)
 
 
-@jax.jit
-def slopes(model, direction, controls, fields, status):
+@program
+def slopes(given, direction, point, status):
+    """Along one direction, so that problems with as many rows share the program."""
+
     def solution(distance):
-        return at_solution(along(model, direction, distance), controls, fields, status, jnp.array(1e-13))[1]
+        there = jax.tree.map(
+            lambda a, b: a + distance * b if eqx.is_inexact_array(a) else a, given, direction
+        )
+        best = at_solution(*there, point, status)
+        times, dv = split(best.controls)
+        ends = {"end_time": there[0].end_time(best.controls), "state": best.state, "dv_total": best.total}
+        return ends | {
+            "times": times[:-1],
+            "dv": dv,
+            "states": best.arcs.states[:-1],
+            "transitions": best.arcs.transitions,
+        }
 
-    return jax.jacfwd(solution)(0.0)
+    return jax.jvp(solution, (0.0,), (1.0,))[1]
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+SLOW = ("a fixed size", "a vanished burn", "least squares", "redundant rows", "fixed times")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in PROBLEMS]
+)
 def test_derivatives_match_central_differences(name):
     problem = PROBLEMS[name]()
     plan = solve(problem, guess=None if name == "least squares" else least_dv(problem), tol=1e-13)
@@ -93,19 +112,16 @@ def test_derivatives_match_central_differences(name):
 
     ahead, behind = moved(problem, STEP), moved(problem, -STEP)
     direction = jax.tree.map(
-        lambda a, b: np.nan_to_num(np.subtract(a, b, dtype=float)) / (2 * STEP),
-        Model.of(ahead),
-        Model.of(behind),
+        lambda a, b: (np.nan_to_num(1.0 * a) - np.nan_to_num(1.0 * b)) / (2 * STEP),
+        *map(posing, (ahead, behind)),
     )
-    names = ("times", "dv", "dv_total", "end_time", "state", "states", "transitions", "lowest")
-    fields = {name: getattr(plan, name) for name in names} | {"values": np.zeros(6), "miss": np.zeros(6)}
-    controls = np.concatenate([plan.times, [plan.end_time], np.ravel(plan.dv)])
-    found = slopes(Model.of(problem), direction, controls, fields, plan.status)
-    plans = [solve(other, guess=plan, tol=1e-13) for other in (ahead, behind)]
-    for field in names[:-1]:
-        first, second = (np.asarray(getattr(plan, field)) for plan in plans)
-        expected = (first - second) / (2 * STEP)
-        assert np.abs(found[field] - expected).max() <= 1e-5 * np.abs(expected).max(), field
+    controls = np.concatenate([plan.times, [plan.end_time], np.ravel(plan.dv)])[:, None]
+    point = host_or_jit(Shooting.evaluate)(*posing(problem), controls)
+    found = slopes(posing(problem), direction, point, plan.status)
+    ahead, behind = (solve(other, guess=plan, tol=1e-13) for other in (ahead, behind))
+    for field, slope in found.items():
+        expected = (np.asarray(getattr(ahead, field)) - np.asarray(getattr(behind, field))) / (2 * STEP)
+        assert np.abs(slope[..., 0] - expected).max() <= 1e-5 * np.abs(expected).max(), field
 
 
 @pytest.mark.slow

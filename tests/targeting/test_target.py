@@ -83,17 +83,11 @@ def test_any_subset_of_the_elements_is_well_posed(orbit, names, rank):
     goals = {"a": a, "e": e, "i": i, "node": 0.7, "argp": 1.5 * np.pi, "h": np.sqrt(MU * a * (1 - e**2))}
     goals |= {"h_z": goals["h"] * np.cos(i), "c3": -MU / a}
     target = Target(MU, **{name: goals[name] for name in names.split()})
-    rows = target.constraints()
-    values, slopes, _ = linearised(rows, state(a, e, i, 0.7, 1.5 * np.pi))
-    assert np.abs(values).max() < 1e-3
-    singular = np.linalg.svd(np.asarray(slopes) * UNITS / np.asarray(rows.scales)[:, None], compute_uv=False)
+    x = state(a, e, i, 0.7, 1.5 * np.pi)
+    assert np.abs(target.miss(0.0, x)).max() < 1e-3
+    scaled = np.asarray(target.jacobian(0.0, x)) * UNITS / np.asarray(target.scales)[:, None]
+    singular = np.append(np.linalg.svd(scaled, compute_uv=False), 0.0)
     assert singular[rank - 1] > 0.05 and singular[rank] < 1e-9
-
-
-@jax.jit
-def linearised(rows, x):
-    values, slopes, rate = rows.linearised(jnp.zeros(()), x)
-    return rows.difference(values) / rows.tolerances, slopes, rate
 
 
 def test_miss_wraps_angles_and_follows_tolerances_and_replaced_goals():

@@ -10,8 +10,8 @@ from scipy.spatial.transform import Rotation
 
 @functools.cache
 def quick_options():
-    # Do not add `xla_backend_optimization_level=0`: together, the two compile some programs wrongly.
-    options = {"xla_cpu_use_fusion_emitters": False}
+    # Without optimisation the older generator compiles some programs wrongly, so the level is set too.
+    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 3}
     try:
         jax.jit(lambda: 0, compiler_options=options)()
     except jax.errors.JaxRuntimeError:  # an XLA that does not know the option

@@ -47,7 +47,7 @@ def errors(start=1.0, knowledge=1.0):
 @pytest.fixture(scope="module")
 def campaign():
     campaign = gj.Campaign(problem_at(NUMBERS), errors())
-    assert campaign.layout is not None
+    assert all(campaign.layout.square)
     return campaign
 
 
@@ -164,6 +164,23 @@ def test_gradients_match_central_differences_on_the_same_draws(campaign):
     differences = [(measured(NUMBERS + h, campaign) - measured(NUMBERS - h, campaign)) / 2 for h in steps]
     for slope, difference in zip(slopes, np.transpose(differences), strict=True):
         assert_allclose(slope @ steps, difference, rtol=0.01, atol=1e-3 * np.abs(difference).max())
+
+
+@pytest.mark.slow
+def test_a_free_arrival_and_its_linear_covariance_have_gradients_too():
+    def problem(time):
+        target = gj.Target(MU, radius=RADIUS, b_dot_t=-6800.0, b_dot_r=-2900.0)
+        return gj.Problem(FORCE, X0, 0.0, [gj.Maneuver(time)], target)
+
+    faults = gj.Errors(errors().start, execution=gj.Gates(pointing_proportional=0.01))
+    campaign = gj.Campaign(problem(2e4), faults)
+
+    def measured(time):
+        moved = campaign.moved(problem(time))
+        return jnp.array([moved.monte_carlo(16).dv_total.mean(), moved.linear().ellipse()[0]])
+
+    slopes = jax.jvp(measured, (2e4,), (1.0,))[1]
+    assert_allclose(slopes, (measured(2.01e4) - measured(1.99e4)) / 200, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.checks import positive
 from gltgjax.core.vectors import Scalar, State, Vector, dot, unit, unit_jacobian
 from gltgjax.environment.bodies import AU, BODIES, SOLAR_FLUX
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.base import Force
-from gltgjax.forces.checks import positive
 from gltgjax.forces.solar import reflectance
 from gltgjax.forces.solar.attitude import Attitude, Situation, SunPointing
 from gltgjax.forces.solar.pose import Pose

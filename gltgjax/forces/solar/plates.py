@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from gltgjax.forces import checks
+from gltgjax.core import checks
 from gltgjax.forces.solar.history import History, mount_of
 from gltgjax.forces.solar.polygons import outline, pieces
 

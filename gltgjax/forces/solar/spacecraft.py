@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from gltgjax.core import checks
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.vectors import Scalar, State, unit
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.forces import checks
 from gltgjax.forces.solar.attitude import Attitude, Nadir, Steered
 from gltgjax.forces.solar.history import History
 from gltgjax.forces.solar.layout import Layout, distinct_planes, grouped, possible_shadows, steady_to_sun

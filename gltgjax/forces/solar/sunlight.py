@@ -11,10 +11,10 @@ from equinox.internal import unvmap_any
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float
+from gltgjax.core.checks import known, positive
 from gltgjax.core.vectors import Scalar, Vector, dot, norm
 from gltgjax.environment.bodies import BARYCENTERS, BODIES, EMB, LIGHT_SPEED, body
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.forces.checks import known, positive
 from gltgjax.forces.solar import shadow
 
 Shadows = str | int | Sequence[str | int] | Mapping[Any, Any] | None

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gltgjax.forces import checks
+from gltgjax.core import checks
 from gltgjax.forces.solar.attitude import Attitude
 from gltgjax.forces.solar.plates import Panel, Plate, checked
 from gltgjax.forces.solar.spacecraft import MAX_HISTORIES, MAX_PLATES

@@ -1,62 +1,103 @@
-"""The flight of a chunk of samples through a table. The samples are on the last axis throughout."""
+"""Integrate a batch of states on a step table. The samples are on the last axis throughout."""
 
-from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import ArrayLike, Float
 
-from gltgjax.forces.base import Force
-from gltgjax.propagation.batch.loops import again, scan_ahead
-from gltgjax.propagation.batch.mesh import BLOCK
-from gltgjax.propagation.batch.rough import impulses
-from gltgjax.propagation.batch.stormer import Memory, combine
-from gltgjax.propagation.batch.table import Block, Row, Table, divide
+from gltgjax.core.backend import Array
+from gltgjax.forces.base import Force, Sum
+from gltgjax.propagation.batch.loops import recomputed, scan_ahead
+from gltgjax.propagation.batch.nonsmooth import impulses
+from gltgjax.propagation.batch.stormer import SolverState, combine
+from gltgjax.propagation.batch.table import Block, Row
+from gltgjax.propagation.batch.weights import GAUSS_POINTS
+from gltgjax.propagation.parameters import Deviations, perturbed
 
 States = Float[Array, "6 samples"]
 PerSample = Float[Array, " samples"]
-Vary = tuple[Callable[[Any], Any], tuple[Array, ...]] | None
 
 
-class Fleet(NamedTuple):
-    """The force on every sample of a chunk, with the parameters that `vary` among them.
+class Stretch(NamedTuple):
+    """Each sample's own times on a piece: it starts `delay` seconds late and lasts `growth` seconds more.
 
-    With `reverse`, reverse mode stores a force's inputs and evaluates it again.
+    The table's scenes are then polynomials in a node's delay over `reach`, lowest power first.
+    """
+
+    delay: PerSample
+    growth: PerSample
+    reach: Array
+
+    def scene(self, powers: Any, share: Array) -> Any:
+        """Each sample's scene a `share` of the way through the piece."""
+        u = (self.delay + share * self.growth) / self.reach
+        count, unpack = len(jax.tree.leaves(powers)[0]), ravel_pytree(jax.tree.map(lambda a: a[0], powers))[1]
+        packed = jax.vmap(lambda power: ravel_pytree(power)[0])(powers)[..., None]
+        values = reduce(lambda total, k: total * u + packed[k], range(count - 2, -1, -1), packed[-1])
+        # Without the barrier XLA would compile a copy of the polynomial into every use of the scene.
+        return jax.vmap(unpack, -1, -1)(jax.lax.optimization_barrier(values))
+
+
+class BatchForce(NamedTuple):
+    """The force on each sample of a batch, which may have its own parameters and its own times.
+
+    With `reverse`, the loops are ones that reverse mode can differentiate, and it recomputes the forces.
     """
 
     force: Force
-    vary: Vary
-    apart: bool
+    deviations: Deviations | None = None
+    stretch: Stretch | None = None
     reverse: bool = False
 
-    def each(self, method: str, scene: Any, x: States, own: bool = False, *, rough: bool = False) -> Array:
-        """A method of the smooth or the rough terms for each sample, whose scene may be its `own`."""
+    def each(self, method: str, scene: Any, x: States, own: bool, nonsmooth: bool | None = None) -> Array:
+        """A method of the force for each sample, whose scene may be its `own`.
 
-        def one(scene: Any, x: Array, values: tuple[Array, ...]) -> Array:
-            force = self.force if self.vary is None else eqx.tree_at(self.vary[0], self.force, values)
-            terms = divide(force, self.apart)[rough]
-            if not terms.parts:
+        `nonsmooth` picks the terms that are so, or those that are not. `scene` is that of all the terms,
+        or of the picked ones.
+        """
+
+        def one(scene: Any, x: Array, deviations: Deviations | None) -> Array:
+            terms = perturbed(self.force, deviations).terms()
+            picked = [i for i, term in enumerate(terms) if nonsmooth in (None, term.rough)]
+            if not picked:
                 return jnp.zeros(3 if method == "acceleration" else 0)
-            return getattr(terms, method)(scene, x)
+            scene = scene if len(scene) == len(picked) else tuple(scene[i] for i in picked)
+            return getattr(Sum(tuple(terms[i] for i in picked)), method)(scene, x)
 
         mapped = jax.vmap(one, (-1 if own else None, -1, -1), -1)
-        return (again(mapped) if self.reverse else mapped)(scene, x, self.vary[1] if self.vary else ())
+        return (recomputed(mapped) if self.reverse else mapped)(scene, x, self.deviations)
 
-    def step(self, past: Memory, row: Row, scale: Array) -> Memory:
-        a = self.each("acceleration", row.scene, past.state(scale * row.lead))
-        now = past.step(a, row.slot, row.kick, row.h, scale)
+    def at_node(self, method: str, row: Row, x: States) -> Array:
+        """A method of the terms that the multistep method takes, at the start of a step."""
+        scene = row.scene
+        if self.stretch is not None and row.shares is not None:
+            scene = self.stretch.scene(scene, row.shares[0])
+        return self.each(method, scene, x, self.stretch is not None, None if row.bend is None else False)
+
+    def length(self, row: Row, scale: Array) -> Array:
+        return row.h if row.shares is None else row.shares[1] * scale
+
+    def step(self, past: SolverState, row: Row, scale: Array) -> SolverState:
+        h = self.length(row, scale)
+        a = self.at_node("acceleration", row, past.state(row.lead, scale))
+        now = past.step(a, row.slot, row.kick, h, scale)
         if row.bend is None:
             return now
 
         def each(method: str, scene: Any, x: States, own: bool) -> Array:
-            return self.each(method, scene, x, own, rough=True)
+            return self.each(method, scene, x, own, True)
 
+        scenes = row.gauss_scenes
+        if self.stretch is not None and row.shares is not None:
+            scenes = jax.vmap(self.stretch.scene, (1, 0))(
+                scenes, row.shares[0] + row.shares[1] * GAUSS_POINTS
+            )
         curve = [combine(weights, now.ring) for weights in row.bend]
-        early, late = impulses(each, row.rough_scenes, past.r, now.u, curve, row.h)
-        return Memory(now.r + row.h * early, now.u + early + late, now.ring)
+        early, late = impulses(each, scenes, past.r, now.u, curve, h)
+        return SolverState(now.r + h * early, now.u + early + late, now.ring)
 
 
 class _Heights(NamedTuple):
@@ -78,121 +119,91 @@ class _Heights(NamedTuple):
         return _Heights(jnp.minimum(self.lowest, least), (h1, value))
 
 
-class Passage(NamedTuple):
-    """All that `traverse` knows after a block. `errors` and `kept` are None unless asked for."""
+class Carry(NamedTuple):
+    """All that `integrate` knows after a block. XLA drops the work for what goes unused.
 
-    memory: Memory
+    Attributes:
+        excess: Each sample's estimated error over that allowed. Trust a sample only if it is at most 1;
+            it is NaN for one that is not finite. Like the heights, it has no derivative.
+        errors: The largest local error of any sample in each block.
+    """
+
+    solver: SolverState
     excess: PerSample
     heights: _Heights
-    errors: Float[Array, "blocks samples"] | None
-    kept: Memory | None
+    errors: Float[Array, " blocks"]
+    kept: SolverState | None
 
     @property
     def x(self) -> States:
-        return jnp.concatenate([self.memory.r, self.memory.u])
+        return jnp.concatenate([self.solver.r, self.solver.u])
 
 
-def fly(
-    force: Force,
-    table: Table,
+def integrate(
+    force: BatchForce,
+    blocks: Block,
     x: States,
-    first: ArrayLike,
-    last: ArrayLike,
-    *,
-    vary: Vary = None,
-    reverse: bool | int = False,
-) -> tuple[States, PerSample, PerSample]:
-    """Fly the states `x` from stop `first` of a table to stop `last`, which may be traced.
-
-    Returns the states, each one's estimated error over the allowed error, and its least height (km).
-    Trust a sample only if that ratio is at most 1; it is NaN for one that is not finite. Neither of
-    the last two results has a derivative, and XLA drops the work for those that go unused.
-
-    Args:
-        vary: `(where, values)` sets force parameters for each sample, as `eqx.tree_at` would.
-            `where` returns a tuple, and `values` are arrays with the samples last.
-        reverse: Use a loop that reverse mode can differentiate. It passes over the whole padded
-            table, or, given a number, over that many steps, which must be at least `mesh.steps`.
-    """
-    end = traverse(
-        Fleet(force, vary, table.mesh.apart, bool(reverse)), table, x, first, last, reverse=reverse
-    )
-    return end.x, end.excess, end.heights.lowest
-
-
-def traverse(
-    fleet: Fleet,
-    table: Table,
-    x: States,
-    first: ArrayLike,
-    last: ArrayLike,
-    *,
-    reverse: bool | int = False,
-    errors: bool = False,
+    begin: ArrayLike,
+    end: ArrayLike,
     keep: tuple[Array, int] | None = None,
-) -> Passage:
-    """As `fly`. `errors` records every check; `keep` gives each block's start one of so many places."""
-    capacity = len(table.blocks.scale)
-    begin, end = table.mesh.starts[first], table.mesh.starts[last]
+) -> Carry:
+    """Fly the states `x` through the blocks from number `begin` up to `end`, which may be traced.
 
-    def advance(memory: Memory, block: Block) -> Memory:
-        def step(past: Memory, scene: Any, row: Row) -> tuple[Memory, None]:
-            return fleet.step(past, row._replace(scene=scene), block.scale), None
+    `keep` gives each block one of so many places, in which the solver's state at its start is kept.
+    """
+    capacity = len(blocks.scale)
 
-        return scan_ahead(
-            step, moved(memory, block.enter), block.rows.scene, block.rows._replace(scene=None)
-        )[0]
+    def advance(solver: SolverState, block: Block) -> SolverState:
+        def step(past: SolverState, scene: Any, row: Row) -> tuple[SolverState, None]:
+            return force.step(past, row._replace(scene=scene), block.scale), None
 
-    def heights(block: Block, memory: Memory) -> Array:
-        scene = jax.tree.map(lambda leaf: leaf[-1], block.rows.scene)
-        r = [memory.r[k] - block.rows.h[-1] * memory.u[k] for k in range(3)]
-        each = fleet.each("heights", scene, jnp.stack([*r, *memory.u]))
+        rows = block.rows
+        return scan_ahead(step, moved(solver, block.enter), rows.scene, rows._replace(scene=None))[0]
+
+    def heights(block: Block, solver: SolverState) -> Array:
+        row = jax.tree.map(lambda leaf: leaf[-1], block.rows)
+        r = [solver.r[k] - force.length(row, block.scale) * solver.u[k] for k in range(3)]
+        each = force.at_node("heights", row, jnp.stack([*r, *solver.u]))
         return jax.lax.stop_gradient(reduce(jnp.minimum, each, jnp.full_like(r[0], jnp.inf)))
 
-    def visit(index: Array, past: Passage, block: Block) -> Passage:
+    def visit(index: Array, past: Carry, block: Block) -> Carry:
         kept = past.kept
         if keep is not None:
-            kept = jax.tree.map(lambda store, new: store.at[keep[0][index]].set(new), kept, past.memory)
-        memory = (again(advance) if reverse and fleet.apart else advance)(past.memory, block)
-        ring, scale = jax.lax.stop_gradient((memory.ring, block.scale))
+            kept = jax.tree.map(lambda store, new: store.at[keep[0][index]].set(new), kept, past.solver)
+        if force.stretch is not None:
+            block = block._replace(scale=block.scale + force.stretch.growth)
+        split = block.rows.bend is not None
+        solver = (recomputed(advance) if force.reverse and split else advance)(past.solver, block)
+        ring, scale = jax.lax.stop_gradient((solver.ring, block.scale))
         error = jnp.abs(scale) * jnp.sqrt(sum(combine(block.check, ring[:, k]) ** 2 for k in range(3)))
-        return Passage(
-            moved(memory, block.leave),
+        return Carry(
+            moved(solver, block.leave),
             jnp.maximum(past.excess, error / block.limit),
-            past.heights.after(block.earlier, heights(block, memory)),
-            None if past.errors is None else past.errors.at[index].set(error),
+            past.heights.after(block.earlier, heights(block, solver)),
+            past.errors.at[index].set(error.max()),
             kept,
         )
 
     def block_at(index: Array) -> Block:
-        return jax.tree.map(
-            lambda leaf: leaf.at[index].get(mode="clip", wrap_negative_indices=False), table.blocks
-        )
+        return jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip", wrap_negative_indices=False), blocks)
 
-    memory = Memory.start(x)
-    high = jnp.full_like(x[0], jnp.inf)
-    passage = Passage(
-        memory,
-        jnp.zeros_like(x[0]),
-        _Heights(high, (high, high)),
-        jnp.zeros((capacity, x.shape[1])) if errors else None,
-        None if keep is None else jax.tree.map(lambda leaf: jnp.zeros((keep[1], *leaf.shape)), memory),
-    )
-    if not reverse:
-        passage = jax.lax.fori_loop(begin, end, lambda i, past: visit(i, past, block_at(i)), passage)
-    else:
-        indices = begin + jnp.arange(capacity if reverse is True else -(-reverse // BLOCK))
+    solver, high = SolverState.start(x), jnp.full_like(x[0], jnp.inf)
+    kept = None if keep is None else jax.tree.map(lambda leaf: jnp.zeros((keep[1], *leaf.shape)), solver)
+    carry = Carry(solver, jnp.zeros_like(x[0]), _Heights(high, (high, high)), jnp.zeros(capacity), kept)
+    if force.reverse:
 
-        def within(past: Passage, each: tuple[Array, Block]) -> tuple[Passage, None]:
+        def within(past: Carry, each: tuple[Array, Block]) -> tuple[Carry, None]:
             return jax.lax.cond(each[0] < end, visit, lambda _, past, __: past, each[0], past, each[1]), None
 
-        passage = jax.lax.scan(within, passage, (indices, block_at(indices)))[0]
-        passage = passage._replace(excess=jnp.where(end - begin > len(indices), jnp.inf, passage.excess))
-    return passage._replace(excess=passage.excess + 0 * jax.lax.stop_gradient(jnp.sum(passage.x, axis=0)))
+        indices = begin + jnp.arange(capacity)
+        carry = jax.lax.scan(within, carry, (indices, block_at(indices)))[0]
+    else:
+        carry = jax.lax.fori_loop(begin, end, lambda i, past: visit(i, past, block_at(i)), carry)
+    return carry._replace(excess=carry.excess + 0 * jax.lax.stop_gradient(jnp.sum(carry.x, axis=0)))
 
 
-def moved(memory: Memory, shift: Float[Array, "6"] | None) -> Memory:
-    """`memory` about another centre."""
+def moved(solver: SolverState, shift: Float[Array, "6"] | None) -> SolverState:
+    """`solver` about another centre."""
     if shift is None:
-        return memory
-    return Memory(memory.r + shift[:3, None], memory.u + shift[3:, None], memory.ring)
+        return solver
+    return SolverState(solver.r + shift[:3, None], solver.u + shift[3:, None], solver.ring)

@@ -30,6 +30,6 @@ def map_ahead(function: Callable[[Any, Any], Any], scenes: Any, rest: Any) -> An
     return scan_ahead(lambda _, scene, other: (None, function(scene, other)), None, scenes, rest)[1]
 
 
-def again(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, for use in a loop, with reverse mode computing it again instead of storing its workings."""
+def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, for use in a loop, which reverse mode recomputes (`jax.checkpoint`) to save memory."""
     return jax.checkpoint(function, prevent_cse=False)

@@ -1,6 +1,6 @@
 """The times that a batch steps through, and the weights that go with them.
 
-Stops and changes of centre cut a flight into pieces. The method starts afresh in each, and each is a
+Stops, breaks and changes of centre cut a flight into pieces. The method starts afresh in each, and each is a
 whole number of blocks of `BLOCK` steps, after every one of which the error is checked. Nodes and
 weights are in units of their piece's length, so a mesh stays valid when a stop moves a little.
 """
@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import ArrayLike
 
 from gltgjax.core.autodiff import Frozen
 from gltgjax.propagation.batch.stormer import RAMP, RAMP_ORDERS
@@ -19,7 +18,7 @@ from gltgjax.propagation.batch.weights import RING, Weights, weigh
 
 BLOCK = RING // 2
 RAMP_BLOCKS = len(RAMP) // BLOCK
-_LEAST_CAPACITY = 512  # blocks; it grows by fours, so that few flights need a program of their own
+_LEAST_CAPACITY = 512  # blocks
 
 
 class Mesh(Frozen):
@@ -33,10 +32,12 @@ class Mesh(Frozen):
             and `check` that of a block's last step.
         limits: The greatest local error that each block may show in a sample that is to be trusted.
         pieces: The piece that each block belongs to.
-        knots: The ends of the pieces, as indices into the stops followed by the changes of centre.
+        knots: Both ends of each piece, as indices into the stops, the changes of centre and the `breaks`.
+        breaks: Times that all samples share, which keep the pieces that they stretch short.
         legs: The leg that each piece is flown on.
+        edges: Whether a piece meets an edge of a nonsmooth force, such as a shadow's.
         starts: The first block after each stop.
-        apart: Whether rough forces are integrated apart from the rest, edge to edge.
+        split: Whether any piece does, so that such forces are integrated separately from the rest.
     """
 
     nodes: Any
@@ -49,14 +50,20 @@ class Mesh(Frozen):
     limits: Any
     pieces: Any
     knots: Any
+    breaks: Any
     legs: Any
+    edges: Any
     starts: Any
-    apart: bool = eqx.field(static=True)
+    split: bool = eqx.field(static=True)
 
     def steps(self, first: int = 0, last: int = -1) -> int:
         """The number of steps, which is that of force evaluations, between two stops."""
         starts = np.asarray(self.starts)
         return int(starts[last] - starts[first]) * BLOCK
+
+    def blocks_of(self, piece: int) -> np.ndarray:
+        """The numbers of a piece's blocks."""
+        return np.flatnonzero(self.pieces[: self.starts[-1]] == piece)
 
     def usable(self) -> bool:
         """Whether the pilots met the tolerance on every arc; if not, no sample passes the check."""
@@ -64,42 +71,39 @@ class Mesh(Frozen):
 
 
 class Piece(NamedTuple):
-    """A stretch of one arc on one leg, ending at `knot`.
+    """A stretch of one arc on one leg, between two `knots`.
 
     `progress` is how many steps of some reference length lie before each of the shares `grid` of it.
     """
 
     arc: int
     leg: int
-    knot: int
+    knots: tuple[int, int]
+    edges: bool
     grid: np.ndarray
     progress: np.ndarray
 
 
-def lay_out(pieces: Sequence[Piece], fineness: ArrayLike, changes: int, apart: bool) -> Mesh:
-    """The mesh with `fineness[arc]` steps for each reference step, and limits that nothing meets."""
-    fineness = np.asarray(fineness)
+def lay_out(pieces: Sequence[Piece], fineness: Sequence[float], changes: int, breaks: np.ndarray) -> Mesh:
+    """The mesh with `fineness[arc]` steps for each reference step, and limits that all samples meet."""
+    split = any(piece.edges for piece in pieces)
     each = [_nodes(piece, fineness[piece.arc]) for piece in pieces]
     nodes = np.concatenate(each)
     lengths = np.concatenate([np.diff(own, append=1.0) for own in each])
     orders = np.concatenate([RAMP_ORDERS[np.minimum(np.arange(len(own)), len(RAMP) - 1)] for own in each])
-    weights = _weigh_all(nodes, lengths, orders, apart)
+    weights = _weigh_all(nodes, lengths, orders, split)
 
     blocks = [len(own) // BLOCK for own in each]
-    capacity = _LEAST_CAPACITY
-    while capacity < sum(blocks):
-        capacity *= 4
+    capacity = capacity_for(sum(blocks), _LEAST_CAPACITY)
 
     def pad(values: np.ndarray, size: int = capacity) -> np.ndarray:
-        padded = np.empty((size, *values.shape[1:]), values.dtype)
-        padded[: len(values)], padded[len(values) :] = values, values[-1]
-        return padded
+        return np.take(values, np.arange(size), axis=0, mode="clip")
 
     def blocked(values: np.ndarray) -> np.ndarray:
         return pad(values.T.reshape(-1, BLOCK, *values.T.shape[1:]))
 
-    most = len(fineness) * (changes + 1)
-    per_arc = np.bincount([piece.arc for piece in pieces], blocks).astype(int)
+    most = len(fineness) * (changes + 1) + len(breaks)
+    per_arc = np.bincount([piece.arc for piece in pieces], blocks, len(fineness)).astype(int)
     return Mesh(
         nodes=blocked(nodes),
         lengths=blocked(lengths),
@@ -107,14 +111,21 @@ def lay_out(pieces: Sequence[Piece], fineness: ArrayLike, changes: int, apart: b
         kick=blocked(weights.kick),
         lead=blocked(np.roll(weights.lead, 1, axis=1)),
         check=pad(weights.check.T[BLOCK - 1 :: BLOCK]),
-        bend=blocked(weights.bend) if apart else None,
-        limits=np.full(capacity, np.nan),
+        bend=blocked(weights.bend) if split else None,
+        limits=np.full(capacity, np.inf),
         pieces=pad(np.repeat(np.arange(len(pieces)), blocks)),
-        knots=pad(np.array([0, *(piece.knot for piece in pieces)]), most + 1),
+        knots=pad(np.array([piece.knots for piece in pieces]), most),
+        breaks=breaks,
         legs=pad(np.array([piece.leg for piece in pieces]), most),
+        edges=pad(np.array([piece.edges for piece in pieces]), most),
         starts=np.concatenate([[0], np.cumsum(per_arc)]),
-        apart=apart,
+        split=split,
     )
+
+
+def capacity_for(blocks: int, least: int) -> int:
+    """Room for so many blocks. It grows by fours, so that few flights need a program of their own."""
+    return least if blocks <= least else capacity_for(blocks, 4 * least)
 
 
 def _weigh_all(nodes: np.ndarray, lengths: np.ndarray, orders: np.ndarray, bend: bool) -> Weights:

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from gltgjax.forces.legs import center_shift, leg_at
-from gltgjax.propagation.batch.kernel import Fleet, States, moved
-from gltgjax.propagation.batch.loops import again
+from gltgjax.propagation.batch.kernel import BatchForce, States, moved
+from gltgjax.propagation.batch.loops import recomputed
 from gltgjax.propagation.batch.mesh import BLOCK
-from gltgjax.propagation.batch.stormer import Memory
+from gltgjax.propagation.batch.stormer import SolverState
 from gltgjax.propagation.batch.table import Row, Table, scenes_of_step
 from gltgjax.propagation.batch.weights import RING, weigh
 
@@ -31,44 +31,44 @@ class Outputs(NamedTuple):
     def locate(cls, table: Table, times: Float[Array, " outputs"]) -> "Outputs":
         """Find `times`, which must lie within the one arc of `table`."""
         mesh, blocks = table.mesh, jnp.arange(len(table.mesh.pieces))
-        nodes = table.knots[mesh.pieces, None] + table.blocks.scale[:, None] * mesh.nodes
-        flown = jnp.where(blocks[:, None] < mesh.starts[-1], jnp.abs(nodes - table.knots[0]), jnp.inf)
-        rows = jnp.searchsorted(flown.ravel(), jnp.abs(times - table.knots[0]), side="right") - 1
+        nodes = table.knots[mesh.pieces, :1] + table.blocks.scale[:, None] * mesh.nodes
+        flown = jnp.where(blocks[:, None] < mesh.starts[-1], jnp.abs(nodes - table.knots[0, 0]), jnp.inf)
+        rows = jnp.searchsorted(flown.ravel(), jnp.abs(times - table.knots[0, 0]), side="right") - 1
         wanted = jnp.zeros(len(blocks), bool).at[rows // BLOCK].set(True)
         return cls(times, rows, jnp.where(wanted, jnp.cumsum(wanted), 0))
 
     @property
     def keep(self) -> tuple[Array, int]:
-        """The argument of `traverse`. Blocks without an output share place 0."""
+        """The argument of `integrate`. Blocks without an output share place 0."""
         return self.places, min(len(self.times), len(self.places)) + 1
 
-    def states(self, fleet: Fleet, table: Table, kept: Memory) -> Float[Array, "outputs 6 samples"]:
+    def states(self, force: BatchForce, table: Table, kept: SolverState) -> Float[Array, "outputs 6 samples"]:
         mesh = table.mesh
         nodes, lengths, orders = mesh.nodes.ravel(), mesh.lengths.ravel(), mesh.orders.ravel()
 
         def branch(time: Array, row: Array) -> States:
             index, last = jnp.divmod(row, BLOCK)
             block, piece = jax.tree.map(lambda leaf: leaf[index], table.blocks), mesh.pieces[index]
-            start = table.knots[piece] + block.scale * nodes[row]
+            start = table.knots[piece, 0] + block.scale * nodes[row]
             share = (time - start) / jnp.where(block.scale == 0, 1.0, block.scale)
             ages = (row - jnp.arange(RING)) % RING
             offsets = nodes[row - ages] - nodes[row]
             before = jnp.where(nodes[row] == 0, 0.0, lengths[row - 1])
-            weights = weigh(offsets, ages, orders[row], before, share, bend=mesh.apart)
+            weights = weigh(offsets, ages, orders[row], before, share, bend=mesh.split)
             leg = mesh.legs[piece]
-            scenes = scenes_of_step(fleet.force, mesh.apart, table.epoch, leg, start, time - start)
-            bend = weights.bend.T if mesh.apart else None
+            scenes = scenes_of_step((force.force, mesh.split, table.epoch), leg, start, time - start)
+            bend = weights.bend.T if mesh.split else None
             short = Row(row % RING, time - start, weights.kick, block.rows.lead[last], bend, *scenes)
             rows = jax.tree.map(lambda whole, own: whole.at[last].set(own), block.rows, short)
 
-            def step(past: Memory, each: tuple[Array, Row]) -> tuple[Memory, None]:
+            def step(past: SolverState, each: tuple[Array, Row]) -> tuple[SolverState, None]:
                 return jax.lax.cond(
-                    each[0] <= last, fleet.step, lambda *_: past, past, each[1], block.scale
+                    each[0] <= last, force.step, lambda *_: past, past, each[1], block.scale
                 ), None
 
-            memory = moved(jax.tree.map(lambda leaf: leaf[self.places[index]], kept), block.enter)
-            memory = jax.lax.scan(step, memory, (jnp.arange(BLOCK), rows))[0]
-            shift = center_shift(fleet.force, leg, leg_at(fleet.force, table.epoch, time), table.epoch, time)
-            return memory.state(block.scale * weights.lead) + shift[:, None]
+            solver = moved(jax.tree.map(lambda leaf: leaf[self.places[index]], kept), block.enter)
+            solver = jax.lax.scan(step, solver, (jnp.arange(BLOCK), rows))[0]
+            shift = center_shift(force.force, leg, leg_at(force.force, table.epoch, time), table.epoch, time)
+            return solver.state(weights.lead, block.scale) + shift[:, None]
 
-        return jax.lax.map(lambda each: again(branch)(*each), (self.times, self.rows))
+        return jax.lax.map(lambda each: recomputed(branch)(*each), (self.times, self.rows))

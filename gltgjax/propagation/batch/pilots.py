@@ -1,4 +1,4 @@
-"""Picking the few samples of a batch that stand for all of it."""
+"""Picking the pilot samples of a batch: the few that a mesh is chosen for."""
 
 from typing import NamedTuple
 
@@ -16,8 +16,8 @@ _STRAY = 8.0  # times the median distance from the batch's middle
 _WIDE = 0.2  # that median, as a share of the position's or the velocity's size
 
 
-class Spread(NamedTuple):
-    """The shape of a batch.
+class Extent(NamedTuple):
+    """How far a batch extends.
 
     Attributes:
         pilots: Its middle sample, then the extreme ones. Strays are left out: they cost less to fly
@@ -29,16 +29,16 @@ class Spread(NamedTuple):
     wide: bool
 
 
-def pace_of(force: Force, x0s: np.ndarray, t0: Scalar) -> np.ndarray:
-    """For each of the states `x0s`, of shape (samples, 6), a number that rises with its mean motion."""
+def energy_of(force: Force, x0s: np.ndarray, t0: Scalar) -> np.ndarray:
+    """The binding energy of the states `x0s`, of shape (samples, 6); it rises with the mean motion."""
     return map_chunks(_binding_energy, (force, t0), x0s.T, chunk=chunk_size(4096))
 
 
-def spread_of(x0s: np.ndarray, pace: np.ndarray) -> Spread:
-    """The `Spread` of the states `x0s`, given their `pace_of`."""
-    sound = np.flatnonzero(np.isfinite(pace))
+def extent_of(x0s: np.ndarray, energy: np.ndarray) -> Extent:
+    """The `Extent` of the states `x0s`, given their `energy_of`."""
+    sound = np.flatnonzero(np.isfinite(energy))
     if not sound.size:
-        return Spread(np.full((1, 6), np.nan), True)
+        return Extent(np.full((1, 6), np.nan), True)
     x = np.ascontiguousarray(x0s[sound].T)
     few = slice(None, None, max(len(sound) // 1000, 1))
     offsets = x - np.median(x[:, few], axis=1, keepdims=True)
@@ -47,9 +47,9 @@ def spread_of(x0s: np.ndarray, pace: np.ndarray) -> Spread:
     wide = np.any(typical > _WIDE * np.median(_lengths(x[:, few]), axis=1, keepdims=True))
     remoteness = np.max(distances / (typical + 1e-200), axis=0)
     core = np.flatnonzero(remoteness <= max(_STRAY, remoteness.min()))
-    features = np.vstack([remoteness, pace[sound], x])[:, core]
+    features = np.vstack([remoteness, energy[sound], x])[:, core]
     chosen = np.stack([features.argmin(axis=1), features.argmax(axis=1)], axis=1).ravel()
-    return Spread(x[:, core[chosen]].T, bool(wide))
+    return Extent(x[:, core[chosen]].T, bool(wide))
 
 
 def _lengths(x: np.ndarray) -> np.ndarray:

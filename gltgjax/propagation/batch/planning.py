@@ -1,111 +1,147 @@
-"""Choosing a mesh for a tolerance, by flying a few pilot samples. This runs on the host."""
+"""Mesh selection: choosing a mesh for a tolerance, by flying a few pilot samples. It runs on the host."""
 
-from itertools import pairwise
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
 
-from gltgjax.core.arrays import as_float
-from gltgjax.core.programs import batch_program
+from gltgjax.core.backend import Array
+from gltgjax.core.programs import host_or_jit
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import leg_changes
-from gltgjax.propagation.batch.kernel import Fleet, traverse
+from gltgjax.propagation.batch.integrator import Integrator
 from gltgjax.propagation.batch.mesh import Mesh, Piece, lay_out
-from gltgjax.propagation.batch.scout import Survey, scout
-from gltgjax.propagation.batch.search import Arc, Search, Trial
+from gltgjax.propagation.batch.profile import Progress, Span, profile
+from gltgjax.propagation.batch.refinement import Refinement, Trial
 from gltgjax.propagation.batch.table import tabulate
+from gltgjax.propagation.centers import center_shifts, legs_at
 
 PILOTS = 16
-"""Pilots are flown in multiples of this number."""
+"""So many of an arc's pilots, the first, give its step-size profile. All of them test the mesh."""
 
 _LEAST_PROGRESS = 3.5  # so that even the shortest piece gains steps on a finer mesh
+_STEP_ANGLE = 0.1  # rad: about how far an orbit turns in one step of the profile
 
 
-def plan_mesh(force: Force, t0: ArrayLike, stops: ArrayLike, pilots: ArrayLike, *, tol: ArrayLike) -> Mesh:
-    """A mesh that holds each arc between `stops` (seconds after `t0`) to `tol`, for samples like `pilots`.
+class Pilots(NamedTuple):
+    """Flights that span the samples of one arc: from the states `x` at `begin` to `end`, samples last."""
 
-    `pilots` has the shape (arcs, pilots, 6): states at the start of each arc that span the samples.
+    x: np.ndarray
+    begin: np.ndarray
+    end: np.ndarray
+
+    def picked(self, numbers: Any) -> "Pilots":
+        return Pilots(*(each[..., numbers] for each in self))
+
+
+@host_or_jit
+def plan_mesh(
+    force: Force,
+    epoch: Array,
+    stops: np.ndarray,
+    pilots: Sequence[Pilots | None],
+    tol: float,
+    *,
+    width: int = PILOTS,
+    outermost: bool = False,
+    fineness: float | None = None,
+    breaks: Sequence[float] = (),
+) -> Mesh:
+    """A mesh that holds each arc between `stops` (seconds after `epoch`) to `tol`, for flights like `pilots`.
+
     An arc may have a position error of `tol` times the distance flown, and a velocity error of `tol`
     times the integral of the acceleration's size; or of `tol` times the end state, if that is more.
-    `tol` may be one for each arc. On an arc where no mesh achieves that, no sample passes the check.
+    On an arc where no mesh achieves that, no sample passes the check. One without pilots has no steps.
+
+    Args:
+        width: That of the kernel which flies the trials.
+        outermost: See `profile.Span`.
+        breaks: See `Mesh`.
+        fineness: Make a draft with so many steps for each of the profile's, which has no check.
     """
-    epoch, stops, pilots = as_float(t0), np.asarray(stops, float), np.asarray(pilots, float)
-    if stops.ndim != 1 or pilots.ndim != 3 or pilots.shape[::2] != (len(stops) - 1, 6) or not pilots.size:
-        raise ValueError(
-            f"{stops.size} stops need pilots of shape ({stops.size - 1}, n, 6), not {pilots.shape}"
+    arcs = {arc: own for arc, own in enumerate(pilots) if own is not None}
+    pieces, refinements, changes = [], {}, len(leg_changes(force, epoch))
+    for arc, own in arcs.items():
+        first = np.arange(PILOTS) % len(own.end)
+        more, flying, scales = _survey(force, epoch, stops, breaks, arc, own.picked(first), outermost)
+        pieces += more
+        # The errors of a pilot that has dropped out would hide those of the others.
+        rest = np.arange(PILOTS, len(own.end) * flying.all())
+        arcs[arc] = own.picked(np.append(first[flying], rest) if flying.any() else first)
+        least = scales.min(axis=1, keepdims=True, where=flying, initial=np.inf)
+        refinements[arc] = Refinement(np.hstack([scales[:, flying], least.repeat(len(rest), axis=1)]), tol)
+
+    def laid_out() -> Mesh:
+        chosen = [refinements[arc].fineness if arc in arcs else 0.0 for arc in range(len(pilots))]
+        return lay_out(
+            pieces, chosen if fineness is None else [fineness] * len(pilots), changes, np.array(breaks)
         )
-    count = pilots.shape[1]
-    starts = pilots[:, np.arange(-(-count // PILOTS) * PILOTS) % count].transpose(0, 2, 1)
-    changes = np.asarray(leg_changes(force, epoch))
-    pieces, arcs, apart = _survey(force, epoch, stops, changes, starts)
 
-    def flown(fineness: np.ndarray) -> tuple[Mesh, list[Trial]]:
-        mesh = lay_out(pieces, fineness, len(changes), apart)
-        ends, errors = jax.device_get(_fly_pilots(force, mesh, epoch, stops, starts))
-        spans = pairwise(mesh.starts)
-        worst = [errors[i, a:b][:, arcs[i].flying].max(axis=1, initial=0.0) for i, (a, b) in enumerate(spans)]
-        return mesh, [Trial(*each) for each in zip(fineness, ends, worst, strict=True)]
-
-    searches = [Search(*each) for each in zip(arcs, np.broadcast_to(np.asarray(tol), len(arcs)), strict=True)]
-    while True:
-        fineness = np.array([search.fineness for search in searches])
-        mesh, trials = flown(fineness)
-        for search, trial in zip(searches, trials, strict=True):
-            search.learn(trial)
-        if all(search.done for search in searches):
-            break
-    chosen = np.array([search.fineness for search in searches])
-    if np.any(chosen != fineness):
-        mesh = lay_out(pieces, chosen, len(changes), apart)
-    limits = np.concatenate([search.limits() for search in searches])
-    mesh.limits[: len(limits)] = limits
-    return jax.device_put(mesh)
+    reaches: dict[int, float] = {}
+    while fineness is None and not all(refinement.done for refinement in refinements.values()):
+        mesh = laid_out()
+        integrator = Integrator.of(force, tabulate(force, mesh, epoch, stops), width, reaches)
+        for arc, own in arcs.items():
+            if not (refinement := refinements[arc]).done:
+                delays = np.zeros((len(stops), len(own.end)))
+                delays[arc], delays[arc + 1] = own.begin - stops[arc], own.end - stops[arc + 1]
+                flown = integrator(own.x, arc, arc + 1, delays)
+                errors = flown.errors[mesh.starts[arc] : mesh.starts[arc + 1], 0]
+                refinement.learn(Trial(refinement.fineness, flown.x, errors))
+    mesh = laid_out()
+    if fineness is None:
+        limits = np.concatenate([refinement.limits() for refinement in refinements.values()])
+        mesh.limits[: len(limits)] = limits
+    return mesh
 
 
 def _survey(
-    force: Force, epoch: Array, stops: np.ndarray, changes: np.ndarray, starts: np.ndarray
-) -> tuple[list[Piece], list[Arc], bool]:
-    """Scout every piece of every arc."""
-    pieces, arcs, apart = [], [], False
-    for arc, (begin, end) in enumerate(pairwise(stops)):
-        between = np.flatnonzero((changes > min(begin, end)) & (changes < max(begin, end)))
-        between = between[:: 1 if end > begin else -1]
-        survey = Survey.start(starts[arc], begin)
-        for knot, time in zip([*(len(stops) + between), arc + 1], [*changes[between], end], strict=True):
-            leg = int(np.sum(changes <= min(begin, time)))
-            survey, log = scout(force, epoch, leg, time, survey)
-            pieces.append(Piece(arc, leg, knot, *_progress((log[:, 0] - begin), log[:, 1], time - begin)))
-            begin = time
-        sizes = np.linalg.norm(survey.x.reshape(2, 3, -1), axis=1)
-        arcs.append(Arc(survey.flying, np.maximum(survey.path, sizes) + 1e-300))
-        apart |= bool(survey.edges)
-    return pieces, arcs, apart
+    force: Force,
+    epoch: Array,
+    stops: np.ndarray,
+    breaks: Sequence[float],
+    arc: int,
+    pilots: Pilots,
+    outermost: bool,
+) -> tuple[list[Piece], np.ndarray, np.ndarray]:
+    """Cut an arc at the changes of centre and the breaks, and find the profile of each piece.
+
+    Also returns which pilots still count, and the errors of position and velocity that `tol` = 1 allows each.
+    """
+    changes, (first, last) = leg_changes(force, epoch), stops[arc : arc + 2]
+    cuts = np.append(changes, breaks)
+    between = np.flatnonzero((cuts > min(first, last)) & (cuts < max(first, last)))
+    between = between[np.argsort(np.abs(cuts[between] - first))]
+    knots, planned = [arc, *(len(stops) + between), arc + 1], [first, *cuts[between], last]
+    times = np.broadcast_arrays(pilots.begin, *cuts[between], pilots.end)
+    flying = np.isfinite(pilots.x).all(axis=0)
+    progress, pieces = Progress(pilots.x, flying, np.zeros((2, len(flying)))), []
+    about = legs_at(force, epoch, times[0])
+    for k in range(len(knots) - 1):
+        leg = int(np.sum(changes <= min(planned[k : k + 2])))
+        x = progress.x + center_shifts(force, epoch, about, np.asarray(leg), times[k])
+        span = Span(epoch, leg, times[k], times[k + 1] - times[k], outermost)
+        progress, log = profile(force, span, Progress(x, progress.flying, progress.path))
+        pieces.append(Piece(arc, leg, (knots[k], knots[k + 1]), bool(progress.edges), *_progress(*log.T)))
+        about = np.asarray(leg)
+    sizes = np.linalg.norm(progress.x.reshape(2, 3, -1), axis=1)
+    scales = np.maximum(progress.path, sizes) + 1e-300
+    if outermost and len(log) > 3:
+        # An arc that ends deep in a body's field turns its error of position into one of velocity.
+        scales[1] = np.maximum(scales[1], scales[0] * _STEP_ANGLE / abs(log[-3, 1] * np.mean(span.duration)))
+    return pieces, progress.flying, scales
 
 
-def _progress(middles: np.ndarray, ideal: np.ndarray, length: float) -> tuple[np.ndarray, np.ndarray]:
-    """A piece's `grid` and `progress`, from the scout's log with its jitter smoothed away."""
+def _progress(middles: np.ndarray, ideal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A piece's `grid` and `progress`, from its profile with the jitter smoothed away."""
     if not len(middles):
         return np.array([0.0, 1.0]), np.array([0.0, _LEAST_PROGRESS])
-    rates = np.log(abs(length) / ideal)
+    rates = -np.log(ideal)
     for _ in range(3):
         rates = np.maximum(rates, np.convolve(np.pad(rates, 1, mode="edge"), [0.25, 0.5, 0.25], "valid"))
     rates = np.convolve(np.pad(rates, 2, mode="edge"), np.array([1, 4, 6, 4, 1]) / 16, "valid")
-    coarse = np.concatenate([[0.0], middles / length, [1.0]])
+    coarse = np.concatenate([[0.0], middles, [1.0]])
     grid = np.interp(np.linspace(0, len(coarse) - 1, 16 * len(coarse)), np.arange(len(coarse)), coarse)
     density = np.exp(np.interp(grid, coarse[1:-1], rates))
     progress = np.append(0.0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1]) / 2))
     return grid, progress * max(_LEAST_PROGRESS / progress[-1], 1.0)
-
-
-@batch_program
-def _fly_pilots(force: Force, mesh: Mesh, epoch: Array, stops: Any, starts: Any) -> tuple[Array, Array]:
-    """Each arc's end states and local errors, from its own pilots."""
-    table = tabulate(force, mesh, epoch, stops)
-
-    def one(arc: Array) -> tuple[Array, Array | None]:
-        end = traverse(Fleet(force, None, mesh.apart), table, starts[arc], arc, arc + 1, errors=True)
-        return end.x, end.errors
-
-    return jax.lax.map(one, np.arange(len(starts)))

@@ -5,19 +5,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from gltgjax.core.arrays import as_float, as_shape
-from gltgjax.core.programs import batch_program
+from gltgjax.core.backend import Array, is_traced, xp
+from gltgjax.core.programs import host_or_jit, is_tracing, program, to_device
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force
-from gltgjax.propagation.batch.kernel import Fleet, States, traverse
-from gltgjax.propagation.batch.loops import again
+from gltgjax.propagation.batch.integrator import NARROW
+from gltgjax.propagation.batch.kernel import BatchForce, States, integrate
+from gltgjax.propagation.batch.loops import recomputed
 from gltgjax.propagation.batch.mesh import BLOCK, Mesh
 from gltgjax.propagation.batch.outputs import Outputs
-from gltgjax.propagation.batch.pilots import pace_of, spread_of
-from gltgjax.propagation.batch.planning import plan_mesh
+from gltgjax.propagation.batch.pilots import energy_of, extent_of
+from gltgjax.propagation.batch.planning import Pilots, plan_mesh
 from gltgjax.propagation.batch.table import Table, tabulate
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.propagation.devices import CPU_CHUNK, chunk_size, map_chunks
@@ -25,7 +27,6 @@ from gltgjax.propagation.flight import Flight, propagate, within
 
 _FEWEST_FOR_MESH = 32
 _STM_CHUNK = 136
-_ROUGH_CHUNK = 264  # the fewer samples there are, the fewer steps hold one's edge
 _TRACED_CHUNK = 264  # reverse mode stores something of every step
 _ADAPTIVE_CHUNK = 64
 
@@ -93,7 +94,7 @@ def make_mesh(
     if not np.isfinite(_duration(job)) or not np.isfinite(x0s).all(axis=1).any():
         raise ValueError("make_mesh needs finite times and at least one finite sample")
     x0s = np.asarray(x0s)
-    return _plan(job, spread_of(x0s, pace_of(force, x0s, job.t0)).pilots)
+    return _plan(job, extent_of(x0s, energy_of(force, x0s, job.t0)).pilots)
 
 
 def _checked(force: Any, x0s: Any, t0: Any, t1: Any, tol: Any, times: Any, stm: bool) -> tuple[_Job, Array]:
@@ -112,7 +113,7 @@ def _checked(force: Any, x0s: Any, t0: Any, t1: Any, tol: Any, times: Any, stm: 
 
 def _is_traced(tree: Any) -> bool:
     # Under jit even a sum of constants is traced.
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((tree, jnp.negative(0.0))))
+    return is_tracing() and is_traced((tree, jnp.negative(0.0)))
 
 
 def _duration(job: _Job) -> float:
@@ -120,33 +121,35 @@ def _duration(job: _Job) -> float:
 
 
 def _plan(job: _Job, pilots: np.ndarray) -> Mesh:
-    return plan_mesh(job.force, job.t0, np.array([0.0, _duration(job)]), pilots[None], tol=float(job.tol))
+    stops = np.array([0.0, _duration(job)])
+    flights = Pilots(pilots.T, *np.repeat(stops[:, None], len(pilots), axis=1))
+    return to_device(plan_mesh(job.force, job.t0, stops, [flights], float(job.tol)))
 
 
 def _by_best_method(job: _Job, x0s: np.ndarray) -> Flight:
     """Fly on a mesh if one suits, and adaptively whatever that leaves."""
-    pace = pace_of(job.force, x0s, job.t0)
-    spread, chunk = spread_of(x0s, pace), chunk_size(_ADAPTIVE_CHUNK)
-    worth_a_mesh = len(x0s) >= _FEWEST_FOR_MESH and not spread.wide and np.isfinite(_duration(job))
-    if not worth_a_mesh or not (mesh := _plan(job, spread.pilots)).usable():
-        return _like_with_like(_adaptive, job, x0s, pace, chunk)
+    energy = energy_of(job.force, x0s, job.t0)
+    extent, chunk = extent_of(x0s, energy), chunk_size(_ADAPTIVE_CHUNK)
+    worth_a_mesh = len(x0s) >= _FEWEST_FOR_MESH and not extent.wide and np.isfinite(_duration(job))
+    if not worth_a_mesh or not (mesh := _plan(job, extent.pilots)).usable():
+        return _in_order_of_energy(_adaptive, job, x0s, energy, chunk)
     flights = _on_mesh(job, mesh, x0s)
     left = np.flatnonzero(flights.status == Status.OVER_TOLERANCE)
     if left.size:
-        again = _like_with_like(_adaptive, job, x0s[left], pace[left], chunk)
+        again = _in_order_of_energy(_adaptive, job, x0s[left], energy[left], chunk)
         for whole, part in zip(jax.tree.leaves(flights), jax.tree.leaves(again), strict=True):
             whole[..., left] = part
     return flights
 
 
-def _like_with_like(kernel: Any, shared: Any, x0s: np.ndarray, pace: np.ndarray, chunk: int) -> Flight:
-    """`map_chunks` in order of pace, since a chunk waits for its slowest sample and for every one's edges."""
-    order = np.argsort(pace, kind="stable")
+def _in_order_of_energy(kernel: Any, shared: Any, x0s: np.ndarray, energy: np.ndarray, chunk: int) -> Flight:
+    """`map_chunks` in order of energy, since a chunk waits for its slowest sample and for all edges."""
+    order = np.argsort(energy, kind="stable")
     flights, back = map_chunks(kernel, shared, x0s[order].T, chunk=chunk), np.argsort(order)
     return jax.tree.map(lambda leaf: leaf[..., back], flights)
 
 
-@batch_program
+@program(title="the adaptive integrator", batch=True)
 def _adaptive(job: _Job, x: States) -> Flight:
     def one(x0: Array) -> Flight:
         return propagate(job.force, x0, job.t0, job.t1, stm=job.stm, tol=job.tol, times=job.times)
@@ -155,17 +158,19 @@ def _adaptive(job: _Job, x: States) -> Flight:
 
 
 def _chunk(job: _Job, mesh: Mesh) -> int:
-    return chunk_size(_STM_CHUNK if job.stm else _ROUGH_CHUNK if mesh.apart else CPU_CHUNK)
+    return chunk_size(_STM_CHUNK if job.stm else NARROW if mesh.split else CPU_CHUNK)
 
 
 def _on_mesh(job: _Job, mesh: Mesh, x0s: np.ndarray) -> Flight:
     shared = job, _tabulate(job, mesh)
-    if mesh.apart:
-        return _like_with_like(_fly_chunk, shared, x0s, pace_of(job.force, x0s, job.t0), _chunk(job, mesh))
+    if mesh.split:
+        return _in_order_of_energy(
+            _fly_chunk, shared, x0s, energy_of(job.force, x0s, job.t0), _chunk(job, mesh)
+        )
     return map_chunks(_fly_chunk, shared, x0s.T, chunk=_chunk(job, mesh))
 
 
-@batch_program
+@program(title="the batch integrator", batch=True)
 def _traced_on_mesh(job: _Job, mesh: Mesh, x: States) -> Flight:
     """`_on_mesh` as one program. Reverse mode keeps only each chunk's start, and flies it again."""
     count, size, table = x.shape[1], min(_chunk(job, mesh), chunk_size(_TRACED_CHUNK)), _tabulate(job, mesh)
@@ -173,28 +178,28 @@ def _traced_on_mesh(job: _Job, mesh: Mesh, x: States) -> Flight:
         return _fly_chunk((job, table), x, True)
     chunks = -(-count // size)
     padded = jnp.pad(x, ((0, 0), (0, chunks * size - count)), mode="edge").reshape(6, chunks, -1)
-    one = again(lambda part: _fly_chunk((job, table), part, True))
+    one = recomputed(lambda part: _fly_chunk((job, table), part, True))
     flights = jax.lax.map(one, padded.swapaxes(0, 1))
     return jax.tree.map(
         lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., :count], flights
     )
 
 
-@batch_program
+@host_or_jit
 def _tabulate(job: _Job, mesh: Mesh) -> Table:
-    return tabulate(job.force, mesh, job.t0, jnp.stack([0.0, job.t1 - job.t0]))
+    return tabulate(job.force, mesh, job.t0, xp.stack([0.0, job.t1 - job.t0]))
 
 
-@batch_program
+@program(title="the batch integrator", batch=True)
 def _fly_chunk(shared: tuple[_Job, Table], x0: States, reverse: bool = False) -> Flight:
     job, table = shared
-    fleet, outputs, states, stm = Fleet(job.force, None, table.mesh.apart, reverse), None, None, None
+    force, outputs, states, stm = BatchForce(job.force, reverse=reverse), None, None, None
     if job.times is not None and job.times.size:
         elapsed, inside = within(job.t0, job.times, job.t1 - job.t0)
         outputs = Outputs.locate(table, elapsed)
 
     def fly(x: States) -> tuple[States, Any]:
-        end = traverse(fleet, table, x, 0, 1, reverse=reverse, keep=outputs.keep if outputs else None)
+        end = integrate(force, table.blocks, x, 0, table.mesh.starts[1], outputs.keep if outputs else None)
         return end.x, (end.excess, end.heights.lowest, end.kept)
 
     # A sound sample stands in for each that is not finite, whose NaN would spoil shared gradients.
@@ -209,7 +214,7 @@ def _fly_chunk(shared: tuple[_Job, Table], x0: States, reverse: bool = False) ->
     else:
         x, (excess, lowest, kept) = fly(x0)
     if outputs:
-        states = jnp.where(inside[:, None, None], outputs.states(fleet, table, kept), jnp.nan)
+        states = jnp.where(inside[:, None, None], outputs.states(force, table, kept), jnp.nan)
     elif job.times is not None:
         states = jnp.zeros((0, *x.shape))
 

@@ -2,7 +2,8 @@
 
 With u the mean velocity over a step, a step is `u += Σ kick[j] a[j]` and `r += h u`. A step that
 follows one of zero length starts from the true velocity, and one of zero length ends on it, so
-starts and stops are only rows of weights.
+starts and stops are only rows of weights. The method and this summed form, which keeps rounding small, are
+in Hairer, Nørsett and Wanner, "Solving Ordinary Differential Equations I", section III.10.
 """
 
 from collections.abc import Callable
@@ -24,7 +25,7 @@ RAMP_ORDERS = np.repeat(np.arange(1, RING + 1), [1, 2, 2, 4, 3, 3, 3, 2, 3, 3, 3
 """Their orders: lower ones would truncate, and higher ones amplify rounding on nodes this uneven."""
 
 
-class Memory(NamedTuple):
+class SolverState(NamedTuple):
     """Position, mean velocity over the last step, and the ring of past accelerations."""
 
     r: Float[Array, "3 *samples"]
@@ -32,19 +33,19 @@ class Memory(NamedTuple):
     ring: Float[Array, "ring 3 *samples"]
 
     @classmethod
-    def start(cls, x: Float[Array, "6 *samples"]) -> "Memory":
+    def start(cls, x: Float[Array, "6 *samples"]) -> "SolverState":
         r, v = jnp.split(x, 2)
         return cls(r, v, jnp.zeros((RING, *r.shape)))
 
-    def state(self, lead: Array) -> Float[Array, "6 *samples"]:
+    def state(self, lead: Array, scale: ArrayLike) -> Float[Array, "6 *samples"]:
         """Position and velocity, given the last step's `lead`. XLA drops the sum if nothing reads it."""
-        return jnp.concatenate([self.r, self.u + combine(lead, self.ring)])
+        return jnp.concatenate([self.r, self.u + scale * combine(lead, self.ring)])
 
-    def step(self, a: Array, slot: Array, kick: Array, h: Array, scale: ArrayLike) -> "Memory":
+    def step(self, a: Array, slot: Array, kick: Array, h: Array, scale: ArrayLike) -> "SolverState":
         """One step from where the acceleration is `a`, with `kick` in units of `scale` seconds."""
         ring = jax.lax.dynamic_update_index_in_dim(self.ring, a, slot, 0, allow_negative_indices=False)
         u = self.u + scale * combine(kick, ring)
-        return Memory(self.r + h * u, u, ring)
+        return SolverState(self.r + h * u, u, ring)
 
 
 def combine(weights: Array, ring: Array) -> Array:
@@ -54,8 +55,8 @@ def combine(weights: Array, ring: Array) -> Array:
     return sum(terms[2::2], terms[0]) + sum(terms[3::2], terms[1])
 
 
-class _SolverState(NamedTuple):
-    memory: Memory
+class _Carry(NamedTuple):
+    memory: SolverState
     times: Float[Array, " ring"]
     taken: Array
 
@@ -80,12 +81,12 @@ class Stormer(diffrax.AbstractSolver):
     def order(self, terms: Any) -> int:
         return RING
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _SolverState:
-        return _SolverState(Memory.start(y0), jnp.full(RING, as_float(t0)), jnp.array(0))
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _Carry:
+        return _Carry(SolverState.start(y0), jnp.full(RING, as_float(t0)), jnp.array(0))
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: _SolverState, made_jump: Any
-    ) -> tuple[Array, None, dict[str, Array], _SolverState, Any]:
+        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: _Carry, made_jump: Any
+    ) -> tuple[Array, None, dict[str, Array], _Carry, Any]:
         past, times, count = solver_state
         # diffrax runs a backward solve in negated time; the control's sign tells.
         sign = jnp.sign(terms.contr(t0, t1))
@@ -95,11 +96,11 @@ class Stormer(diffrax.AbstractSolver):
         weights = weigh(times - t0, (count - jnp.arange(RING)) % RING, order, before, t1 - t0)
         h, a = sign * (t1 - t0), jnp.split(terms.vf(t0, y0, args), 2)[1]
         now = past.step(a, slot, weights.kick, h, sign)
-        y1 = now.state(sign * weights.lead)
+        y1 = now.state(weights.lead, sign)
         v0, v1 = jnp.split(y0, 2)[1], jnp.split(y1, 2)[1]
         k0, k1 = jnp.concatenate([v0, a]), jnp.concatenate([v1, 2 * (v1 - v0) / h - a])
         dense = {"y0": y0, "y1": y1, "k0": h * k0, "k1": h * k1}
-        return y1, None, dense, _SolverState(now, times, count + 1), diffrax.RESULTS.successful
+        return y1, None, dense, _Carry(now, times, count + 1), diffrax.RESULTS.successful
 
     def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
         return terms.vf(t0, y0, args)

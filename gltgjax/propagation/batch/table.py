@@ -1,23 +1,31 @@
-"""All that the samples of a batch share at each step: times, weights and the force's scene."""
+"""The step table: the times, weights and scenes that the samples of a batch share at each step."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Float
 
-from gltgjax.core.arrays import as_float
-from gltgjax.core.autodiff import freeze
+from gltgjax.core.autodiff import detach, freeze
+from gltgjax.core.backend import Array, xp
+from gltgjax.core.programs import each_sample
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force, Sum
-from gltgjax.forces.legs import center_shift, leg_at, leg_changes, on_leg
+from gltgjax.forces.legs import leg_changes, on_leg
 from gltgjax.propagation.batch.mesh import Mesh
 from gltgjax.propagation.batch.weights import GAUSS_POINTS, RING
+from gltgjax.propagation.centers import center_shifts, legs_at
+
+_ROWS_AT_A_TIME = 1536
 
 
 class Row(NamedTuple):
-    """One step of `h` seconds. `scene` is at its start, and `rough_scenes` at its Gauss points."""
+    """One step of `h` seconds.
+
+    `scene` is that of each term of the force at its start. If nonsmooth terms are integrated
+    separately, `gauss_scenes` are theirs at its Gauss points; if not, that and `bend` are None.
+    `shares` is for a stretched step: where it starts in its piece, and its length, as shares of that.
+    """
 
     slot: Array
     h: Array
@@ -25,7 +33,8 @@ class Row(NamedTuple):
     lead: Array
     bend: Array | None
     scene: Any
-    rough_scenes: Any
+    gauss_scenes: Any
+    shares: tuple[Array, Array] | None = None
 
 
 class Block(NamedTuple):
@@ -43,62 +52,61 @@ class Block(NamedTuple):
     enter: Array | None
     leave: Array | None
 
+    def unsplit(self) -> "Block":
+        """The same steps with all terms of the force in the multistep method."""
+        return self._replace(rows=self.rows._replace(bend=None, gauss_scenes=None))
+
 
 class Table(eqx.Module):
-    """The `blocks` of a `mesh` for one force, with pieces that end `knots` seconds after `epoch`."""
+    """The `blocks` of a `mesh` for one force. `knots` are its pieces' ends, in seconds after `epoch`."""
 
     mesh: Mesh
     blocks: Block
     epoch: Scalar
-    knots: Float[Array, " knots"]
+    knots: Float[Array, "pieces 2"]
 
 
-def tabulate(force: Force, mesh: Mesh, t0: ArrayLike, stops: ArrayLike) -> Table:
-    """Stretch `mesh` over `stops`, in seconds after `t0`, and evaluate the force's scene at every node.
+def tabulate(force: Force, mesh: Mesh, epoch: Scalar, stops: Array) -> Table:
+    """Fit `mesh` to `stops`, in seconds after `epoch`, and evaluate the force's scene at every node.
 
-    It is pure JAX, and differentiable in the force, `t0` and `stops`. A stop that has moved past a
-    change of centre has its state about the new centre, but the time between is flown on the planned leg.
+    It is differentiable in the force, the epoch and the stops. A stop that has moved past a change of
+    centre has its state about the new centre, but the time between is flown on the planned leg.
     """
-    mesh, epoch, stops = freeze(jax.tree.map(jnp.asarray, mesh)), as_float(t0), as_float(stops)
+    mesh = freeze(jax.tree.map(xp.asarray, mesh))
     changes = leg_changes(force, epoch)
-    if stops.shape != mesh.starts.shape or len(mesh.legs) != (len(stops) - 1) * (len(changes) + 1):
+    most = (len(stops) - 1) * (len(changes) + 1) + len(mesh.breaks)
+    if stops.shape != mesh.starts.shape or len(mesh.legs) != most:
         raise ValueError("the mesh was made for another number of stops or of legs")
-    knots = jnp.concatenate([stops, changes])[mesh.knots]
-    begin, scale = knots[mesh.pieces], jnp.diff(knots)[mesh.pieces]
+    knots = xp.concatenate([stops, changes, mesh.breaks])[mesh.knots]
+    begin, scale = knots[mesh.pieces, 0], (knots[:, 1] - knots[:, 0])[mesh.pieces]
     times, h = begin[:, None] + scale[:, None] * mesh.nodes, scale[:, None] * mesh.lengths
-    legs = jnp.broadcast_to(mesh.legs[mesh.pieces, None], h.shape)
-    scenes = jax.vmap(jax.vmap(lambda *row: scenes_of_step(force, mesh.apart, epoch, *row)))(legs, times, h)
-    slots = (jnp.arange(h.size) % RING).reshape(h.shape)
-    rows = Row(slots, h, mesh.kick, mesh.lead, mesh.bend, *scenes)
+    scenes = scenes_of_steps(force, mesh.split, epoch, mesh.legs[mesh.pieces, None], times, h)
+    rows = Row((xp.arange(h.size) % RING).reshape(h.shape), h, mesh.kick, mesh.lead, mesh.bend, *scenes)
 
     enter = leave = None
     if len(changes):
-        shifts = _shifts(force, mesh.legs, epoch, knots)[:, mesh.pieces]
-        enter = jnp.where(mesh.nodes[:, :1] == 0, shifts[0], 0.0)
-        leave = jnp.where(mesh.lengths[:, -1:] == 0, shifts[1], 0.0)
-    spans = jnp.diff(jax.lax.stop_gradient(times[:, -1]), prepend=jnp.nan)
-    blocks = Block(rows, scale, mesh.check, mesh.limits, jnp.roll(spans, 1) / spans, enter, leave)
+        # From the centre of a piece's first time to its own, and from that to the centre of its last.
+        first, last = legs_at(force, epoch, knots[:, 0]), legs_at(force, epoch, knots[:, 1])
+        old, new = xp.concatenate([first, mesh.legs]), xp.concatenate([mesh.legs, last])
+        shifts = center_shifts(force, epoch, old, new, knots.T.ravel()).T.reshape(2, -1, 6)[:, mesh.pieces]
+        enter = xp.where(mesh.nodes[:, :1] == 0, shifts[0], 0.0)
+        leave = xp.where(mesh.lengths[:, -1:] == 0, shifts[1], 0.0)
+    spans = detach(h).sum(axis=1) + xp.roll(detach(h)[:, -1], 1) - detach(h)[:, -1]
+    blocks = Block(rows, scale, mesh.check, mesh.limits, xp.roll(spans, 1) / spans, enter, leave)
     return Table(mesh, blocks, epoch, knots)
 
 
-def divide(force: Force, apart: bool) -> tuple[Sum, Sum]:
-    """The terms that the multistep method takes, and those that are integrated apart."""
-    terms = force.terms()
-    return Sum(tuple(t for t in terms if not (apart and t.rough))), Sum(
-        tuple(t for t in terms if apart and t.rough)
-    )
+def scenes_of_steps(force: Force, split: bool, epoch: Scalar, legs: Array, times: Array, h: Array) -> Any:
+    """`scenes_of_step` for arrays of steps, whose axes come first in the result."""
+    steps = [each.ravel() for each in xp.broadcast_arrays(legs, times, h)]
+    shared = force, split, epoch
+    scenes = each_sample(scenes_of_step, shared, *steps, width=_ROWS_AT_A_TIME, title="the ephemeris table")
+    return jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0).reshape(*times.shape, *leaf.shape[:-1]), scenes)
 
 
-def scenes_of_step(force: Force, apart: bool, epoch: Scalar, leg: Array, time: Scalar, h: Scalar) -> Any:
-    """The `scene` and `rough_scenes` of a row."""
-    smooth, rough = divide(on_leg(force, leg), apart)
-    return smooth.scene(epoch, time), jax.vmap(rough.scene, (None, 0))(epoch, time + h * GAUSS_POINTS)
-
-
-def _shifts(force: Force, legs: Int[Array, " pieces"], epoch: Scalar, knots: Array) -> Array:
-    """For each piece, from the centre of its start's time to its own, and from that to its end's."""
-    times = jnp.stack([knots[:-1], knots[1:]])
-    current = jax.vmap(jax.vmap(lambda time: leg_at(force, epoch, time)))(times)
-    old, new = jnp.stack([current[0], legs]), jnp.stack([legs, current[1]])
-    shift = jax.vmap(lambda old, new, time: center_shift(force, old, new, epoch, time))
-    return jax.vmap(shift)(old, new, times)
+def scenes_of_step(shared: tuple[Force, bool, Scalar], leg: Array, time: Scalar, h: Scalar) -> Any:
+    """The `scene` and `gauss_scenes` of a row, given the force, whether it is split, and the epoch."""
+    force, split, epoch = shared
+    terms = on_leg(force, leg).terms()
+    nonsmooth = jax.vmap(Sum(tuple(term for term in terms if term.rough)).scene, (None, 0))
+    return Sum(terms).scene(epoch, time), nonsmooth(epoch, time + h * GAUSS_POINTS) if split else None

@@ -17,7 +17,7 @@ _POINTS, _SHARES = np.polynomial.legendre.leggauss(RING // 2 + 1)
 _POINTS, _SHARES = (_POINTS + 1) / 2, _SHARES / 2
 
 GAUSS_POINTS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
-"""Where in a step, as a share of it, the rough forces are evaluated."""
+"""Where in a step, as a share of it, the nonsmooth forces are evaluated."""
 GAUSS_SHARES = np.array([5.0, 8.0, 5.0]) / 18
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.checks import known
 from gltgjax.core.vectors import Scalar, State
-from gltgjax.forces.checks import known
 from gltgjax.twobody import flight_conditions
 from gltgjax.uncertainty.covariance import check_correlation
 

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_shape
+from gltgjax.core.checks import known
 from gltgjax.core.vectors import Scalar, State, Vector
 from gltgjax.environment.bodies import AU, OBLIQUITY, body
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.forces.checks import known
 
 _EARTH, _SUN = body("Earth"), body("Sun")
 

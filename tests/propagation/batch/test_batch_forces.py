@@ -15,23 +15,25 @@ from gltgjax.forces.base import Force
 from gltgjax.forces.legs import Legs
 from gltgjax.forces.solar.cannonball import CannonballPressure
 from gltgjax.forces.third_bodies import ThirdBodies
-from gltgjax.propagation.batch.kernel import fly
-from gltgjax.propagation.batch.planning import plan_mesh
+from gltgjax.propagation.batch.kernel import BatchForce, integrate
+from gltgjax.propagation.batch.planning import Pilots, plan_mesh
 from gltgjax.propagation.batch.propagate import make_mesh, propagate_batch
 from gltgjax.propagation.batch.table import tabulate
 from gltgjax.propagation.flight import propagate
+from gltgjax.propagation.parameters import Deviations
 from tests.propagation.batch.fleets import DAY, LOW, MU, OBLATE, SPHERE, by_scipy, dispersed, gaps
 
 T0 = 8e8
 EPHEMERIS = Ephemeris.load(["Sun", "Moon"], T0, T0 + 3 * DAY)
 
 
+@pytest.mark.slow
 def test_a_day_of_eclipses_is_within_a_millimetre_of_flights_that_step_to_each_edge():
     force = OBLATE + CannonballPressure(EPHEMERIS, mass=1000.0, area=20.0, cr=1.3)
     x0s, times = dispersed(LOW, 64), T0 + np.linspace(0, DAY, 98)
     mesh = make_mesh(force, x0s, T0, T0 + DAY)
     flights = propagate_batch(force, x0s, T0, T0 + DAY, times=times, mesh=mesh)
-    assert mesh.apart and flights.ok.all()
+    assert mesh.split and flights.ok.all()
     for i in range(0, 64, 4):
         x = x0s[i]
         for k, span in enumerate(pairwise(times)):
@@ -62,11 +64,12 @@ def test_an_edge_that_only_a_stray_meets_is_caught_by_the_check():
     mesh = make_mesh(lidded(5700.0), x0s, 0.0, 2e4)
     x0s[0, 4:] = np.hypot(*LOW[4:]) * np.array([0.5, 0.75**0.5])
     flights = propagate_batch(lidded(5700.0), x0s, 0.0, 2e4, mesh=mesh)
-    assert not mesh.apart
+    assert not mesh.split
     assert flights.status[0] == Status.OVER_TOLERANCE and flights.ok[1:].all()
     assert propagate_batch(lidded(7000.0), x0s, 0.0, 2e4, mesh=mesh).ok.all()
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_edges():
     x0s = dispersed(LOW, 8)
     mesh = make_mesh(lidded(3000.0), x0s, 0.0, 6e3)
@@ -76,7 +79,7 @@ def test_gradients_pass_through_edges():
     def along_track(level):
         return jnp.sum(propagate_batch(lidded(level), x0s, 0.0, 6e3, mesh=mesh).state[:, 1])
 
-    assert mesh.apart
+    assert mesh.split
     assert_allclose(along_track(3000.0)[1], (along_track(3005.0)[0] - along_track(2995.0)[0]) / 10, rtol=1e-4)
 
 
@@ -123,8 +126,11 @@ def test_legs_in_both_directions(start, end):
 @pytest.fixture(scope="module")
 def arcs():
     """Four arcs, one of them of no length, and a stop on a change of centre."""
-    pilots = [dispersed(adaptively(HIGH, 0.0, stop), 16, 5.0) for stop in STOPS[:-1]]
-    return plan_mesh(LEGS, T0, STOPS, pilots, tol=1e-12)
+    pilots = [
+        Pilots(dispersed(adaptively(HIGH, 0.0, begin), 16, 5.0).T, np.full(16, begin), np.full(16, end))
+        for begin, end in pairwise(STOPS)
+    ]
+    return plan_mesh(LEGS, np.array(T0), STOPS, pilots, tol=1e-12)
 
 
 def masses(force):
@@ -133,7 +139,9 @@ def masses(force):
 
 @eqx.filter_jit
 def across(mesh, stops, x, mu, first, last, reverse=False):
-    return fly(LEGS, tabulate(LEGS, mesh, T0, stops), x, first, last, vary=(masses, (mu,)), reverse=reverse)
+    force = BatchForce(LEGS, Deviations(mu - LEGS.force.mu[:, None], masses), reverse=reverse)
+    end = integrate(force, tabulate(LEGS, mesh, T0, stops).blocks, x, mesh.starts[first], mesh.starts[last])
+    return end.x, end.excess
 
 
 MU_EACH = np.asarray(LEGS.force.mu)[:, None] * (1 + 1e-6 * np.arange(8))
@@ -144,7 +152,7 @@ MU_EACH = np.asarray(LEGS.force.mu)[:, None] * (1 + 1e-6 * np.arange(8))
 def test_arcs_between_moved_stops_with_a_force_for_each_sample(arcs, first, last, shift):
     stops = STOPS + np.array([-shift, 0, abs(shift), shift, 2 * shift])
     x0s = dispersed(adaptively(HIGH, 0.0, stops[first]), 8, 0.1)
-    x, excess, _ = across(arcs, stops, x0s.T, MU_EACH, np.array(first), np.array(last))
+    x, excess = across(arcs, stops, x0s.T, MU_EACH, np.array(first), np.array(last))
     own = eqx.tree_at(masses, LEGS, (jnp.asarray(MU_EACH[:, 5]),))
     assert np.all(excess <= 1)
     assert_allclose(x[:, 5], adaptively(x0s[5], stops[first], stops[last], own), rtol=0, atol=5e-7)
@@ -157,15 +165,16 @@ def test_a_stop_that_moves_past_a_change_is_about_the_centre_of_its_time(arcs):
         assert_allclose(x[:, 0], adaptively(HIGH, 0.0, time), rtol=0, atol=5e-7)
 
 
+@pytest.mark.slow
 def test_reverse_mode_through_arcs_matches_differences(arcs):
     x0 = dispersed(HIGH, 8).T
 
     def total(stops, mu, reverse=False):
-        x, excess, _ = across(arcs, stops, x0, mu, np.array(0), np.array(4), reverse)
+        x, excess = across(arcs, stops, x0, mu, np.array(0), np.array(4), reverse)
         return jnp.sum(x[0]), excess
 
     (by_stop, by_mu), excess = jax.jit(jax.grad(total, (0, 1), has_aux=True), static_argnums=2)(
-        STOPS, MU_EACH, arcs.steps()
+        STOPS, MU_EACH, True
     )
     assert np.all(excess <= 1)
     for i in (0, 3, 4):

@@ -152,7 +152,7 @@ def test_phi_and_the_states_at_requested_times(sign):
 
 def test_new_counts_tolerances_and_durations_compile_nothing(monkeypatch):
     propagate_batch(OBLATE, dispersed(LOW, 50), 0.0, 1e4)
-    monkeypatch.setattr(kernel.Fleet, "each", None)  # tracing any flight would call it
+    monkeypatch.setattr(kernel.BatchForce, "each", None)  # tracing any flight would call it
     other = ZonalGravity(0.99 * MU, RADIUS, [2 * J2])
     assert propagate_batch(other, dispersed(TRANSFER, 901), 3.0, 2 * DAY, tol=1e-10).ok.all()
 

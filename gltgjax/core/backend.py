@@ -1,0 +1,132 @@
+"""One source for NumPy and JAX.
+
+Loops around the integrators, and the small algebra within them, are written once against `xp` and the
+loops of this module. Given numbers they run as Python and NumPy, "on the host", and compile nothing.
+Under `jit`, `vmap` or `grad` the same lines are traced by JAX.
+
+Such code keeps a batch of samples on the last axis of its arrays. That axis has length 1 for one
+problem, and for what all samples share.
+"""
+
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+
+Array: TypeAlias = Any
+"""A NumPy array on the host, and a JAX array anywhere else."""
+
+_ON_HOST = contextvars.ContextVar("on_host", default=False)
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np if _ON_HOST.get() else jnp, name)
+
+
+xp: Any = _Namespace()
+"""NumPy on the host, and `jax.numpy` anywhere else."""
+
+
+def on_host() -> bool:
+    return _ON_HOST.get()
+
+
+@contextlib.contextmanager
+def host(enabled: bool = True) -> Iterator[None]:
+    """Run this thread on the host, outside any trace that is under way; or, if not `enabled`, leave it."""
+    token = _ON_HOST.set(enabled)
+    try:
+        with jax.core.eval_context() if enabled else contextlib.nullcontext(), np.errstate(all="ignore"):
+            yield
+    finally:
+        _ON_HOST.reset(token)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def maybe(flags: Any) -> bool:
+    """False only if no flag is set and that is known. It guards work that the host can skip."""
+    return not on_host() or bool(np.any(flags))
+
+
+def choose(condition: Any, yes: T, no: T) -> T:
+    """`where` for pytrees."""
+    if on_host() and (np.all(condition) or not np.any(condition)):
+        return yes if np.all(condition) else no
+    return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), yes, no)
+
+
+def take(tree: T, samples: Any) -> T:
+    """Some of the samples of each array. An array that they share is left as it is."""
+    return jax.tree.map(lambda leaf: leaf if leaf.shape[-1] == 1 else leaf[..., samples], tree)
+
+
+def for_all(tree: T, count: int) -> T:
+    """`tree` with what the samples share repeated for `count` of them."""
+    return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (*leaf.shape[:-1], count)), tree)
+
+
+def only_for(flags: Any, function: Callable[[Any], T], samples: Any, otherwise: T) -> T:
+    """`function(samples)` where `flags` are set. On the host it is computed for no others."""
+    if not on_host():
+        return jax.lax.cond(
+            jnp.any(flags), lambda: choose(flags, function(samples), otherwise), lambda: otherwise
+        )
+    if flags.all() or not flags.any():
+        return function(samples) if flags.any() else otherwise
+    places = np.maximum(np.cumsum(flags) - 1, 0)
+    return choose(flags, take(function(take(samples, np.flatnonzero(flags))), places), otherwise)
+
+
+def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
+    """As `jax.lax.while_loop`."""
+    if not on_host():
+        return jax.lax.while_loop(condition, body, state)
+    while condition(state):
+        state = body(state)
+    return state
+
+
+def scan(body: Callable[[T, Any], tuple[T, Any]], state: T, count: int) -> tuple[T, Any]:
+    """As `jax.lax.scan` over the numbers below `count`."""
+    if not on_host():
+        return jax.lax.scan(body, state, jnp.arange(count))
+    results = []
+    for index in range(count):
+        state, result = body(state, index)
+        results.append(result)
+    return state, jax.tree.map(lambda *each: np.stack(np.broadcast_arrays(*each)), *results)
+
+
+def until_done(body: Callable[[Any, Any], Any], data: Any, state: T) -> T:
+    """Repeat `state = body(data, state)` for each sample until its `state.done` is set.
+
+    On the host, samples leave the batch as they finish, so a few slow ones do not hold up the rest.
+    """
+    now: Any = state
+    if not on_host():
+        return jax.lax.while_loop(
+            lambda now: ~jnp.all(now.done), lambda now: choose(now.done, now, body(data, now)), now
+        )
+    count = len(now.done)
+    going, parts, places = np.arange(count), [], []
+    while not now.done.all():
+        if now.done.any():
+            done, left = np.flatnonzero(now.done), np.flatnonzero(~now.done)
+            parts.append(for_all(take(now, done), len(done)))
+            places.append(going[done])
+            (data, now), going = take((data, now), left), going[left]
+        now = body(data, now)
+    if not parts:
+        return now
+    order = np.argsort(np.concatenate([*places, going]))
+    return jax.tree.map(lambda *each: np.concatenate(each, -1)[..., order], *parts, for_all(now, len(going)))

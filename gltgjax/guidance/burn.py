@@ -1,0 +1,100 @@
+"""One finite burn at a fixed attitude, with Φ and Γx."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.autodiff import by_forward_mode
+from gltgjax.core.checks import not_negative
+from gltgjax.core.linalg import apply
+from gltgjax.core.status import Status, first_failure
+from gltgjax.core.vectors import Scalar, State
+from gltgjax.forces.base import Force
+from gltgjax.forces.thrust import Thrust, mass_flow
+from gltgjax.propagation.coast import DEFAULT_TOL
+from gltgjax.trajectory.adaptive import Adaptive
+from gltgjax.trajectory.flight import Arcs, Trajectory, fly
+
+
+class Burn(NamedTuple):
+    """The end of a finite burn.
+
+    Attributes:
+        state: Position, velocity and mass at cut-off; NaN if the burn failed.
+        stm: Φ, the derivative of `state` with respect to the same seven numbers at ignition.
+        gamma: Γx, its derivative with respect to α, β, the thrust (N), the time of ignition and the time
+            of cut-off. The last two hold the ends of the flight fixed and let the vehicle coast in the
+            gap, so Φ of a later coast carries all five columns alike.
+        lowest: The least height (km) above any body.
+    """
+
+    state: Float[Array, "7"]
+    stm: Float[Array, "7 7"]
+    gamma: Float[Array, "7 5"]
+    lowest: Scalar
+    status: Int[Array, ""]
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        return self.status == Status.OK
+
+    @property
+    def min_altitude(self) -> Array:
+        """Another name for `lowest`."""
+        return self.lowest
+
+
+def finite_burn(
+    force: Force, thrust: Thrust, x0: ArrayLike, duration: ArrayLike, *, tol: ArrayLike = DEFAULT_TOL
+) -> Burn:
+    """Fly `x0` under `force` and `thrust` for `duration` seconds, from the time and mass that `thrust` holds.
+
+    Φ and Γx are integrated along with the state, from Φ′ = FΦ and Γx′ = FΓx + G. It is jitted, can be
+    mapped, and has derivatives in both modes. A burn that would use up the whole mass has the status
+    OUT_OF_PROPELLANT. `tol` is as for `propagate`.
+    """
+    if not isinstance(force, Force):
+        raise TypeError(f"force must be a Force, such as ZonalGravity, not {type(force).__name__}")
+    if not isinstance(thrust, Thrust):
+        raise TypeError(f"thrust must be a Thrust, not {type(thrust).__name__}")
+    return _finite_burn(
+        force, thrust, as_shape(x0, (6,), "x0"), not_negative(duration, "duration"), as_float(tol)
+    )
+
+
+@eqx.filter_jit
+def _finite_burn(force: Force, thrust: Thrust, x0: State, duration: Scalar, tol: Scalar) -> Burn:
+    thrusts, times = jax.tree.map(lambda leaf: leaf[None], thrust), thrust.start + jnp.append(0.0, duration)
+    burns = by_forward_mode(fly_burns, Adaptive(force, thrust.t0, tol), thrusts, x0, times)
+    return jax.tree.map(lambda leaf: leaf[0], burns)
+
+
+def fly_burns(propagator: Adaptive, thrusts: Thrust, x0: State, times: Array) -> Burn:
+    """A `Burn` for each arc between `times`, on axis 0 as `thrusts` are. No thrust makes an arc a coast."""
+    durations = jnp.diff(times)
+    empty = thrusts.mass <= thrusts.flow * durations
+    times = times + jnp.append(0.0, jnp.where(empty, jnp.nan, 0.0))
+    no_impulses = jnp.zeros((len(times) - 2, 3, 1))
+    arcs = fly(Trajectory(x0[:, None], times[:, None], no_impulses, thrusts=thrusts), propagator)
+    return jax.vmap(_burn)(thrusts, durations, empty, jax.tree.map(lambda leaf: leaf[..., 0], arcs))
+
+
+def _burn(thrust: Thrust, duration: Scalar, empty: Array, arc: Arcs) -> Burn:
+    """An arc with the mass as a seventh state, and with the columns of its two times."""
+    assert arc.transitions is not None and arc.sensitivities is not None
+    stm = jnp.eye(7).at[:6].set(jnp.concatenate([arc.transitions, arc.sensitivities[:, 3:]], axis=1))
+    steering = jnp.zeros((7, 3)).at[:6].set(arc.sensitivities[:, :3])
+    steering = steering.at[6, 2].set(-mass_flow(duration, thrust.isp))
+
+    def jump(elapsed: Scalar) -> Array:
+        """What the engine adds to the rate of the state."""
+        return jnp.concatenate([jnp.zeros(3), thrust.push(elapsed), -thrust.flow[None]])
+
+    timing = jnp.stack([-apply(stm, jump(jnp.zeros(()))), jump(duration)], axis=1)
+    mass = jnp.where(arc.status == Status.OK, thrust.mass - thrust.flow * duration, jnp.nan)
+    status = first_failure((empty, Status.OUT_OF_PROPELLANT), (True, arc.status))
+    return Burn(jnp.append(arc.states, mass), stm, jnp.hstack([steering, timing]), arc.lowest, status)

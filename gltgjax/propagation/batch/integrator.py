@@ -1,0 +1,235 @@
+"""Flights between the stops of a mesh, by samples that may each have times of their own.
+
+The nodes of a piece are shares of its length, so a sample stretches the piece to its own two ends. The
+scene at a node is then a polynomial in the sample's delay, fitted at Chebyshev points. Samples whose
+delays lie beyond the reach of that polynomial are grouped, and each group has a table of its own.
+"""
+
+import functools
+import itertools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from gltgjax.core.backend import Array, on_host, take, xp
+from gltgjax.core.programs import in_chunks, program, to_device
+from gltgjax.forces.base import Force
+from gltgjax.propagation.batch.kernel import BatchForce, PerSample, States, Stretch, integrate
+from gltgjax.propagation.batch.mesh import capacity_for
+from gltgjax.propagation.batch.table import Block, Table, scenes_of_steps
+from gltgjax.propagation.centers import legs_at
+from gltgjax.propagation.devices import chunk_size
+from gltgjax.propagation.parameters import Deviations
+
+NARROW = 264
+"""The samples at a time on a CPU core, where they have edges or times of their own."""
+
+_DELAYS = np.cos(np.pi * (np.arange(7) + 0.5) / 7).round(15)  # where scenes are fitted, over the reach
+_TO_POWERS = np.linalg.inv(np.vander(_DELAYS, increasing=True))
+_SCENE_ERROR = 1e-11  # relative, that the polynomial may have
+_STRETCHED_CAPACITY = 128  # blocks
+_MOST_TABLES = 256  # of stretched pieces that are kept
+
+
+class Integrated(NamedTuple):
+    """The end of a flight on the mesh. `excess` and `errors` are those of the kernel's `Carry`."""
+
+    x: States
+    excess: PerSample
+    lowest: PerSample
+    errors: Float[Array, "blocks chunks"]
+
+
+class Integrator(eqx.Module):
+    """Störmer's method on a `table` of `force`, for `width` samples at a time.
+
+    Traced, the samples keep to the table's times, except that with a `reach` the last stop may move.
+    """
+
+    force: Force
+    table: Table
+    reach: Array | None = None
+    width: int = eqx.field(static=True, default=0)
+    tables: "Tables | None" = eqx.field(static=True, default=None)
+
+    @classmethod
+    def of(
+        cls, force: Force, table: Table, width: int, reaches: dict[int, float] | None = None
+    ) -> "Integrator":
+        return cls(force, table, None, width, Tables(force, table, reaches) if on_host() else None)
+
+    def __call__(
+        self, x: States, first: Any, last: Any, delays: Array, deviations: Deviations | None = None
+    ) -> Integrated:
+        """Fly from stop `first` to stop `last`. `delays` (s) has a row for each stop."""
+        if self.tables is not None:
+            return self._by_pieces(self.tables, x, first, last, delays, deviations)
+        mesh, force = self.table.mesh, BatchForce(self.force, deviations)
+        begin, end = mesh.starts[first], mesh.starts[last]
+        if self.reach is None:
+            return _plain(force, self.table.blocks, x, begin, end)
+        piece = mesh.pieces[end - 1]
+        middle, knots = xp.maximum(xp.argmax(mesh.pieces == piece), begin), self.table.knots[piece]
+        early = _plain(force, self.table.blocks, x, begin, middle)
+        blocks = _fitted(self.force, self.table, xp.arange(len(mesh.pieces)), knots, self.reach, mesh.split)[
+            0
+        ]
+        stretch = Stretch(xp.zeros_like(x[0]), delays[-1] + xp.zeros_like(x[0]), self.reach)
+        late = _stretching(force._replace(stretch=stretch), blocks, early.x, middle, end)
+        excess = xp.where(xp.abs(stretch.growth) <= self.reach, late.excess, xp.inf)
+        return _joined(early, late._replace(excess=excess))
+
+    def _by_pieces(
+        self, tables: "Tables", x: States, first: int, last: int, delays: Array, deviations: Deviations | None
+    ) -> Integrated:
+        mesh, count = self.table.mesh, x.shape[1]
+        # An arc that was laid out without length cannot be stretched.
+        empty = first + np.flatnonzero(np.diff(mesh.starts[first : last + 1]) == 0)
+        excess = np.where(np.any(delays[empty] != delays[empty + 1], axis=0), np.inf, np.zeros(count))
+        flown = Integrated(x, excess, np.full(count, np.inf), np.zeros((len(mesh.pieces), 1)))
+        at_knots = np.pad(np.nan_to_num(delays), ((0, len(mesh.legs)), (0, 0)))  # other knots stay
+
+        def kind(piece: int) -> tuple[int, bool]:
+            return piece if at_knots[mesh.knots[piece]].any() else -1, mesh.edges[piece]
+
+        pieces = np.unique(mesh.pieces[mesh.starts[first] : mesh.starts[last]])
+        for (piece, split), group in itertools.groupby(pieces, kind):
+            blocks = np.concatenate([mesh.blocks_of(each) for each in group])
+            if piece < 0:
+                part = self._chunked(tables.shared(split), blocks[0], blocks[-1] + 1, flown.x, deviations)
+            else:
+                part = self._stretched(tables, piece, flown.x, at_knots[mesh.knots[piece]], deviations)
+            flown = _joined(flown, part)
+        return flown
+
+    def _stretched(
+        self, tables: "Tables", piece: int, x: States, delays: np.ndarray, deviations: Deviations | None
+    ) -> Integrated:
+        mesh, count, reach = self.table.mesh, x.shape[1], tables.reach(piece)
+        delays, rows = np.broadcast_to(delays, (2, count)), mesh.blocks_of(piece)
+        middles = 2 * reach * np.round(delays / (2 * reach))
+        # A sample whose time has crossed a change of centre would be about the wrong one.
+        knots = self.table.knots[piece]
+        legs = [legs_at(self.force, self.table.epoch, t) for t in (*(knots[:, None] + delays), knots)]
+        crosses = (legs[0] != legs[2][0]) | (legs[1] != legs[2][1])
+        flown = Integrated(
+            np.empty((6, count)), np.empty(count), np.empty(count), np.zeros((len(mesh.pieces), 1))
+        )
+        groups, members = np.unique(middles[0] + 1j * middles[1], return_inverse=True)
+        for number, group in enumerate(groups):
+            own = np.flatnonzero(members == number)
+            early, late = (delays - middles)[:, own]
+            blocks = tables.stretched(piece, group.real, group.imag)
+            part = self._chunked(
+                blocks, 0, len(rows), *take((x, deviations), own), (early, late - early), reach
+            )
+            flown.x[:, own], flown.excess[own], flown.lowest[own] = part[:3]
+            flown.errors[rows, 0] = np.maximum(flown.errors[rows, 0], part.errors[: len(rows)].max(axis=1))
+        return flown._replace(excess=np.where(crosses, np.inf, flown.excess))
+
+    def _chunked(
+        self,
+        blocks: Block,
+        begin: int,
+        end: int,
+        x: States,
+        deviations: Deviations | None,
+        times: tuple[PerSample, PerSample] | None = None,
+        reach: float = 0.0,
+    ) -> Integrated:
+        def fly(samples: Any) -> Integrated:
+            x, deviations, times = samples
+            force = BatchForce(
+                self.force, deviations, times and Stretch(times[0], times[1], np.asarray(reach))
+            )
+            return (_stretching if times else _plain)(force, blocks, x, np.asarray(begin), np.asarray(end))
+
+        # A narrower chunk waits less for each one's edges, and wastes less on a small group.
+        narrow = times or blocks.rows.bend is not None
+        width = min(self.width, chunk_size(NARROW)) if narrow else self.width
+        return in_chunks(fly, (x, deviations, times), x.shape[1], width)
+
+
+class Tables:
+    """The blocks that the kernel reads, made on first use and kept on the device.
+
+    `reaches` holds the reach (s) of each piece that has needed one, and may be shared between meshes.
+    """
+
+    def __init__(self, force: Force, table: Table, reaches: dict[int, float] | None) -> None:
+        self._force, self._table, self.reaches = force, table, {} if reaches is None else reaches
+        self.shared = functools.cache(self._shared)
+        self.stretched = functools.lru_cache(_MOST_TABLES)(self._stretched)
+
+    def reach(self, piece: int) -> float:
+        """The greatest delay over which a polynomial follows the scenes of a piece."""
+        if piece not in self.reaches:
+            reach = max(np.ptp(self._table.knots), 1.0)
+            while not (error := self._fit(piece, np.zeros(2), reach)[1]) <= 1 and reach > 1:
+                reach *= np.clip(0.8 * np.nan_to_num(error, nan=1e6) ** (-1 / len(_DELAYS)), 0.05, 0.7)
+            self.reaches[piece] = reach
+        return self.reaches[piece]
+
+    def _shared(self, split: bool) -> Block:
+        return to_device(self._table.blocks if split else self._table.blocks.unsplit())
+
+    def _stretched(self, piece: int, early: float, late: float) -> Block:
+        blocks = self._fit(piece, np.array([early, late]), self.reach(piece))[0]
+        rows = np.arange(capacity_for(len(blocks.scale), _STRETCHED_CAPACITY))
+        return to_device(jax.tree.map(lambda leaf: np.take(leaf, rows, axis=0, mode="clip"), blocks))
+
+    def _fit(self, piece: int, delays: np.ndarray, reach: float) -> tuple[Block, Array]:
+        table = self._table
+        knots, split = table.knots[piece] + delays, bool(table.mesh.edges[piece])
+        return _fitted(self._force, table, table.mesh.blocks_of(piece), knots, reach, split)
+
+
+def _fitted(
+    force: Force, table: Table, rows: Array, knots: Array, reach: Any, split: bool
+) -> tuple[Block, Array]:
+    """Some blocks of a piece that lies between `knots`, with polynomials for scenes; and their error.
+
+    The error is that at the end of the reach, over what is allowed.
+    """
+    mesh, scale = table.mesh, knots[1] - knots[0]
+    nodes, lengths = mesh.nodes[rows], mesh.lengths[rows]
+    times = knots[0] + scale * nodes[..., None] + reach * np.append(_DELAYS, 1.0)
+    legs, h = mesh.legs[mesh.pieces[rows], None, None], scale * lengths[..., None]
+    values = scenes_of_steps(force, mesh.split, table.epoch, legs, times, h)
+
+    def fit(leaf: Array) -> Array:
+        # Differences from the middle value keep their digits, and leave a constant exact.
+        middle = leaf[:, :, len(_DELAYS) // 2, None]
+        powers = xp.einsum("pd,bsd...->bsp...", _TO_POWERS[1:], leaf[:, :, :-1] - middle)
+        return xp.concatenate([middle, powers], axis=2)
+
+    def error(leaf: Array, powers: Array) -> Array:
+        sizes = xp.abs(leaf).max(axis=(0, 1, 2))
+        allowed = _SCENE_ERROR * (sizes + 1e-3 * sizes.max(initial=0.0)) + 1e-300
+        return xp.max(xp.abs(powers.sum(axis=2) - leaf[:, :, -1]) / allowed, initial=0.0)
+
+    scenes = jax.tree.map(fit, values)
+    blocks = jax.tree.map(lambda leaf: leaf[rows], table.blocks)
+    steps = blocks.rows._replace(scene=scenes[0], gauss_scenes=scenes[1], shares=(nodes, lengths))
+    blocks = blocks._replace(rows=steps, scale=scale + xp.zeros(len(rows)))
+    worst = xp.max(xp.asarray([0.0, *jax.tree.leaves(jax.tree.map(error, values, scenes))]))
+    return blocks if split else blocks.unsplit(), worst
+
+
+def _joined(early: Integrated, late: Integrated) -> Integrated:
+    errors = xp.maximum(early.errors, late.errors.max(axis=1, keepdims=True))
+    return Integrated(
+        late.x, xp.maximum(early.excess, late.excess), xp.minimum(early.lowest, late.lowest), errors
+    )
+
+
+def _integrate(force: BatchForce, blocks: Block, x: States, begin: Array, end: Array) -> Integrated:
+    carry = integrate(force, blocks, x, begin, end)
+    return Integrated(carry.x, carry.excess, carry.heights.lowest, carry.errors[:, None])
+
+
+_plain = program(_integrate, title="the batch integrator", batch=True)
+_stretching = program(_integrate, title="the batch integrator for free times")  # as fast with these options

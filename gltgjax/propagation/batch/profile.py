@@ -1,0 +1,167 @@
+"""The step-size profile of a piece: a quick flight of a few pilot samples, in step with one another.
+
+It uses the coefficients of diffrax's Dopri8 with nonsmooth forces held constant over each step. The
+steps of an ordinary adaptive flight would be cut at every shadow edge, which a mesh need not resolve.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from gltgjax.core.backend import Array
+from gltgjax.core.programs import program
+from gltgjax.core.vectors import Scalar, norm
+from gltgjax.forces.base import Force, Sum
+from gltgjax.forces.legs import on_leg
+from gltgjax.propagation.batch.kernel import BatchForce, States
+
+_TOL = 1e-11
+_MOST_STEPS = 40_000
+_TRIES = 1024
+_DEEPEST = 2.0, 30.0  # a pilot within a body drops out at steps this much shorter; and if it is outermost
+
+_METHOD = diffrax.Dopri8.tableau
+_STAGES = len(_METHOD.b_sol)
+_NODES = np.append(0.0, _METHOD.c)
+_COUPLING = np.array([np.pad(row, (0, _STAGES - len(row))) for row in [np.zeros(0), *_METHOD.a_lower]])
+
+
+class Span(NamedTuple):
+    """A piece on one `leg`, which each pilot starts at `begin` and flies for `duration` seconds.
+
+    The pilots are `outermost` if they are known to enclose the samples, those that hit a body included.
+    """
+
+    epoch: Any
+    leg: Any
+    begin: Any
+    duration: Any
+    outermost: Any
+
+
+class Progress(NamedTuple):
+    """How far the pilots have come, and what they have met.
+
+    Attributes:
+        x: Their states a `share` of the way through the piece; `h` is the next step, as such a share.
+        flying: The pilots that still count.
+        path: The integrals of each one's speed and of its acceleration's size.
+        edges: Whether the pilots, or samples a little beyond them, meet an edge of a nonsmooth force.
+    """
+
+    x: Any
+    flying: Any
+    path: Any
+    share: Any = np.zeros(())
+    h: Any = np.ones(())
+    edges: Any = np.array(False)
+
+
+def profile(force: Force, span: Span, progress: Progress) -> tuple[Progress, np.ndarray]:
+    """Fly the piece. The log has each step's middle and the length that it should have had, as shares.
+
+    If the end is out of reach, no pilot is left flying and the log is empty.
+    """
+    logs = [np.zeros((0, 2))]
+    while progress.share < 1 and progress.flying.any():
+        before = progress.share
+        progress, log = _fly(force, jax.tree.map(np.asarray, span), progress)
+        logs.append(log[np.isfinite(log[:, 0])])
+        rate = (progress.share - before) / _TRIES
+        if not 1 - progress.share <= rate * max(_MOST_STEPS - _TRIES * len(logs), 0):
+            progress = progress._replace(flying=np.zeros_like(progress.flying))
+    return progress, np.concatenate(logs if progress.flying.any() else logs[:1])
+
+
+@program(title="the step-size profile")
+def _fly(force: Force, span: Span, past: Progress) -> tuple[Progress, Array]:
+    """Fly on for at most `_TRIES` tries. The log has NaN for those not taken."""
+    batch = BatchForce(on_leg(force, span.leg))
+
+    def unfinished(carry: tuple[Array, Progress, Array]) -> Array:
+        return (carry[0] < _TRIES) & (carry[1].share < 1)
+
+    def try_once(carry: tuple[Array, Progress, Array]) -> tuple[Array, Progress, Array]:
+        progress, entry = _attempt(batch, span, carry[1])
+        return carry[0] + 1, progress, carry[2].at[carry[0]].set(entry)
+
+    return jax.lax.while_loop(unfinished, try_once, (0, past, jnp.full((_TRIES, 2), jnp.nan)))[1:]
+
+
+def _attempt(force: BatchForce, span: Span, past: Progress) -> tuple[Progress, Array]:
+    """Try one step, as long as the most demanding pilot allows."""
+    left = 1 - past.share
+    share = jnp.where(left <= past.h, left, jnp.minimum(past.h, left / 2))
+    h, scene = share * span.duration, partial(Sum(force.force.terms()).scene, span.epoch)
+    times = span.begin + span.duration * (past.share + share * np.append(_NODES, 0.5)[:, None])
+    scenes = jax.vmap(jax.vmap(scene, out_axes=-1))(times)
+
+    halfway = past.x.at[:3].add(h / 2 * past.x[3:])
+    push = force.each("acceleration", _rows(scenes, -1), halfway, True, True)
+    rates = _stages(force, _rows(scenes, slice(-1)), push, past.x, h)
+    x = past.x + h * _weighted(_METHOD.b_sol, rates)
+    errors = _sizes(h * _weighted(_METHOD.b_error, rates)) / (jnp.maximum(_sizes(x), _sizes(past.x)) + 1e-300)
+    errors = jnp.nan_to_num(jnp.max(errors, axis=0) / _TOL, nan=jnp.inf)
+
+    flying = past.flying & jnp.all(jnp.isfinite(rates[0]), axis=0)
+    below = jnp.any(force.each("heights", _rows(scenes, 0), past.x, True, False) < 0, axis=0)
+    deepest = jnp.where(span.outermost, _DEEPEST[1], _DEEPEST[0])
+    holds_up = errors > jnp.maximum(deepest**8 * _worst(errors, flying & ~below), 1.0)
+    flying &= ~(below & holds_up & jnp.any(flying & ~below))
+    worst = _worst(errors, flying)
+    ideal = share * jnp.clip(worst ** (-1 / 8), 0.1, 4.0)
+
+    states = jnp.stack([past.x, (past.x + x) / 2 + h / 8 * (rates[0] - rates[-1]), x])
+    at_three = _rows(scenes, np.array([0, -1, -2])), states
+    switches = jax.lax.map(lambda each: force.each("switches", each[0], each[1], True, True), at_three)
+    refused = past._replace(h=0.9 * ideal, flying=flying)
+    taken = refused._replace(
+        x=x,
+        share=jnp.where(share == left, 1.0, past.share + share),
+        path=past.path + jnp.abs(h) * _sizes(rates[0]),
+        edges=past.edges | _near_edge(switches, flying, 1.0 - span.outermost),
+    )
+    entry = jnp.stack([past.share + share / 2, ideal])
+    return jax.tree.map(partial(jnp.where, worst < 2), (taken, entry), (refused, jnp.nan))
+
+
+def _stages(force: BatchForce, scenes: Any, push: Array, x0: States, h: Array) -> Float[Array, "stages 6 n"]:
+    def stage(rates: Array, each: Any) -> tuple[Array, None]:
+        index, coupling, scene = each
+        x = x0 + h * _weighted(coupling, rates)
+        a = force.each("acceleration", scene, x, True, False) + push
+        return rates.at[index].set(jnp.concatenate([x[3:], a])), None
+
+    return jax.lax.scan(stage, jnp.zeros((_STAGES, *x0.shape)), (np.arange(_STAGES), _COUPLING, scenes))[0]
+
+
+def _weighted(weights: Any, rates: Array) -> States:
+    return jnp.sum(weights[:, None, None] * rates, axis=0)
+
+
+def _rows(scenes: Any, index: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], scenes)
+
+
+def _worst(errors: Array, among: Array) -> Scalar:
+    return jnp.max(errors, where=among, initial=0.0)
+
+
+def _sizes(x: States) -> Float[Array, "2 pilots"]:
+    return jnp.stack([norm(x[:3]), norm(x[3:])])
+
+
+def _near_edge(values: Float[Array, "3 switches pilots"], flying: Array, margin: Array) -> Array:
+    """Whether a switch, known at a step's start, middle and end, is within `margin` spreads of zero."""
+    slope, bend = values[2] - values[0], 2 * (values[0] + values[2] - 2 * values[1])
+    turn = jnp.nan_to_num(jnp.clip(-slope / (2 * bend), -0.5, 0.5))
+    values = jnp.concatenate([values, (values[1] + turn * (slope + turn * bend))[None]])
+    low = jnp.min(values, axis=2, where=flying, initial=jnp.inf)
+    high = jnp.max(values, axis=2, where=flying, initial=-jnp.inf)
+    room = margin * (high - low)
+    return jnp.any((jnp.min(low - room, axis=0) < 0) & (jnp.max(high + room, axis=0) > 0))

@@ -1,0 +1,110 @@
+"""Initial guesses for the search: burns spread over their windows, aimed at the target where that is easy.
+
+The random numbers are a fixed table, so a search always gives the same answer. Burns are drawn in
+the axes of the orbit and in units of its speed, so the guesses turn and scale with the problem. They
+are on the last axis.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from gltgjax.core.backend import Array, scan, xp
+from gltgjax.core.programs import each_sample
+from gltgjax.core.vectors import Scalar, State, Vector, cross, direction, dot, norm, unit
+from gltgjax.targeting.constraints import Ending
+from gltgjax.targeting.controls import Controls, join, with_end
+from gltgjax.targeting.shooting import Shooting, Start
+from gltgjax.trajectory.conic import next_descent
+from gltgjax.trajectory.flight import Trajectory, fly
+from gltgjax.twobody.lambert import lambert
+
+_ARCS_AT_A_TIME = 128
+
+
+def initial_guesses(shooting: Shooting, start: Start, goals: dict[str, Array], count: int) -> Controls:
+    """`count` sets of controls, for a conic propagator and a target with these `goals`."""
+    bounds, target, conic = start.bounds, shooting.goals, shooting.propagator
+    mu, burns, enters = target.catalogue.mu, len(bounds.active), target.ending == Ending.ENTRY
+    shares, kicks, choices = _draws(count, burns)
+    lower, upper, numbers = bounds.lower[:-1], bounds.upper[:-1], np.arange(burns)[:, None]
+    times = xp.clip(xp.sort(lower + shares * (upper - lower), axis=0), lower, upper)
+    end = xp.where(target.ending == Ending.FIXED, target.end_time, times[-1])
+    last, aimed = xp.where(bounds.active, numbers, 0).max(), choices[0] < 0.75
+    floor = target.catalogue.radius + target.floor
+
+    # With a velocity to match, the transfer ends at the last burn, on the target's own orbit.
+    meeting, goal = end, goals["r_vec"][:, None] if "r_vec" in goals else None
+    if matches := {"r_vec", "v_vec"} <= goals.keys():
+        meeting, state = times[last], xp.concatenate([goals["r_vec"], goals["v_vec"]])[:, None]
+        goal = fly(Trajectory.coast(state, end, meeting), conic).states[0]
+    leaving = xp.floor(choices[1] * xp.sum(times < meeting, axis=0))
+
+    def states(dv: Array) -> Array:
+        return fly(shooting.trajectory(start, join(with_end(times, times[-1]), dv)), conic).states
+
+    def choose_burn(dv: Array, k: Any) -> tuple[Array, None]:
+        x = states(dv)[k]
+        up, normal = unit(x[:3]), unit(cross(x[:3], x[3:]))
+        axes = xp.stack([up, cross(normal, up), normal])
+        kick = xp.sqrt(mu / norm(x[:3])) * xp.sum(xp.asarray(kicks)[k][:, None] * axes, axis=0)
+        wish = xp.full(kick.shape, xp.nan)
+        if goal is not None:
+            each = x, goal[:3], meeting - times[k], choices[2:]
+            arc = each_sample(_transfer, mu, *each, width=_ARCS_AT_A_TIME, title="Lambert's problem")
+            wish = xp.where(matches & (k == last), goal[-3:], xp.where(k == leaving, arc, wish))
+            kick = kick * xp.where(aimed & (k > leaving), 1e-3, 1.0)
+        elif {"c3", "rla", "dla"} <= goals.keys():
+            wish = xp.where(k == last, _escape(x[:3], mu, goals, choices[3] < 0.6), wish)
+        elif "altitude" in goals:
+            wish = xp.where((k == last) & enters, _descent(x, mu, floor, goals.get("gamma", -0.02)), wish)
+        kick = xp.where(aimed & xp.isfinite(wish.sum(axis=0)), wish - x[3:], kick)
+        return bounds.resized(xp.where((numbers == k)[:, None], kick, dv)), None
+
+    dv = scan(choose_burn, xp.zeros((burns, 3, count)), burns)[0]
+    if "altitude" in goals:
+        end = end + xp.where(enters, next_descent(states(dv)[-1], mu, floor), 0.0)
+    return join(with_end(times, end), dv)
+
+
+def _draws(count: int, burns: int) -> tuple[np.ndarray, ...]:
+    """The share of each window; kicks, radial, transverse and normal, in circular speeds; and choices.
+
+    The choices are uniform numbers: whether to aim, from which burn, on how many turns, which way, and
+    on which branch.
+    """
+    random = np.random.default_rng(0)
+    # A Latin hypercube that overhangs the windows a little, as a minimum often lies at an end.
+    shares = np.stack([random.permutation(np.linspace(-0.04, 1.04, count)) for _ in range(burns)])
+    kicks = random.normal(size=(count, burns, 3)) * [0.4, 1.0, 0.4]
+    kicks *= np.exp(random.uniform(np.log(0.01), np.log(0.5), (count, 1, 1)))
+    return shares.clip(0, 1), np.moveaxis(kicks, 0, -1), random.uniform(size=(count, 5)).T
+
+
+def _transfer(mu: Scalar, x: State, goal: Vector, duration: Scalar, choices: Array) -> Vector:
+    """The velocity of one of the Lambert arcs to `goal`; NaN if the one drawn does not exist."""
+    least_axis = (norm(x[:3]) + norm(goal) + norm(goal - x[:3])) / 4
+    most = jnp.floor(duration * jnp.sqrt(mu / least_axis**3) / (2 * jnp.pi))
+    # Arcs with nearly the most turns stay nearest to both ends, so they are drawn more often.
+    revs, normal = jnp.floor(jnp.sqrt(choices[0]) * (most + 1)), cross(x[:3], x[3:])
+    options = {"revs": revs, "prograde": choices[1] < 0.85, "normal": normal}
+
+    def arc(branch: str) -> Vector:
+        return lambert(x[:3], goal, duration, mu, branch=branch, **options).v1
+
+    return jnp.where(choices[2] < 0.5, arc("smaller_sma"), arc("larger_sma"))
+
+
+def _escape(r: Array, mu: Scalar, goals: dict[str, Array], short_way: Array) -> Array:
+    """The velocity at `r` on one of the two hyperbolas that have the wanted asymptote."""
+    c3, s, up = goals["c3"], direction(goals["rla"], goals["dla"])[:, None], unit(r)
+    k = xp.where(short_way, 1.0, -1.0) * xp.sqrt(1 + 4 * mu / (norm(r) * c3 * (1 + dot(s, up))))
+    return xp.sqrt(c3) / 2 * ((k + 1) * s + (k - 1) * up)
+
+
+def _descent(x: Array, mu: Scalar, floor: Scalar, gamma: Any) -> Array:
+    """The velocity, in the present direction, that reaches the radius `floor` at the angle `gamma`."""
+    along = unit(x[3:])
+    gain = (norm(cross(x[:3], along)) / (floor * xp.cos(gamma))) ** 2
+    return along * xp.sqrt(2 * mu * (1 / floor - 1 / norm(x[:3])) / (gain - 1))

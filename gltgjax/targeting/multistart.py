@@ -1,0 +1,50 @@
+"""The global part of the search: the corrector from many guesses at once, on conics."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Float
+
+from gltgjax.core.backend import Array, scan, xp
+from gltgjax.core.linalg import length
+from gltgjax.core.status import Status
+from gltgjax.targeting.controls import Controls, split, with_end
+from gltgjax.targeting.corrector import Settings, correct
+from gltgjax.targeting.shooting import Point, Shooting, Start
+
+GUESSES_PER_BURN = 128
+
+_CANDIDATES = 6
+_EXPLORING = Settings(passes=100, precision=1e-5)
+_ALIKE = 0.1  # scaled distance within which two results count as one
+
+
+class Candidates(NamedTuple):
+    """Guesses for the full force, best first. `totals` is infinite for those that did not meet the target."""
+
+    controls: Float[Array, "controls candidates"]
+    totals: Float[Array, " candidates"]
+
+
+def rank(point: Point, sound: Array) -> Array:
+    """Lower is better: sound points by delta-v, then others that meet the goals, then the rest by miss."""
+    squashed = point.total / (point.total + 1)
+    score = xp.where(point.worst <= 1, xp.where(sound, 0, 1) + squashed, 2 + length(point.residual))
+    return xp.where((point.status == Status.OK) & xp.isfinite(score), score, xp.inf)
+
+
+def multistart(shooting: Shooting, start: Start, guesses: Controls) -> Candidates:
+    """The best distinct local minima from `guesses`."""
+    found = correct(shooting, start, guesses, _EXPLORING).best
+    sound = (found.violation == Status.OK) & (found.status == Status.OK) & (found.worst <= 1)
+    (times, dv), totals = split(found.controls), found.total
+
+    def pick(scores: Array, _: Any) -> tuple[Array, tuple[Array, Array]]:
+        best = xp.argmin(scores)
+        made = with_end(length(dv[..., best, None], 1) > 0, False)
+        apart = length(xp.where(made, (times - times[:, best, None]) / found.time_scales[:, best, None], 0.0))
+        apart += length(dv - dv[..., best, None], 1).sum(axis=0) / (totals[best] + 1e-12 * found.speed[best])
+        total = xp.where(sound[best] & xp.isfinite(scores[best]), totals[best], xp.inf)
+        return xp.where(apart > _ALIKE, scores, xp.inf), (found.controls[:, best], total)
+
+    controls, totals = scan(pick, rank(found, sound), _CANDIDATES)[1]
+    return Candidates(controls.T, totals)

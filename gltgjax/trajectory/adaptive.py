@@ -1,0 +1,59 @@
+"""The adaptive propagator: diffrax integrates each sample's motion, with Φ and Γx."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from gltgjax.core.backend import Array, on_host
+from gltgjax.core.programs import each_sample, in_chunks
+from gltgjax.core.vectors import Scalar, State
+from gltgjax.forces.base import Force
+from gltgjax.forces.thrust import Thrust
+from gltgjax.propagation.coast import coast
+from gltgjax.propagation.parameters import Deviations, perturbed
+from gltgjax.trajectory.flight import Arcs, Propagator, States, Trajectory
+
+
+class Adaptive(Propagator):
+    """Dopri8 at the relative tolerance `tol`. It gives Φ if `stm`, and with `record` every step.
+
+    It is differentiable in forward mode; see `core.autodiff.by_forward_mode`.
+    """
+
+    tol: Scalar
+    stm: bool = eqx.field(static=True, default=True)
+    record: bool = eqx.field(static=True, default=False)
+
+    def arc(self, trajectory: Trajectory, number: Any, x: States) -> Arcs:
+        samples = x, trajectory.times[number], trajectory.times[number + 1], trajectory.deviations
+        thrust = jax.tree.map(lambda leaf: leaf[number], trajectory.thrusts)
+
+        def each(force: Force, *samples: Any) -> Arcs:
+            shared = force, thrust, self.epoch, self.tol, self.stm, self.record
+            return each_sample(_arc, shared, *samples, width=1, title="the adaptive integrator")
+
+        def alone(sample: Any) -> Arcs:
+            """With the deviations put into the force here, it shares the program of a flight without any."""
+            own = jax.tree.map(lambda leaf: leaf[:, 0], sample[3])
+            return each(perturbed(self.force, own), *sample[:3], None)
+
+        if on_host() and trajectory.deviations is not None:
+            return in_chunks(alone, samples, x.shape[1], 1)
+        return each(self.force, *samples)
+
+
+def _arc(
+    shared: tuple[Any, ...], x: State, start: Scalar, end: Scalar, deviations: Deviations | None
+) -> Arcs:
+    force, thrust, epoch, tol, stm, record = shared
+    force, wrt = perturbed(force, deviations), None
+    if thrust is not None:
+        force, wrt = force + thrust, _thrust_controls if stm else None
+    flown = coast(force, x, epoch, start, end, stm=stm, tol=tol, wrt=wrt, record=record)
+    return Arcs(flown.state, flown.lowest, flown.status, flown.stm, flown.sensitivity, flown.nodes)
+
+
+def _thrust_controls(force: Any) -> tuple[Array, ...]:
+    thrust: Thrust = force.terms()[-1]
+    return thrust.alpha, thrust.beta, thrust.thrust_n, thrust.mass

@@ -1,0 +1,47 @@
+"""Compiling the programs of a campaign side by side, while its plan is being solved."""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from gltgjax.core.programs import compile_ahead, to_host
+from gltgjax.forces.legs import leg_changes
+from gltgjax.propagation.batch.integrator import Integrator
+from gltgjax.propagation.batch.mesh import Piece, lay_out
+from gltgjax.propagation.batch.planning import Pilots, plan_mesh
+from gltgjax.propagation.batch.table import tabulate
+from gltgjax.propagation.devices import chunk_size
+from gltgjax.targeting.problem import Problem
+from gltgjax.uncertainty.errors import Errors
+
+
+def precompile(problem: Problem, errors: Errors | None) -> None:
+    """Call each program on a flight of one second. What is left out is compiled when it is needed."""
+    problem, errors = to_host((problem, errors))
+    force, x, stops, target = problem.force, problem.x0[:, None], np.arange(2.0), problem.target
+
+    def goals(slopes: bool) -> None:
+        target.constraints().catalogue.measure(stops[:1], x, slopes)
+
+    def profile() -> None:
+        plan_mesh(force, problem.t0, stops, [Pilots(x, *stops[:, None])], 1e-9, fineness=1.0)
+
+    def kernel(delay: float, truth: bool) -> None:
+        piece = Piece(0, 0, (0, 1), False, stops, stops)
+        mesh = lay_out([piece], [1.0], len(leg_changes(force, problem.t0)), np.zeros(0))
+        deviations = errors.deviations(np.zeros((len(errors.sigmas), 1))) if errors and truth else None
+        integrator = Integrator.of(force, tabulate(force, mesh, problem.t0, stops), chunk_size())
+        integrator(x, 0, 1, delay * stops[:, None], deviations)
+
+    calls: list[Callable[[], None]] = [functools.partial(goals, True)]
+    if errors:
+        arrives = target.free_end or (target.at_periapsis and errors.after_aiming)
+        kinds = itertools.product({0.0, 0.1 * arrives}, {False, bool(errors.where)})
+        calls += [
+            profile,
+            *(functools.partial(kernel, *kind) for kind in kinds),
+            functools.partial(goals, False),
+        ]
+    compile_ahead(*calls)

@@ -1,0 +1,74 @@
+"""First guesses for the solves of a dispersed flight: from the linear model, or from a pilot sample."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from gltgjax.core.autodiff import detach
+from gltgjax.core.backend import Array, xp
+from gltgjax.core.linalg import apply, decompose, inner, length
+from gltgjax.targeting.controls import Controls
+from gltgjax.targeting.corrector import Settings, correct
+from gltgjax.targeting.shooting import Shooting, Start
+from gltgjax.trajectory.linear import Linearised
+
+_FOR_A_GUESS = Settings(passes=20, precision=1e-2, polish=1.0)
+_LINEAR_TIMES = 0.05  # of its time scale: how far a burn's time may move on the linear model
+
+
+class PilotSolutions(NamedTuple):
+    """At each burn of the pilot samples: the estimated state, and the controls that were solved from it.
+
+    They are NaN for a pilot that failed, as is its total delta-v as flown.
+    """
+
+    estimates: Float[Array, "burns 6 pilots"]
+    controls: Float[Array, "burns controls pilots"]
+    totals: Float[Array, " pilots"]
+
+
+def linear_guess(
+    shooting: Shooting, start: Start, plan: Controls, square: bool, skip: Array
+) -> tuple[Array, Array]:
+    """The solution on the linear model, or the `plan` where there is none; and Γ."""
+    if square:
+        point = shooting.evaluate(start, plan)
+        dv = apply(decompose(point.jacobian[:, 2:, :1]).inverse, point.residual)
+        return plan - xp.concatenate([0 * dv[:2], dv]), point.jacobian
+    found = correct(shooting, start, plan, _FOR_A_GUESS, skip=skip).best
+    return xp.where(xp.isfinite(found.controls.sum(axis=0)), found.controls, plan), found.jacobian
+
+
+def pilot_guess(
+    shooting: Shooting, start: Start, linear: Linearised, states: Array, solved: Array
+) -> Controls:
+    """Burns that end where the nearest pilot does. The pilots had these `states` and `solved` controls.
+
+    Where the least delta-v lies far along a curved constraint, this is much nearer to it than the linear
+    model's solution. The burns are changed by the linear model's fixed-time-of-arrival guidance law.
+    """
+    assert shooting.stops is not None
+    first, *burns, last = shooting.stops
+    weights = 1 / length(linear.arriving[last].reshape(2, 3), 1).repeat(3)[:, None]
+    by_burns = weights * np.hstack([linear.transitions[stop, last, :, 3:] for stop in burns])
+    gain = -np.linalg.pinv(by_burns, 1e-10) @ (weights * linear.transitions[first, last])
+    own, others = (gain @ (x - linear.arriving[first, :, None]) for x in (start.x0, states))
+    distances = inner(others, others)[:, None] - 2 * others.T @ own
+    nearest = np.argmin(np.nan_to_num(distances, nan=np.inf), axis=0)
+    return solved[:, nearest] + np.pad(own - others[:, nearest], ((len(burns) + 1, 0), (0, 0)))
+
+
+def nearer(shooting: Shooting, start: Start, first: Controls, second: Controls) -> Controls:
+    """For each sample, the guess that misses the goals by less."""
+    misses = [
+        length(shooting.evaluate(start, start.bounds.confine(each)).residual) for each in (first, second)
+    ]
+    return np.where(misses[1] < np.nan_to_num(misses[0], nan=np.inf), second, first)
+
+
+def near_the_plan(windows: Array, linear: Linearised, stops: Array) -> Array:
+    """The parts of the windows within which a change of time is of first order."""
+    x, times = linear.arriving[stops], linear.times[stops, None]
+    reach = detach(_LINEAR_TIMES * length(x[:, :3], 1) / length(x[:, 3:], 1))[:, None] * np.array([-1, 1])
+    return xp.where(xp.abs(windows - times) > xp.abs(reach), times + reach, windows)

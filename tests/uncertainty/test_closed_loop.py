@@ -1,0 +1,40 @@
+"""Every shape of problem flies on the mesh, and its samples are those of separate adaptive solves."""
+
+import numpy as np
+import pytest
+
+import gltgjax as gj
+from benchmarks.missions import campaign_of, scenarios, solved_again
+from gltgjax.scenario.budget import linear_budget
+
+CASES, SAMPLES = scenarios(), 776
+QUICK = ("gto", "rendezvous", "fixed-stages", "mars")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in CASES]
+)
+def test_samples_stay_on_the_mesh_meet_the_goals_and_cost_the_least(name):
+    campaign = campaign_of(CASES[name])
+    flown = campaign.monte_carlo(SAMPLES, seed=5)
+    assert flown.adaptive.mean() < 0.01
+    assert (flown.ok | (flown.status == gj.Status.IMPACT)).all() and flown.ok.mean() > 0.99
+    for sample in np.flatnonzero(flown.ok)[:4]:
+        miss, excess = solved_again(campaign, flown, sample)
+        assert miss <= 1 and excess <= 1
+
+    plan, linear = float(campaign.plan.dv_total), linear_budget(campaign)
+    sampled = np.quantile(flown.dv_total[flown.ok], 0.99)
+    assert linear.applies or name == "lunar-insertion"
+    assert not linear.applies or linear.dv.dv99_km_s - plan == pytest.approx(sampled - plan, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("name", "applies"),
+    [("rendezvous", True), pytest.param("lunar-insertion", False, marks=pytest.mark.slow)],
+)
+def test_there_is_a_linear_headline_only_where_first_order_holds(name, applies):
+    result = gj.run(CASES[name], samples=0)
+    assert result.summary["linear"]["applies"] is applies
+    assert ("by linear covariance" in repr(result)) == applies
+    assert ("linear covariance does not apply" in repr(result)) != applies
