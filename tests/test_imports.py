@@ -28,6 +28,4 @@ def test_there_is_no_import_cycle():
     modules = {name_of(path): path for path in ROOT.rglob("*.py")}
     graph = {name: set(imported(path, modules)) & modules.keys() for name, path in modules.items()}
     assert "gltgjax.commands.run" in graph["gltgjax.cli"]  # an import inside a function is seen
-    # The one exception: a pose names the type of the spacecraft that builds it.
-    graph.get("gltgjax.forces.solar.pose", set()).discard("gltgjax.forces.solar.spacecraft")
     graphlib.TopologicalSorter(graph).prepare()

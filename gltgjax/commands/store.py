@@ -17,7 +17,7 @@ from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.segments import segments_of
 from gltgjax.scenario.solution import Solution
 from gltgjax.scenario.source import Source
-from gltgjax.scenario.trajectory import Trajectory
+from gltgjax.scenario.trajectory import NominalFlight
 
 _OWN_STEMS = "scenario|summary|details|report|trajectory(-gmat)?|maneuvers|run|initial|spacecraft"
 # A file in another folder, a hidden one, or one under a name that the run itself may write.
@@ -62,7 +62,7 @@ def store_result(
     folder.write("summary.json", result.summary)
 
 
-def _store_trajectory(folder: RunFolder, analysis: Analysis, trajectory: Trajectory, gmat: bool) -> None:
+def _store_trajectory(folder: RunFolder, analysis: Analysis, trajectory: NominalFlight, gmat: bool) -> None:
     """Write the flight as an OEM, and its start and burns as an OPM."""
     start, name, burns = trajectory.start, analysis.source.name, []
     write_oem(folder.path / "trajectory.oem", segments_of(trajectory), name=name)

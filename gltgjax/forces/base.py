@@ -21,7 +21,7 @@ class Force(eqx.Module):
     """
 
     rough: ClassVar[bool] = False
-    """True for a small force with kinks at the zeros of `switches`; a batch integrates it apart."""
+    """True for a small force with kinks at the zeros of `switches`; a batch integrates it separately."""
 
     at_origin: ClassVar[bool] = False
     """True for a force that takes its body to be at the origin, and so cannot change centre by itself."""

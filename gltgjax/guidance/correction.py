@@ -26,7 +26,7 @@ _LINEAR = 1e-6  # a last step shorter than this is taken without being flown
 _AUTHORITY = 4.0  # the lit burn is steered while a radian is worth this many times the unreachable miss
 
 
-class Solution(NamedTuple):
+class Correction(NamedTuple):
     """`stalled` says that no further step would lessen the miss."""
 
     schedule: Schedule
@@ -36,7 +36,7 @@ class Solution(NamedTuple):
 
 class _Loop(NamedTuple):
     trial: Schedule
-    best: Solution
+    best: Correction
     stride: Scalar  # the length of the step to the trial
     expected: Scalar  # the fall of the squared miss that the linear model expects of it
     reach: Scalar  # the limit on steps
@@ -50,7 +50,7 @@ def correct(
     limits: Limits,
     last: Prediction,
     flights: Array,
-) -> Solution:
+) -> Correction:
     """Levenberg-Marquardt steps from `schedule`, in at most `flights` predictions; one changes nothing.
 
     `last` is where the previous solve ended, so its miss is what the burns cannot reach. Near
@@ -73,9 +73,9 @@ def correct(
         met = jnp.abs(point.miss).max() <= jnp.where(better, _POLISHED, 1.0)
         done = met | stalled | (point.status != Status.OK) | (loop.flown + 1 >= flights)
         trial = limits.move(base, change)
-        return _Loop(trial, Solution(base, point, stalled), stride, expected, reach, loop.flown + 1, done)
+        return _Loop(trial, Correction(base, point, stalled), stride, expected, reach, loop.flown + 1, done)
 
-    one, best = jnp.ones(()), Solution(schedule, last, jnp.array(False))
+    one, best = jnp.ones(()), Correction(schedule, last, jnp.array(False))
     begin = _Loop(schedule, best, one, one, 0.3 * one, jnp.zeros((), int), flights == 0)
     end = jax.lax.while_loop(lambda loop: ~loop.done, one_pass, begin)
     # This last step also gives a schedule that needed no correction the derivative of one that does.

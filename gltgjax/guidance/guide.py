@@ -17,7 +17,7 @@ from gltgjax.core.programs import host_or_jit, program
 from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.legs import body_state, leg_changes
-from gltgjax.guidance.onboard import Settings
+from gltgjax.guidance.onboard import Options
 from gltgjax.guidance.predictor import Model
 from gltgjax.guidance.schedule import Impulses, from_impulses
 from gltgjax.guidance.simulation import Segments, World, simulate
@@ -114,7 +114,7 @@ def guide(
     if not isinstance(max_cycles, int | np.integer) or max_cycles < 1:
         raise ValueError(f"max_cycles must be a whole number of at least 1, not {max_cycles}")
     switches = jnp.asarray(closed_loop, bool), jnp.asarray(estimate, bool)
-    settings = Settings(positive(cycle, "cycle"), *switches, checked_tol(tol))
+    options = Options(positive(cycle, "cycle"), *switches, checked_tol(tol))
     model = Model(eqx.tree_at(lambda p: p.target, problem, None), _padded(target))
     if target.ending == "burn" and target.goals.keys() & {"r_vec", "v_vec"}:
         # A rendezvous is at the time of its impulse; a cut-off that came late would overshoot the point.
@@ -128,7 +128,7 @@ def guide(
         searches=target.free_end,
     )
     impulses = Impulses(plan.times, plan.dv, plan.end_time, plan.states, plan.state)
-    flight = _guide(model, impulses, stated, sized, settings, world, int(max_cycles))
+    flight = _guide(model, impulses, stated, sized, options, world, int(max_cycles))
     padded = _rows(flight)
     return eqx.tree_at(_rows, flight, tuple(part[..., : len(target.rows)] for part in padded))
 
@@ -201,7 +201,7 @@ def _guide(
     impulses: Impulses,
     stated: Vehicle,
     sized: Array,
-    settings: Settings,
+    options: Options,
     world: World,
     cycles: int,
 ) -> GuidedFlight:
@@ -212,7 +212,7 @@ def _guide(
             problem, stated, sized, impulses._replace(end_time=end_time)
         )
         world = world._replace(vehicle=world.vehicle._replace(loads=vehicle.loads))
-        end = simulate(model, vehicle, schedule, limits, settings, world, cycles)
+        end = simulate(model, vehicle, schedule, limits, options, world, cycles)
 
         void = jnp.where(end.lost, jnp.nan, 0.0)
         state = end.x - body_state(world.force, goals.body, problem.t0, end.now)

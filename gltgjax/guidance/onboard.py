@@ -31,7 +31,7 @@ class Phase(enum.IntEnum):
     SEARCHING = 4  # for an entry or a periapsis
 
 
-class Settings(NamedTuple):
+class Options(NamedTuple):
     cycle: Scalar
     closed_loop: Bool[Array, ""]
     estimate: Bool[Array, ""]
@@ -70,16 +70,16 @@ class Computer(NamedTuple):
 
 
 def replan(
-    computer: Computer, model: Model, nominal: Limits, settings: Settings, now: Scalar, x: State
+    computer: Computer, model: Model, nominal: Limits, options: Options, now: Scalar, x: State
 ) -> tuple[Computer, Int[Array, ""]]:
     """Solve from the state `x`, or in open loop only predict. The status tells why the solve fell short."""
     limits, planning = _limits_now(computer, model, nominal, now), computer.phase == Phase.PLANNING
     schedule = limits.move(computer.schedule, jnp.zeros(4 * len(limits.lit) + 1))
     flights = jnp.where(
-        planning, _PLANNING_FLIGHTS, jnp.where(settings.closed_loop, _FLIGHTS, computer.firing)
+        planning, _PLANNING_FLIGHTS, jnp.where(options.closed_loop, _FLIGHTS, computer.firing)
     )
     schedule, found, stalled = correct(
-        lambda trial: predict(model, computer.vehicle, now, x, computer.burn, trial, settings.tol),
+        lambda trial: predict(model, computer.vehicle, now, x, computer.burn, trial, options.tol),
         schedule,
         limits,
         computer.prediction,
@@ -87,7 +87,7 @@ def replan(
     )
     missed = planning & ~(jnp.abs(found.miss).max() <= 1)
     status = first_failure(
-        ((found.status != Status.OK) & (settings.closed_loop | planning), found.status),
+        ((found.status != Status.OK) & (options.closed_loop | planning), found.status),
         (missed & jnp.any((schedule.ignitions > limits.latest) & limits.steered), Status.BURNS_OVERLAP),
         (missed & stalled, Status.OVERDETERMINED),
         (missed, Status.NOT_CONVERGED),
@@ -120,13 +120,13 @@ def _limits_now(computer: Computer, model: Model, nominal: Limits, now: Scalar) 
     )
 
 
-def steer(computer: Computer, settings: Settings) -> tuple[Computer, Scalar, Bool[Array, ""]]:
+def steer(computer: Computer, options: Options) -> tuple[Computer, Scalar, Bool[Array, ""]]:
     """Take up the attitude of the next segment. Also its length, and whether cut-off follows it."""
     k, igniting, to_go = computer.current, computer.phase != Phase.FIRING, computer.time_to_go
     wanted = computer.schedule.directions[k]
     attitude = jnp.where(igniting, thrust_axes(*angles(wanted)), computer.attitude)
     attitude = _turned(attitude, unit(apply(attitude.T, computer.vehicle.nozzles[k])), unit(wanted))
-    segment = jnp.clip(to_go / (_FEWEST_SEGMENTS - 0.5), 1e-3 * settings.cycle, settings.cycle)
+    segment = jnp.clip(to_go / (_FEWEST_SEGMENTS - 0.5), 1e-3 * options.cycle, options.cycle)
     segment = jnp.where(igniting, segment, computer.segment)
 
     # The last two segments are alike, because the steering of a very short one would be singular.
@@ -148,7 +148,7 @@ def _turned(axes: Array, old: Vector, new: Vector) -> Array:
 
 
 def observe(
-    computer: Computer, settings: Settings, duration: Scalar, sensed: Float[Array, "2 3"], ended: Array
+    computer: Computer, options: Options, duration: Scalar, sensed: Float[Array, "2 3"], ended: Array
 ) -> Computer:
     """Account for a segment, given the accelerometer's readings at its two ends and whether thrust has ended.
 
@@ -157,7 +157,7 @@ def observe(
     """
     k, vehicle, schedule = computer.current, computer.vehicle, computer.schedule
     first, second = norm(sensed.T)
-    learns = vehicle.shared[k] & settings.estimate & settings.closed_loop & (duration > 0)
+    learns = vehicle.shared[k] & options.estimate & options.closed_loop & (duration > 0)
     resolved = second > first * (1 + 1e-9)
     speed = duration * first * second / jnp.where(resolved, second - first, 1.0)
     vehicle = vehicle._replace(
@@ -167,7 +167,7 @@ def observe(
     )
     # The sensed delta-v always counts: a solid motor steered for the wrong rest does worse than open loop.
     counted = -vehicle.mass * jnp.expm1(-duration * jnp.sqrt(first * second) / vehicle.exhaust_speeds[k])
-    burnt = jnp.where(settings.closed_loop & ~settings.estimate, counted, vehicle.flows[k] * duration)
+    burnt = jnp.where(options.closed_loop & ~options.estimate, counted, vehicle.flows[k] * duration)
     burnt = jnp.where(ended & vehicle.sized[k], vehicle.loads[k], burnt)
     vehicle, left = vehicle.after_burning(k, burnt), schedule.propellant[k] - burnt
     return computer._replace(

@@ -12,7 +12,7 @@ from gltgjax.core.status import Status, first_failure, then
 from gltgjax.core.vectors import Scalar, State, angles, dot
 from gltgjax.forces.base import Force
 from gltgjax.forces.thrust import Thrust
-from gltgjax.guidance.onboard import Computer, Phase, Settings, observe, replan, steer
+from gltgjax.guidance.onboard import Computer, Options, Phase, observe, replan, steer
 from gltgjax.guidance.predictor import Model, Prediction
 from gltgjax.guidance.schedule import Limits, Schedule
 from gltgjax.guidance.vehicle import Vehicle
@@ -56,7 +56,7 @@ class World(NamedTuple):
     searches: bool
 
 
-class Progress(NamedTuple):
+class FlightState(NamedTuple):
     """The flight so far. `lost` means that it was given up before its end."""
 
     computer: Computer
@@ -87,18 +87,18 @@ def simulate(
     vehicle: Vehicle,
     schedule: Schedule,
     nominal: Limits,
-    settings: Settings,
+    options: Options,
     world: World,
     cycles: int,
-) -> Progress:
+) -> FlightState:
     """Plan the finite burns from the problem's start, then fly them in `world`."""
     problem, goals = model
     burns, rows = len(schedule.ignitions), len(goals.index)
     zero, no, none, fine = jnp.zeros(()), jnp.array(False), jnp.zeros((), int), jnp.int32(Status.OK)
     unknown, nothing = jnp.full(burns, jnp.nan), jnp.zeros(burns)
     blank = Prediction(jnp.zeros(rows), jnp.zeros((rows, 4 * burns + 1)), fine)
-    begin = Progress(
-        computer=Computer(vehicle, schedule, blank, none + Phase.PLANNING, none, jnp.eye(3), settings.cycle),
+    begin = FlightState(
+        computer=Computer(vehicle, schedule, blank, none + Phase.PLANNING, none, jnp.eye(3), options.cycle),
         vehicle=world.vehicle,
         now=problem.start,
         x=world.x0,
@@ -114,28 +114,28 @@ def simulate(
         done=no,
     )
 
-    def one_cycle(past: Progress) -> Progress:
+    def one_cycle(past: FlightState) -> FlightState:
         planning = past.computer.phase == Phase.PLANNING
         # In a batch, a flight that has ended must not hold up the others with solves that are thrown away.
         computer = past.computer._replace(burn=jnp.where(past.done, burns, past.computer.burn))
         x = jnp.where(planning, problem.x0, past.x)
-        computer, status = replan(computer, model, nominal, settings, past.now, x)
+        computer, status = replan(computer, model, nominal, options, past.now, x)
         lost = planning & (computer.prediction.status != Status.OK)
         past = past._replace(computer=computer, status=then(past.status, status), lost=lost)
-        return _fly_on(past, model, settings, world)
+        return _fly_on(past, model, options, world)
 
     return jax.lax.while_loop(lambda progress: ~progress.done, one_cycle, begin)
 
 
-def _fly_on(past: Progress, model: Model, settings: Settings, world: World) -> Progress:
+def _fly_on(past: FlightState, model: Model, options: Options, world: World) -> FlightState:
     """Fly one segment of a burn, or one stretch of a coast."""
     computer, real, (problem, goals) = past.computer, past.vehicle, model
     k, firing, searching = computer.current, computer.firing, computer.phase == Phase.SEARCHING
-    steered, duration, commanded = steer(computer, settings)
+    steered, duration, commanded = steer(computer, options)
     supply = jnp.where(real.loads[k] < real.tanks[k], real.loads[k], real.tanks[k])
     empty = real.flows[k] * duration >= supply
     duration = jnp.where(empty, supply / real.flows[k], duration)
-    stop, phase, arrived = _next_stop(past, goals, settings, world.searches)
+    stop, phase, arrived = _next_stop(past, goals, options, world.searches)
     stop = jnp.where(past.done | past.lost, past.now, jnp.where(firing, past.now + duration, stop))
 
     alpha, beta = angles(apply(steered.attitude.T, real.nozzles[k]))
@@ -147,7 +147,7 @@ def _fly_on(past: Progress, model: Model, settings: Settings, world: World) -> P
     burnt = thrust.flow * duration
     consumed = burnt >= real.mass
     stop = jnp.where(consumed, past.now, stop)
-    arc = coast(world.force + thrust, past.x, problem.t0, past.now, stop, tol=settings.tol, until=until)
+    arc = coast(world.force + thrust, past.x, problem.t0, past.now, stop, tol=options.tol, until=until)
 
     sensed = jax.vmap(thrust.push)(jnp.stack([0.0, duration]))
     ended = commanded | empty
@@ -166,9 +166,9 @@ def _fly_on(past: Progress, model: Model, settings: Settings, world: World) -> P
     head = jnp.stack([k, past.now, duration, *angles(steered.attitude[0]), real.mass])
     row = jnp.concatenate([head, past.x, computer.prediction.miss])
     this, lighter = firing & (jnp.arange(len(past.dv)) == k), real.after_burning(k, burnt)
-    return Progress(
+    return FlightState(
         computer=choose(
-            firing, observe(steered, settings, duration, sensed, ended), computer._replace(phase=phase)
+            firing, observe(steered, options, duration, sensed, ended), computer._replace(phase=phase)
         ),
         vehicle=choose(firing & ended, lighter.after_staging(k), lighter),
         now=arc.time,
@@ -187,12 +187,12 @@ def _fly_on(past: Progress, model: Model, settings: Settings, world: World) -> P
 
 
 def _next_stop(
-    past: Progress, goals: Constraints, settings: Settings, searches: bool
+    past: FlightState, goals: Constraints, options: Options, searches: bool
 ) -> tuple[Scalar, Array, Array]:
     """When the coming coast ends, the phase after it, and whether it is the last."""
     computer, now = past.computer, past.now
     ignition, end = computer.schedule.ignitions[computer.current], computer.schedule.end_time
-    early = settings.closed_loop & (ignition - now > _LONG_WAIT * settings.cycle)
+    early = options.closed_loop & (ignition - now > _LONG_WAIT * options.cycle)
     planning, searching = computer.phase == Phase.PLANNING, computer.phase == Phase.SEARCHING
     over = computer.burn == len(past.dv)
     stop = jnp.select(

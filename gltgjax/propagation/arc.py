@@ -97,7 +97,7 @@ _rate = eqx.filter_jit(Dynamics.rate)
 _switching_functions = eqx.filter_jit(Dynamics.switching_functions)
 
 
-class Solution(NamedTuple):
+class ArcState(NamedTuple):
     """How far a flight has come: see `Coast`. `status` is EVENT_NOT_FOUND if it merely ran out of time."""
 
     y: Columns
@@ -118,7 +118,7 @@ class _LoopState(NamedTuple):
         cause: The status to report if the steps shrink to nothing.
     """
 
-    flight: Solution
+    flight: ArcState
     s: Scalar
     solver_state: Any
     step: Scalar
@@ -129,7 +129,7 @@ class _LoopState(NamedTuple):
     cause: Int[Array, ""]
 
 
-def integrate(dynamics: Dynamics, past: Solution, end: Scalar, tol: Scalar, max_steps: int) -> Solution:
+def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_steps: int) -> ArcState:
     """Go on from `past` to the time `end`, the event or a surface, in at most `max_steps` attempts.
 
     The solve runs over s from 0 to 1. One program then serves both directions, and derivatives
@@ -201,7 +201,7 @@ def integrate(dynamics: Dynamics, past: Solution, end: Scalar, tol: Scalar, max_
             (y, s, solver_state, signs, impact),
             (flight.y, old.s, old.solver_state, old.signs, old.impact),
         )
-        flight = Solution(y, start, status, jnp.minimum(flight.lowest, lowest), flight.steps + keep, nodes)
+        flight = ArcState(y, start, status, jnp.minimum(flight.lowest, lowest), flight.steps + keep, nodes)
         step = jnp.where(overshot, jnp.minimum(zeros.stop * step, allowed), allowed)
         return _LoopState(flight, s, solver_state, step, allowed, signs, impact, old.tries + 1, cause)
 
@@ -234,8 +234,8 @@ def integrate(dynamics: Dynamics, past: Solution, end: Scalar, tol: Scalar, max_
 
 
 def _onto_surface(
-    dynamics: Dynamics, flight: Solution, impact: Array, rate: Columns, span: Scalar
-) -> Solution:
+    dynamics: Dynamics, flight: ArcState, impact: Array, rate: Columns, span: Scalar
+) -> ArcState:
     """Move from just below a surface onto it by one Newton step in s, which gives first derivatives too."""
     heights = _switching_functions(dynamics, flight.time, flight.y[:, 0])[0][2]  # computed only for those
     depth = jnp.sum(jnp.where(impact[1] != 0, impact[0] + tangent_of(heights), 0.0))
@@ -246,13 +246,13 @@ def _onto_surface(
     return flight._replace(y=flight.y + ds * rate, time=flight.time + ds * span, lowest=lowest)
 
 
-def _onto_event(dynamics: Dynamics, flight: Solution, rate: Columns) -> Solution:
+def _onto_event(dynamics: Dynamics, flight: ArcState, rate: Columns) -> ArcState:
     """Move from just past the event onto it, by Newton's method on a step of the midpoint rule.
 
     That rule is of second order, so the event's time also gets its first and second derivatives.
     """
 
-    def newton(_: int, past: tuple[Scalar, Solution]) -> tuple[Scalar, Solution]:
+    def newton(_: int, past: tuple[Scalar, ArcState]) -> tuple[Scalar, ArcState]:
         dt = past[0]
         middle = _rate(dynamics, flight.time + dt / 2, flight.y + dt / 2 * rate)
         time, y = flight.time + dt, flight.y + dt * middle

@@ -14,7 +14,7 @@ from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import center_shift, leg_at, leg_changes
-from gltgjax.propagation.arc import Dynamics, Solution, integrate
+from gltgjax.propagation.arc import ArcState, Dynamics, integrate
 from gltgjax.propagation.events import Event
 
 DEFAULT_TOL = 1e-12
@@ -71,9 +71,9 @@ def coast(
     y0 = jnp.concatenate([x0[:, None], jnp.eye(6, 6 * stm), jnp.zeros((6, parameters))], axis=1)
 
     nodes = jnp.full((max_steps + 1, 7), jnp.inf).at[0].set(jnp.append(start, x0)) if record else None
-    begin = Solution(y0, start, jnp.int32(Status.OK), as_float(jnp.inf), jnp.zeros((), int), nodes)
+    begin = ArcState(y0, start, jnp.int32(Status.OK), as_float(jnp.inf), jnp.zeros((), int), nodes)
 
-    def fly_leg(leg: Array, past: Solution, end: Scalar) -> Solution:
+    def fly_leg(leg: Array, past: ArcState, end: Scalar) -> ArcState:
         dynamics = Dynamics(force, leg, epoch, until, jnp.asarray(stop_at_surface, bool), wrt)
         return integrate(dynamics, past, end, tol, max_steps)
 
@@ -103,16 +103,16 @@ def coast(
 
 
 def _across_legs(
-    fly_leg: Callable[[Array, Solution, Scalar], Solution],
+    fly_leg: Callable[[Array, ArcState, Scalar], ArcState],
     force: Force,
     epoch: Scalar,
-    begin: Solution,
+    begin: ArcState,
     end: Scalar,
-) -> Solution:
+) -> ArcState:
     """Fly the legs up to `end` in one loop, so that the solve is traced once for all."""
     changes, last = leg_changes(force, epoch), leg_at(force, epoch, end)
 
-    def one_leg(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
+    def one_leg(carry: tuple[ArcState, Array, Array]) -> tuple[ArcState, Array, Array]:
         past, leg, _ = carry
         following = leg + jnp.sign(last - leg)
         stop = jnp.where(leg == last, end, changes[jnp.minimum(leg, following)])

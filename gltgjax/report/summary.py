@@ -14,7 +14,7 @@ from gltgjax.report.outline import Data
 from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.results import MonteCarlo, Optimization, Replay
 from gltgjax.scenario.solution import Solution
-from gltgjax.scenario.trajectory import Arc, Trajectory
+from gltgjax.scenario.trajectory import Arc, NominalFlight
 
 _MOST_POINTS = 4000  # of an arc that is plotted
 _MERGED = {"dv", "dispersion", "columns"}  # fields whose own keys are written into the table that holds them
@@ -58,7 +58,7 @@ def details_of(solution: Solution, sample_plots: Data) -> Data:
     return plain(details | sample_plots)
 
 
-def _plotted(trajectory: Trajectory, arc: Arc) -> Data:
+def _plotted(trajectory: NominalFlight, arc: Arc) -> Data:
     rows = np.unique(np.linspace(0, len(arc.elapsed) - 1, _MOST_POINTS).round().astype(int))
     bodies = trajectory.bodies(arc.center, arc.elapsed[rows])
     return {

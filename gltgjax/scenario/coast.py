@@ -15,7 +15,7 @@ from gltgjax.scenario.results import CoastDispersion, Failure, Nominal, StateDis
 from gltgjax.scenario.solution import Sampler, Solution, first_columns, named
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.statistics import Columns, SampleStatistics, sigmas
-from gltgjax.scenario.trajectory import Trajectory
+from gltgjax.scenario.trajectory import NominalFlight
 from gltgjax.twobody.frames import rtn
 from gltgjax.uncertainty.coasting import DispersedCoast
 
@@ -43,7 +43,9 @@ class Coast:
             nominal = nominal._replace(end=start.state_at(at, self.dynamics.center_at(at), end))
         if status != Status.OK:
             return Solution(nominal, Failure("propagation", status))
-        trajectory = Trajectory(start, self.dynamics, np.zeros(0), np.zeros((0, 3)), self.duration, self.tol)
+        trajectory = NominalFlight(
+            start, self.dynamics, np.zeros(0), np.zeros((0, 3)), self.duration, self.tol
+        )
         nominal = nominal._replace(
             end=start.state_at(self.duration, self.dynamics.center_at(self.duration), end),
             lowest_km=lowest,

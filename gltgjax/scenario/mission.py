@@ -16,7 +16,7 @@ from gltgjax.scenario.problem import problem_of
 from gltgjax.scenario.results import Failure
 from gltgjax.scenario.solution import Solution
 from gltgjax.scenario.source import Source
-from gltgjax.scenario.trajectory import Trajectory
+from gltgjax.scenario.trajectory import NominalFlight
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.search import least_dv
 from gltgjax.uncertainty.campaign import Campaign
@@ -57,7 +57,7 @@ class Mission:
             return Solution(nominal, failure, plan)
 
         end = start.state_at(float(plan.end_time), self.body, plan.state)
-        trajectory = Trajectory(start, self.dynamics, plan.times, plan.dv, end.at_s, scenario.tol)
+        trajectory = NominalFlight(start, self.dynamics, plan.times, plan.dv, end.at_s, scenario.tol)
         guidance, steering = self.guidance.fly(self.problem, solved) if self.guidance else (None, None)
         nominal = nominal._replace(
             dv_total_km_s=plan.dv_total,

@@ -14,12 +14,12 @@ from gltgjax.forces.legs import leg_at, on_leg
 from gltgjax.formats.ccsds.centers import STAND_INS
 from gltgjax.formats.ccsds.messages import Segment
 from gltgjax.formats.ccsds.sampling import sample_segment
-from gltgjax.scenario.trajectory import Arc, Trajectory
+from gltgjax.scenario.trajectory import Arc, NominalFlight
 
 _BLOCK = 512  # states evaluated at once; always the same, so that there is one program
 
 
-def segments_of(trajectory: Trajectory, gmat: bool = False) -> list[Segment]:
+def segments_of(trajectory: NominalFlight, gmat: bool = False) -> list[Segment]:
     """One segment for each arc, in order of time. GMAT's are all about one body, that of the start."""
     start, segments = trajectory.start, []
     body = start.center if trajectory.dynamics.bodies[start.center].mu else STAND_INS[start.center]
@@ -31,7 +31,7 @@ def segments_of(trajectory: Trajectory, gmat: bool = False) -> list[Segment]:
     return segments
 
 
-def _states_at(trajectory: Trajectory, arc: Arc, center: str, times: np.ndarray) -> np.ndarray:
+def _states_at(trajectory: NominalFlight, arc: Arc, center: str, times: np.ndarray) -> np.ndarray:
     t0, force, blocks = trajectory.start.t0, trajectory.dynamics.force, []
     step = functools.partial(_one_step, force, np.asarray(t0), np.asarray(arc.elapsed.mean()))
     elapsed = np.pad(times - t0, (0, -len(times) % _BLOCK), "edge").reshape(-1, _BLOCK)

@@ -9,7 +9,7 @@ from gltgjax.core.status import Status
 from gltgjax.formats.units import START_KEYS
 from gltgjax.scenario.results import Dispersion, Failure, Nominal, Replay
 from gltgjax.scenario.statistics import Columns, SampleStatistics
-from gltgjax.scenario.trajectory import Trajectory
+from gltgjax.scenario.trajectory import NominalFlight
 from gltgjax.targeting.plan import Plan
 from gltgjax.uncertainty.campaign import Campaign
 
@@ -48,7 +48,7 @@ class Solution(NamedTuple):
     nominal: Nominal
     failure: Failure | None = None
     plan: Plan | None = None
-    trajectory: Trajectory | None = None
+    trajectory: NominalFlight | None = None
     steering: Columns | None = None
     campaign: Campaign | None = None
     sampler: Sampler | None = None

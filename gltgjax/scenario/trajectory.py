@@ -15,8 +15,8 @@ from gltgjax.propagation.eclipses import eclipses
 from gltgjax.scenario.dynamics import Dynamics
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.results import Eclipse
-from gltgjax.trajectory import flight
 from gltgjax.trajectory.adaptive import Adaptive
+from gltgjax.trajectory.flight import Trajectory, fly
 
 
 class Arc(NamedTuple):
@@ -28,7 +28,7 @@ class Arc(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Trajectory:
+class NominalFlight:
     """A flight from `start` to `end` seconds after it, through the burns `dv` at `times`."""
 
     start: Start
@@ -76,9 +76,9 @@ class Trajectory:
         """Fly the nominal: the times and states of the steps of each coast between burns that are made."""
         made, start = self.dv.any(axis=1), self.start
         times = np.array([0.0, *self.times[made], self.end])
-        nominal = flight.Trajectory(start.state[:, None], times[:, None], self.dv[made, :, None])
+        nominal = Trajectory(start.state[:, None], times[:, None], self.dv[made, :, None])
         adaptive = Adaptive(self.dynamics.force, np.asarray(start.t0), np.asarray(self.tol), False, True)
-        steps = flight.fly(nominal, adaptive).steps
+        steps = fly(nominal, adaptive).steps
         assert steps is not None
         taken = [rows[np.isfinite(rows[:, 0])] for rows in steps[..., 0]]
         return [(rows[:, 0], rows[:, 1:]) for rows in taken]

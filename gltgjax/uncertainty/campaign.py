@@ -31,7 +31,7 @@ from gltgjax.uncertainty.errors import Errors
 from gltgjax.uncertainty.linear import Linear, linear_covariance
 from gltgjax.uncertainty.meshing import choose_mesh, on_mesh, pilot_draws, with_stragglers
 from gltgjax.uncertainty.precompile import precompile
-from gltgjax.uncertainty.reference import Layout, Preview, linearise
+from gltgjax.uncertainty.reference import BPlaneMap, Layout, linearise
 from gltgjax.uncertainty.samples import Samples
 from gltgjax.uncertainty.warm_start import PilotSolutions
 
@@ -59,7 +59,7 @@ class Campaign(eqx.Module):
     plan: Plan
     tol: Scalar
     lead: Scalar
-    preview: Preview | None
+    b_plane_map: BPlaneMap | None
     mesh: Mesh
     reach: Scalar | None
     pilots: PilotSolutions
@@ -77,7 +77,7 @@ class Campaign(eqx.Module):
         if (status := Status(int(plan.status))) != Status.OK:
             raise ValueError(f"there is no plan to disperse ({status.name.lower()}): {status.advice}")
         prepared = _prepare(problem, errors, plan, self.tol)
-        self.layout, self.lead, self.preview, self.mesh, self.reach, self.pilots = prepared
+        self.layout, self.lead, self.b_plane_map, self.mesh, self.reach, self.pilots = prepared
 
     def moved(self, problem: Problem, errors: Errors | None = None) -> "Campaign":
         """This campaign for a problem, and errors, of the same form but with other numbers.
@@ -127,7 +127,7 @@ def draws_of(campaign: Campaign, numbers: range, seed: int) -> Draws:
 def closed_loop(campaign: Campaign) -> ClosedLoop:
     """The campaign's closed loop, with adaptive steps."""
     each = campaign.problem, campaign.errors, campaign.plan, campaign.tol, campaign.layout, campaign.lead
-    return _adaptive_loop(*each)._replace(preview=campaign.preview, pilots=campaign.pilots)
+    return _adaptive_loop(*each)._replace(b_plane_map=campaign.b_plane_map, pilots=campaign.pilots)
 
 
 @host_or_jit
@@ -198,14 +198,14 @@ def _prepare(problem: Problem, errors: Errors, plan: Plan, tol: Scalar) -> tuple
     (layout, lead), goals = Layout.of(problem, plan), problem.target.constraints()
     loop = _adaptive_loop(problem, errors, plan, tol, layout, lead)
     assert loop.linear is not None
-    preview = loop.linear.plane and Preview.of(loop.linear, layout, problem, goals)
-    loop = loop._replace(layout=loop.linear.with_square(layout, goals), preview=preview)
+    b_plane_map = loop.linear.plane and BPlaneMap.of(loop.linear, layout, problem, goals)
+    loop = loop._replace(layout=loop.linear.with_square(layout, goals), b_plane_map=b_plane_map)
     mesh, pilots = choose_mesh(loop, float(tol))
     reach = None
     if layout.arrives and errors.after_aiming and all(loop.layout.square):
         tables = on_mesh(loop, mesh).truth.integrator.tables  # type: ignore[attr-defined]
         reach = np.asarray(tables.reach(mesh.pieces[mesh.starts[-1] - 1]))
-    return loop.layout, lead, preview, mesh, reach, pilots
+    return loop.layout, lead, b_plane_map, mesh, reach, pilots
 
 
 @host_or_jit
@@ -234,7 +234,7 @@ def _traced_loop(campaign: Campaign, linear: bool) -> ClosedLoop:
     """Traced, only a problem that is square at every burn flies on the mesh."""
     square = all(campaign.layout.square)
     each = campaign.problem, campaign.errors, campaign.plan, campaign.tol, campaign.layout, campaign.lead
-    loop = _adaptive_loop(*each, linear and square)._replace(preview=campaign.preview)
+    loop = _adaptive_loop(*each, linear and square)._replace(b_plane_map=campaign.b_plane_map)
     # The second flight is not checked: a straggler's derivative needs less accuracy than its value.
     mesh = (
         campaign.mesh

@@ -29,9 +29,9 @@ from gltgjax.trajectory.mesh import OnMesh
 from gltgjax.uncertainty import statistics
 from gltgjax.uncertainty.draws import Draws
 from gltgjax.uncertainty.errors import Errors, Gates
-from gltgjax.uncertainty.reference import Layout, LinearModel, Preview, b_plane
+from gltgjax.uncertainty.reference import BPlaneMap, Layout, LinearModel, b_plane
 from gltgjax.uncertainty.samples import Samples
-from gltgjax.uncertainty.solves import Solution, own_arrival, solved
+from gltgjax.uncertainty.solves import Solved, own_arrival, solved
 from gltgjax.uncertainty.warm_start import PilotSolutions, linear_guess, near_the_plan, nearer, pilot_guess
 
 _ADAPTIVELY = Settings(passes=200, precision=1e-9)
@@ -57,7 +57,7 @@ class Burns(NamedTuple):
     dv: Array
     status: Array
     made: Array
-    solutions: Solution
+    solutions: Solved
     seen: Array
     seen_time: Array
     onward: Array
@@ -81,7 +81,7 @@ class ClosedLoop(NamedTuple):
     onboard: Propagator
     truth: Propagator
     linear: LinearModel | None
-    preview: Preview | None = None
+    b_plane_map: BPlaneMap | None = None
     pilots: PilotSolutions | None = None
 
     def fly(self, draws: Draws, known: Any = None) -> tuple[Samples, Any]:
@@ -107,7 +107,7 @@ class ClosedLoop(NamedTuple):
 
         measured, planes, radius = goals.catalogue.measure(time, x, False), None, None
         if target.is_flyby:
-            earlier = [self._preview(goals, burns, k, deviations) for k in range(self.layout.burns - 1)]
+            earlier = [self._b_plane_after(goals, burns, k, deviations) for k in range(self.layout.burns - 1)]
             planes = xp.stack([*earlier, b_plane(goals.catalogue, measured).values])
             v_inf = xp.sqrt(dot(x[3:], x[3:]) - 2 * target.mu / norm(x[:3]))
             radius = statistics.impact_radius(target.mu, target.radius, v_inf)
@@ -128,7 +128,7 @@ class ClosedLoop(NamedTuple):
         return x0 + self.errors.start.error(x0, draws.start)
 
     def burns(
-        self, draws: Draws, known: Solution | None = None, execute: Callable[..., Array] = Gates.fly
+        self, draws: Draws, known: Solved | None = None, execute: Callable[..., Array] = Gates.fly
     ) -> Burns:
         """Fly from the start through the last burn. `execute` stands for `Gates.fly`."""
         layout, errors, count = self.layout, self.errors, draws.start.shape[-1]
@@ -200,7 +200,7 @@ class ClosedLoop(NamedTuple):
 
     def _aim(
         self, goals: Constraints, k: Any, x: States, since: Array, controls: Controls, lost: Array, known: Any
-    ) -> tuple[Point, Solution]:
+    ) -> tuple[Point, Solved]:
         """Solve burn `k` and the later planned ones from the estimate `x`, at times after `since`."""
         problem, layout, (chosen, active) = self.problem, self.layout, self._chosen(k)
         square = layout.square[k] if on_host() else all(layout.square)
@@ -243,7 +243,7 @@ class ClosedLoop(NamedTuple):
         point, status = solved(shooting, start, guess, settings, lost, known, jacobian)
         picks = xp.arange(len(controls))[:, None] == places
         controls = xp.where(picks.any(axis=1)[:, None], point.controls[xp.argmax(picks, axis=1)], controls)
-        return point, Solution(controls, status)
+        return point, Solved(controls, status)
 
     def _to_checkpoint(
         self, k: Any, x: States, controls: Controls, end: PerSample, deviations: Deviations | None
@@ -259,9 +259,11 @@ class ClosedLoop(NamedTuple):
         arcs = fly(Trajectory(x, nodes, dv, stops, deviations), self.truth)
         return arcs.states[-1], time, arcs.failure_or_impact(layout.ending != "entry")
 
-    def _preview(self, goals: Constraints, burns: Burns, k: int, deviations: Deviations | None) -> Array:
+    def _b_plane_after(
+        self, goals: Constraints, burns: Burns, k: int, deviations: Deviations | None
+    ) -> Array:
         """The B-plane that burn `k` leads to, without the cleanups after it."""
-        assert self.preview is not None
+        assert self.b_plane_map is not None
         x = burns.seen[k] - self.truth.body(goals.body, burns.seen_time[k])[:6]
         osculating = b_plane(goals.catalogue, goals.catalogue.measure(burns.seen_time[k], x, False)).values
-        return osculating + self.preview.correction(k, x, deviations)
+        return osculating + self.b_plane_map.correction(k, x, deviations)

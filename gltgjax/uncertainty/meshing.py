@@ -107,7 +107,7 @@ def _breaks(loop: ClosedLoop) -> list[float]:
     for made, (opens, closes) in zip(loop.layout.made, loop.problem.windows, strict=True):
         time = closes + (closes - opens) / 4
         if closes > opens and loop.times[made + 1] - time > 2 * (time - opens):
-            breaks.append(time)
+            breaks.append(float(time))
     return breaks
 
 

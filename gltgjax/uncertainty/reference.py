@@ -174,7 +174,7 @@ def b_plane(catalogue: Catalogue, measured: Measured) -> Measured:
     return measured.rows(catalogue.rows("b_dot_t", "b_dot_r", "periapsis_time"))
 
 
-class Preview(eqx.Module):
+class BPlaneMap(eqx.Module):
     """For each burn: what to add to the osculating B-plane at its checkpoint to have that at the end.
 
     It is of first order in the state about the target body there, and in the force's deviations. A
@@ -187,7 +187,7 @@ class Preview(eqx.Module):
     by_parameters: Float[Array, "3 parameters burns"]
 
     @classmethod
-    def of(cls, model: LinearModel, layout: Layout, problem: Problem, goals: Constraints) -> "Preview":
+    def of(cls, model: LinearModel, layout: Layout, problem: Problem, goals: Constraints) -> "BPlaneMap":
         assert model.plane is not None
         linear, final, stops = model.propagator, model.plane.rows, np.maximum(layout.made, layout.checkpoint)
         times = linear.times[stops]

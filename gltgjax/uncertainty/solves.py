@@ -22,7 +22,7 @@ from gltgjax.uncertainty.reference import Layout
 _ARRIVING = Settings(passes=30, precision=1e-9, polish=1e-2, square=True)
 
 
-class Solution(NamedTuple):
+class Solved(NamedTuple):
     """What a solve found: the controls, and its status."""
 
     controls: Controls
@@ -35,7 +35,7 @@ def solved(
     guess: Controls,
     settings: Settings,
     skip: Array,
-    known: Solution | None,
+    known: Solved | None,
     jacobian: Array | None = None,
 ) -> tuple[Point, Array]:
     """The corrector's solution, or the `known` one, with its derivative; and its status."""
@@ -57,8 +57,8 @@ def own_arrival(
     aimed: PerSample,
     deviations: Deviations | None,
     skip: Array,
-    known: Solution | None,
-) -> tuple[Point, Solution]:
+    known: Solved | None,
+) -> tuple[Point, Solved]:
     """Fly from `x` at `time` to the periapsis or the entry, whose time is one control held by one row.
 
     It was `aimed` at a time, and cannot come before `earliest`, that of the last burn.
@@ -87,4 +87,4 @@ def own_arrival(
     point, status = solved(shooting, start, guess, _ARRIVING, skip, known, jacobian)
     missed = (status == Status.NOT_CONVERGED) | (status == Status.OVERDETERMINED)
     unseen = np.int32(Status.NO_ENTRY if enters else Status.EVENT_NOT_FOUND)
-    return point, Solution(point.controls, xp.where(missed, unseen, status))
+    return point, Solved(point.controls, xp.where(missed, unseen, status))

@@ -1,6 +1,6 @@
 """Where the panels and plates of a spacecraft are at one instant, in body axes."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,19 +11,16 @@ from gltgjax.forces.solar import occlusion
 from gltgjax.forces.solar.layout import Group
 from gltgjax.forces.solar.triad import Matrix, Slope, product, triad, triad_derivative
 
-if TYPE_CHECKING:
-    from gltgjax.forces.solar.spacecraft import PerPlate, Spacecraft
-
 
 class Pose:
-    """`craft` at time `t`, with the attitude `matrix` and the unit vector `sunward` in body axes.
+    """A `Spacecraft` at time `t`, with the attitude `matrix` and the unit vector `sunward` in body axes.
 
     Attributes:
         frames: For each group of plates, T of Nguyen's eq 19 from body axes to its own; None for no turn.
         normals: Each plate's normal in its group's axes, after its history.
     """
 
-    def __init__(self, craft: "Spacecraft", t: Scalar, matrix: Matrix, sunward: Vector) -> None:
+    def __init__(self, craft: Any, t: Scalar, matrix: Matrix, sunward: Vector) -> None:
         self.craft, self.matrix, self.sunward = craft, matrix, sunward
         self.frames = {group: self._frame(group) for group in craft.layout.groups}
         self.turns = {i: h.rotation(t) for i, h in zip(craft.layout.turned, craft.histories, strict=True)}
@@ -52,7 +49,7 @@ class Pose:
             return jnp.stack([-x, y, z])
         return jnp.swapaxes(d_matrix, 0, 1)
 
-    def cosines(self, direction: Vector, plates: tuple[int, ...] | None = None) -> "PerPlate":
+    def cosines(self, direction: Vector, plates: tuple[int, ...] | None = None) -> Array:
         """The cosine between a unit vector in body axes and each plate's normal, or those of `plates`."""
         wanted = set(range(len(self.normals)) if plates is None else plates)
         rows = {group: [i for i in group.plates if i in wanted] for group in self.frames}
@@ -78,7 +75,7 @@ class Pose:
             corners = corners.at[rows].set((origin + self.out_of(group, points.T).T).reshape(-1, 4, 3))
         return corners
 
-    def lit_shares(self) -> "PerPlate":
+    def lit_shares(self) -> Array:
         """The share of each plate that no other shades. It means nothing for a plate that faces away."""
         craft, layout = self.craft, self.craft.layout
         if not layout.receivers:

@@ -167,7 +167,7 @@ class Tables:
     def reach(self, piece: int) -> float:
         """The greatest delay over which a polynomial follows the scenes of a piece."""
         if piece not in self.reaches:
-            reach = max(np.ptp(self._table.knots), 1.0)
+            reach = max(float(np.ptp(self._table.knots)), 1.0)
             while not (error := self._fit(piece, np.zeros(2), reach)[1]) <= 1 and reach > 1:
                 reach *= np.clip(0.8 * np.nan_to_num(error, nan=1e6) ** (-1 / len(_DELAYS)), 0.05, 0.7)
             self.reaches[piece] = reach

@@ -11,7 +11,7 @@ from gltgjax.forces.base import Force
 from gltgjax.forces.legs import leg_changes
 from gltgjax.propagation.batch.integrator import Integrator
 from gltgjax.propagation.batch.mesh import Mesh, Piece, lay_out
-from gltgjax.propagation.batch.profile import Progress, Span, profile
+from gltgjax.propagation.batch.profile import ProfileState, Span, profile
 from gltgjax.propagation.batch.refinement import Refinement, Trial
 from gltgjax.propagation.batch.table import tabulate
 from gltgjax.propagation.centers import center_shifts, legs_at
@@ -115,13 +115,13 @@ def _survey(
     knots, planned = [arc, *(len(stops) + between), arc + 1], [first, *cuts[between], last]
     times = np.broadcast_arrays(pilots.begin, *cuts[between], pilots.end)
     flying = np.isfinite(pilots.x).all(axis=0)
-    progress, pieces = Progress(pilots.x, flying, np.zeros((2, len(flying)))), []
+    progress, pieces = ProfileState(pilots.x, flying, np.zeros((2, len(flying)))), []
     about = legs_at(force, epoch, times[0])
     for k in range(len(knots) - 1):
         leg = int(np.sum(changes <= min(planned[k : k + 2])))
         x = progress.x + center_shifts(force, epoch, about, np.asarray(leg), times[k])
         span = Span(epoch, leg, times[k], times[k + 1] - times[k], outermost)
-        progress, log = profile(force, span, Progress(x, progress.flying, progress.path))
+        progress, log = profile(force, span, ProfileState(x, progress.flying, progress.path))
         pieces.append(Piece(arc, leg, (knots[k], knots[k + 1]), bool(progress.edges), *_progress(*log.T)))
         about = np.asarray(leg)
     sizes = np.linalg.norm(progress.x.reshape(2, 3, -1), axis=1)

@@ -44,7 +44,7 @@ class Span(NamedTuple):
     outermost: Any
 
 
-class Progress(NamedTuple):
+class ProfileState(NamedTuple):
     """How far the pilots have come, and what they have met.
 
     Attributes:
@@ -62,7 +62,7 @@ class Progress(NamedTuple):
     edges: Any = np.array(False)
 
 
-def profile(force: Force, span: Span, progress: Progress) -> tuple[Progress, np.ndarray]:
+def profile(force: Force, span: Span, progress: ProfileState) -> tuple[ProfileState, np.ndarray]:
     """Fly the piece. The log has each step's middle and the length that it should have had, as shares.
 
     If the end is out of reach, no pilot is left flying and the log is empty.
@@ -79,21 +79,21 @@ def profile(force: Force, span: Span, progress: Progress) -> tuple[Progress, np.
 
 
 @program(title="the step-size profile")
-def _fly(force: Force, span: Span, past: Progress) -> tuple[Progress, Array]:
+def _fly(force: Force, span: Span, past: ProfileState) -> tuple[ProfileState, Array]:
     """Fly on for at most `_TRIES` tries. The log has NaN for those not taken."""
     batch = BatchForce(on_leg(force, span.leg))
 
-    def unfinished(carry: tuple[Array, Progress, Array]) -> Array:
+    def unfinished(carry: tuple[Array, ProfileState, Array]) -> Array:
         return (carry[0] < _TRIES) & (carry[1].share < 1)
 
-    def try_once(carry: tuple[Array, Progress, Array]) -> tuple[Array, Progress, Array]:
+    def try_once(carry: tuple[Array, ProfileState, Array]) -> tuple[Array, ProfileState, Array]:
         progress, entry = _attempt(batch, span, carry[1])
         return carry[0] + 1, progress, carry[2].at[carry[0]].set(entry)
 
     return jax.lax.while_loop(unfinished, try_once, (0, past, jnp.full((_TRIES, 2), jnp.nan)))[1:]
 
 
-def _attempt(force: BatchForce, span: Span, past: Progress) -> tuple[Progress, Array]:
+def _attempt(force: BatchForce, span: Span, past: ProfileState) -> tuple[ProfileState, Array]:
     """Try one step, as long as the most demanding pilot allows."""
     left = 1 - past.share
     share = jnp.where(left <= past.h, left, jnp.minimum(past.h, left / 2))
