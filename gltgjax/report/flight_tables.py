@@ -22,6 +22,10 @@ def burns(summary: Data) -> Iterator[Block]:
     if len(made) > 1:
         rows.append(["Total", *[""] * len(header), fmt.speed(summary["dv_total_km_s"]), "", "", ""])
     yield Table(["Burn", *header, "Delta-v (m/s)", "x", "y", "z"], rows)
+    # Results of release 0.1.0 have no VNB.
+    if local := [burn for burn in made if None not in burn.get("dv_vnb_km_s", [None])]:
+        rows = [[burn["name"], burn["vnb_body"], *map(fmt.speed, burn["dv_vnb_km_s"])] for burn in local]
+        yield Table(["In VNB (m/s)", "About", "Velocity", "Normal", "Binormal"], rows, 2)
     for burn in made:
         if reference := burn.get("reference"):
             yield (
@@ -73,7 +77,7 @@ def trajectory(summary: Data) -> Iterator[Block]:
             f"at {fmt.fixed(arrival['arrival_speed_km_s'], 3)} km/s."
         )
     if name := summary.get("start", {}).get("object_name"):
-        yield f"The object is {name}, from initial.file."
+        yield f"The object is {name}."
     if "end" not in summary:
         return
     points = {"Start": summary["start"], "End": summary["end"]}

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from gltgjax.core.programs import program
@@ -13,9 +14,11 @@ from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.forces.solar.cannonball import CannonballPressure
 from gltgjax.forces.solar.plate_pressure import PlatePressure
 from gltgjax.forces.third_bodies import AboutBody
+from gltgjax.formats.messages import within
 from gltgjax.scenario import schema
 from gltgjax.scenario.dynamics import Dynamics
 from gltgjax.scenario.initial import Start
+from gltgjax.twobody.elements import from_classical, to_classical
 from gltgjax.uncertainty.covariance import check_covariance
 from gltgjax.uncertainty.errors import Errors, Gates, Spread
 from gltgjax.uncertainty.launch.injection import injection_covariance
@@ -48,6 +51,9 @@ def errors_of(scenario: schema.Scenario, start: Start, dynamics: Dynamics) -> Er
     spread = _spread(table)
     if table.injection:
         spread = _injection(table.injection, start, dynamics)
+    elif table.elements:
+        with within("dispersion.elements"):
+            spread = _of_elements(table.elements, start, dynamics.bodies[start.center])
     elif spread is None and scenario.dispersion and start.covariance is not None:
         spread = Spread(check_covariance(start.covariance, "the covariance in initial.file"))
     parameters = _parameters(table.parameter_sigmas, dynamics.force)
@@ -89,6 +95,30 @@ def _injection(table: schema.Injection, start: Start, dynamics: Dynamics) -> Spr
     return Spread(
         check_covariance(covariance, "the covariance that dispersion.injection gives at this start")
     )
+
+
+def _of_elements(table: schema.ElementSigmas, start: Start, body: Body) -> Spread:
+    """The Cartesian covariance, to first order, of errors in the classical elements."""
+    if not body.mu:
+        raise ValueError(f"{body.name} has no mass to orbit; choose a body as initial.center")
+    elements = np.asarray(to_classical(start.state, body.mu) if start.elements is None else start.elements)
+    p, e = elements[:2]
+    if not np.isfinite(elements).all() or abs(e - 1) < 1e-9 or (table.heights and e > 1):
+        raise ValueError(
+            f"the start, with e = {e:.6g}, has no such elements; give its errors in another form"
+        )
+    a, to_p_and_e = p / (1 - e**2), np.eye(6)
+    to_p_and_e[0, :2] = 1 - e**2, -2 * a * e
+    if table.heights:
+        to_p_and_e[:2, :2] = to_p_and_e[:2, :2] @ np.array([[a, a], [-1 - e, 1 - e]]) / (2 * a)
+    columns = np.asarray(_by_elements(elements, np.asarray(body.mu))) @ to_p_and_e * table.sigmas
+    correlation = np.eye(6) if table.correlation is None else np.array(table.correlation)
+    return Spread(columns @ correlation @ columns.T)
+
+
+@program
+def _by_elements(elements: Any, mu: Any) -> Any:
+    return jax.jacfwd(from_classical)(elements, mu)
 
 
 @program

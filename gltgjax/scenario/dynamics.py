@@ -1,6 +1,5 @@
 """The force model of a scenario."""
 
-import dataclasses
 import functools
 import itertools
 import operator
@@ -24,6 +23,7 @@ from gltgjax.forces.third_bodies import AboutBody, ThirdBodies
 from gltgjax.formats.ccsds.centers import center_from_ccsds
 from gltgjax.formats.messages import within
 from gltgjax.formats.plates.read import plates_from, read_plates
+from gltgjax.scenario.bodies import bodies_of, pulling
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.schema import Air, Forces, Sunlight
 from gltgjax.scenario.source import Source
@@ -51,7 +51,7 @@ class Dynamics:
 def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare: float) -> Dynamics:
     """The model until `end` seconds after the start, and up to `spare` more if the ephemeris allows."""
     scenario, craft, gravity = source.scenario, source.scenario.spacecraft, forces.gravity
-    bodies = _bodies(start.center, forces)
+    bodies = bodies_of(start.center, forces)
     center = bodies[start.center]
     if (distance := np.linalg.norm(start.state[:3])) < center.radius * (1 - center.flattening):
         raise ValueError(
@@ -113,37 +113,11 @@ def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare:
     return Dynamics(force, bodies, legs, ephemeris, [note] * tilted)
 
 
-def pulling(name: str, bodies: dict[str, Body], key: str) -> str:
-    """The proper name of the body that `key` names, which must have gravity in this scenario."""
-    with within(key):
-        name = name if name in bodies and bodies[name].mu else body(name).name
-        if name not in bodies:
-            raise ValueError(f"{name} has no gravity in this scenario; add it to forces.bodies")
-    return name
-
-
 def _center(name: str, bodies: dict[str, Body], key: str) -> str:
     """As `pulling`, but a barycentre will also do."""
     for member in _MEMBERS.get(known := center_from_ccsds(name), ()):
         pulling(member, bodies, key)
     return known if known in _MEMBERS else pulling(name, bodies, key)
-
-
-def _bodies(center: str, forces: Forces) -> dict[str, Body]:
-    gravity = forces.gravity
-    known = center in BODIES or (center in BARYCENTERS and not gravity.mu_km3_s2)
-    if not (known or (gravity.mu_km3_s2 and gravity.radius_km)):
-        raise ValueError(f"forces.gravity must give mu_km3_s2 and radius_km of the unknown centre {center!r}")
-    bodies = {center: BODIES.get(center, Body(center, 0, 0.0, 0.0))}
-    with within("forces.bodies"):
-        bodies |= {each.name: each for each in map(body, forces.bodies)}
-    given = {pulling(name, bodies, "forces.body_mu_km3_s2"): mu for name, mu in forces.body_mu_km3_s2.items()}
-    if len(given) < len(forces.body_mu_km3_s2):
-        raise ValueError(f"forces.body_mu_km3_s2 names one body twice: {', '.join(forces.body_mu_km3_s2)}")
-    bodies |= {name: dataclasses.replace(bodies[name], mu=mu) for name, mu in given.items()}
-    own = {"mu": gravity.mu_km3_s2, "radius": gravity.radius_km, "flattening": gravity.flattening}
-    bodies[center] = dataclasses.replace(bodies[center], **{k: v for k, v in own.items() if v is not None})  # type: ignore[arg-type]
-    return bodies
 
 
 def _ephemeris(

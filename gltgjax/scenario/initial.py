@@ -9,10 +9,14 @@ from gltgjax.environment import bodies
 from gltgjax.environment.time import format_epoch
 from gltgjax.formats.ccsds.centers import STAND_INS, center_from_ccsds
 from gltgjax.formats.messages import within
+from gltgjax.scenario import schema
+from gltgjax.scenario.bodies import bodies_of
 from gltgjax.scenario.results import State
 from gltgjax.scenario.source import Source
+from gltgjax.twobody.elements import from_classical
 
 _UTC_SPAN = (-1.26e9, 2.4e11)  # TDB seconds; from 1960, when UTC began, to the last year of four digits
+_FRESH_DAYS = 7
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,7 @@ class Start:
     """The `state` about `center`, and the `mass`, at `epoch`, which is None if the scenario has no date.
 
     A file may also give a `covariance`, the `spacecraft`'s numbers, `notes` and an `object_name`.
+    `elements` are the classical ones, from p on, if the start was stated by them.
     """
 
     epoch: float | None
@@ -30,6 +35,7 @@ class Start:
     spacecraft: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     object_name: str | None = None
+    elements: np.ndarray | None = None
 
     @property
     def t0(self) -> float:
@@ -57,6 +63,14 @@ def start_of(source: Source) -> Start:
     assert initial is not None
     epoch = initial.epoch_tdb_s if initial.epoch is None else initial.epoch
     center = initial.center and _center(initial.center, source)
+    if initial.tle:
+        return _from_tle(initial.tle, epoch, center, mass)
+    if initial.elements:
+        body = bodies_of(center or "Earth", source.scenario.forces)[center or "Earth"]
+        with within("initial.elements"):
+            elements = _classical(initial.elements, body)
+        state = np.asarray(from_classical(elements, body.mu))
+        return Start(epoch, body.name, state, mass, elements=elements)
     if initial.file is None:
         state = np.concatenate([initial.position_km, initial.velocity_km_s])
         return Start(epoch, center or "Earth", state, mass)
@@ -71,6 +85,49 @@ def start_of(source: Source) -> Start:
     unflown = ["The maneuvers in initial.file are not flown; only the scenario's are."] * bool(read.maneuvers)
     mass, notes = mass or given.get("mass_kg"), (*read.notes, *unflown)
     return Start(read.epoch, read.center, read.state, mass, read.covariance, given, notes, read.object_name)
+
+
+def _from_tle(lines: list[str], epoch: float | None, center: str | None, mass: float | None) -> Start:
+    from gltgjax.formats.tle import tle_state
+
+    with within("initial.tle"):
+        if center not in (None, "Earth"):
+            raise ValueError(f"its state is about the Earth, not {center}; leave initial.center out")
+        read = tle_state(lines, epoch)
+    days = abs(read.age) / bodies.DAY
+    stale = (f"initial.epoch is {days:,.0f} days from the TLE's own, and SGP4 loses some kilometres a day.",)
+    return Start(
+        read.epoch, "Earth", read.state, mass, notes=stale * (days > _FRESH_DAYS), object_name=read.name
+    )
+
+
+def _classical(table: schema.Elements, body: bodies.Body) -> np.ndarray:
+    """p, e and the four angles. Heights are above the equatorial radius."""
+    if not body.mu:
+        raise ValueError(f"{body.name} has no mass to orbit; choose a body as initial.center")
+    a, e, heights = table.a_km, table.e, (table.periapsis_altitude_km, table.apoapsis_altitude_km)
+    low, high = (None if height is None else body.radius + height for height in heights)
+    if low is not None and high is not None:
+        a = (low + high) / 2
+    if e is None:
+        assert a is not None
+        e = np.nan if a == 0 else 1 - low / a if low is not None else (high or 0.0) / a - 1
+        if -1e-14 < e < 0:  # rounding, on a circle
+            e = 0.0
+    p = low * (1 + e) if low is not None else high * (1 - e) if high is not None else (a or 0.0) * (1 - e**2)
+    if not e >= 0:
+        raise ValueError("the periapsis would be above the apoapsis")
+    if not p > 0 or (high is not None and e >= 1):
+        raise ValueError(
+            f"no orbit has this size with e = {e:g}: a hyperbola has a negative a_km and no apoapsis, "
+            "and a periapsis must be above the centre"
+        )
+    if 1 + e * np.cos(table.true_anomaly_rad) <= 0:
+        limit = np.degrees(np.arccos(-1 / e))
+        raise ValueError(
+            f"the true anomaly must be within {limit:.4g} degrees of periapsis on this hyperbola"
+        )
+    return np.array([p, e, table.i_rad, table.node_rad, table.argp_rad, table.true_anomaly_rad])
 
 
 def _center(name: str, source: Source) -> str:

@@ -1,6 +1,7 @@
 """A scenario with a target: the burns, and what errors and real engines make of them."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -61,7 +62,7 @@ class Mission:
         guidance, steering = self.guidance.fly(self.problem, solved) if self.guidance else (None, None)
         nominal = nominal._replace(
             dv_total_km_s=plan.dv_total,
-            maneuvers=[self._burn(k, plan.times[k], dv) for k, dv in enumerate(plan.dv)],
+            maneuvers=[self._burn(k, plan, trajectory) for k in range(len(plan.dv))],
             target=results.TargetResult(self.body, rows, arrival.goals),
             propellant_kg=self.propellant(plan.dv_total),
             end=end._replace(mu_km3_s2=self.dynamics.bodies[self.body].mu),
@@ -85,13 +86,14 @@ class Mission:
             return math.nan
         return -self.start.mass * np.expm1(-dv / (self.isp * STANDARD_GRAVITY))
 
-    def _burn(self, k: int, at: float, dv: np.ndarray) -> results.Burn:
-        table, reference = self.source.scenario.maneuvers[k], None
+    def _burn(self, k: int, plan: Any, trajectory: NominalFlight) -> results.Burn:
+        table, reference, at, dv = self.source.scenario.maneuvers[k], None, plan.times[k], plan.dv[k]
         if given := table.reference:
             sizes = np.linalg.norm(np.array([given.dv_km_s, dv - given.dv_km_s]), axis=1)
             reference = results.ReferenceBurn(given.source, given.dv_km_s, *sizes)
         size = float(np.linalg.norm(dv))
-        return results.Burn(self.names[k], at, self.start.utc(at), dv, size, table.cleanup, reference)
+        local = trajectory.in_vnb(at, plan.states[k], dv) if size else (None, None)
+        return results.Burn(self.names[k], at, self.start.utc(at), dv, size, table.cleanup, reference, *local)
 
     def _failure(self, plan: Plan, arrival: Arrival) -> Failure | None:
         table, goals, lowest = self.source.scenario.target, self.problem.target.goals, float(plan.lowest)

@@ -170,8 +170,10 @@ class Optimizer:
     def _start(self) -> Iterator[Free]:
         shifts = [*(self.table.position_shift_km or [0] * 3), *(self.table.velocity_shift_km_s or [0] * 3)]
         initial = self.mission.source.scenario.initial
-        if any(shifts) and initial and initial.file:
-            raise ValueError("a start that comes from initial.file cannot be shifted; write its state out")
+        if any(shifts) and initial and (form := initial.given("file", "elements", "tle")):
+            raise ValueError(
+                f"a start that comes from initial.{form[0]} cannot be shifted; write its state out"
+            )
         for i, name in enumerate(("x", "y", "z", "vx", "vy", "vz")):
             value, unit = self.mission.start.state[i], "km" if i < 3 else "km/s"
             if shifts[i]:

@@ -6,7 +6,8 @@ from typing import Any
 from gltgjax.environment.bodies import DAY
 from gltgjax.formats.messages import within
 from gltgjax.scenario import schema
-from gltgjax.scenario.dynamics import Dynamics, dynamics_of, pulling
+from gltgjax.scenario.bodies import pulling
+from gltgjax.scenario.dynamics import Dynamics, dynamics_of
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.source import Source
 from gltgjax.targeting.problem import Maneuver, Problem

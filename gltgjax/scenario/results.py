@@ -38,6 +38,8 @@ class Burn(NamedTuple):
     magnitude_km_s: float
     cleanup: bool
     reference: ReferenceBurn | None = None
+    dv_vnb_km_s: np.ndarray | None = None
+    vnb_body: str | None = None
 
 
 class UnsolvedBurn(NamedTuple):

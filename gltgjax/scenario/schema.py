@@ -53,12 +53,37 @@ Count = Annotated[int, BeforeValidator(_whole)]
 NameOrId = Annotated[Name, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 
 
+class Elements(Table):
+    a_km: Number | None = None
+    e: NotNegative | None = None
+    periapsis_altitude_km: Number | None = None
+    apoapsis_altitude_km: Number | None = None
+    i_rad: NotNegative = 0.0
+    node_rad: Number = 0.0
+    argp_rad: Number = 0.0
+    true_anomaly_rad: Number = 0.0
+
+    @model_validator(mode="after")
+    def _sized(self) -> Self:
+        given = self.given("a_km", "e", "periapsis_altitude_km", "apoapsis_altitude_km")
+        if len(given) != 2:
+            raise ValueError(
+                "give the size and shape by two of a_km, e, periapsis_altitude_km and apoapsis_altitude_km, "
+                f"not by {', '.join(given) or 'none'}"
+            )
+        if self.i_rad > np.pi * (1 + 1e-15):
+            raise ValueError(f"the inclination must be at most 180 degrees, not {np.degrees(self.i_rad):g}")
+        return self
+
+
 class Initial(Table):
     epoch: Epoch | None = None
     epoch_tdb_s: Number | None = None
     center: NameOrId | None = None
     position_km: Vector | None = None
     velocity_km_s: Vector | None = None
+    elements: Elements | None = None
+    tle: Annotated[list[Name], Field(min_length=2, max_length=3)] | None = None
     file: str | None = None
     object: NameOrId | None = None
 
@@ -66,9 +91,11 @@ class Initial(Table):
     def _complete(self) -> Self:
         self.one_of("epoch", "epoch_tdb_s")
         for key in ("position_km", "velocity_km_s"):
-            self.one_of(key, "file")
-            if not self.given(key, "file"):
-                raise ValueError(f"{key} is missing; give the state, or a `file` that holds it")
+            self.one_of(key, "elements", "tle", "file")
+            if not self.given(key, "elements", "tle", "file"):
+                raise ValueError(
+                    f"{key} is missing; give the state, `elements`, a `tle`, or a `file` that holds it"
+                )
         if self.object and self.file is None:
             raise ValueError("object has no meaning without file")
         return self
@@ -163,6 +190,35 @@ class Injection(Table):
         return np.array([getattr(self, key) for key in type(self).model_fields if "_sigma_" in key])
 
 
+class ElementSigmas(Table):
+    a_sigma_km: NotNegative | None = None
+    e_sigma: NotNegative | None = None
+    periapsis_altitude_sigma_km: NotNegative | None = None
+    apoapsis_altitude_sigma_km: NotNegative | None = None
+    i_sigma_rad: NotNegative = 0.0
+    node_sigma_rad: NotNegative = 0.0
+    argp_sigma_rad: NotNegative = 0.0
+    true_anomaly_sigma_rad: NotNegative = 0.0
+    correlation: Correlation | None = None
+
+    @model_validator(mode="after")
+    def _one_pair(self) -> Self:
+        for key in ("a_sigma_km", "e_sigma"):
+            for other in self.heights:
+                self.one_of(key, other)
+        return self
+
+    @property
+    def heights(self) -> list[str]:
+        return self.given("periapsis_altitude_sigma_km", "apoapsis_altitude_sigma_km")
+
+    @property
+    def sigmas(self) -> np.ndarray:
+        """Of a and e, or else of the two heights; then of the four angles."""
+        values = [getattr(self, key) or 0.0 for key in list(type(self).model_fields)[:8]]
+        return np.array((values[2:4] if self.heights else values[:2]) + values[4:])
+
+
 class Parameters(Table):
     cr: NotNegative | None = None
     cp: NotNegative | None = None
@@ -173,13 +229,14 @@ class Parameters(Table):
 
 class Dispersion(StateError):
     injection: Injection | None = None
+    elements: ElementSigmas | None = None
     parameter_sigmas: Parameters | None = None
     samples: Annotated[Count, Field(ge=0, le=MOST_SAMPLES)] | None = None
 
     @model_validator(mode="after")
     def _one_start(self) -> Self:
         for key in ("position_sigma_km", "velocity_sigma_km_s", "covariance"):
-            self.one_of(key, "injection")
+            self.one_of(key, "injection", "elements")
         return self
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gltgjax.core.backend import host
+from gltgjax.core.vectors import norm
 from gltgjax.propagation.centers import relative_motion
 from gltgjax.propagation.coast import MAX_STEPS
 from gltgjax.propagation.eclipses import eclipses
@@ -17,6 +18,7 @@ from gltgjax.scenario.initial import Start
 from gltgjax.scenario.results import Eclipse
 from gltgjax.trajectory.adaptive import Adaptive
 from gltgjax.trajectory.flight import Trajectory, fly
+from gltgjax.twobody.frames import vnb_axes
 
 
 class Arc(NamedTuple):
@@ -50,6 +52,14 @@ class NominalFlight:
         others = [name for name in self.dynamics.bodies if name != center]
         states = {name: relative_motion(ephemeris, ephemeris.index(name), *about)[:6].T for name in others}
         return {name: np.broadcast_to(own, (len(elapsed), 6)) for name, own in states.items()}
+
+    @host()
+    def in_vnb(self, at: float, x: np.ndarray, dv: np.ndarray) -> tuple[np.ndarray, str]:
+        """A burn in the VNB axes of the state `x`, about the body whose tide is greatest; and that body."""
+        center = self.dynamics.center_at(at)
+        about = {center: x} | {name: x - own[0] for name, own in self.bodies(center, np.array([at])).items()}
+        body = max(about, key=lambda name: self.dynamics.bodies[name].mu / norm(about[name]) ** 3)
+        return vnb_axes(about[body]) @ dv, body
 
     def eclipses(self) -> list[Eclipse]:
         t0, force, found = self.start.t0, self.dynamics.force, list[Eclipse]()

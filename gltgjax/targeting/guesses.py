@@ -18,6 +18,7 @@ from gltgjax.targeting.controls import Controls, join, with_end
 from gltgjax.targeting.shooting import Shooting, Start
 from gltgjax.trajectory.conic import next_descent
 from gltgjax.trajectory.flight import Trajectory, fly
+from gltgjax.twobody.frames import rtn_axes
 from gltgjax.twobody.lambert import lambert
 
 _ARCS_AT_A_TIME = 128
@@ -46,9 +47,7 @@ def initial_guesses(shooting: Shooting, start: Start, goals: dict[str, Array], c
 
     def choose_burn(dv: Array, k: Any) -> tuple[Array, None]:
         x = states(dv)[k]
-        up, normal = unit(x[:3]), unit(cross(x[:3], x[3:]))
-        axes = xp.stack([up, cross(normal, up), normal])
-        kick = xp.sqrt(mu / norm(x[:3])) * xp.sum(xp.asarray(kicks)[k][:, None] * axes, axis=0)
+        kick = xp.sqrt(mu / norm(x[:3])) * xp.sum(xp.asarray(kicks)[k][:, None] * rtn_axes(x), axis=0)
         wish = xp.full(kick.shape, xp.nan)
         if goal is not None:
             each = x, goal[:3], meeting - times[k], choices[2:]

@@ -1,9 +1,9 @@
 """Axes that travel with the spacecraft."""
 
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from gltgjax.core.arrays import as_shape
+from gltgjax.core.backend import Array, xp
 from gltgjax.core.vectors import cross, unit
 
 
@@ -13,9 +13,7 @@ def rtn(x: ArrayLike) -> Float[Array, "3 3"]:
     R is along the position, N along r × v, and T = N × R. `rtn(x) @ a` gives the local components
     of an inertial vector, and `a @ rtn(x)` goes back. T and N are NaN if the motion is radial.
     """
-    x = as_shape(x, (6,), "x")
-    radial, normal = unit(x[:3]), unit(cross(x[:3], x[3:]))
-    return jnp.stack([radial, cross(normal, radial), normal])
+    return rtn_axes(as_shape(x, (6,), "x"))
 
 
 def vnb(x: ArrayLike) -> Float[Array, "3 3"]:
@@ -24,6 +22,14 @@ def vnb(x: ArrayLike) -> Float[Array, "3 3"]:
     V is along the velocity, N along r × v, and B = V × N, which points outwards. N and B are NaN if
     the motion is radial.
     """
-    x = as_shape(x, (6,), "x")
+    return vnb_axes(as_shape(x, (6,), "x"))
+
+
+def rtn_axes(x: Float[Array, "6 *samples"]) -> Float[Array, "3 3 *samples"]:
+    radial, normal = unit(x[:3]), unit(cross(x[:3], x[3:]))
+    return xp.stack([radial, cross(normal, radial), normal])
+
+
+def vnb_axes(x: Float[Array, "6 *samples"]) -> Float[Array, "3 3 *samples"]:
     along, normal = unit(x[3:]), unit(cross(x[:3], x[3:]))
-    return jnp.stack([along, normal, cross(along, normal)])
+    return xp.stack([along, normal, cross(along, normal)])

@@ -11,10 +11,11 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from gltgjax.core.arrays import as_float
 from gltgjax.core.backend import Array, is_traced, maybe, xp
-from gltgjax.core.linalg import apply
+from gltgjax.core.linalg import apply, transposed
 from gltgjax.core.programs import to_device
-from gltgjax.core.vectors import cross, dot, safe_sqrt, unit
+from gltgjax.core.vectors import dot, safe_sqrt
 from gltgjax.propagation.parameters import Deviations
+from gltgjax.twobody.frames import rtn_axes
 from gltgjax.uncertainty.covariance import check_sigmas, factor
 
 
@@ -44,8 +45,7 @@ class Spread(eqx.Module):
         if not maybe(self.in_rtn):
             return error
         x = xp.where(self.in_rtn, x, np.array([1.0, 0, 0, 0, 1, 0])[:, None])
-        radial, normal = unit(x[:3]), unit(cross(x[:3], x[3:]))
-        axes = xp.stack([radial, cross(normal, radial), normal], axis=1)
+        axes = transposed(rtn_axes(x))
         return xp.concatenate([apply(axes, error[:3]), apply(axes, error[3:])])
 
 
