@@ -78,6 +78,8 @@ def _costs(summary: Data) -> Iterator[Headline]:
     note = f"in {fmt.counted(len(planned), 'burn')}"
     if len(planned) == 1 and (reference := planned[0].get("reference")):
         note = f"against {fmt.speed(reference['magnitude_km_s'])} m/s in {reference['source']}"
+    if estimate := summary.get("estimate_km_s"):
+        note += f"; {fmt.speed(estimate)} m/s by patched conics"
     yield Headline("Planned delta-v", _speed(summary["dv_total_km_s"]), note)
     sampled, linear = summary.get("monte_carlo", {}), summary.get("linear")
     if sampled and sampled["dv99_km_s"] is None:

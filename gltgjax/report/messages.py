@@ -17,6 +17,7 @@ from gltgjax.uncertainty.launch.analysis import TANGENCY_SIGMAS
 
 _AGREEMENT = 0.1  # between a linear and a sampled sigma, beyond the sampling error
 _FEW_SAMPLES = 1000
+_DEAR, _SMALL_BURN = 1.1, 0.05  # times the estimate by patched conics; km/s
 
 
 def failure(failure: Failure, nominal: Nominal) -> str:
@@ -60,6 +61,7 @@ def warnings(
     if isinstance(analysis, Mission) and analysis.guidance and analysis.errors:
         yield "The dispersed flights are impulsive; only the nominal is flown with the engine."
     yield from analysis.notes
+    yield from of_estimate(solution.nominal.dv_total_km_s, solution.nominal.estimate_km_s)
     if solution.nominal.launch and solution.nominal.launch.near_tangency:
         yield (
             f"The orbit's apsis is within {TANGENCY_SIGMAS:g} sigma of the arrival radius, "
@@ -81,6 +83,14 @@ def warnings(
             "No better design was found" if found.began_within_limits else "The start did not keep the limits"
         )
         yield f"{cause}, and on fresh draws delta-v 99 is no lower than before."
+
+
+def of_estimate(total: float, estimate: float | None) -> Iterator[str]:
+    if estimate is not None and total > _DEAR * estimate + _SMALL_BURN:
+        yield (
+            f"The plan costs {fmt.speed(total)} m/s, where patched conics promise {fmt.speed(estimate)} m/s. "
+            "A cheaper one may exist: widen the windows, or free the arrival's time or angle."
+        )
 
 
 def _of_samples(nominal: Nominal, sampled: MonteCarlo) -> Iterator[str]:

@@ -70,6 +70,7 @@ class Mission:
             flyby=arrival.flyby,
             eclipses=trajectory.eclipses() if scenario.eclipses else None,
             guidance=guidance,
+            estimate_km_s=plan.estimate if np.isfinite(plan.estimate) else None,
         )
         if guidance and guidance.status != Status.OK:
             return Solution(nominal, Failure("guidance", guidance.status), plan, trajectory, steering)

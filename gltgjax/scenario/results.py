@@ -201,6 +201,7 @@ class Nominal(NamedTuple):
     guidance: GuidanceResult | None = None
     launch: LaunchResult | None = None
     linear: Dispersion | None = None
+    estimate_km_s: float | None = None
 
 
 class Failure(NamedTuple):

@@ -29,6 +29,7 @@ _IDLE = 6  # null-space steps that save no more than noise, after which the mini
 _PATIENCE = 50  # passes in which to come near the goals at all
 _RESERVE = 8  # last passes, kept for restoring the goals
 _WIDEST = 8.0  # trust region
+_PROBE = 6  # every so many passes a full Newton step is tried, since short ones creep along a curved valley
 _SLOW = 0.3  # a step that leaves this share of the miss calls for a fresh Γ
 _DRIFT = 1e-3  # so does a step this long, in the frame's units, if Γ is not square
 
@@ -62,10 +63,13 @@ class History(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """`estimate` is the total delta-v by patched conics, where a search began with them."""
+
     best: Point
     status: Int[Array, " samples"]
     iterations: Int[Array, " samples"]
     history: History | None
+    estimate: PerSample | None = None
 
 
 class _NullStep(NamedTuple):
@@ -89,6 +93,7 @@ class _Iterate(NamedTuple):
     forced: Flags  # the trial is to be kept whatever its miss
     expected: PerSample  # fall of the squared residual that the model expects of a restoring step
     stride: PerSample  # length of that step
+    inverse: Array  # the pseudo-inverse of Γ that gave it
     reach: PerSample  # limit on restoring steps, as a share of the most allowed
     radius: PerSample  # limit on null-space steps
     hessian: Array | None  # SR1 estimate of the goals' curvature, weighted by the multipliers
@@ -132,6 +137,7 @@ def correct(
         forced=~no,
         expected=zero,
         stride=zero,
+        inverse=xp.zeros((size, rows, count)),
         reach=zero + 1,
         radius=zero + 0.3,
         hessian=None if settings.square else xp.zeros((size, size, count)),
@@ -199,7 +205,7 @@ def _estimate_jacobian(
         return now, point
 
     left = xp.where(point.status == Status.OK, length(point.residual) / length(base.residual), xp.inf)
-    rejected = ~(left < 1) & ~now.forced & (now.corrections == 0)
+    rejected = ~(left < 1) & ~_contracts(now, point) & ~now.forced & (now.corrections == 0)
     slow = ~(left < _SLOW) & ~now.forced & (now.corrections != 1) & (point.worst > settings.polish)
     exact = now.exact & (rejected | (distance < _DRIFT))
     wanted = (slow & ~(rejected & exact)) | (~exact & (not settings.square)) | (first & (not estimated))
@@ -212,14 +218,28 @@ def _estimate_jacobian(
     return now._replace(base=base, exact=exact | wanted, stride=stride), point._replace(jacobian=fresh)
 
 
+def _contracts(now: _Iterate, point: Point) -> Flags:
+    """Whether a full Newton step has at least halved the next one, whatever it did to the miss.
+
+    This is Deuflhard's natural monotonicity test ("Newton Methods for Nonlinear Problems"). Where Γ is
+    ill-conditioned, as near 180°, a good step along a weak direction can make the miss grow.
+    """
+    old, new = (length(apply(now.inverse, each.residual)) for each in (now.base, point))
+    full = now.expected > 0.98 * inner(now.base.residual, now.base.residual)
+    return (point.status == Status.OK) & (now.base.worst > 1) & full & (new < 0.5 * old)
+
+
 def _judge_restoration(now: _Iterate, point: Point) -> _Iterate:
     """Keep the trial if it lessened the miss, and set the damping by how well that was predicted."""
     old, new = inner(now.base.residual, now.base.residual), inner(point.residual, point.residual)
     usable = point.status == Status.OK
     ratio = xp.where(usable, (old - new) / now.expected, -1.0)
+    ratio = xp.where(_contracts(now, point), xp.maximum(ratio, 0.5), ratio)
     forced = now.forced & (usable | (now.flights == 0))
     base = choose(forced | (ratio > 1e-4), point, now.base)
     reach = next_reach(now.reach, now.stride, ratio, 1.0)
+    # A step beyond the reach widens it if it succeeds, and otherwise says nothing.
+    reach = xp.where(now.stride > now.reach, xp.where(ratio > 0.25, 1.0, now.reach), reach)
     stalled = ~(usable & (new < 0.25 * old))
     clean = (base.worst <= 1) & xp.where(forced, now.clean, stalled)
     return now._replace(base=base, reach=xp.where(forced, now.reach, reach), clean=clean)
@@ -233,6 +253,7 @@ def _judge_null_step(now: _Iterate, point: Point, settings: Settings) -> _Iterat
     near = length(apply(step.inverse, point.residual)) <= _NEAR * step.length
     near = near | (point.worst <= settings.polish)
     closing = (now.corrections == 1) | (length(point.residual) < 0.7 * length(now.base.residual))
+    closing = closing | _contracts(now, point)
     pending = usable & ~near & closing & (now.corrections <= _CORRECTIONS)
     saved = anchor.total - point.total + inner(step.multipliers, anchor.residual - point.residual)
     ratio = (saved + step.noise) / (step.saving + step.noise)
@@ -269,7 +290,8 @@ def _plan_next(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Setti
     frame = frame_at(base, bounds, now.aims, zeros_held)
     released = now.released & frame.bounded & ~correcting
     longest, held = 0.5 * base.speed / frame.unit, frame.bounded & ~released
-    step = step_at(base, frame, bounds, held, now.reach * longest, now.radius, now.hessian)
+    reach = xp.where(now.flights % _PROBE == 0, 1.0, now.reach)
+    step = step_at(base, frame, bounds, held, reach * longest, now.radius, now.hessian)
 
     solvable = clean | (length(step.left) <= 0.5 * miss)
     normal = xp.where(clean, 0.0, step.normal)
@@ -312,6 +334,7 @@ def _plan_next(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Setti
         forced=slight | unsized,
         expected=miss**2 - inner(predicted, predicted),
         stride=share * length(normal) / longest,
+        inverse=step.inverse,
         reach=xp.where(begun | clean, 1.0, now.reach),
         released=xp.where(xp.any(blocked, axis=0), released & ~blocked, released | wanted),
         aims=aims,

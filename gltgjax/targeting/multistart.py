@@ -1,5 +1,6 @@
 """The global part of the search: the corrector from many guesses at once, on conics."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 from jaxtyping import Float
@@ -7,12 +8,16 @@ from jaxtyping import Float
 from gltgjax.core.backend import Array, scan, xp
 from gltgjax.core.linalg import length
 from gltgjax.core.status import Status
-from gltgjax.targeting.controls import Controls, split, with_end
+from gltgjax.core.vectors import Scalar
+from gltgjax.targeting.controls import split, with_end
 from gltgjax.targeting.corrector import Settings, correct
+from gltgjax.targeting.guesses import initial_guesses
+from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.shooting import Point, Shooting, Start
+from gltgjax.targeting.target import Target
+from gltgjax.trajectory.conic import Conic
 
-GUESSES_PER_BURN = 128
-
+_GUESSES_PER_BURN = 128
 _CANDIDATES = 6
 _EXPLORING = Settings(passes=100, precision=1e-5)
 _ALIKE = 0.1  # scaled distance within which two results count as one
@@ -32,8 +37,16 @@ def rank(point: Point, sound: Array) -> Array:
     return xp.where((point.status == Status.OK) & xp.isfinite(score), score, xp.inf)
 
 
-def multistart(shooting: Shooting, start: Start, guesses: Controls) -> Candidates:
-    """The best distinct local minima from `guesses`."""
+def posed_on_conics(problem: Problem, target: Target, radius: Scalar) -> tuple[Shooting, Start]:
+    """The problem for a `target` about the centre, which is a sphere of that `radius`."""
+    goals = dataclasses.replace(target.constraints(), body=None)
+    return Shooting(Conic(problem.force, problem.t0, target.mu, radius), goals), Start.of(problem, goals)
+
+
+def on_conics(problem: Problem, target: Target, radius: Scalar) -> Candidates:
+    """The best distinct local minima of `posed_on_conics`."""
+    shooting, start = posed_on_conics(problem, target, radius)
+    guesses = initial_guesses(shooting, start, target.goals, _GUESSES_PER_BURN * len(problem.active))
     found = correct(shooting, start, guesses, _EXPLORING).best
     sound = (found.violation == Status.OK) & (found.status == Status.OK) & (found.worst <= 1)
     (times, dv), totals = split(found.controls), found.total

@@ -21,6 +21,7 @@ class Plan(eqx.Module):
         states: The state just before each burn, about the centre of its time.
         transitions: Φ of each coast between the start, the burns and the end.
         lowest: The least height (km) above any body.
+        estimate: The total delta-v by patched conics, for a transfer to another body; otherwise NaN.
     """
 
     times: Float[Array, " burns"]
@@ -36,6 +37,7 @@ class Plan(eqx.Module):
     states: Float[Array, "burns 6"]
     transitions: Float[Array, "burns+1 6 6"]
     lowest: Scalar
+    estimate: Scalar
 
     @property
     def ok(self) -> Bool[Array, ""]:

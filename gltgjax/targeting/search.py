@@ -1,6 +1,5 @@
 """`least_dv`: the cheapest burns, without a guess."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -8,26 +7,23 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from gltgjax.core.autodiff import detach
-from gltgjax.core.backend import Array, host, on_host, scan, xp
+from gltgjax.core.backend import Array, on_host, scan, xp
 from gltgjax.core.checks import known
-from gltgjax.core.programs import host_or_jit, to_host
+from gltgjax.core.programs import host_or_jit
 from gltgjax.core.status import Status
-from gltgjax.core.vectors import Scalar, norm
+from gltgjax.core.vectors import Scalar
 from gltgjax.environment.ephemeris import ephemerides_in
 from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.forces.legs import Legs
-from gltgjax.propagation.centers import center_shifts, legs_at
 from gltgjax.propagation.coast import DEFAULT_TOL
+from gltgjax.targeting.controls import sizes_of
 from gltgjax.targeting.corrector import Outcome
-from gltgjax.targeting.guesses import initial_guesses
-from gltgjax.targeting.multistart import GUESSES_PER_BURN, Candidates, multistart, rank
+from gltgjax.targeting.multistart import Candidates, on_conics, rank
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.shooting import Shooting, Start, is_timed
 from gltgjax.targeting.solve import as_plan, checked_tol, first_controls, iterate, posed
-from gltgjax.targeting.target import Target
-from gltgjax.trajectory.conic import Conic
-from gltgjax.trajectory.flight import Trajectory
+from gltgjax.targeting.transfers import out_of_reach, transfers
 
 _LARGE = 0.1  # of the orbital speed: burns beyond this are a transfer
 _MARGIN = 1.25  # a candidate that costs this much more on conics than the best plan so far is not flown
@@ -41,7 +37,7 @@ def least_dv(problem: Problem, *, tol: ArrayLike = DEFAULT_TOL) -> Plan:
 
     A B-plane, a target about another body and a flight with legs are taken as corrections and solved
     from zero burns. Outside `jit` and `vmap` the ends of the windows are tried too or, if the flight
-    is far from meeting another body at its fixed time, transfers to that body.
+    is far from meeting another body, transfers to that body by patched conics.
 
     Derivatives and `tol` are those of `solve`. If nothing meets the target, the plan is the nearest
     miss, with the status INFEASIBLE, or OVERDETERMINED if the goals outnumber the controls.
@@ -64,7 +60,7 @@ def _about_the_centre(problem: Problem) -> bool:
 def _searched(problem: Problem, tol: Scalar, timed: bool) -> Outcome:
     shooting, start = posed(problem, tol, timed)
     surfaces = [term.radius for term in problem.force.terms() if isinstance(term, ZonalGravity)]
-    candidates = _on_conics(problem, problem.target, [*surfaces, problem.target.radius][0])
+    candidates = on_conics(problem, problem.target, [*surfaces, problem.target.radius][0])
     if ephemerides_in(problem.force):
         # Other bodies can make conics a poor guide, so the uncorrected flight is always tried too.
         controls = xp.concatenate([first_controls(problem, shooting, start), candidates.controls], axis=1)
@@ -80,47 +76,31 @@ def _searched(problem: Problem, tol: Scalar, timed: bool) -> Outcome:
 
 @host_or_jit
 def _corrected(problem: Problem, tol: Scalar, timed: bool) -> Outcome:
-    target, (shooting, start) = problem.target, posed(problem, tol, timed)
-    outcome = iterate(shooting, start, first_controls(problem, shooting, start))
+    shooting, start = posed(problem, tol, timed)
+    searches, outcomes = on_host() and problem.target.body is not None, []
+    if not (searches and out_of_reach(shooting, start)):
+        outcomes.append(iterate(shooting, start, first_controls(problem, shooting, start)))
     if not on_host():
-        return outcome
-    if target.body is not None and target.ending == "fixed" and _no_correction(outcome):
-        mu, position = _seen_from_the_centre(shooting, start)
-        if np.any(position):
-            with host(False):
-                meeting = Target(mu, at=target.end_time, r_vec=position)
-            candidates = _on_conics(problem, to_host(meeting), np.zeros(()))
-            return _best(outcome, _best_of(shooting, start, candidates))
-    if np.ptp(problem.windows, axis=1).any():
+        return outcomes[0]
+    if (
+        searches
+        and all(_no_correction(problem, each) for each in outcomes)
+        and (found := transfers(problem, tol))
+    ):
+        best = _best(*outcomes, _best_of(shooting, start, found.candidates))
+        return best._replace(estimate=np.array([found.estimate]))
+    if np.ptp(problem.windows, axis=1).any() or not outcomes:
         none = np.zeros((len(problem.windows), 3))
         guesses = [first_controls(problem, shooting, start, (times, none)) for times in problem.windows.T]
-        return _best(outcome, iterate(shooting, start, np.hstack(guesses)))
-    return outcome
+        outcomes.append(iterate(shooting, start, np.hstack(guesses)))
+    return _best(*outcomes)
 
 
-def _no_correction(outcome: Outcome) -> bool:
+def _no_correction(problem: Problem, outcome: Outcome) -> bool:
     """Whether the corrector lost its way from zero burns, or found burns too large to be a correction."""
     point, failures = outcome.best, (Status.NOT_CONVERGED, Status.OVERDETERMINED, Status.IMPACT)
-    return bool((point.worst[0] > 1 and outcome.status[0] in failures) or point.total > _LARGE * point.speed)
-
-
-def _on_conics(problem: Problem, target: Target, radius: Scalar) -> Candidates:
-    goals = dataclasses.replace(target.constraints(), body=None)
-    shooting = Shooting(Conic(problem.force, problem.t0, target.mu, radius), goals)
-    start, count = Start.of(problem, goals), GUESSES_PER_BURN * len(problem.active)
-    return multistart(shooting, start, initial_guesses(shooting, start, target.goals, count))
-
-
-def _seen_from_the_centre(shooting: Shooting, start: Start) -> tuple[Scalar, Array]:
-    """The μ that the start feels, and where the target body ends up about the start's centre."""
-    propagator, end = shooting.propagator, shooting.goals.end_time[None]
-    force, epoch = propagator.force, propagator.epoch
-    at_rest = Trajectory.coast(start.x0, start.time, start.time)
-    pull = propagator.rates(at_rest, start.x0[None]).before[0, 3:]
-    shift = center_shifts(force, epoch, legs_at(force, epoch, end), legs_at(force, epoch, start.time), end)
-    return (norm(pull) * norm(start.x0) ** 2)[0], (propagator.body(shooting.goals.body, end)[:6] + shift)[
-        :3, 0
-    ]
+    on_the_way = sizes_of(point.controls)[: -1 if problem.target.ending == "burn" else None].sum()
+    return bool((point.worst[0] > 1 and outcome.status[0] in failures) or on_the_way > _LARGE * point.speed)
 
 
 def _best_of(shooting: Shooting, start: Start, candidates: Candidates) -> Outcome:

@@ -130,5 +130,6 @@ def _as_plan(problem: Problem, outcome: Outcome, tol: Scalar, timed: bool) -> Pl
         states=point.arcs.states[:-1],
         transitions=point.arcs.transitions,
         lowest=point.lowest,
+        estimate=xp.full(1, xp.nan) if outcome.estimate is None else outcome.estimate,
     )
     return jax.tree.map(lambda leaf: leaf[..., 0], plan)
