@@ -98,7 +98,9 @@ def map_parts(
 ) -> T:
     """As `map_chunks`, for a function that runs on the host and takes any number of samples up to `most`."""
     count, workers = jax.tree.leaves(samples)[0].shape[-1], len(_workers())
-    ends = np.unique(np.linspace(0, count, -(-count // (most * workers)) * workers + 1).round().astype(int))
+    # Parts are as even as whole chunks allow, and as many for each worker.
+    chunks, parts = -(-count // chunk_size()), -(-count // (most * workers)) * workers
+    ends = np.unique(np.minimum(np.linspace(0, chunks, parts + 1).round().astype(int) * chunk_size(), count))
     results = {}
 
     def run(part: range, device: jax.Device) -> None:

@@ -18,7 +18,7 @@ from gltgjax.uncertainty.meshing import BATCH
 from gltgjax.uncertainty.samples import Samples
 from gltgjax.uncertainty.statistics import LEVEL
 
-_BATCHES_A_BLOCK = 8
+_BATCHES_A_BLOCK = 4
 
 
 def linear_budget(campaign: Campaign) -> Budget:

@@ -27,7 +27,7 @@ from gltgjax.uncertainty.warm_start import PilotSolutions
 
 T = TypeVar("T")
 
-BATCH = 4 * CPU_CHUNK
+BATCH = 8 * CPU_CHUNK
 """The most samples that one CPU core takes through the closed loop together."""
 
 _PILOT_SEED, _PILOT_WIDENING = 2**63, 1.5
