@@ -30,6 +30,7 @@ _ROUGHLY = Settings(passes=60, precision=1e-3, polish=1.0)
 _TOLERANCES = {"b_dot_t": 1.0, "b_dot_r": 1.0, "periapsis_time": 1.0}  # km and s, of a guess
 _IN_PLANE = 0.1  # rad: a point this near the plane of the start's orbit is first taken to lie in it
 _DURATIONS = (0.6, 0.8, 1.0)  # of Hohmann's, that are tried if the arrival is free
+_PARKED = 1 / 40  # of the body's distance; a higher orbit might get there by a gravity assist
 _MARGIN = 1.05  # an arc that costs this much more than the best is dropped
 
 
@@ -41,10 +42,10 @@ class Transfers(NamedTuple):
 
 
 def out_of_reach(shooting: Shooting, start: Start) -> bool:
-    """Whether the start's orbit about its centre stays well short of the target body."""
+    """Whether the start is a parking orbit, from which no small correction reaches the target body."""
     mu, x = _central_mu(shooting, start), start.x0[:, 0]
     e, distance = eccentricity(x, mu), norm(_body_at(shooting, start, start.time[0]))
-    return bool(e < 1 and norm(cross(x[:3], x[3:])) ** 2 / (mu * (1 - e)) < distance / 2)
+    return bool(e < 1 and norm(cross(x[:3], x[3:])) ** 2 / (mu * (1 - e)) < _PARKED * distance)
 
 
 def transfers(problem: Problem, tol: Scalar) -> Transfers | None:
@@ -142,10 +143,9 @@ def _target(mu: Scalar, **goals: Any) -> Target:
 
 
 def _central_mu(shooting: Shooting, start: Start) -> Scalar:
-    """The μ that the start feels."""
-    at_rest = Trajectory.coast(start.x0, start.time, start.time)
-    pull = shooting.propagator.rates(at_rest, start.x0[None]).before[0, 3:]
-    return (norm(pull) * norm(start.x0) ** 2)[0]
+    """The μ that the start feels, from a flight of one second, which needs no program of its own."""
+    later = fly(Trajectory.coast(start.x0, start.time, start.time + 1), shooting.propagator).states[0]
+    return (norm(later[3:] - start.x0[3:]) * norm(start.x0) * norm(later))[0]
 
 
 def _body_at(shooting: Shooting, start: Start, time: Any) -> Array:
