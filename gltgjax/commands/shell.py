@@ -69,13 +69,13 @@ def progress_bar() -> Iterator[Progress]:
 
     class Compiling(progress.ProgressColumn):
         def render(self, task: Any) -> str:
-            return f"compiling {' and '.join(titles)}" if (titles := dict.fromkeys(compiling[:])) else ""
+            return "".join(f"compiling {title}" for title in compiling[:1])
 
     console = Console(stderr=True, force_jupyter=False)
     bar = progress.Progress(
         progress.SpinnerColumn(),
         progress.TextColumn("{task.description}"),
-        progress.BarColumn(20),
+        progress.BarColumn(12),
         progress.TaskProgressColumn(),
         progress.TimeElapsedColumn(),
         progress.TimeRemainingColumn(),
