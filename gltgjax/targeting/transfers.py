@@ -145,14 +145,20 @@ def _target(mu: Scalar, **goals: Any) -> Target:
 def _central_mu(shooting: Shooting, start: Start) -> Scalar:
     """The μ that the start feels, from a flight of one second, which needs no program of its own."""
     later = fly(Trajectory.coast(start.x0, start.time, start.time + 1), shooting.propagator).states[0]
-    return (norm(later[3:] - start.x0[3:]) * norm(start.x0) * norm(later))[0]
+    later = _about_first_center(shooting, start, later, start.time + 1)
+    return norm(later[3:] - start.x0[3:, 0]) * norm(start.x0[:, 0]) * norm(later)
 
 
 def _body_at(shooting: Shooting, start: Start, time: Any) -> Array:
     """The state of the target body about the start's centre."""
-    propagator, times = shooting.propagator, np.array([time])
-    force, epoch = propagator.force, propagator.epoch
-    shift = center_shifts(
-        force, epoch, legs_at(force, epoch, times), legs_at(force, epoch, start.time), times
+    times = np.array([time])
+    return _about_first_center(
+        shooting, start, shooting.propagator.body(shooting.goals.body, times)[:6], times
     )
-    return (propagator.body(shooting.goals.body, times)[:6] + shift)[:, 0]
+
+
+def _about_first_center(shooting: Shooting, start: Start, x: Array, times: Array) -> Array:
+    """One state, which is about the centre of its time, about that of the start."""
+    force, epoch = shooting.propagator.force, shooting.propagator.epoch
+    legs = legs_at(force, epoch, times), legs_at(force, epoch, start.time)
+    return (x + center_shifts(force, epoch, *legs, times))[:, 0]
