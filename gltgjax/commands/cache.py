@@ -6,6 +6,7 @@ tracing: the function's name, the form of its arguments, and all that the code a
 """
 
 import contextlib
+import copyreg
 import dataclasses
 import functools
 import hashlib
@@ -61,6 +62,10 @@ class ProgramStore:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
+        # JAX 0.12 marks the default layout with an object that it compares by identity. With a copy of it,
+        # a stored program's results would be of another type than all other arrays.
+        if pickle.loads(pickle.dumps(layout := _default_layout())) != layout:
+            copyreg.pickle(type(layout), lambda _: (_default_layout, ()))
 
     def __call__(self, name: str, key: Any, build: Callable[[], Executable]) -> Executable:
         try:
@@ -104,6 +109,10 @@ def _load(path: Path) -> Executable | None:
                 os.utime(path)
             return Executable(executable, outline)
     return None
+
+
+def _default_layout() -> Any:
+    return getattr(jax.typeof(0.0), "layout", None)
 
 
 def _is_private(status: os.stat_result) -> bool:

@@ -32,7 +32,9 @@ def compiles(columns):
         calls, compile_it = [], programs._compile
         patch.setattr(programs, "_loaded", {})
         patch.setattr(programs, "_compile", lambda *given: calls.append(1) or compile_it(*given))
-        assert jnp.all(programs.program(norm)(np.ones((3, columns))) == np.sqrt(3))
+        lengths = programs.program(norm)(np.ones((3, columns)))
+    assert jnp.all(lengths == np.sqrt(3))
+    assert jax.typeof(lengths) == jax.typeof(np.ones(columns))  # or no loop could carry it
     return bool(calls)
 
 
