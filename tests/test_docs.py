@@ -12,7 +12,7 @@ import gltgjax as gj
 from gltgjax.formats.table import Table
 from gltgjax.formats.units import UNITS
 from gltgjax.scenario.analysis import prepare
-from gltgjax.scenario.schema import Scenario
+from gltgjax.scenario.schema.scenario import Scenario
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

@@ -13,7 +13,7 @@ from gltgjax.formats.text import FilePath, printable
 from gltgjax.report.summary import details_of, summary_of
 from gltgjax.scenario.analysis import Analysis, prepare
 from gltgjax.scenario.results import MonteCarlo
-from gltgjax.scenario.schema import MOST_SAMPLES
+from gltgjax.scenario.schema.errors import MOST_SAMPLES
 from gltgjax.scenario.solution import Sampler
 from gltgjax.scenario.source import Given, Source
 from gltgjax.scenario.statistics import SampleStatistics

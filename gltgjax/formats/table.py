@@ -42,6 +42,10 @@ def _lower(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def sized(length: int) -> Any:
     return Field(min_length=length, max_length=length)
 
@@ -57,6 +61,8 @@ Window = Annotated[list[NotNegative], sized(2), AfterValidator(_in_order)]
 Epoch = Annotated[float, BeforeValidator(_epoch)]
 Name = Annotated[str, Field(min_length=1, max_length=200)]
 AnyCase = BeforeValidator(_lower)
+Count = Annotated[int, BeforeValidator(_whole)]
+NameOrId = Annotated[Name, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 
 
 class Table(pydantic.BaseModel):

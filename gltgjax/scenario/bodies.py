@@ -4,7 +4,7 @@ import dataclasses
 
 from gltgjax.environment.bodies import BARYCENTERS, BODIES, Body, body
 from gltgjax.formats.messages import within
-from gltgjax.scenario.schema import Forces
+from gltgjax.scenario.schema.forces import Forces
 
 
 def bodies_of(center: str, forces: Forces) -> dict[str, Body]:

@@ -15,9 +15,10 @@ from gltgjax.forces.solar.cannonball import CannonballPressure
 from gltgjax.forces.solar.plate_pressure import PlatePressure
 from gltgjax.forces.third_bodies import AboutBody
 from gltgjax.formats.messages import within
-from gltgjax.scenario import schema
 from gltgjax.scenario.dynamics import Dynamics
 from gltgjax.scenario.initial import Start
+from gltgjax.scenario.schema import errors as schema
+from gltgjax.scenario.schema.scenario import Scenario
 from gltgjax.twobody.elements import from_classical, to_classical
 from gltgjax.uncertainty.covariance import check_covariance
 from gltgjax.uncertainty.errors import Errors, Gates, Spread
@@ -42,7 +43,7 @@ class _Parameters:
         return tuple(_PARAMETERS[name][1](_holders(force, name)[0]) for name in self.names)
 
 
-def errors_of(scenario: schema.Scenario, start: Start, dynamics: Dynamics) -> Errors | None:
+def errors_of(scenario: Scenario, start: Start, dynamics: Dynamics) -> Errors | None:
     """The errors that the scenario's tables switch on, or None if it has no such table."""
     knowledge = [_spread(burn.knowledge or scenario.knowledge) for burn in scenario.maneuvers]
     tables = [burn.execution or scenario.execution for burn in scenario.maneuvers]

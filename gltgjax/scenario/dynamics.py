@@ -25,7 +25,7 @@ from gltgjax.formats.messages import within
 from gltgjax.formats.plates.read import plates_from, read_plates
 from gltgjax.scenario.bodies import bodies_of, pulling
 from gltgjax.scenario.initial import Start
-from gltgjax.scenario.schema import Air, Forces, Sunlight
+from gltgjax.scenario.schema.forces import Air, Forces, Sunlight
 from gltgjax.scenario.source import Source
 
 _MEMBERS = {SSB: ["Sun"], EMB: ["Earth", "Moon"]}  # whose gravity a flight about each barycentre needs
@@ -68,8 +68,7 @@ def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare:
         raise ValueError("legs are out of order: each from_s must be later than the one before")
 
     visited = [each for _, name in legs for each in ([name] if bodies[name].mu else _MEMBERS[name])]
-    if scenario.target and scenario.target.body:
-        visited.append(pulling(scenario.target.body, bodies, "target.body"))
+    visited += [pulling(name, bodies, key) for key, name in scenario.visited.items()]
     shadows = [name for name in dict.fromkeys(visited) if name != "Sun"]
     if craft.srp and craft.srp.shadows is not None:
         with within("spacecraft.srp.shadows"):

@@ -9,10 +9,10 @@ from gltgjax.core.status import Status
 from gltgjax.formats.messages import within
 from gltgjax.guidance.guide import guide
 from gltgjax.guidance.vehicle import Engine, Truth
-from gltgjax.scenario import schema
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.problem import problem_of
 from gltgjax.scenario.results import FiniteBurn, GuidanceResult
+from gltgjax.scenario.schema import mission as schema
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.statistics import Columns
 from gltgjax.targeting.plan import Plan

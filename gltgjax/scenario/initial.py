@@ -9,9 +9,9 @@ from gltgjax.environment import bodies
 from gltgjax.environment.time import format_epoch
 from gltgjax.formats.ccsds.centers import STAND_INS, center_from_ccsds
 from gltgjax.formats.messages import within
-from gltgjax.scenario import schema
 from gltgjax.scenario.bodies import bodies_of
 from gltgjax.scenario.results import State
+from gltgjax.scenario.schema.scenario import Elements
 from gltgjax.scenario.source import Source
 from gltgjax.twobody.elements import from_classical
 
@@ -101,7 +101,7 @@ def _from_tle(lines: list[str], epoch: float | None, center: str | None, mass: f
     )
 
 
-def _classical(table: schema.Elements, body: bodies.Body) -> np.ndarray:
+def _classical(table: Elements, body: bodies.Body) -> np.ndarray:
     """p, e and the four angles. Heights are above the equatorial radius."""
     if not body.mu:
         raise ValueError(f"{body.name} has no mass to orbit; choose a body as initial.center")

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from gltgjax.scenario import schema
 from gltgjax.scenario.editing import remove_value, replace_value
 from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.results import DesignVariable, Optimization, Performance
+from gltgjax.scenario.schema.scenario import Optimize
 from gltgjax.targeting.problem import Problem
 from gltgjax.uncertainty.campaign import Campaign
 from gltgjax.uncertainty.design import Design, optimize
@@ -70,7 +70,7 @@ class Optimizer:
     """The optimisation of a scenario. Building it checks what is marked."""
 
     def __init__(self, mission: Mission) -> None:
-        self.mission, self.table = mission, mission.source.scenario.optimize or schema.Optimize()
+        self.mission, self.table = mission, mission.source.scenario.optimize or Optimize()
         if mission.errors is None:
             raise ValueError("there is nothing to optimise without errors; add a [dispersion] table")
         self.free = [*self._times(), *self._goals(), *self._start()]

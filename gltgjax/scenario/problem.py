@@ -5,10 +5,11 @@ from typing import Any
 
 from gltgjax.environment.bodies import DAY
 from gltgjax.formats.messages import within
-from gltgjax.scenario import schema
 from gltgjax.scenario.bodies import pulling
 from gltgjax.scenario.dynamics import Dynamics, dynamics_of
 from gltgjax.scenario.initial import Start
+from gltgjax.scenario.schema import mission as schema
+from gltgjax.scenario.schema.forces import Forces
 from gltgjax.scenario.source import Source
 from gltgjax.targeting.problem import Maneuver, Problem
 from gltgjax.targeting.target import Target
@@ -17,7 +18,7 @@ _ARRIVAL_KEYS = ("b_dot_t_km", "b_dot_r_km", "b_angle_rad", "periapsis_radius_km
 _HORIZON = 1000 * DAY  # how long an arrival whose time is free is looked for
 
 
-def problem_of(source: Source, start: Start, forces: schema.Forces) -> tuple[Problem, Dynamics, str]:
+def problem_of(source: Source, start: Start, forces: Forces) -> tuple[Problem, Dynamics, str]:
     """The problem under these `forces`, their model, and the name of the body that the goals are about."""
     scenario, table = source.scenario, source.scenario.target
     assert table is not None

@@ -13,7 +13,7 @@ from gltgjax.formats.plates.read import files_named
 from gltgjax.formats.plates.toml_form import describe_table
 from gltgjax.formats.table import validated
 from gltgjax.formats.text import parse_toml, printable, read_text
-from gltgjax.scenario.schema import Scenario
+from gltgjax.scenario.schema.scenario import Scenario
 from gltgjax.scenario.shipped import example, examples
 
 Given = str | os.PathLike[str] | Mapping[str, Any]

@@ -1,0 +1,175 @@
+"""The top level of a scenario file, with its start, its launch and what may be optimised."""
+
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from gltgjax.formats.table import (
+    AnyCase,
+    Count,
+    Epoch,
+    Interval,
+    Name,
+    NameOrId,
+    NotNegative,
+    Number,
+    Positive,
+    Sigmas,
+    Table,
+    Vector,
+)
+from gltgjax.scenario.schema.errors import Dispersion, Execution, StateError
+from gltgjax.scenario.schema.forces import Forces, Leg, Spacecraft
+from gltgjax.scenario.schema.mission import Engine, Guidance, Maneuver, Target
+
+FORMAT = 1
+MOST_MANEUVERS = 16
+
+
+class Elements(Table):
+    a_km: Number | None = None
+    e: NotNegative | None = None
+    periapsis_altitude_km: Number | None = None
+    apoapsis_altitude_km: Number | None = None
+    i_rad: NotNegative = 0.0
+    node_rad: Number = 0.0
+    argp_rad: Number = 0.0
+    true_anomaly_rad: Number = 0.0
+
+    @model_validator(mode="after")
+    def _sized(self) -> Self:
+        given = self.given("a_km", "e", "periapsis_altitude_km", "apoapsis_altitude_km")
+        if len(given) != 2:
+            raise ValueError(
+                "give the size and shape by two of a_km, e, periapsis_altitude_km and apoapsis_altitude_km, "
+                f"not by {', '.join(given) or 'none'}"
+            )
+        if self.i_rad > np.pi * (1 + 1e-15):
+            raise ValueError(f"the inclination must be at most 180 degrees, not {np.degrees(self.i_rad):g}")
+        return self
+
+
+class Initial(Table):
+    epoch: Epoch | None = None
+    epoch_tdb_s: Number | None = None
+    center: NameOrId | None = None
+    position_km: Vector | None = None
+    velocity_km_s: Vector | None = None
+    elements: Elements | None = None
+    tle: Annotated[list[Name], Field(min_length=2, max_length=3)] | None = None
+    file: str | None = None
+    object: NameOrId | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self.one_of("epoch", "epoch_tdb_s")
+        for key in ("position_km", "velocity_km_s"):
+            self.one_of(key, "elements", "tle", "file")
+            if not self.given(key, "elements", "tle", "file"):
+                raise ValueError(
+                    f"{key} is missing; give the state, `elements`, a `tle`, or a `file` that holds it"
+                )
+        if self.object and self.file is None:
+            raise ValueError("object has no meaning without file")
+        return self
+
+
+class Optimize(Table):
+    samples: Annotated[Count, Field(ge=200, le=1_000_000)] = 2000
+    steps: Annotated[Count, Field(ge=1, le=10_000)] = 40
+    b_dot_t_km: Interval | None = None
+    b_dot_r_km: Interval | None = None
+    periapsis_shift_s: Interval | None = None
+    position_shift_km: Sigmas | None = None
+    velocity_shift_km_s: Sigmas | None = None
+    largest_ellipse_km: Positive | None = None
+    largest_impact_probability: Annotated[Positive, Field(lt=1)] | None = None
+
+
+class Launch(Table):
+    radius_km: Positive
+    speed_km_s: Positive
+    gamma_rad: Number
+    time_s: Number = 0.0
+    longitude_rad: Number
+    latitude_rad: Number
+    azimuth_rad: Number
+    arrival_radius_km: Positive
+    branch: Annotated[Literal["outbound", "inbound"], AnyCase] = "outbound"
+    earth_longitude_rad: Number | None = None
+    epoch: Epoch | None = None
+    planet_velocity_km_s: Vector | None = None
+    sphere_radius_km: Positive = 900000.0
+    first_order: bool = False
+
+    @model_validator(mode="after")
+    def _has_an_earth(self) -> Self:
+        self.one_of("earth_longitude_rad", "epoch", required=True)
+        return self
+
+    @property
+    def injection(self) -> np.ndarray:
+        return np.array([getattr(self, key) for key in list(type(self).model_fields)[:7]])
+
+
+_EVERYWHERE = {"format", "name", "description", "dispersion"}
+_TARGETED = ("maneuvers", "knowledge", "execution", "engine", "guidance", "optimize")
+
+
+class Scenario(Table):
+    format: Count = FORMAT
+    name: Name | None = None
+    description: Annotated[str, Field(max_length=10_000)] | None = None
+    tol: Annotated[Positive, Field(le=1e-4)] = 1e-12
+    duration_s: Number | None = None
+    eclipses: bool = False
+    initial: Initial | None = None
+    spacecraft: Spacecraft = Field(default_factory=Spacecraft)
+    forces: Forces = Field(default_factory=Forces)
+    legs: Annotated[list[Leg], Field(max_length=32)] = []
+    maneuvers: Annotated[list[Maneuver], Field(max_length=MOST_MANEUVERS)] = []
+    target: Target | None = None
+    dispersion: Dispersion | None = None
+    knowledge: StateError | None = None
+    execution: Execution | None = None
+    engine: Engine | None = None
+    guidance: Guidance | None = None
+    optimize: Optimize | None = None
+    launch: Launch | None = None
+
+    @property
+    def visited(self) -> dict[str, str]:
+        """The bodies that the flight is to come near, by the key that names each."""
+        return {"target.body": self.target.body} if self.target and self.target.body else {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_format(cls, given: Any) -> Any:
+        version = given.get("format", FORMAT)
+        if isinstance(version, int | float) and version != FORMAT:
+            advice = "upgrade gltgjax" if version > FORMAT else f"write format = {FORMAT}"
+            raise ValueError(f"format is {version}, but only format {FORMAT} can be read; {advice}")
+        return given
+
+    @model_validator(mode="after")
+    def _of_one_kind(self) -> Self:
+        if self.launch is not None:
+            if extra := sorted(self.model_fields_set - _EVERYWHERE - {"launch"}):
+                raise ValueError(f"{extra[0]} has no meaning beside [launch]")
+        elif self.initial is None:
+            raise ValueError("initial is missing: a scenario starts from an [initial] table")
+        elif self.target is None:
+            if extra := [key for key in _TARGETED if getattr(self, key)]:
+                raise ValueError(f"target is missing, and {extra[0]} has no meaning without it")
+            if self.duration_s is None:
+                raise ValueError(
+                    "target is missing; give one, or a duration_s above the tables just to propagate"
+                )
+        elif not self.maneuvers:
+            raise ValueError("maneuvers is missing: a target needs at least one [[maneuvers]] table")
+        elif self.duration_s is not None:
+            raise ValueError(
+                "duration_s is for a scenario without a target; use target.at_s or target.within_s"
+            )
+        return self
