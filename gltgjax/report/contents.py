@@ -57,12 +57,8 @@ def _answer(summary: Data) -> Iterator[Headline]:
         if plane["semi_major_km"] is None or plane["semi_major_km"] > 1e-3:
             note = f"1σ, {method}; arrival time ± {fmt.duration(plane['time_sigma_s'])}"
             yield Headline("Delivery", f"{fmt.ellipse(plane)} km", note)
-    if "launch" in summary:
-        worst = max(summary["launch"]["errors"], key=lambda error: error["shares"] or 0)
-        if worst["shares"]:
-            yield Headline(
-                "Largest cause", worst["name"], f"{fmt.percent(worst['shares'])} of the variance of B"
-            )
+    if "launch" in summary and (worst := error_tables.launch_errors(summary)[0])["shares"]:
+        yield Headline("Largest cause", worst["name"], f"{fmt.percent(worst['shares'])} of the variance of B")
     if flown := summary.get("guidance"):
         rows = summary["target"]["rows"]
         yield _loop("Closed loop", rows, flown["miss"], flown["status"])

@@ -84,10 +84,8 @@ def dispersion(result: Reported, ax: Axes | None = None, *, plane: str = "tr") -
     if "end" not in result.summary.get("linear", {}):
         raise NoDataError("dispersion at the end", "a scenario with errors and no target")
     picked, end = ["rtn".index(letter) for letter in plane.lower()], result.summary["end"]
-    radial, normal = (
-        numbers(end["position_km"]),
-        np.cross(numbers(end["position_km"]), numbers(end["velocity_km_s"])),
-    )
+    radial = numbers(end["position_km"])
+    normal = np.cross(radial, numbers(end["velocity_km_s"]))
     local = np.array([radial, np.cross(normal, radial), normal])[picked]
     local /= np.linalg.norm(local, axis=1, keepdims=True)
     covariance = local @ numbers(result.summary["linear"]["end"]["covariance"])[:3, :3] @ local.T
@@ -175,7 +173,7 @@ def error_sources(result: Reported, ax: Axes | None = None) -> Axes:
     """
     summary = result.summary
     if "launch" in summary:
-        errors = sorted(summary["launch"]["errors"], key=lambda error: -(error["shares"] or 0))
+        errors = error_tables.launch_errors(summary)
         ax = canvas.axes(ax, "What causes the miss", "share of the variance of B (%)", "")
         names = [error["name"] for error in errors]
         bars = ax.barh(range(len(errors)), [100 * (error["shares"] or 0) for error in errors], color=BLUE)

@@ -51,6 +51,11 @@ def shares(summary: Data) -> dict[str, list[tuple[str, Data]]]:
     return {name: rows for name, rows in groups.items() if rows}
 
 
+def launch_errors(summary: Data) -> list[Data]:
+    """The injection errors of a launch scenario, the largest cause of the miss first."""
+    return sorted(summary["launch"]["errors"], key=lambda error: -(error["shares"] or 0))
+
+
 def sources_at_work(summary: Data) -> list[str]:
     rows = [row for group in shares(summary).values() for _, row in group]
     return [source for source in fmt.SOURCES if any(row[source] for row in rows)]
@@ -129,7 +134,7 @@ def failures(summary: Data) -> Iterator[Block]:
 def sources(summary: Data) -> Iterator[Block]:
     if "launch" in summary:
         rows = []
-        for error in sorted(summary["launch"]["errors"], key=lambda error: -(error["shares"] or 0)):
+        for error in launch_errors(summary):
             unit, scale = fmt.readable_unit(error["unit"])
             sigma = fmt.with_unit(fmt.rounded(error["sigma"], 3, scale), unit)
             misses = [fmt.fixed(miss, 0 if abs(miss or 0) >= 100 else 2) for miss in error["miss"]]
