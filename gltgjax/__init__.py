@@ -28,6 +28,7 @@ _NAMES = {
     "twobody.kepler": ["kepler"],
     "twobody.lambert": ["LambertSolution", "lambert"],
     "environment.ephemeris": ["Ephemeris"],
+    "environment.orientation": ["Orientation"],
     "forces.base": ["Force"],
     "forces.gravity": ["ZonalGravity"],
     "forces.third_bodies": ["AboutBody", "ThirdBodies"],
@@ -91,6 +92,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from gltgjax.core.status import Status
     from gltgjax.environment import time
     from gltgjax.environment.ephemeris import Ephemeris
+    from gltgjax.environment.orientation import Orientation
     from gltgjax.forces.atmosphere import Atmosphere
     from gltgjax.forces.base import Force
     from gltgjax.forces.drag import Drag, PlateDrag

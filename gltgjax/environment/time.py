@@ -6,7 +6,7 @@ series. One float resolves about 0.1 µs at present dates. These are NumPy funct
 """
 
 import datetime
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import erfa
 import numpy as np
@@ -84,14 +84,14 @@ def clock(tdb: ArrayLike, scale: str) -> tuple[np.ndarray, np.ndarray, np.ndarra
     day = np.floor((tdb + _NOON) / _DAY).astype(np.int64)
     seconds = (tdb - (day * _DAY - _NOON)) - _TT_MINUS[scale]
     if scale != "TDB":
-        seconds = seconds - _tdb_minus_tt(tdb)
-    earlier = seconds < (_utc_day(day)[0] if scale == "UTC" else 0.0)
+        seconds = seconds - tdb_minus_tt(tdb)
+    earlier = seconds < (utc_day(day)[0] if scale == "UTC" else 0.0)
     day, seconds = day - earlier, seconds + _DAY * earlier
     if scale != "UTC":
         return day, seconds, np.full_like(seconds, _DAY)
     if (day < _FIRST_UTC_DAY).any():
         raise ValueError(f"{tdb.min()} s past J2000 {_NO_UTC}")
-    offset, drift, length = _utc_day(day)
+    offset, drift, length = utc_day(day)
     return day, (seconds - offset) / (1 + drift), length
 
 
@@ -121,7 +121,7 @@ def _to_tdb(dates: Dates, default: str, texts: Sequence[str]) -> np.ndarray:
     small = dates.fraction + _TT_MINUS[scale]
     if scale == "UTC":
         require(dates.day >= _FIRST_UTC_DAY, _NO_UTC)
-        offset, drift, length = _utc_day(dates.day)
+        offset, drift, length = utc_day(dates.day)
         exists = ((dates.second < 60) | (dates.minute == 1439)) & (dates.fraction < length - seconds)
         require(exists, "does not exist: there was no leap second then")
         small = small + offset + drift * (seconds + dates.fraction)
@@ -129,10 +129,10 @@ def _to_tdb(dates: Dates, default: str, texts: Sequence[str]) -> np.ndarray:
         require(dates.second < 60, f"does not exist: {scale} has no leap seconds")
     whole = dates.day * _DAY - _NOON + seconds
     # The small terms are summed first, so that the result is rounded only once.
-    return whole + (small if scale == "TDB" else small + _tdb_minus_tt(whole + small))
+    return whole + (small if scale == "TDB" else small + tdb_minus_tt(whole + small))
 
 
-def _utc_day(day: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def utc_day(day: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """TAI - UTC at the start of each day, its rate (zero since 1972), and the day's length in UTC seconds."""
 
     def tai_minus_utc(day: np.ndarray, fraction: float) -> np.ndarray:
@@ -145,12 +145,18 @@ def _utc_day(day: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return start[where], (end - start)[where] / _DAY, length[where]
 
 
-def _tdb_minus_tt(t: np.ndarray) -> np.ndarray:
+def tdb_minus_tt(t: np.ndarray) -> np.ndarray:
     """ERFA's series of 800 terms, evaluated once a day and interpolated by cubics to within 1 ns."""
-    node, s = np.divmod(t / _DAY, 1.0)
+    return between_days(lambda days: erfa.dtdb(erfa.DJ00, days, 0.0, 0.0, 0.0, 0.0), t / _DAY)
+
+
+def between_days(daily: Callable[[np.ndarray], np.ndarray], days: np.ndarray) -> np.ndarray:
+    """The cubic through the values at the four nearest whole days, which `daily` gives on its last axis."""
+    node, s = np.divmod(days, 1.0)
     nodes, where = np.unique(node, return_inverse=True)
     needed, place = np.unique(nodes + np.arange(-1.0, 3.0)[:, None], return_inverse=True)
-    a, b, c, d = erfa.dtdb(erfa.DJ00, needed, 0.0, 0.0, 0.0, 0.0)[place].reshape(4, -1)[:, where]
+    values = daily(needed)
+    a, b, c, d = (values[..., row[where]] for row in place.reshape(4, -1))
     return b + s * (c - b) + s * (s - 1) * ((2 - s) * (a - 2 * b + c) + (1 + s) * (b - 2 * c + d)) / 6
 
 

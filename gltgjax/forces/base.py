@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.vectors import State, Vector
-from gltgjax.environment.spk import repeated_series, share_series
+from gltgjax.environment.series import repeated_series, share_series
 
 
 class Force(eqx.Module):

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from gltgjax.environment.bodies import BARYCENTERS, BODIES, DAY, EMB, SOLAR_FLUX, SSB, Body, body
 from gltgjax.environment.ephemeris import Ephemeris
+from gltgjax.environment.orientation import Orientation
 from gltgjax.forces.atmosphere import Atmosphere
 from gltgjax.forces.base import Force
 from gltgjax.forces.drag import Drag, PlateDrag
@@ -43,6 +45,11 @@ class Dynamics:
     legs: list[tuple[float, str]]
     ephemeris: Ephemeris | None
     notes: list[str]
+    axes: Callable[[str], Orientation | None]
+
+    def orientation(self, name: str) -> Orientation | None:
+        """A body's axes during the flight; None if the scenario has no date or the body no known axes."""
+        return self.axes(name)
 
     def center_at(self, elapsed: float) -> str:
         return next(center for since, center in reversed(self.legs) if since <= max(elapsed, 0))
@@ -82,6 +89,12 @@ def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare:
             )
         ephemeris = _ephemeris(source, start, forces, names, end, spare)
 
+    @functools.cache
+    def axes(name: str) -> Orientation | None:
+        if start.epoch is None or name not in BODIES:
+            return None
+        return Orientation.load(name, start.epoch, start.epoch + end + spare)
+
     terms: list[Force] = []
     masses, moves = {name: each.mu for name, each in bodies.items() if each.mu}, len(legs) > 1
     if center.mu and (gravity.j or not moves):
@@ -109,7 +122,7 @@ def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare:
     note = (
         f"The zonal field of {center.name} is about the z axis, the Earth's pole; give forces.gravity.pole."
     )
-    return Dynamics(force, bodies, legs, ephemeris, [note] * tilted)
+    return Dynamics(force, bodies, legs, ephemeris, [note] * tilted, axes)
 
 
 def _center(name: str, bodies: dict[str, Body], key: str) -> str:
