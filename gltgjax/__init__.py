@@ -4,9 +4,10 @@ Importing this package switches JAX to 64 bits. The public names are those liste
 may change. Each is imported on first use, so that the command line starts at once.
 """
 
-import importlib
+import ast
 import os
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if "jax" in sys.modules:
@@ -14,79 +15,19 @@ if "jax" in sys.modules:
 else:
     os.environ["JAX_ENABLE_X64"] = "1"
 
-_MODULES = {
-    "bplane": "twobody.bplane",
-    "elements": "twobody.elements",
-    "time": "environment.time",
-    "launch": "uncertainty.launch.public",
-    "plots": "report.plots",
-}
-_NAMES = {
-    "core.status": ["Status"],
-    "twobody.frames": ["rtn", "vnb"],
-    "twobody.geodetic": ["geodetic"],
-    "twobody.kepler": ["kepler"],
-    "twobody.lambert": ["LambertSolution", "lambert"],
-    "environment.ephemeris": ["Ephemeris"],
-    "environment.orientation": ["Orientation"],
-    "forces.base": ["Force"],
-    "forces.gravity": ["ZonalGravity"],
-    "forces.third_bodies": ["AboutBody", "ThirdBodies"],
-    "forces.legs": ["CenterSwitch", "Legs"],
-    "forces.thrust": ["Thrust"],
-    "forces.atmosphere": ["Atmosphere"],
-    "forces.drag": ["Drag", "PlateDrag"],
-    "forces.solar.attitude": ["Attitude"],
-    "forces.solar.cannonball": ["CannonballPressure"],
-    "forces.solar.history": ["History"],
-    "forces.solar.plate_pressure": ["PlatePressure"],
-    "forces.solar.plates": ["Panel", "Plate"],
-    "forces.solar.spacecraft": ["Spacecraft"],
-    "forces.solar.tabulate": ["tabulate_shadows"],
-    "propagation.events": ["Event"],
-    "propagation.flight": ["Flight", "propagate"],
-    "propagation.eclipses": ["Eclipse", "eclipses"],
-    "propagation.batch.propagate": ["make_mesh", "propagate_batch"],
-    "propagation.batch.mesh": ["Mesh"],
-    "propagation.batch.stormer": ["Stormer"],
-    "targeting.target": ["Target"],
-    "targeting.problem": ["Maneuver", "Problem"],
-    "targeting.plan": ["Plan"],
-    "targeting.solve": ["solve"],
-    "targeting.search": ["least_dv"],
-    "guidance.burn": ["Burn", "finite_burn"],
-    "guidance.vehicle": ["Engine", "Truth"],
-    "guidance.guide": ["GuidedFlight", "guide"],
-    "uncertainty.errors": ["Errors", "Gates", "Spread", "StateCovariance"],
-    "uncertainty.campaign": ["Campaign"],
-    "uncertainty.linear": ["Linear"],
-    "uncertainty.samples": ["Samples"],
-    "uncertainty.design": ["Design", "optimize"],
-    "formats.ccsds.messages": ["Oem", "Opm", "Segment"],
-    "formats.ccsds.reading": ["read_oem", "read_opm"],
-    "formats.ccsds.writing": ["write_oem", "write_opm"],
-    "formats.plates.read": ["read_plates"],
-    "commands.result": ["Result", "read_result"],
-    "commands.run": ["run"],
-}
-_HOME = {name: module for module, names in _NAMES.items() for name in names}
-
-__all__ = sorted([*_MODULES, *_HOME])
-
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"gltgjax.{_MODULES[name]}")
-    if name in _HOME:
-        return getattr(importlib.import_module(f"gltgjax.{_HOME[name]}"), name)
-    raise AttributeError(f"module 'gltgjax' has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gltgjax' has no attribute {name!r}")
+    module, own = _HOMES[name]
+    return getattr(__import__(module, fromlist=[own]), own)
 
 
 def __dir__() -> list[str]:
     return __all__
 
 
-if TYPE_CHECKING:  # the same names, for editors and type checkers
+if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_HOMES`
     from gltgjax.commands.result import Result, read_result
     from gltgjax.commands.run import run
     from gltgjax.core.status import Status
@@ -137,3 +78,11 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from gltgjax.uncertainty.launch import public as launch
     from gltgjax.uncertainty.linear import Linear
     from gltgjax.uncertainty.samples import Samples
+
+_HOMES = {
+    alias.asname or alias.name: (node.module, alias.name)
+    for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
+    if isinstance(node, ast.ImportFrom) and node.module and node.module.startswith("gltgjax.")
+    for alias in node.names
+}
+__all__ = sorted(_HOMES)

@@ -71,7 +71,9 @@ def test_the_scenario_reference_lists_exactly_the_keys_of_the_schema():
 
 
 def test_the_api_page_and_the_type_checkers_list_are_the_public_names():
-    typed = ast.walk(ast.parse(text("gltgjax/__init__.py")).body[-1])
+    typed = ast.walk(
+        [node for node in ast.parse(text("gltgjax/__init__.py")).body if type(node) is ast.If][-1]
+    )
     assert {node.asname or node.name for node in typed if isinstance(node, ast.alias)} == set(gj.__all__)
     assert names_in(text("docs/api.md").split("\n## ")[0], 2) == set(gj.__all__)
     assert all(getattr(gj, name).__doc__ for name in gj.__all__)
