@@ -156,11 +156,13 @@ class Integrator(eqx.Module):
 class Tables:
     """The blocks that the kernel reads, made on first use and kept on the device.
 
-    `reaches` holds the reach (s) of each piece that has needed one, and may be shared between meshes.
+    `reaches` holds the reach (s) of each piece that has needed one. It is given for trial meshes, which
+    share it. They are flown once, so their blocks are not worth sending to the device ahead.
     """
 
     def __init__(self, force: Force, table: Table, reaches: dict[int, float] | None) -> None:
         self._force, self._table, self.reaches = force, table, {} if reaches is None else reaches
+        self._kept = to_device if reaches is None else lambda blocks: blocks
         self.shared = functools.cache(self._shared)
         self.stretched = functools.lru_cache(_MOST_TABLES)(self._stretched)
 
@@ -174,12 +176,12 @@ class Tables:
         return self.reaches[piece]
 
     def _shared(self, split: bool) -> Block:
-        return to_device(self._table.blocks if split else self._table.blocks.unsplit())
+        return self._kept(self._table.blocks if split else self._table.blocks.unsplit())
 
     def _stretched(self, piece: int, early: float, late: float) -> Block:
         blocks = self._fit(piece, np.array([early, late]), self.reach(piece))[0]
         rows = np.arange(capacity_for(len(blocks.scale), _STRETCHED_CAPACITY))
-        return to_device(jax.tree.map(lambda leaf: np.take(leaf, rows, axis=0, mode="clip"), blocks))
+        return self._kept(jax.tree.map(lambda leaf: np.take(leaf, rows, axis=0, mode="clip"), blocks))
 
     def _fit(self, piece: int, delays: np.ndarray, reach: float) -> tuple[Block, Array]:
         table = self._table

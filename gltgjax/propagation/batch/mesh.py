@@ -129,9 +129,9 @@ def capacity_for(blocks: int, least: int) -> int:
 
 
 def _weigh_all(nodes: np.ndarray, lengths: np.ndarray, orders: np.ndarray, bend: bool) -> Weights:
-    """The weights of every step, some hundreds at a time, which keeps the workings small."""
+    """The weights of every step, some hundreds at a time, which keeps the workings in the cache."""
     parts = []
-    for rows in np.array_split(np.arange(len(nodes)), len(nodes) // 1024 + 1):
+    for rows in np.array_split(np.arange(len(nodes)), len(nodes) // 512 + 1):
         ages = (rows - np.arange(RING)[:, None]) % RING
         # A piece ends with a step of zero length, so each first step finds that before it.
         before, after = lengths[rows - 1], lengths[rows]

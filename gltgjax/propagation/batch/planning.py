@@ -71,14 +71,19 @@ def plan_mesh(
         least = scales.min(axis=1, keepdims=True, where=flying, initial=np.inf)
         refinements[arc] = Refinement(np.hstack([scales[:, flying], least.repeat(len(rest), axis=1)]), tol)
 
+    if fineness is not None:
+        return lay_out(pieces, [fineness] * len(pilots), changes, np.array(breaks))
+    meshes: dict[tuple[float, ...], Mesh] = {}
+
     def laid_out() -> Mesh:
-        chosen = [refinements[arc].fineness if arc in arcs else 0.0 for arc in range(len(pilots))]
-        return lay_out(
-            pieces, chosen if fineness is None else [fineness] * len(pilots), changes, np.array(breaks)
-        )
+        """The mesh that the refinements ask for. The last is usually that of one of the trials."""
+        chosen = tuple(refinements[arc].fineness if arc in arcs else 0.0 for arc in range(len(pilots)))
+        if chosen not in meshes:
+            meshes[chosen] = lay_out(pieces, chosen, changes, np.array(breaks))
+        return meshes[chosen]
 
     reaches: dict[int, float] = {}
-    while fineness is None and not all(refinement.done for refinement in refinements.values()):
+    while not all(refinement.done for refinement in refinements.values()):
         mesh = laid_out()
         integrator = Integrator.of(force, tabulate(force, mesh, epoch, stops), width, reaches)
         for arc, own in arcs.items():
@@ -88,10 +93,8 @@ def plan_mesh(
                 flown = integrator(own.x, arc, arc + 1, delays)
                 errors = flown.errors[mesh.starts[arc] : mesh.starts[arc + 1], 0]
                 refinement.learn(Trial(refinement.fineness, flown.x, errors))
-    mesh = laid_out()
-    if fineness is None:
-        limits = np.concatenate([refinement.limits() for refinement in refinements.values()])
-        mesh.limits[: len(limits)] = limits
+    mesh, limits = laid_out(), np.concatenate([refinement.limits() for refinement in refinements.values()])
+    mesh.limits[: len(limits)] = limits
     return mesh
 
 

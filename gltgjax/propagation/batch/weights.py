@@ -45,8 +45,8 @@ def weigh(offsets: Any, ages: Any, order: Any, before: Any, after: Any, *, bend:
     """
     xp = offsets.__array_namespace__()
     used = ages < order
-    gaps = xp.where(used[None] & (ages[:, None] != ages[None]), offsets[:, None] - offsets[None], 1.0)
-    scales = xp.where(used, 1 / xp.prod(xp.where(used[:, None], gaps, 1.0), axis=1), 0.0)
+    pairs = used[:, None] & used & ~np.eye(RING, dtype=bool).reshape(RING, RING, *(1,) * (used.ndim - 1))
+    scales = xp.where(used, 1 / xp.prod(xp.where(pairs, offsets[:, None] - offsets, 1.0), axis=1), 0.0)
 
     def along(values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, *(1,) * (offsets.ndim - 1))
