@@ -34,3 +34,11 @@ def as_shape(value: Any, shape: tuple[int, ...], name: str) -> Array:
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, not {array.shape}")
     return array
+
+
+def as_rows(value: Any, length: int, name: str) -> Array:
+    """As `as_shape`, for one vector of this `length` or a batch of them on leading axes."""
+    array = as_float(value)
+    if array.shape[-1:] != (length,):
+        raise ValueError(f"{name} must have shape ({length},) or (..., {length}), not {array.shape}")
+    return array

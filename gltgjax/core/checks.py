@@ -3,19 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.backend import is_traced
 from gltgjax.core.vectors import unit
 
 
 def known(value: Any) -> np.ndarray | None:
     """`value` as a NumPy array, or None while JAX is tracing it."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        return None
-    return np.asarray(value, dtype=float)
+    return None if is_traced(value) else np.asarray(value, dtype=float)
 
 
 def finite(value: Any, name: str) -> Array:

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar
 import equinox as eqx
 import jax
 import jax.extend.core
+import jax.numpy as jnp
 import numpy as np
 
 from gltgjax.core.autodiff import Frozen
@@ -130,7 +131,7 @@ def each_sample(function: Callable[..., T], shared: Any, *samples: Any, width: i
     mapped = functools.partial(_mapped(title), function, shared)
     if on_host():
         return in_chunks(mapped, samples, count, width)
-    return mapped(jax.tree.map(lambda leaf: jax.numpy.broadcast_to(leaf, (*leaf.shape[:-1], count)), samples))
+    return mapped(jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], count)), samples))
 
 
 def in_chunks(function: Callable[[Any], T], samples: Any, count: int, width: int) -> T:
@@ -140,6 +141,22 @@ def in_chunks(function: Callable[[Any], T], samples: Any, count: int, width: int
         rows = np.arange(begin, begin + width)
         parts.append(function(jax.tree.map(lambda a, rows=rows: np.take(a, rows, -1, mode="clip"), samples)))
     return jax.tree.map(lambda *each: np.concatenate(each, axis=-1)[..., :count], *parts)
+
+
+def in_traced_chunks(function: Callable[[Any], T], samples: Any, width: int) -> T:
+    """As `in_chunks`, in one traced loop. All the arrays of `samples` have the same last axis."""
+    count = jax.tree.leaves(samples)[0].shape[-1]
+    if count <= width:
+        return function(samples)
+
+    def chunked(leaf: jax.Array) -> jax.Array:
+        padded = jnp.pad(leaf, [*[(0, 0)] * (leaf.ndim - 1), (0, -count % width)], mode="edge")
+        return jnp.moveaxis(padded.reshape(*leaf.shape[:-1], -(-count // width), width), -2, 0)
+
+    def joined(leaf: jax.Array) -> jax.Array:
+        return jax.lax.collapse(jnp.moveaxis(leaf, 0, -2), -2)[..., :count]
+
+    return jax.tree.map(joined, jax.lax.map(function, jax.tree.map(chunked, samples)))
 
 
 def compile_ahead(*calls: Callable[[], Any]) -> None:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from gltgjax.core.autodiff import detach, tangent_of
 from gltgjax.core.status import Status, first_failure
@@ -44,9 +44,9 @@ class Dynamics(eqx.Module):
     force: Force
     leg: Int[Array, ""]
     epoch: Scalar
-    until: Event | None
-    stop_at_surface: Bool[Array, ""]
-    wrt: Callable[[Any], Any] | None = eqx.field(static=True)
+    until: Event | None = None
+    stop_at_surface: Any = False
+    wrt: Callable[[Any], Any] | None = eqx.field(static=True, default=None)
 
     def rate(self, t: Scalar, y: Columns) -> Columns:
         """x′ = (v, a), Φ′ = FΦ and Γx′ = FΓx + G."""
@@ -231,6 +231,15 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
         if dynamics.until is None
         else _onto_event(dynamics, flight, rate / jnp.where(span == 0, 1, span))
     )
+
+
+def one_step(dynamics: Dynamics, x: State, begin: Scalar, end: Scalar) -> State:
+    """Advance `x` by one step of the integrator's formula.
+
+    Begun at one of a flight's steps, this lands on the next at any tolerance, whereas `Flight.at` jumps.
+    """
+    term: Any = diffrax.ODETerm(lambda t, x, _: dynamics.rate(t, x[:, None])[:, 0])
+    return _SOLVER.step(term, begin, end, x, None, _SOLVER.init(term, begin, end, x, None), False)[0]
 
 
 def _onto_surface(

@@ -5,7 +5,9 @@ and its working memory does not grow with the batch. One thread feeds each core 
 the interpreter's lock while a kernel runs, and the threads' kernels run side by side.
 """
 
+import functools
 import itertools
+import operator
 import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -16,7 +18,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from gltgjax.core.programs import count_cores
+from gltgjax.core.programs import count_cores, in_chunks
 
 T = TypeVar("T")
 
@@ -64,33 +66,17 @@ def map_chunks(
     if len(counts) != 1:
         raise ValueError(f"the arrays of samples must agree in their last axis, not have {sorted(counts)}")
     (count,) = counts
-
-    def take(begin: int) -> Any:
-        rows = np.minimum(np.arange(begin, begin + chunk), count - 1)
-        return jax.tree.map(
-            lambda leaf: leaf[..., rows] if count else np.zeros((*leaf.shape[:-1], chunk), leaf.dtype),
-            samples,
-        )
-
-    def room(like: Any) -> Any:
-        return jax.tree.map(lambda leaf: np.empty((*leaf.shape[:-1], count), leaf.dtype), like)
-
     if not count:
-        return room(eqx.filter_eval_shape(kernel, shared, take(0)))
-
+        blank = jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:-1], chunk), leaf.dtype), samples)
+        shapes = eqx.filter_eval_shape(kernel, shared, blank)
+        return jax.tree.map(lambda leaf: np.empty((*leaf.shape[:-1], 0), leaf.dtype), shapes)
     arrays, rest = eqx.partition(shared, eqx.is_array)
     copies = {device: eqx.combine(jax.device_put(arrays, device), rest) for device in set(_workers())}
-    # The first call returns once the kernel is compiled, so that the threads do not each compile it.
-    first = kernel(copies[_workers()[0]], take(0))
-    results = room(first)
 
-    def run(part: range, device: jax.Device) -> None:
-        done = kernel(copies[device], take(part.start)) if part.start else first
-        for whole, own in zip(jax.tree.leaves(results), jax.tree.leaves(done), strict=True):
-            whole[..., part.start : part.stop] = np.asarray(own)[..., : len(part)]
+    def run(part: Any, size: int, device: jax.Device) -> Any:
+        return in_chunks(functools.partial(kernel, copies[device]), part, size, chunk)
 
-    _share_out(run, [range(begin, min(begin + chunk, count)) for begin in range(0, count, chunk)], progress)
-    return results
+    return _share_out(run, samples, [*range(0, count, chunk), count], progress)
 
 
 def map_parts(
@@ -101,35 +87,36 @@ def map_parts(
     # Parts are as even as whole chunks allow, and as many for each worker.
     chunks, parts = -(-count // chunk_size()), -(-count // (most * workers)) * workers
     ends = np.unique(np.minimum(np.linspace(0, chunks, parts + 1).round().astype(int) * chunk_size(), count))
-    results = {}
 
-    def run(part: range, device: jax.Device) -> None:
+    def run(part: Any, size: int, device: jax.Device) -> T:
         with jax.default_device(device if len(jax.local_devices()) > 1 else None):
-            results[part.start] = function(
-                jax.tree.map(lambda leaf: leaf[..., part.start : part.stop], samples)
-            )
+            return function(part)
 
-    _share_out(run, [range(*pair) for pair in itertools.pairwise(ends)], progress)
-    return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *(results[begin] for begin in ends[:-1]))
+    return _share_out(run, samples, ends.tolist(), progress)
 
 
 def _share_out(
-    run: Callable[[range, jax.Device], None], parts: Sequence[range], progress: Callable[[int], None] | None
-) -> None:
-    """Run each part on the next worker that is free. An error stops them all, and is raised."""
-    workers, waiting, lock, stop = _workers()[: len(parts)], iter(parts), threading.Lock(), threading.Event()
+    run: Callable[[Any, int, jax.Device], T],
+    samples: Any,
+    ends: Sequence[int],
+    progress: Callable[[int], None] | None,
+) -> T:
+    """Run the samples between each two `ends` on the next worker that is free. An error stops them all."""
+    workers, waiting = _workers()[: len(ends) - 1], itertools.pairwise(ends)
+    lock, stop, results = threading.Lock(), threading.Event(), {}
 
     def work(device: jax.Device) -> None:
         try:
             while not stop.is_set():
                 with lock:
-                    part = next(waiting, None)
-                if part is None:
+                    begin, end = next(waiting, (0, 0))
+                if begin == end:
                     return
-                run(part, device)
+                part = jax.tree.map(operator.itemgetter((..., slice(begin, end))), samples)
+                results[begin] = run(part, end - begin, device)
                 if progress is not None:
                     with lock:
-                        progress(len(part))
+                        progress(end - begin)
         finally:
             stop.set()
 
@@ -138,6 +125,7 @@ def _share_out(
         work(workers[0])
         for helper in helpers:
             helper.result()
+    return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *(results[begin] for begin in ends[:-1]))
 
 
 def _workers() -> list[jax.Device]:

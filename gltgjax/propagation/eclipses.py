@@ -1,13 +1,14 @@
 """The times at which a flight enters and leaves shadows."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from gltgjax.core.programs import program
+from gltgjax.core.programs import each_sample, host_or_jit
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
@@ -71,9 +72,9 @@ def eclipses(
     def inside(edge: int, body: int) -> list[tuple[float, float]]:
         """The stretches in which an edge function is negative; infinite at the ends of the flight."""
         if len(elapsed) == 1:
-            return [(-np.inf, np.inf)] * int(values[0, edge, body] < 0)
+            return [(-np.inf, np.inf)] * int(values[edge, body, 0] < 0)
         # Steps end on these zeros, so the cubic through the steps is all but exact there.
-        curve = CubicHermiteSpline(elapsed, values[:, edge, body], rates[:, edge, body])
+        curve = CubicHermiteSpline(elapsed, values[edge, body], rates[edge, body])
         zeros = curve.roots(extrapolate=False)
         cuts = np.unique([elapsed[0], *zeros[np.isfinite(zeros)], elapsed[-1]])
         negative = np.pad(curve((cuts[:-1] + cuts[1:]) / 2) < 0, 1)
@@ -88,7 +89,7 @@ def eclipses(
             kind, times = "partial", [start, np.inf, np.inf, end]
             if own:
                 during = np.clip([time for core in own for time in core], elapsed[0], elapsed[-1])
-                kind = "total" if np.interp(during, elapsed, covers[:, i]).max() > 0.5 else "annular"
+                kind = "total" if np.interp(during, elapsed, covers[i]).max() > 0.5 else "annular"
                 times[1:3] = own[0][0], own[-1][1]
             dates = [float(t0) + float(time) if np.isfinite(time) else None for time in times]
             found.append((start, Eclipse(body, kind, *dates)))
@@ -104,26 +105,21 @@ def _sunlight(force: Force) -> Sunlight:
     )
 
 
-def _at_nodes(trajectory: Steps, count: int) -> tuple[np.ndarray, ...]:
-    """The times of the steps in increasing order, and the results of `_edges` there."""
-    elapsed, rows = np.unique(np.asarray(trajectory.elapsed)[:count], return_index=True)
-    padded = np.resize(rows, (-(-len(rows) // _CHUNK), _CHUNK))
-    times, states = np.asarray(trajectory.elapsed)[padded], np.asarray(trajectory.states)[padded]
-    chunks = [_edges(trajectory.force, trajectory.epoch, *chunk) for chunk in zip(times, states, strict=True)]
-    return elapsed, *(np.concatenate(column)[: len(rows)] for column in zip(*chunks, strict=True))
+@host_or_jit
+def _at_nodes(trajectory: Steps, count: int) -> tuple[Any, ...]:
+    """The times of the steps in increasing order, and the results of `_edges` there, on a last axis."""
+    elapsed, rows = np.unique(trajectory.elapsed[:count], return_index=True)
+    shared, states = (trajectory.force, trajectory.epoch), trajectory.states[rows].T
+    return elapsed, *each_sample(_edges, shared, elapsed, states, width=_CHUNK, title="the shadows' edges")
 
 
-@program
-def _edges(force: Force, epoch: Scalar, times: Array, states: Array) -> tuple[Array, Array, Array]:
+def _edges(shared: tuple[Force, Scalar], dt: Scalar, x: State) -> tuple[Array, Array, Array]:
     """The edge functions, their rates, and whether each body can cover the whole Sun."""
+    force, epoch = shared
+    light = _sunlight(on_leg(force, leg_at(force, epoch, dt)))
 
-    def one(dt: Scalar, x: State) -> tuple[Array, Array, Array]:
-        light = _sunlight(on_leg(force, leg_at(force, epoch, dt)))
+    def edges(dt: Scalar, r: Array) -> tuple[Array, Array]:
+        view = light.view(light.sky(epoch, dt), r)
+        return shadow.edges(view), shadow.covers_sun(view)
 
-        def edges(dt: Scalar, r: Array) -> tuple[Array, Array]:
-            view = light.view(light.sky(epoch, dt), r)
-            return shadow.edges(view), shadow.covers_sun(view)
-
-        return jax.jvp(edges, (dt, x[:3]), (jnp.ones(()), x[3:]), has_aux=True)
-
-    return jax.vmap(one)(times, states)
+    return jax.jvp(edges, (dt, x[:3]), (jnp.ones(()), x[3:]), has_aux=True)

@@ -114,16 +114,21 @@ def propagate(
         TypeError: `force` is not a `Force`.
         ValueError: An argument has the wrong shape, or `tol` is not between 0 and 1.
     """
+    t0, t1, tol, times = checked(force, t0, t1, tol, times)
+    limit = max_steps or (_DENSE_STEPS if dense else MAX_STEPS)
+    options = {"stm": stm, "tol": tol, "until": until, "wrt": wrt, "record": dense}
+    options |= {"stop_at_surface": jnp.asarray(stop_at_surface, bool), "max_steps": limit}
+    return _propagate(force, as_shape(x0, (6,), "x0"), t0, t1, times, options)
+
+
+def checked(force: Any, t0: Any, t1: Any, tol: Any, times: Any) -> tuple[Array, Array, Array, Array | None]:
+    """Check these arguments of `propagate`, and return all but the force as arrays."""
     if not isinstance(force, Force):
         raise TypeError(f"force must be a Force, such as ZonalGravity, not {type(force).__name__}")
     if isinstance(tol, int | float) and not 0 < tol < 1:
         raise ValueError(f"tol must lie between 0 and 1, not {tol}")
-    ends = as_shape(t0, (), "t0"), as_shape(t1, (), "t1")
     times = None if times is None else jnp.ravel(as_float(times))
-    limit = max_steps or (_DENSE_STEPS if dense else MAX_STEPS)
-    options = {"stm": stm, "tol": as_float(tol), "until": until, "wrt": wrt, "record": dense}
-    options |= {"stop_at_surface": jnp.asarray(stop_at_surface, bool), "max_steps": limit}
-    return _propagate(force, as_shape(x0, (6,), "x0"), *ends, times, options)
+    return as_shape(t0, (), "t0"), as_shape(t1, (), "t1"), as_shape(tol, (), "tol"), times
 
 
 @program

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from gltgjax.core.arrays import as_float
+from gltgjax.core.arrays import as_float, as_rows
 from gltgjax.core.vectors import Scalar, State, cross, dot, norm
 
 _MAX_ITERATIONS = 80
@@ -40,10 +40,7 @@ def kepler(x0: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6"]
     Raises:
         ValueError: The last axis of `x0` is not of length 6.
     """
-    x0 = as_float(x0)
-    if x0.shape[-1:] != (6,):
-        raise ValueError(f"x0 must have shape (6,) or (..., 6), not {x0.shape}")
-    return _kepler(x0, as_float(dt), as_float(mu))
+    return _kepler(as_rows(x0, 6, "x0"), as_float(dt), as_float(mu))
 
 
 @jax.jit

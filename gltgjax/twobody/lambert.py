@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from gltgjax.core.arrays import as_float
+from gltgjax.core.arrays import as_float, as_rows
+from gltgjax.core.programs import in_traced_chunks
 from gltgjax.core.status import Status, first_failure, then
+from gltgjax.core.vectors import dot
 from gltgjax.twobody.lambert_time import Shape, companion, solve
 
 _COLLINEAR = 1e-11  # rad; nearer to 0° or 180°, the plane of the end points is mostly rounding
@@ -72,22 +74,15 @@ def lambert(
     if not isinstance(revs, jax.Array) and np.any((np.asarray(revs) < 0) | (np.asarray(revs) % 1 != 0)):
         raise ValueError(f"revs must be a whole number and not negative, not {revs}")
     return _lambert(
-        _as_vectors(r1, "r1"),
-        _as_vectors(r2, "r2"),
-        None if normal is None else _as_vectors(normal, "normal"),
+        as_rows(r1, 3, "r1"),
+        as_rows(r2, 3, "r2"),
+        None if normal is None else as_rows(normal, 3, "normal"),
         as_float(tof),
         as_float(mu),
         as_float(revs),
         jnp.asarray(prograde, bool),
         branch == "larger_sma",
     )
-
-
-def _as_vectors(value: ArrayLike, name: str) -> Array:
-    array = as_float(value)
-    if array.shape[-1:] != (3,):
-        raise ValueError(f"{name} must have shape (3,) or (..., 3), not {array.shape}")
-    return array
 
 
 @jax.jit
@@ -111,11 +106,7 @@ def _lambert(
     def solve_all(problem: tuple) -> tuple[Parts, Parts, Array]:
         return _solve(*problem, larger=larger, has_normal=normal is not None)
 
-    if size <= 2 * _CHUNK:
-        v1, v2, status = solve_all(problem)
-    else:
-        chunks = jax.tree.map(lambda a: jnp.pad(a, (0, -size % _CHUNK)).reshape(-1, _CHUNK), problem)
-        v1, v2, status = jax.tree.map(lambda a: a.ravel()[:size], jax.lax.map(solve_all, chunks))
+    v1, v2, status = in_traced_chunks(solve_all, problem, size if size <= 2 * _CHUNK else _CHUNK)
     start, end = (jnp.stack(v, -1).reshape(*batch, 3) for v in (v1, v2))
     return LambertSolution(start, end, status.reshape(batch))
 
@@ -134,12 +125,12 @@ def _solve(
 ) -> tuple[Parts, Parts, Array]:
     span = _mix(1, r2, -1, r1)
     status = first_failure(
-        (~jnp.isfinite(_dot(r1, r1) + _dot(r2, r2) + _dot(pole, pole) + tof + mu + revs), Status.NOT_FINITE),
+        (~jnp.isfinite(dot(r1, r1) + dot(r2, r2) + dot(pole, pole) + tof + mu + revs), Status.NOT_FINITE),
         (mu <= 0, Status.MU_NOT_POSITIVE),
         (tof <= 0, Status.TIME_NOT_POSITIVE),
-        ((_dot(r1, r1) == 0) | (_dot(r2, r2) == 0), Status.ZERO_RADIUS),
-        (_dot(span, span) <= _ROUNDING**2 * _dot(r1, r1), Status.SAME_POINTS),
-        (_dot(pole, pole) == 0, Status.BAD_NORMAL),
+        ((dot(r1, r1) == 0) | (dot(r2, r2) == 0), Status.ZERO_RADIUS),
+        (dot(span, span) <= _ROUNDING**2 * dot(r1, r1), Status.SAME_POINTS),
+        (dot(pole, pole) == 0, Status.BAD_NORMAL),
         ((revs < 0) | (revs != jnp.floor(revs)), Status.TOO_MANY_REVOLUTIONS),
     )
     # A harmless problem stands in for a bad one, which then neither delays a batch nor spoils a gradient.
@@ -149,7 +140,7 @@ def _solve(
     )
     tof, mu, revs = _where(valid, [tof, mu, revs], [1.0, 1.0, 0.0])
 
-    radius1, radius2, chord, pole_length = (jnp.sqrt(_dot(a, a)) for a in (r1, r2, _mix(1, r2, -1, r1), pole))
+    radius1, radius2, chord, pole_length = (jnp.sqrt(dot(a, a)) for a in (r1, r2, _mix(1, r2, -1, r1), pole))
     out1, out2 = [a / radius1 for a in r1], [a / radius2 for a in r2]
     plane = _plane(out1, out2, [a * jnp.where(prograde, 1.0, -1.0) / pole_length for a in pole])
     semiperimeter, mean_radius = (radius1 + radius2 + chord) / 2, jnp.sqrt(radius1 * radius2)
@@ -190,21 +181,17 @@ def _plane(out1: Parts, out2: Parts, pole: Parts) -> _Plane:
     # The sum and the difference are perpendicular, so their product keeps its digits near 0° and 180°.
     apart = _mix(1, out2, -1, out1)
     across = _cross(_mix(0.5, out1, 0.5, out2), apart)
-    collinear = _dot(across, across) < _COLLINEAR**2
-    opposite, radial = collinear & (_dot(out1, out2) < 0), collinear & (_dot(out1, out2) > 0)
-    lean = _dot(across, pole)
-    normal = _where(collinear, _mix(1, pole, -_dot(pole, out1), out1), [jnp.sign(lean) * a for a in across])
-    square = _dot(normal, normal)
+    collinear = dot(across, across) < _COLLINEAR**2
+    opposite, radial = collinear & (dot(out1, out2) < 0), collinear & (dot(out1, out2) > 0)
+    lean = dot(across, pole)
+    normal = _where(collinear, _mix(1, pole, -dot(pole, out1), out1), [jnp.sign(lean) * a for a in across])
+    square = dot(normal, normal)
     unclear = jnp.where(collinear, opposite & (square < 1e-12), jnp.abs(lean) < _ROUNDING)
     length = jnp.sqrt(jnp.where(unclear | radial, 1.0, square))
     normal = [a / length for a in normal]
-    gap = jnp.sqrt(jnp.where(radial, 1.0, _dot(apart, apart)))
-    cos_half = jnp.where(radial, 1.0, _dot(across, normal) / gap)
+    gap = jnp.sqrt(jnp.where(radial, 1.0, dot(apart, apart)))
+    cos_half = jnp.where(radial, 1.0, dot(across, normal) / gap)
     return _Plane(normal, cos_half, jnp.where(radial, 0.0, gap / 2), opposite, radial, unclear)
-
-
-def _dot(a: Parts, b: Parts) -> Array:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
 def _cross(a: Parts, b: Parts) -> Parts:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core import checks
-from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.arrays import as_float, as_shape, stacked
 from gltgjax.core.vectors import Scalar, State, unit
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.solar.attitude import Attitude, Nadir, Steered
@@ -84,7 +84,7 @@ class Spacecraft(eqx.Module):
 
         labels = ["the body", *(f"panel {name!r}" for name in self.panel_names)]
         rows = [_checked_panel(panel, label) for panel, label in zip(owners, labels, strict=True)]
-        self.cp, self.axis, self.hinge = (_stack(column) for column in zip(*rows, strict=True))
+        self.cp, self.axis, self.hinge = (stacked(column) for column in zip(*rows, strict=True))
 
         numbers, mounts, parts = [], [], []
         for i, (owner, plate) in enumerate(members):
@@ -99,7 +99,7 @@ class Spacecraft(eqx.Module):
             if self_shadowing:
                 _at_most(len(parts), MAX_PIECES, "triangles and quadrilaterals that shade one another")
         for key in numbers[0]:
-            setattr(self, key, _stack([own[key] for own in numbers]))
+            setattr(self, key, stacked([own[key] for own in numbers]))
         corners = np.reshape([part for _, part in parts], (-1, 4, 3))
         self.corners = as_float(corners)
 
@@ -175,11 +175,6 @@ def _as_attitude(attitude: Any) -> Attitude:
             f"attitude must be an Attitude, such as Attitude.nadir(), or a function, not {attitude!r}"
         )
     return Attitude.of(attitude)
-
-
-def _stack(values: Sequence[Array]) -> Array:
-    numbers = checks.known(values)
-    return jnp.stack(values) if numbers is None else as_float(numbers)
 
 
 def _at_most(count: int, limit: int, what: str) -> None:

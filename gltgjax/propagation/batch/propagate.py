@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.arrays import as_float
 from gltgjax.core.backend import Array, is_traced, xp
-from gltgjax.core.programs import host_or_jit, is_tracing, program, to_device
+from gltgjax.core.programs import host_or_jit, in_traced_chunks, is_tracing, program, to_device
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force
@@ -23,7 +23,7 @@ from gltgjax.propagation.batch.planning import Pilots, plan_mesh
 from gltgjax.propagation.batch.table import Table, tabulate
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.propagation.devices import CPU_CHUNK, chunk_size, map_chunks
-from gltgjax.propagation.flight import Flight, propagate, within
+from gltgjax.propagation.flight import Flight, checked, propagate, within
 
 _FEWEST_FOR_MESH = 32
 _STM_CHUNK = 136
@@ -94,21 +94,14 @@ def make_mesh(
     if not np.isfinite(_duration(job)) or not np.isfinite(x0s).all(axis=1).any():
         raise ValueError("make_mesh needs finite times and at least one finite sample")
     x0s = np.asarray(x0s)
-    return _plan(job, extent_of(x0s, energy_of(force, x0s, job.t0)).pilots)
+    return to_device(_plan(job, extent_of(x0s, energy_of(force, x0s, job.t0)).pilots))
 
 
 def _checked(force: Any, x0s: Any, t0: Any, t1: Any, tol: Any, times: Any, stm: bool) -> tuple[_Job, Array]:
-    if not isinstance(force, Force):
-        raise TypeError(f"force must be a Force, such as ZonalGravity, not {type(force).__name__}")
-    if isinstance(tol, int | float) and not 0 < tol < 1:
-        raise ValueError(f"tol must lie between 0 and 1, not {tol}")
-    x0s = as_float(x0s)
+    job, x0s = _Job(force, *checked(force, t0, t1, tol, times), stm), as_float(x0s)
     if x0s.ndim != 2 or x0s.shape[1] != 6:
         raise ValueError(f"x0s must have shape (samples, 6), not {x0s.shape}")
-    times = None if times is None else jnp.ravel(as_float(times))
-    return _Job(
-        force, as_shape(t0, (), "t0"), as_shape(t1, (), "t1"), as_shape(tol, (), "tol"), times, stm
-    ), x0s
+    return job, x0s
 
 
 def _is_traced(tree: Any) -> bool:
@@ -123,7 +116,7 @@ def _duration(job: _Job) -> float:
 def _plan(job: _Job, pilots: np.ndarray) -> Mesh:
     stops = np.array([0.0, _duration(job)])
     flights = Pilots(pilots.T, *np.repeat(stops[:, None], len(pilots), axis=1))
-    return to_device(plan_mesh(job.force, job.t0, stops, [flights], float(job.tol)))
+    return plan_mesh(job.force, job.t0, stops, [flights], float(job.tol))
 
 
 def _by_best_method(job: _Job, x0s: np.ndarray) -> Flight:
@@ -173,16 +166,12 @@ def _on_mesh(job: _Job, mesh: Mesh, x0s: np.ndarray) -> Flight:
 @program(title="the batch integrator", batch=True)
 def _traced_on_mesh(job: _Job, mesh: Mesh, x: States) -> Flight:
     """`_on_mesh` as one program. Reverse mode keeps only each chunk's start, and flies it again."""
-    count, size, table = x.shape[1], min(_chunk(job, mesh), chunk_size(_TRACED_CHUNK)), _tabulate(job, mesh)
-    if count <= size:
-        return _fly_chunk((job, table), x, True)
-    chunks = -(-count // size)
-    padded = jnp.pad(x, ((0, 0), (0, chunks * size - count)), mode="edge").reshape(6, chunks, -1)
-    one = recomputed(lambda part: _fly_chunk((job, table), part, True))
-    flights = jax.lax.map(one, padded.swapaxes(0, 1))
-    return jax.tree.map(
-        lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1)[..., :count], flights
-    )
+    size, table = min(_chunk(job, mesh), chunk_size(_TRACED_CHUNK)), _tabulate(job, mesh)
+
+    def fly(part: States) -> Flight:
+        return _fly_chunk((job, table), part, True)
+
+    return in_traced_chunks(fly if x.shape[1] <= size else recomputed(fly), x, size)
 
 
 @host_or_jit

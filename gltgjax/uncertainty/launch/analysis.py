@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.arrays import as_rows, as_shape
 from gltgjax.core.programs import program
 from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar, State, safe_sqrt, wrap
@@ -86,11 +86,11 @@ class Analysis(eqx.Module):
 
     def errors(self, draws: ArrayLike) -> Float[Array, "... 7"]:
         """Injection errors with the analysed sigmas and correlations, from standard normal `draws`."""
-        return _sevens(draws, "draws") @ self._factor.T
+        return as_rows(draws, 7, "draws") @ self._factor.T
 
     def fly(self, errors: ArrayLike) -> Samples:
         """Fly the injection plus each of `errors` (last axis 7) without linearising."""
-        return _fly(self._launch, self.arrival, self.planet, self.status, _sevens(errors, "errors"))
+        return _fly(self._launch, self.arrival, self.planet, self.status, as_rows(errors, 7, "errors"))
 
 
 def analyze(
@@ -191,10 +191,3 @@ def _fly(launch: _Launch, nominal: Array, planet: State, status: Array, errors: 
 def injected_states(analysis: Analysis, errors: Float[Array, "n 7"]) -> Float[Array, "n 6"]:
     """The inertial state at injection for each row of `errors`."""
     return jax.vmap(lambda error: state_of(analysis._launch.inertial(error)))(errors)
-
-
-def _sevens(value: ArrayLike, name: str) -> Array:
-    array = as_float(value)
-    if array.shape[-1:] != (7,):
-        raise ValueError(f"{name} must have shape (7,) or (..., 7), not {array.shape}")
-    return array

@@ -12,8 +12,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.backend import xp
 from gltgjax.core.checks import known
-from gltgjax.core.vectors import Scalar, State
+from gltgjax.core.programs import host_or_jit
+from gltgjax.core.vectors import Scalar, State, unit
 from gltgjax.twobody import flight_conditions
 from gltgjax.uncertainty.covariance import check_correlation
 
@@ -46,16 +48,12 @@ def injection_covariance(
     """
     given: tuple[Array, ...] = (as_shape(x, (6,), "x"), as_shape(rate, (6,), "rate"))
     given += (*checked_errors(sigmas, correlation), as_float(spin), ground_spin(spin, relative))
-    xp = np if all(known(array) is not None for array in given) else jnp  # NumPy compiles nothing
-    with np.errstate(invalid="ignore"):
-        return as_float(_covariance(xp, *map(xp.asarray, given)))
+    return as_float(_covariance(*given))
 
 
-def _covariance(xp: Any, x: Any, rate: Any, sigmas: Any, correlation: Any, spin: Any, ground: Any) -> Any:
+@host_or_jit
+def _covariance(x: Any, rate: Any, sigmas: Any, correlation: Any, spin: Any, ground: Any) -> Any:
     """Each angle turns the position, the stated velocity or both about an axis. NaN if one is undefined."""
-
-    def unit(vector: Any) -> Any:
-        return vector / xp.sqrt(vector @ vector)
 
     def change(position: Any, velocity: Any) -> Any:
         return xp.concatenate([position, velocity + ground * xp.cross(z, position)])

@@ -2,11 +2,10 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_shape
-from gltgjax.core.checks import known
+from gltgjax.core.checks import known, positive
 from gltgjax.core.vectors import Scalar, State, Vector
 from gltgjax.environment.bodies import AU, OBLIQUITY, body
 from gltgjax.environment.ephemeris import Ephemeris
@@ -65,18 +64,18 @@ class Transfer(eqx.Module):
             raise ValueError("place the Earth either by earth_longitude, or by both ephemeris and epoch")
         if known(branch) is not None and branch not in (1, -1):
             raise ValueError(f"branch must be +1 (outbound) or -1 (inbound), not {branch}")
-        self.arrival_radius = _positive(arrival_radius, "arrival_radius")
+        self.arrival_radius = positive(arrival_radius, "arrival_radius")
         self.branch = as_shape(branch, (), "branch")
         self.earth_longitude = _optional(earth_longitude, (), "earth_longitude")
         self.ephemeris = None if ephemeris is None else ephemeris.about("Sun")
         self.epoch = _optional(epoch, (), "epoch")
         self.planet_velocity = _optional(planet_velocity, (3,), "planet_velocity")
         self.pole = as_shape(pole, (3,), "pole")
-        self.sphere_radius = _positive(sphere_radius, "sphere_radius")
+        self.sphere_radius = positive(sphere_radius, "sphere_radius")
         self.surface_radius = as_shape(surface_radius, (), "surface_radius")
-        self.earth_distance = _positive(earth_distance, "earth_distance")
-        self.mu_earth = _positive(mu_earth, "mu_earth")
-        self.mu_sun = _positive(mu_sun, "mu_sun")
+        self.earth_distance = positive(earth_distance, "earth_distance")
+        self.mu_earth = positive(mu_earth, "mu_earth")
+        self.mu_sun = positive(mu_sun, "mu_sun")
         self.obliquity = as_shape(obliquity, (), "obliquity")
 
     def earth(self, t: Scalar) -> tuple[Scalar, State]:
@@ -107,10 +106,3 @@ def _rotated(x: State, matrix: Float[Array, "3 3"]) -> State:
 
 def _optional(value: ArrayLike | None, shape: tuple[int, ...], name: str) -> Array | None:
     return None if value is None else as_shape(value, shape, name)
-
-
-def _positive(value: ArrayLike, name: str) -> Scalar:
-    array = as_shape(value, (), name)
-    if known(value) is not None and not 0 < np.asarray(value) < np.inf:
-        raise ValueError(f"{name} must be positive and finite, not {value}")
-    return array
