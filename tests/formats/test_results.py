@@ -229,10 +229,7 @@ def test_reading_a_stored_run(tmp_path):
             run.write("../elsewhere", "")
         stored = read_run(tmp_path)
     assert json.loads((tmp_path / "summary.json").read_text()) == {"dv": [1.5, None], "p99": None, "ok": True}
-    assert (stored.summary["ok"], stored.files, stored.samples, stored.seed) == (True, ["summary.json"], 5, 1)
-    assert list(next(stored.chunks(["x"]))) == ["x"]
-    with pytest.raises(ValueError, match="no column 'y'"):
-        next(stored.chunks(["y"]))
+    assert (stored.summary["ok"], stored.samples, stored.seed) == (True, 5, 1)
 
 
 @given(

@@ -61,8 +61,8 @@ def encode(start: int, columns: Mapping[str, ArrayLike]) -> tuple[range, bytes]:
     return samples, sink.getvalue().to_pybytes()
 
 
-def read_chunk(folder: Path, samples: range, columns: Sequence[str] | None = None) -> dict[str, np.ndarray]:
-    """The `columns` (or all) of one chunk, checked against its checksums and its name."""
+def read_chunk(folder: Path, samples: range) -> dict[str, np.ndarray]:
+    """The columns of one chunk, checked against its checksums and its name."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -70,13 +70,10 @@ def read_chunk(folder: Path, samples: range, columns: Sequence[str] | None = Non
     data = path.read_bytes()  # outside the try, since a file that cannot be opened is not thereby damaged
     try:
         file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
-        names = file.schema_arrow.names
-        wanted = [name for name in names if columns is None or name in ("sample", *columns)]
-        table = file.read(wanted, use_threads=False)
-        arrays = {name: table[name].to_numpy() for name in wanted}
-        whole = file.metadata.metadata[_COLUMNS_KEY] == _layout(file.schema_arrow) and len(table) == len(
-            samples
-        )
+        table = file.read(use_threads=False)
+        arrays = {name: table[name].to_numpy() for name in table.column_names}
+        whole = file.metadata.metadata[_COLUMNS_KEY] == _layout(file.schema_arrow)
+        whole = whole and len(table) == len(samples)
         whole = whole and np.array_equal(arrays["sample"], np.arange(samples.start, samples.stop))
     except MemoryError:
         raise
@@ -84,13 +81,7 @@ def read_chunk(folder: Path, samples: range, columns: Sequence[str] | None = Non
         whole = False
     if not whole:
         raise DamagedChunkError(f"{printable(path)} is damaged; run the scenario again to redo its samples")
-    if absent := [name for name in columns or () if name not in arrays]:
-        raise ValueError(f"{printable(path)} has no column {absent[0]!r}; it has {', '.join(names)}")
-    chosen = names if columns is None else columns
-    return {
-        name: arrays[name].astype(str if arrays[name].dtype == object else arrays[name].dtype)
-        for name in chosen
-    }
+    return {name: each.astype(str if each.dtype == object else each.dtype) for name, each in arrays.items()}
 
 
 def _layout(schema: Any) -> bytes:

@@ -4,7 +4,7 @@ import bisect
 import contextlib
 import errno
 import importlib.metadata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -52,26 +52,17 @@ class StoredRun:
     @property
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`. An unfinished run has none, and raises `ValueError`."""
-        if "summary.json" not in self.files:
+        if "summary.json" not in _contents(self.path):
             raise ValueError(f"the run in {printable(self.path)} has not finished; run it again to resume")
-        return self.read_json("summary.json")
-
-    @property
-    def files(self) -> list[str]:
-        """The names of the stored files, without the record and the samples."""
-        return [name for name in _contents(self.path) if name not in (_RECORD, _SAMPLES)]
+        return read_json(self.path / "summary.json")
 
     @property
     def samples(self) -> int:
         """How many samples are stored: more than the summary counts, if an extension was cut short."""
         return sum(map(len, list_chunks(self.path / _SAMPLES)))
 
-    def read_json(self, name: str) -> dict[str, Any]:
-        """The object in a stored JSON file."""
-        return read_json(self.path / name)
-
-    def chunks(self, columns: Sequence[str] | None = None) -> Iterator[dict[str, np.ndarray]]:
-        """The `columns` (or all) of each chunk in turn, in the order of the samples.
+    def chunks(self) -> Iterator[dict[str, np.ndarray]]:
+        """The columns of each chunk in turn, in the order of the samples.
 
         Only one chunk is in memory at a time. A damaged or overlapping one raises `ValueError`.
         """
@@ -81,7 +72,7 @@ class StoredRun:
                 name = printable(chunk_path(folder, chunk))
                 raise ValueError(f"{name} overlaps another chunk; run the scenario again to repair this")
             stop = chunk.stop
-            yield read_chunk(folder, chunk, columns)
+            yield read_chunk(folder, chunk)
 
 
 class RunFolder(StoredRun):
