@@ -55,9 +55,9 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
     from gltgjax.guidance.burn import Burn, finite_burn
     from gltgjax.guidance.guide import GuidedFlight, guide
     from gltgjax.guidance.vehicle import Engine, Truth
+    from gltgjax.propagation.batch.diffrax_solver import Stormer
     from gltgjax.propagation.batch.mesh import Mesh
     from gltgjax.propagation.batch.propagate import make_mesh, propagate_batch
-    from gltgjax.propagation.batch.stormer import Stormer
     from gltgjax.propagation.eclipses import Eclipse, eclipses
     from gltgjax.propagation.events import Event
     from gltgjax.propagation.flight import Flight, propagate

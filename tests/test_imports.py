@@ -1,7 +1,9 @@
-"""No module imports itself through others, even for type checking or inside a function."""
+"""No module imports itself through others, even inside a function, and slow libraries wait until needed."""
 
 import ast
 import graphlib
+import subprocess
+import sys
 from pathlib import Path
 
 import gltgjax
@@ -29,3 +31,8 @@ def test_there_is_no_import_cycle():
     graph = {name: set(imported(path, modules)) & modules.keys() for name, path in modules.items()}
     assert "gltgjax.commands.run" in graph["gltgjax.cli"]  # an import inside a function is seen
     graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_a_run_of_stored_programs_does_not_wait_for_diffrax():
+    code = "import sys, gltgjax.commands.run; sys.exit('diffrax' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT.parent).returncode == 0

@@ -10,6 +10,7 @@ import copyreg
 import dataclasses
 import functools
 import hashlib
+import importlib.metadata
 import math
 import os
 import pickle
@@ -21,7 +22,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import numpy as np
@@ -153,7 +153,8 @@ def _installation() -> str:
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         processor.append(next((line for line in lines if line.startswith(("flags", "Features"))), ""))
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_", "EQX_")))
-    versions = (sys.version, jax.__version__, jax.lib.__version__, eqx.__version__, diffrax.__version__)
+    versions = [sys.version, jax.__version__, jax.lib.__version__, eqx.__version__]
+    versions.append(importlib.metadata.version("diffrax"))
     digest.update(repr((versions, processor, settings)).encode())
     return digest.hexdigest()
 

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -28,7 +27,6 @@ from gltgjax.propagation.events import Event
 Columns = Float[Array, "6 columns"]
 """The state, then Φ if it is wanted, then the sensitivity to each chosen parameter."""
 
-_SOLVER = diffrax.Dopri8(scan_kind="lax")
 _LOCAL_SHARE = 0.25  # of `tol`, allowed to one step; makes `tol` about the error over distance in a day
 _TIGHTEST = 1e-16
 _ROUNDING = 1e-15  # the relative error of a time or a state that a caller has been given and passes back
@@ -129,6 +127,16 @@ class _LoopState(NamedTuple):
     cause: Int[Array, ""]
 
 
+def dopri8(field: Callable[..., Any] | None = None) -> tuple[Any, Any]:
+    """diffrax's solver, and a vector field as its term.
+
+    diffrax is slow to import, and a run whose programs are all stored never needs it.
+    """
+    with jax.core.eval_context():
+        import diffrax
+    return diffrax.Dopri8(scan_kind="lax"), field and diffrax.ODETerm(field)
+
+
 def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_steps: int) -> ArcState:
     """Go on from `past` to the time `end`, the event or a surface, in at most `max_steps` attempts.
 
@@ -136,7 +144,7 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
     with respect to the two times are right even where they coincide.
     """
     start, span = past.time, end - past.time
-    term: Any = diffrax.ODETerm(lambda s, y, _: span * _rate(dynamics, start + s * span, y))
+    solver, term = dopri8(lambda s, y, _: span * _rate(dynamics, start + s * span, y))
     fixed, fixed_start, fixed_span, x0 = detach((dynamics, start, span, past.y[:, 0]))
     tolerance = jnp.maximum(_LOCAL_SHARE * detach(tol), _TIGHTEST)
 
@@ -156,7 +164,7 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
     def attempt(old: _LoopState) -> _LoopState:
         s, flight = jnp.minimum(old.s + old.step, 1.0), old.flight
         step, running = s - old.s, flight.status == _RUNNING
-        y, error, dense, solver_state, _ = _SOLVER.step(
+        y, error, dense, solver_state, _ = solver.step(
             term, old.s, s, flight.y, None, old.solver_state, False
         )
         stages: Any = dense["k"]  # the first and the last are the step times the rates at its ends
@@ -213,7 +221,7 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
     first = _LoopState(
         flight=past._replace(status=jnp.int32(_RUNNING)),
         s=jnp.zeros(()),
-        solver_state=_SOLVER.init(term, jnp.zeros(()), step, past.y, None),
+        solver_state=solver.init(term, jnp.zeros(()), step, past.y, None),
         step=step,
         allowed=step,
         signs=jnp.zeros(len(is_height)),
@@ -238,8 +246,8 @@ def one_step(dynamics: Dynamics, x: State, begin: Scalar, end: Scalar) -> State:
 
     Begun at one of a flight's steps, this lands on the next at any tolerance, whereas `Flight.at` jumps.
     """
-    term: Any = diffrax.ODETerm(lambda t, x, _: dynamics.rate(t, x[:, None])[:, 0])
-    return _SOLVER.step(term, begin, end, x, None, _SOLVER.init(term, begin, end, x, None), False)[0]
+    solver, term = dopri8(lambda t, x, _: dynamics.rate(t, x[:, None])[:, 0])
+    return solver.step(term, begin, end, x, None, solver.init(term, begin, end, x, None), False)[0]
 
 
 def _onto_surface(

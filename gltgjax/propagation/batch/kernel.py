@@ -12,9 +12,8 @@ from gltgjax.core.backend import Array
 from gltgjax.forces.base import Force, Sum
 from gltgjax.propagation.batch.loops import recomputed, scan_ahead
 from gltgjax.propagation.batch.nonsmooth import impulses
-from gltgjax.propagation.batch.stormer import SolverState, combine
+from gltgjax.propagation.batch.stormer import GAUSS_POINTS, SolverState, combine
 from gltgjax.propagation.batch.table import Block, Row
-from gltgjax.propagation.batch.weights import GAUSS_POINTS
 from gltgjax.propagation.parameters import Deviations, perturbed
 
 States = Float[Array, "6 samples"]

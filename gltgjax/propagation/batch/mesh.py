@@ -13,8 +13,7 @@ import jax
 import numpy as np
 
 from gltgjax.core.autodiff import Frozen
-from gltgjax.propagation.batch.stormer import RAMP, RAMP_ORDERS
-from gltgjax.propagation.batch.weights import RING, Weights, weigh
+from gltgjax.propagation.batch.stormer import RAMP, RAMP_ORDERS, RING, Weights, weigh
 
 BLOCK = RING // 2
 RAMP_BLOCKS = len(RAMP) // BLOCK

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gltgjax.propagation.batch.loops import map_ahead
-from gltgjax.propagation.batch.weights import GAUSS_POINTS, GAUSS_SHARES
+from gltgjax.propagation.batch.stormer import GAUSS_POINTS, GAUSS_SHARES
 
 _MOST_STRETCHES = 8
 _TO_POWERS = np.linalg.inv(np.vander(GAUSS_POINTS, increasing=True))

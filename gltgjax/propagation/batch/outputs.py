@@ -15,9 +15,8 @@ from gltgjax.forces.legs import center_shift, leg_at
 from gltgjax.propagation.batch.kernel import BatchForce, States, moved
 from gltgjax.propagation.batch.loops import recomputed
 from gltgjax.propagation.batch.mesh import BLOCK
-from gltgjax.propagation.batch.stormer import SolverState
+from gltgjax.propagation.batch.stormer import RING, SolverState, weigh
 from gltgjax.propagation.batch.table import Row, Table, scenes_of_step
-from gltgjax.propagation.batch.weights import RING, weigh
 
 
 class Outputs(NamedTuple):

@@ -7,7 +7,6 @@ steps of an ordinary adaptive flight would be cut at every shadow edge, which a 
 from functools import partial
 from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,17 +17,13 @@ from gltgjax.core.programs import program
 from gltgjax.core.vectors import Scalar, norm
 from gltgjax.forces.base import Force, Sum
 from gltgjax.forces.legs import on_leg
+from gltgjax.propagation.arc import dopri8
 from gltgjax.propagation.batch.kernel import BatchForce, States
 
 _TOL = 1e-11
 _MOST_STEPS = 40_000
 _TRIES = 1024
 _DEEPEST = 2.0, 30.0  # a pilot within a body drops out at steps this much shorter; and if it is outermost
-
-_METHOD = diffrax.Dopri8.tableau
-_STAGES = len(_METHOD.b_sol)
-_NODES = np.append(0.0, _METHOD.c)
-_COUPLING = np.array([np.pad(row, (0, _STAGES - len(row))) for row in [np.zeros(0), *_METHOD.a_lower]])
 
 
 class Span(NamedTuple):
@@ -95,17 +90,17 @@ def _fly(force: Force, span: Span, past: ProfileState) -> tuple[ProfileState, Ar
 
 def _attempt(force: BatchForce, span: Span, past: ProfileState) -> tuple[ProfileState, Array]:
     """Try one step, as long as the most demanding pilot allows."""
-    left = 1 - past.share
+    left, method = 1 - past.share, dopri8()[0].tableau
     share = jnp.where(left <= past.h, left, jnp.minimum(past.h, left / 2))
     h, scene = share * span.duration, partial(Sum(force.force.terms()).scene, span.epoch)
-    times = span.begin + span.duration * (past.share + share * np.append(_NODES, 0.5)[:, None])
+    times = span.begin + span.duration * (past.share + share * np.array([0.0, *method.c, 0.5])[:, None])
     scenes = jax.vmap(jax.vmap(scene, out_axes=-1))(times)
 
     halfway = past.x.at[:3].add(h / 2 * past.x[3:])
     push = force.each("acceleration", _rows(scenes, -1), halfway, True, True)
-    rates = _stages(force, _rows(scenes, slice(-1)), push, past.x, h)
-    x = past.x + h * _weighted(_METHOD.b_sol, rates)
-    errors = _sizes(h * _weighted(_METHOD.b_error, rates)) / (jnp.maximum(_sizes(x), _sizes(past.x)) + 1e-300)
+    rates = _stages(method, force, _rows(scenes, slice(-1)), push, past.x, h)
+    x = past.x + h * _weighted(method.b_sol, rates)
+    errors = _sizes(h * _weighted(method.b_error, rates)) / (jnp.maximum(_sizes(x), _sizes(past.x)) + 1e-300)
     errors = jnp.nan_to_num(jnp.max(errors, axis=0) / _TOL, nan=jnp.inf)
 
     flying = past.flying & jnp.all(jnp.isfinite(rates[0]), axis=0)
@@ -130,14 +125,17 @@ def _attempt(force: BatchForce, span: Span, past: ProfileState) -> tuple[Profile
     return jax.tree.map(partial(jnp.where, worst < 2), (taken, entry), (refused, jnp.nan))
 
 
-def _stages(force: BatchForce, scenes: Any, push: Array, x0: States, h: Array) -> Float[Array, "stages 6 n"]:
+def _stages(method: Any, force: BatchForce, scenes: Any, push: Array, x0: States, h: Array) -> Array:
+    count = len(method.b_sol)
+    couplings = np.array([np.pad(row, (0, count - len(row))) for row in [np.zeros(0), *method.a_lower]])
+
     def stage(rates: Array, each: Any) -> tuple[Array, None]:
         index, coupling, scene = each
         x = x0 + h * _weighted(coupling, rates)
         a = force.each("acceleration", scene, x, True, False) + push
         return rates.at[index].set(jnp.concatenate([x[3:], a])), None
 
-    return jax.lax.scan(stage, jnp.zeros((_STAGES, *x0.shape)), (np.arange(_STAGES), _COUPLING, scenes))[0]
+    return jax.lax.scan(stage, jnp.zeros((count, *x0.shape)), (np.arange(count), couplings, scenes))[0]
 
 
 def _weighted(weights: Any, rates: Array) -> States:

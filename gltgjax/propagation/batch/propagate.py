@@ -18,8 +18,7 @@ from gltgjax.propagation.batch.kernel import BatchForce, States, integrate
 from gltgjax.propagation.batch.loops import recomputed
 from gltgjax.propagation.batch.mesh import BLOCK, Mesh
 from gltgjax.propagation.batch.outputs import Outputs
-from gltgjax.propagation.batch.pilots import energy_of, extent_of
-from gltgjax.propagation.batch.planning import Pilots, plan_mesh
+from gltgjax.propagation.batch.planning import Pilots, energy_of, extent_of, plan_mesh
 from gltgjax.propagation.batch.table import Table, tabulate
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.propagation.devices import CPU_CHUNK, chunk_size, map_chunks

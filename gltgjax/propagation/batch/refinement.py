@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gltgjax.propagation.batch.mesh import RAMP_BLOCKS
-from gltgjax.propagation.batch.weights import RING
+from gltgjax.propagation.batch.stormer import RING
 
 _MOST_TRIALS = 7
 _FINENESS = 4.0  # the first guess, at a tolerance of 1e-12

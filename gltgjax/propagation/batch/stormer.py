@@ -4,25 +4,84 @@ With u the mean velocity over a step, a step is `u += Σ kick[j] a[j]` and `r +=
 follows one of zero length starts from the true velocity, and one of zero length ends on it, so
 starts and stops are only rows of weights. The method and this summed form, which keeps rounding small, are
 in Hairer, Nørsett and Wanner, "Solving Ordinary Differential Equations I", section III.10.
+
+The method keeps the last `RING` accelerations in a ring: node n's is in slot n mod `RING`. Every
+weight is an integral of the Lagrange polynomial that is 1 at one of those nodes and 0 at the others.
 """
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+import operator
+from itertools import accumulate
+from typing import Any, NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from gltgjax.core.arrays import as_float
-from gltgjax.propagation.batch.weights import RING, weigh
+RING = 12
+
+_POINTS, _SHARES = np.polynomial.legendre.leggauss(RING // 2 + 1)
+_POINTS, _SHARES = (_POINTS + 1) / 2, _SHARES / 2
+
+GAUSS_POINTS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
+"""Where in a step, as a share of it, the nonsmooth forces are evaluated."""
+GAUSS_SHARES = np.array([5.0, 8.0, 5.0]) / 18
 
 _RATIOS = [5.0] * 4 + [2.0] * 6 + [1.4] * 5 + [1.15] * 6 + [1.06] * 8
 RAMP = np.append(1 / np.cumprod(_RATIOS[::-1])[::-1], 1.0)
 """The first steps after a start, as shares of a full step."""
 RAMP_ORDERS = np.repeat(np.arange(1, RING + 1), [1, 2, 2, 4, 3, 3, 3, 2, 3, 3, 3, 1])
 """Their orders: lower ones would truncate, and higher ones amplify rounding on nodes this uneven."""
+
+
+class Weights(NamedTuple):
+    """What the ring's accelerations are multiplied by in one step.
+
+    Attributes:
+        kick: Turns the mean velocity over the previous step into that over this one.
+        lead: Turns the mean velocity over this step into the velocity at its end.
+        check: The part of `kick` that is owed to the oldest node, which measures the local error.
+        bend: Gives the acceleration at each of `GAUSS_POINTS`, along a second axis; or None.
+    """
+
+    kick: Any
+    lead: Any
+    check: Any
+    bend: Any
+
+
+def weigh(offsets: Any, ages: Any, order: Any, before: Any, after: Any, *, bend: bool = False) -> Weights:
+    """The weights of a step of length `after` that follows one of length `before`. Either may be zero.
+
+    `offsets` is the time from the step's start to each slot's node, and `ages` is how many steps
+    back that node lies. Only the newest `order` nodes are used. The arrays, of NumPy or of JAX, have the
+    slots on their first axis and any number of steps on the axes after it.
+    """
+    xp = offsets.__array_namespace__()
+    used = ages < order
+    pairs = used[:, None] & used & ~np.eye(RING, dtype=bool).reshape(RING, RING, *(1,) * (used.ndim - 1))
+    scales = xp.where(used, 1 / xp.prod(xp.where(pairs, offsets[:, None] - offsets, 1.0), axis=1), 0.0)
+
+    def along(values: np.ndarray) -> np.ndarray:
+        return values.reshape(-1, *(1,) * (offsets.ndim - 1))
+
+    def basis(times: Any) -> Any:
+        factors = [xp.where(used[j], times - offsets[j], 1.0) for j in range(RING)]
+        left = accumulate([1.0, *factors[:-1]], operator.mul)
+        right = list(accumulate([1.0, *factors[:0:-1]], operator.mul))[::-1]
+        return xp.stack([a * b for a, b in zip(left, right, strict=True)]) * scales[:, None]
+
+    def integral(values: Any, shares: np.ndarray) -> Any:
+        # The Lagrange polynomials sum to 1. Restoring that stops rounding from acting like a change of μ.
+        means = xp.sum(values * along(shares), axis=1)
+        return means + xp.where(ages == order - 1, 0.5 - xp.sum(means, axis=0), 0.0)
+
+    behind, ahead = basis(-before * along(_POINTS)), basis(after * along(_POINTS))
+    falling, rising = _SHARES * (1 - _POINTS), _SHARES * _POINTS
+    kick = before * integral(behind, falling) + after * integral(ahead, falling)
+    oldest = xp.sum(xp.where(ages == order - 1, kick / xp.where(used, scales, 1.0), 0.0), axis=0)
+    curve = basis(after * along(GAUSS_POINTS)) if bend else None
+    return Weights(kick, after * integral(ahead, rising), oldest * scales, curve)
 
 
 class SolverState(NamedTuple):
@@ -53,54 +112,3 @@ def combine(weights: Array, ring: Array) -> Array:
     # In reverse mode, indexing would make a whole padded ring of each term.
     terms = [weight * a for weight, a in zip(jnp.unstack(weights), jnp.unstack(ring), strict=True)]
     return sum(terms[2::2], terms[0]) + sum(terms[3::2], terms[1])
-
-
-class _Carry(NamedTuple):
-    memory: SolverState
-    times: Float[Array, " ring"]
-    taken: Array
-
-
-class Stormer(diffrax.AbstractSolver):
-    """The 12-step Störmer method as a diffrax solver, for `diffeqsolve` with `StepTo(Stormer.mesh(...))`.
-
-    The state has positions and then velocities on its first axis, and may have a batch on further
-    axes. Of the `ODETerm`'s vector field only the second half, the acceleration, is used. The method
-    is stable above some 80 steps a revolution, and gives no error estimate to a step controller.
-    """
-
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar[Callable[..., Any]] = diffrax.ThirdOrderHermitePolynomialInterpolation
-
-    @staticmethod
-    def mesh(t0: float, t1: float, steps: int) -> np.ndarray:
-        """Times from `t0` to `t1`: the short steps with which the method starts, then `steps` even ones."""
-        nodes = np.cumsum(np.concatenate([[0.0], RAMP, np.ones(steps)]))
-        return np.interp(nodes, [0.0, nodes[-1]], [t0, t1])
-
-    def order(self, terms: Any) -> int:
-        return RING
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any) -> _Carry:
-        return _Carry(SolverState.start(y0), jnp.full(RING, as_float(t0)), jnp.array(0))
-
-    def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Array, args: Any, solver_state: _Carry, made_jump: Any
-    ) -> tuple[Array, None, dict[str, Array], _Carry, Any]:
-        past, times, count = solver_state
-        # diffrax runs a backward solve in negated time; the control's sign tells.
-        sign = jnp.sign(terms.contr(t0, t1))
-        slot, before = count % RING, t0 - times[(count - 1) % RING]
-        times = times.at[slot].set(t0)
-        order = jnp.asarray(RAMP_ORDERS)[jnp.minimum(count, len(RAMP) - 1)]
-        weights = weigh(times - t0, (count - jnp.arange(RING)) % RING, order, before, t1 - t0)
-        h, a = sign * (t1 - t0), jnp.split(terms.vf(t0, y0, args), 2)[1]
-        now = past.step(a, slot, weights.kick, h, sign)
-        y1 = now.state(weights.lead, sign)
-        v0, v1 = jnp.split(y0, 2)[1], jnp.split(y1, 2)[1]
-        k0, k1 = jnp.concatenate([v0, a]), jnp.concatenate([v1, 2 * (v1 - v0) / h - a])
-        dense = {"y0": y0, "y1": y1, "k0": h * k0, "k1": h * k1}
-        return y1, None, dense, _Carry(now, times, count + 1), diffrax.RESULTS.successful
-
-    def func(self, terms: Any, t0: Any, y0: Array, args: Any) -> Array:
-        return terms.vf(t0, y0, args)

@@ -13,7 +13,7 @@ from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force, Sum
 from gltgjax.forces.legs import leg_changes, on_leg
 from gltgjax.propagation.batch.mesh import Mesh
-from gltgjax.propagation.batch.weights import GAUSS_POINTS, RING
+from gltgjax.propagation.batch.stormer import GAUSS_POINTS, RING
 from gltgjax.propagation.centers import center_shifts, legs_at
 
 _ROWS_AT_A_TIME = 1536

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 
-from gltgjax.propagation.batch.stormer import RAMP, RAMP_ORDERS, Stormer
-from gltgjax.propagation.batch.weights import GAUSS_POINTS, RING, weigh
+from gltgjax.propagation.batch.diffrax_solver import Stormer
+from gltgjax.propagation.batch.stormer import GAUSS_POINTS, RAMP, RAMP_ORDERS, RING, weigh
 from tests.propagation.batch.fleets import LOW, MU, conic, dispersed, gaps
 
 
