@@ -5,6 +5,7 @@ import sys
 
 NAMES = (
     "propagation",
+    "fields",
     "monte_carlo",
     "missions",
     "waiting",

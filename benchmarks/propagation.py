@@ -9,6 +9,7 @@ import functools
 import os
 import time
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -60,8 +61,11 @@ def heyoka_flyer(tol: float, stm: bool) -> Flyer:
     width = hy.recommended_simd_size()
     equations = hy.var_ode_sys(system, hy.var_args.vars) if stm else system
     # Not in compact mode, which compiles sooner but flies Φ far more slowly.
-    solver = hy.taylor_adaptive_batch(equations, np.ones((6, width)), tol=tol)
-    identity = np.eye(6).reshape(36, 1)
+    return heyoka_batches(hy.taylor_adaptive_batch(equations, np.ones((6, width)), tol=tol), stm)
+
+
+def heyoka_batches(solver: Any, stm: bool = False) -> Flyer:
+    width, identity = solver.batch_size, np.eye(6).reshape(36, 1)
 
     def fly(states: np.ndarray) -> np.ndarray:
         ends = np.empty((len(states), len(solver.state)))

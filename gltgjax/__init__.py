@@ -38,6 +38,7 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
     from gltgjax.forces.base import Force
     from gltgjax.forces.drag import Drag, PlateDrag
     from gltgjax.forces.gravity import ZonalGravity
+    from gltgjax.forces.harmonics import HarmonicGravity
     from gltgjax.forces.legs import CenterSwitch, Legs
     from gltgjax.forces.solar.attitude import Attitude
     from gltgjax.forces.solar.cannonball import CannonballPressure

@@ -1,8 +1,8 @@
 """Named reference frames, turned into the axes of DE440. These are NumPy functions, not for `jit`.
 
 EME2000 is taken to be the axes of DE440, without the frame bias of 23 mas, as in SPICE. Frames of date
-follow the IAU 1976 precession and 1980 nutation, and count as inertial. Earth-fixed frames take UT1
-for UTC and leave out polar motion, since no Earth orientation data is loaded.
+follow the IAU 1976 precession and 1980 nutation, and count as inertial. Earth-fixed frames are those of
+`Orientation`: the ITRF with polar motion, and the pseudo Earth-fixed frame PEF without it.
 """
 
 import re
@@ -13,22 +13,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gltgjax.environment.bodies import DAY, OBLIQUITY
-from gltgjax.environment.time import clock
 
-EARTH_FIXED_ERROR = 7e-5  # rad; 0.9 s of rotation, and polar motion
-
-_SPIN = 7.2921158553e-5  # rad/s; the rate of Greenwich mean sidereal time
+_ABOUT_Z = np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])  # the rate of axes that turn about their z, over them
 _SPELLINGS = {
     "ICRF": r"EME2000|EME2K|M?J2000|J2K|MJ2000EQ|[IG]CR[FS]\d?",
     "ECLIPJ2000": r"ECLIPJ2000|ECLIPTIC(J?2000)?|MJ2000EC|EMO2000|J2000ECLIPTIC",
     "MOD": r"MOD(EARTH)?",
     "TOD": r"TO[DE](EARTH)?",
     "TEME": r"TEME(OFDATE|OFEPOCH)?",
-    "ITRF": r"ITR[FS]\d*|ECEF|ECF|EFG|TDR|GRC|GTOD|PEF|WGS84",
+    "ITRF": r"ITR[FS]\d*|ECEF|ECF|WGS84",
+    "PEF": r"PEF|EFG|TDR|GRC|GTOD|TIRS",
     "RTN": r"(RTN|RSW|RIC|QSW|UVW)(INERTIAL)?",
     "RTN_ROTATING": r"(RTN|RSW|RIC|QSW)ROTATING",
     "TNW": r"TNW(INERTIAL)?",
 }
+EARTH_FIXED = ("ITRF", "PEF")
 ORBIT_FRAMES = ("RTN", "RTN_ROTATING", "TNW")
 
 
@@ -55,10 +54,8 @@ def from_frame(frame: str, center: str, tdb: ArrayLike, frame_epoch: float | Non
         return np.broadcast_to(_state_matrix(fixed), (*tdb.shape, 6, 6))
     if center != "Earth":
         raise ValueError(f"the frame {frame} cannot be converted about {center}, only about the Earth")
-    if kind == "ITRF":
-        day, seconds, _ = clock(tdb, "UTC")
-        sidereal_time = erfa.gmst82(erfa.DJ00 - 0.5 + day, seconds / DAY)
-        return _state_matrix(erfa.rz(sidereal_time, _teme(erfa.DJ00, tdb / DAY)), _SPIN)
+    if kind in EARTH_FIXED:
+        return _from_earth_fixed(tdb, kind == "ITRF")
     of_date: dict[str, Callable[..., np.ndarray]] = {"MOD": erfa.pmat76, "TOD": erfa.pnm80, "TEME": _teme}
     date = tdb if frame_epoch is None else np.full_like(tdb, frame_epoch)
     return _state_matrix(of_date[kind](erfa.DJ00, date / DAY))
@@ -78,7 +75,22 @@ def from_orbit_frame(frame: str, state: np.ndarray) -> np.ndarray:
     first = v if kind == "TNW" else r
     axes = np.array([first, np.cross(h, first), h])
     spin = float(np.linalg.norm(h) / (r @ r)) if kind == "RTN_ROTATING" else 0.0
-    return _state_matrix(axes / np.linalg.norm(axes, axis=1, keepdims=True), spin)
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    return _state_matrix(axes, spin * _ABOUT_Z @ axes)
+
+
+def _from_earth_fixed(tdb: np.ndarray, wobbles: bool) -> np.ndarray:
+    """The rate counts all that turns the axes: the length of the day, precession and polar motion too."""
+    from gltgjax.environment.earth import Rotation
+    from gltgjax.environment.rotation import rotation_table
+
+    table = rotation_table("Earth", tdb.min(), tdb.max())
+    now, rate = Rotation.unpacked(table.at(tdb)), Rotation.unpacked(table.at(tdb, 1))
+    axes = erfa.rz(now.angle, now.equator)
+    turning = erfa.rz(now.angle, rate.equator) + rate.angle[..., None, None] * (_ABOUT_Z @ axes)
+    if wobbles:
+        axes, turning = now.wobble @ axes, now.wobble @ turning + rate.wobble @ axes
+    return _state_matrix(axes, turning)
 
 
 def _teme(origin: float, days: np.ndarray) -> np.ndarray:
@@ -86,10 +98,9 @@ def _teme(origin: float, days: np.ndarray) -> np.ndarray:
     return erfa.rz(equation_of_equinoxes, erfa.pnm80(origin, days))
 
 
-def _state_matrix(axes: np.ndarray, spin: float = 0.0) -> np.ndarray:
-    """From a frame whose axes are the rows of `axes`, and which turns about its z axis at `spin`."""
-    rotation = np.swapaxes(axes, -1, -2)
+def _state_matrix(axes: np.ndarray, rate: ArrayLike = 0.0) -> np.ndarray:
+    """From a frame whose axes are the rows of `axes`, which change at `rate`."""
     matrix = np.zeros((*axes.shape[:-2], 6, 6))
-    matrix[..., :3, :3] = matrix[..., 3:, 3:] = rotation
-    matrix[..., 3:, :3] = rotation @ np.array([[0, -spin, 0], [spin, 0, 0], [0, 0, 0]])
-    return matrix
+    matrix[..., :3, :3] = matrix[..., 3:, 3:] = axes
+    matrix[..., :3, 3:] = rate
+    return np.swapaxes(matrix, -1, -2)

@@ -1,6 +1,7 @@
 """The bodies that can be named, and physical constants."""
 
 import difflib
+import math
 import re
 from dataclasses import dataclass
 
@@ -11,13 +12,15 @@ STANDARD_GRAVITY = 0.00980665  # km/s²; a specific impulse (s) times this is th
 OBLIQUITY = 0.40909280422232897  # rad; between the equator and the ecliptic of J2000
 DAY = 86400.0  # s
 
+_DEGREE_A_DAY = math.radians(1) / DAY
+
 
 @dataclass(frozen=True)
 class Body:
     """A body of the solar system. A planet beyond the Earth stands for its whole system.
 
     `mu` (km³/s²) is that of DE440. `radius` (km) is equatorial; it and `flattening` are those of
-    WGS 84 for the Earth and of the IAU for the rest. `spin` is in rad/s.
+    WGS 84 for the Earth and of the IAU for the rest. `spin` (rad/s) is about the IAU's north pole.
     """
 
     name: str
@@ -31,17 +34,17 @@ class Body:
 BODIES = {
     body.name: body
     for body in (
-        Body("Sun", 10, 132712440041.27942, 695700.0),
-        Body("Mercury", 1, 22031.868551, 2440.53),
-        Body("Venus", 2, 324858.592, 6051.8),
+        Body("Sun", 10, 132712440041.27942, 695700.0, 0.0, 14.1844 * _DEGREE_A_DAY),
+        Body("Mercury", 1, 22031.868551, 2440.53, 0.0, 6.1385108 * _DEGREE_A_DAY),
+        Body("Venus", 2, 324858.592, 6051.8, 0.0, -1.4813688 * _DEGREE_A_DAY),
         Body("Earth", 399, 398600.435507, 6378.137, 1 / 298.257223563, 7.292115e-5),
-        Body("Moon", 301, 4902.800118, 1737.4),
+        Body("Moon", 301, 4902.800118, 1737.4, 0.0, 13.17635815 * _DEGREE_A_DAY),
         Body("Mars", 4, 42828.375816, 3396.19, 1 - 3376.2 / 3396.19, 7.088218e-5),
-        Body("Jupiter", 5, 126712764.1, 71492.0, 1 - 66854 / 71492),
-        Body("Saturn", 6, 37940584.8418, 60268.0, 1 - 54364 / 60268),
-        Body("Uranus", 7, 5794556.4, 25559.0, 1 - 24973 / 25559),
-        Body("Neptune", 8, 6836527.10058, 24764.0, 1 - 24341 / 24764),
-        Body("Pluto", 9, 975.5, 1188.3),
+        Body("Jupiter", 5, 126712764.1, 71492.0, 1 - 66854 / 71492, 870.536 * _DEGREE_A_DAY),
+        Body("Saturn", 6, 37940584.8418, 60268.0, 1 - 54364 / 60268, 810.7939024 * _DEGREE_A_DAY),
+        Body("Uranus", 7, 5794556.4, 25559.0, 1 - 24973 / 25559, -501.1600928 * _DEGREE_A_DAY),
+        Body("Neptune", 8, 6836527.10058, 24764.0, 1 - 24341 / 24764, 541.1397757 * _DEGREE_A_DAY),
+        Body("Pluto", 9, 975.5, 1188.3, 0.0, 56.3625225 * _DEGREE_A_DAY),
     )
 }
 SSB, EMB = "Solar System Barycenter", "Earth-Moon Barycenter"

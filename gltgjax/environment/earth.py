@@ -2,14 +2,14 @@
 
 import functools
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import astropy_iers_data
 import erfa
 import numpy as np
 
 from gltgjax.environment.bodies import DAY
-from gltgjax.environment.time import between_days, tdb_minus_tt, utc_day
+from gltgjax.environment.time import between_days, format_epoch, tdb_minus_tt, utc_day
 
 _FIRST_DAY = -13879  # 1962-01-01, in days since 2000-01-01
 _MJD = 51544  # of 2000-01-01
@@ -18,9 +18,18 @@ _MJD = 51544  # of 2000-01-01
 class Rotation(NamedTuple):
     """The matrix from inertial to body-fixed axes is `wobble` R3(`angle`) `equator`."""
 
-    equator: np.ndarray
-    angle: np.ndarray
-    wobble: np.ndarray
+    equator: Any
+    angle: Any
+    wobble: Any
+
+    def packed(self) -> np.ndarray:
+        """Its 19 numbers, along a last axis."""
+        return np.concatenate([part.reshape(*self.angle.shape, -1) for part in self], axis=-1)
+
+    @classmethod
+    def unpacked(cls, values: Any) -> "Rotation":
+        square = (*values.shape[:-1], 3, 3)
+        return cls(values[..., :9].reshape(square), values[..., 9], values[..., 10:].reshape(square))
 
 
 def earth_rotation(tdb: np.ndarray) -> Rotation:
@@ -43,6 +52,16 @@ def earth_rotation(tdb: np.ndarray) -> Rotation:
 def tabulated_span() -> tuple[float, float]:
     """The first and last time (s past J2000) of the IERS's measured and predicted values."""
     return (_FIRST_DAY - 0.5) * DAY, (_FIRST_DAY + len(_lines()) - 1.5) * DAY
+
+
+def untabulated(*times: float) -> list[str]:
+    """A sentence on what is assumed, if any of `times` is beyond the IERS's values."""
+    first, last = tabulated_span()
+    note = (
+        f"Earth orientation is known from 1962 to {format_epoch(last, 'TDB')[:10]}, by astropy-iers-data. "
+        "Beyond, UT1 and polar motion keep their last values, so longitudes may drift by 500 m a year."
+    )
+    return [] if first <= min(times) and max(times) <= last else [note]
 
 
 def _parameters(days: np.ndarray) -> np.ndarray:

@@ -30,13 +30,14 @@ class Piece(NamedTuple):
     used: tuple[float, float]
     valid: tuple[float, float]
 
-    def at(self, times: np.ndarray) -> np.ndarray:
-        """The vector at each time, in NumPy; zero where the piece is not used."""
+    def at(self, times: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """The vector or a derivative of it at each time, in NumPy; zero where the piece is not used."""
         row = np.clip(np.searchsorted(self.edges, times) - 1, 0, len(self.coefficients) - 1)
-        s = 2 * (times - self.edges[row]) / np.diff(self.edges)[row] - 1
-        basis = chebyshev.chebvander(s, self.coefficients.shape[1] - 1)
-        used = (self.used[0] <= times) & (times < self.used[1])
-        return used[..., None] * np.einsum("...k,...kx->...x", basis, self.coefficients[row])
+        half = np.diff(self.edges)[row] / 2
+        coefficients = chebyshev.chebder(self.coefficients, derivative, axis=1)[row]
+        basis = chebyshev.chebvander((times - self.edges[row]) / half - 1, coefficients.shape[-2] - 1)
+        weight = ((self.used[0] <= times) & (times < self.used[1])) / half**derivative
+        return np.einsum("...,...k,...kx->...x", weight, basis.reshape(coefficients.shape[:-1]), coefficients)
 
 
 def ordered_span(start: float, end: float) -> tuple[float, float]:
@@ -47,15 +48,18 @@ def ordered_span(start: float, end: float) -> tuple[float, float]:
 
 
 def interpolated(function: Callable[[np.ndarray], np.ndarray], edges: np.ndarray, count: int) -> np.ndarray:
-    """The Chebyshev coefficients that match `function` at `count` times of each record, its ends included.
+    """The Chebyshev coefficients that match `function` at `count` times within each record.
 
     `function` takes the times by record and node, and adds an axis of components.
     """
-    nodes = chebyshev.chebpts2(count)
-    times = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
+    start, half = edges[:-1, None], np.diff(edges)[:, None] / 2
+    times = start + half * (chebyshev.chebpts1(count) + 1)
     values = function(times)
     first = values[:, :1]  # taken out, so that rounding scales with the change over a record
-    coefficients = np.linalg.inv(chebyshev.chebvander(nodes, count - 1)) @ (values - first)
+    # The nodes are those of the times as they were rounded: in 0.1 µs a planet moves by millimetres.
+    coefficients = np.linalg.solve(
+        chebyshev.chebvander((times - start) / half - 1, count - 1), values - first
+    )
     coefficients[:, :1] += first
     return coefficients
 
@@ -66,8 +70,9 @@ class Series(Frozen):
     `chains[b, s]` is 1 where segment s lies on the way from the root of the file's tree to body b.
     The records of all segments stand in one table, which is padded to a power of four so that
     other dates give the same shapes and so the same compiled code. The `coefficients` are those of
-    the powers of a time that runs from -1 to 1 over a record. `checksum` tells two series apart
-    under `jit`.
+    the powers of a time that runs from -1 to 1 over a record. `start` and `interval` are those of
+    each segment's first record; `uneven` has those of every row, if they differ within a segment.
+    `checksum` tells two series apart under `jit`.
     """
 
     coefficients: Float[Array, "rows degree components"]
@@ -79,6 +84,7 @@ class Series(Frozen):
     chains: Float[Array, "bodies segments"]
     span: Float[Array, "2"]
     checksum: Int[Array, ""]
+    uneven: Float[Array, "rows 2"] | None
 
     @classmethod
     def of(cls, pieces: Sequence[Piece], chains: np.ndarray) -> "Series":
@@ -91,23 +97,25 @@ class Series(Frozen):
             size *= 4
         degrees = 2 ** (max(block.shape[1] for block in blocks) - 1).bit_length()
         table = np.zeros((size, degrees, blocks[0].shape[2]))
-        for row, block in zip(first_row, blocks, strict=True):
+        records = np.zeros((size, 2))
+        for row, block, own in zip(first_row, blocks, edges, strict=True):
             table[row : row + len(block), : block.shape[1]] = _in_powers(block)
-        start, interval = np.array([(each[0], each[1] - each[0]) for each in edges]).T
+            records[row : row + len(block)] = np.column_stack([own[:-1], np.diff(own)])
+        start, interval = records[first_row].T
+        even = np.array_equal(records[: rows.sum(), 1], np.repeat(interval, rows))
         span = np.array([max(low for low, _ in valid), min(high for _, high in valid)])
         arrays = (table, first_row, rows, start, interval, np.array(used).T, chains, span)
-        checksum = zlib.crc32(b"".join(array.tobytes() for array in arrays))
-        return cls(*jax.device_put([*arrays, np.asarray(checksum)]))
+        checksum = zlib.crc32(b"".join(array.tobytes() for array in (*arrays, records)))
+        return cls(*jax.device_put([*arrays, np.asarray(checksum), None if even else records]))
 
     @jax.jit
     def evaluate(self, epoch: ArrayLike, dt: ArrayLike) -> Float[Array, "segments components"]:
         """Every segment's vector at `epoch + dt`: zero where another takes over, NaN outside the span."""
         self = jax.lax.stop_gradient(self)
-        since = epoch - self.start
-        index = jnp.clip(jnp.floor((since + dt) / self.interval), 0, self.rows - 1)
+        index, since, interval = self._record(epoch, dt)
         # Subtracting the record's start before adding dt keeps the digits of dt.
-        s = (2 * ((since - index * self.interval) + dt) / self.interval - 1)[:, None]
-        c = self.coefficients[self.first_row + index.astype(int)]
+        s = (2 * (since + dt) / interval - 1)[:, None]
+        c = self.coefficients[self.first_row + index]
         # Estrin's scheme halves the polynomial four times. That leaves far less to compile than
         # Clenshaw's recurrence, and no sum, which XLA hands to a slow library when it is mapped.
         while c.shape[1] > 1:
@@ -116,6 +124,19 @@ class Series(Frozen):
         weight = jnp.where((t >= self.span[0]) & (t <= self.span[1]), 1.0, jnp.nan)
         weight = weight * ((t >= self.used[0]) & (t < self.used[1]))
         return weight[:, None] * c[:, 0]
+
+    def _record(self, epoch: ArrayLike, dt: ArrayLike) -> tuple[Array, Array, Array]:
+        """Each segment's record at `epoch + dt`, the time from its start to `epoch`, and its length."""
+        if self.uneven is None:
+            since = epoch - self.start
+            index = jnp.clip(jnp.floor((since + dt) / self.interval), 0, self.rows - 1)
+            return index.astype(int), since - index * self.interval, self.interval
+        index = jnp.zeros_like(self.rows)
+        for bit in reversed(range(len(self.uneven).bit_length() - 1)):  # bisection
+            later = jnp.minimum(index + 2**bit, self.rows - 1)
+            index = jnp.where(self.uneven[self.first_row + later, 0] - epoch <= dt, later, index)
+        start, interval = self.uneven[self.first_row + index].T
+        return index, epoch - start, interval
 
 
 def repeated_series(tree: Any) -> tuple[int, ...]:

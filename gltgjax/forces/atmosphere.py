@@ -9,8 +9,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core import checks
 from gltgjax.core.arrays import as_float, as_shape
-from gltgjax.core.vectors import Scalar, State, Vector, cross, dot, norm
+from gltgjax.core.vectors import Scalar, State, Vector, cross, dot
 from gltgjax.environment import bodies
+from gltgjax.environment.orientation import Orientation
 
 MAX_ROWS = 256
 
@@ -35,7 +36,8 @@ class Atmosphere(eqx.Module):
     either end it has the slope of the last two rows. `scale` multiplies the density.
 
     The air turns at `spin` (rad/s) about `pole`, over an ellipsoid of `radius` (km) and `flattening`.
-    These are the body's own unless given, but another body than the Earth needs `table` and `pole`.
+    These are the body's own unless given. In place of a fixed `pole`, which for the Earth is +z unless
+    given, `axes` gives the pole of date. Another body than the Earth needs `table`, and `pole` or `axes`.
     """
 
     knots: Float[Array, " rows"]
@@ -47,6 +49,7 @@ class Atmosphere(eqx.Module):
     flattening: Scalar
     spin: Scalar
     pole: Vector
+    axes: Orientation | None
     body: str = eqx.field(static=True)
 
     def __init__(
@@ -59,12 +62,15 @@ class Atmosphere(eqx.Module):
         flattening: ArrayLike | None = None,
         spin: ArrayLike | None = None,
         pole: Any = None,
+        axes: Orientation | None = None,
     ) -> None:
         own = bodies.body(body)
-        if own.name != "Earth" and (table is None or pole is None):
+        if own.name != "Earth" and (table is None or (pole is None and axes is None)):
             raise ValueError(
-                f"only the Earth's atmosphere is built in; give a density table and a pole for {own.name}"
+                f"only the Earth's air is built in; give a density table and a pole for {own.name}, or axes"
             )
+        if pole is not None and axes is not None:
+            raise ValueError("give only one of pole and axes")
         fit = _smooth_fit(*_checked_table(EARTH_TABLE if table is None else table))
         self.knots, self.widths, self.weights, self.line = map(as_float, fit)
         self.body, self.scale = own.name, checks.not_negative(scale, "scale")
@@ -72,6 +78,15 @@ class Atmosphere(eqx.Module):
         self.flattening = checks.share(own.flattening if flattening is None else flattening, "flattening")
         self.spin = checks.finite(own.spin if spin is None else spin, "spin")
         self.pole = checks.direction((0, 0, 1) if pole is None else pole, "pole")
+        self.axes = axes
+
+    def scene(self, epoch: Array, dt: Array) -> Array:
+        """What a force keeps for `at`: the pole of date, or without `axes` just the time."""
+        return epoch + dt if self.axes is None else self.axes.equator(epoch, dt)[2]
+
+    def at(self, scene: Array) -> "Atmosphere":
+        """The air about the pole of one time."""
+        return self if self.axes is None else eqx.tree_at(lambda air: air.pole, self, scene)
 
     def density(self, height: ArrayLike) -> Scalar:
         """The density (kg/m³) at one geodetic height (km)."""
@@ -80,11 +95,15 @@ class Atmosphere(eqx.Module):
         return self.scale * jnp.exp(self.line[0] + self.line[1] * height + bends)
 
     def height(self, r: Vector) -> Scalar:
-        """The geodetic height (km), to second order in the flattening: within 0.2 m for the Earth."""
-        distance, f = norm(r), self.flattening
-        sine_squared = (dot(r, self.pole) / distance) ** 2
-        second_order = 2 * f * (1 - sine_squared) * (self.radius / distance - 0.25)
-        return distance - self.radius * (1 - f * sine_squared * (1 + second_order))
+        """The geodetic height (km) above the ellipsoid about `pole`, without iteration."""
+        f, square, polar = self.flattening, dot(r, r), dot(r, self.pole) ** 2
+        e2, bulge = f * (2 - f), f * polar / square
+        # A guess at Vermeille's k gives the normal, and the height along it is stationary in that guess.
+        k = 1 - e2 + (jnp.sqrt(square) / self.radius - 1 + bulge) * (1 - bulge)
+        tilt = 1 + e2 / k
+        level, steep = square - polar, tilt * tilt * polar
+        foot = self.radius * jnp.sqrt(level + (1 - e2) * steep)
+        return (level + tilt * polar - foot) / jnp.sqrt(level + steep)
 
     def airspeed(self, x: State) -> Vector:
         """The velocity through the air (km/s)."""

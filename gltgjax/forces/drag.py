@@ -1,6 +1,6 @@
 """Drag on a sphere or on plates, about a body at the origin."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -15,8 +15,8 @@ from gltgjax.forces.solar.pose import Pose
 from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.forces.solar.triad import product
 
-Scene = tuple[Vector, State, Scalar]
-"""The Sun's position and the state of the attitude's body, both about the air's body, and the time."""
+Scene = tuple[Vector, State, Scalar, Array]
+"""The Sun's position and the attitude's body's state, about the air's body; the time; the air's scene."""
 
 
 class Drag(Force):
@@ -43,12 +43,16 @@ class Drag(Force):
             not_negative(cd, "cd"),
         )
 
-    def acceleration(self, scene: Any, x: State) -> Vector:
-        airspeed = self.atmosphere.airspeed(x)
-        return _braking(self.atmosphere, x, self.cd / self.mass) * self.area * safe_norm(airspeed) * airspeed
+    def scene(self, epoch: Array, dt: Array) -> Array:
+        return self.atmosphere.scene(epoch, dt)
 
-    def heights(self, scene: Any, x: State) -> Float[Array, "1"]:
-        return self.atmosphere.height(x[:3])[None]
+    def acceleration(self, scene: Array, x: State) -> Vector:
+        air = self.atmosphere.at(scene)
+        airspeed = air.airspeed(x)
+        return _braking(air, x, self.cd / self.mass) * self.area * safe_norm(airspeed) * airspeed
+
+    def heights(self, scene: Array, x: State) -> Float[Array, "1"]:
+        return self.atmosphere.at(scene).height(x[:3])[None]
 
 
 class PlateDrag(Force):
@@ -85,29 +89,30 @@ class PlateDrag(Force):
 
     def scene(self, epoch: Array, dt: Array) -> Scene:
         ephemeris = self.ephemeris.about(self.atmosphere.body)
-        return ephemeris.position("Sun", epoch, dt), *self.spacecraft.origin_and_time(ephemeris, epoch, dt)
+        sun, air = ephemeris.position("Sun", epoch, dt), self.atmosphere.scene(epoch, dt)
+        return sun, *self.spacecraft.origin_and_time(ephemeris, epoch, dt), air
 
     def acceleration(self, scene: Scene, x: State) -> Vector:
-        inflow = self._inflow(scene, x, None)
+        inflow, air = self._inflow(scene, x, None), self.atmosphere.at(scene[3])
         swept = self.spacecraft.area @ jnp.where(inflow <= 0, 0.0, inflow)
-        return _braking(self.atmosphere, x, self.cd / self.mass) * swept * self.atmosphere.airspeed(x)
+        return _braking(air, x, self.cd / self.mass) * swept * air.airspeed(x)
 
     def switches(self, scene: Scene, x: State) -> Float[Array, " switches"]:
-        speed = safe_norm(self.atmosphere.airspeed(x))
+        speed = safe_norm(self.atmosphere.at(scene[3]).airspeed(x))
         cosines = self._inflow(scene, x, self.spacecraft.layout.flow_kinks) / jnp.where(speed > 0, speed, 1.0)
         return jnp.concatenate(
             [cosines, *(history.switches(scene[2]) for history in self.spacecraft.histories)]
         )
 
     def heights(self, scene: Scene, x: State) -> Float[Array, "1"]:
-        return self.atmosphere.height(x[:3])[None]
+        return self.atmosphere.at(scene[3]).height(x[:3])[None]
 
     def _inflow(self, scene: Scene, x: State, plates: tuple[int, ...] | None) -> Array:
         """The airspeed along each plate's normal."""
-        sun, origin, t = scene
+        sun, origin, t, air = scene
         matrix = self.spacecraft.attitude.matrix(Situation(t, x - origin, sun - x[:3]))
         pose = Pose(self.spacecraft, t, matrix, product(matrix, unit(sun - x[:3])))
-        return pose.cosines(product(matrix, self.atmosphere.airspeed(x)), plates)
+        return pose.cosines(product(matrix, self.atmosphere.at(air).airspeed(x)), plates)
 
 
 def _braking(atmosphere: Atmosphere, x: State, cd_over_mass: Scalar) -> Scalar:

@@ -24,6 +24,7 @@ class ThirdBodies(Force):
     `bodies` lists names or NAIF ids, or maps them to μ (km³/s²). One of them may be the ephemeris's
     centre, which then gives its direct term alone: one model serves all legs of a flight. So do
     the members of a system about its barycentre, and all bodies about that of the solar system.
+    `radii` maps any of them to the radius (km) above which its height is counted.
 
     Raises:
         ValueError: A body is not in the ephemeris, is counted twice, or is listed but has no known μ.
@@ -34,14 +35,22 @@ class ThirdBodies(Force):
     radius: Float[Array, " bodies"]
     rows: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, ephemeris: Ephemeris, bodies: Sequence[str | int] | Mapping[Any, Any]) -> None:
+    def __init__(
+        self,
+        ephemeris: Ephemeris,
+        bodies: Sequence[str | int] | Mapping[Any, Any],
+        *,
+        radii: Mapping[Any, float] | None = None,
+    ) -> None:
         self.ephemeris = ephemeris
         self.rows = tuple(ephemeris.index(name) for name in bodies)
-        if not self.rows or any(includes(*pair) for pair in itertools.permutations(bodies, 2)):
+        ids = [ephemeris.ids[row] for row in self.rows]
+        if not ids or any(includes(*pair) for pair in itertools.permutations(ids, 2)):
             raise ValueError(f"bodies must name at least one body, and each only once, not {list(bodies)}")
         self.mu = as_float([bodies[b] if isinstance(bodies, Mapping) else body(b).mu for b in bodies])
         names = [ephemeris.bodies[row] for row in self.rows]
-        self.radius = as_float([body(name).radius if name in BODIES else 0.0 for name in names])
+        known = [body(name).radius if name in BODIES else 0.0 for name in names]
+        self.radius = as_float([(radii or {}).get(*each) for each in zip(bodies, known, strict=True)])
 
     def scene(self, epoch: Array, dt: Array) -> Scene:
         """Each body's position, and the centre's acceleration towards it for a unit μ."""
@@ -92,7 +101,7 @@ class BodyScene(NamedTuple):
 
 
 class AboutBody(Force):
-    """A force written about its own body, such as zonal gravity or drag, used about any centre.
+    """A force written about its own body, such as its gravity field or drag, used about any centre.
 
     With `pulls_center`, as suits gravity, the same force acts on the centre of integration while
     that is another body, or the barycentre of other bodies, and is subtracted.
@@ -121,16 +130,22 @@ class AboutBody(Force):
         return BodyScene(self.force.scene(epoch, dt), origin, center)
 
     def acceleration(self, scene: BodyScene, x: State) -> Vector:
-        total = self.force.acceleration(scene.own, x - scene.origin)
-        for share, state in scene.center:
-            total -= share * self.force.acceleration(scene.own, state)
-        return total
+        return self._less_indirect(scene, self.force.acceleration(scene.own, x - scene.origin))
 
     def partials(self, scene: BodyScene, x: State) -> Float[Array, "3 6"]:
         return self.force.partials(scene.own, x - scene.origin)
+
+    def acceleration_and_partials(self, scene: BodyScene, x: State) -> tuple[Vector, Float[Array, "3 6"]]:
+        direct, partials = self.force.acceleration_and_partials(scene.own, x - scene.origin)
+        return self._less_indirect(scene, direct), partials
 
     def switches(self, scene: BodyScene, x: State) -> Float[Array, " switches"]:
         return self.force.switches(scene.own, x - scene.origin)
 
     def heights(self, scene: BodyScene, x: State) -> Float[Array, " bodies"]:
         return self.force.heights(scene.own, x - scene.origin)
+
+    def _less_indirect(self, scene: BodyScene, total: Vector) -> Vector:
+        for share, state in scene.center:
+            total -= share * self.force.acceleration(scene.own, state)
+        return total

@@ -3,13 +3,12 @@
 import functools
 import itertools
 import operator
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gltgjax.environment.bodies import BARYCENTERS, BODIES, DAY, EMB, SOLAR_FLUX, SSB, Body, body
+from gltgjax.environment.bodies import BARYCENTERS, BODIES, DAY, EMB, SOLAR_FLUX, SSB, Body
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.environment.orientation import Orientation
 from gltgjax.forces.atmosphere import Atmosphere
@@ -25,7 +24,8 @@ from gltgjax.forces.third_bodies import AboutBody, ThirdBodies
 from gltgjax.formats.ccsds.centers import center_from_ccsds
 from gltgjax.formats.messages import within
 from gltgjax.formats.plates.read import plates_from, read_plates
-from gltgjax.scenario.bodies import bodies_of, pulling
+from gltgjax.scenario.bodies import bodies_of, named, pulling
+from gltgjax.scenario.fields import Axes, fields_of, tilt_notes
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.schema.forces import Air, Forces, Sunlight
 from gltgjax.scenario.source import Source
@@ -45,11 +45,11 @@ class Dynamics:
     legs: list[tuple[float, str]]
     ephemeris: Ephemeris | None
     notes: list[str]
-    axes: Callable[[str], Orientation | None]
+    axes: Axes
 
     def orientation(self, name: str) -> Orientation | None:
         """A body's axes during the flight; None if the scenario has no date or the body no known axes."""
-        return self.axes(name)
+        return self.axes.of(name)
 
     def center_at(self, elapsed: float) -> str:
         return next(center for since, center in reversed(self.legs) if since <= max(elapsed, 0))
@@ -76,38 +76,38 @@ def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare:
 
     visited = [each for _, name in legs for each in ([name] if bodies[name].mu else _MEMBERS[name])]
     visited += [pulling(name, bodies, key) for key, name in scenario.visited.items()]
-    shadows = [name for name in dict.fromkeys(visited) if name != "Sun"]
+    shadows = {name: bodies[name] for name in visited if name != "Sun"}
     if craft.srp and craft.srp.shadows is not None:
         with within("spacecraft.srp.shadows"):
-            shadows = list(dict.fromkeys(body(name).name for name in craft.srp.shadows))
+            shadows = {each.name: each for each in (named(name, bodies) for name in craft.srp.shadows)}
     ephemeris, lit = None, bool(craft.srp or (craft.drag and craft.plates))
     if len(bodies) > 1 or len(legs) > 1 or lit:
-        names = [*bodies, "Sun", *shadows] if lit else list(bodies)
-        if (name := center.name) not in BODIES and center.mu:
+        if (name := center.name) not in BODIES | forces.custom_bodies and center.mu:
             raise ValueError(
                 f"initial.center: other bodies and sunlight need a centre in the ephemeris, not {name!r}"
             )
-        ephemeris = _ephemeris(source, start, forces, names, end, spare)
+        placed = [*bodies.values(), *([BODIES["Sun"], *shadows.values()] if lit else [])]
+        ephemeris = _ephemeris(source, start, forces, placed, end, spare)
 
-    @functools.cache
-    def axes(name: str) -> Orientation | None:
-        if start.epoch is None or name not in BODIES:
-            return None
-        return Orientation.load(name, start.epoch, start.epoch + end + spare)
-
-    terms: list[Force] = []
-    masses, moves = {name: each.mu for name, each in bodies.items() if each.mu}, len(legs) > 1
-    if center.mu and (gravity.j or not moves):
-        own = ZonalGravity(masses.pop(center.name), center.radius, gravity.j, pole=gravity.pole)
-        terms.append(AboutBody(own, ephemeris, center.name) if ephemeris and moves else own)
-    if ephemeris and masses:
-        terms.append(ThirdBodies(ephemeris, masses))
-    radii = {name: (bodies.get(name) or body(name)).radius for name in shadows}
+    axes, moves = Axes(start, gravity.pole, end, spare), len(legs) > 1
+    own = fields_of(source, forces, bodies, axes)
+    if center.mu and center.name not in own and (gravity.j or not moves):
+        own = {center.name: ZonalGravity(center.mu, center.radius, gravity.j, pole=gravity.pole)} | own
+    terms = [
+        AboutBody(term, ephemeris, name) if ephemeris and (moves or name != center.name) else term
+        for name, term in own.items()
+    ]
+    if ephemeris and (
+        masses := {name: each.mu for name, each in bodies.items() if each.mu and name not in own}
+    ):
+        radii = {name: bodies[name].radius for name in forces.custom_bodies}
+        terms.append(ThirdBodies(ephemeris, masses, radii=radii))
     plates = _plates(source, start, end)
     if craft.srp and ephemeris:
+        radii = {name: each.radius for name, each in shadows.items()}
         terms.append(_solar_pressure(craft.srp, start, plates, ephemeris, radii))
     if craft.drag:
-        drag = _drag(craft.drag, start, plates, ephemeris, center, gravity.pole)
+        drag = _drag(craft.drag, start, plates, ephemeris, center, axes)
         if ephemeris and moves:  # the air stays with its body
             drag = AboutBody(drag, ephemeris, center.name, pulls_center=False)
         terms.append(drag)
@@ -118,11 +118,9 @@ def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare:
     force = functools.reduce(operator.add, terms)
     if moves:
         force = Legs(force, [(start.t0 + since, name) for since, name in legs[1:]])
-    tilted = center.name in BODIES and center.name != "Earth" and any(gravity.j) and gravity.pole is None
-    note = (
-        f"The zonal field of {center.name} is about the z axis, the Earth's pole; give forces.gravity.pole."
-    )
-    return Dynamics(force, bodies, legs, ephemeris, [note] * tilted, axes)
+    if gravity.pole is None and any(gravity.j):
+        axes.notes += tilt_notes(start, center, gravity.j[0], end)
+    return Dynamics(force, bodies, legs, ephemeris, axes.notes, axes)
 
 
 def _center(name: str, bodies: dict[str, Body], key: str) -> str:
@@ -133,12 +131,15 @@ def _center(name: str, bodies: dict[str, Body], key: str) -> str:
 
 
 def _ephemeris(
-    source: Source, start: Start, forces: Forces, names: list[str], end: float, spare: float
+    source: Source, start: Start, forces: Forces, bodies: list[Body], end: float, spare: float
 ) -> Ephemeris:
     if start.epoch is None:
         raise ValueError("initial.epoch is missing: other bodies and sunlight need a date")
-    path = None if forces.ephemeris is None else source.find(forces.ephemeris)
-    load = functools.partial(Ephemeris.load, names, start.epoch, center=start.center, path=path)
+    files = forces.ephemeris
+    if files is None and forces.custom_bodies:
+        raise ValueError("forces.ephemeris is missing: list the SPK files that place the custom_bodies")
+    path = [source.find(name) for name in files] if isinstance(files, list) else files and source.find(files)
+    load = functools.partial(Ephemeris.load, bodies, start.epoch, center=bodies[0], path=path)
     with within("initial.epoch" if path is None else "initial.epoch or forces.ephemeris"):
         load(start.epoch)
     while abs(spare) > DAY:
@@ -164,12 +165,13 @@ def _solar_pressure(
 
 
 def _drag(
-    drag: Air, start: Start, plates: Spacecraft | None, ephemeris: Ephemeris | None, center: Body, pole: Any
+    drag: Air, start: Start, plates: Spacecraft | None, ephemeris: Ephemeris | None, center: Body, axes: Axes
 ) -> Force:
     """On the plates if there are any and no area is given, or else on a sphere."""
     mass, cd = _needed("mass_kg", start.mass), _needed("drag.cd", drag.cd, start.spacecraft.get("cd"))
     with within("spacecraft.drag"):
-        shape: Any = {"radius": center.radius, "flattening": center.flattening, "pole": pole}
+        shape: Any = {"radius": center.radius, "flattening": center.flattening}
+        shape |= {"pole": axes.pole} if axes.pole else {"axes": axes.of_shape(center.name)}
         atmosphere = Atmosphere(drag.table_km_kg_m3, body=center.name, scale=drag.density_scale, **shape)
     if plates and ephemeris and drag.area_m2 is None:
         return PlateDrag(ephemeris, plates, mass=mass, cd=cd, atmosphere=atmosphere)

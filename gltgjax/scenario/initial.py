@@ -9,7 +9,7 @@ from gltgjax.environment import bodies
 from gltgjax.environment.time import format_epoch
 from gltgjax.formats.ccsds.centers import STAND_INS, center_from_ccsds
 from gltgjax.formats.messages import within
-from gltgjax.scenario.bodies import bodies_of
+from gltgjax.scenario.bodies import bodies_of, custom_bodies, named
 from gltgjax.scenario.results import State
 from gltgjax.scenario.schema.scenario import Elements
 from gltgjax.scenario.source import Source
@@ -132,9 +132,9 @@ def _classical(table: Elements, body: bodies.Body) -> np.ndarray:
 
 def _center(name: str, source: Source) -> str:
     """The proper name of a known body or barycentre. Any other will do if the scenario gives its gravity."""
-    gravity = source.scenario.forces.gravity
+    gravity, custom = source.scenario.forces.gravity, custom_bodies(source.scenario.forces)
     try:
-        return bodies.body(name).name
+        return named(name, custom).name
     except ValueError as error:
         if gravity.mu_km3_s2 and gravity.radius_km:
             return name

@@ -17,15 +17,10 @@ from gltgjax.scenario.schema.scenario import Scenario
 from gltgjax.scenario.shipped import example, examples
 
 Given = str | os.PathLike[str] | Mapping[str, Any]
-Key = tuple[str, ...]
+Key = tuple[Any, ...]
 
 _DEEPEST = 20
-_FILE_KEYS: tuple[Key, ...] = (
-    ("initial", "file"),
-    ("spacecraft", "plates"),
-    ("forces", "ephemeris"),
-    ("guidance", "true_forces", "ephemeris"),
-)
+_FORCES = (("forces",), ("guidance", "true_forces"))
 
 
 @dataclass(frozen=True)
@@ -51,7 +46,14 @@ class Source:
 
     def files(self) -> dict[Key, Path]:
         """The files that the scenario names, by the key that names each."""
-        names = {key: at(self.data, key) for key in _FILE_KEYS}
+        keys: list[Key] = [("initial", "file"), ("spacecraft", "plates")]
+        for forces in _FORCES:
+            key = (*forces, "ephemeris")
+            keys += (
+                [(*key, i) for i in range(len(spk))] if isinstance(spk := at(self.data, key), list) else [key]
+            )
+            keys += [(*forces, "fields", name, "file") for name in at(self.data, (*forces, "fields")) or ()]
+        names = {key: at(self.data, key) for key in keys}
         return {key: self.find(name) for key, name in names.items() if isinstance(name, str)}
 
     def histories(self) -> dict[str, Path]:
@@ -92,7 +94,7 @@ def load(given: Given) -> Source:
 def at(data: Any, key: Key) -> Any:
     """The value in nested tables, or None."""
     for step in key:
-        data = data.get(step) if isinstance(data, Mapping) else None
+        data = data.get(step) if isinstance(data, Mapping) else data[step] if isinstance(step, int) else None
     return data
 
 

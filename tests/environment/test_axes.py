@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 
-from gltgjax.environment.axes import EARTH_FIXED_ERROR, from_frame, from_orbit_frame
+from gltgjax.environment.axes import from_frame, from_orbit_frame
 from gltgjax.environment.time import parse_epoch
 
 # Vallado, Fundamentals of Astrodynamics and Applications, example 3-15.
 EPOCH = parse_epoch("2004-04-06T07:51:28.386009")
-UT1_MINUS_UTC = -0.4399619
 GCRF = np.array([5102.5089579, 6123.0114007, 6378.1369282, -4.743220157, 0.790536497, 5.533755727])
 J2000 = np.array([5102.5096, 6123.01152, 6378.1363])  # without observed corrections to the nutation
 ITRF = np.array([-1033.4793830, 7901.2952754, 6380.3565958, -3.225636520, -2.872451450, 5.531924446])
+PEF = np.array([-1033.4750313, 7901.3055856, 6380.3445328, -3.225632747, -2.872442511, 5.531931288])
 POSITIONS = {
     "MOD": [5094.0283745, 6127.8708164, 6380.2485164],
     "TOD": [5094.5147804, 6127.3664612, 6380.3445328],
@@ -24,12 +24,11 @@ def test_frames_of_date(frame):
         assert np.linalg.norm(matrix[:3, :3] @ POSITIONS[frame] - expected) < tolerance
 
 
-@pytest.mark.parametrize(("shift", "angle"), [(0.0, EARTH_FIXED_ERROR), (UT1_MINUS_UTC, 2e-6)])
-def test_earth_fixed_is_off_only_by_ut1_and_polar_motion(shift, angle):
-    error = from_frame("ITRF-97", "Earth", EPOCH + shift) @ ITRF - GCRF
-    assert (
-        np.linalg.norm(error.reshape(2, 3), axis=1) < angle * np.linalg.norm(GCRF.reshape(2, 3), axis=1)
-    ).all()
+@pytest.mark.parametrize(("frame", "state"), [("ITRF-97", ITRF), ("PEF", PEF)])
+def test_earth_fixed_frames(frame, state):
+    """The book holds UT1 − UTC at its value at midnight, which is 0.5 ms or 0.3 m off by then."""
+    error = from_frame(frame, "Earth", EPOCH) @ state - GCRF
+    assert (np.linalg.norm(error.reshape(2, 3), axis=1) < [4e-4, 3e-7]).all()
 
 
 def test_orbit_frames():

@@ -117,10 +117,10 @@ def test_what_a_file_does_not_hold_is_named(own):
 
 def test_a_gap_and_an_unreadable_segment_are_named(own):
     add_line(own, START, START + DAY, 0.0)
-    add_line(own, END - DAY, END, 0.0, frame=17)
+    add_line(own, END - DAY, END, 0.0, frame=2)
     with pytest.raises(ValueError, match=r"gap.*2024-08-23"):
         Ephemeris.load([-9], START, END, path=own)
-    with pytest.raises(ValueError, match="frame 17"):
+    with pytest.raises(ValueError, match="frame 2"):
         Ephemeris.load([-9], END, END, path=own)
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import gltgjax as gj
 from gltgjax.environment.bodies import BODIES, DAY
 from gltgjax.environment.earth import tabulated_span
-from gltgjax.environment.orientation import LUNAR_SPAN
+from gltgjax.environment.rotation import LUNAR_SPAN
 
 T0 = 8e8
 

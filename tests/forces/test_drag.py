@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from gltgjax.environment.orientation import fixed_axes
 from gltgjax.forces.atmosphere import EARTH_TABLE, Atmosphere
 from gltgjax.forces.drag import Drag, PlateDrag
 from gltgjax.forces.solar.spacecraft import Spacecraft
@@ -35,11 +36,12 @@ def test_two_rows_make_an_exponential_and_a_sharp_bend_does_not_ring():
     assert found.min() > 0.9e-10 and found.max() < 1.1e-9
 
 
-def test_the_height_is_geodetic():
-    air = Atmosphere()
-    points = directions(200) * np.linspace(6380, 9000, 200)[:, None]
+@pytest.mark.parametrize(("body", "bound"), [("Earth", 1e-9), ("Mars", 1e-9), ("Jupiter", 1e-3)])
+def test_the_height_is_geodetic(body, bound):
+    air = Atmosphere(EARTH_TABLE, body=body, pole=(0, 0, 1))
+    points = directions(200) * np.linspace(1, 1.5, 200)[:, None] * float(air.radius)
     errors = quick_jit(jax.vmap(lambda r: air.height(r) - altitude(r, air.radius, air.flattening)))(points)
-    assert np.abs(errors).max() < 2e-4
+    assert np.abs(errors).max() < bound
 
 
 def test_plates_show_the_air_their_projected_area_about_any_centre():
@@ -71,6 +73,7 @@ def test_plates_show_the_air_their_projected_area_about_any_centre():
         ({"table": [(100, 1e-7), (200, np.nan)]}, "row 2 .* not finite"),
         ({"table": [(100, 1e-7), (200, 1e-7)]}, "row 2 .* thinner"),
         ({"body": "Mars"}, "table and a pole for Mars"),
+        ({"pole": (0, 0, 1), "axes": fixed_axes(np.ones(3))}, "only one of pole and axes"),
         ({"pole": (0, 0, 0)}, "pole is zero"),
     ],
 )

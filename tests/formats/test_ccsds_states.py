@@ -83,7 +83,9 @@ def test_earth_fixed_velocity_and_covariance_are_transported(tmp_path):
         start.covariance, 4 * np.outer(start.state, start.state) / radius**2, atol=1e-15
     )
     np.testing.assert_allclose(start.maneuvers[0].dv, start.state[:3] / radius)
-    assert "up to 2,951 m" in start.notes[0]
+    assert start.notes == ()
+    write_opm(tmp_path / "a", Opm(4e9, [radius, 0, 0, 0, 0, 0], "Earth", "ITRF2014"))
+    assert "keep their last values" in initial_state(tmp_path / "a").notes[0]
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ class Sunlight(eqx.Module):
         if not self.bodies:
             return in_sunlight
         # One planet before another hides at most a dot of it, which spares compiling the general case.
-        may_overlap = len(self.bodies) > 1 and any(b == "Moon" or isinstance(b, int) for b in self.bodies)
+        may_overlap = len(self.bodies) > 1 and any(b == "Moon" or b not in BODIES for b in self.bodies)
 
         def near_shadow(r: Vector) -> Array:
             view = self.view(sky, r)

@@ -7,7 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from gltgjax.environment.axes import EARTH_FIXED_ERROR, ORBIT_FRAMES, frame_kind, from_frame, from_orbit_frame
+from gltgjax.environment.axes import EARTH_FIXED, ORBIT_FRAMES, frame_kind, from_frame, from_orbit_frame
+from gltgjax.environment.earth import untabulated
 from gltgjax.environment.time import format_epoch
 from gltgjax.formats.ccsds.centers import STAND_INS, SYSTEMS, center_states
 from gltgjax.formats.ccsds.interpolation import NOTABLE_ERROR, SAME_TIME, continuous_parts, interpolate, span
@@ -148,12 +149,8 @@ def converted(
             turn = _from_frame_of("the covariance", covariance.frame, source, epoch)
         matrix = turn @ covariance.matrix @ turn.T
         matrix = (matrix + matrix.T) / 2
-    if frame_kind(source.frame) == "ITRF":
-        r, v = 1e3 * EARTH_FIXED_ERROR * np.linalg.norm(state.reshape(2, 3), axis=1)
-        notes.append(
-            f"{source.frame} is Earth-fixed and is converted without UT1 or polar motion, "
-            f"so the state may be off by up to {r:,.0f} m and {v:.2f} m/s."
-        )
+    if frame_kind(source.frame) in EARTH_FIXED:
+        notes += untabulated(epoch)
     if source.center in SYSTEMS[1:] and "BARYCENT" not in source.metadata.get("CENTER_NAME", "").upper():
         notes.append(
             f"The state is about {source.center} itself but is used about its system's barycentre, "

@@ -6,6 +6,7 @@ from pydantic import AfterValidator, Field
 
 from gltgjax.formats.table import (
     AnyCase,
+    Count,
     Direction,
     Name,
     NameOrId,
@@ -20,6 +21,19 @@ from gltgjax.formats.table import (
 def _plates(value: Any) -> Any:
     if not isinstance(value, str | dict):
         raise ValueError("must be the name of a plate file, or a table of the same form")
+    return value
+
+
+def _files(value: Any) -> Any:
+    names = value if isinstance(value, list) else [value]
+    if not (names and all(isinstance(name, str) for name in names)):
+        raise ValueError("must be the name of a file, or a list of them")
+    return value
+
+
+def _tides(value: Any) -> Any:
+    if not (isinstance(value, int | float) and 0 <= value <= 1.5):
+        raise ValueError("must be true, false, or the Love number k2")
     return value
 
 
@@ -55,11 +69,26 @@ class Gravity(Table):
     flattening: Annotated[NotNegative, Field(lt=1)] | None = None
 
 
+class GravityField(Table):
+    degree: Annotated[Count, Field(ge=0)]
+    order: Annotated[Count, Field(ge=0)] | None = None
+    file: str | None = None
+    tides: Annotated[Any, AfterValidator(_tides)] = False
+
+
+class CustomBody(Table):
+    naif_id: Count
+    mu_km3_s2: Positive
+    radius_km: Positive
+
+
 class Forces(Table):
-    bodies: Annotated[list[NameOrId], Field(max_length=11)] = []
+    bodies: Annotated[list[NameOrId], Field(max_length=32)] = []
+    custom_bodies: Annotated[dict[Name, CustomBody], Field(max_length=32)] = {}
     body_mu_km3_s2: dict[str, Positive] = {}
     gravity: Gravity = Field(default_factory=Gravity)
-    ephemeris: str | None = None
+    fields: dict[str, GravityField] = {}
+    ephemeris: Annotated[Any, AfterValidator(_files)] = None
 
 
 class Leg(Table):

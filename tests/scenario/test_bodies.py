@@ -1,0 +1,139 @@
+"""Scenarios with gravity fields, true poles and bodies of their own."""
+
+import re
+
+import numpy as np
+import pytest
+import spiceypy
+
+import gltgjax as gj
+from gltgjax.environment.bodies import BODIES, DAY
+from gltgjax.scenario.analysis import prepare
+from tests.environment.test_gravity_files import text_of
+from tests.environment.test_kernels import EPOCHS, START, write_spk
+from tests.forces.skies import quick_jit
+from tests.scenario.scenarios import changed
+
+LOW = {
+    "duration_s": 3000,
+    "initial": {"epoch_tdb_s": START, "position_km": [4500, 0, 5200], "velocity_km_s": [0, 7.6, 0]},
+    "forces": {"fields": {"Earth": {"degree": 4}}},
+}
+EROS = {"naif_id": 2000433, "mu_km3_s2": 4.463e-4, "radius_km": 16}
+X = np.array([4500.0, 0, 5200, 0, 7.6, 0])
+
+call = quick_jit(lambda force, t, x: force(t, x))
+
+
+def dynamics(scenario=LOW, **changes):
+    return prepare(changed(scenario, **changes)).dynamics
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "moon.cof").write_text(text_of("cof"))
+    write_spk("eros.bsp", 21, body=EROS["naif_id"])
+
+
+def test_fields_replace_the_point_masses_of_their_bodies(files):
+    moon = {"degree": 4, "order": 2, "file": "moon.cof"}
+    force = dynamics(forces__fields__luna=moon, forces__bodies=["Moon", "Sun"]).force
+    sky = gj.Ephemeris.load(["Sun", "Moon"], START, START)
+    there = np.asarray(quick_jit(sky.state)("Moon", START))
+    x = there + X / 3
+    lunar = gj.HarmonicGravity.load("Moon", START, START, 4, 2, "moon.cof")
+    rest = gj.HarmonicGravity.load("Earth", START, START, 4) + gj.ThirdBodies(sky, ["Sun"])
+    wanted = call(rest, START, x) + call(lunar, START, x - there) - call(lunar, START, -there)
+    np.testing.assert_allclose(call(force, START, x), wanted, rtol=1e-12)
+
+
+def test_a_stated_mu_replaces_the_files_and_assumptions_are_said():
+    assert dynamics().force.mu == 398600.4415 and dynamics().notes == []
+    assert dynamics(forces__gravity__mu_km3_s2=4e5).force.mu == 4e5
+    (note,) = dynamics(initial__epoch_tdb_s=4e9).notes
+    assert "keep their last values" in note
+
+
+@pytest.mark.slow
+def test_zonal_terms_stay_about_z_and_the_warning_gives_the_size_and_the_cure():
+    zonal = changed(LOW, duration_s=DAY, forces={"gravity": {"j": [1.0826e-3]}})
+    about_z = gj.run(zonal).summary
+    (warning,) = about_z["warnings"]
+    size, pole = re.search(
+        r"0\.14° .* some (\S+) km a day.* forces\.gravity\.pole = (.*)\.", warning
+    ).groups()
+    mended = gj.run(changed(zonal, forces__gravity__pole=eval(pole))).summary
+    true = gj.run(changed(LOW, duration_s=DAY, forces__fields__Earth={"degree": 2, "order": 0})).summary
+    ends = np.array([summary["end"]["position_km"] for summary in (about_z, mended, true)])
+    off, left = np.linalg.norm(ends[:2] - ends[2], axis=1)
+    assert 0.5 < float(size) / off < 2 and left < off / 50 and mended["warnings"] == []
+
+
+def test_jupiters_air_turns_with_it_about_its_pole():
+    table = [[0, 1e-3], [100, 1e-5]]
+    craft = {"mass_kg": 100, "drag": {"cd": 2, "area_m2": 1, "table_km_kg_m3": table}}
+    model = dynamics(
+        forces=None, spacecraft=craft, initial__center="Jupiter", initial__position_km=[8e4, 0, 0]
+    )
+    pole = spiceypy.radrec(1.0, *np.radians([268.057, 64.496]))
+    r = 71492 * spiceypy.vhat(np.cross(pole, [0, 1, 0]))  # on the equator, where the density is 1e-3
+    wind = np.radians(870.536) / DAY * np.cross(pole, r)
+    at_rest = call(model.force[1], START, np.r_[r, 0, 0, 0])
+    np.testing.assert_allclose(at_rest, 1e-2 * np.linalg.norm(wind) * wind, rtol=0, atol=1e-4)  # of 1.6
+
+
+def test_a_body_of_the_scenarios_own_pulls_and_can_be_the_centre(files):
+    forces = {"custom_bodies": {"Eros": EROS}, "ephemeris": ["eros.bsp"], "bodies": ["Sun"]}
+    with spiceypy.KernelPool("eros.bsp"):
+        eros = spiceypy.spkgeo(EROS["naif_id"], START, "J2000", 10)[0]
+    offset = np.array([30.0, 40, 0, 0, 0, 0])
+    near = dynamics(forces=forces, initial__center="Sun", initial__position_km=(eros + offset)[:3].tolist())
+    about = dynamics(forces=forces, initial__center="eros", initial__position_km=[30, 40, 0])
+    pull, sun = -EROS["mu_km3_s2"] * offset[:3] / 50**3, gj.ZonalGravity(BODIES["Sun"].mu, 1.0)
+    direct = call(sun, START, eros + offset)
+    np.testing.assert_allclose(call(near.force, START, eros + offset) - direct, pull, atol=1e-15)
+    np.testing.assert_allclose(
+        call(about.force, START, offset), pull + direct - call(sun, START, eros), atol=1e-15
+    )
+    assert list(about.bodies) == ["Eros", "Sun"] and near.force[1].radius.tolist() == [16]
+
+
+def test_a_named_moon_leaves_its_planet_the_rest_of_the_mass(files):
+    europa, orbit = {"naif_id": 502, "mu_km3_s2": 3202.7, "radius_km": 1561}, [0, 0, 0, 0, 0, START]
+    write_spk("europa.bsp", 13, body=502, center=5, epochs=EPOCHS[:9], orbit=[6.7e5, *orbit, 1.267e8])
+    write_spk("jupiter.bsp", 13, body=599, center=5, epochs=EPOCHS[:9], orbit=[100, *orbit, 1e-4])
+    forces = {"custom_bodies": {"Europa": europa}, "ephemeris": ["europa.bsp", "jupiter.bsp"]}
+    model = dynamics(forces=forces, initial__center="Jupiter", initial__position_km=[6e5, 0, 0])
+    wanted = -(BODIES["Jupiter"].mu - 3202.7) / 6e5**2 + 3202.7 * (1 / 69900**2 - 1 / 669900**2)
+    assert call(model.force, START, np.r_[6e5, np.zeros(5)])[0] == pytest.approx(wanted, rel=1e-11)
+
+
+def test_a_stored_run_knows_its_field_files_and_kernels(files, tmp_path):
+    forces = {"fields": {"Moon": {"degree": 2, "file": "moon.cof"}}, "ephemeris": ["eros.bsp"]}
+    source = prepare(changed(LOW, forces=forces)).source
+    assert [path.name for path in source.files().values()] == ["eros.bsp", "moon.cof"]
+    before = source.fingerprint()
+    (tmp_path / "moon.cof").write_text(text_of("cof", 3))
+    assert source.fingerprint() != before
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"initial__epoch_tdb_s": None}, "forces.fields.Earth: .* initial.epoch"),
+        ({"forces__gravity__j": [1e-3]}, "takes the place of forces.gravity.j"),
+        ({"forces__fields__399": {"degree": 2}}, "Earth has a field already"),
+        ({"forces__fields__Earth__degree": 200}, "forces.fields.Earth: .* goes to degree 120"),
+        ({"forces__fields__Earth__tides": "yes"}, "forces.fields.Earth.tides: must be true, false, or"),
+        ({"forces__fields__Moom": {"degree": 2}}, "forces.fields: .* did you mean 'Moon'"),
+        ({"forces__ephemeris": []}, "forces.ephemeris: must be the name of a file, or a list"),
+        ({"forces__custom_bodies__Eros": EROS}, "forces.ephemeris is missing"),
+        ({"forces__custom_bodies__Luna": EROS}, "Luna already means Moon"),
+        ({"forces__custom_bodies": {"A": EROS, "B": EROS}}, "2000433 already means A"),
+        ({"forces__bodies": ["Mars"], "forces__custom_bodies__M": EROS | {"naif_id": 499}}, "second time"),
+    ],
+)
+def test_bad_input_is_named(changes, message):
+    with pytest.raises(ValueError, match=message):
+        dynamics(**changes)
