@@ -63,7 +63,7 @@ def extent_of(x0s: np.ndarray, energy: np.ndarray) -> Extent:
     sound = np.flatnonzero(np.isfinite(energy))
     if not sound.size:
         return Extent(np.full((1, 6), np.nan), True)
-    x = np.ascontiguousarray(x0s[sound].T)
+    x = np.ascontiguousarray(x0s.T).take(sound, axis=1)
     few = slice(None, None, max(len(sound) // 1000, 1))
     offsets = x - np.median(x[:, few], axis=1, keepdims=True)
     distances = _lengths(offsets)
@@ -71,7 +71,7 @@ def extent_of(x0s: np.ndarray, energy: np.ndarray) -> Extent:
     wide = np.any(typical > _WIDE * np.median(_lengths(x[:, few]), axis=1, keepdims=True))
     remoteness = np.max(distances / (typical + 1e-200), axis=0)
     core = np.flatnonzero(remoteness <= max(_STRAY, remoteness.min()))
-    features = np.vstack([remoteness, energy[sound], x])[:, core]
+    features = np.vstack([remoteness, energy[sound], x]).take(core, axis=1)
     chosen = np.stack([features.argmin(axis=1), features.argmax(axis=1)], axis=1).ravel()
     return Extent(x[:, core[chosen]].T, bool(wide))
 

@@ -66,7 +66,7 @@ def weigh(offsets: Any, ages: Any, order: Any, before: Any, after: Any, *, bend:
         return values.reshape(-1, *(1,) * (offsets.ndim - 1))
 
     def basis(times: Any) -> Any:
-        factors = [xp.where(used[j], times - offsets[j], 1.0) for j in range(RING)]
+        factors = list(xp.where(used[:, None], times - offsets[:, None], 1.0))
         left = accumulate([1.0, *factors[:-1]], operator.mul)
         right = list(accumulate([1.0, *factors[:0:-1]], operator.mul))[::-1]
         return xp.stack([a * b for a, b in zip(left, right, strict=True)]) * scales[:, None]
