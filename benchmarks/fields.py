@@ -18,7 +18,7 @@ from gltgjax.propagation.batch.propagate import propagate_batch
 from gltgjax.propagation.flight import propagate
 
 EPOCH, CENTIMETRE = 764121600.0, 1e-5
-SAMPLES, CHECKED = 3104, 16
+SAMPLES, FEW, CHECKED = 3104, 64, 16
 
 
 def heyoka_flyer(degree: int, tol: float) -> Flyer:
@@ -42,15 +42,13 @@ def ours(degree: int) -> dict:
     alone = functools.partial(propagate, field, t0=EPOCH, t1=EPOCH + DAY)
     truth = np.array([alone(x0, tol=1e-14).state for x0 in states[:CHECKED]])
 
-    def fly(tol: float, count: int = SAMPLES) -> np.ndarray:
-        return np.asarray(propagate_batch(field, states[:count], EPOCH, EPOCH + DAY, tol=tol).state)
+    def fly(tol: float, rows: slice) -> np.ndarray:
+        return np.asarray(propagate_batch(field, states[rows], EPOCH, EPOCH + DAY, tol=tol).state)
 
-    row = {"ours_compile_s": compile_time(lambda: fly(1e-10, 64))}
-    error = functools.cache(lambda tol: worst(fly(tol, 64)[:CHECKED], truth))
-    tol, _ = loosest(lambda tol, _: error(tol), CENTIMETRE, CHECKED, 2e-10)
-    ends = []
-    seconds = best_time(lambda: ends.append(fly(tol)), 2)
-    row |= {"ours_ms": seconds / SAMPLES * 1e3, "ours_error_cm": worst(ends[0][:CHECKED], truth) * 1e5}
+    row = {"ours_compile_s": compile_time(lambda: fly(1e-10, slice(FEW)))}
+    tol, error = loosest(lambda tol, rows: worst(fly(tol, rows)[:CHECKED], truth), CENTIMETRE, FEW, 1e-10)
+    seconds = best_time(lambda: fly(tol, slice(None)), 2)
+    row |= {"ours_ms": seconds / SAMPLES * 1e3, "ours_error_cm": error * 1e5}
     row["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return row | {
         "one_s": best_time(lambda: alone(states[0]), 1),

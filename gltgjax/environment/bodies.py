@@ -87,6 +87,15 @@ def identify(name: str | int) -> str | int:
     return _SPELLINGS[key]
 
 
+def built_in(name: str | int) -> str | None:
+    """The key of `BODIES` or `BARYCENTERS` that `name` stands for, if there is one."""
+    try:
+        key = identify(name)
+    except ValueError:
+        return None
+    return key if isinstance(key, str) else None
+
+
 def naif_id(name: str | int) -> int:
     """The NAIF id of anything that `identify` accepts."""
     key = identify(name)

@@ -24,6 +24,7 @@ class Ephemeris(eqx.Module):
     Times are TDB seconds past J2000, given as `epoch` plus an optional `dt` whose digits are kept.
     Both are scalars; use `jax.vmap` for many times.
     Outside the loaded span the answer is NaN. The centre is data, so changing it never recompiles.
+    `ids` are the NAIF ids of the `bodies`; a scenario's own `Body` keeps its name among them.
     """
 
     series: Series

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Collection
 
-from gltgjax.environment.bodies import BARYCENTERS, BODIES, Body, body, identify, includes
+from gltgjax.environment.bodies import BARYCENTERS, BODIES, Body, body, built_in, includes
 from gltgjax.formats.messages import within
 from gltgjax.scenario.schema.forces import Forces
 
@@ -57,11 +57,7 @@ def _meaning(name: str, bodies: dict[str, Body]) -> str | None:
     for each in bodies.values():
         if name.strip().casefold() in (each.name.casefold(), str(each.naif_id or "")):
             return each.name
-    try:
-        known = identify(name)
-    except ValueError:
-        return None
-    return known if isinstance(known, str) else None
+    return built_in(name)
 
 
 def _without_moons(system: Body, others: Collection[Body]) -> Body:

@@ -89,7 +89,7 @@ def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare:
         placed = [*bodies.values(), *([BODIES["Sun"], *shadows.values()] if lit else [])]
         ephemeris = _ephemeris(source, start, forces, placed, end, spare)
 
-    axes, moves = Axes(start, gravity.pole, end, spare), len(legs) > 1
+    axes, moves = Axes(source, start, forces, end, spare), len(legs) > 1
     own = fields_of(source, forces, bodies, axes)
     if center.mu and center.name not in own and (gravity.j or not moves):
         own = {center.name: ZonalGravity(center.mu, center.radius, gravity.j, pole=gravity.pole)} | own

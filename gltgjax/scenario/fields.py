@@ -27,8 +27,9 @@ class Axes:
     `pole` is the one that the scenario states for its centre. `notes` gains what the axes had to assume.
     """
 
-    def __init__(self, start: Start, pole: list[float] | None, end: float, spare: float) -> None:
-        self.start, self.pole, self.end, self.notes = start, pole, end, list[str]()
+    def __init__(self, source: Source, start: Start, forces: Forces, end: float, spare: float) -> None:
+        self.start, self.pole, self.end, self.notes = start, forces.gravity.pole, end, list[str]()
+        self._files = {} if forces.lunar_axes is None else {"Moon": source.find(forces.lunar_axes)}
         self.span = start.t0, start.t0 + end + spare
         self._load = functools.cache(self._loaded)
 
@@ -46,7 +47,9 @@ class Axes:
         )
 
     def _loaded(self, name: str) -> Orientation | None:
-        return Orientation.load(name, *self.span) if self.start.epoch is not None and name in BODIES else None
+        if self.start.epoch is None or name not in BODIES:
+            return None
+        return Orientation.load(name, *self.span, path=self._files.get(name))
 
 
 def fields_of(source: Source, forces: Forces, bodies: dict[str, Body], axes: Axes) -> dict[str, Force]:

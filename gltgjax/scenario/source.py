@@ -52,6 +52,7 @@ class Source:
             keys += (
                 [(*key, i) for i in range(len(spk))] if isinstance(spk := at(self.data, key), list) else [key]
             )
+            keys += [(*forces, "lunar_axes")]
             keys += [(*forces, "fields", name, "file") for name in at(self.data, (*forces, "fields")) or ()]
         names = {key: at(self.data, key) for key in keys}
         return {key: self.find(name) for key, name in names.items() if isinstance(name, str)}

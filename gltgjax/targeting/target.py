@@ -96,7 +96,8 @@ class Target(eqx.Module):
         self.at = None if at is None else not_negative(at, "at")
         if (axis := known(self.pole)) is not None and not (np.isfinite(axis).all() and axis.any()):
             raise ValueError(f"pole must be a finite vector other than zero, not {axis.tolist()}")
-        shape = bodies.Body("", 0, 0.0, 0.0) if body is None else bodies.body(body)
+        other = body is not None and radius is not None and not bodies.built_in(body)  # of a user's kernel
+        shape = bodies.Body(str(body or ""), 0, 0.0, 0.0) if body is None or other else bodies.body(body)
         self.body = shape.name or None
         if "altitude" in self.goals and radius is None and body is None:
             raise ValueError("altitude needs the radius of the body: give `radius` or `body`")
@@ -267,6 +268,8 @@ def _measured(
     goals, mu, radius, given = jax.tree.map(xp.asarray, numbers)
     size = _size(goals, mu, radius, xp)
     speed = xp.sqrt(mu / size)
+    if target.body:  # or the tolerances about another spacecraft would be below the rounding of its orbit
+        size, speed = xp.maximum(size, 10.0), xp.maximum(speed, 1e-3)
     share = xp.clip(1e-3 / size, 1e-11, 1e-7)
 
     def natural(name: str) -> Any:

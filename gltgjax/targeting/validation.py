@@ -77,7 +77,7 @@ _LAWS: list[tuple[str, Callable[..., Any]]] = [
         "h cannot exceed that of a circle with this energy",
         lambda h, c3, mu: c3 * (h / mu) ** 2 >= -1 - _SLACK,
     ),
-    ("an orbit of this energy never reaches this radius", lambda r, c3, mu: c3 + 2 * mu / r > 0),
+    ("an orbit of this energy never reaches this radius", lambda r, c3, mu: c3 * r / mu > -2 - _SLACK),
     ("r cannot be below periapsis", lambda r, periapsis_radius: r >= periapsis_radius * (1 - _SLACK)),
     ("r cannot be above apoapsis", lambda r, h, e, mu: r * (1 - e) <= h**2 / mu * (1 + _SLACK)),
     (

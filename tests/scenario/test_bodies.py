@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 import spiceypy
 
@@ -109,6 +110,50 @@ def test_a_named_moon_leaves_its_planet_the_rest_of_the_mass(files):
     assert call(model.force, START, np.r_[6e5, np.zeros(5)])[0] == pytest.approx(wanted, rel=1e-11)
 
 
+@pytest.mark.slow
+def test_a_rendezvous_with_another_spacecraft(files):
+    orbit = [7000, 0.001, 1, 0, 0, 0, START, BODIES["Earth"].mu]
+    write_spk("station.bsp", 13, body=-5, center=399, epochs=START + 60.0 * np.arange(80), orbit=orbit)
+    x = spiceypy.conics([*orbit[:5], -0.002, *orbit[6:]], START)
+    station = {"naif_id": -5, "mu_km3_s2": 3e-14, "radius_m": 50}
+    scenario = {
+        "initial": {"epoch_tdb_s": START, "position_km": x[:3], "velocity_km_s": x[3:]},
+        "forces": {"ephemeris": ["station.bsp"], "custom_bodies": {"Station": station}},
+        "maneuvers": [{"at_s": 100}, {"at_s": 4000}],
+        "target": {"body": "station", "r_vec_km": [0.2, 0, 0], "v_vec_km_s": [0, 0, 0]},
+    }
+    for burn, coast in zip(gj.run(scenario).summary["maneuvers"], [100, 3900], strict=True):
+        x = spiceypy.prop2b(orbit[-1], x, coast) + np.pad(burn["dv_km_s"], (3, 0))
+    np.testing.assert_allclose(x - spiceypy.conics(orbit, START + 4000), [0.2, 0, 0, 0, 0, 0], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_sun_synchronous_example_follows_the_sun_and_pays_for_its_drag():
+    summary = gj.run("sun-synchronous").summary
+    assert summary["converged"] and summary["warnings"] == []
+    ends = [summary[key] for key in ("start", "end")]
+    first, last = (np.cross(end["position_km"], end["velocity_km_s"]) for end in ends)
+    turned = np.arctan2(last[1], last[0]) - np.arctan2(first[1], first[0])
+    assert np.degrees(turned) == pytest.approx(360 / 365.2422, rel=2e-3)
+    drag = 0.5 * 2.2e-13 * 7600**2 * 2.2 * 2 / 150 * DAY / 1000  # at a mean geodetic height of 575 km
+    assert sum(burn["dv_vnb_km_s"][0] for burn in summary["maneuvers"]) == pytest.approx(drag, rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_monte_carlo_in_a_field_is_that_of_single_flights(tmp_path):
+    scenario = changed(
+        LOW, forces__fields__Earth__tides=True, dispersion={"position_sigma_km": 1, "samples": 40}
+    )
+    gj.run(scenario, out=tmp_path / "run")
+    row = pq.read_table(tmp_path / "run/samples").to_pylist()[-1]
+    start, end = (
+        [row[f"{v}{a}{when}_km{'_s' * len(v)}"] for v in ("", "v") for a in "xyz"] for when in ("0", "_end")
+    )
+    alone = gj.propagate(dynamics(scenario).force, start, START, START + 3000).state
+    np.testing.assert_allclose(end, alone, rtol=0, atol=1e-6)
+    assert not row["adaptive"]
+
+
 def test_a_stored_run_knows_its_field_files_and_kernels(files, tmp_path):
     forces = {"fields": {"Moon": {"degree": 2, "file": "moon.cof"}}, "ephemeris": ["eros.bsp"]}
     source = prepare(changed(LOW, forces=forces)).source
@@ -127,6 +172,7 @@ def test_a_stored_run_knows_its_field_files_and_kernels(files, tmp_path):
         ({"forces__fields__Earth__degree": 200}, "forces.fields.Earth: .* goes to degree 120"),
         ({"forces__fields__Earth__tides": "yes"}, "forces.fields.Earth.tides: must be true, false, or"),
         ({"forces__fields__Moom": {"degree": 2}}, "forces.fields: .* did you mean 'Moon'"),
+        ({"forces__fields__Moon": {"degree": 2}, "forces__lunar_axes": "a.bpc"}, r"a\.bpc: No such file"),
         ({"forces__ephemeris": []}, "forces.ephemeris: must be the name of a file, or a list"),
         ({"forces__custom_bodies__Eros": EROS}, "forces.ephemeris is missing"),
         ({"forces__custom_bodies__Luna": EROS}, "Luna already means Moon"),

@@ -89,6 +89,7 @@ class Forces(Table):
     gravity: Gravity = Field(default_factory=Gravity)
     fields: dict[str, GravityField] = {}
     ephemeris: Annotated[Any, AfterValidator(_files)] = None
+    lunar_axes: str | None = None
 
 
 class Leg(Table):
