@@ -66,9 +66,12 @@ def peer(degree: int) -> dict:
 
 
 def measure() -> list[dict]:
-    """One row a degree. Times are ms a sample, or s for `one` flight, and `ratio` is the peer's over ours."""
-    rows = [{"degree": degree} | on_cores(1, ours, degree) | on_cores(1, peer, degree) for degree in (20, 70)]
-    return [row | {"ratio": row["peer_ms"] / row["ours_ms"]} for row in rows]
+    """One row a degree. Times are ms a sample, or s for `one` flight, and `ratio` is the peer's over ours.
+
+    At 70 × 70 heyoka is left out, as finding its tolerance takes many minutes.
+    """
+    row = {"degree": 20} | on_cores(1, ours, 20) | on_cores(1, peer, 20)
+    return [row | {"ratio": row["peer_ms"] / row["ours_ms"]}, {"degree": 70} | on_cores(1, ours, 70)]
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ from gltgjax.environment.spk import read_librations
 DATA = Path(__file__).parent / "data"
 LUNAR_SPAN = (-3155716800.0, 1609416000.0)  # of the built-in kernel
 
-_LONGEST = 200 * 365.25 * DAY
+_LONGEST, _FURTHEST = 200 * 365.25 * DAY, 1e4 * 365.25 * DAY
 _NODES = 6  # a day; they follow nutation and libration to 1e-12 rad
 # DE421's mean-Earth axes, which the IAU's series approximates, from its principal axes.
 _MEAN_EARTH = erfa.rx(
@@ -30,6 +30,10 @@ def rotation_table(name: str, t0: float, t1: float, path: FilePath | None = None
     """The packed `Rotation` of a body from `t0` to `t1`, and for a day or two beyond."""
     if t1 - t0 > _LONGEST:
         raise ValueError(f"axes can be loaded for at most 200 years, not {(t1 - t0) / DAY:.6g} days")
+    if max(-t0, t1) > _FURTHEST:
+        raise ValueError(
+            f"axes are known only within 10,000 years of J2000, not at {max(t0, t1, key=abs):g} s"
+        )
     # A record is a day from midnight, as are the rows of the IERS and the ends of JPL's records.
     edges = (np.arange(np.floor(t0 / DAY - 0.5) - 1, np.ceil(t1 / DAY - 0.5) + 2) + 0.5) * DAY
 

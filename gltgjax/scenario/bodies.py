@@ -62,10 +62,8 @@ def _meaning(name: str, bodies: dict[str, Body]) -> str | None:
 
 def _without_moons(system: Body, others: Collection[Body]) -> Body:
     """A planet stands for its whole system, unless some of its moons are among `others`."""
-    moons, planet = (
-        [each for each in others if includes(system.naif_id, each.naif_id)],
-        100 * system.naif_id + 99,
-    )
+    planet = 100 * system.naif_id + 99
+    moons = [each for each in others if includes(system.naif_id, each.naif_id)]
     if not moons:
         return system
     if (mu := system.mu - sum(moon.mu for moon in moons)) <= 0 or any(m.naif_id == planet for m in moons):

@@ -42,9 +42,9 @@ class Axes:
 
     def of_shape(self, name: str) -> Orientation | None:
         """The axes of a body's ellipsoid and of its air, which a stated pole overrides."""
-        return (
-            fixed_axes(np.array(self.pole)) if self.pole and name == self.start.center else self._load(name)
-        )
+        if self.pole and name == self.start.center:
+            return fixed_axes(np.array(self.pole))
+        return self._load(name)
 
     def _loaded(self, name: str) -> Orientation | None:
         if self.start.epoch is None or name not in BODIES:

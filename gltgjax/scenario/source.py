@@ -48,10 +48,8 @@ class Source:
         """The files that the scenario names, by the key that names each."""
         keys: list[Key] = [("initial", "file"), ("spacecraft", "plates")]
         for forces in _FORCES:
-            key = (*forces, "ephemeris")
-            keys += (
-                [(*key, i) for i in range(len(spk))] if isinstance(spk := at(self.data, key), list) else [key]
-            )
+            spk = at(self.data, key := (*forces, "ephemeris"))
+            keys += [(*key, i) for i in range(len(spk))] if isinstance(spk, list) else [key]
             keys += [(*forces, "lunar_axes")]
             keys += [(*forces, "fields", name, "file") for name in at(self.data, (*forces, "fields")) or ()]
         names = {key: at(self.data, key) for key in keys}

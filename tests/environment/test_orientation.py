@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import gltgjax as gj
 from gltgjax.environment.bodies import BODIES, DAY
 from gltgjax.environment.earth import tabulated_span
+from gltgjax.environment.orientation import fixed_axes
 from gltgjax.environment.rotation import LUNAR_SPAN
 
 T0 = 8e8
@@ -48,12 +49,23 @@ def test_the_equator_has_the_pole_and_its_node(name, t):
 )
 def test_each_body_turns_in_its_day(name, hours):
     _, spin, equator = motion(gj.Orientation.load(name, T0, T0 + DAY), T0, 500.0)
-    assert 2 * np.pi / (spin @ equator[2]) / 3600 == pytest.approx(hours, rel=3e-4)
+    rates = [float(spin @ equator[2]), BODIES[name].spin]
+    assert 2 * np.pi / 3600 / np.array(rates) == pytest.approx([hours, hours], rel=3e-4)
 
 
 def test_the_earths_equator_is_the_true_one_of_date():
     equator = motion(gj.Orientation.load("Earth", T0, T0), T0)[2]
     np.testing.assert_allclose(equator, erfa.pnm06a(erfa.DJ00, T0 / DAY), atol=5e-9)  # less dX and dY
+
+
+@given(
+    st.tuples(*[st.floats(-9, 9)] * 3).filter(lambda pole: np.linalg.norm(pole) > 1e-3),
+    st.floats(-1e10, 1e10),
+)
+def test_fixed_axes_keep_their_pole(pole, t):
+    matrix, spin, _ = motion(fixed_axes(np.array(pole)), t)
+    np.testing.assert_allclose(matrix[2], pole / np.linalg.norm(pole), atol=1e-15)
+    assert not np.any(spin)
 
 
 def test_bodies_and_spans_share_their_shapes_and_end_in_nan():
@@ -80,6 +92,7 @@ def test_the_axes_go_on_past_their_data(name, t, jump):
         (("EMB", 0, 1), None, "no known mass"),
         (("Mars", 0, np.inf), None, "must be finite"),
         (("Mars", 0, 1e12), None, "at most 200 years"),
+        (("Mars", 1e29, 1e29), None, "within 10,000 years"),
         (("Mars", 0, 1), __file__, "only the Moon's"),
         (("Moon", 0, 1), __file__, "not a binary PCK file"),
     ],
