@@ -12,7 +12,8 @@ from benchmarks.timing import best_time, compile_time, pinned
 from gltgjax.core.programs import program
 from gltgjax.environment.bodies import body
 from gltgjax.forces.gravity import ZonalGravity
-from gltgjax.targeting.problem import Maneuver, Problem
+from gltgjax.targeting.maneuver import Maneuver
+from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.search import least_dv
 from gltgjax.targeting.target import Target
 

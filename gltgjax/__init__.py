@@ -63,8 +63,9 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
     from gltgjax.propagation.events import Event
     from gltgjax.propagation.flight import Flight, propagate
     from gltgjax.report import plots
+    from gltgjax.targeting.maneuver import Maneuver
     from gltgjax.targeting.plan import Plan
-    from gltgjax.targeting.problem import Maneuver, Problem
+    from gltgjax.targeting.problem import Problem
     from gltgjax.targeting.search import least_dv
     from gltgjax.targeting.solve import solve
     from gltgjax.targeting.target import Target

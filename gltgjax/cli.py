@@ -3,6 +3,7 @@
 import atexit
 import enum
 import gc
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -163,6 +164,12 @@ def porkchop(
     scenario: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the chosen transfer as a scenario.")
     ] = None,
+    capture: Annotated[
+        tuple[float, float] | None,
+        typer.Option(
+            metavar="LOW HIGH", help="End the scenario in an orbit with these apsis heights, in km."
+        ),
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Plot C3 and arrival speed between two planets, and choose a transfer."""
@@ -176,13 +183,17 @@ def porkchop(
             raise ValueError("give --choose or --at, not both")
         if scenario and new_file(scenario, "--scenario").resolve() == (out and out.resolve()):
             raise ValueError("--out and --scenario must be two files")
+        if capture and not scenario:
+            raise ValueError("--capture needs --scenario, the file to write it in")
+        if capture and not 0 < capture[0] <= capture[1] < math.inf:
+            raise ValueError(f"--capture takes two heights above 0 km, the lower first, not {list(capture)}")
         progress.stage("Solving the grid")
         summary = survey((origin, destination), (depart, arrive), step, at or str(choose or Choice.C3), out)
         if scenario:
             from gltgjax.commands.transfer import write_scenario
 
             progress.stage("Aiming the injection")
-            summary |= write_scenario(summary, new_file(scenario, "--scenario"))
+            summary |= write_scenario(summary, new_file(scenario, "--scenario"), capture)
     show(summary, as_json, command_summaries.porkchop)
 
 

@@ -55,7 +55,8 @@ def test_the_scenario_reference_lists_exactly_the_keys_of_the_schema():
         re.findall(r"^## (.*?)\n(.*?)(?=^## |\Z)", text("docs/scenarios.md"), re.MULTILINE | re.DOTALL)
     )
     assert names_in(sections.pop("Units"), 2) == {f"_{unit}" for units in UNITS.values() for unit in units}
-    common = {"maneuvers.knowledge", "maneuvers.execution", "maneuvers.engine"}
+    common = {"maneuvers.knowledge", "maneuvers.execution", "maneuvers.engine", "targets"}
+    assert sections.pop("targets")
 
     def check(table, path):
         inner = {key: table_in(field.annotation) for key, field in table.model_fields.items()}

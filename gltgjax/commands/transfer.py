@@ -20,6 +20,7 @@ from gltgjax.targeting.porkchop import departure
 
 _PARKING = 200.0  # km high, or 3 % of the radius of a larger planet
 _FLYBY = 1.5  # radii, at periapsis
+_NEAR_CIRCLE = 100.0  # km between the heights of the apsides
 _FIRST_BURN = 15  # days
 _CLEAR, _HALF_TURN = math.radians(30), math.radians(10)  # either side of 180°
 _NEAR = 5e3  # km for each (km³/s²)^0.4: about the Earth's sphere of influence, and within a giant's
@@ -30,20 +31,36 @@ _HEADER = """\
 
 """
 
+Heights = tuple[float, float]
 
-def write_scenario(summary: dict[str, Any], file: Path) -> dict[str, Any]:
-    """Write the chosen transfer of a porkchop's summary. Returns what that adds to the summary."""
+
+def write_scenario(summary: dict[str, Any], file: Path, capture: Heights | None = None) -> dict[str, Any]:
+    """Write the chosen transfer of a porkchop's summary. Returns what that adds to the summary.
+
+    It ends in a flyby, or in an orbit with the periapsis and apoapsis heights (km) of `capture`.
+    """
     origin, destination = BODIES[summary["origin"]], BODIES[summary["destination"]]
     transfer = summary["transfers"][summary["chosen"]]
     scenario = patched_conic(origin, destination, transfer)
     # Half a turn ahead, the injection cannot move the arrival out of the plane, so the correction must help.
     corrections = scenario["maneuvers"] if abs(transfer["transfer_angle_rad"] - math.pi) < _HALF_TURN else []
-    aimed = Mission(load(scenario | {"maneuvers": [{"at_s": 0}, *corrections]})).solve()
-    if aimed.failure:
+    aiming = scenario | {"maneuvers": [{"name": "Injection", "at_s": 0}, *corrections]}
+    if capture:
+        aiming = _captured(aiming, {"periapsis_altitude_km": capture[0], "b_angle_deg": 0}, capture)
+    mission = Mission(load(aiming))
+    if (aimed := mission.solve()).failure:
         advice = "No scenario was written, since the injection could not be aimed; try other dates with --at."
-        return {"converged": False, "message": f"{advice}\n{messages.failure(aimed.failure, aimed.nominal)}"}
+        advice += " An orbit of --capture must lie well within the planet's reach." * bool(capture)
+        cause = messages.failure(aimed.failure, aimed.nominal, mission)
+        return {"converged": False, "message": f"{advice}\n{cause}"}
     dv, initial = np.array([burn.dv_km_s for burn in aimed.nominal.maneuvers]), scenario["initial"]
     initial["velocity_km_s"] = (initial["velocity_km_s"] + dv[0]).round(6).tolist()
+    if capture:  # unlike the height, B is almost linear in the errors
+        flyby = aimed.nominal.targets[0].flyby if aimed.nominal.targets else None
+        assert flyby is not None
+        scenario = _captured(
+            scenario, {"b_dot_t_km": round(float(flyby.b_dot_t_km), 1), "b_dot_r_km": 0}, capture
+        )
 
     document: Any = tomlkit.item(scenario | {"dispersion": _DISPERSION})
     height, flyby_height = _parking_height(origin), (_FLYBY - 1) * destination.radius
@@ -52,11 +69,15 @@ def write_scenario(summary: dict[str, Any], file: Path) -> dict[str, Any]:
     )
     document["legs"][0].comment("where the centre of integration changes")
     document["maneuvers"][0].comment("a burn about 180 degrees before the arrival would be dear")
-    document["target"].comment(f"a flyby about {flyby_height:,.0f} km high")
+    if capture:
+        document["targets"][0].comment(f"periapsis {capture[0]:,.0f} km high, on the least inclined orbit")
+    else:
+        document["target"].comment(f"a flyby about {flyby_height:,.0f} km high")
     document["dispersion"].comment("one sigma on each axis; illustrative, so put your launcher's here")
     write_whole(file, _HEADER.format(**transfer) + document.as_string())
     change, *later = np.linalg.norm(dv, axis=1).tolist()
-    return {"scenario": str(file), "injection_change_km_s": change, "correction_km_s": sum(later)}
+    added = {"capture_km_s": later.pop()} if capture else {}
+    return {"scenario": str(file), "injection_change_km_s": change, "correction_km_s": sum(later)} | added
 
 
 def patched_conic(origin: Body, destination: Body, transfer: dict[str, Any]) -> dict[str, Any]:
@@ -88,6 +109,20 @@ def patched_conic(origin: Body, destination: Body, transfer: dict[str, Any]) -> 
             "periapsis_epoch": f"{transfer['arrival_utc']} UTC",
         },
     }
+
+
+def _captured(flyby: dict[str, Any], aim: dict[str, float], heights: Heights) -> dict[str, Any]:
+    """A flyby's scenario with the goals `aim`, then a burn at periapsis into an orbit of these `heights`."""
+    body, epoch, (low, high) = flyby["target"]["body"], flyby["target"]["periapsis_epoch"], heights
+    burn = {"name": "Insertion", "at": "periapsis", "body": body, "direction": "anti_velocity"}
+    approach = {"name": "Approach", "after": flyby["maneuvers"][-1]["name"], "body": body, "frame": "equator"}
+    approach |= aim | {"periapsis_epoch": epoch}
+    # A dispersed flight that passes above the apoapsis of a near circle could not meet that as a goal.
+    axis = BODIES[body].radius + (low + high) / 2
+    size = {"apoapsis_altitude_km": high} if high - low > _NEAR_CIRCLE else {"a_km": round(axis, 3)}
+    orbit = {"name": "Capture", "after": burn["name"], "body": body, "frame": "equator", **size}
+    rest = {key: value for key, value in flyby.items() if key != "target"}
+    return rest | {"maneuvers": [*flyby["maneuvers"], burn], "targets": [approach, orbit]}
 
 
 def _parking_height(planet: Body) -> float:

@@ -1,7 +1,9 @@
 """Turning what a caller passes into 64-bit arrays."""
 
+import copy
+import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from gltgjax.core.backend import is_traced
+
+T = TypeVar("T")
 
 
 def as_float(value: Any) -> Array:
@@ -26,6 +30,23 @@ def as_float(value: Any) -> Array:
 def stacked(values: Sequence[Any]) -> Array:
     """As `jnp.asarray`, which for plain numbers would compile a program."""
     return jnp.asarray(values) if is_traced(values) else jax.device_put(np.array(values))
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def record(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree. Unlike an equinox module's, its methods cost no time."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+STATIC = {"static": True}
+"""The metadata of a `record`'s field that is part of its structure."""
+
+
+def replaced(module: T, **fields: Any) -> T:
+    """As `dataclasses.replace`, for a module whose constructor takes other arguments than its fields."""
+    new = copy.copy(module)
+    vars(new).update(fields)
+    return new
 
 
 def as_shape(value: Any, shape: tuple[int, ...], name: str) -> Array:

@@ -96,15 +96,17 @@ def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], state: T) 
     return state
 
 
-def scan(body: Callable[[T, Any], tuple[T, Any]], state: T, count: int) -> tuple[T, Any]:
-    """As `jax.lax.scan` over the numbers below `count`."""
-    if not on_host():
+def scan(
+    body: Callable[[T, Any], tuple[T, Any]], state: T, count: int, unrolled: bool = False
+) -> tuple[T, Any]:
+    """As `jax.lax.scan` over the numbers below `count`, which are Python's on the host or if `unrolled`."""
+    if not (on_host() or unrolled):
         return jax.lax.scan(body, state, jnp.arange(count))
     results = []
     for index in range(count):
         state, result = body(state, index)
         results.append(result)
-    return state, jax.tree.map(lambda *each: np.stack(np.broadcast_arrays(*each)), *results)
+    return state, jax.tree.map(lambda *each: xp.stack(xp.broadcast_arrays(*each)), *results)
 
 
 def until_done(body: Callable[[Any, Any], Any], data: Any, state: T) -> T:

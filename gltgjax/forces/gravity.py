@@ -87,3 +87,8 @@ def _legendre_slopes(s: Scalar, degree: int) -> list[Any]:
     for n in range(1, degree):
         slopes.append((2 * n + 1) / n * s * slopes[n] - (n + 1) / n * slopes[n - 1])
     return slopes
+
+
+def central_field(force: Force) -> Any:
+    """The term that is the gravity of a body at the origin, which has a `mu` and a `radius`; or None."""
+    return next((term for term in force.terms() if term.at_origin and hasattr(term, "mu")), None)

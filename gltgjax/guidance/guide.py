@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import by_forward_mode
 from gltgjax.core.backend import xp
 from gltgjax.core.checks import known, positive
@@ -115,7 +116,7 @@ def guide(
         raise ValueError(f"max_cycles must be a whole number of at least 1, not {max_cycles}")
     switches = jnp.asarray(closed_loop, bool), jnp.asarray(estimate, bool)
     options = Options(positive(cycle, "cycle"), *switches, checked_tol(tol))
-    model = Model(eqx.tree_at(lambda p: p.target, problem, None), _padded(target))
+    model = Model(replaced(problem, target=None, guesses=None, rules=()), _padded(target))
     if target.ending == "burn" and target.goals.keys() & {"r_vec", "v_vec"}:
         # A rendezvous is at the time of its impulse; a cut-off that came late would overshoot the point.
         fixed = np.asarray(Ending.FIXED, np.int32), plan.end_time
@@ -144,7 +145,11 @@ def _padded(target: Target) -> Constraints:
     each: dict[str, Any] = {
         name: padded(getattr(goals, name), mode="edge") for name in ("index", "wraps", "wanted", "scales")
     }
-    return dataclasses.replace(goals, **each, tolerances=padded(goals.tolerances, constant_values=np.inf))
+    if goals.limits is not None:
+        each["limits"] = xp.stack([padded(ends) for ends in goals.limits])
+    return dataclasses.replace(
+        goals, **each, polar=None, tolerances=padded(goals.tolerances, constant_values=np.inf)
+    )
 
 
 def _rows(flight: GuidedFlight) -> tuple[Array, ...]:
@@ -155,6 +160,8 @@ def _check(problem: Problem, plan: Plan, engines: tuple[Engine, ...], mass: Scal
     burns = len(problem.active)
     if not all(isinstance(engine, Engine) for engine in engines):
         raise TypeError(f"engines must hold Engines, not {[type(engine).__name__ for engine in engines]}")
+    if not problem.is_simple:
+        raise ValueError("guidance takes one target, and no maneuver at an event or along a direction")
     if plan.times.shape != (burns,):
         raise ValueError(
             f"the plan's times have shape {plan.times.shape}, but the problem has {burns} maneuvers"

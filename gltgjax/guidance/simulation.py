@@ -212,5 +212,7 @@ def _next_stop(
 
 def _arrives(goals: Constraints, searching: Array, t: Scalar, x: State) -> Scalar:
     """Rises through zero at the entry or the periapsis, but only once that is being searched for."""
-    depth = goals.floor - geodetic(x[:3], goals.catalogue.radius, goals.catalogue.flattening)[2]
+    body = goals.catalogue
+    r = x[:3] if body.orientation is None else apply(body.orientation.matrix(t), x[:3])
+    depth = goals.floor - geodetic(r, body.radius, body.flattening)[2]
     return jnp.where(searching, jnp.where(goals.ending == Ending.ENTRY, depth, dot(x[:3], x[3:])), 1.0)

@@ -60,6 +60,10 @@ def porkchop(summary: Data) -> Outline:
     if "scenario" in summary:
         note = f"its planned correction is {fmt.fixed(summary['correction_km_s'], 1, 1e3)} m/s"
         headlines.append(Headline("Scenario", summary["scenario"], note))
+    if "capture_km_s" in summary:
+        headlines.append(
+            Headline("Capture", f"{fmt.fixed(summary['capture_km_s'], 1, 1e3)} m/s", "at periapsis")
+        )
     columns = [
         {
             "Depart (UTC)": _day(each["departure_utc"]),

@@ -11,6 +11,7 @@ _WRITERS: dict[Topic, Callable[[Data], Iterator[Block]]] = {
     Topic.GOALS: flight_tables.goals,
     Topic.TRAJECTORY: flight_tables.trajectory,
     Topic.B_PLANE: error_tables.b_plane,
+    Topic.ORBITS: error_tables.orbits,
     Topic.END: error_tables.end,
     Topic.BUDGET: error_tables.budget,
     Topic.FAILURES: error_tables.failures,
@@ -43,19 +44,22 @@ def outline(summary: Data) -> Outline:
 def _answer(summary: Data) -> Iterator[Headline]:
     if not summary["converged"]:
         return
-    if "target" in summary:
+    if summary["maneuvers"]:
         yield from _costs(summary)
     elif "end" in summary:
         yield from _coast(summary)
-    if flyby := summary.get("flyby"):
-        radius, epoch = flyby["periapsis_radius_km"], summary["end"]["epoch_utc"]
-        height = fmt.fixed(radius and radius - flyby["body_radius_km"], 1)
+    flybys = [target for target in flight_tables.targets(summary) if "flyby" in target]
+    for target in flybys:
+        flyby, epoch = target["flyby"], target["state"]["epoch_utc"]
+        height = fmt.fixed((radius := flyby["periapsis_radius_km"]) and radius - flyby["body_radius_km"], 1)
         when = f", {fmt.date(epoch)} UTC" if epoch else ""
-        yield Headline("Periapsis height", f"{height} km", f"at {fmt.body(summary['target']['body'])}{when}")
-    if stages := error_tables.planes(summary):
-        method, plane = next(iter(stages[-1][1].items()))
+        yield Headline("Periapsis height", f"{height} km", f"at {fmt.body(target['body'])}{when}")
+    last = {stage.target and stage.target["name"]: stage for stage in error_tables.planes(summary)}
+    for stage in last.values():
+        method, plane = next(iter(stage.methods.items()))
         if plane["semi_major_km"] is None or plane["semi_major_km"] > 1e-3:
-            note = f"1σ, {method}; arrival time ± {fmt.duration(plane['time_sigma_s'])}"
+            where = f" at {fmt.body(stage.target['body'])}" if stage.target and len(flybys) > 1 else ""
+            note = f"1σ{where}, {method}; arrival time ± {fmt.duration(plane['time_sigma_s'])}"
             yield Headline("Delivery", f"{fmt.ellipse(plane)} km", note)
     if "launch" in summary and (worst := error_tables.launch_errors(summary)[0])["shares"]:
         yield Headline("Largest cause", worst["name"], f"{fmt.percent(worst['shares'])} of the variance of B")

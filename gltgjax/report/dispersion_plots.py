@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
-from gltgjax.report import canvas, error_tables
+from gltgjax.report import canvas, error_tables, flight_tables
 from gltgjax.report import formatting as fmt
 from gltgjax.report.canvas import BLUE, GREY, ORANGE, RED, NoDataError, literal, numbers
 from gltgjax.report.outline import Data, Reported
@@ -21,27 +21,41 @@ _STYLES: dict[str, dict[str, Any]] = {
 _MOST_ELLIPSES = 6
 
 
-def b_plane(result: Reported, ax: Axes | None = None, *, after: int | str | None = None) -> Axes:
+def b_plane(
+    result: Reported,
+    ax: Axes | None = None,
+    *,
+    after: int | str | None = None,
+    target: int | str | None = None,
+) -> Axes:
     """The B-plane, with T to the right and R down: the impact disc, the aim point and 3σ ellipses.
 
     `after`, a burn's name or index, zooms in on the samples as that burn leaves them, measured from
     the aim point. A launch scenario's planet has no size, so it has only the view of its samples.
+    `target`, a name or an index, chooses among several flybys; the last unless given.
     """
     if after is not None:
-        return stage(result, ax, 1 + canvas.burn_index(result, after))
+        burns = [own.burn for own in error_tables.planes(result.summary)]
+        if (burn := canvas.burn_index(result, after)) not in burns:
+            raise NoDataError("spread in the B-plane", "a flyby target with errors")
+        return stage(result, ax, burns.index(burn))
     if "launch" in result.summary:
         return stage(result, ax, 0)
-    if "flyby" not in result.summary:
-        raise NoDataError("B-plane", "a solved flyby target or a [launch] table")
-    flyby, aim = result.summary["flyby"], _aim(result.summary)
+    each = enumerate(flight_tables.targets(result.summary))
+    flybys = [
+        own for k, own in each if "flyby" in own and "state" in own and target in (None, k, own["name"])
+    ]
+    if not flybys:
+        raise NoDataError(
+            "B-plane" + f" of {target!r}" * (target is not None), "a solved flyby target or a [launch] table"
+        )
+    flyby, aim = flybys[-1]["flyby"], _aim(flybys[-1])
     view = max(flyby["impact_radius_km"], np.linalg.norm(aim))
     unit, size = canvas.distance_unit(float(view))
-    ax = canvas.axes(
-        ax, f"At {literal(fmt.body(result.summary['target']['body']))}", f"B·T ({unit})", f"B·R ({unit})"
-    )
+    ax = canvas.axes(ax, f"At {literal(fmt.body(flybys[-1]['body']))}", f"B·T ({unit})", f"B·R ({unit})")
     _body(ax, flyby, np.zeros(2), size)
-    stages = error_tables.planes(result.summary)[:_MOST_ELLIPSES]
-    for (name, methods), colour in zip(stages, canvas.SERIES, strict=False):
+    stages = [own for own in error_tables.planes(result.summary) if own.target == flybys[-1]]
+    for (name, methods, *_), colour in zip(stages[:_MOST_ELLIPSES], canvas.SERIES, strict=False):
         outline = _ellipse(next(iter(methods.values())))
         # One that is lost under the aim point, or lies all outside the view, is left to its close-up.
         if view / 20 < np.ptp(outline, axis=0).max() and np.linalg.norm(outline, axis=1).min() < 1.5 * view:
@@ -52,21 +66,17 @@ def b_plane(result: Reported, ax: Axes | None = None, *, after: int | str | None
 
 def stage(result: Reported, ax: Axes | None, number: int) -> Axes:
     """The spread in the B-plane at one of `error_tables.planes`, close up."""
-    summary, stages = result.summary, error_tables.planes(result.summary)
-    if not stages:
+    if not (stages := error_tables.planes(result.summary)):
         raise NoDataError("spread in the B-plane", "a flyby target with errors")
-    (name, methods), aim = stages[number], _aim(summary)
-    clouds, row = result.details.get("b_plane_km", []), number - ("launch" not in summary)
-    samples = numbers(clouds[row] if 0 <= row < len(clouds) else []).reshape(-1, 2) - aim
+    (name, methods, target, row), clouds = stages[number], result.details.get("b_plane_km")
+    aim = _aim(target)
+    samples = numbers(clouds[row] if clouds and row is not None else []).reshape(-1, 2) - aim
     outlines = {method: _ellipse(plane) - aim for method, plane in methods.items()}
     points = np.vstack([np.zeros(2), samples, *outlines.values()])
     unit, size = canvas.distance_unit(np.nanmax(np.abs(points)))
     ax = canvas.axes(ax, literal(name), f"B·T from the aim ({unit})", f"B·R from the aim ({unit})")
-    if (
-        "flyby" in summary
-        and np.nanmax(np.abs(points)) > np.linalg.norm(aim) - summary["flyby"]["impact_radius_km"]
-    ):
-        _body(ax, summary["flyby"], -aim, size)
+    if target and np.nanmax(np.abs(points)) > np.linalg.norm(aim) - target["flyby"]["impact_radius_km"]:
+        _body(ax, target["flyby"], -aim, size)
     _scatter(ax, samples / size)
     for method, outline in outlines.items():
         ax.plot(*(outline / size).T, linewidth=1.2, label=f"{method}, {_SIGMAS}σ", **_STYLES[method])
@@ -101,8 +111,24 @@ def dispersion(result: Reported, ax: Axes | None = None, *, plane: str = "tr") -
     return ax
 
 
-def _aim(summary: Data) -> np.ndarray:
-    flyby = summary.get("flyby")
+def apsides(result: Reported, ax: Axes | None, number: int) -> Axes:
+    """The samples' periapsis and apoapsis at one of the targets, and the plan's."""
+    target, samples = result.summary["targets"][number], numbers(result.details["apsides_km"][number])
+    ax = canvas.axes(ax, literal(target["name"]), "periapsis radius (km)", "apoapsis radius (km)")
+    _scatter(ax, samples)
+    ax.plot(
+        *numbers([target["orbit"][key] for key in list(flight_tables.ORBIT)[:2]]),
+        "+",
+        color="black",
+        markersize=10,
+    )
+    ax.locator_params(nbins=5)
+    ax.ticklabel_format(useOffset=False)
+    return ax
+
+
+def _aim(target: Data | None) -> np.ndarray:
+    flyby = target and target["flyby"]
     return numbers([flyby["b_dot_t_km"], flyby["b_dot_r_km"]] if flyby else [0, 0])
 
 

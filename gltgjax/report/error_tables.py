@@ -1,9 +1,11 @@
 """The tables of dispersions: each statistic from the Monte Carlo, and from linear covariance beside it."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from gltgjax.formats.units import keyed
 from gltgjax.report import formatting as fmt
+from gltgjax.report.flight_tables import ORBIT, targets
 from gltgjax.report.outline import Block, Data, Table
 
 _METHODS = {"monte_carlo": "sampled", "linear": "linear"}
@@ -22,17 +24,37 @@ def statistics(summary: Data) -> dict[str, Data]:
     return {name: summary[key] for key, name in _METHODS.items() if key in summary}
 
 
-def planes(summary: Data) -> list[tuple[str, dict[str, Data]]]:
-    """Each stage of the flight that has a B-plane spread, with that spread by method."""
-    methods = statistics(summary)
+class Stage(NamedTuple):
+    """A spread in the B-plane by method: at which `target`, and after which `burn` if it has samples."""
+
+    name: str
+    methods: dict[str, Data]
+    target: Data | None = None
+    burn: int | None = None
+
+
+def planes(summary: Data) -> list[Stage]:
+    """Each stage of the flight that has a B-plane spread."""
+    methods, linear, every = statistics(summary), summary.get("linear", {}), targets(summary)
     if "launch" in summary:
-        return [("At arrival", {name: found["b_plane"] for name, found in methods.items()})]
-    if "uncorrected_b_plane" not in summary.get("linear", {}):
-        return []
-    return [("Uncorrected", {"linear": summary["linear"]["uncorrected_b_plane"]})] + [
-        (f"After {burn['name']}", {name: found["maneuvers"][k]["b_plane"] for name, found in methods.items()})
-        for k, burn in enumerate(summary["maneuvers"])
-    ]
+        return [Stage("At arrival", {name: found["b_plane"] for name, found in methods.items()}, burn=0)]
+    stages, burn, flybys = list[Stage](), 0, sum("flyby" in target for target in every)
+    for number, target in enumerate(every if linear else ()):
+        if "flyby" not in target:
+            later = every[number + 1 :]
+            burn = burn if later and later[0]["after"] == target["after"] else target["after"]
+            continue
+        where = f", at {target['name']}" * (flybys > 1)
+        if not stages and "uncorrected_b_plane" in linear:
+            stages.append(Stage(f"Uncorrected{where}", {"linear": linear["uncorrected_b_plane"]}, target))
+        for k in range(burn, target["after"]):
+            own = {name: found["maneuvers"][k]["b_plane"] for name, found in methods.items()}
+            stages.append(Stage(f"After {summary['maneuvers'][k]['name']}{where}", own, target, k))
+        if burn == target["after"]:  # no burn aims at it
+            own = {name: found["targets"][number]["b_plane"] for name, found in methods.items()}
+            stages.append(Stage(f"At {target['name']}", own, target))
+        burn = target["after"]
+    return stages
 
 
 def shares(summary: Data) -> dict[str, list[tuple[str, Data]]]:
@@ -44,7 +66,7 @@ def shares(summary: Data) -> dict[str, list[tuple[str, Data]]]:
         "Delta-v": [(burn["name"], own["shares"]) for burn, own in pairs if (own["dv_rms_km_s"] or 0) > 1e-9],
         "Miss": [
             (stage, plane["linear"]["shares"])
-            for stage, plane in planes(summary)
+            for stage, plane, *_ in planes(summary)
             if "shares" in plane["linear"] and (plane["linear"]["semi_major_km"] or 0) > 1e-3
         ],
     }
@@ -93,7 +115,7 @@ def b_plane(summary: Data) -> Iterator[Block]:
         shape = [fmt.ellipse(plane), fmt.degrees(plane["angle_rad"]), fmt.spread(plane["time_sigma_s"])]
         return shape + ([fmt.probability(plane["impact_probability"])] if sized else [])
 
-    rows = [row for stage, methods in stages for row in _compared(stage, methods, cells)]
+    rows = [row for stage, methods, *_ in stages for row in _compared(stage, methods, cells)]
     yield Table(["", "", "1σ ellipse (km)", "Angle (deg)", "Time σ (s)"] + ["Impact"] * sized, rows, 2)
     yield "The major axis's angle is from T towards R." + sized * (
         " Each row is the flight with no later re-aiming;"
@@ -106,6 +128,22 @@ def b_plane(summary: Data) -> Iterator[Block]:
             sigmas = [fmt.rounded(found["arrival_sigma"][key], 4, scale) for found in methods.values()]
             rows.append([name.replace("_", "'s ") + f" ({unit})", *sigmas])
         yield Table(["σ at the arrival radius", *map(str.capitalize, methods)], rows)
+
+
+def orbits(summary: Data) -> Iterator[Block]:
+    def cells(orbit: Data) -> list[str]:
+        return [
+            fmt.rounded(orbit[key]["sigma"], 3, fmt.readable_unit("rad")[1] if key == "i_rad" else 1.0)
+            for key in ORBIT
+        ]
+
+    rows = []
+    for number, own in enumerate(summary.get("linear", {}).get("targets", [])):
+        if "orbit" in own:
+            methods = {name: found["targets"][number]["orbit"] for name, found in statistics(summary).items()}
+            rows += _compared(own["name"], methods, cells)
+    if rows:
+        yield Table(["1σ", "", *ORBIT.values()], rows, 2)
 
 
 def end(summary: Data) -> Iterator[Block]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from gltgjax.report import dispersion_plots, error_tables, flight_plots
+from gltgjax.report import dispersion_plots, error_tables, flight_plots, flight_tables
 from gltgjax.report.canvas import NoDataError
 from gltgjax.report.outline import Reported, Topic
 
@@ -35,6 +35,7 @@ def figures(result: Reported) -> dict[Topic, tuple[str, str]]:
     sheets = {
         Topic.TRAJECTORY: _trajectory,
         Topic.B_PLANE: _b_plane,
+        Topic.ORBITS: _orbits,
         Topic.END: _end,
         Topic.BUDGET: _budget,
         Topic.SOURCES: _sources,
@@ -89,17 +90,31 @@ def _trajectory(result: Reported) -> _Sheet:
 
 
 def _b_plane(result: Reported) -> _Sheet:
-    panels: list[Panel] = [dispersion_plots.b_plane] if "flyby" in result.summary else []
+    panels: list[Panel] = [
+        partial(dispersion_plots.b_plane, target=number)
+        for number, target in enumerate(flight_tables.targets(result.summary))
+        if "flyby" in target and "state" in target
+    ]
+    whole = len(panels)
     stages = list(enumerate(error_tables.planes(result.summary)))
-    for number, (_, methods) in stages[1 - _MOST_PANELS :]:
+    for number, (_, methods, *_) in stages[max(whole, 1) - _MOST_PANELS :]:
         if any((plane["semi_major_km"] or 0) > 1e-3 for plane in methods.values()):
             panels.append(partial(dispersion_plots.stage, number=number))
     caption = "Looking along the incoming asymptote, with R down. "
-    if len(panels) > ("flyby" in result.summary) and (clouds := result.details.get("b_plane_km")):
-        caption += f"Dots, where there are any, are the first {len(clouds[0]):,} samples. "
+    if len(panels) > whole and (clouds := result.details.get("b_plane_km")):
+        caption += f"Dots, where there are any, are the first {max(map(len, clouds)):,} samples. "
     return _Sheet(
         panels, caption + "A 3σ ellipse holds 98.9 % of a Gaussian." * bool(stages), _square(len(panels))
     )
+
+
+def _orbits(result: Reported) -> _Sheet:
+    panels: list[Panel] = [
+        partial(dispersion_plots.apsides, number=number)
+        for number, samples in enumerate(result.details.get("apsides_km", []))
+        if any(None not in pair for pair in samples)
+    ]
+    return _Sheet(panels, "The first samples; the cross is the plan.", _square(len(panels)), 0.9)
 
 
 def _end(result: Reported) -> _Sheet:

@@ -13,6 +13,7 @@ from gltgjax.formats.units import UNITS
 from gltgjax.report import canvas
 from gltgjax.report import formatting as fmt
 from gltgjax.report.canvas import BLUE, GREEN, GREY, ORANGE, NoDataError, literal, numbers
+from gltgjax.report.flight_tables import targets
 from gltgjax.report.outline import Data, Reported
 
 _ECLIPTIC = np.array([[1.0, 0.0, 0.0], [0.0, np.cos(OBLIQUITY), np.sin(OBLIQUITY)]])
@@ -25,13 +26,13 @@ _MOST_LABELS = 12
 def centers(result: Reported) -> list[str]:
     """The bodies that the flight is worth seeing from, in the order in which it meets them."""
     names = [arc["center"] for arc in _arcs(result)]
-    return list(dict.fromkeys([*names, result.summary.get("target", {}).get("body", names[0])]))
+    return list(dict.fromkeys([*names, *(target["body"] for target in targets(result.summary))]))
 
 
 def trajectory(result: Reported, ax: Axes | None = None, *, center: str | None = None) -> Axes:
     """The flight about `center`, with its burns and, dashed, the conic that it ends on.
 
-    `center` is a centre of the flight or the target body; by default, the centre of most of the time.
+    `center` is a centre of the flight or a target's body; by default, the centre of most of the time.
     The others are shown close up. The view is of the ecliptic for the Sun, and otherwise of the
     plane that fits the flight best, with the motion anticlockwise.
     """

@@ -7,6 +7,20 @@ from gltgjax.formats.units import END_KEYS, START_KEYS, keyed
 from gltgjax.report import formatting as fmt
 from gltgjax.report.outline import Block, Data, Table
 
+ORBIT = {
+    "periapsis_radius_km": "Periapsis (km)",
+    "apoapsis_radius_km": "Apoapsis (km)",
+    "period_s": "Period (s)",
+    "e": "e",
+    "i_rad": "i (deg)",
+}
+"""The heading of each figure of an orbit."""
+
+
+def orbit_cells(orbit: Data) -> list[str]:
+    decimals = zip(ORBIT, (3, 3, 1, 6, 4), strict=True)
+    return [fmt.fixed(orbit[key], own, math.degrees(1) if key == "i_rad" else 1.0) for key, own in decimals]
+
 
 def burns(summary: Data) -> Iterator[Block]:
     made = [burn for burn in summary.get("maneuvers", []) if burn["dv_km_s"] is not None]
@@ -37,35 +51,32 @@ def burns(summary: Data) -> Iterator[Block]:
         yield "A cleanup burn is zero in the plan, and only re-aims dispersed flights."
 
 
+def targets(summary: Data) -> list[Data]:
+    """Each target. Results of release 0.1.0 have only `target`, with its flyby and its state apart."""
+    if "targets" in summary or "target" not in summary:
+        return summary.get("targets", [])
+    rest = {own: summary[key] for own, key in (("flyby", "flyby"), ("state", "end")) if key in summary}
+    return [{"name": "target", "after": len(summary["maneuvers"]), **summary["target"], **rest}]
+
+
 def goals(summary: Data) -> Iterator[Block]:
-    if "target" not in summary:
-        return
-    target, sampled, rows = summary["target"], summary.get("monte_carlo", {}).get("goals"), []
-    stated = target.get("goals", [])
-    if {goal["name"] for goal in stated} == {row["name"] for row in target["rows"]}:
-        stated = []
-
-    def sigma(goal: Data) -> list[str]:
-        key = keyed(goal["name"], goal["unit"])
-        return [fmt.rounded(sampled[key]["sigma"], 3, fmt.goal(goal)[1])] if sampled else []
-
-    for row in target["rows"]:
-        label, scale = fmt.goal(row)
-        decimals = min(max(math.ceil(-math.log10((row["tolerance"] or 1) * scale) - 1e-9), 0), 9)
-        rows.append(
-            [label]
-            + [fmt.fixed(row[key], decimals, scale) for key in ("wanted", "achieved")]
-            + [fmt.rounded(row[key], 2, scale) for key in ("miss", "tolerance")]
-            + ([] if stated else sigma(row))
-        )
-    where = f"At {fmt.body(summary['target']['body'])}"
-    spread = ["Sampled σ"] * bool(sampled)
-    if stated:
-        yield Table(
-            [where, "Wanted", "Achieved", *spread], [[*_stated(goal), *sigma(goal)] for goal in stated]
-        )
-    header = ["Solved for as" if stated else where, "Wanted", "Achieved", "Miss", "Allowed"]
-    yield Table(header if stated else header + spread, rows)
+    every, sampled = targets(summary), summary.get("monte_carlo", {})
+    for target, found in zip(every, sampled.get("targets") or [sampled] * len(every), strict=True):
+        own, spreads, rows = {row["name"]: row for row in target["rows"]}, found.get("goals"), []
+        for goal in target.get("goals") or target["rows"]:
+            (label, scale), row = fmt.goal(goal), own.get(goal["name"], {})
+            tolerance = row.get("tolerance") or (1e-3 if goal["unit"] in ("km", "s") else 1e-6 / scale)
+            decimals = min(max(math.ceil(-math.log10(tolerance * scale) - 1e-9), 0), 9)
+            rows.append([label, fmt.wanted(goal, decimals), fmt.fixed(goal["achieved"], decimals, scale)])
+            rows[-1] += [fmt.rounded(row[key], 2, scale) if row else "" for key in ("miss", "tolerance")]
+            if spreads:
+                rows[-1].append(fmt.rounded(spreads[keyed(goal["name"], goal["unit"])]["sigma"], 3, scale))
+        where = f"{target['name']}, at" if len(every) > 1 else "At"
+        header = [f"{where} {fmt.body(target['body'])}", "Wanted", "Achieved", "Miss", "Allowed"]
+        header += ["Sampled σ"] * bool(spreads)
+        filled = [k for k in range(len(header)) if any(row[k] for row in rows)]
+        if rows:
+            yield Table([header[k] for k in filled], [[row[k] for k in filled] for row in rows])
 
 
 def trajectory(summary: Data) -> Iterator[Block]:
@@ -80,15 +91,20 @@ def trajectory(summary: Data) -> Iterator[Block]:
         yield f"The object is {name}."
     if "end" not in summary:
         return
-    points = {"Start": summary["start"], "End": summary["end"]}
-    header, times = _times(list(points.values()))
+    every = targets(summary)
+    points = [
+        ("Start", summary["start"]),
+        *((own["name"], own["state"]) for own in every[:-1]),
+        ("End", summary["end"]),
+    ]
+    header, times = _times([point for _, point in points])
     rows = [
         [name, point["center"], *time]
         + [
             fmt.fixed(fmt.length(point[key]), digits)
             for key, digits in (("position_km", 3), ("velocity_km_s", 6))
         ]
-        for (name, point), time in zip(points.items(), times, strict=True)
+        for (name, point), time in zip(points, times, strict=True)
     ]
     yield Table(["", "Centre", *header, "Radius (km)", "Speed (km/s)"], rows, 2)
     if "target" not in summary:
@@ -98,13 +114,22 @@ def trajectory(summary: Data) -> Iterator[Block]:
             ["Velocity (km/s)", *(fmt.fixed(v, 9) for v in end["velocity_km_s"])],
         ]
         yield Table(["At the end", "x", "y", "z"], rows)
-    if flyby := summary.get("flyby"):
-        target = fmt.body(summary["target"]["body"])
-        yield (
-            f"The flyby has an arrival speed of {fmt.fixed(flyby['v_inf_km_s'], 4)} km/s at infinity. "
-            f"Any B shorter than {fmt.fixed(flyby['impact_radius_km'], 0)} km hits {target}."
-        )
-    elif summary.get("lowest_km") is not None:
+    if orbits := [own for own in every if "orbit" in own]:
+        rows = [
+            [own["name"] if len(every) > 1 else "End", own["body"], *orbit_cells(own["orbit"])]
+            for own in orbits
+        ]
+        yield Table(["Orbit", "About", *ORBIT.values()], rows, 2)
+    for own in every:
+        if flyby := own.get("flyby"):
+            b_dot_t, b_dot_r = (fmt.fixed(flyby[key], 1) for key in ("b_dot_t_km", "b_dot_r_km"))
+            aim = "" if len(every) == 1 else f", B·T = {b_dot_t} km and B·R = {b_dot_r} km"
+            yield (
+                f"{own['name'] if aim else 'The flyby'} has an arrival speed of "
+                f"{fmt.fixed(flyby['v_inf_km_s'], 4)} km/s at infinity{aim}. Any B shorter than "
+                f"{fmt.fixed(flyby['impact_radius_km'], 0)} km hits {fmt.body(own['body'])}."
+            )
+    if "flyby" not in summary and summary.get("lowest_km") is not None:
         yield f"The lowest point is {fmt.fixed(summary['lowest_km'], 1)} km above a body's equatorial radius."
 
 
@@ -175,11 +200,6 @@ def replay(summary: Data) -> Iterator[Block]:
     rest = {key: value for key, value in sample.items() if key not in shown and not key.startswith("dv")}
     if rest:
         yield Table(["Stored column", "Value"], [[key, fmt.rounded(value, 9)] for key, value in rest.items()])
-
-
-def _stated(goal: Data) -> list[str]:
-    label, scale = fmt.goal(goal)
-    return [label, *(fmt.fixed(goal[key], 6, scale) for key in ("wanted", "achieved"))]
 
 
 def _times(points: Sequence[Data]) -> tuple[list[str], list[list[str]]]:

@@ -103,8 +103,30 @@ def readable_unit(unit: str) -> tuple[str, float]:
 def goal(row: Data) -> tuple[str, float]:
     """The label of a target's row, with its unit, and the factor that converts to that unit."""
     unit, scale = readable_unit(row["unit"])
-    name = _GOALS.get(row["name"], row["name"].replace("periapsis_", "periapsis "))
+    name = _GOALS.get(row["name"], row["name"].replace("apsis_", "apsis "))
     return (f"{name} ({unit})" if unit else name), scale
+
+
+def wanted(stated: Data, decimals: int | None = None) -> str:
+    """What a goal should be: a value or a range, to some `decimals` or else to six digits."""
+    scale = goal(stated)[1]
+    low, value, high = (
+        None
+        if (own := stated.get(key)) is None
+        else rounded(own, 6, scale)
+        if decimals is None
+        else fixed(own, decimals, scale)
+        for key in ("min", "wanted", "max")
+    )
+    return (
+        f"{low} to {high}"
+        if low and high
+        else f"at least {low}"
+        if low
+        else f"at most {high}"
+        if high
+        else value or ""
+    )
 
 
 def ellipse(plane: Data) -> str:

@@ -13,6 +13,7 @@ from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.results import Failure, MonteCarlo, Nominal, Optimization
 from gltgjax.scenario.solution import Solution
+from gltgjax.targeting.quantities import KINDS
 from gltgjax.uncertainty.launch.analysis import TANGENCY_SIGMAS
 
 _AGREEMENT = 0.1  # between a linear and a sampled sigma, beyond the sampling error
@@ -20,35 +21,84 @@ _FEW_SAMPLES = 1000
 _DEAR, _SMALL_BURN = 1.1, 0.05  # times the estimate by patched conics; km/s
 
 
-def failure(failure: Failure, nominal: Nominal) -> str:
-    """What failed, and the advice of its status."""
+def failure(failure: Failure, nominal: Nominal, analysis: Analysis) -> str:
+    """What failed, and what to try."""
     if failure.step == "propagation" and (end := nominal.end):
         name, unit = fmt.time_unit([end.at_s])
         date = f", on {fmt.date(end.epoch_utc)} UTC" if end.epoch_utc else ""
         return f"The flight reaches a surface at {fmt.elapsed(end.at_s, unit)} {name}{date}, and stops there."
-    depth = f"{-failure.lowest_km:.6g} km below a surface"
+    if isinstance(analysis, Mission) and nominal.targets:
+        if failure.step == "event":
+            return _no_event(analysis, failure.number)
+        if failure.step == "flyby":
+            name, body = analysis.targets[failure.number][2:]
+            return (
+                f"To meet the later targets, the flyby {name} would have to pass below its least height, "
+                f"at about {fmt.fixed(failure.lowest_km, 0)} km above {fmt.body(body)}. Lower that min, "
+                "move the dates, or add a burn after the flyby."
+            )
+        if failure.step == "arrival":
+            key = analysis.targets[failure.number].key
+            return f"The arrival is at {failure.at_s:.6g} s, after {key}.within_s: {failure.status.advice}."
+        if failure.step == "targeting":
+            return f"No solution after {nominal.iterations} flights{_unmet(failure, nominal.targets)}."
     what = {
-        "targeting": f"No solution after {nominal.iterations} flights",
-        "arrival": f"The arrival is at {failure.at_s:.6g} s, after target.within_s",
         "guidance": "The impulses meet the target, but the engine cannot fly them",
         "propagation": "The flight failed",
         "launch": "The nominal flight does not arrive",
         "optimization": "No improved scenario was written",
     }[failure.step]
-    if failure.step == "targeting" and (target := nominal.target):
-        misses = np.array([abs(row.miss) / row.tolerance for row in target.rows])
-        if not np.isfinite(misses).any():
-            what += ", and the residual has no value"
-        elif failure.status == Status.IMPACT and misses.max() <= 1:
-            what += f"; the residual is within tolerance, but {depth}"
-        else:
-            row = target.rows[np.nanargmax(misses)]
-            label, scale = fmt.goal(row._asdict())
-            miss, allowed = (fmt.rounded(value, 2, scale) for value in (row.miss, row.tolerance))
-            what += f"; the largest residual is {miss} in {label}, where {allowed} is allowed"
-        if disc := failure.impact_radius_km:
-            what += f". Aim outside the impact disc of {target.body}, at |B| above {disc:.4g} km"
     return f"{what}: {failure.status.advice}."
+
+
+def _no_event(mission: Mission, number: int) -> str:
+    rule, names = mission.problem.rules[number], mission.names
+    event = str(rule.event).replace("_", " ") + f" number {rule.number}" * (rule.number > 1)
+    about = f" about {fmt.body(rule.body)}" if rule.body else ""
+    why = {
+        "periapsis": "a flight that has left the body, or a circle, has none",
+        "apoapsis": "only an ellipse that is not a circle has one",
+    }.get(str(rule.event), "an equatorial orbit has none, and a hyperbola may have passed it")
+    return (
+        f"{names[number]} is to be made at the {event}{about}, which never comes after "
+        f"{names[number - 1] if number else 'the start'}: {why}. "
+        "Choose another event or body, or give it a time."
+    )
+
+
+def _unmet(failure: Failure, targets: list[results.TargetResult]) -> str:
+    """The goal that is missed most, as the scenario states it, and the advice."""
+    rows = [(target, row) for target in targets for row in target.rows]
+    misses, advice = np.array([abs(row.miss) / row.tolerance for _, row in rows]), failure.status.advice
+    depth = f"{-failure.lowest_km:.6g} km below a surface"
+    if not rows:
+        return f": {advice}" + f", {depth}" * (failure.status == Status.IMPACT)
+    if not np.isfinite(misses).any():
+        what = ", and the residual has no value"
+    elif failure.status == Status.IMPACT and misses.max() <= 1:
+        what = f"; the residual is within tolerance, but {depth}"
+    else:
+        # Rows that stand for no goal only find the arrival.
+        stated = np.where([bool(row.stands_for) for _, row in rows], misses, np.nan)
+        target, row = rows[np.nanargmax(stated if np.nanmax(stated, initial=0) > 1 else misses)]
+        what = f"; {_residual(target, row)}" + f" at {target.name}" * (len(targets) > 1)
+    if disc := failure.impact_radius_km:
+        what += f". Aim outside the impact disc of {targets[failure.number].body}, at |B| above {disc:.4g} km"
+    return f"{what}: {advice}"
+
+
+def _residual(target: results.TargetResult, row: results.Constraint) -> str:
+    if not row.stands_for:
+        return "the flight does not reach its periapsis"
+    if any(goal.name == row.name for goal in target.goals):
+        label, scale = fmt.goal(row._asdict())
+        miss, allowed = (fmt.rounded(value, 2, scale) for value in (row.miss, row.tolerance))
+        return f"the largest residual is {miss} in {label}, where {allowed} is allowed"
+    names, parts = {own for name in row.stands_for for own in KINDS[name].rows}, []
+    for goal in (goal._asdict() for goal in target.goals if goal.name in names):
+        label, scale = fmt.goal(goal)
+        parts.append(f"{label} is {fmt.rounded(goal['achieved'], 6, scale)} and should be {fmt.wanted(goal)}")
+    return f"the largest residual is where {', and '.join(parts)}"
 
 
 def warnings(
@@ -128,12 +178,12 @@ def _compared(
             yield "the ellipse's width, in km", fmt.spread, 1e-3, a.semi_minor_km, b.semi_minor_km
             yield "the arrival time, in s", fmt.spread, 1e-3, a.time_sigma_s, b.time_sigma_s
         case results.Budget(_, linear_burns, applies=True), results.Budget(_, sampled_burns) if (
-            nominal.target
+            nominal.targets
         ):
             shared = (
                 sum(isinstance(burn, results.Burn) and not burn.cleanup for burn in nominal.maneuvers) > 1
             )
-            least = 10 * max(row.tolerance for row in nominal.target.rows)
+            least = 10 * max((row.tolerance for target in nominal.targets for row in target.rows), default=0)
             for (name, *_), one, other in zip(nominal.maneuvers, linear_burns, sampled_burns, strict=True):
                 if shared:  # the vectors then drift along a flat minimum, at no cost
                     yield (

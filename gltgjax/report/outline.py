@@ -27,6 +27,7 @@ class Topic(enum.Enum):
     GOALS = "Goals"
     TRAJECTORY = "Trajectory"
     B_PLANE = "B-plane"
+    ORBITS = "Spread of orbits"
     END = "Dispersion at the end"
     BUDGET = "Delta-v budget"
     FAILURES = "Failed samples"

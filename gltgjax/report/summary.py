@@ -18,7 +18,7 @@ from gltgjax.scenario.trajectory import Arc, NominalFlight
 
 _MOST_POINTS = 4000  # of an arc that is plotted
 _MERGED = {"dv", "dispersion", "columns"}  # fields whose own keys are written into the table that holds them
-_UNWRITTEN = {"near_tangency", "began_within_limits"}  # fields that only a warning tells of
+_UNWRITTEN = {"near_tangency", "began_within_limits", "stands_for"}  # fields that only a message tells of
 
 
 def summary_of(
@@ -36,7 +36,7 @@ def summary_of(
     summary = {"format": FORMAT, "name": analysis.source.name, "converged": failure is None}
     summary |= {"status": failure.status if failure else Status.OK, **_tables(nominal)}
     if failure:
-        summary |= {"dv_total_km_s": None, "message": messages.failure(failure, nominal)}
+        summary |= {"dv_total_km_s": None, "message": messages.failure(failure, nominal, analysis)}
     parts = {"monte_carlo": monte_carlo, "replay": replay, "optimization": optimization}
     summary |= {key: part for key, part in parts.items() if part}
     warnings = list(messages.warnings(analysis, solution, monte_carlo, optimization, folder))

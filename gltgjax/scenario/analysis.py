@@ -22,7 +22,7 @@ def prepare(scenario: Given) -> Analysis:
             return Launch(source)
         if source.scenario.eclipses and not source.scenario.spacecraft.srp:
             raise ValueError("eclipses needs spacecraft.srp, whose `shadows` cast them")
-        return Mission(source) if source.scenario.target else Coast(source)
+        return Mission(source) if source.scenario.maneuvers else Coast(source)
     except ValueError as error:
         name = printable(scenario) if isinstance(scenario, str | Path) else ""
         raise ValueError(error if name in str(error) else f"{name}: {error}") from None

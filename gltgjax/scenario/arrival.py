@@ -1,31 +1,44 @@
-"""A flight at its target: the goals as the scenario states them, the flyby, and B-plane ellipses."""
+"""Flights at a target: the goals as stated, the flyby or the orbit, and B-plane ellipses."""
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from gltgjax.core.linalg import apply
 from gltgjax.core.programs import host_or_jit
-from gltgjax.core.vectors import dot, norm
-from gltgjax.scenario.results import Ellipse, Flyby, Goal
+from gltgjax.core.vectors import cross, dot, norm
+from gltgjax.scenario.results import Constraint, Ellipse, Flyby, Goal
 from gltgjax.targeting.quantities import KINDS
-from gltgjax.targeting.target import Target
+from gltgjax.targeting.target import Target, as_stated
+from gltgjax.trajectory.conic import eccentricity, period
+from gltgjax.twobody.flyby import impact_parameter, speed_at_infinity
 from gltgjax.uncertainty import statistics
 
+ORBIT_KEYS = ("periapsis_radius_km", "apoapsis_radius_km", "period_s", "e", "i_rad")
 
-class Arrival(NamedTuple):
-    """The value wanted of each of a target's rows, its goals as achieved, and the flyby if it is one."""
-
-    wanted: np.ndarray
-    goals: list[Goal]
-    flyby: Flyby | None
+_OPEN = 1e29  # a range has no end beyond this, nor below its inverse
 
 
-def arrival_at(target: Target, t: Any, x: Any) -> Arrival:
-    """Evaluate a target at the state `x` about its body, `t` seconds after the start."""
-    goals = [goal._replace(achieved=goal.achieved[0]) for goal in goals_of(target, target.achieved(t, x))]
-    return Arrival(np.asarray(target.wanted), goals, _flyby(target, t, x) if target.is_flyby else None)
+@host_or_jit
+def measured_at(target: Target, t: Any, x: Any) -> tuple[list[Constraint], list[Goal], Flyby | None]:
+    """A target's rows, goals and flyby at the state `x` about its body, `t` seconds after the start."""
+    own, flyby = target.constraints(), None
+    measured = own.catalogue.measure(t[None], x[:, None], True)
+    values = own.pick(measured).values
+    sources = [goals for name, goals in target.posed for _ in KINDS[name].rows]
+    each = zip(target.rows, own.wanted, values, own.difference(values), own.tolerances, sources, strict=False)
+    rows = [Constraint._make([*row, *np.ravel(numbers), goals]) for row, *numbers, goals in each]
+    achieved = {name: value.T for name, value in as_stated(target, own.catalogue, measured).items()}
+    if target.is_flyby:
+        b_dot_t, b_dot_r, periapsis = measured.values[
+            own.catalogue.rows("b_dot_t", "b_dot_r", "periapsis_radius"), 0
+        ]
+        v_inf = speed_at_infinity(x, target.mu)
+        disc = impact_parameter(target.mu, target.radius, v_inf)
+        flyby = Flyby(*map(float, (b_dot_t, b_dot_r, v_inf, periapsis, disc, target.radius)))
+    return rows, [goal._replace(achieved=goal.achieved[0]) for goal in goals_of(target, achieved)], flyby
 
 
 def goals_of(target: Target, achieved: Mapping[str, Any]) -> Iterator[Goal]:
@@ -36,8 +49,27 @@ def goals_of(target: Target, achieved: Mapping[str, Any]) -> Iterator[Goal]:
             found = np.asarray(achieved[name]).reshape((-1, len(wanted)))
             if kind.wraps:
                 found = wanted + (found - wanted + np.pi) % (2 * np.pi) - np.pi
+            ends = [
+                None if abs(end) > _OPEN or 0 < end < 1 / _OPEN else float(end)
+                for end in target.ranges.get(name, ())
+            ]
             for row, value, values in zip(kind.rows, wanted, found.T, strict=True):
-                yield Goal(row, kind.unit, value, values)
+                yield Goal(row, kind.unit, math.nan if ends else value, values, *ends)
+
+
+@host_or_jit
+def orbit_of(target: Target, t: Any, x: Any) -> dict[str, np.ndarray]:
+    """The conics of the states `x` about a target's body, with the samples last; `i_rad` is in its frame."""
+    h = apply(target.constraints().catalogue.axes(np.asarray(t)[None]), cross(x[:3], x[3:]))
+    e, turn = eccentricity(x, target.mu), period(x, target.mu)
+    p, bound = dot(h, h) / target.mu, np.where(np.isfinite(turn), 1.0, np.nan)
+    return dict(
+        zip(
+            ORBIT_KEYS,
+            (p / (1 + e), bound * p / (1 - e), bound * turn, e, np.arccos(h[2] / norm(h))),
+            strict=True,
+        )
+    )
 
 
 @host_or_jit
@@ -47,13 +79,3 @@ def ellipse_of(mean: np.ndarray, covariance: np.ndarray, impact_radius: Any) -> 
     probability = float(statistics.impact_probability(mean[:2], covariance[:2, :2], impact_radius))
     time_sigma = math.sqrt(max(covariance[2, 2], 0))
     return Ellipse(mean[0], mean[1], major, minor, angle, time_sigma, mean[2], probability)
-
-
-@host_or_jit
-def _flyby(target: Target, t: Any, x: Any) -> Flyby:
-    catalogue = target.constraints().catalogue
-    rows = catalogue.rows("b_dot_t", "b_dot_r", "periapsis_radius")
-    b_dot_t, b_dot_r, periapsis = catalogue.measure(t[None], x[:, None], True).values[rows, 0]
-    v_inf = np.sqrt(dot(x[3:], x[3:]) - 2 * target.mu / norm(x[:3]))
-    disc = statistics.impact_radius(target.mu, target.radius, v_inf)
-    return Flyby(*map(float, (b_dot_t, b_dot_r, v_inf, periapsis, disc, target.radius)))

@@ -1,6 +1,6 @@
-"""The delta-v budget of a mission, by linear covariance and by Monte Carlo."""
+"""The delta-v budget of a mission and its spread at each target, by linear covariance and by Monte Carlo."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,22 +8,39 @@ import numpy as np
 
 from gltgjax.formats.units import END_KEYS, keyed
 from gltgjax.propagation.devices import chunk_size
-from gltgjax.scenario.arrival import Arrival, ellipse_of, goals_of
-from gltgjax.scenario.results import Budget, BurnDispersion, DeltaV, Ellipse, Replay, ReplayedBurn
+from gltgjax.scenario.arrival import ORBIT_KEYS, ellipse_of, goals_of, orbit_of
+from gltgjax.scenario.results import (
+    Budget,
+    BurnDispersion,
+    DeltaV,
+    Ellipse,
+    Replay,
+    ReplayedBurn,
+    TargetDispersion,
+    TargetResult,
+)
 from gltgjax.scenario.solution import Flights, Sampler, first_columns, first_row, named
-from gltgjax.scenario.statistics import Columns, SampleStatistics, burn_keys, sigmas
-from gltgjax.targeting.target import Target
+from gltgjax.scenario.statistics import (
+    Columns,
+    SampleStatistics,
+    burn_keys,
+    end_of_samples,
+    sigmas,
+    spread_at,
+)
 from gltgjax.uncertainty.campaign import Campaign, linear_burn_sizes
 from gltgjax.uncertainty.meshing import BATCH
 from gltgjax.uncertainty.samples import Samples
 from gltgjax.uncertainty.statistics import LEVEL
 
 _BATCHES_A_BLOCK = 4
+_PLANE_KEYS = ("b_dot_t_km", "b_dot_r_km", "periapsis_time_s")
+_SIGMA_POINT = np.sqrt(3.0)
 
 
-def linear_budget(campaign: Campaign) -> Budget:
-    """The budget by linear covariance."""
-    linear = jax.device_get(campaign.linear())
+def linear_budget(campaign: Campaign, targets: Sequence[TargetResult] = ()) -> Budget:
+    """The budget by linear covariance, with the spread at `targets` if they are given."""
+    linear, plan = jax.device_get((campaign.linear(), campaign.plan))
     sizes, applies = linear_burn_sizes(campaign, linear)
 
     def shares(deviation: np.ndarray) -> dict[str, float]:
@@ -33,69 +50,145 @@ def linear_budget(campaign: Campaign) -> Budget:
     def delta_v(size: np.ndarray) -> DeltaV:
         return DeltaV(size.mean(), size.std(), np.quantile(size, LEVEL))
 
+    def at_target(number: int, result: TargetResult) -> TargetDispersion:
+        time, x, deviation = (
+            plan.target_times[number],
+            plan.target_states[number, :, None],
+            linear.states[number],
+        )
+        if flyby := result.flyby:
+            aim, plane = np.array([flyby.b_dot_t_km, flyby.b_dot_r_km, time]), linear.arrivals[number]
+            return TargetDispersion(result.name, ellipse_of(aim, plane @ plane.T, flyby.impact_radius_km))
+        # From sigma points, as the apsides and the eccentricity of a circle have no derivative.
+        points = x + _SIGMA_POINT * np.hstack([0 * x, deviation, -deviation])
+        orbit = orbit_of(campaign.problem.targets[number], time, points)
+        spreads = {key: np.sqrt(np.sum((own - own[0]) ** 2) / 2) / _SIGMA_POINT for key, own in orbit.items()}
+        return TargetDispersion(
+            result.name, orbit={key: {"mean": orbit[key][0], "sigma": spreads[key]} for key in orbit}
+        )
+
     ellipses: list[Ellipse | None] = [None] * (len(sizes) + 1)  # uncorrected, then after each burn
     for k, plane in enumerate([] if linear.b_plane is None else linear.b_plane):
-        ellipse = ellipse_of(linear.aim, plane @ plane.T, linear.impact_radius)
-        ellipses[k] = ellipse._replace(shares=shares(plane[:2]))
+        if np.isfinite(linear.aims[k, 2]):
+            ellipse = ellipse_of(linear.aims[k], plane @ plane.T, linear.impact_radii[k])
+            ellipses[k] = ellipse._replace(shares=shares(plane[:2]))
     burns = [
         BurnDispersion(delta_v(size), float(np.linalg.norm(dv)), ellipse, shares(dv))
         for size, dv, ellipse in zip(sizes, linear.dv, ellipses[1:], strict=True)
     ]
-    return Budget(delta_v(sizes.sum(axis=0)), burns, ellipses[0], applies=applies)
+    budget = Budget(delta_v(sizes.sum(axis=0)), burns, ellipses[0], applies=applies)
+    if not campaign.problem.target.rows:
+        budget = budget._replace(end=spread_at(plan.state, linear.states[-1] @ linear.states[-1].T))
+    return budget._replace(targets=[at_target(*each) for each in enumerate(targets)] or None)
 
 
 def sampler_of(
-    campaign: Campaign, names: list[str], arrival: Arrival, propellant: Callable[[float], float]
+    campaign: Campaign,
+    names: list[str],
+    targets: Sequence[TargetResult],
+    each_target: bool,
+    propellant: Callable[[float], float],
 ) -> Sampler:
-    """The Monte Carlo of the burns `names`. `propellant` gives the mass that a delta-v takes."""
-    target, flyby, numbers = campaign.problem.target, arrival.flyby, range(1, len(names) + 1)
-    groups = {"goals": [keyed(goal.name, goal.unit) for goal in arrival.goals]}
+    """The Monte Carlo of the burns `names`, with columns for `each_target` or else for the last alone.
+
+    `propellant` gives the mass that a delta-v takes.
+    """
+    problem, plan, numbers = campaign.problem, jax.device_get(campaign.plan), range(1, len(names) + 1)
+    flybys = [targets[phase.targets[-1]].flyby for phase in problem.phases() for _ in phase.burns]
+    stated = [[keyed(goal.name, goal.unit) for goal in target.goals or ()] for target in targets]
+    groups = {"goals": stated[-1]} if stated[-1] else {"end": END_KEYS}
     groups |= {f"dv{k}": burn_keys(k) for k in numbers}
-    groups |= {f"after{k}": _plane_keys(k) for k in numbers if flyby}
+    groups |= {f"after{k}": _keys(f"after{k}", _PLANE_KEYS) for k in numbers if flybys[k - 1]}
+    for n, (target, goals) in enumerate(zip(targets, stated, strict=True) if each_target else (), 1):
+        own = [*goals, *(() if target.flyby else ORBIT_KEYS)]
+        groups |= {key: [key] for key in _keys(f"target{n}", own)}  # apart, as a hyperbola lacks some
+        groups |= {f"target{n}": _keys(f"target{n}", _PLANE_KEYS)} if target.flyby else {}
+
+    def columns_of(samples: Samples) -> Columns:
+        """One row for each sample, as stored."""
+        columns = first_columns(samples.status, samples.x0, np.linalg.norm(samples.dv, axis=2).sum(axis=1))
+        for k, flyby in enumerate(flybys):
+            columns |= named(samples.dv[:, k], burn_keys(k + 1))
+            columns[f"dv{k + 1}_at_s"] = np.asarray(samples.times[:, k])
+            if flyby and samples.b_plane is not None:
+                columns |= named(samples.b_plane[:, k], groups[f"after{k + 1}"])
+        columns |= {
+            keyed(goal.name, goal.unit): goal.achieved for goal in goals_of(problem.target, samples.achieved)
+        }
+        columns |= {"end_s": np.asarray(samples.end_time)} | named(samples.state, END_KEYS)
+        for n, (target, arrival) in enumerate(
+            zip(problem.targets, samples.arrivals, strict=True) if each_target else ()
+        ):
+            own: dict[str, Any] = {"at_s": arrival.time}
+            if arrival.b_plane is None:
+                own |= orbit_of(target, plan.target_times[n], arrival.state.T)
+            else:
+                own |= named(arrival.b_plane, _PLANE_KEYS)
+            own |= {keyed(goal.name, goal.unit): goal.achieved for goal in goals_of(target, arrival.achieved)}
+            columns |= dict(zip(_keys(f"target{n + 1}", own), own.values(), strict=True))
+        return columns | {"adaptive": np.asarray(samples.adaptive)}
 
     def flights(seed: int) -> Flights:
         fly = campaign.sampler(seed)
-        return lambda samples, progress: _columns(fly(samples, progress), target)
+        return lambda samples, progress: columns_of(fly(samples, progress))
 
     def conclude(found: SampleStatistics) -> tuple[Budget, dict[str, Any]]:
+        def ellipse(group: str, flyby: Any) -> Ellipse | None:
+            return flyby and ellipse_of(
+                found.moments[group].mean, found.moments[group].covariance, flyby.impact_radius_km
+            )
+
+        def spreads(keys: Sequence[str], *names: str) -> dict[str, dict[str, float]]:
+            means = np.hstack([[], *(found.moments[name].mean for name in names)])
+            sizes = np.hstack([[], *(sigmas(found.moments[name].covariance) for name in names)])
+            return {
+                key: {"mean": mean, "sigma": sigma}
+                for key, mean, sigma in zip(keys, means, sizes, strict=True)
+            }
+
+        def at_target(name: str, target: TargetResult, goals: list[str]) -> TargetDispersion:
+            orbit = None if target.flyby else spreads(ORBIT_KEYS, *_keys(name, ORBIT_KEYS))
+            return TargetDispersion(
+                target.name, ellipse(name, target.flyby), orbit, spreads(goals, *_keys(name, goals))
+            )
+
         burns = []
-        for k, burn, planned in zip(numbers, found.burns, np.asarray(campaign.plan.dv), strict=True):
-            vectors, ellipse = found.moments[f"dv{k}"], None
-            square = np.trace(vectors.covariance) + np.sum((vectors.mean - planned) ** 2)
-            if flyby:
-                plane = found.moments[f"after{k}"]
-                ellipse = ellipse_of(plane.mean, plane.covariance, flyby.impact_radius_km)
-            burns.append(BurnDispersion(burn.result(), np.sqrt(max(square, 0)), ellipse, made=burn.made))
-        total, achieved = found.total.result(), found.moments["goals"]
-        each = zip(groups["goals"], achieved.mean, sigmas(achieved.covariance), strict=True)
-        goals = {key: {"mean": mean, "sigma": sigma} for key, mean, sigma in each}
+        for k, burn, planned, flyby in zip(numbers, found.burns, plan.dv, flybys, strict=True):
+            vectors = found.moments[f"dv{k}"]
+            rms = np.sqrt(max(np.trace(vectors.covariance) + np.sum((vectors.mean - planned) ** 2), 0))
+            burns.append(BurnDispersion(burn.result(), rms, ellipse(f"after{k}", flyby), made=burn.made))
+        total = found.total.result()
+        budget = Budget(total, burns, None, propellant(total.dv99_km_s))
         histograms = {"total": found.total.histogram(), "maneuvers": [b.histogram() for b in found.burns]}
         plots: dict[str, Any] = {"histograms": histograms}
-        if flyby:
-            plots["b_plane_km"] = [found.first_rows[f"after{k}"][:, :2] for k in numbers]
-        return Budget(total, burns, None, propellant(total.dv99_km_s), goals), plots
+        if any(flybys):
+            plots["b_plane_km"] = [
+                found.first_rows[f"after{k}"][:, :2] if flybys[k - 1] else [] for k in numbers
+            ]
+        if stated[-1]:
+            budget = budget._replace(goals=spreads(stated[-1], "goals"))
+        else:
+            end, plots["end_rtn_km"] = end_of_samples(plan.state, found)
+            budget = budget._replace(end=end)
+        if each_target:
+            each = enumerate(zip(targets, stated, strict=True), 1)
+            budget = budget._replace(targets=[at_target(f"target{n}", *own) for n, own in each])
+            plots["apsides_km"] = [
+                []
+                if target.flyby
+                else np.hstack([found.first_rows[key] for key in _keys(f"target{n}", ORBIT_KEYS[:2])])
+                for n, target in enumerate(targets, 1)
+            ]
+        return budget, plots
 
     def replay(sample: int, seed: int) -> Replay:
         flown = campaign.replay(sample, seed)
         parts = (flown.times, flown.states, flown.estimates, flown.commanded, flown.dv)
         burns = [ReplayedBurn._make([name, *(part[0, k] for part in parts)]) for k, name in enumerate(names)]
-        return Replay(sample, seed, first_row(_columns(flown, target)), burns)
+        return Replay(sample, seed, first_row(columns_of(flown)), burns)
 
     return Sampler(flights, _BATCHES_A_BLOCK * chunk_size(BATCH), len(names), groups, conclude, replay)
 
 
-def _plane_keys(burn: int) -> list[str]:
-    return [f"after{burn}_{key}" for key in ("b_dot_t_km", "b_dot_r_km", "periapsis_time_s")]
-
-
-def _columns(samples: Samples, target: Target) -> Columns:
-    """One row for each sample, as stored."""
-    columns = first_columns(samples.status, samples.x0, np.linalg.norm(samples.dv, axis=2).sum(axis=1))
-    for k in range(samples.dv.shape[1]):
-        columns |= named(samples.dv[:, k], burn_keys(k + 1))
-        columns[f"dv{k + 1}_at_s"] = np.asarray(samples.times[:, k])
-        if samples.b_plane is not None:
-            columns |= named(samples.b_plane[:, k], _plane_keys(k + 1))
-    columns |= {keyed(goal.name, goal.unit): goal.achieved for goal in goals_of(target, samples.achieved)}
-    columns |= {"end_s": np.asarray(samples.end_time)} | named(samples.state, END_KEYS)
-    return columns | {"adaptive": np.asarray(samples.adaptive)}
+def _keys(prefix: str, keys: Any) -> list[str]:
+    return [f"{prefix}_{key}" for key in keys]

@@ -1,4 +1,4 @@
-"""A scenario without a target: it just propagates, with or without dispersions."""
+"""A scenario without burns: it just propagates, with or without dispersions."""
 
 import functools
 from typing import Any
@@ -11,12 +11,11 @@ from gltgjax.propagation.flight import propagate
 from gltgjax.scenario.dispersion import errors_of
 from gltgjax.scenario.dynamics import dynamics_of
 from gltgjax.scenario.initial import start_of
-from gltgjax.scenario.results import CoastDispersion, Failure, Nominal, StateDispersion
+from gltgjax.scenario.results import CoastDispersion, Failure, Nominal
 from gltgjax.scenario.solution import Sampler, Solution, first_columns, named
 from gltgjax.scenario.source import Source
-from gltgjax.scenario.statistics import Columns, SampleStatistics, sigmas
+from gltgjax.scenario.statistics import Columns, SampleStatistics, end_of_samples, spread_at
 from gltgjax.scenario.trajectory import NominalFlight
-from gltgjax.twobody.frames import rtn
 from gltgjax.uncertainty.coasting import DispersedCoast
 
 _BLOCK = 16384
@@ -53,23 +52,18 @@ class Coast:
         )
         if self.errors is None:
             return Solution(nominal, trajectory=trajectory)
-        axes = np.asarray(rtn(end))
 
         def conclude(found: SampleStatistics) -> tuple[CoastDispersion, dict[str, Any]]:
-            moments, offsets = found.moments["end"], (found.first_rows["end"] - end)[:, :3]
-            return _dispersion(axes, moments.covariance, moments.mean), {"end_rtn_km": offsets @ axes.T}
+            spread, offsets = end_of_samples(end, found)
+            return CoastDispersion(spread), {"end_rtn_km": offsets}
 
         def fly(seed: int, samples: range, progress: Any) -> Columns:
             status, x0, end, adaptive = dispersed.monte_carlo(samples, seed, progress)
             return first_columns(status, x0.T) | named(end.T, END_KEYS) | {"adaptive": adaptive}
 
         dispersed = DispersedCoast(*self._arc[:3], self.duration, self.errors, self.tol)
-        nominal = nominal._replace(linear=_dispersion(axes, dispersed.deviation @ dispersed.deviation.T))
+        nominal = nominal._replace(
+            linear=CoastDispersion(spread_at(end, dispersed.deviation @ dispersed.deviation.T))
+        )
         sampler = Sampler(lambda seed: functools.partial(fly, seed), _BLOCK, 0, {"end": END_KEYS}, conclude)
         return Solution(nominal, trajectory=trajectory, sampler=sampler)
-
-
-def _dispersion(axes: np.ndarray, covariance: np.ndarray, mean: np.ndarray | None = None) -> CoastDispersion:
-    rotation = np.kron(np.eye(2), axes)
-    local = sigmas(rotation @ covariance @ rotation.T)
-    return CoastDispersion(StateDispersion(covariance, local[:3], local[3:], mean))

@@ -1,4 +1,4 @@
-"""A scenario with a target: the burns, and what errors and real engines make of them."""
+"""A scenario with burns: their plan, and what errors and real engines make of them."""
 
 import math
 from typing import Any
@@ -6,20 +6,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from gltgjax.core.arrays import replaced
 from gltgjax.core.status import Status
 from gltgjax.environment.bodies import STANDARD_GRAVITY
 from gltgjax.scenario import budget, results
-from gltgjax.scenario.arrival import Arrival, arrival_at
+from gltgjax.scenario.arrival import measured_at, orbit_of
 from gltgjax.scenario.dispersion import errors_of
 from gltgjax.scenario.guidance import Guidance
 from gltgjax.scenario.initial import start_of
-from gltgjax.scenario.problem import problem_of
+from gltgjax.scenario.problem import burn_names, problem_of
 from gltgjax.scenario.results import Failure
 from gltgjax.scenario.solution import Solution
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.trajectory import NominalFlight
+from gltgjax.targeting.assists import periapsis_range
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.search import least_dv
+from gltgjax.targeting.target import PERIAPSIS
 from gltgjax.uncertainty.campaign import Campaign
 from gltgjax.uncertainty.precompile import precompile
 
@@ -29,45 +32,49 @@ class Mission:
 
     def __init__(self, source: Source) -> None:
         self.source, self.start, scenario = source, start_of(source), source.scenario
-        self.names = [burn.name or f"burn {number}" for number, burn in enumerate(scenario.maneuvers, 1)]
-        self.problem, self.dynamics, self.body = problem_of(source, self.start, scenario.forces)
+        self.names = burn_names(scenario)
+        self.problem, self.dynamics, self.targets = problem_of(source, self.start, scenario.forces)
         self.errors = errors_of(scenario, self.start, self.dynamics)
         self.isp = scenario.spacecraft.isp_s or (scenario.engine.isp_s if scenario.engine else None)
         if scenario.spacecraft.isp_s and not self.start.mass:
             raise ValueError("spacecraft.mass_kg is missing, and isp_s needs it")
         guided = scenario.engine or scenario.guidance or any(burn.engine for burn in scenario.maneuvers)
+        if guided and not self.problem.is_simple:
+            raise ValueError(
+                "engine: guidance flies burns at stated times and in free directions, to one target; "
+                "for the propellant of this mission give spacecraft.isp_s instead"
+            )
         self.guidance = Guidance(source, self.start) if guided else None
         self.notes = [*self.start.notes, *self.dynamics.notes]
 
     def solve(self) -> Solution:
         """Plan the burns, fly them with the engines if there are any, and carry the errors linearly."""
-        start, scenario, target = self.start, self.source.scenario, self.problem.target
+        start, scenario = self.start, self.source.scenario
         precompile(self.problem, self.errors)
         solved = least_dv(self.problem, tol=scenario.tol)
-        plan, arrival = jax.device_get(solved), arrival_at(target, solved.end_time, solved.state)
-        tolerances = np.asarray(target.tolerances)
-        each = zip(target.rows, arrival.wanted, plan.values, plan.miss * tolerances, tolerances, strict=True)
-        rows = [results.Constraint(*row, *numbers) for row, *numbers in each]
+        plan = jax.device_get(solved)
+        targets = [self._target(number, plan) for number in range(len(self.targets))]
         nominal = results.Nominal(
             maneuvers=[results.UnsolvedBurn(name) for name in self.names],
             start=start.state_at(0.0, start.center, start.state),
             iterations=int(plan.iterations),
-            target=results.TargetResult(self.body, rows),
+            target=targets[-1] if self.targets[-1].key else None,
+            targets=targets,
         )
-        if failure := self._failure(plan, arrival):
+        if failure := self._failure(plan, targets):
             return Solution(nominal, failure, plan)
 
-        end = start.state_at(float(plan.end_time), self.body, plan.state)
-        trajectory = NominalFlight(start, self.dynamics, plan.times, plan.dv, end.at_s, scenario.tol)
+        trajectory = NominalFlight(
+            start, self.dynamics, plan.times, plan.dv, float(plan.end_time), scenario.tol
+        )
         guidance, steering = self.guidance.fly(self.problem, solved) if self.guidance else (None, None)
         nominal = nominal._replace(
             dv_total_km_s=plan.dv_total,
             maneuvers=[self._burn(k, plan, trajectory) for k in range(len(plan.dv))],
-            target=results.TargetResult(self.body, rows, arrival.goals),
             propellant_kg=self.propellant(plan.dv_total),
-            end=end._replace(mu_km3_s2=self.dynamics.bodies[self.body].mu),
+            end=targets[-1].state,
             lowest_km=plan.lowest,
-            flyby=arrival.flyby,
+            flyby=targets[-1].flyby,
             eclipses=trajectory.eclipses() if scenario.eclipses else None,
             guidance=guidance,
             estimate_km_s=plan.estimate if np.isfinite(plan.estimate) else None,
@@ -76,9 +83,10 @@ class Mission:
             return Solution(nominal, Failure("guidance", guidance.status), plan, trajectory, steering)
         campaign = sampler = None
         if self.errors:
+            each = bool(scenario.targets) or not self.problem.is_simple
             campaign = Campaign(self.problem, self.errors, plan=solved, tol=scenario.tol)
-            nominal = nominal._replace(linear=budget.linear_budget(campaign))
-            sampler = budget.sampler_of(campaign, self.names, arrival, self.propellant)
+            nominal = nominal._replace(linear=budget.linear_budget(campaign, targets * each))
+            sampler = budget.sampler_of(campaign, self.names, targets, each, self.propellant)
         return Solution(nominal, None, plan, trajectory, steering, campaign, sampler)
 
     def propellant(self, dv: float) -> float:
@@ -93,17 +101,61 @@ class Mission:
             sizes = np.linalg.norm(np.array([given.dv_km_s, dv - given.dv_km_s]), axis=1)
             reference = results.ReferenceBurn(given.source, given.dv_km_s, *sizes)
         size = float(np.linalg.norm(dv))
-        local = trajectory.in_vnb(at, plan.states[k], dv) if size else (None, None)
+        local = trajectory.in_vnb(at, plan.states[k], dv, self.problem.rules[k]) if size else (None, None)
         return results.Burn(self.names[k], at, self.start.utc(at), dv, size, table.cleanup, reference, *local)
 
-    def _failure(self, plan: Plan, arrival: Arrival) -> Failure | None:
-        table, goals, lowest = self.source.scenario.target, self.problem.target.goals, float(plan.lowest)
+    def _target(self, number: int, plan: Any) -> results.TargetResult:
+        target, (_, _, name, body) = self.problem.targets[number], self.targets[number]
+        time, x = plan.target_times[number], plan.target_states[number]
+        rows, goals, flyby = measured_at(target, np.asarray(time), x)
+        found = results.TargetResult(name, self.problem.afters[number] + 1, body, rows, goals, flyby=flyby)
+        if not plan.ok:
+            return found
+        state = self.start.state_at(float(time), body, x)._replace(mu_km3_s2=self.dynamics.bodies[body].mu)
+        orbit = {key: value[0] for key, value in orbit_of(target, time, x[:, None]).items()}
+        return found._replace(state=state, orbit=None if flyby else orbit)
+
+    def _failure(self, plan: Plan, targets: list[results.TargetResult]) -> Failure | None:
+        lowest, status = float(plan.lowest), Status(int(plan.status))
+        for number, (stated, time) in enumerate(zip(self.targets, plan.target_times, strict=True)):
+            if plan.ok and stated.table.within_s and time > stated.table.within_s:
+                return Failure("arrival", Status.EVENT_NOT_FOUND, float(time), number=number)
         if plan.ok:
-            late = table and table.within_s and plan.end_time > table.within_s
-            return Failure("arrival", Status.EVENT_NOT_FOUND, float(plan.end_time)) if late else None
+            return None
+        for k, (rule, time) in enumerate(zip(self.problem.rules, plan.times, strict=True)):
+            if rule.event and status == Status.EVENT_NOT_FOUND and np.isnan(time):
+                return Failure("event", status, number=k)
         # The aim point may itself be an impact, although the iteration never gets near to it.
-        if not lowest >= 0 and arrival.flyby and {"b_dot_t", "b_dot_r"} <= goals.keys():
-            disc = np.fmax(arrival.flyby.impact_radius_km, arrival.flyby.body_radius_km)
-            if math.hypot(goals["b_dot_t"], goals["b_dot_r"]) < disc:
-                return Failure("targeting", Status.IMPACT, lowest_km=lowest, impact_radius_km=disc)
-        return Failure("targeting", Status(int(plan.status)), lowest_km=lowest)
+        for number, (target, found) in enumerate(zip(self.problem.targets, targets, strict=True)):
+            if not lowest >= 0 and found.flyby and {"b_dot_t", "b_dot_r"} <= target.goals.keys():
+                disc = np.fmax(found.flyby.impact_radius_km, found.flyby.body_radius_km)
+                if math.hypot(target.goals["b_dot_t"], target.goals["b_dot_r"]) < disc:
+                    return Failure(
+                        "targeting", Status.IMPACT, lowest_km=lowest, impact_radius_km=disc, number=number
+                    )
+        return self._too_low(plan) or Failure("targeting", status, lowest_km=lowest)
+
+    def _too_low(self, failed: Plan) -> Failure | None:
+        """The flyby whose least height is at fault, found by solving again without that limit."""
+        for number, target in enumerate(self.problem.earlier):
+            if not (target.is_flyby and target.ranges.keys() & PERIAPSIS) or np.abs(failed.miss).max() <= 1:
+                continue
+            lowest = {
+                name: {"min": 0.1 * target.radius - (name != "periapsis_radius") * target.radius}
+                for name in target.ranges.keys() & PERIAPSIS
+            }
+            earlier = [
+                *self.problem.earlier[:number],
+                target.replace(**lowest),
+                *self.problem.earlier[number + 1 :],
+            ]
+            plan = jax.device_get(
+                least_dv(replaced(self.problem, earlier=tuple(earlier)), tol=self.source.scenario.tol)
+            )
+            radius = np.linalg.norm(plan.target_states[number, :3])
+            better = np.abs(plan.miss).max() <= max(1.0, 0.01 * np.abs(failed.miss).max())
+            if better and radius < periapsis_range(jax.device_get(target))[0]:
+                return Failure(
+                    "flyby", Status.INFEASIBLE, lowest_km=radius - float(target.radius), number=number
+                )
+        return None

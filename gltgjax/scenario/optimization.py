@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from gltgjax.core.arrays import replaced
 from gltgjax.scenario.editing import remove_value, replace_value
 from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.results import DesignVariable, Optimization, Performance
@@ -38,17 +39,18 @@ class _Moved(eqx.Module):
 
     problem: Problem
     places: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    flyby: int = eqx.field(static=True)
 
     def __call__(self, values: Array) -> Problem:
-        x0, windows, target = self.problem.x0, self.problem.windows, self.problem.target
+        x0, windows, targets = self.problem.x0, self.problem.windows, list(self.problem.targets)
         for (kind, index), value in zip(self.places, values, strict=True):
             if kind == "time":
                 windows = windows.at[index].set(value)
             elif kind == "start":
                 x0 = x0.at[index].set(value)
             else:
-                target = target.replace(**{index: value})
-        return eqx.tree_at(lambda p: (p.x0, p.windows, p.target), self.problem, (x0, windows, target))
+                targets[self.flyby] = targets[self.flyby].replace(**{index: value})
+        return replaced(self.problem, x0=x0, windows=windows, earlier=tuple(targets[:-1]), target=targets[-1])
 
 
 class _Limits(eqx.Module):
@@ -58,8 +60,10 @@ class _Limits(eqx.Module):
     impact: np.ndarray | None
 
     def __call__(self, flown: Samples) -> Array:
-        excesses = [] if self.ellipse is None else [flown.ellipse()[0] / self.ellipse - 1]
-        for burn in range(flown.dv.shape[1] if self.impact is not None else 0):
+        excesses = (
+            [] if self.ellipse is None else [flown.ellipse(_at_flybys(flown)[-1])[0] / self.ellipse - 1]
+        )
+        for burn in _at_flybys(flown) if self.impact is not None else ():
             # On the scale of sigmas, which is what the aim point moves it by.
             rarity = jnp.log(flown.impact_probability(burn) * (1 - 1e-9) + 1e-300)
             excesses.append(1 - jnp.sqrt(rarity / jnp.log(self.impact)))  # type: ignore[arg-type]
@@ -73,6 +77,8 @@ class Optimizer:
         self.mission, self.table = mission, mission.source.scenario.optimize or Optimize()
         if mission.errors is None:
             raise ValueError("there is nothing to optimise without errors; add a [dispersion] table")
+        flybys = [number for number, target in enumerate(mission.problem.targets) if target.is_flyby]
+        self.flyby = [-1, *flybys][-1]  # the target whose goals may be free
         self.free = [*self._times(), *self._goals(), *self._start()]
         if not self.free:
             raise ValueError("nothing is marked as free: give a maneuver vary_days, or [optimize] a range")
@@ -82,7 +88,7 @@ class Optimizer:
                     f"the range for {free.label} must hold its present value, {free.value:g} {free.unit}"
                 )
         limited = self.table.given(*_LIMITS)
-        if limited and not mission.problem.target.is_flyby:
+        if limited and not flybys:
             raise ValueError(f"optimize.{limited[0]} needs a B-plane target")
 
     def optimize(
@@ -92,7 +98,7 @@ class Optimizer:
         largest = (getattr(self.table, key) for key in _LIMITS)
         return optimize(
             campaign,
-            _Moved(campaign.problem, tuple((free.kind, free.which) for free in self.free)),
+            _Moved(campaign.problem, tuple((free.kind, free.which) for free in self.free), self.flyby),
             np.array([free.value for free in self.free]),
             tuple(np.array([free.bounds for free in self.free]).T),
             limits=_Limits(*(None if limit is None else np.asarray(limit) for limit in largest)),
@@ -124,15 +130,16 @@ class Optimizer:
     def rewrite(self, document: Any, values: Sequence[float]) -> None:
         """Put the new values into a scenario's document, in the units that it uses."""
         start, state = self.mission.start, self.mission.start.state.copy()
+        target = document["target"] if "target" in document else document.get("targets", [None])[self.flyby]
         for free, value in zip(self.free, values, strict=True):
             if free.kind == "time":
                 replace_value(document["maneuvers"][free.which], "at_s", value, start.t0, "epoch")
             elif free.kind == "start":
                 state[free.which] = value
             elif free.which == "periapsis_time":
-                replace_value(document["target"], "periapsis_time_s", value, start.t0, "periapsis_epoch")
+                replace_value(target, "periapsis_time_s", value, start.t0, "periapsis_epoch")
             else:
-                replace_value(document["target"], f"{free.which}_km", value)
+                replace_value(target, f"{free.which}_km", value)
         if any(free.kind == "start" for free in self.free):
             replace_value(document["initial"], "position_km", state[:3])
             replace_value(document["initial"], "velocity_km_s", state[3:])
@@ -142,19 +149,27 @@ class Optimizer:
 
     def _times(self) -> Iterator[Free]:
         problem, burns = self.mission.problem, self.mission.source.scenario.maneuvers
-        windows, end = np.asarray(problem.windows), problem.target.end_time
-        reach = [burn.vary_s or window for burn, window in zip(burns, windows, strict=True)]
-        free = [k for k, burn in enumerate(burns) if burn.vary_s]
-        latest = np.inf if end is None else float(end) + min(self.table.periapsis_shift_s or [0])
-        for k, (earlier, later) in enumerate(itertools.pairwise([*reach, [latest]])):
-            if earlier[1] > later[0] and (k in free or k + 1 in free or k + 1 == len(reach)):
-                other = f"maneuvers[{k + 2}]" if k + 1 < len(reach) else "the target's time"
-                raise ValueError(f"maneuvers[{k + 1}] may come after {other}; narrow the ranges")
+        windows, free = np.asarray(problem.windows), [k for k, burn in enumerate(burns) if burn.vary_s]
+        spans = list[Any]()  # in order, each name with its earliest and latest time and whether it moves
+        for k, burn in enumerate(burns):
+            if not burn.at:
+                spans.append((f"maneuvers[{k + 1}]", *(burn.vary_s or windows[k]), k in free))
+            for target, after in zip(problem.targets, problem.afters, strict=True):
+                if after == k and target.end_time is not None:
+                    shift = self.table.periapsis_shift_s if target is problem.targets[self.flyby] else None
+                    spans.append(
+                        ("the target's time", *(float(target.end_time) + np.array(shift or [0, 0])), True)
+                    )
+        for (name, _, latest, moves), (other, earliest, _, also) in itertools.pairwise(spans):
+            if latest > earliest and (moves or also):
+                raise ValueError(f"{name} may come after {other}; narrow the ranges")
         for k in free:
-            yield Free("time", k, self.mission.names[k], "s", windows[k, 0], (reach[k][0], reach[k][1]))
+            earliest, latest = burns[k].vary_s or windows[k]
+            yield Free("time", k, self.mission.names[k], "s", windows[k, 0], (earliest, latest))
 
     def _goals(self) -> Iterator[Free]:
-        goals = self.mission.problem.target.goals
+        target = self.mission.problem.targets[self.flyby]
+        goals = {name: value for name, value in target.goals.items() if name not in target.ranges}
         for name, unit, bounds in (
             ("b_dot_t", "km", self.table.b_dot_t_km),
             ("b_dot_r", "km", self.table.b_dot_r_km),
@@ -184,5 +199,10 @@ def _performance(flown: Samples) -> Performance:
     dv99, failed = float(flown.dv99()), int(np.sum(~flown.ok))
     if flown.b_plane is None:
         return Performance(dv99, failed)
-    impact = max(float(flown.impact_probability(k)) for k in range(flown.dv.shape[1]))
-    return Performance(dv99, failed, float(flown.ellipse()[0]), impact)
+    impact = max(float(flown.impact_probability(k)) for k in _at_flybys(flown))
+    return Performance(dv99, failed, float(flown.ellipse(_at_flybys(flown)[-1])[0]), impact)
+
+
+def _at_flybys(flown: Samples) -> list[int]:
+    """The burns that are aimed at a flyby."""
+    return [k for k, number in enumerate(flown.aimed_at) if flown.arrivals[number].b_plane is not None]

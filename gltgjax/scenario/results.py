@@ -49,27 +49,29 @@ class UnsolvedBurn(NamedTuple):
 
 
 class Constraint(NamedTuple):
+    """A row that the targeter meets in place of the goals `stands_for`."""
+
     name: str
     unit: str
     wanted: float
     achieved: float
     miss: float
     tolerance: float
+    stands_for: tuple[str, ...] = ()
 
 
 class Goal(NamedTuple):
-    """One component of a goal as the scenario states it. For samples, `achieved` is an array."""
+    """One component of a goal as the scenario states it. For samples, `achieved` is an array.
+
+    A range has its `min`, its `max` or both, and nothing `wanted`.
+    """
 
     name: str
     unit: str
     wanted: float
     achieved: Any
-
-
-class TargetResult(NamedTuple):
-    body: str
-    rows: list[Constraint]
-    goals: list[Goal] | None = None
+    min: float | None = None
+    max: float | None = None
 
 
 class Flyby(NamedTuple):
@@ -79,6 +81,19 @@ class Flyby(NamedTuple):
     periapsis_radius_km: float
     impact_radius_km: float
     body_radius_km: float
+
+
+class TargetResult(NamedTuple):
+    """`after` counts the burns before it. Once solved it has its `state`, and a `flyby` or an `orbit`."""
+
+    name: str
+    after: int
+    body: str
+    rows: list[Constraint]
+    goals: list[Goal]
+    state: State | None = None
+    flyby: Flyby | None = None
+    orbit: dict[str, float] | None = None
 
 
 class Eclipse(NamedTuple):
@@ -154,6 +169,22 @@ class BurnDispersion(NamedTuple):
     made: int | None = None
 
 
+class StateDispersion(NamedTuple):
+    covariance: np.ndarray
+    position_sigma_rtn_km: np.ndarray
+    velocity_sigma_rtn_km_s: np.ndarray
+    mean: np.ndarray | None = None
+
+
+class TargetDispersion(NamedTuple):
+    """The B-plane at a flyby, or else the mean and sigma of each figure of the orbit; and of each goal."""
+
+    name: str
+    b_plane: Ellipse | None = None
+    orbit: dict[str, dict[str, float]] | None = None
+    goals: dict[str, dict[str, float]] | None = None
+
+
 class Budget(NamedTuple):
     """For linear covariance, `applies` says whether first order holds for the delta-v."""
 
@@ -163,13 +194,8 @@ class Budget(NamedTuple):
     propellant99_kg: float | None = None
     goals: dict[str, dict[str, float]] | None = None
     applies: bool | None = None
-
-
-class StateDispersion(NamedTuple):
-    covariance: np.ndarray
-    position_sigma_rtn_km: np.ndarray
-    velocity_sigma_rtn_km_s: np.ndarray
-    mean: np.ndarray | None = None
+    targets: list[TargetDispersion] | None = None
+    end: StateDispersion | None = None
 
 
 class CoastDispersion(NamedTuple):
@@ -193,6 +219,7 @@ class Nominal(NamedTuple):
     start: State | None = None
     iterations: int | None = None
     target: TargetResult | None = None
+    targets: list[TargetResult] | None = None
     propellant_kg: float | None = None
     end: State | None = None
     lowest_km: float | None = None
@@ -205,13 +232,19 @@ class Nominal(NamedTuple):
 
 
 class Failure(NamedTuple):
-    """Why there is no solution. `impact_radius_km` is given if the aim point lies within it."""
+    """Why there is no solution. `impact_radius_km` is given if the aim point lies within it.
 
-    step: Literal["targeting", "arrival", "guidance", "propagation", "launch", "optimization"]
+    `number` is that of the target at fault, from 0, or of the burn whose event never comes.
+    """
+
+    step: Literal[
+        "targeting", "event", "flyby", "arrival", "guidance", "propagation", "launch", "optimization"
+    ]
     status: Status
     at_s: float = math.nan
     lowest_km: float = math.nan
     impact_radius_km: float | None = None
+    number: int = -1
 
 
 class MonteCarlo(NamedTuple):

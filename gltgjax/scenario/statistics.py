@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from gltgjax.scenario.results import DeltaV
+from gltgjax.core.programs import host_or_jit
+from gltgjax.scenario.results import DeltaV, StateDispersion
+from gltgjax.twobody.frames import rtn_axes
 from gltgjax.uncertainty.statistics import UpperTail
 
 Columns = Mapping[str, np.ndarray]
@@ -98,3 +100,18 @@ class SampleStatistics:
             rows, kept = np.column_stack([columns[key] for key in group]), self.first_rows[name]
             self.moments[name].add(rows)
             self.first_rows[name] = np.concatenate([kept, rows[: _KEPT_ROWS - len(kept)]])
+
+
+@host_or_jit
+def spread_at(end: np.ndarray, covariance: np.ndarray, mean: np.ndarray | None = None) -> StateDispersion:
+    """The dispersion about the nominal state `end`."""
+    rotation = np.kron(np.eye(2), rtn_axes(end))
+    local = sigmas(rotation @ covariance @ rotation.T)
+    return StateDispersion(covariance, local[:3], local[3:], mean)
+
+
+@host_or_jit
+def end_of_samples(end: np.ndarray, found: SampleStatistics) -> tuple[StateDispersion, np.ndarray]:
+    """The dispersion of the group "end" about the nominal, and its first positions in that one's RTN axes."""
+    moments, offsets = found.moments["end"], (found.first_rows["end"] - end)[:, :3]
+    return spread_at(end, moments.covariance, moments.mean), offsets @ rtn_axes(end).T

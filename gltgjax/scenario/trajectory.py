@@ -16,6 +16,7 @@ from gltgjax.propagation.eclipses import eclipses
 from gltgjax.scenario.dynamics import Dynamics
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.results import Eclipse
+from gltgjax.targeting.maneuver import Rule
 from gltgjax.trajectory.adaptive import Adaptive
 from gltgjax.trajectory.flight import Trajectory, fly
 from gltgjax.twobody.frames import vnb_axes
@@ -54,11 +55,12 @@ class NominalFlight:
         return {name: np.broadcast_to(own, (len(elapsed), 6)) for name, own in states.items()}
 
     @host()
-    def in_vnb(self, at: float, x: np.ndarray, dv: np.ndarray) -> tuple[np.ndarray, str]:
-        """A burn in the VNB axes of the state `x`, about the body whose tide is greatest; and that body."""
+    def in_vnb(self, at: float, x: np.ndarray, dv: np.ndarray, rule: Rule) -> tuple[np.ndarray, str]:
+        """A burn in the VNB axes of the state `x`, and their body: its own, or that of the greatest tide."""
         center = self.dynamics.center_at(at)
         about = {center: x} | {name: x - own[0] for name, own in self.bodies(center, np.array([at])).items()}
         body = max(about, key=lambda name: self.dynamics.bodies[name].mu / norm(about[name]) ** 3)
+        body = rule.body or (center if rule.directed and rule.axes else body)
         return vnb_axes(about[body]) @ dv, body
 
     def eclipses(self) -> list[Eclipse]:

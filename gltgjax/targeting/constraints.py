@@ -1,33 +1,48 @@
 """A target as the corrector sees it: rows picked from a catalogue by data, so that targets share programs."""
 
+import dataclasses
 import enum
+import functools
 from collections.abc import Callable
+from dataclasses import field
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from gltgjax.core.arrays import STATIC, record
+from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, maybe, xp
+from gltgjax.core.linalg import apply, matmul
 from gltgjax.core.programs import each_sample
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar, State, Vector, dot, norm, wrap
+from gltgjax.environment.orientation import Orientation
+from gltgjax.propagation.devices import CPU_CHUNK
 from gltgjax.targeting import quantities
 from gltgjax.targeting.quantities import Quantity
 from gltgjax.twobody import bplane
 
-_WITH_SLOPES, _WITHOUT = 64, 776  # samples at a time
+B_PLANE = ("b_dot_t", "b_dot_r", "periapsis_time")
+
+_WITH_SLOPES = 64  # samples at a time
+_LEAST_RATE = (
+    1e-9  # of an event's row, in its scale a time scale; a circle has no apsis, nor a flat orbit a node
+)
 
 
 class Ending(enum.IntEnum):
-    """Where the goals apply."""
+    """Where the goals apply, or where a burn is made. All but the first two are events."""
 
     BURN = 0
     FIXED = 1
     ENTRY = 2
     PERIAPSIS = 3
+    APOAPSIS = 4
+    ASCENDING_NODE = 5
+    DESCENDING_NODE = 6
 
 
 class Measured(NamedTuple):
@@ -50,10 +65,27 @@ class Measured(NamedTuple):
         return self._replace(values=values, slopes=slopes, rates=rates)
 
 
-class Catalogue(eqx.Module):
+class Expansion(NamedTuple):
+    """A whole catalogue to first order about a `state` at a `time`."""
+
+    time: Array
+    state: Array
+    rows: Measured
+
+    def at(self, t: Array, x: Array, index: Array) -> Measured:
+        rows = self.rows.rows(index)
+        assert rows.slopes is not None
+        change = apply(rows.slopes, x - self.state) + rows.rates * (t - self.time)
+        return rows._replace(values=rows.values + change)
+
+
+@record
+class Catalogue:
     """Every quantity that a kind of target can ask for, followed by the user's `functions`.
 
-    `aim` is the wanted direction of the outgoing asymptote.
+    `aim` is the wanted direction of the outgoing asymptote. Geodetic coordinates are in the axes of the
+    `orientation`, whose times count from `epoch`, or else about z. The rest are in inertial axes or, if
+    `on_equator`, in those of the body's equator of date.
     """
 
     mu: Scalar
@@ -62,31 +94,45 @@ class Catalogue(eqx.Module):
     flattening: Scalar
     aim: Vector
     functions: tuple[Callable[[Scalar, State], Array], ...]
-    has_flyby: bool = eqx.field(static=True)
-    has_orbit: bool = eqx.field(static=True)
+    has_flyby: bool = field(metadata=STATIC)
+    has_orbit: bool = field(metadata=STATIC)
+    orientation: Orientation | None = None
+    epoch: Any = None
+    on_equator: bool = field(metadata=STATIC, default=False)
 
     @property
     def names(self) -> list[str]:
         """The quantity that each row belongs to, without the functions."""
-        kinds = quantities.APSIS | (quantities.FLYBY if self.has_flyby else {})
-        kinds |= quantities.ORBIT if self.has_orbit else {}
-        return [name for name, kind in kinds.items() for _ in kind.rows]
+        return _names(self.has_flyby, self.has_orbit)
 
     def rows(self, *names: str) -> np.ndarray:
         """The rows of some quantities, in the order given."""
         return np.array([row for name in names for row, own in enumerate(self.names) if own == name], int)
 
     def measure(self, t: Array, x: Array, slopes: bool) -> Measured:
-        width = _WITH_SLOPES if slopes else _WITHOUT
+        width = _WITH_SLOPES if slopes else CPU_CHUNK
         return each_sample(_measure, (self, slopes), t, x, width=width, title="the goals")
 
+    def axes(self, t: Array) -> Float[Array, "3 3 samples"]:
+        """The axes of the goals at some times, as rows."""
+        if not self.on_equator:
+            return xp.eye(3)[..., None]
+        return each_sample(_equator, self, t, width=_WITH_SLOPES, title="the body's axes")
 
-class Constraints(eqx.Module):
+    def fixed_axes(self, t: Scalar) -> Float[Array, "3 3"]:
+        """Those of the geodetic coordinates, within a program."""
+        return jnp.eye(3) if self.orientation is None else self.orientation.matrix(self.epoch, t)
+
+
+@record
+class Constraints:
     """The rows of a `Target`: an `index` into its `catalogue`, and columns of what each row should be.
 
     `scales` are the rows' natural sizes. `departs` says that a goal concerns the outgoing asymptote,
     `escapes` that one needs the incoming one, and `on_axes` that one needs T and R. `floor` is the
-    altitude of an entry.
+    altitude of an entry. If any row is a range, `limits` are the least and the most by which each may
+    exceed what is wanted. On a linear model the `expansion` stands for the catalogue. `polar`
+    are the rows of a periapsis and its clock angle, if both are fixed.
     """
 
     catalogue: Catalogue
@@ -101,7 +147,22 @@ class Constraints(eqx.Module):
     ending: Int[Array, ""]
     end_time: Scalar
     floor: Scalar
-    body: str | None = eqx.field(static=True)
+    body: str | None = field(metadata=STATIC)
+    limits: Float[Array, "2 rows 1"] | None = None
+    expansion: Expansion | None = None
+    polar: tuple[int, int] | None = field(metadata=STATIC, default=None)
+
+    @classmethod
+    def of_event(cls, catalogue: Catalogue, body: str | None, event: Any, floor: Any = 0.0) -> "Constraints":
+        """The one row that is zero at an event, which is an `Ending`."""
+        entry, node = event == Ending.ENTRY, event >= Ending.ASCENDING_NODE
+        row = xp.where(node, catalogue.rows("elevation"), catalogue.rows("approach"))
+        if catalogue.has_orbit:
+            row = xp.where(entry, catalogue.rows("altitude"), row)
+        one, no, floor = xp.ones((1, 1)), xp.asarray(False), xp.where(entry, floor, 0.0)
+        scale = xp.where(node, 1.0, 1e3) * one
+        columns = one < 0, floor * one, scale, 1e-7 * scale
+        return cls(catalogue, row, *columns, no, no, no, xp.asarray(event, np.int32), 0 * floor, floor, body)
 
     def pick(self, measured: Measured) -> Measured:
         """This target's rows of the catalogue."""
@@ -109,17 +170,64 @@ class Constraints(eqx.Module):
 
     def arrival(self) -> "Constraints":
         """The one row that is met at the entry, if that is the ending, and otherwise at periapsis."""
-        entry, body = self.ending == Ending.ENTRY, self.catalogue
-        row = xp.where(entry, body.rows("altitude" if body.has_orbit else "approach"), body.rows("approach"))
-        one, no = xp.ones((1, 1)), xp.asarray(False)
-        columns = one < 0, xp.where(entry, self.floor, 0.0) * one, 1e3 * one, 1e-4 * one
-        ending = xp.where(entry, self.ending, Ending.PERIAPSIS)
-        return Constraints(body, row, *columns, no, no, no, ending, self.end_time, self.floor, self.body)
+        event = xp.where(self.ending == Ending.ENTRY, self.ending, Ending.PERIAPSIS)
+        return Constraints.of_event(self.catalogue, self.body, event, self.floor)
+
+    def aimed_at(self, b_plane: Float[Array, "3 1"]) -> "Constraints":
+        """B·T, B·R and the time of periapsis in place of these goals, to 1 m and 1 ms."""
+        rows, one, yes = self.catalogue.rows(*B_PLANE), xp.ones((3, 1)), xp.asarray(True)
+        size = detach(xp.maximum(xp.hypot(b_plane[0, 0], b_plane[1, 0]), self.catalogue.radius))
+        scales = xp.stack([size, size, xp.sqrt(size**3 / detach(self.catalogue.mu))])[:, None]
+        end = xp.asarray(Ending.FIXED, np.int32), b_plane[2, 0], self.floor, self.body
+        return Constraints(self.catalogue, rows, one < 0, b_plane, scales, 1e-3 * one, ~yes, yes, yes, *end)
+
+    def linearised(self, t: Array, x: Array) -> "Constraints":
+        """The same rows to first order about one state."""
+        expansion = Expansion(t, x, self.catalogue.measure(t, x, True))
+        values = self.pick(expansion.rows).values
+        # An angle that is linear in the state does not go round.
+        unwrapped = xp.where(self.wraps, values - self.gap(values), self.wanted)
+        return dataclasses.replace(self, expansion=expansion, wanted=unwrapped, wraps=self.wraps & False)
+
+    def straightened(self, rows: Measured) -> Measured:
+        """`rows` with the `polar` pair made Cartesian, along and across the wanted direction of B.
+
+        Near the aim point that changes nothing. Far from it they are still nearly linear in the burns.
+        """
+        if self.polar is None or self.expansion is not None:
+            return rows
+        height, angle = self.polar
+        r, wanted = rows.values[height], self.wanted[height]
+        cos, sin = (each(rows.values[angle] - self.wanted[angle]) for each in (xp.cos, xp.sin))
+
+        def with_pair(rows: Array, along: Array, across: Array) -> Array:
+            return xp.stack([{height: along, angle: across}.get(k, row) for k, row in enumerate(rows)])
+
+        def turned(d: Array) -> Array:
+            return with_pair(
+                d, cos * d[height] - r * sin * d[angle], (sin * d[height] + r * cos * d[angle]) / wanted
+            )
+
+        values = with_pair(rows.values, r * cos, self.wanted[angle] + r * sin / wanted)
+        slopes, rates = jax.tree.map(turned, rows[1:3])
+        return rows._replace(values=values, slopes=slopes, rates=rates)
+
+    def gap(self, values: Array, straightened: bool = False) -> Array:
+        """Achieved minus wanted, with angles wrapped unless they are `straightened`."""
+        gap, wraps = values - self.wanted, self.wraps
+        if straightened and self.polar:
+            wraps = wraps & (np.arange(len(wraps)) != self.polar[1])[:, None]
+        return xp.where(wraps, wrap(gap), gap) if maybe(wraps) else gap
 
     def difference(self, values: Array) -> Array:
-        """Achieved minus wanted, with angles wrapped."""
-        gap = values - self.wanted
-        return xp.where(self.wraps, wrap(gap), gap) if maybe(self.wraps) else gap
+        """The `gap`, or as much of it as lies beyond a range."""
+        gap = self.gap(values)
+        return gap if self.limits is None else gap - xp.clip(gap, *self.limits)
+
+    def wrong_way(self, rate: Array) -> Int[Array, " samples"]:
+        """EVENT_NOT_FOUND unless an event's row crosses zero as it should, at `rate` scales a time scale."""
+        rises = (self.ending == Ending.APOAPSIS) | (self.ending == Ending.ASCENDING_NODE)
+        return first_failure((~(xp.where(rises, rate, -rate) > _LEAST_RATE), Status.EVENT_NOT_FOUND))
 
     def undefined(self, measured: Measured) -> Int[Array, " samples"]:
         """Why the rows have no value, or OK."""
@@ -147,23 +255,55 @@ class Constraints(eqx.Module):
         )
 
 
+@functools.cache
+def _names(has_flyby: bool, has_orbit: bool) -> list[str]:
+    kinds = (
+        quantities.APSIS | (quantities.FLYBY if has_flyby else {}) | (quantities.ORBIT if has_orbit else {})
+    )
+    return [name for name, kind in kinds.items() for _ in kind.rows]
+
+
+def _equator(catalogue: Catalogue, t: Scalar) -> Array:
+    assert catalogue.orientation is not None
+    return catalogue.orientation.equator(catalogue.epoch, t)
+
+
 def _measure(shared: tuple[Catalogue, bool], t: Scalar, x: State) -> Measured:
     body, with_slopes = shared
-    found, status, climb = quantities.apsis(x, body.mu), jnp.int32(Status.OK), jnp.zeros(())
-    if body.has_flyby:
-        found |= quantities.flyby(t, x, body.mu, body.pole)
-        status = bplane.geometry(x, body.mu, pole=body.pole).status
+    found: dict[str, tuple[Array, Array, Array]] = {}
+
+    def add(measure: Callable[[State], dict[str, Quantity]], axes: Callable[[Scalar], Array] | None) -> State:
+        """Enter some quantities of the state in `axes`, with inertial slopes and their rates."""
+        own, turn = x, None
+        if axes is not None:
+            turn, spin = (jnp.kron(jnp.eye(2), each) for each in jax.jvp(axes, (t,), (jnp.ones(()),)))
+            own = apply(turn, x)
+        for name, (value, slope) in measure(own).items():
+            slope = slope.reshape(-1, 6)
+            rate = jnp.full(len(slope), float(name == "periapsis_time"))
+            if turn is not None:
+                slope, rate = matmul(slope, turn), rate + apply(slope, apply(spin, x))
+            found[name] = jnp.ravel(value), slope, rate
+        return own
+
+    def osculating(x: State) -> dict[str, Quantity]:
+        flyby = quantities.flyby(t, x, body.mu, body.pole) if body.has_flyby else {}
+        orbit = quantities.orbit(x, body.mu, body.radius, body.aim) if body.has_orbit else {}
+        return quantities.apsis(x, body.mu, body.radius) | flyby | orbit
+
+    own = add(osculating, functools.partial(_equator, body) if body.on_equator else None)
+    status = bplane.geometry(own, body.mu, pole=body.pole).status if body.has_flyby else jnp.int32(Status.OK)
+    climb = jnp.zeros(())
     if body.has_orbit:
-        found |= quantities.orbit(x, body.mu, body.radius, body.flattening, body.aim)
-        climb = dot(found["altitude"].slope, x[3:])
+        add(
+            lambda x: quantities.ground(x, body.radius, body.flattening),
+            body.fixed_axes if body.orientation else None,
+        )
+        climb = dot(found["altitude"][1][0], x[3:])
     parts = [found[name] for name in dict.fromkeys(body.names)]
-    rates = [jnp.array([float(name == "periapsis_time") for name in body.names])]
     for function in body.functions:
         by_time, by_state = jax.jacfwd(function, (0, 1))(t, x)
-        parts.append(Quantity(function(t, x), by_state))
-        rates.append(by_time.ravel())
-    values = jnp.concatenate([jnp.ravel(part.value) for part in parts])
-    if not with_slopes:
-        return Measured(values, None, None, status, climb)
-    slopes = jnp.concatenate([part.slope.reshape(-1, 6) for part in parts])
-    return Measured(values, slopes, jnp.concatenate(rates), status, climb)
+        parts.append((jnp.ravel(function(t, x)), by_state.reshape(-1, 6), by_time.ravel()))
+    values, slopes, rates = map(jnp.concatenate, zip(*parts, strict=True))
+    measured = Measured(values, slopes, rates, status, climb)
+    return measured if with_slopes else measured._replace(slopes=None, rates=None)

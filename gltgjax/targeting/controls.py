@@ -1,6 +1,6 @@
 """The controls as one vector, and the bounds on them. Samples are on the last axis.
 
-For K burns the vector holds K + 1 times, those of the burns and of the end, then 3K components of
+For K nodes the vector holds K + 1 times, those of the nodes and of the end, then 3K components of
 delta-v. These are the columns of Γx.
 """
 
@@ -38,7 +38,8 @@ def with_end(of_burns: Array, end: Array | bool) -> Array:
 class Bounds(NamedTuple):
     """Bounds on the times, and which burns may be made. `magnitudes` counts only where `sized`.
 
-    `pinned` marks the times that matter even without a burn: those at which the goals apply.
+    `pinned` marks the times that matter even without a burn: those at which the goals apply. `directions`
+    are zero for the burns that may point anywhere.
     """
 
     lower: Float[Array, "burns+1 samples"]
@@ -47,32 +48,56 @@ class Bounds(NamedTuple):
     active: Bool[Array, "burns samples"]
     sized: Bool[Array, "burns samples"]
     magnitudes: Float[Array, "burns samples"]
+    directions: Float[Array, "burns 3 1"] | None = None
 
     @classmethod
     def of(
-        cls, start: Array, windows: Array, magnitudes: Array, active: Array, goals: Constraints
+        cls,
+        start: Array,
+        windows: Array,
+        magnitudes: Array,
+        active: Array,
+        pinned: Array,
+        directions: Array | None,
+        goals: Constraints,
     ) -> "Bounds":
-        """For a problem's arrays, when each sample's burns may be made from its `start` on."""
+        """See `Nodes.bounds`."""
         magnitudes, active = for_all((magnitudes[:, None], active[:, None]), len(start))
         active = active & ~(magnitudes <= 0)
         sized = active & xp.isfinite(magnitudes)
         fixed, at_burn = goals.ending == Ending.FIXED, goals.ending == Ending.BURN
         end = xp.where(fixed, goals.end_time, xp.inf)
         earliest, latest = _at_least(_at_most(windows.T[..., None], end), start)
-        earliest = xp.where(active, _at_least(earliest, _before(earliest, active)), earliest)
-        latest = xp.where(active, _at_least(_at_most(latest, _after(latest, active)), earliest), earliest)
+        timed = active | pinned[:, None]
+        earliest = xp.where(timed, _at_least(earliest, _before(earliest, timed)), earliest)
+        latest = xp.where(timed, _at_least(_at_most(latest, _after(latest, timed)), earliest), earliest)
         # After the last burn the end time is no control of its own, and is parked out of the way.
         end = xp.where(at_burn, latest.max(axis=0), end)
         lower = with_end(earliest, xp.where(fixed | at_burn, end, start))
         last = np.arange(len(active))[:, None] == len(active) - 1
-        pinned = with_end(active & at_burn & last, ~at_burn)
-        return cls(lower, with_end(latest, end), pinned, active, sized, xp.where(sized, magnitudes, 1.0))
+        pinned = with_end(pinned[:, None] | (active & at_burn & last), ~at_burn)
+        sizes, directions = (
+            xp.where(sized, magnitudes, 1.0),
+            None if directions is None else directions[..., None],
+        )
+        return cls(lower, with_end(latest, end), pinned, active, sized, sizes, directions)
+
+    @property
+    def directed(self) -> Bool[Array, "burns 1"]:
+        return np.zeros((1, 1), bool) if self.directions is None else xp.any(self.directions != 0, axis=1)
 
     @property
     def freedoms(self) -> Array:
         """The number of controls that can move."""
-        timing = (self.upper > self.lower) & with_end(self.active, True)
-        return timing.sum(axis=0) + 3 * self.active.sum(axis=0) - self.sized.sum(axis=0)
+        timing = (self.upper > self.lower) & (with_end(self.active, True) | self.pinned)
+        return timing.sum(axis=0) + (self.active * (3 - 2 * self.directed) - self.sized).sum(axis=0)
+
+    def movable(self) -> tuple[int, ...]:
+        """The controls that can move in some sample."""
+        burns = self.active.any(axis=1)[:, None] & np.ones(3, bool)
+        if self.directions is not None:
+            burns &= ~self.directed | ((self.directions[..., 0] != 0) & ~self.sized.all(axis=1)[:, None])
+        return tuple(np.flatnonzero(join((self.upper > self.lower).any(axis=1), burns)).tolist())
 
     def confine(self, controls: Controls) -> Controls:
         """The nearest controls inside the windows, in order and of the right sizes.
@@ -88,10 +113,20 @@ class Bounds(NamedTuple):
         return join(xp.maximum(times, _before(times, xp.ones_like(firm))), dv)
 
     def resized(self, dv: Array) -> Array:
-        """The burns with the inactive ones at zero and the sized ones at their magnitudes."""
+        """The burns with the inactive ones at zero, and the others in their directions and of their sizes."""
+        if self.directions is not None:
+            along = xp.sum(dv * self.directions, axis=1)
+            dv = self.along(dv, xp.where(self.sized, 1.0, xp.where(along > 0, along, 0.0)))
         sizes = length(dv, 1)
         stretch = xp.where(self.sized, self.magnitudes / xp.where(sizes > 0, sizes, 1.0), 1.0)
         return xp.where(self.active[:, None], stretch[:, None] * dv, 0.0)
+
+    def along(self, dv: Array, sizes: Array | None = None) -> Array:
+        """The burns with the directed ones turned into their directions, at their own sizes or at `sizes`."""
+        if self.directions is None:
+            return dv
+        sizes = length(dv, 1) if sizes is None else sizes
+        return xp.where(self.directed[:, None], sizes[:, None] * self.directions, dv)
 
     def room(self, controls: Controls) -> tuple[Array, Array]:
         """How far each time can move back and forward before it meets a bound or a neighbour."""

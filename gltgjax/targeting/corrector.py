@@ -1,9 +1,10 @@
 """The corrector: the GLTG loop, for any propagator and a batch of samples. Each pass makes one flight.
 
-It restores the goals by Levenberg-Marquardt steps. Once they are nearly met, it takes steps in the null
-space of Γ towards less delta-v, within a trust region. Such a step is accepted or rejected after
-second-order corrections have restored the goals. This is the composite-step SQP method of Byrd and
-Omojokun (Nocedal and Wright, "Numerical Optimization", chapter 18), with an active set for the bounds.
+It restores the goals by Levenberg-Marquardt steps, with second-order corrections where those follow a
+curved valley. Once the goals are nearly met, it takes steps in the null space of Γ towards less delta-v,
+within a trust region. Such a step is accepted or rejected after second-order corrections have restored
+the goals. This is the composite-step SQP method of Byrd and Omojokun (Nocedal and Wright, "Numerical
+Optimization", chapter 18), with an active set for the bounds and the ranges.
 
 Where the propagator gives no Φ, Γ follows Broyden's update, and on the host is refreshed by differences.
 """
@@ -17,7 +18,8 @@ from gltgjax.core.backend import Array, choose, for_all, maybe, on_host, only_fo
 from gltgjax.core.linalg import apply, inner, length, transposed
 from gltgjax.core.status import Status, first_failure
 from gltgjax.targeting.controls import Bounds, Controls, join, sizes_of, split
-from gltgjax.targeting.shooting import PerSample, Point, Shooting, Start
+from gltgjax.targeting.lifting import Restarts
+from gltgjax.targeting.shooting import PerSample, Point, Shooting, Slack, Start
 from gltgjax.targeting.step import ALONG, Frame, Step, cost_gradient, frame_at, move, next_reach, step_at
 from gltgjax.trajectory.flight import Arcs
 
@@ -26,10 +28,10 @@ Flags = Bool[Array, " samples"]
 _NEAR = 0.1  # a point is back at the goals if its correction is this share of the null-space step
 _CORRECTIONS = 4  # allowed to one null-space step
 _IDLE = 6  # null-space steps that save no more than noise, after which the minimum is taken as found
-_PATIENCE = 50  # passes in which to come near the goals at all
 _RESERVE = 8  # last passes, kept for restoring the goals
-_WIDEST = 8.0  # trust region
-_PROBE = 6  # every so many passes a full Newton step is tried, since short ones creep along a curved valley
+_WIDEST = 64.0  # trust region
+_BENDS = 2  # second-order corrections allowed to one restoring step
+_HEAD_START, _HALF_LIFE, _MARGIN = 10, 5, 1.0  # of a contest: passes, passes, and a share of the best total
 _SLOW = 0.3  # a step that leaves this share of the miss calls for a fresh Γ
 _DRIFT = 1e-3  # so does a step this long, in the frame's units, if Γ is not square
 
@@ -38,13 +40,14 @@ class Settings(NamedTuple):
     """When to stop.
 
     Attributes:
-        passes: The most flights.
+        passes: The most flights, of which half may be spent on coming near the goals at all.
         precision: The scaled gradient of the total delta-v that counts as zero.
         polish: The miss, in tolerances, below which another flight is not worth making.
         square: It is known that the goals leave the controls no freedom, and that they can be met.
         history: Whether to keep one.
         negligible: If the model promises to save less than this share of the total, as it does along a
             stiff direction, ten times the `precision` will do.
+        contest: The samples are guesses for one problem, and those that fall far behind are given up.
     """
 
     passes: int
@@ -53,6 +56,7 @@ class Settings(NamedTuple):
     square: bool = False
     history: bool = False
     negligible: float = 0.0
+    contest: bool = False
 
 
 class History(NamedTuple):
@@ -92,6 +96,9 @@ class _Iterate(NamedTuple):
     corrections: Array  # flights since the null-space step under judgement; zero if there is none
     forced: Flags  # the trial is to be kept whatever its miss
     expected: PerSample  # fall of the squared residual that the model expects of a restoring step
+    predicted: Array  # the residual that it expects
+    curvature: Array  # what earlier flights of that step left beyond that, and the trial is to make up for
+    bends: Array  # the number of those flights
     stride: PerSample  # length of that step
     inverse: Array  # the pseudo-inverse of Γ that gave it
     reach: PerSample  # limit on restoring steps, as a share of the most allowed
@@ -106,6 +113,7 @@ class _Iterate(NamedTuple):
     status: Array
     done: Flags
     history: History | None
+    record: PerSample  # the least total that any sample has met the goals with, in a contest
 
 
 def correct(
@@ -124,7 +132,7 @@ def correct(
         skip: Samples that are not to be solved. Their status is NOT_CONVERGED.
     """
     guess = start.bounds.confine(guess)
-    (size, count), rows = guess.shape, len(shooting.goals.index)
+    (size, count), rows = guess.shape, len(tolerances := shooting.nodes.column("tolerances"))
     zero, no, none = xp.zeros(count), xp.zeros(count, bool), xp.zeros(count, int)
     blank = _blank(shooting, guess)
     begin = _Iterate(
@@ -136,16 +144,20 @@ def correct(
         corrections=none,
         forced=~no,
         expected=zero,
+        predicted=blank.residual,
+        curvature=blank.residual,
+        bends=none,
         stride=zero,
         inverse=xp.zeros((size, rows, count)),
         reach=zero + 1,
         radius=zero + 0.3,
         hessian=None if settings.square else xp.zeros((size, size, count)),
-        released=xp.zeros(guess.shape, bool),
+        released=xp.zeros((size + rows * shooting.nodes.ranged, count), bool),
         aims=xp.zeros_like(split(guess)[1]) + ALONG,
         zeros_held=no,
         clean=no,
         idle=none,
+        record=zero + xp.inf,
         flights=none,
         status=xp.full(count, Status.NOT_CONVERGED, np.int32),
         done=no if skip is None else skip,
@@ -153,7 +165,7 @@ def correct(
     )
 
     def one_pass(start: Start, now: _Iterate) -> _Iterate:
-        point = shooting.evaluate(start, now.trial)
+        point = shooting.evaluate(start, now.trial, now.base)
         if shooting.differenced is not None:
             now, point = _estimate_jacobian(shooting, start, now, point, settings, jacobian is not None)
         if now.history is not None:
@@ -163,7 +175,9 @@ def correct(
         if not settings.square and maybe(now.corrections > 0):
             judged = choose(now.corrections > 0, _judge_null_step(now, point, settings), judged)
         judged = judged._replace(flights=now.flights + 1)
-        given = judged, start.bounds, shooting.goals.tolerances / shooting.row_units(start.bounds)
+        given = judged, start.bounds, tolerances / shooting.row_units(start.bounds)
+        if settings.contest:
+            return _without_losers(_plan_next(*given, settings))
         if not (settings.square and on_host()):
             return _plan_next(*given, settings)
         # With no freedom left, a sample that meets the goals needs no further algebra.
@@ -177,7 +191,7 @@ def correct(
 
 def _blank(shooting: Shooting, controls: Controls) -> Point:
     """A point that has not been flown."""
-    (size, count), rows = controls.shape, len(shooting.goals.index)
+    (size, count), rows = controls.shape, len(shooting.nodes.column("index"))
     arcs, fine = size // 4 + 1, xp.zeros(count, np.int32)
     shapes = [(rows,), (rows, size), (), (arcs,), (), (rows,), (6,), ()]
     residual, jacobian, worst, scales, speed, values, state, lowest = (
@@ -187,8 +201,13 @@ def _blank(shooting: Shooting, controls: Controls) -> Point:
     if shooting.keeps_arcs:
         states, heights, stms = (xp.zeros((arcs, *shape, count)) for shape in [(6,), (), (6, 6)])
         flight = Arcs(states, heights, xp.zeros((arcs, count), np.int32), stms)
-    ends = values, state, lowest, flight
-    return Point(controls, residual, jacobian, worst + xp.inf, scales, speed, fine, fine, *ends)
+    dv = None if shooting.nodes.axes is None else xp.zeros((arcs - 1, 3, count))
+    ends = values, state, lowest, flight, dv, Slack(*[residual] * 3) if shooting.nodes.ranged else None
+    point = Point(controls, residual, jacobian, worst + xp.inf, scales, speed, fine, fine, *ends)
+    if not shooting.restarts:
+        return point
+    nowhere = xp.full((arcs - 1, 6, count), xp.nan)
+    return point._replace(restarts=Restarts(nowhere, xp.zeros((arcs - 1, 6, size, count))))
 
 
 def _estimate_jacobian(
@@ -197,7 +216,7 @@ def _estimate_jacobian(
     """Give the trial a Γ by Broyden's update of the base's. Refresh that of the better one if need be."""
     base, first = now.base, now.flights == 0
     moved = (point.controls - base.controls) / now.scales
-    surprise = point.residual - base.residual - apply(base.jacobian, point.controls - base.controls)
+    surprise = point.gap - base.gap - apply(base.jacobian, point.controls - base.controls)
     distance = length(moved)
     update = surprise[:, None] * (moved / now.scales / xp.where(distance > 0, distance**2, 1.0))
     point = point._replace(jacobian=base.jacobian + xp.where(point.status == Status.OK, update, 0.0))
@@ -236,13 +255,21 @@ def _judge_restoration(now: _Iterate, point: Point) -> _Iterate:
     ratio = xp.where(usable, (old - new) / now.expected, -1.0)
     ratio = xp.where(_contracts(now, point), xp.maximum(ratio, 0.5), ratio)
     forced = now.forced & (usable | (now.flights == 0))
-    base = choose(forced | (ratio > 1e-4), point, now.base)
+    # Along a curved valley a good step lands on the side. If it is near to the floor, it is bent there.
+    curvature = now.curvature + point.residual - now.predicted
+    bend, step = (length(apply(now.inverse, each)) for each in (curvature, now.base.residual))
+    bent = (
+        usable & ~forced & (ratio <= 0.25) & (now.bends < _BENDS) & (bend < 0.5 * step) & (now.base.worst > 1)
+    )
+    bent = bent & xp.isfinite(now.stride)
+    now = now._replace(curvature=xp.where(bent, curvature, 0.0), bends=xp.where(bent, now.bends + 1, 0))
+    base = choose(forced | ((ratio > 1e-4) & ~bent), point, now.base)
     reach = next_reach(now.reach, now.stride, ratio, 1.0)
-    # A step beyond the reach widens it if it succeeds, and otherwise says nothing.
-    reach = xp.where(now.stride > now.reach, xp.where(ratio > 0.25, 1.0, now.reach), reach)
     stalled = ~(usable & (new < 0.25 * old))
     clean = (base.worst <= 1) & xp.where(forced, now.clean, stalled)
-    return now._replace(base=base, reach=xp.where(forced, now.reach, reach), clean=clean)
+    return now._replace(
+        base=base, reach=xp.where(forced | bent | xp.isinf(now.stride), now.reach, reach), clean=clean
+    )
 
 
 def _judge_null_step(now: _Iterate, point: Point, settings: Settings) -> _Iterate:
@@ -290,8 +317,7 @@ def _plan_next(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Setti
     frame = frame_at(base, bounds, now.aims, zeros_held)
     released = now.released & frame.bounded & ~correcting
     longest, held = 0.5 * base.speed / frame.unit, frame.bounded & ~released
-    reach = xp.where(now.flights % _PROBE == 0, 1.0, now.reach)
-    step = step_at(base, frame, bounds, held, reach * longest, now.radius, now.hessian)
+    step = step_at(base, frame, bounds, held, now.reach * longest, now.radius, now.hessian)
 
     solvable = clean | (length(step.left) <= 0.5 * miss)
     normal = xp.where(clean, 0.0, step.normal)
@@ -307,8 +333,8 @@ def _plan_next(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Setti
     advancing = ready & ~settled & ~correcting & ~unsized
     # A burn that a null-space step drives through zero stops there, even if that step is the first.
     edges = frame._replace(back=xp.where(advancing, xp.minimum(frame.back, frame.to_zero), frame.back))
-    stride = normal + xp.where(advancing, step.tangent, 0.0)
-    trial, share, stopped = move(base, edges, bounds, stride)
+    stride = normal + xp.where(advancing, step.tangent, -apply(step.inverse, now.curvature))
+    trial, share, stopped = move(base, edges, bounds, stride, held)
     blocked = stopped & released
     slight = (share < 1e-4) | (length(stride) == 0)
 
@@ -323,7 +349,7 @@ def _plan_next(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Setti
 
     gain = 1 - inner(step.left, step.left) / miss**2
     stuck = ~(gain > min(precision, 1e-5) ** 1.5) & ~clean & ~pending & ~zeros_held & ~unsized
-    astray = (now.flights >= _PATIENCE) & (now.null_step.length == 0) & ~near
+    astray = (now.flights >= settings.passes // 2) & (now.null_step.length == 0) & ~near
     finished = ~correcting & ((clean & settled & (late | ~reopened)) | stuck | astray)
     predicted = base.residual + share * apply(step.matrix, normal)
     return now._replace(
@@ -333,6 +359,7 @@ def _plan_next(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Setti
         corrections=xp.where(begun, 1, now.corrections),
         forced=slight | unsized,
         expected=miss**2 - inner(predicted, predicted),
+        predicted=predicted,
         stride=share * length(normal) / longest,
         inverse=step.inverse,
         reach=xp.where(begun | clean, 1.0, now.reach),
@@ -346,6 +373,18 @@ def _plan_next(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Setti
     )
 
 
+def _without_losers(now: _Iterate) -> _Iterate:
+    """Give up the guesses that cost more than the best, by a margin that narrows from pass to pass."""
+    base = now.base
+    sound = (base.worst <= 1) & (base.status == Status.OK) & (base.violation == Status.OK)
+    record = xp.minimum(now.record, xp.where(sound, base.total, xp.inf).min())
+    margin = 1 + _MARGIN * 0.5 ** ((now.flights - _HEAD_START) / _HALF_LIFE)
+    lost = (now.flights >= _HEAD_START) & (base.total > margin * record)
+    # Once any has met the goals, those that have never come near them have had time enough.
+    lost = lost | (xp.isfinite(record) & (now.flights >= 3 * _HEAD_START) & (now.null_step.length == 0))
+    return now._replace(record=record, done=now.done | lost)
+
+
 def _releases(
     base: Point, frame: Frame, bounds: Bounds, step: Step, near: Flags, aims: Array, margin: float
 ) -> tuple[Bool[Array, "controls samples"], Array]:
@@ -357,8 +396,11 @@ def _releases(
     times, primers = split(apply(transposed(base.jacobian), xp.where(near, step.multipliers, step.left)))
     strengths = length(primers, 1)
     aims = xp.where(strengths[:, None] > 0, -primers / strengths[:, None], aims)
+    strengths = xp.where(bounds.directed, -xp.sum(primers * frame.directions, axis=1), strengths)
     price = near & xp.any(cost_gradient(frame, bounds) != 0, axis=0)
     gradient = join(times * frame.time_units / frame.unit, (price - strengths)[:, None] * ALONG)
+    if base.slack is not None:
+        gradient = xp.concatenate([gradient, xp.where(near, -step.multipliers / frame.unit, 0.0)])
     return frame.inward(gradient, xp.where(near, margin, 0.0)), aims
 
 

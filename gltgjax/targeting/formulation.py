@@ -4,8 +4,10 @@ The choice of quantities is made on the host from the goals whose values are kno
 taken to be in general position: neither circular nor equatorial.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import Any
 
+import jax
 import numpy as np
 
 from gltgjax.core.backend import Array, xp
@@ -17,6 +19,7 @@ GOALS = (
     *("r_vec", "v_vec", "h_vec", "h", "h_z", "e_vec", "e_z", "c3", "rla", "dla"),
     *("altitude", "r", "v", "gamma", "a", "e", "i", "node", "argp"),
     *("b_dot_t", "b_dot_r", "periapsis_radius", "b_angle", "periapsis_time"),
+    *("periapsis_altitude", "apoapsis_radius", "apoapsis_altitude", "period", "latitude", "longitude"),
 )
 
 Posed = tuple[tuple[str, tuple[str, ...]], ...]
@@ -26,10 +29,34 @@ _ROUNDING = 1e-12
 _SMALL = 0.05  # an eccentricity, or the sine of an inclination
 
 
-def pose(goals: Mapping[str, np.ndarray | None], mu: np.ndarray | None) -> Posed:
-    """The quantities that stand for `goals`, whose values are None where they are traced."""
-    posed: dict[str, tuple[str, ...]] = {name: (name,) for name in GOALS if name in goals}
-    value = {name: number for name, number in goals.items() if number is not None}
+def standard(goals: Mapping[str, Any], mu: Any, radius: Any) -> dict[str, tuple[Any, tuple[str, ...]]]:
+    """The goals with heights as radii, and a period or an apoapsis as elements; and what each stands for."""
+    found: dict[str, tuple[Any, tuple[str, ...]]] = {name: (value, (name,)) for name, value in goals.items()}
+
+    def convert(old: str, new: str, function: Callable[[Any], Any]) -> None:
+        if old in found and new not in found:
+            found[new] = function(found.pop(old)[0]), (old,)
+
+    convert("period", "a", lambda period: (mu * (period / (2 * np.pi)) ** 2) ** (1 / 3))
+    for apsis in ("periapsis", "apoapsis"):
+        convert(f"{apsis}_altitude", f"{apsis}_radius", lambda height: radius + height)
+    pair = [name for name in ("a", "e", "periapsis_radius", "apoapsis_radius") if name in found]
+    if len(pair) == 2 and pair[1] != "e" and (pair[1] == "apoapsis_radius" or pair[1] not in goals):
+        # Neither apsis has a derivative on a circle.
+        (first, sources), (apsis, more) = found.pop(pair[0]), found.pop(pair[1])
+        side = 1 if pair[1] == "apoapsis_radius" else -1
+        a = first if pair[0] == "a" else apsis / (1 + side * first) if pair[0] == "e" else (first + apsis) / 2
+        e = first if pair[0] == "e" else side * (apsis / a - 1)
+        found |= {"a": (a, sources + more), "e": (e, sources + more)}
+    return found
+
+
+def pose(stated: Mapping[str, np.ndarray | None], mu: np.ndarray | None, radius: np.ndarray | None) -> Posed:
+    """The quantities that stand for the `stated` goals. Any of these numbers is None where it is traced."""
+    mu, radius, numbers = jax.tree.map(_or_nan, (mu, radius, dict(stated)), is_leaf=lambda leaf: leaf is None)
+    goals = standard(numbers, mu, radius)
+    posed: dict[str, tuple[str, ...]] = {name: goals[name][1] for name in GOALS if name in goals}
+    value = {name: number for name, (number, _) in goals.items() if np.isfinite(number).all()}
 
     def merge(quantity: str, *names: str, keep: tuple[str, ...] = ()) -> None:
         sources = [source for name in names for source in posed.pop(name, ())]
@@ -44,13 +71,15 @@ def pose(goals: Mapping[str, np.ndarray | None], mu: np.ndarray | None) -> Posed
     elif plane and {"e", "argp"} <= goals.keys():
         merge("e_vec", "e", "argp")
     elif equatorial and "argp" in goals:
-        merge("longitude", "argp")
+        merge("periapsis_longitude", "argp")
     if plane and {"a", "e"} <= goals.keys():
-        merge("h_vec", "a", "i", "node", keep=("e",))
+        merge("h_vec", "a", "i", "node", keep=goals["e"][1])
     elif plane:
         merge("normal", "i", "node")
     if "a" in posed:
         merge("c3", "a")
+    if "apoapsis_radius" in posed:
+        merge("inverse_apoapsis", "apoapsis_radius")
     if {"c3", "rla", "dla"} <= posed.keys():
         merge("asymptote", "c3", "rla", "dla")
 
@@ -63,27 +92,37 @@ def pose(goals: Mapping[str, np.ndarray | None], mu: np.ndarray | None) -> Posed
         elif sine_squared < _SMALL**2:
             merge("i", "h_z")
     h = value.get("h", np.linalg.norm(value["h_vec"]) if "h_vec" in value else None)
-    if h is not None and mu is not None and "c3" in value:
+    if h is not None and "c3" in value:
         e_squared = 1 + value["c3"] * (h / mu) ** 2
         if e_squared < _SMALL**2:
             merge("e_local" if e_squared < _ROUNDING else "e", "c3")
     return tuple(posed.items())
 
 
-def wanted(quantity: str, goals: Mapping[str, Array], mu: Scalar) -> Array:
+def _or_nan(value: np.ndarray | None) -> np.ndarray:
+    return np.asarray(np.nan) if value is None else value
+
+
+def wanted(quantity: str, stated: Mapping[str, Array], mu: Scalar, radius: Scalar) -> Array:
     """The value that a posed quantity must take."""
+    return _wanted(quantity, {name: value for name, (value, _) in standard(stated, mu, radius).items()}, mu)
+
+
+def _wanted(quantity: str, goals: Mapping[str, Array], mu: Scalar) -> Array:
     if quantity in goals:
         return goals[quantity]
     if quantity in ("approach", "e_local"):
         return xp.zeros(1 if quantity == "approach" else 2)
     if quantity == "c3":
         return -mu / goals["a"]
+    if quantity == "inverse_apoapsis":
+        return 1 / goals["apoapsis_radius"]
     if quantity == "i":
         return xp.arccos(goals["h_z"] / goals["h"])
     if quantity == "e":
         return xp.sqrt(1 + goals["c3"] * xp.sum(goals["h" if "h" in goals else "h_vec"] ** 2) / mu**2)
     if quantity == "asymptote":
-        return wanted("c3", goals, mu) * direction(goals["rla"], goals["dla"])
+        return _wanted("c3", goals, mu) * direction(goals["rla"], goals["dla"])
     if quantity == "h_vec" and "h_z" in goals and "h" in goals:
         return xp.array([0.0, 0.0, 1.0]) * goals["h_z"]
 
@@ -93,7 +132,7 @@ def wanted(quantity: str, goals: Mapping[str, Array], mu: Scalar) -> Array:
         return normal
     if quantity == "h_vec":
         return xp.sqrt(mu * goals["a"] * (1 - goals["e"] ** 2)) * normal
-    if quantity == "longitude":
+    if quantity == "periapsis_longitude":
         return node + xp.sign(normal[2]) * goals["argp"]
     ascending = direction(node, xp.zeros(()))
     return goals["e"] * (xp.cos(goals["argp"]) * ascending + xp.sin(goals["argp"]) * cross(normal, ascending))

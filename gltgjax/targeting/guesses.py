@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from gltgjax.core.backend import Array, scan, xp
+from gltgjax.core.linalg import apply, transposed
 from gltgjax.core.programs import each_sample
 from gltgjax.core.vectors import Scalar, State, Vector, cross, direction, dot, norm, unit
 from gltgjax.targeting.constraints import Ending
-from gltgjax.targeting.controls import Controls, join, with_end
+from gltgjax.targeting.controls import Controls, join, split, with_end
+from gltgjax.targeting.events import with_events
 from gltgjax.targeting.shooting import Shooting, Start
 from gltgjax.trajectory.conic import next_descent
 from gltgjax.trajectory.flight import Trajectory, fly
@@ -22,6 +24,7 @@ from gltgjax.twobody.frames import rtn_axes
 from gltgjax.twobody.lambert import lambert
 
 _ARCS_AT_A_TIME = 128
+_STATE = ("r_vec", "v_vec")
 
 
 def initial_guesses(shooting: Shooting, start: Start, goals: dict[str, Array], count: int) -> Controls:
@@ -29,29 +32,36 @@ def initial_guesses(shooting: Shooting, start: Start, goals: dict[str, Array], c
     bounds, target, conic = start.bounds, shooting.goals, shooting.propagator
     mu, burns, enters = target.catalogue.mu, len(bounds.active), target.ending == Ending.ENTRY
     shares, kicks, choices = _draws(count, burns)
-    lower, upper, numbers = bounds.lower[:-1], bounds.upper[:-1], np.arange(burns)[:, None]
+    events, lower, numbers = shooting.nodes.events, bounds.lower[:-1], np.arange(burns)[:, None]
+    upper = xp.where(np.isin(numbers, [event.node for event in events]), lower, bounds.upper[:-1])
     times = xp.clip(xp.sort(lower + shares * (upper - lower), axis=0), lower, upper)
     end = xp.where(target.ending == Ending.FIXED, target.end_time, times[-1])
     last, aimed = xp.where(bounds.active, numbers, 0).max(), choices[0] < 0.75
     floor = target.catalogue.radius + target.floor
 
     # With a velocity to match, the transfer ends at the last burn, on the target's own orbit.
-    meeting, goal = end, goals["r_vec"][:, None] if "r_vec" in goals else None
-    if matches := {"r_vec", "v_vec"} <= goals.keys():
-        meeting, state = times[last], xp.concatenate([goals["r_vec"], goals["v_vec"]])[:, None]
+    inertial = {
+        n: apply(transposed(target.catalogue.axes(end)), goals[n][:, None]) for n in _STATE if n in goals
+    }
+    meeting, goal = end, inertial.get("r_vec")
+    if matches := len(inertial) == len(_STATE):
+        meeting, state = times[last], xp.concatenate(list(inertial.values()))
         goal = fly(Trajectory.coast(state, end, meeting), conic).states[0]
     leaving = xp.floor(choices[1] * xp.sum(times < meeting, axis=0))
 
-    def states(dv: Array) -> Array:
+    def states(times: Array, dv: Array) -> Array:
         return fly(shooting.trajectory(start, join(with_end(times, times[-1]), dv)), conic).states
 
-    def choose_burn(dv: Array, k: Any) -> tuple[Array, None]:
-        x = states(dv)[k]
+    def choose_burn(past: tuple[Array, Array], k: Any) -> tuple[tuple[Array, Array], None]:
+        times, dv = past
+        if own := [event for event in events if event.node == k]:
+            times = split(with_events(shooting, start, join(with_end(times, end), dv), own))[0][:-1]
+            times = xp.where(numbers > k, xp.maximum(times, times[k]), times)
+        x = (before := states(times, dv))[k]
         kick = xp.sqrt(mu / norm(x[:3])) * xp.sum(xp.asarray(kicks)[k][:, None] * rtn_axes(x), axis=0)
         wish = xp.full(kick.shape, xp.nan)
         if goal is not None:
-            each = x, goal[:3], meeting - times[k], choices[2:]
-            arc = each_sample(_transfer, mu, *each, width=_ARCS_AT_A_TIME, title="Lambert's problem")
+            arc = lambert_arcs(mu, x, goal[:3], meeting - times[k], choices[2:])
             wish = xp.where(matches & (k == last), goal[-3:], xp.where(k == leaving, arc, wish))
             kick = kick * xp.where(aimed & (k > leaving), 1e-3, 1.0)
         elif {"c3", "rla", "dla"} <= goals.keys():
@@ -59,12 +69,24 @@ def initial_guesses(shooting: Shooting, start: Start, goals: dict[str, Array], c
         elif "altitude" in goals:
             wish = xp.where((k == last) & enters, _descent(x, mu, floor, goals.get("gamma", -0.02)), wish)
         kick = xp.where(aimed & xp.isfinite(wish.sum(axis=0)), wish - x[3:], kick)
-        return bounds.resized(xp.where((numbers == k)[:, None], kick, dv)), None
+        kick = shooting.nodes.local(conic, times, kick + 0 * dv, before)
+        return (times, bounds.resized(bounds.along(xp.where((numbers == k)[:, None], kick, dv)))), None
 
-    dv = scan(choose_burn, xp.zeros((burns, 3, count)), burns)[0]
+    times, dv = scan(choose_burn, (times, xp.zeros((burns, 3, count))), burns, bool(events))[0]
+    end = xp.where(target.ending == Ending.FIXED, end, times[-1])
     if "altitude" in goals:
-        end = end + xp.where(enters, next_descent(states(dv)[-1], mu, floor), 0.0)
+        end = end + xp.where(enters, next_descent(states(times, dv)[-1], mu, floor), 0.0)
     return join(with_end(times, end), dv)
+
+
+def lambert_arcs(mu: Scalar, x: Array, goal: Array, duration: Array, choices: Array) -> Array:
+    """For each of the states `x`, the velocity of one Lambert arc to `goal`; NaN if that does not exist.
+
+    The three `choices` lie from 0 to 1: how many turns, which way round, and on which branch.
+    """
+    return each_sample(
+        _transfer, mu, x, goal, duration, choices, width=_ARCS_AT_A_TIME, title="Lambert's problem"
+    )
 
 
 def _draws(count: int, burns: int) -> tuple[np.ndarray, ...]:
@@ -82,7 +104,6 @@ def _draws(count: int, burns: int) -> tuple[np.ndarray, ...]:
 
 
 def _transfer(mu: Scalar, x: State, goal: Vector, duration: Scalar, choices: Array) -> Vector:
-    """The velocity of one of the Lambert arcs to `goal`; NaN if the one drawn does not exist."""
     least_axis = (norm(x[:3]) + norm(goal) + norm(goal - x[:3])) / 4
     most = jnp.floor(duration * jnp.sqrt(mu / least_axis**3) / (2 * jnp.pi))
     # Arcs with nearly the most turns stay nearest to both ends, so they are drawn more often.

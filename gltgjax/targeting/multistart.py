@@ -1,25 +1,25 @@
 """The global part of the search: the corrector from many guesses at once, on conics."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 from jaxtyping import Float
 
-from gltgjax.core.backend import Array, scan, xp
+from gltgjax.core.backend import Array, on_host, scan, xp
 from gltgjax.core.linalg import length
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
 from gltgjax.targeting.controls import split, with_end
 from gltgjax.targeting.corrector import Settings, correct
+from gltgjax.targeting.events import with_events
 from gltgjax.targeting.guesses import initial_guesses
+from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.shooting import Point, Shooting, Start
-from gltgjax.targeting.target import Target
 from gltgjax.trajectory.conic import Conic
 
 _GUESSES_PER_BURN = 128
 _CANDIDATES = 6
-_EXPLORING = Settings(passes=100, precision=1e-5)
+_EXPLORING = Settings(passes=100, precision=1e-5, contest=True)
 _ALIKE = 0.1  # scaled distance within which two results count as one
 
 
@@ -37,18 +37,24 @@ def rank(point: Point, sound: Array) -> Array:
     return xp.where((point.status == Status.OK) & xp.isfinite(score), score, xp.inf)
 
 
-def posed_on_conics(problem: Problem, target: Target, radius: Scalar) -> tuple[Shooting, Start]:
-    """The problem for a `target` about the centre, which is a sphere of that `radius`."""
-    goals = dataclasses.replace(target.constraints(), body=None)
-    return Shooting(Conic(problem.force, problem.t0, target.mu, radius), goals), Start.of(problem, goals)
+def posed_on_conics(problem: Problem, radius: Scalar) -> tuple[Shooting, Start]:
+    """A problem whose targets are about the centre, which is a sphere of that `radius`."""
+    nodes = Nodes.of(problem)
+    return Shooting(Conic(problem.force, problem.t0, problem.target.mu, radius), nodes), Start.of(
+        problem, nodes
+    )
 
 
-def on_conics(problem: Problem, target: Target, radius: Scalar) -> Candidates:
+def on_conics(problem: Problem, radius: Scalar) -> Candidates:
     """The best distinct local minima of `posed_on_conics`."""
-    shooting, start = posed_on_conics(problem, target, radius)
-    guesses = initial_guesses(shooting, start, target.goals, _GUESSES_PER_BURN * len(problem.active))
+    shooting, start = posed_on_conics(problem, radius)
+    burns = max(problem.active.sum(), 1) if on_host() else len(problem.active)
+    guesses = initial_guesses(shooting, start, problem.target.goals, _GUESSES_PER_BURN * burns)
     found = correct(shooting, start, guesses, _EXPLORING).best
     sound = (found.violation == Status.OK) & (found.status == Status.OK) & (found.worst <= 1)
+    if events := shooting.nodes.events:
+        moved = split(with_events(shooting, start, found.controls, events) - found.controls)[0]
+        sound = sound & xp.all(xp.abs(moved) < _ALIKE * found.time_scales, axis=0)
     (times, dv), totals = split(found.controls), found.total
 
     def pick(scores: Array, _: Any) -> tuple[Array, tuple[Array, Array]]:

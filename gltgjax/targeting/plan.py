@@ -12,12 +12,14 @@ class Plan(eqx.Module):
     """Burns and the flight that they give; if not `ok`, the best that were found.
 
     Attributes:
-        times, dv: When each burn is made, in seconds after `t0`, and its vector (km/s).
+        times, dv: When each burn is made, in seconds after `t0`, and its inertial vector (km/s). The
+            time is NaN for an event that never comes.
         status: A `Status` code. OVERDETERMINED is a least-squares solution that misses by more
             than the tolerances.
         iterations: The number of flights made. `history` has `miss` and `dv_total` for each.
-        values, miss: The target's rows as achieved, and their miss in tolerances.
-        end_time, state: When the goals apply, and the state about the target body then.
+        values, miss: The rows of each target in turn as achieved, and their miss in tolerances.
+        target_times, target_states: When each target's goals apply, and the state about its body then.
+        end_time, state: The same, of the last.
         states: The state just before each burn, about the centre of its time.
         transitions: Φ of each coast between the start, the burns and the end.
         lowest: The least height (km) above any body.
@@ -38,6 +40,8 @@ class Plan(eqx.Module):
     transitions: Float[Array, "burns+1 6 6"]
     lowest: Scalar
     estimate: Scalar
+    target_times: Float[Array, " targets"]
+    target_states: Float[Array, "targets 6"]
 
     @property
     def ok(self) -> Bool[Array, ""]:

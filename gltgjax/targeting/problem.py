@@ -1,64 +1,43 @@
-"""What is to be solved: a start, burns with their windows, and a target."""
+"""What is to be solved: a start, burns, and the targets that follow them."""
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float
 
-from gltgjax.core.arrays import as_float, as_shape, stacked
-from gltgjax.core.checks import known, positive
+from gltgjax.core.arrays import as_float, as_shape, replaced, stacked
+from gltgjax.core.backend import Array, xp
+from gltgjax.core.checks import known
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
+from gltgjax.targeting.maneuver import Maneuver, Rule
 from gltgjax.targeting.target import Target
 
 
-class Maneuver(eqx.Module):
-    """One impulse, `at` a time or anywhere in `window=(earliest, latest)`, in seconds after `t0`.
+class Phase(NamedTuple):
+    """The numbers of some burns in a row, and of the targets that they are for. There may be no burns."""
 
-    `magnitude` (km/s) fixes its size and leaves its direction free. A `cleanup` burn is zero in the
-    plan and only re-aims dispersed flights.
-    """
-
-    window: Float[Array, "2"]
-    magnitude: Scalar | None
-    cleanup: bool = eqx.field(static=True)
-
-    def __init__(
-        self,
-        at: ArrayLike | None = None,
-        *,
-        window: Any = None,
-        magnitude: ArrayLike | None = None,
-        cleanup: bool = False,
-    ) -> None:
-        if (at is None) == (window is None):
-            raise ValueError("a maneuver needs either `at` or `window`, and not both")
-        self.window = as_shape([at, at] if window is None else window, (2,), "window")
-        self.magnitude = None if magnitude is None else positive(magnitude, "magnitude")
-        self.cleanup = bool(cleanup)
-        ends = known(self.window)
-        if ends is not None and not np.isfinite(ends).all():
-            raise ValueError(f"a maneuver's time or window must be finite, not {ends.tolist()}")
-        if ends is not None and ends[0] > ends[1]:
-            raise ValueError(f"window {ends.tolist()} is out of order: it must be (earliest, latest)")
-        if cleanup and magnitude is not None:
-            raise ValueError("a cleanup maneuver is zero in the plan, so it cannot have a magnitude")
+    burns: range
+    targets: range
 
 
 class Problem(eqx.Module):
     """Reach `target` from the state `x0` at `t0` (TDB seconds past J2000) by `maneuvers`, in that order.
 
-    Windows may overlap, as long as the burns can be made in order.
+    `target` may be a list of targets in the order of flight, each `after` its maneuver. Windows may
+    overlap, as long as the burns can be made in order.
 
     Attributes:
         start: The seconds after `t0` at which `x0` holds; zero until `resumed`.
         windows: The earliest and latest time of each burn, in seconds after `t0`.
         magnitudes: The fixed size of each burn; NaN where it is free.
         active: An inactive burn is zero and constrains nothing. Cleanup burns start inactive.
+        directions, guesses: Of each burn in its own frame, and zero where it has none; None if none has.
+        target, earlier: The last target, and those before it.
     """
 
     force: Force
@@ -69,24 +48,78 @@ class Problem(eqx.Module):
     magnitudes: Float[Array, " burns"]
     active: Bool[Array, " burns"]
     target: Target
+    earlier: tuple[Target, ...]
+    directions: Float[Array, "burns 3"] | None
+    guesses: Float[Array, "burns 3"] | None
+    rules: tuple[Rule, ...] = eqx.field(static=True)
 
     def __init__(
-        self, force: Force, x0: ArrayLike, t0: ArrayLike, maneuvers: Sequence[Maneuver], target: Target
+        self,
+        force: Force,
+        x0: ArrayLike,
+        t0: ArrayLike,
+        maneuvers: Sequence[Maneuver],
+        target: Target | Sequence[Target],
     ) -> None:
         if not isinstance(force, Force):
             raise TypeError(f"force must be a Force, such as ZonalGravity, not {type(force).__name__}")
         if not maneuvers:
             raise ValueError("maneuvers must hold at least one Maneuver")
-        self.force, self.target = force, target
+        targets = list(target) if isinstance(target, Sequence) else [target]
+        if not (targets and all(isinstance(each, Target) for each in targets)):
+            raise TypeError("target must be a Target, or a list of at least one")
+        self.force, self.rules = force, tuple(burn.rule for burn in maneuvers)
         self.x0, self.t0, self.start = as_shape(x0, (6,), "x0"), as_shape(t0, (), "t0"), as_float(0.0)
+        *earlier, self.target = (replaced(each, t0=self.t0) if each.orientation else each for each in targets)
+        self.earlier = tuple(earlier)
         self.windows = as_float([burn.window for burn in maneuvers])
         self.magnitudes = as_float(
             [np.nan if burn.magnitude is None else burn.magnitude for burn in maneuvers]
         )
         self.active = stacked([not burn.cleanup for burn in maneuvers])
-        windows = known(self.windows)
-        if windows is not None:
-            _check_order(windows, None if target.end_time is None else known(target.end_time))
+        self.directions = _vectors([burn.direction for burn in maneuvers])
+        self.guesses = _vectors([burn.guess for burn in maneuvers])
+        _check_targets(targets, self.afters, len(maneuvers))
+        if (windows := known(self.windows)) is not None:
+            _check_order(windows, targets, self.afters)
+
+    @property
+    def targets(self) -> tuple[Target, ...]:
+        return (*self.earlier, self.target)
+
+    @property
+    def afters(self) -> list[int]:
+        """The number of the last burn before each target."""
+        return [len(self.rules) - 1 if target.after is None else target.after for target in self.targets]
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether it has one target, and no burn at an event or along a direction."""
+        return not (self.earlier or any(rule.event or rule.directed for rule in self.rules))
+
+    def phases(self) -> list[Phase]:
+        """Its parts, each of which is aimed on its own. Targets after one burn share one, up to a flyby."""
+        afters, found, burn, first = [*self.afters, None], [], 0, 0
+        for number, (target, after) in enumerate(zip(self.targets, self.afters, strict=True)):
+            if target.is_flyby or afters[number + 1] != after:
+                found.append(Phase(range(burn, after + 1), range(first, number + 1)))
+                burn, first = after + 1, number + 1
+        return found
+
+    def part(self, phase: Phase, start: Scalar, x: State, idle: Scalar) -> "Problem":
+        """One phase alone, from `x` at `start`. If it has no burn, it is given one of zero at `idle`."""
+        *earlier, target = (replaced(self.targets[number], after=None) for number in phase.targets)
+        own = slice(phase.burns.start, phase.burns.stop)
+        rules = self.rules[own] or (Rule(),)
+        burns: list[Any] = [idle + xp.zeros((1, 2)), xp.zeros(1), xp.zeros(1, bool), None, None]
+        if phase.burns:
+            burns[:3] = self.windows[own], self.magnitudes[own], self.active[own]
+            if self.directions is not None and any(rule.directed for rule in rules):
+                burns[3] = self.directions[own]
+            if self.guesses is not None and any(rule.guessed for rule in rules):
+                burns[4] = self.guesses[own]
+        fields = dict(zip(("windows", "magnitudes", "active", "directions", "guesses"), burns, strict=True))
+        return replaced(self, start=start, x0=x, target=target, earlier=tuple(earlier), rules=rules, **fields)
 
     def resumed(
         self, start: ArrayLike, x: ArrayLike, active: ArrayLike, windows: Any = None, magnitudes: Any = None
@@ -94,25 +127,73 @@ class Problem(eqx.Module):
         """The same problem from the state `x` at `start` seconds after `t0`, with only `active` burns.
 
         Shapes do not change, so one compiled program serves every restart. An active burn whose
-        window has opened can be made from `start` on; one whose window has closed, at `start`.
+        window has opened can be made from `start` on; one whose window has closed, at `start`. Every
+        event and every target must still be ahead.
         """
-        new = (
-            as_shape(start, (), "start"),
-            as_shape(x, (6,), "x"),
-            jnp.asarray(active, bool).reshape(self.active.shape),
-            self.windows if windows is None else as_shape(windows, self.windows.shape, "windows"),
-            self.magnitudes if magnitudes is None else as_shape(magnitudes, self.active.shape, "magnitudes"),
+        return replaced(
+            self,
+            start=as_shape(start, (), "start"),
+            x0=as_shape(x, (6,), "x"),
+            active=jnp.asarray(active, bool).reshape(self.active.shape),
+            windows=self.windows if windows is None else as_shape(windows, self.windows.shape, "windows"),
+            magnitudes=(
+                self.magnitudes
+                if magnitudes is None
+                else as_shape(magnitudes, self.active.shape, "magnitudes")
+            ),
         )
-        return eqx.tree_at(lambda p: (p.start, p.x0, p.active, p.windows, p.magnitudes), self, new)
 
 
-def _check_order(windows: np.ndarray, end: np.ndarray | None) -> None:
-    for k, (earliest, latest) in enumerate(windows, 1):
+def _vectors(each: list[Array | None]) -> Array | None:
+    if all(vector is None for vector in each):
+        return None
+    return as_float([np.zeros(3) if vector is None else vector for vector in each])
+
+
+def _check_targets(targets: list[Target], afters: list[int], burns: int) -> None:
+    for number, after in enumerate(afters):
+        if not isinstance(after, int) or after not in range(burns):
+            raise ValueError(f"after must be the number of a maneuver, from 0 to {burns - 1}, not {after!r}")
+        if number and after < afters[number - 1]:
+            raise ValueError(
+                f"targets are out of order: target {number + 1} follows maneuver {after + 1}, but target "
+                f"{number} follows maneuver {afters[number - 1] + 1}; list them in the order of flight"
+            )
+        if (
+            number
+            and after == afters[number - 1]
+            and targets[number].ending == "burn" != targets[number - 1].ending
+        ):
+            raise ValueError(
+                f"targets are out of order: target {number + 1} applies just after maneuver {after + 1}, "
+                f"which is before target {number}; swap them, or give it a time"
+            )
+    if afters[-1] != burns - 1:
+        raise ValueError(f"no target follows maneuver {burns}; add one, which may be without goals")
+
+
+def _check_order(windows: np.ndarray, targets: list[Target], afters: list[int]) -> None:
+    for k, latest in enumerate(windows[:, 1], 1):
         if latest < 0:
             raise ValueError(f"maneuver {k} is due by {latest} s, before the start at 0 s")
-        if end is not None and earliest > end:
+    timed = [(number, known(t.end_time)) for number, t in enumerate(targets) if t.end_time is not None]
+    ends = {number: end for number, end in timed if end is not None}
+    for (number, end), (k, (earliest, latest)) in itertools.product(ends.items(), enumerate(windows)):
+        name = f"target {number + 1}" if len(targets) > 1 else "the target"
+        if k <= afters[number] and earliest > end:
             raise ValueError(
-                f"maneuver {k} comes at {earliest} s or later, after the target's time of {end} s"
+                f"maneuver {k + 1} comes at {earliest} s or later, after {name}'s time of {end} s"
+            )
+        if k > afters[number] and latest < end:
+            raise ValueError(
+                f"maneuver {k + 1} is due by {latest} s, before {name}'s time of {end} s; "
+                "make it later, or put that target after it"
+            )
+    for first, second in itertools.pairwise(ends):
+        if ends[second] < ends[first]:
+            raise ValueError(
+                f"targets are out of order: target {second + 1} is at {ends[second]} s, before target "
+                f"{first + 1} at {ends[first]} s; list them in the order of flight"
             )
     for first, second in itertools.combinations(range(len(windows)), 2):
         if windows[second, 1] < windows[first, 0]:

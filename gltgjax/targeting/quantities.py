@@ -2,7 +2,8 @@
 
 The rows are those of Appendix A of the GLTG memo, corrected as docs/papers/gltg.md lists. A name
 that starts with d is a derivative with respect to the state, on a last axis of 6. Where an angle or
-a length has no derivative, its row is a one-sided one or zero, and never NaN.
+a length has no derivative, its row is a one-sided one or zero, and never NaN. A hyperbola has a
+negative apoapsis radius, and a period of zero.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gltgjax.core.vectors import Scalar, State, Vector, cross, dot, norm, safe_norm, safe_sqrt, skew
+from gltgjax.core.vectors import (
+    Scalar,
+    State,
+    Vector,
+    cross,
+    direction,
+    dot,
+    norm,
+    safe_norm,
+    safe_sqrt,
+    skew,
+    unit_jacobian,
+)
 from gltgjax.twobody import bplane
 from gltgjax.twobody.geodetic import geodetic
 
@@ -37,6 +50,8 @@ def _vector(stem: str) -> tuple[str, ...]:
 
 APSIS = {
     "periapsis_radius": Kind(("periapsis_radius",), "km", 1),
+    "periapsis_altitude": Kind(("periapsis_altitude",), "km", 1),
+    "elevation": Kind(("sine_of_declination",), ""),
     "approach": Kind(("time_to_periapsis",), "s", 1, -1),
 }
 FLYBY = {
@@ -60,6 +75,10 @@ ORBIT = {
     "e_local": Kind(("e_cos_anomaly", "e_sin_anomaly"), ""),
     "c3": Kind(("c3",), "km²/s²", 0, 2),
     "a": Kind(("a",), "km", 1),
+    "period": Kind(("period",), "s", 1, -1),
+    "apoapsis_radius": Kind(("apoapsis_radius",), "km", 1),
+    "apoapsis_altitude": Kind(("apoapsis_altitude",), "km", 1),
+    "inverse_apoapsis": Kind(("inverse_apoapsis_radius",), "1/km", -1),
     "gamma": Kind(("gamma",), "rad"),
     "asymptote": Kind(_vector("c3_s_"), "km²/s²", 0, 2),
     "rla": Kind(("rla",), "rad", wraps=True),
@@ -67,7 +86,9 @@ ORBIT = {
     "i": Kind(("i",), "rad"),
     "node": Kind(("node",), "rad", wraps=True),
     "argp": Kind(("argp",), "rad", wraps=True),
-    "longitude": Kind(("periapsis_longitude",), "rad", wraps=True),
+    "periapsis_longitude": Kind(("periapsis_longitude",), "rad", wraps=True),
+    "longitude": Kind(("longitude",), "rad", wraps=True),
+    "latitude": Kind(("latitude",), "rad"),
     "altitude": Kind(("altitude",), "km", 1),
 }
 KINDS = APSIS | FLYBY | ORBIT
@@ -101,16 +122,22 @@ def _conic(x: State, mu: Scalar) -> tuple[Quantity, Quantity, Quantity]:
 
 
 @jax.jit
-def apsis(x: State, mu: Scalar) -> dict[str, Quantity]:
-    """The periapsis radius, and −r·v/v²: the time to the closest approach of a straight flight."""
+def apsis(x: State, mu: Scalar, surface: Scalar) -> dict[str, Quantity]:
+    """The periapsis, and the rows that vanish at an apsis and at a node.
+
+    The first of those is −r·v/v², the time to the closest approach of a straight flight.
+    """
     r, v = x[:3], x[3:]
     (h, dh), (e, de), _ = _conic(x, mu)
     size = _length(e, de, r / norm(r))
     radius = dot(h, h) / (mu * (1 + size.value))
     square = _nonzero(dot(v, v))
     time = -dot(r, v) / square
+    dradius = (2 * dot(h, dh) / mu - radius * size.slope) / (1 + size.value)
     return {
-        "periapsis_radius": Quantity(radius, (2 * dot(h, dh) / mu - radius * size.slope) / (1 + size.value)),
+        "periapsis_radius": Quantity(radius, dradius),
+        "periapsis_altitude": Quantity(radius - surface, dradius),
+        "elevation": Quantity(r[2] / norm(r), jnp.pad(unit_jacobian(r)[2], (0, 3))),
         "approach": Quantity(time, -jnp.concatenate([v, r + 2 * time * v]) / square),
     }
 
@@ -128,7 +155,7 @@ def flyby(t: Scalar, x: State, mu: Scalar, pole: Vector) -> dict[str, Quantity]:
 
 
 @jax.jit
-def orbit(x: State, mu: Scalar, radius: Scalar, flattening: Scalar, aim: Vector) -> dict[str, Quantity]:
+def orbit(x: State, mu: Scalar, surface: Scalar, aim: Vector) -> dict[str, Quantity]:
     """The osculating quantities. `aim` is the direction that the asymptote takes on a bound orbit."""
     r, v, dr, dv = x[:3], x[3:], jnp.eye(3, 6), jnp.eye(3, 6, 3)
     h_vec, e_vec, c3 = _conic(x, mu)
@@ -144,8 +171,13 @@ def orbit(x: State, mu: Scalar, radius: Scalar, flattening: Scalar, aim: Vector)
     dlog_r = distance.slope / distance.value
     dcosine = 2 * spin.value * spin.slope / (mu * distance.value) - cosine * dlog_r
     dsine = (radial * spin.slope + spin.value * dradial) / (mu * distance.value) - sine * dlog_r
-    longitude, latitude, altitude = geodetic(r, radius, flattening)
-    zenith = jnp.stack([jnp.cos(longitude), jnp.sin(longitude), 0.0]) * jnp.cos(latitude)
+    size = _length(e, de, up)
+    a = Quantity(-mu / _nonzero(c3.value), mu / _nonzero(c3.value) ** 2 * c3.slope)
+    period = 2 * jnp.pi * safe_sqrt(a.value**3 / mu)
+    apoapsis = Quantity(a.value * (1 + size.value), a.slope * (1 + size.value) + a.value * size.slope)
+    # Unlike the radius, its inverse is smooth through a capture.
+    per_p = mu / _nonzero(spin.value) ** 2
+    inverse = per_p * (1 - size.value)
     return {
         "r_vec": Quantity(r, dr),
         "v_vec": Quantity(v, dv),
@@ -156,11 +188,17 @@ def orbit(x: State, mu: Scalar, radius: Scalar, flattening: Scalar, aim: Vector)
         "h_z": Quantity(h[2], dh[2]),
         "normal": Quantity(normal, (dh - jnp.outer(normal, spin.slope)) / _nonzero(spin.value)),
         "e_vec": e_vec,
-        "e": _length(e, de, up),
+        "e": size,
         "e_z": Quantity(e[2], de[2]),
         "e_local": Quantity(jnp.stack([cosine - 1, sine]), jnp.stack([dcosine, dsine])),
         "c3": c3,
-        "a": Quantity(-mu / _nonzero(c3.value), mu / _nonzero(c3.value) ** 2 * c3.slope),
+        "a": a,
+        "period": Quantity(period, 1.5 * period / a.value * a.slope),
+        "apoapsis_radius": apoapsis,
+        "apoapsis_altitude": apoapsis._replace(value=apoapsis.value - surface),
+        "inverse_apoapsis": Quantity(
+            inverse, -per_p * size.slope - 2 * inverse * spin.slope / _nonzero(spin.value)
+        ),
         "gamma": _angle(radial, spin.value, dradial, spin.slope),
         "i": _angle(tilt.value, h[2], tilt.slope, dh[2]),
         "node": _angle(h[0], -h[1], dh[0], -dh[1]),
@@ -170,9 +208,23 @@ def orbit(x: State, mu: Scalar, radius: Scalar, flattening: Scalar, aim: Vector)
             spin.value * de[2] + e[2] * spin.slope,
             _dcross(h_vec, e_vec)[2],
         ),
-        "longitude": _angle(e[1], e[0], de[1], de[0]),
-        "altitude": Quantity(altitude, dot(zenith.at[2].set(jnp.sin(latitude)), dr)),
+        "periapsis_longitude": _angle(e[1], e[0], de[1], de[0]),
         **_departure(h_vec, e_vec, c3, mu, aim),
+    }
+
+
+@jax.jit
+def ground(x: State, radius: Scalar, flattening: Scalar) -> dict[str, Quantity]:
+    """The geodetic coordinates, of a state in axes that are fixed in the body."""
+    r, dr = x[:3], jnp.eye(3, 6)
+    longitude, latitude, altitude = geodetic(r, radius, flattening)
+    e_squared = flattening * (2 - flattening)
+    meridian = radius * (1 - e_squared) / (1 - e_squared * jnp.sin(latitude) ** 2) ** 1.5  # of curvature
+    north = direction(longitude, latitude + jnp.pi / 2)
+    return {
+        "longitude": _angle(r[1], r[0], dr[1], dr[0]),
+        "latitude": Quantity(latitude, dot(north, dr) / _nonzero(meridian + altitude)),
+        "altitude": Quantity(altitude, dot(direction(longitude, latitude), dr)),
     }
 
 

@@ -14,8 +14,9 @@ from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.targeting.controls import Controls, join, split
 from gltgjax.targeting.shooting import Point, Shooting, Start
-from gltgjax.targeting.step import ALONG, Frame, frame_at
+from gltgjax.targeting.step import ALONG, Frame, binding, frame_at
 
+_NOISE = 1e-9  # of the speed
 _FLAT = 1e-8  # relative; a direction that is weaker than this does not move
 
 
@@ -37,7 +38,12 @@ def _at_solution(problem: tuple[Shooting, Start], point: Point, status: Array, *
 @_at_solution.def_jvp
 def _at_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, square: bool) -> tuple[Any, Any]:
     point = _at_solution(*primals, square=square)
-    return point, _change(primals[0], tangents[0], point.controls, primals[2], square)
+    # A burn that only takes up the noise of a flyby has vanished.
+    times, dv = split(point.controls)
+    noise = (length(dv, 1) < _NOISE * point.speed) & bool(primals[0][0].nodes.waypoints)
+    return point, _change(
+        primals[0], tangents[0], join(times, jnp.where(noise[:, None], 0.0, dv)), primals[2], square
+    )
 
 
 @program(title="the derivative of the solution")
@@ -55,9 +61,9 @@ def _change(
         (shooting, start), (times, dv) = eqx.combine(moving, still), split(controls + shift)
         times = jnp.where(early, start.bounds.lower, jnp.where(late, start.bounds.upper, times))
         point = shooting.evaluate(start, join(times, start.bounds.resized(dv)))
-        if shooting.differenced is not None:
+        if shooting.differenced is not None:  # only a square problem is differentiated on the mesh
             given = shooting, start, point
-            point = point._replace(jacobian=Shooting.differences(*detach(given) if square else given))
+            point = point._replace(jacobian=Shooting.differences(*detach(given)))
         return eqx.filter(point, eqx.is_inexact_array)
 
     # For one sample, one flight gives the derivatives with respect to both the controls and the problem.
@@ -65,9 +71,10 @@ def _change(
     function = functools.partial(by_forward_mode, flown) if controls.shape[1] == 1 else flown
     point, linear = jax.linearize(function, rest, moving)
     frame = frame_at(detach(point), bounds, jnp.zeros_like(split(controls)[1]) + ALONG, jnp.array(not square))
-    axes = jnp.where(frame.bounded, 0.0, frame.axes)
+    active, held = binding(point, frame.bounded)
+    axes = jnp.where(held, 0.0, frame.axes)
     fitted = (status == Status.OVERDETERMINED) & (not square)
-    inverse, null, _ = decompose(jnp.where(fitted, 0.0, matmul(point.jacobian, axes)), cutoff=_FLAT)
+    inverse, null, _ = decompose(jnp.where(fitted, 0.0, matmul(active.jacobian, axes)), cutoff=_FLAT)
     if square:
         return linear(-apply(axes, apply(inverse, linear(rest, change).residual)), change)
     multipliers = -apply(

@@ -1,22 +1,35 @@
 """Single shooting: controls in, the miss and Γ = H Γx out. Samples are on the last axis."""
 
-from typing import NamedTuple
+import functools
+from dataclasses import field
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from gltgjax.core.arrays import STATIC, record
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, for_all, on_host, xp
 from gltgjax.core.checks import known
 from gltgjax.core.linalg import apply, length, matmul
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.propagation.parameters import Deviations
-from gltgjax.targeting.constraints import Constraints, Ending, Measured
-from gltgjax.targeting.controls import Bounds, Controls, join, sizes_of, split, with_end
+from gltgjax.targeting.constraints import Constraints, Ending
+from gltgjax.targeting.controls import Bounds, Controls, join, sizes_of, split
+from gltgjax.targeting.lifting import Restarts, defects
+from gltgjax.targeting.nodes import NodeEvent, Nodes, Waypoint
 from gltgjax.targeting.problem import Problem
-from gltgjax.trajectory.flight import Arcs, Propagator, Rates, States, Trajectory, control_jacobian, fly
+from gltgjax.trajectory.flight import (
+    Arcs,
+    Propagator,
+    Rates,
+    States,
+    Trajectory,
+    control_jacobians,
+    fly,
+    impulses,
+)
 
 PerSample = Float[Array, " samples"]
 
@@ -24,21 +37,34 @@ _TIME_DIFFERENCE, _DV_DIFFERENCE = 3e-6, 1e-8  # of the time scale and of the sp
 
 
 class Start(NamedTuple):
-    """What each sample has of its own: its state at a `time`, its bounds, and its force's deviations."""
+    """What each sample has of its own: its state at a `time`, its bounds, and its force's deviations.
+
+    `states` are a guess of those before each node's impulse, or NaN.
+    """
 
     x0: States
     time: PerSample
     bounds: Bounds
     deviations: Deviations | None = None
+    states: Float[Array, "nodes 6 samples"] | None = None
 
     @classmethod
-    def of(cls, problem: Problem, goals: Constraints) -> "Start":
-        time = problem.start[None]
-        return cls(
-            problem.x0[:, None],
-            time,
-            Bounds.of(time, problem.windows, problem.magnitudes, problem.active, goals),
-        )
+    def of(cls, problem: Problem, nodes: Nodes) -> "Start":
+        return cls(problem.x0[:, None], problem.start[None], nodes.bounds(problem.start[None]))
+
+
+class Slack(NamedTuple):
+    """Where rows lie within their ranges, in scaled units.
+
+    Attributes:
+        gap: From what is wanted. Unlike the residual, it is smooth.
+        back, forward: How far each row may fall and rise. One that is on an end of its range has no room
+            that way; one that is beyond it, or is no range, has none either way.
+    """
+
+    gap: Float[Array, "rows samples"]
+    back: Float[Array, "rows samples"]
+    forward: Float[Array, "rows samples"]
 
 
 class Point(NamedTuple):
@@ -50,8 +76,10 @@ class Point(NamedTuple):
         time_scales: The time (s) in which the motion changes much, at each burn and at the end.
         speed: The largest speed at a burn.
         status: Why the point cannot be used at all; `violation` is why it could not be the answer.
-        values, state: The target's rows, and the state about the target body, at the end.
+        values, state: All the rows; and the state about the target body at the end.
         arcs: The whole flight, if it is kept.
+        dv: The inertial impulses, if the controls hold any in other axes.
+        slack, restarts: None unless a row is a range; and unless the flight is restarted.
     """
 
     controls: Controls
@@ -66,112 +94,163 @@ class Point(NamedTuple):
     state: States
     lowest: PerSample
     arcs: Arcs | None
+    dv: Float[Array, "nodes 3 samples"] | None = None
+    slack: Slack | None = None
+    restarts: Restarts | None = None
+
+    @property
+    def gap(self) -> Float[Array, "rows samples"]:
+        """What Γ is the derivative of."""
+        return self.residual if self.slack is None else self.slack.gap
+
+    @property
+    def impulses(self) -> Float[Array, "nodes 3 samples"]:
+        return split(self.controls)[1] if self.dv is None else self.dv
 
     @property
     def total(self) -> PerSample:
         return sizes_of(self.controls).sum(axis=0)
 
 
-class Expansion(NamedTuple):
-    """A target's rows to first order about a `state` at a `time`."""
+class _Rows(NamedTuple):
+    """Some rows of a flight, unscaled, and the `state` about their body that they were measured at."""
 
-    time: Array
+    values: Array
+    gap: Array
+    gamma: Array | None
     state: States
-    rows: Measured
-
-    def at(self, t: Array, x: States) -> Measured:
-        assert self.rows.slopes is not None
-        change = apply(self.rows.slopes, x - self.state) + self.rows.rates * (t - self.time)
-        return self.rows._replace(values=self.rows.values + change)
+    status: Array
+    violation: Array
 
 
-class Shooting(eqx.Module):
-    """The flights that `propagator` makes of some controls, measured against `goals`.
+@record
+class Shooting:
+    """The flights that `propagator` makes of some controls, measured against the rows of `nodes`.
 
     Attributes:
         stops: Those of the trajectory.
-        expansion: Stands for the goals on a linear model.
         timed: No time can move, so the forces at the nodes are not needed.
         keeps_arcs: Whether a point holds the whole flight.
         differenced: None if the propagator gives Φ. If not, the controls whose columns of Γ can be
             found by `differences`; `evaluate` leaves Γ at zero.
+        restarts: The nodes at which multiple shooting restarts the flight.
+        first: The first node whose controls have columns in Γ.
     """
 
     propagator: Propagator
-    goals: Constraints
-    stops: Int[Array, " burns+2"] | None = None
-    expansion: Expansion | None = None
-    timed: bool = eqx.field(static=True, default=False)
-    keeps_arcs: bool = eqx.field(static=True, default=False)
-    differenced: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    nodes: Nodes
+    stops: Int[Array, " nodes+2"] | None = None
+    timed: bool = field(metadata=STATIC, default=False)
+    keeps_arcs: bool = field(metadata=STATIC, default=False)
+    differenced: tuple[int, ...] | None = field(metadata=STATIC, default=None)
+    restarts: tuple[int, ...] = field(metadata=STATIC, default=())
+    first: int = field(metadata=STATIC, default=0)
+
+    @property
+    def goals(self) -> Constraints:
+        return self.nodes.goals
+
+    def equations(self) -> Array | int:
+        """The number of rows that are not ranges."""
+        if not self.nodes.ranged:
+            return sum(len(each.goals.index) for each in self.nodes.posed)
+        return xp.sum(xp.equal(*self.nodes.limits()))
 
     def row_units(self, bounds: Bounds) -> Float[Array, "rows samples"]:
         """What each row is divided by: its natural size, or its tolerance if not all can be met."""
-        scales, tolerances = self.goals.scales, self.goals.tolerances
-        return xp.where(len(scales) > bounds.freedoms, tolerances / xp.min(tolerances / scales), scales)
+        scales, tolerances = self.nodes.column("scales"), self.nodes.column("tolerances")
+        return xp.where(self.equations() > bounds.freedoms, tolerances / xp.min(tolerances / scales), scales)
 
     def trajectory(self, start: Start, controls: Controls) -> Trajectory:
         times, dv = split(controls)
         times = xp.concatenate(
             [for_all(start.time[None], times.shape[1]), times[:-1], self.end_time(controls)[None]]
         )
-        return Trajectory(start.x0, times, dv, self.stops, start.deviations)
+        return Trajectory(start.x0, times, dv, self.stops, start.deviations, axes=self.nodes.axes)
 
     def end_time(self, controls: Controls) -> PerSample:
         times = split(controls)[0]
         return xp.where(self.goals.ending == Ending.BURN, times[-2], times[-1])
 
-    def evaluate(self, start: Start, controls: Controls) -> Point:
-        """Fly `controls`."""
-        goals, units, trajectory = self.goals, self.row_units(start.bounds), self.trajectory(start, controls)
-        arcs, end = fly(trajectory, self.propagator), trajectory.times[-1]
-        body = self.propagator.body(goals.body, end)
-        state, lowest = arcs.states[-1] - body[:6], arcs.lowest.min(axis=0)
-        needs_rates = not self.timed and (self.differenced is None or goals.catalogue.has_orbit)
+    def evaluate(self, start: Start, controls: Controls, base: Point | None = None) -> Point:
+        """Fly `controls`. Multiple shooting predicts its restarts from the point `base`."""
+        nodes, units, stated = self.nodes, self.row_units(start.bounds), self.trajectory(start, controls)
+        used, gaps, broken_by, restarts = np.isin(np.arange(len(stated.dv)), self.restarts), None, 0.0, None
+        if base is not None and base.restarts is not None:
+            guess = xp.nan if start.states is None else xp.where(used[:, None, None], start.states, xp.nan)
+            stated = stated._replace(restarts=base.restarts.after(controls - base.controls, guess))
+        arcs = fly(stated, self.propagator)
+        if stated.restarts is not None:
+            gaps, broken_by = defects(arcs.states[:-1], stated.restarts)
+        trajectory, posed = stated.as_flown(arcs), nodes.posed
+        needs_rates = not self.timed and (self.differenced is None or self.goals.catalogue.has_orbit)
         rates = self.propagator.rates(trajectory, arcs.states) if needs_rates else None
-        if self.expansion is None:
-            measured = goals.catalogue.measure(end, state, self.differenced is None)
-            violation = goals.violation(state, measured, lowest, _dip(arcs, rates, start.bounds))
-            rows = goals.pick(measured)
-        else:
-            rows, violation = self.expansion.at(end, state), arcs.failure
+        gammas = (
+            control_jacobians(stated, self.propagator, arcs, rates, gaps)
+            if self.differenced is None
+            else None
+        )
+        if gammas is not None and gaps is not None:
+            onward = xp.where(xp.isnan(stated.restarts), arcs.states[:-1], stated.restarts) + gaps
+            restarts = Restarts.of(used, onward, [before for before, _ in gammas[:-1]], rates)
+        parts = [self._rows(each, trajectory, arcs, rates, gammas, start.bounds) for each in posed]
 
-        difference = goals.difference(rows.values)
-        jacobian = xp.zeros((len(difference), *controls.shape))
-        if self.differenced is None:
-            jacobian = jacobian + self._gamma(arcs, rates, body, rows) / units[:, None]
+        gap, tolerances = xp.concatenate([part.gap for part in parts]), nodes.column("tolerances")
+        difference, slack = (
+            _within_ranges(gap, nodes.limits(), tolerances, units) if nodes.ranged else (gap, None)
+        )
+        jacobian = xp.zeros((len(gap), *controls.shape))
+        if gammas is not None:
+            jacobian = xp.concatenate(for_all([part.gamma for part in parts], gap.shape[1])) / units[:, None]
+        if self.first:
+            later = np.arange(len(used)) >= self.first
+            jacobian = jacobian * join(np.append(later, True), later[:, None].repeat(3, axis=1))[:, None]
         # A flight that is less accurate than asked for still shows the way.
         coarse = arcs.failure == Status.OVER_TOLERANCE
-        broken = ~xp.isfinite(jacobian.sum(axis=(0, 1)) + difference.sum(axis=0))
-        status = then(xp.where(coarse, Status.OK, arcs.failure), goals.undefined(rows))
-        time_scales, speed = _scales(*detach((arcs.states, state, rates)))
+        broken = first_failure((~xp.isfinite(jacobian.sum(axis=(0, 1)) + gap.sum(axis=0)), Status.NOT_FINITE))
+        statuses = [xp.where(coarse, Status.OK, arcs.failure), *(part.status for part in parts), broken]
+        violations = [first_failure((coarse, Status.OVER_TOLERANCE)), *(part.violation for part in parts)]
+        about = {each.node: part.state for each, part in zip(posed, parts, strict=True)}
         return Point(
-            controls=controls,
-            residual=difference / units,
-            jacobian=jacobian,
-            worst=xp.abs(difference / goals.tolerances).max(axis=0),
-            time_scales=time_scales,
-            speed=speed,
-            status=then(status, first_failure((broken, Status.NOT_FINITE))),
-            violation=then(first_failure((coarse, Status.OVER_TOLERANCE)), violation),
-            values=rows.values,
-            state=state,
-            lowest=lowest,
-            arcs=arcs if self.keeps_arcs else None,
+            controls,
+            difference / units,
+            jacobian,
+            xp.maximum(xp.abs(difference / tolerances).max(axis=0), broken_by),
+            *_scales(*detach((arcs.states, about, rates))),
+            status=functools.reduce(then, statuses),
+            violation=functools.reduce(then, violations),
+            values=xp.concatenate([part.values for part in parts]),
+            state=parts[-1].state,
+            lowest=arcs.lowest.min(axis=0),
+            arcs=arcs._replace(dv=None) if self.keeps_arcs else None,
+            dv=None if nodes.axes is None else trajectory.dv,
+            slack=slack,
+            restarts=restarts,
         )
 
     def differences(self, start: Start, point: Point) -> Array:
         """Γ by forward differences. On a fixed mesh the flight is smooth, so they keep about six digits."""
         assert self.differenced is not None
-        (size, count), columns = point.controls.shape, np.array(self.differenced)
+        (size, count), columns = point.controls.shape, np.array(self.differenced, int)
         # A burn at the very end changes only the velocity there, so its columns are those of H.
-        by_last = np.zeros((1, size, 1))
-        if on_host() and self.goals.ending == Ending.BURN:
-            measured = self.goals.catalogue.measure(self.end_time(point.controls), point.state, True)
-            slopes = np.asarray(self.goals.pick(measured).slopes) / self.row_units(start.bounds)[:, None]
-            by_last, columns = np.pad(slopes[:, 3:], ((0, 0), (size - 3, 0), (0, 0))), columns[:-3]
-            if not len(columns):
-                return by_last
+        by_last, nodes, goals = np.zeros((1, size, 1)), self.nodes, self.goals
+        axes = nodes.axes and nodes.axes.each[-1]
+        if (
+            on_host()
+            and goals.ending == Ending.BURN
+            and not nodes.waypoints
+            and (not axes or axes.body == goals.body)
+        ):
+            measured = goals.catalogue.measure(self.end_time(point.controls), point.state, True)
+            slopes = np.asarray(goals.straightened(goals.pick(measured)).slopes)[:, 3:]
+            if axes:
+                slopes = matmul(
+                    slopes, axes.matrix(point.state - np.pad(point.impulses[-1], ((3, 0), (0, 0))))
+                )
+            by_last = np.pad(slopes, ((len(point.residual) - len(slopes), 0), (size - 3, 0), (0, 0)))
+            by_last, columns = by_last / self.row_units(start.bounds)[:, None], columns[columns < size - 3]
+        if not len(columns):
+            return by_last + 0 * point.jacobian
         dv = split(point.controls)[1]
         steps = join(_TIME_DIFFERENCE * point.time_scales, _DV_DIFFERENCE * point.speed + xp.zeros_like(dv))
         chosen = np.eye(size)[:, columns, None]
@@ -180,25 +259,58 @@ class Shooting(eqx.Module):
         copies = jax.tree.map(
             lambda leaf: leaf if leaf.shape[-1] == 1 else xp.tile(leaf, len(columns)), start
         )
-        residuals = self.evaluate(copies, moved.reshape(size, -1)).residual.reshape(-1, len(columns), count)
-        return by_last + matmul((residuals - point.residual[:, None]) / steps, xp.swapaxes(chosen, 0, 1))
+        gaps = self.evaluate(copies, moved.reshape(size, -1)).gap.reshape(-1, len(columns), count)
+        return by_last + matmul((gaps - point.gap[:, None]) / steps, xp.swapaxes(chosen, 0, 1))
 
-    def _gamma(self, arcs: Arcs, rates: Rates | None, body: Array, rows: Measured) -> Array:
-        """Γ = H Γx. A free end has its own column; one at the last burn moves with that burn."""
-        assert arcs.transitions is not None and rows.slopes is not None
-        by_time, by_dv = (matmul(rows.slopes, part) for part in control_jacobian(arcs.transitions, rates))
-        by_end = 0.0 if rates is None else apply(rows.slopes, rates.before[-1] - body[3:]) + rows.rates
-        burns, ending = by_time.shape[1], self.goals.ending
-        column = xp.where(ending == Ending.FIXED, -1, burns - (ending == Ending.BURN))
-        by_time = xp.swapaxes(with_end(xp.swapaxes(by_time, 0, 1), 0.0), 0, 1)
-        by_time = by_time + (np.arange(burns + 1)[:, None] == column) * (by_end + 0 * by_time[:, 0])[:, None]
-        return xp.concatenate(for_all((by_time, by_dv), by_time.shape[-1]), axis=1)
+    def relative(self, waypoint: Waypoint, trajectory: Trajectory, arcs: Arcs) -> tuple[States, Array]:
+        """The state about its body at a waypoint of a trajectory as flown, and the motion of that body."""
+        body, x = (
+            trajectory.body(self.propagator, waypoint.goals.body, waypoint.node),
+            arcs.states[waypoint.node],
+        )
+        return (x + impulses(trajectory)[waypoint.node] if waypoint.after else x) - body[:6], body
+
+    def _rows(
+        self,
+        waypoint: Waypoint,
+        trajectory: Trajectory,
+        arcs: Arcs,
+        rates: Rates | None,
+        gammas: Any,
+        bounds: Bounds,
+    ) -> _Rows:
+        """The rows of one waypoint, with Γ = H Γx if there are `gammas`."""
+        goals, node, last = waypoint.goals, waypoint.node, len(trajectory.dv)
+        (state, body), time = self.relative(waypoint, trajectory, arcs), trajectory.times[node + 1]
+        if goals.expansion is not None:
+            rows, violation = goals.expansion.at(time, state, goals.index), arcs.failure
+        else:
+            measured = goals.catalogue.measure(time, state, gammas is not None)
+            heights = (arcs.lowest.min(axis=0), _dip(arcs, rates, bounds)) if node == last else (np.inf, 0.0)
+            rows, violation = goals.pick(measured), goals.violation(state, measured, *heights)
+        values, rows = rows.values, goals.straightened(rows)
+        gamma = None if gammas is None else matmul(rows.slopes, gammas[node][waypoint.after])
+        if gamma is not None and trajectory.restarts is not None:
+            gamma, rows = gamma[:, :-1], rows._replace(values=rows.values + gamma[:, -1])
+        if gamma is not None and rates is not None:
+            rate = apply(rows.slopes, rates[waypoint.after][node] - body[3:]) + rows.rates
+            if isinstance(waypoint, NodeEvent):
+                turning = rate[0] / goals.scales[0] * length(state[:3]) / length(state[3:])
+                violation = then(violation, goals.wrong_way(turning))
+            # A free end has its own column; one at the last burn moves with that burn.
+            ending = goals.ending
+            column = (
+                node if node < last else xp.where(ending == Ending.FIXED, -1, last - (ending == Ending.BURN))
+            )
+            gamma = gamma + rate[:, None] * (np.arange(4 * last + 1)[:, None] == column)
+        return _Rows(values, goals.gap(rows.values, True), gamma, state, goals.undefined(rows), violation)
 
 
 def is_timed(problem: Problem) -> bool:
     """Whether it is known that no time of a problem can move."""
     windows = known(problem.windows)
-    return windows is not None and not np.ptp(windows, axis=1).any() and not problem.target.free_end
+    free = any(target.free_end for target in problem.targets)
+    return windows is not None and not np.ptp(windows, axis=1).any() and not free
 
 
 def _dip(arcs: Arcs, rates: Rates | None, bounds: Bounds) -> Array | float:
@@ -212,9 +324,18 @@ def _dip(arcs: Arcs, rates: Rates | None, bounds: Bounds) -> Array | float:
     return xp.where(xp.isfinite(sunk), ends - sunk, 0.0)
 
 
-def _scales(states: Array, end: States, rates: Rates | None) -> tuple[Array, PerSample]:
-    """A point's `time_scales` and `speed`."""
-    states = xp.concatenate([states[:-1], end[None]])
+def _within_ranges(gap: Array, limits: Array, tolerances: Array, units: Array) -> tuple[Array, Slack]:
+    """How far each row is from the end of its range that it is on or beyond, if any; and the slack."""
+    back, forward, on = gap - limits[0], limits[1] - gap, tolerances / 2
+    difference = xp.where(back <= on, back, xp.where(forward <= on, -forward, 0.0))
+    within = (limits[1] > limits[0]) & (xp.abs(difference) <= on)
+    rooms = (xp.where(within & (room > on), room, 0.0) / units for room in detach((back, forward)))
+    return difference, Slack(gap / units, *rooms)
+
+
+def _scales(states: Array, about: dict[int, States], rates: Rates | None) -> tuple[Array, PerSample]:
+    """A point's `time_scales` and `speed`. Some nodes have their states `about` a body."""
+    states = xp.stack([about.get(node, x) for node, x in enumerate(states)])
     r, v = length(states[:, :3], 1), length(states[:, 3:], 1)
     if rates is None:
         return r / v, xp.where(v[:-1].any(axis=0), v[:-1].max(axis=0), v[-1])

@@ -1,6 +1,9 @@
 """`solve`: the corrector on the full force, from one guess."""
 
-from typing import Any
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -8,40 +11,61 @@ from jaxtyping import ArrayLike
 
 from gltgjax.core.arrays import as_shape
 from gltgjax.core.autodiff import detach
-from gltgjax.core.backend import Array, on_host, xp
+from gltgjax.core.backend import Array, choose, on_host, only_for, xp
 from gltgjax.core.checks import known
+from gltgjax.core.linalg import apply, matmul
 from gltgjax.core.programs import host_or_jit, to_device
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
 from gltgjax.propagation.coast import DEFAULT_TOL
-from gltgjax.targeting.arrival import first_arrival
 from gltgjax.targeting.constraints import Ending
 from gltgjax.targeting.controls import Controls, join, split, with_end
 from gltgjax.targeting.corrector import Outcome, Settings, correct
+from gltgjax.targeting.events import first_arrival, state_after, with_events
+from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.sensitivity import at_solution
 from gltgjax.targeting.shooting import Shooting, Start, is_timed
 from gltgjax.trajectory.adaptive import Adaptive
+from gltgjax.trajectory.flight import Trajectory, fly
 
-_PLANNING = Settings(passes=200, precision=1e-9, history=True)
+PLANNING = Settings(passes=200, precision=1e-9, history=True)
+ROUGHLY = Settings(passes=100, precision=1e-3, polish=1.0, history=True)
+
+_JOINING = Settings(passes=20, precision=1e-9, polish=0.5, square=True)
+_SAME_EVENT = 0.1  # of the time scale
+
+
+class Guess(NamedTuple):
+    """As much of a `Plan` as is known."""
+
+    times: Array
+    dv: Array
+    end_time: Array | None = None
+    target_times: Array | None = None
+    states: Array | None = None
+
+    @classmethod
+    def of(cls, plan: Plan) -> "Guess":
+        return cls(plan.times, plan.dv, plan.end_time, plan.target_times, plan.states)
 
 
 def solve(problem: Problem, *, guess: Any = None, tol: ArrayLike = DEFAULT_TOL) -> Plan:
-    """The burns nearest to `guess` that meet the target, at a local least total delta-v.
+    """The burns nearest to `guess` that meet the targets, at a local least total delta-v.
 
     It works under `jit` and `vmap`. Derivatives with respect to any number in `problem` are those
     of the solution, forward and reverse; they mean nothing unless the status is OK or OVERDETERMINED.
 
     Args:
-        guess: A previous `Plan`, or `(times, dv)`, or `(times, dv, end_time)`. None means no burns,
-            which suits a small correction; `least_dv` needs no guess for anything else.
+        guess: A previous `Plan`, or `(times, dv)`, or `(times, dv, end_time)`. None means the maneuvers'
+            own guesses, or else no burns, which suits a small correction. `least_dv` needs no guess.
         tol: The relative tolerance of the flights, as in `propagate`.
 
     Returns:
         The plan. A failure raises nothing, and is named by its `status`.
     """
-    tol, (fixed, guess) = checked_tol(tol), detach((problem, _checked_guess(guess, len(problem.active))))
+    tol, (fixed, guess) = checked_tol(tol), detach((problem, _checked_guess(guess, problem)))
     timed = is_timed(fixed)
     return as_plan(problem, _solve(fixed, guess, tol, timed), tol, timed)
 
@@ -52,84 +76,217 @@ def checked_tol(tol: ArrayLike) -> Scalar:
     return detach(as_shape(tol, (), "tol"))
 
 
-def posed(problem: Problem, tol: Scalar, timed: bool) -> tuple[Shooting, Start]:
+def posed(problem: Problem, tol: Scalar, timed: bool = False) -> tuple[Shooting, Start]:
     """The problem as the corrector takes it."""
-    goals, propagator = problem.target.constraints(), Adaptive(problem.force, problem.t0, tol)
-    return Shooting(propagator, goals, timed=timed, keeps_arcs=True), Start.of(problem, goals)
+    nodes, propagator = Nodes.of(problem), Adaptive(problem.force, problem.t0, tol)
+    return Shooting(propagator, nodes, timed=timed, keeps_arcs=True), Start.of(problem, nodes)
 
 
 def first_controls(
-    problem: Problem, shooting: Shooting, start: Start, guess: tuple[Array, ...] = ()
+    problem: Problem, shooting: Shooting, start: Start, guess: Guess | None = None
 ) -> Controls:
-    """The controls that a guess stands for, with a free end time estimated if the guess has none."""
-    bounds, burns, free = start.bounds, len(problem.active), problem.target.free_end
-    if guess:
-        times, dv = guess[0][:, None], guess[1][..., None]
-    else:
+    """The controls that a guess stands for, or else the maneuvers' own guesses.
+
+    The times that it leaves out are those of the events on its flight, or NaN where there is none.
+    """
+    bounds, nodes, free = start.bounds, shooting.nodes, problem.target.free_end
+    events, count, end = nodes.events, len(nodes.active), bounds.lower[-1]
+    if guess is None:
         # Spread over the windows; early in them if they might reach beyond an arrival that is not yet known.
-        shares = (np.arange(burns)[:, None] + (not free)) / (burns + 1)
-        times, dv = bounds.lower[:-1] + shares * (bounds.upper - bounds.lower)[:-1], xp.zeros((burns, 3, 1))
-    end = bounds.lower[-1]
-    if free:
-        end = (
-            guess[2] if len(guess) == 3 else first_arrival(shooting, start, join(with_end(times, xp.inf), dv))
+        shares = (np.arange(count)[:, None] + (not free)) / (count + 1) * ~nodes.pinned[:, None]
+        times, dv = bounds.lower[:-1] + shares * (bounds.upper - bounds.lower)[:-1], xp.zeros((count, 3, 1))
+    else:
+        arrivals = guess.target_times
+        if arrivals is None:
+            arrivals = bounds.lower[np.array([each.node for each in nodes.waypoints], int), 0]
+        events = tuple(e for e in events if guess.target_times is None and e.node not in nodes.burns)
+        times, dv = nodes.times(guess.times, arrivals)[:, None], nodes.of_burns(guess.dv)[..., None]
+        if guess.states is not None:
+            dv = nodes.local(shooting.propagator, times, dv, nodes.of_burns(guess.states)[..., None])
+        elif nodes.axes:
+            inertial = Trajectory(start.x0, xp.concatenate([start.time[None], times, times[-1:]]), dv)
+            dv = nodes.local(shooting.propagator, times, dv, fly(inertial, shooting.propagator).states)
+        dv = bounds.along(dv)
+    controls = join(with_end(times, end), bounds.resized(dv))
+    for k, rule in enumerate(problem.rules):
+        if guess is None and rule.guessed:
+            controls = with_events(shooting, start, controls, [e for e in events if e.node <= nodes.burns[k]])
+            controls = _with_guess(problem, shooting, start, controls, k)
+    times, dv = split(with_events(shooting, start, controls, events))
+    if free and guess is not None and guess.end_time is not None:
+        end = guess.end_time
+    elif free:
+        end = first_arrival(shooting, start, join(with_end(times[:-1], xp.inf), dv))
+    return join(with_end(times[:-1], end), dv)
+
+
+def with_states(shooting: Shooting, start: Start, guesses: Sequence[Guess | None]) -> Start:
+    """`start` with the states of some guesses, one for each sample, for multiple shooting to restart from."""
+    states = [guess.states for guess in guesses if guess and guess.states is not None]
+    if not (on_host() and shooting.nodes.after_flybys and len(states) == len(guesses)):
+        return start
+    return start._replace(states=np.stack([shooting.nodes.of_burns(each) for each in states], axis=-1))
+
+
+def iterate(
+    shooting: Shooting,
+    start: Start,
+    guesses: Controls,
+    skip: Array | None = None,
+    settings: Settings = PLANNING,
+) -> Outcome:
+    """The corrector from each of `guesses`, whose times are NaN where an event was not found."""
+    outcome = _corrected(shooting, start, guesses, skip, settings)
+    events = [event for event in shooting.nodes.events if event.node in shooting.nodes.burns]
+    if not events:
+        return outcome
+
+    # A row holds a burn at some event of its kind, which may no longer be the one that was asked for.
+    def checked(outcome: Outcome) -> tuple[Controls, Array]:
+        best = outcome.best
+        found = only_for(
+            outcome.iterations > 0,
+            lambda own: with_events(shooting, start, own, events),
+            best.controls,
+            best.controls,
         )
-    return join(with_end(times, end), dv)
+        return found, ~xp.all(
+            xp.abs(split(found - best.controls)[0]) < _SAME_EVENT * best.time_scales, axis=0
+        )
+
+    found, astray = checked(outcome)
+    astray = astray & (outcome.iterations > 0)
+    if on_host() and (again := astray & np.isfinite(found).all(axis=0)).any():
+        outcome = choose(again, _corrected(shooting, start, found, ~again, settings), outcome)
+        found, astray = checked(outcome)
+    never = xp.isnan(found) & (outcome.iterations > 0)
+    wrong = never.any(axis=0) | (astray & (outcome.status == Status.OK))
+    best = outcome.best._replace(controls=xp.where(never, xp.nan, outcome.best.controls))
+    return outcome._replace(
+        best=best, status=xp.where(wrong, np.int32(Status.EVENT_NOT_FOUND), outcome.status)
+    )
 
 
-def iterate(shooting: Shooting, start: Start, guesses: Controls, skip: Array | None = None) -> Outcome:
-    """The corrector from each of `guesses`, whose end time is NaN where no arrival was found."""
+def as_plan(problem: Problem, outcome: Outcome, tol: Scalar, timed: bool) -> Plan:
+    """The plan of a finished iteration, as a differentiable function of `problem`."""
+    return to_device(plan_of(problem, outcome, tol, timed))
+
+
+@host_or_jit
+def plan_of(problem: Problem, outcome: Outcome, tol: Scalar, timed: bool = False) -> Plan:
+    (shooting, start), point = posed(problem, tol, timed), outcome.best
+    if not on_host():
+        point = at_solution(shooting, start, point, outcome.status)
+    assert point.arcs is not None and point.arcs.transitions is not None and outcome.history is not None
+    nodes, arcs = shooting.nodes, point.arcs
+    flown = shooting.trajectory(start, point.controls)._replace(dv=point.impulses, axes=None)
+    sizes = np.cumsum([len(each.goals.index) for each in nodes.posed])[:-1]
+    rows, ends = xp.split(point.values, sizes), [*nodes.waypoints, nodes.posed[-1]]
+    each = zip(problem.targets, ends, [*rows[: len(nodes.waypoints)], rows[-1]], strict=True)
+    values, miss = zip(
+        *(
+            (own[: len(t.rows)], (w.goals.difference(own) / w.goals.tolerances)[: len(t.rows)])
+            for t, w, own in each
+        ),
+        strict=True,
+    )
+    burns = np.array(nodes.burns)
+    coasts = xp.split(point.arcs.transitions, burns + 1)
+    plan = Plan(
+        times=flown.times[burns + 1],
+        dv=flown.dv[burns],
+        dv_total=point.total,
+        status=outcome.status,
+        iterations=outcome.iterations,
+        history=outcome.history,
+        values=xp.concatenate(values),
+        miss=xp.concatenate(miss),
+        end_time=flown.times[-1],
+        state=point.state,
+        states=arcs.states[burns],
+        transitions=xp.stack([functools.reduce(matmul, coast[::-1]) for coast in coasts]),
+        lowest=point.lowest,
+        estimate=xp.full(1, xp.nan) if outcome.estimate is None else outcome.estimate,
+        target_times=flown.times[np.array([each.node + 1 for each in ends])],
+        target_states=xp.stack(
+            [*(shooting.relative(each, flown, arcs)[0] for each in ends[:-1]), point.state]
+        ),
+    )
+    return jax.tree.map(lambda leaf: leaf[..., 0], plan)
+
+
+def _corrected(
+    shooting: Shooting, start: Start, guesses: Controls, skip: Array | None, settings: Settings
+) -> Outcome:
+    """An event that is not on the flight of a guess may yet appear, so it is first put at the node before."""
     times, dv = split(guesses)
     lost = xp.isnan(times[-1]) & xp.isfinite(start.x0.sum())
-    guesses = join(with_end(times[:-1], xp.where(lost, start.bounds.upper[:-1].max(), times[-1])), dv)
-    outcome = correct(shooting, start, guesses, _PLANNING, skip=skip)
+    last = xp.where(shooting.nodes.pinned[:, None], -xp.inf, start.bounds.upper[:-1]).max()
+    times = with_end(
+        xp.where(xp.isnan(times), start.bounds.lower, times)[:-1], xp.where(lost, last, times[-1])
+    )
+    restarts = shooting.nodes.after_flybys if on_host() else ()
+    outcome = correct(
+        dataclasses.replace(shooting, restarts=restarts), start, join(times, dv), settings, skip=skip
+    )
+    for node in restarts:
+        outcome = _joined(dataclasses.replace(shooting, restarts=restarts, first=node), start, outcome)
     never = xp.where(shooting.goals.ending == Ending.ENTRY, Status.NO_ENTRY, Status.EVENT_NOT_FOUND)
     unexplained = (outcome.status != Status.OK) & (outcome.status != Status.BOUND_ORBIT)
     return outcome._replace(status=xp.where(lost & unexplained, never, outcome.status).astype(np.int32))
 
 
-def as_plan(problem: Problem, outcome: Outcome, tol: Scalar, timed: bool) -> Plan:
-    """The plan of a finished iteration, as a differentiable function of `problem`."""
-    return to_device(_as_plan(problem, outcome, tol, timed))
-
-
-def _checked_guess(guess: Any, burns: int) -> tuple[Array, ...]:
-    if isinstance(guess, Plan):
-        guess = (guess.times, guess.dv, guess.end_time)
-    if guess is not None and not (isinstance(guess, tuple | list) and len(guess) in (2, 3)):
-        raise ValueError("guess must be a Plan, (times, dv) or (times, dv, end_time)")
-    shapes = {"times": (burns,), "dv": (burns, 3), "end_time": ()}.items()
-    parts = zip(guess or (), shapes, strict=False)
-    return tuple(as_shape(part, shape, f"the guess's {name}") for part, (name, shape) in parts)
-
-
-@host_or_jit
-def _solve(problem: Problem, guess: tuple[Array, ...], tol: Scalar, timed: bool) -> Outcome:
-    shooting, start = posed(problem, tol, timed)
-    return iterate(shooting, start, first_controls(problem, shooting, start, guess))
-
-
-@host_or_jit
-def _as_plan(problem: Problem, outcome: Outcome, tol: Scalar, timed: bool) -> Plan:
-    (shooting, start), point = posed(problem, tol, timed), outcome.best
-    if not on_host():
-        point = at_solution(shooting, start, point, outcome.status)
-    assert point.arcs is not None and point.arcs.transitions is not None and outcome.history is not None
-    times, dv = split(point.controls)
-    plan = Plan(
-        times=times[:-1],
-        dv=dv,
-        dv_total=point.total,
-        status=outcome.status,
-        iterations=outcome.iterations,
-        history=outcome.history,
-        values=point.values,
-        miss=shooting.goals.difference(point.values) / shooting.goals.tolerances,
-        end_time=shooting.end_time(point.controls),
-        state=point.state,
-        states=point.arcs.states[:-1],
-        transitions=point.arcs.transitions,
-        lowest=point.lowest,
-        estimate=xp.full(1, xp.nan) if outcome.estimate is None else outcome.estimate,
+def _joined(shooting: Shooting, start: Start, outcome: Outcome) -> Outcome:
+    """Close the defect at the `first` node, by changing only what follows, as an earlier change is noisy."""
+    assert outcome.best.restarts is not None
+    later = tuple(node for node in shooting.restarts if node > shooting.first)
+    start, sound = start._replace(states=outcome.best.restarts.states), outcome.status == Status.OK
+    found = correct(
+        dataclasses.replace(shooting, restarts=later), start, outcome.best.controls, _JOINING, skip=~sound
     )
-    return jax.tree.map(lambda leaf: leaf[..., 0], plan)
+    best = choose(sound, found.best, outcome.best if later else outcome.best._replace(restarts=None))
+    return outcome._replace(best=best, status=xp.where(sound, found.status, outcome.status))
+
+
+def _with_guess(
+    problem: Problem, shooting: Shooting, start: Start, controls: Controls, burn: int
+) -> Controls:
+    """`controls` with a maneuver's own guess."""
+    assert problem.guesses is not None
+    (times, dv), node, axes = split(controls), shooting.nodes.burns[burn], problem.rules[burn].axes
+    numbers, guess = np.arange(len(dv))[:, None, None], problem.guesses[burn, :, None]
+    if not problem.rules[burn].directed:
+        x = state_after(shooting, start, join(times, dv * (numbers < node)), times[node])
+        if axes:
+            guess = apply(axes.matrix(x - shooting.propagator.body(axes.body, times[node])[:6]), guess)
+        guess = shooting.nodes.local(shooting.propagator, times, guess + 0 * dv, [x] * len(dv))[node]
+    return join(times, start.bounds.resized(xp.where(numbers == node, guess, dv)))
+
+
+def _checked_guess(guess: Any, problem: Problem) -> Guess | None:
+    if guess is None:
+        return None
+    if isinstance(guess, Plan):
+        guess = Guess.of(guess)
+        guess = (
+            guess if len(guess.target_times) == len(problem.targets) else guess._replace(target_times=None)
+        )
+    elif not (isinstance(guess, tuple | list) and len(guess) in (2, 3)):
+        raise ValueError("guess must be a Plan, (times, dv) or (times, dv, end_time)")
+    burns = len(problem.active)
+    shapes = (burns,), (burns, 3), (), (len(problem.targets),), (burns, 6)
+    parts = zip(guess, shapes, Guess._fields, strict=False)
+    return Guess(
+        *(
+            part if part is None else as_shape(part, shape, f"the guess's {name}")
+            for part, shape, name in parts
+        )
+    )
+
+
+@host_or_jit
+def _solve(problem: Problem, guess: Guess | None, tol: Scalar, timed: bool) -> Outcome:
+    shooting, start = posed(problem, tol, timed)
+    return iterate(
+        shooting, with_states(shooting, start, [guess]), first_controls(problem, shooting, start, guess)
+    )

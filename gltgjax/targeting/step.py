@@ -1,18 +1,19 @@
 """One linear step of the GLTG loop: towards the goals, and along them towards less delta-v.
 
 The step is taken in local, scaled coordinates. Each burn has one along itself and two across, so
-that a fixed size and a vanished burn are both plain bounds, like the ends of a window. Samples are on
-the last axis.
+that a fixed size and a vanished burn are both plain bounds, like the ends of a window. Where there
+are ranges, each row's slack is one more coordinate, after the controls'. Samples are on the last axis.
 """
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from gltgjax.core.backend import Array, choose, maybe, while_loop, xp
+from gltgjax.core.backend import Array, choose, for_all, maybe, while_loop, xp
 from gltgjax.core.linalg import apply, decompose, inner, length, matmul, transposed
-from gltgjax.targeting.controls import Bounds, Controls, join, sizes_of, split
+from gltgjax.targeting.controls import Bounds, Controls, join, sizes_of, split, with_end
 from gltgjax.targeting.shooting import PerSample, Point
 
 ALONG = np.array([1.0, 0.0, 0.0])[:, None]
@@ -63,7 +64,7 @@ def frame_at(point: Point, bounds: Bounds, aims: Array, zeros_held: Array) -> Fr
     times, dv = split(point.controls)
     sizes, burns = length(dv, 1), len(dv)
     made = sizes > 0
-    directions = xp.where(made[:, None], dv / xp.where(made, sizes, 1.0)[:, None], aims)
+    directions = xp.where(made[:, None], dv / xp.where(made, sizes, 1.0)[:, None], bounds.along(aims))
     leverages = length(split(transposed(point.jacobian))[1], (1, 2)) * bounds.active
     leverage = length(leverages)
     needed = 3 * length(point.residual) / xp.where(leverage > 0, leverage, 1.0)
@@ -75,22 +76,36 @@ def frame_at(point: Point, bounds: Bounds, aims: Array, zeros_held: Array) -> Fr
     # In these units across a burn, the curvature of its size is about one however small it is.
     across = xp.minimum(xp.sqrt((sizes + needed) * unit), units) + 1e-14 * unit
     blocks = _triads(directions) * _along_and_across(units, across)[:, None]
-    widths, last = bounds.upper - bounds.lower, np.arange(burns + 1)[:, None] == burns
-    scales = xp.maximum(point.time_scales, last * 0.1 * (times[-1] - times[-2]))
+    widths, arrivals = bounds.upper - bounds.lower, bounds.pinned & ~with_end(bounds.active, False)
+    scales = xp.maximum(point.time_scales, arrivals * 0.1 * xp.diff(times, axis=0, prepend=times[:1]))
     time_units = xp.where(widths > 0, xp.minimum(scales, widths), 1.0)
     of_burns = (blocks[:, :, None] * np.eye(burns)[:, None, :, None, None]).reshape(3 * burns, 3 * burns, -1)
     of_times = np.eye(burns + 1, 4 * burns + 1)[..., None] * time_units[:, None]
     axes = xp.concatenate([of_times, xp.concatenate([0 * transposed(of_times[:, burns + 1 :]), of_burns], 1)])
 
-    endless, held = xp.where(bounds.active, xp.inf, 0.0), zeros_held & ~bounds.sized
-    grow, turn = xp.where(bounds.sized & made, 0.0, endless), xp.where(held & ~made, 0.0, endless)
+    endless, held = xp.where(bounds.active, xp.inf, 0.0), (zeros_held | bounds.directed) & ~bounds.sized
+    grow = xp.where(bounds.sized & made, 0.0, endless)
+    turn = xp.where((held & ~made) | bounds.directed, 0.0, endless)
     back, forward = (room / time_units for room in bounds.room(point.controls))
     back = join(back, _along_and_across(xp.where(held, sizes / units, grow), turn))
     forward = join(forward, _along_and_across(grow, turn))
     to_zero = join(
         xp.full(times.shape, xp.inf), _along_and_across(sizes / units, xp.full(sizes.shape, xp.inf))
     )
-    return Frame(axes, directions, time_units, units, unit, back, forward, to_zero)
+    rooms = back, forward, to_zero
+    if point.slack is not None:
+        of_rows = point.slack.back, point.slack.forward, point.slack.back
+        rooms = jax.tree.map(lambda *both: xp.concatenate(for_all(both, len(unit))), rooms, of_rows)
+    return Frame(axes, directions, time_units, units, unit, *rooms)
+
+
+def binding(point: Point, held: Array) -> tuple[Point, Array]:
+    """`point` without the rows whose slack is not `held`, and which of the controls are held."""
+    if point.slack is None:
+        return point, held
+    held, rows = held[: len(point.controls)], held[len(point.controls) :]
+    jacobian = xp.where(rows[:, None], point.jacobian, 0.0)
+    return point._replace(residual=xp.where(rows, point.residual, 0.0), jacobian=jacobian), held
 
 
 def _along_and_across(along: Array, across: Array) -> Float[Array, "burns 3 samples"]:
@@ -141,6 +156,7 @@ def step_at(
     `hessian` estimates the curvature of the goals, weighted by the multipliers. Without it there is no
     step in the null space.
     """
+    point, held = binding(point, held)
     axes = xp.where(held, 0.0, frame.axes)
     matrix = matmul(point.jacobian, axes)
     inverse, null, rank = decompose(matrix, damping_for(point.residual, reach))
@@ -207,13 +223,18 @@ def _trust_region_step(hessian: Array, null: Array, slope: Array, radius: Array)
     return while_loop(unfinished, improve, begin)[0]
 
 
-def move(point: Point, frame: Frame, bounds: Bounds, step: Array) -> tuple[Controls, PerSample, Array]:
+def move(
+    point: Point, frame: Frame, bounds: Bounds, step: Array, held: Array
+) -> tuple[Controls, PerSample, Array]:
     """The controls after as much of `step` as fits, that share of it, and the coordinates that end it."""
-    shares = xp.where(step == 0, xp.inf, xp.where(step < 0, frame.back, frame.forward) / xp.abs(step))
+    change, whole = apply(frame.axes, step), step
+    if point.slack is not None:
+        whole = xp.concatenate([step, xp.where(held[len(step) :], 0.0, apply(point.jacobian, change))])
+    shares = xp.where(whole == 0, xp.inf, xp.where(whole < 0, frame.back, frame.forward) / xp.abs(whole))
     share = xp.minimum(shares.min(axis=0), 1 / xp.maximum(xp.abs(split(step)[0]).max(axis=0), 1.0))
     stopped = shares <= share + 1e-9
-    times, dv = split(point.controls + share * apply(frame.axes, step))
-    dv = xp.where(split(stopped)[1][:, :1], 0.0, dv)
+    times, dv = split(point.controls + share * change)
+    dv = xp.where(split(stopped[: len(step)])[1][:, :1], 0.0, dv)
     dv = xp.where((bounds.sized & (length(dv, 1) == 0))[:, None], frame.directions, dv)
     for bound in (bounds.lower, bounds.upper):
         times = xp.where(xp.abs(times - bound) <= _ON_BOUND * frame.time_units, bound, times)

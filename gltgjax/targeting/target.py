@@ -1,7 +1,8 @@
 """What the burns must achieve."""
 
+import dataclasses
 import difflib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,21 +11,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.arrays import as_float, as_shape, replaced
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, xp
-from gltgjax.core.checks import known, not_negative, positive
+from gltgjax.core.checks import finite, known, not_negative, positive
 from gltgjax.core.programs import host_or_jit, to_device
 from gltgjax.core.vectors import Scalar, State, Vector, direction
 from gltgjax.environment import bodies
+from gltgjax.environment.orientation import Orientation
 from gltgjax.targeting import formulation
 from gltgjax.targeting.constraints import Catalogue, Constraints, Ending, Measured
 from gltgjax.targeting.quantities import FLYBY, KINDS, ORBIT
-from gltgjax.targeting.validation import refuse_contradictions
+from gltgjax.targeting.validation import POSITIVE, refuse_contradictions
 
 Function = Callable[[Scalar, State], Array]
 
 _B_PLANE_TOLERANCE = 1e-3  # km or s
+_FAR = 1e30  # the open end of a range
+_LEAST_FLYBY = 1.01  # radii of the body
+PERIAPSIS = {"periapsis_radius", "periapsis_altitude"}
+_OF_AN_ELLIPSE = {"apoapsis_radius", "apoapsis_altitude", "period"}
 
 
 class Row(NamedTuple):
@@ -39,21 +45,30 @@ class Target(eqx.Module):
 
     The goals, in any combination that an orbit can meet, are `r_vec`, `v_vec`, `r`, `v`, `gamma`,
     `h_vec`, `h`, `h_z`, `e_vec`, `e_z`, `c3`, `rla`, `dla`, `altitude`, the elements `a`, `e`, `i`,
-    `node`, `argp`, and `b_dot_t`, `b_dot_r`, `periapsis_radius`, `b_angle`, `periapsis_time`.
-    Units are km, km/s and rad; times are seconds after the problem's `t0`.
+    `node`, `argp`, and `b_dot_t`, `b_dot_r`, `periapsis_radius`, `b_angle`, `periapsis_time`; and
+    `periapsis_altitude`, `apoapsis_radius`, `apoapsis_altitude`, `period`, `latitude`, `longitude`.
+    Units are km, km/s and rad; times are seconds after the problem's `t0`. A scalar goal may be a
+    range, as `{"min": 3700.0}` or `{"min": 0.1, "max": 0.2}`.
 
     They apply at `at`; failing that, at the first descent through `altitude`; at periapsis for a
-    B-plane, or for `periapsis_radius` about a named body; and otherwise just after the last burn.
+    B-plane, or for the periapsis of a flyby of a named body; and otherwise just after the last burn.
 
     Args:
         body: The target body, which an ephemeris in the force must hold. The centre unless given.
+        after: The number, from 0, of the last maneuver before it; the last of all unless given. With it a
+            target may have no goals, and then only marks where the flight ends.
         pole: The reference vector of the B-plane. All else refers to the z axis.
+        frame: The axes of the goals and of `pole`: "inertial", or "equator" for the body's equator of date.
+        orientation: The body's axes, which "equator", `latitude` and `longitude` need. Without them,
+            `altitude` is over an ellipsoid about z.
+        t0: Dates the orientation, in TDB seconds past J2000. A `Problem` puts its own in.
         radius, flattening: The ellipsoid of `altitude`; those of `body` unless given.
         functions: JAX functions `f(t, x)` of one or more rows each, to be made zero. A mapping names them.
         tolerances: By the name of a goal or function, in its unit. The defaults are 1 m and 1 ms for
             a B-plane, and for the rest 1e-7 of the orbit's size, or 1 m if that is less.
 
     Attributes:
+        goals, ranges: The value of each goal; for a range, one within it. The two ends of each range.
         rows: The name and unit of each row: the goals, recast as a well-posed set.
         ending: "burn", "fixed", "entry" or "periapsis"; the last two leave the end time free.
     """
@@ -64,10 +79,15 @@ class Target(eqx.Module):
     radius: Scalar
     flattening: Scalar
     goals: dict[str, Array]
+    ranges: dict[str, Float[Array, "2"]]
     functions: tuple[Function, ...]
+    orientation: Orientation | None
+    t0: Scalar | None
     scales: Float[Array, " rows"]
     tolerances: Float[Array, " rows"]
     body: str | None = eqx.field(static=True)
+    after: int | None = eqx.field(static=True)
+    frame: str = eqx.field(static=True)
     ending: str = eqx.field(static=True)
     posed: formulation.Posed = eqx.field(static=True)
     rows: tuple[Row, ...] = eqx.field(static=True)
@@ -83,13 +103,16 @@ class Target(eqx.Module):
         flattening: ArrayLike | None = None,
         functions: Sequence[Function] | Mapping[str, Function] = (),
         tolerances: Mapping[str, ArrayLike] | None = None,
+        after: int | None = None,
+        frame: str = "inertial",
+        orientation: Orientation | None = None,
+        t0: ArrayLike = 0.0,
         **goals: Any,
     ) -> None:
         named, tolerances = _named(functions), dict(tolerances or {})
-        self.goals = _checked(
-            {name: value for name, value in goals.items() if value is not None}, formulation.GOALS
-        )
-        if not (self.goals or named):
+        goals = {name: value for name, value in goals.items() if value is not None}
+        self.goals, self.ranges = _checked(goals, formulation.GOALS)
+        if not (self.goals or named or after is not None):
             raise ValueError("a target needs at least one goal or function")
         _refuse_unknown(tolerances, [*self.goals, *named], "tolerances")
         self.mu, self.pole = positive(mu, "mu"), as_shape(pole, (3,), "pole")
@@ -99,20 +122,34 @@ class Target(eqx.Module):
         other = body is not None and radius is not None and not bodies.built_in(body)  # of a user's kernel
         shape = bodies.Body(str(body or ""), 0, 0.0, 0.0) if body is None or other else bodies.body(body)
         self.body = shape.name or None
-        if "altitude" in self.goals and radius is None and body is None:
-            raise ValueError("altitude needs the radius of the body: give `radius` or `body`")
+        for name in goals:
+            if name.endswith("altitude") and radius is None and body is None:
+                raise ValueError(f"{name} needs the radius of the body: give `radius` or `body`")
+        if frame not in ("inertial", "equator"):
+            raise ValueError(f'frame must be "inertial" or "equator", not {frame!r}')
+        for name in {"latitude", "longitude", "equator"} & {*goals, frame} if orientation is None else ():
+            raise ValueError(f"{name} needs the axes of the body: give `orientation`")
+        self.after, self.frame, self.orientation = after, frame, orientation
+        self.t0 = None if orientation is None else as_shape(t0, (), "t0")
         self.radius = not_negative(shape.radius if radius is None else radius, "radius")
         self.flattening = not_negative(shape.flattening if flattening is None else flattening, "flattening")
         self.functions = tuple(named.values())
 
-        values, gravity = {name: known(value) for name, value in self.goals.items()}, known(self.mu)
-        if gravity is not None:
-            refuse_contradictions(
-                {name: v for name, v in values.items() if v is not None}, gravity, tolerances
-            )
-        self.ending = _ending(values, self.at is not None, self.body is not None)
+        if after is not None and self.goals.keys() == {"periapsis_time"}:  # a free flyby
+            least = _checked({"periapsis_radius": {"min": _LEAST_FLYBY * self.radius}}, PERIAPSIS)
+            self.goals, self.ranges = self.goals | least[0], self.ranges | least[1]
+        values, constants = (
+            {name: known(v) for name, v in self.goals.items()},
+            (known(mu), known(self.radius)),
+        )
+        exact = {name: value for name, value in values.items() if name not in self.ranges}
+        if constants[0] is not None and constants[1] is not None:
+            numbers = {name: value for name, value in exact.items() if value is not None}
+            refuse_contradictions(numbers, constants[0], constants[1], tolerances)
+        self.ending = _ending(values, self.ranges, self.at is not None, self.body is not None)
+        alone = [formulation.pose({name: None}, None, None)[0] for name in self.ranges]
         closing = (("approach", ()),) if self.ending == "periapsis" else ()
-        self.posed = formulation.pose(values, gravity) + closing
+        self.posed = (*formulation.pose(exact, *constants), *alone, *closing)
         given = {name: positive(value, f"the tolerance of {name}") for name, value in tolerances.items()}
         self.rows, self.scales, self.tolerances = _measured(self, named, given)
 
@@ -139,9 +176,15 @@ class Target(eqx.Module):
         return self.at_periapsis or bool(self.goals.keys() & formulation.B_PLANE_GOALS)
 
     @property
+    def fixes_b_plane(self) -> bool:
+        """Whether the goals leave a flyby only one aim point."""
+        exact = self.goals.keys() - self.ranges.keys()
+        return len(exact & {"b_dot_t", "b_dot_r", "b_angle", *PERIAPSIS}) >= 2
+
+    @property
     def wanted(self) -> Float[Array, " rows"]:
-        """The value that each row should take."""
-        return to_device(self.constraints().wanted[:, 0])
+        """The value that each row should take; for a range, one within it."""
+        return to_device(self.constraints().wanted[: len(self.rows), 0])
 
     def values(self, t: ArrayLike, x: ArrayLike) -> Float[Array, " rows"]:
         """The rows at the state `x` about the target body, `t` seconds after `t0`."""
@@ -167,25 +210,50 @@ class Target(eqx.Module):
 
         The rows and their tolerances stay as they are, and contradictions are not looked for.
         """
-        new = _checked(goals, [*self.goals, *([] if self.at is None else ["at"])])
-        target = eqx.tree_at(lambda target: target.at, self, new.pop("at")) if "at" in new else self
-        return eqx.tree_at(lambda target: target.goals, target, self.goals | new)
+        new, ranges = _checked(goals, [*self.goals, *([] if self.at is None else ["at"])])
+        for name in new.keys() & (ranges.keys() ^ self.ranges.keys()):
+            raise ValueError(f"{name} must stay {'a range' if name in self.ranges else 'one value'}")
+        target = replaced(self, at=new.pop("at")) if "at" in new else self
+        return replaced(target, goals=self.goals | new, ranges=self.ranges | ranges)
 
     @host_or_jit
     def constraints(self) -> Constraints:
         """The rows as data, for the corrector."""
         names, goals = [name for name, _ in self.posed], self.goals
         aim = detach(direction(goals["rla"], goals["dla"])) if "asymptote" in names else xp.zeros(3)
-        body = self.mu, self.pole, self.radius, self.flattening
-        catalogue = Catalogue(*body, aim, self.functions, self.is_flyby, bool(ORBIT.keys() & names))
+        kinds = self.is_flyby, bool(ORBIT.keys() & names), self.orientation, self.t0, self.frame == "equator"
+        catalogue = Catalogue(self.mu, self.pole, self.radius, self.flattening, aim, self.functions, *kinds)
+        if not self.rows:  # the corrector needs a row, so it is given one that is always met
+            row = Constraints.of_event(catalogue, self.body, Ending.PERIAPSIS)
+            end = (
+                xp.asarray(Ending[self.ending.upper()], np.int32),
+                xp.zeros(()) if self.at is None else self.at,
+            )
+            limits = xp.asarray([-_FAR, _FAR])[:, None, None]
+            return dataclasses.replace(row, ending=end[0], end_time=end[1], limits=limits)
         picked = catalogue.rows(*names)
         own = len(self.rows) - len(picked)
-        wanted = [xp.ravel(formulation.wanted(name, goals, self.mu)) for name in names]
+        exact = {name: value for name, value in goals.items() if name not in self.ranges}
+        columns = []  # what is wanted, and the two limits
+        for name, sources in self.posed:
+            if sources and (goal := sources[0]) in self.ranges:
+                ends = xp.append(goals[goal], self.ranges[goal])
+                wanted = formulation.wanted(name, {goal: ends}, self.mu, self.radius)
+                columns.append(xp.append(wanted[0], xp.sort(wanted[1:] - wanted[0]))[:, None])
+            else:
+                wanted = xp.ravel(formulation.wanted(name, exact, self.mu, self.radius))
+                columns.append(xp.pad(wanted[None], ((0, 2), (0, 0))))
+        rows, polar = [row.name for row in self.rows], None
+        if "b_angle" in exact and exact.keys() & PERIAPSIS and "periapsis_radius" in rows:
+            polar = rows.index("periapsis_radius"), rows.index("b_angle")
+        table = xp.hstack([*columns, xp.zeros((3, own))])[..., None]
         return Constraints(
             catalogue=catalogue,
             index=xp.asarray([*picked, *len(catalogue.names) + np.arange(own)]),
             wraps=xp.asarray([KINDS[catalogue.names[row]].wraps for row in picked] + [False] * own)[:, None],
-            wanted=xp.concatenate([*wanted, xp.zeros(own)])[:, None],
+            wanted=table[0],
+            limits=table[1:] if self.ranges else None,
+            polar=polar,
             scales=detach(self.scales)[:, None],
             tolerances=detach(self.tolerances)[:, None],
             departs=xp.asarray(bool(goals.keys() & {"rla", "dla"})),
@@ -209,17 +277,15 @@ def _evaluated(target: Target, t: Scalar, x: State) -> tuple[Any, ...]:
     """The values, their Jacobian, the miss and the goals as achieved."""
     goals = target.constraints()
     measured = goals.catalogue.measure(t[None], x[:, None], True)
-    values, slopes = goals.pick(measured)[:2]
-    found = (
-        values,
-        slopes,
-        goals.difference(values) / goals.tolerances,
-        as_stated(target, goals.catalogue, measured),
-    )
+    values, slopes = (picked := goals.pick(measured)).values, xp.asarray(picked.slopes)
+    rows = [
+        each[: len(target.rows)] for each in (values, slopes, goals.difference(values) / goals.tolerances)
+    ]
+    found = *rows, as_stated(target, goals.catalogue, measured)
     return jax.tree.map(lambda leaf: leaf[..., 0], found)
 
 
-def _refuse_unknown(names: Mapping[str, Any], allowed: Sequence[str], what: str) -> None:
+def _refuse_unknown(names: Mapping[str, Any], allowed: Collection[str], what: str) -> None:
     for name in names:
         if name not in allowed:
             close = difflib.get_close_matches(name, allowed, n=1)
@@ -227,11 +293,34 @@ def _refuse_unknown(names: Mapping[str, Any], allowed: Sequence[str], what: str)
             raise ValueError(f"{name!r} is not among the {what} of this target; {hint}")
 
 
-def _checked(goals: Mapping[str, Any], allowed: Sequence[str]) -> dict[str, Array]:
+def _checked(goals: Mapping[str, Any], allowed: Collection[str]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """A target's `goals` and `ranges`."""
     _refuse_unknown(goals, allowed, "goals")
-    return {
-        name: as_shape(v, (3,) if name in formulation.VECTOR_GOALS else (), name) for name, v in goals.items()
-    }
+    values, ranges = {}, {}
+    for name, value in goals.items():
+        if isinstance(value, Mapping):
+            value, ranges[name] = _range(name, value)
+        values[name] = as_shape(value, (3,) if name in formulation.VECTOR_GOALS else (), name)
+    return values, ranges
+
+
+def _range(name: str, ends: Mapping[str, Any]) -> tuple[Any, Array]:
+    """A value within a range, and its two ends."""
+    if name in (*formulation.VECTOR_GOALS, "at"):
+        raise ValueError(f"{name} cannot be a range")
+    if not ends or ends.keys() - {"min", "max"}:
+        raise ValueError(f"the range of {name} must have a min, a max or both, not {sorted(ends)}")
+    if KINDS[name].wraps and len(ends) < 2:
+        raise ValueError(f"{name} goes round, so its range needs both a min and a max")
+    sized = name in (*POSITIVE, "a") or name.startswith("apoapsis")
+    for end, value in ends.items():
+        (positive if sized else finite)(value, f"the {end} of {name}")
+    both = as_float([ends.get("min", 1 / _FAR if sized else -_FAR), ends.get("max", _FAR)])
+    if (numbers := known(both)) is not None and not numbers[0] < numbers[1]:
+        raise ValueError(
+            f"the range of {name} is empty: its min, {numbers[0]:g}, must be below its max, {numbers[1]:g}"
+        )
+    return sum(ends.values()) / len(ends), both
 
 
 def _named(functions: Sequence[Function] | Mapping[str, Function]) -> dict[str, Function]:
@@ -242,20 +331,23 @@ def _named(functions: Sequence[Function] | Mapping[str, Function]) -> dict[str, 
     return {name: jax.tree_util.Partial(f) if name in bare else f for name, f in functions.items()}
 
 
-def _ending(goals: Mapping[str, np.ndarray | None], timed: bool, other_body: bool) -> str:
+def _ending(
+    goals: Mapping[str, np.ndarray | None], ranges: Collection[str], timed: bool, other_body: bool
+) -> str:
     if timed:
         return "fixed"
-    if "altitude" in goals:
-        if (gamma := goals.get("gamma")) is not None and gamma > 0:
+    if "altitude" in goals and "altitude" not in ranges:
+        if "gamma" not in ranges and (gamma := goals.get("gamma")) is not None and gamma > 0:
             raise ValueError(
                 f"the goals altitude and gamma = {gamma} are contradictory: at a descent gamma is negative; "
                 "to be climbing at that altitude, give `at`"
             )
         return "entry"
-    if "periapsis_time" in goals:
+    if "periapsis_time" in goals and "periapsis_time" not in ranges:
         return "fixed"
-    at_periapsis = goals.keys() & formulation.B_PLANE_GOALS or (other_body and "periapsis_radius" in goals)
-    return "periapsis" if at_periapsis else "burn"
+    in_orbit = goals.keys() & _OF_AN_ELLIPSE or ("periapsis_altitude" in goals and goals.keys() & {"a", "e"})
+    passes = other_body and goals.keys() & PERIAPSIS and not in_orbit
+    return "periapsis" if passes or goals.keys() & formulation.B_PLANE_GOALS else "burn"
 
 
 def _measured(
@@ -266,7 +358,9 @@ def _measured(
     # NumPy where it will do, because each operation of eager JAX is compiled.
     xp: Any = jnp if any(known(leaf) is None for leaf in jax.tree.leaves(numbers)) else np
     goals, mu, radius, given = jax.tree.map(xp.asarray, numbers)
-    size = _size(goals, mu, radius, xp)
+    size = _size(
+        {name: v for name, (v, _) in formulation.standard(goals, mu, radius).items()}, mu, radius, xp
+    )
     speed = xp.sqrt(mu / size)
     if target.body:  # or the tolerances about another spacecraft would be below the rounding of its orbit
         size, speed = xp.maximum(size, 10.0), xp.maximum(speed, 1e-3)
@@ -298,7 +392,7 @@ def _measured(
 def _size(goals: Mapping[str, Any], mu: Any, radius: Any, xp: Any) -> Any:
     """A length typical of the target orbit."""
     body = xp.where(radius > 0, radius, xp.cbrt(1e6 * mu))  # failing a radius, an orbit of a radian in 1000 s
-    for name in ("r", "r_vec", "periapsis_radius", "a"):
+    for name in ("r", "r_vec", "periapsis_radius", "a", "apoapsis_radius"):
         if name in goals:
             return xp.sqrt(xp.sum(goals[name] ** 2))
     for name in ("h", "h_vec"):

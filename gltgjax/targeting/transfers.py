@@ -6,39 +6,41 @@ in the burns, which a radius, an angle or an orbit about the body are not.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import equinox as eqx
 import numpy as np
 
+from gltgjax.core.arrays import replaced
 from gltgjax.core.backend import Array, host
 from gltgjax.core.programs import to_host
-from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, cross, dot, norm, unit
 from gltgjax.propagation.centers import center_shifts, legs_at
-from gltgjax.targeting.controls import join, split
-from gltgjax.targeting.corrector import Settings, correct
-from gltgjax.targeting.multistart import Candidates, on_conics, posed_on_conics
+from gltgjax.targeting import formulation
+from gltgjax.targeting.assists import b_plane_axes, periapsis_range
+from gltgjax.targeting.corrector import correct
+from gltgjax.targeting.multistart import on_conics, posed_on_conics
 from gltgjax.targeting.problem import Problem
-from gltgjax.targeting.shooting import Shooting, Start
-from gltgjax.targeting.solve import posed
+from gltgjax.targeting.sequential import aimed_at, flyby_of
+from gltgjax.targeting.shooting import Point, Shooting, Start
+from gltgjax.targeting.solve import ROUGHLY, Guess, first_controls, iterate, plan_of, posed
 from gltgjax.targeting.target import Target
 from gltgjax.trajectory.conic import eccentricity
 from gltgjax.trajectory.flight import Trajectory, fly
+from gltgjax.twobody.flyby import impact_parameter
 
-_ROUGHLY = Settings(passes=60, precision=1e-3, polish=1.0)
-_TOLERANCES = {"b_dot_t": 1.0, "b_dot_r": 1.0, "periapsis_time": 1.0}  # km and s, of a guess
 _IN_PLANE = 0.1  # rad: a point this near the plane of the start's orbit is first taken to lie in it
 _DURATIONS = (0.6, 0.8, 1.0)  # of Hohmann's, that are tried if the arrival is free
 _PARKED = 1 / 40  # of the body's distance; a higher orbit might get there by a gravity assist
 _MARGIN = 1.05  # an arc that costs this much more than the best is dropped
+_NEAR = 40  # radii of a body, within which conics are about it
 
 
-class Transfers(NamedTuple):
-    """Guesses for the problem, and the least total delta-v of their patched conics."""
-
-    candidates: Candidates
-    estimate: float
+def is_near(shooting: Shooting, start: Start) -> bool:
+    """Whether the start is near the target body."""
+    return bool(
+        norm(start.x0[:, 0] - _body_at(shooting, start, start.time[0]))
+        < _NEAR * shooting.goals.catalogue.radius
+    )
 
 
 def out_of_reach(shooting: Shooting, start: Start) -> bool:
@@ -48,98 +50,111 @@ def out_of_reach(shooting: Shooting, start: Start) -> bool:
     return bool(e < 1 and norm(cross(x[:3], x[3:])) ** 2 / (mu * (1 - e)) < _PARKED * distance)
 
 
-def transfers(problem: Problem, tol: Scalar) -> Transfers | None:
-    """The guesses, or None if the target body is the start's centre or no conic reaches it."""
-    shooting, start = posed(problem, tol, False)
-    mu, target, found = _central_mu(shooting, start), problem.target, []
-    captures = target.ending == "burn"
-    # The burn at which the goals apply is left out until the flight arrives.
-    cruise = problem.active & ~(captures & (np.arange(len(problem.active)) == len(problem.active) - 1))
-    cruising = eqx.tree_at(lambda p: p.active, problem, cruise)
-    for time in _arrival_times(problem, shooting, start, mu) if cruise.any() else ():
+def first_in_orbit(problem: Problem) -> int:
+    """The number of the first burn that is made at the target body, or of all burns if none is."""
+    target, rules = problem.target, problem.rules
+    there = [k for k, rule in enumerate(rules) if rule.event and rule.body == target.body]
+    return min([*there, len(rules) - (target.ending == "burn")])
+
+
+def with_approach(problem: Problem) -> Problem:
+    """A problem that ends in orbit about its target body, with the flyby that leads there as a target."""
+    target, burn = problem.target, first_in_orbit(problem)
+    goals: dict[str, Any] = {"periapsis_radius": _periapsis(target)}
+    if not problem.rules[burn].event:
+        earliest, latest = problem.windows[burn]
+        goals["periapsis_time"] = {"min": earliest, "max": latest} if latest > earliest else earliest
+    return replaced(problem, earlier=(flyby_of(replaced(target, after=burn - 1), **goals),))
+
+
+def transfers(problem: Problem, tol: Scalar) -> list[tuple[Guess, float]]:
+    """Guesses, each with its total delta-v on conics; none if the target body is the start's centre."""
+    shooting, start = posed(problem, tol)
+    mu, target, found = _central_mu(shooting, start), problem.target, list[tuple[Guess, float]]()
+    for time in _arrival_times(problem, shooting, start, mu):
         body = _body_at(shooting, start, time)
         if not norm(body) > 0:
             continue
-        arcs = on_conics(cruising, _meeting(problem, mu, time, body[:3]), np.zeros(()))
-        if not (target.is_flyby or target.free_end or captures):
-            found += list(zip(arcs.controls.T, arcs.totals, strict=True))
-            continue
+        meeting = _meeting(problem, mu, time, body[:3])
+        arcs = on_conics(meeting, np.zeros(()))
         for controls in arcs.controls.T[np.isfinite(arcs.totals) & (arcs.totals <= _MARGIN * arcs.totals[0])]:
-            found += _aimed(cruising, tol, mu, time, body, controls[:, None])
-    if not found or not np.isfinite(estimate := min(total for _, total in found)):
-        return None
-    return Transfers(Candidates(*map(np.transpose, zip(*found, strict=True))), estimate)
+            conics = posed_on_conics(meeting, np.zeros(()))
+            arc = conics[0].evaluate(conics[1], controls[:, None])
+            if target.is_flyby or target.free_end:
+                found += _aimed(problem, tol, mu, time, body, arc)
+            else:
+                found.append((_guess(conics[0], arc), arc.total[0]))
+    return found
 
 
 def _aimed(
-    problem: Problem, tol: Scalar, mu: Scalar, time: float, body: Array, controls: Array
-) -> Iterator[tuple[Array, float]]:
-    """From an arc to the `body`, guesses that pass it as the target asks; each with its cost on conics."""
-    target = problem.target
-    shooting, start = posed_on_conics(problem, _meeting(problem, mu, time, body[:3]), np.zeros(()))
-    v_inf = fly(shooting.trajectory(start, controls), shooting.propagator).states[-1, 3:, 0] - body[3:]
-    t_axis = unit(cross(v_inf, target.pole))
-    for b_dot_t, b_dot_r in _aim_points(target, norm(v_inf)):
-        point = body[:3] + b_dot_t * t_axis + b_dot_r * cross(unit(v_inf), t_axis)
-        conics = posed_on_conics(problem, _meeting(problem, mu, time, point), np.zeros(()))
-        arc = correct(*conics, controls, _ROUGHLY).best
-        goals = {"b_dot_t": b_dot_t, "b_dot_r": b_dot_r, "periapsis_time": time, "tolerances": _TOLERANCES}
-        flyby = _target(target.mu, body=target.body, pole=target.pole, **goals)
-        full = posed(eqx.tree_at(lambda p: p.target, problem, flyby), tol, False)
-        if (near := correct(*full, arc.controls, _ROUGHLY).best).status[0] != Status.OK:
-            continue
-        (times, dv), capture = split(near.controls.copy()), 0.0
-        if target.ending == "burn":
-            r, v = norm(near.state[:3]), near.state[3:]
-            dv[-1] = v * (
-                np.sqrt(target.mu * np.maximum(2 / r + _c3(target, r) / target.mu, 0)) / norm(v) - 1
-            )
-            times[-2], capture = time, norm(dv[-1, :, 0])
-        yield join(times, dv)[:, 0], arc.total[0] + capture
+    problem: Problem, tol: Scalar, mu: Scalar, time: float, body: Array, arc: Point
+) -> Iterator[tuple[Guess, float]]:
+    """From an `arc` to the `body`, guesses that pass it as the target asks; each with its cost on conics."""
+    v_inf = arc.state[3:, 0] - body[3:]
+    axes = b_plane_axes(problem.target, time, v_inf)
+    for point in _aim_points(problem.target, norm(v_inf)):
+        conics = posed_on_conics(_meeting(problem, mu, time, body[:3] + point @ axes), np.zeros(()))
+        moved = correct(*conics, arc.controls, ROUGHLY).best
+        shooting, start = posed(aim := aimed_at(problem, point, time), tol)
+        controls = first_controls(aim, shooting, start, _guess(conics[0], moved))
+        near = plan_of(aim, iterate(shooting, start, controls, settings=ROUGHLY), tol)
+        if np.isfinite(near.miss).all():
+            yield Guess.of(near), moved.total[0]
 
 
-def _aim_points(target: Target, v_inf: float) -> list[tuple[float, float]]:
+def _guess(shooting: Shooting, arc: Point) -> Guess:
+    burns = np.array(shooting.nodes.burns)
+    return Guess(arc.controls[burns, 0], arc.impulses[burns, :, 0], shooting.end_time(arc.controls)[0])
+
+
+def _aim_points(target: Target, v_inf: float) -> Array:
     """B·T and B·R as the goals give them; or four points around the body, if they leave its angle free."""
     goals: dict[str, Any] = target.goals
-    if goals.keys() & {"b_dot_t", "b_dot_r"} and not goals.keys() & {"periapsis_radius", "b_angle"}:
-        return [tuple(goals.get(name, 0.0) for name in ("b_dot_t", "b_dot_r"))]
+    if goals.keys() & {"b_dot_t", "b_dot_r"} and not goals.keys() & {
+        "periapsis_radius",
+        "periapsis_altitude",
+        "b_angle",
+    }:
+        return np.array([[goals.get(name, 0.0) for name in ("b_dot_t", "b_dot_r")]])
+    angles = np.array([goals["b_angle"]]) if "b_angle" in goals else np.pi / 2 * np.arange(4)
+    return impact_parameter(target.mu, _periapsis(target), v_inf) * np.stack(
+        [np.cos(angles), np.sin(angles)], 1
+    )
+
+
+def _periapsis(target: Target) -> float:
+    """The radius at which to pass the body, as far as the goals tell."""
+    goals = {
+        name: value
+        for name, (value, _) in formulation.standard(target.goals, target.mu, target.radius).items()
+    }
     radius = target.radius + goals["altitude"] if "altitude" in goals else 2 * target.radius
-    if "a" in goals:
+    if "a" in goals and ("e" in goals or 0 < goals["a"] < radius):
         radius = goals["a"] * (1 - goals.get("e", 0.0))
-    radius = goals.get("periapsis_radius", goals.get("r", radius))
-    size = np.sqrt(radius**2 + 2 * target.mu * radius / v_inf**2)
-    angles = [goals["b_angle"]] if "b_angle" in goals else np.pi / 2 * np.arange(4)
-    return [(size * np.cos(angle), size * np.sin(angle)) for angle in angles]
-
-
-def _c3(target: Target, radius: Array) -> Array:
-    """That of the orbit which the goals ask for, or else of a circle."""
-    goals = target.goals
-    return goals["c3"] if "c3" in goals else -target.mu / goals.get("a", radius)
+    return np.clip(goals.get("r", radius), *periapsis_range(target))
 
 
 def _arrival_times(problem: Problem, shooting: Shooting, start: Start, mu: Scalar) -> list[float]:
-    target, (earliest, latest) = problem.target, problem.windows[-1]
+    target = problem.target
     if target.ending == "fixed":
         return [float(shooting.goals.end_time)]
     axis = (norm(problem.x0) + norm(_body_at(shooting, start, problem.start))) / 2
-    times = problem.windows[0].mean() + np.pi * np.sqrt(axis**3 / mu) * np.array(_DURATIONS)
-    return np.unique(times.clip(earliest, latest if target.ending == "burn" else None)).tolist()
+    leaves = problem.start if problem.rules[0].event else problem.windows[0].mean()
+    times = (leaves + np.pi * np.sqrt(axis**3 / mu) * np.array(_DURATIONS)).clip(problem.windows[-1, 0])
+    return np.unique(times.clip(*target.ranges.get("periapsis_time", (None, np.inf)))).tolist()
 
 
-def _meeting(problem: Problem, mu: Scalar, time: float, point: Array) -> Target:
-    """The target of being at a point about the centre.
+def _meeting(problem: Problem, mu: Scalar, time: float, point: Array) -> Problem:
+    """The problem of being at a point about the centre.
 
     Near 180° a small step out of the plane takes a large burn on a conic, but far less with the body's pull.
     """
     normal = unit(cross(problem.x0[:3], problem.x0[3:]))
     height = dot(point, normal)
-    return _target(mu, at=time, r_vec=point - height * normal * (abs(height) < _IN_PLANE * norm(point)))
-
-
-def _target(mu: Scalar, **goals: Any) -> Target:
+    point = point - height * normal * (abs(height) < _IN_PLANE * norm(point))
     with host(False):
-        return to_host(Target(mu, **goals))
+        return replaced(problem, target=to_host(Target(mu, at=time, r_vec=point)))
 
 
 def _central_mu(shooting: Shooting, start: Start) -> Scalar:

@@ -13,6 +13,8 @@ from numpy.linalg import norm
 
 from gltgjax.targeting.quantities import KINDS
 
+POSITIVE = ("r", "v", "h", "periapsis_radius", "apoapsis_radius", "period")
+
 _SLACK = 1e-6  # relative; goals that agree this well are left to the solver
 
 
@@ -31,9 +33,9 @@ def _square_to(a: np.ndarray, b: np.ndarray, least: float = 0.0) -> bool:
 
 # The arguments of each function name what it needs. Squares stand in where a root would lose digits.
 _RANGES: dict[str, tuple[Callable[[Any], Any], str]] = {
-    **dict.fromkeys(("r", "v", "h", "periapsis_radius"), (lambda value: value > 0, "positive")),
+    **dict.fromkeys(POSITIVE, (lambda value: value > 0, "positive")),
     **dict.fromkeys(("r_vec", "h_vec"), (lambda value: value.any(), "other than zero")),
-    **dict.fromkeys(("gamma", "dla"), (lambda value: abs(value) <= np.pi / 2, "within ±π/2 rad")),
+    **dict.fromkeys(("gamma", "dla", "latitude"), (lambda value: abs(value) <= np.pi / 2, "within ±π/2 rad")),
     "a": (lambda value: value != 0, "other than zero"),
     "e": (lambda value: value >= 0, "zero or positive"),
     "i": (lambda value: 0 <= value <= np.pi + 1e-12, "from 0 to π rad"),
@@ -45,6 +47,12 @@ _RULES: list[tuple[str, Callable[..., Any]]] = [
     ("h_z", lambda h_vec: h_vec[2]),
     ("e", lambda e_vec: norm(e_vec)),
     ("e_z", lambda e_vec: e_vec[2]),
+    ("periapsis_radius", lambda periapsis_altitude, radius: radius + periapsis_altitude),
+    ("apoapsis_radius", lambda apoapsis_altitude, radius: radius + apoapsis_altitude),
+    ("a", lambda period, mu: np.cbrt(mu * (period / (2 * np.pi)) ** 2)),
+    ("a", lambda periapsis_radius, apoapsis_radius: (periapsis_radius + apoapsis_radius) / 2),
+    ("a", lambda apoapsis_radius, e: apoapsis_radius / (1 + e)),
+    ("e", lambda apoapsis_radius, a: apoapsis_radius / a - 1),
     ("c3", lambda a, mu: -mu / a),
     ("h_vec", lambda r_vec, v_vec: np.cross(r_vec, v_vec)),
     ("gamma", lambda r_vec, v_vec: np.arctan2(r_vec @ v_vec, norm(np.cross(r_vec, v_vec)))),
@@ -68,6 +76,15 @@ _RULES: list[tuple[str, Callable[..., Any]]] = [
 ]
 _NEEDS_ESCAPE = ("rla", "dla", "b_dot_t", "b_dot_r", "b_angle", "periapsis_time")
 _LAWS: list[tuple[str, Callable[..., Any]]] = [
+    (
+        "apoapsis cannot be below periapsis",
+        lambda periapsis_radius, apoapsis_radius: periapsis_radius <= apoapsis_radius,
+    ),
+    (
+        "apoapsis must lie between a and 2a",
+        lambda apoapsis_radius, a: a * (1 - _SLACK) <= apoapsis_radius < 2 * a,
+    ),
+    ("periapsis cannot be below the centre", lambda periapsis_radius: periapsis_radius > 0),
     ("h_z cannot exceed h", lambda h, h_z: abs(h_z) <= h * (1 + _SLACK)),
     ("e_z cannot exceed e", lambda e, e_z: abs(e_z) <= e + _SLACK),
     ("e_z cannot exceed e sin i", lambda e, e_z, i: abs(e_z) <= e * np.sin(i) + _SLACK),
@@ -98,7 +115,9 @@ _LAWS: list[tuple[str, Callable[..., Any]]] = [
 ]
 
 
-def refuse_contradictions(goals: Mapping[str, np.ndarray], mu: np.ndarray, lenient: Collection[str]) -> None:
+def refuse_contradictions(
+    goals: Mapping[str, np.ndarray], mu: np.ndarray, radius: np.ndarray, lenient: Collection[str]
+) -> None:
     """Raise `ValueError` for a goal out of range, or for goals that cannot all hold.
 
     Disagreements that involve a `lenient` goal, one with a tolerance of its own, are left to the solver.
@@ -108,7 +127,7 @@ def refuse_contradictions(goals: Mapping[str, np.ndarray], mu: np.ndarray, lenie
         if not (np.isfinite(value).all() and holds(value)):
             raise ValueError(f"{name} must be {rule if np.isfinite(value).all() else 'finite'}, not {value}")
     facts = {name: _Fact(value, frozenset([name])) for name, value in goals.items()}
-    facts["mu"] = _Fact(mu, frozenset())
+    facts |= {"mu": _Fact(mu, frozenset()), "radius": _Fact(radius, frozenset())}
 
     def refuse(sources: frozenset[str], reason: str) -> None:
         if sources.isdisjoint(lenient):

@@ -6,15 +6,15 @@ import jax
 
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.programs import each_sample
-from gltgjax.core.vectors import Scalar, State, cross, dot, norm
+from gltgjax.core.vectors import Scalar, State, cross, dot, norm, unit
 from gltgjax.trajectory.flight import Arcs, Propagator, Rates, States, Trajectory, impulses, ok_for
 from gltgjax.twobody.kepler import kepler
 
-_ARCS_AT_A_TIME = 64
+_ARCS_AT_A_TIME = 128
 
 
 class Conic(Propagator):
-    """Arcs about a sphere of gravitational parameter `mu`, which stands in for the force."""
+    """Arcs about a sphere of gravitational parameter `mu`, which stands in for the force and every body."""
 
     mu: Scalar
     radius: Scalar
@@ -31,6 +31,9 @@ class Conic(Propagator):
         r = norm(xp.swapaxes(states, 0, 1))
         before = xp.concatenate([states[:, 3:], -self.mu / r[:, None] ** 3 * states[:, :3]], axis=1)
         return Rates(before, before + xp.roll(impulses(trajectory), 3, axis=1), r - self.radius)
+
+    def body(self, name: str | None, times: Array, stop: Any = None) -> Array:
+        return xp.zeros((9, 1))
 
 
 def time_to_descent(x: Array, mu: Scalar, floor: Any) -> Array:
@@ -54,8 +57,26 @@ def time_to_descent(x: Array, mu: Scalar, floor: Any) -> Array:
 
 def next_descent(x: Array, mu: Scalar, floor: Any) -> Array:
     """As `time_to_descent`, for the next one. It is infinite on the way out of a hyperbola."""
-    wait, c3 = time_to_descent(x, mu, floor), dot(x[3:], x[3:]) - 2 * mu / norm(x[:3])
-    return xp.where(wait < 0, wait + xp.where(c3 < 0, 2 * xp.pi * mu / xp.abs(c3) ** 1.5, xp.inf), wait)
+    wait = time_to_descent(x, mu, floor)
+    return xp.where(wait < 0, wait + period(x, mu), wait)
+
+
+def time_to_node(x: Array, mu: Scalar, pole: Array) -> Array:
+    """As `time_to_descent`, to the ascending node on the plane of `pole`; NaN if the conic has none."""
+    h = cross(x[:3], x[3:])
+    up, e = unit(cross(pole, h)), cross(x[3:], h) / mu - unit(x[:3])
+    there = xp.concatenate([up * dot(h, h) / (mu * (1 + dot(e, up))), mu / dot(h, h) * cross(h, e + up)])
+    wait = time_to_descent(x, mu, 0.0) - time_to_descent(there, mu, 0.0)
+    # A circle has no periapsis to count from.
+    angle = xp.arctan2(dot(unit(h), cross(x[:3], up)), dot(x[:3], up))
+    wait = xp.where(norm(e) < 1e-6, angle * dot(x[:3], x[:3]) / norm(h), wait)
+    return xp.where(1 + dot(e, up) > 0, wait, xp.nan)
+
+
+def period(x: Array, mu: Scalar) -> Array:
+    """Infinite unless the conic is an ellipse."""
+    c3 = dot(x[3:], x[3:]) - 2 * mu / norm(x[:3])
+    return xp.where(c3 < 0, 2 * xp.pi * mu / xp.abs(c3) ** 1.5, xp.inf)
 
 
 def eccentricity(x: Array, mu: Scalar) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from gltgjax.core.backend import Array, for_all, scan, xp
+from gltgjax.core.backend import Array, for_all, maybe, scan, xp
 from gltgjax.core.linalg import apply, matmul
 from gltgjax.core.programs import each_sample
 from gltgjax.core.status import Status, first_failure, then
@@ -18,6 +18,7 @@ from gltgjax.forces.base import Force
 from gltgjax.forces.thrust import Thrust
 from gltgjax.propagation.centers import body_motion
 from gltgjax.propagation.parameters import Deviations
+from gltgjax.trajectory.axes import NodeAxes
 
 States = Float[Array, "6 samples"]
 
@@ -30,11 +31,12 @@ class Trajectory(NamedTuple):
     Attributes:
         x0: The state at the start. Each state is about the centre of its time.
         times: Of the start, the nodes and the end, in seconds after the propagator's epoch.
-        dv: The impulse at each node.
+        dv: The impulse at each node, which is inertial unless it has `axes`.
         stops: For a propagator that is built on a reference trajectory, the stop of that reference
             which each of `times` stands for.
         deviations: Of each sample's force from the propagator's.
         thrusts: The engine on each arc, with the mass at the arc's start; its arrays have the arcs first.
+        restarts: The state that the flight goes on from at each node, before its impulse; NaN for its own.
     """
 
     x0: States
@@ -43,6 +45,8 @@ class Trajectory(NamedTuple):
     stops: Int[Array, " nodes+2"] | None = None
     deviations: Deviations | None = None
     thrusts: Thrust | None = None
+    axes: NodeAxes | None = None
+    restarts: Float[Array, "nodes 6 samples"] | None = None
 
     @classmethod
     def coast(
@@ -51,6 +55,14 @@ class Trajectory(NamedTuple):
         """One arc."""
         times, stops = xp.stack(xp.broadcast_arrays(begin, end)), stops and xp.asarray(stops)
         return cls(x0, times, xp.zeros((0, 3, 1)), stops, deviations)
+
+    def as_flown(self, arcs: "Arcs") -> "Trajectory":
+        """The same trajectory with inertial impulses, given its flight."""
+        return self if arcs.dv is None else self._replace(dv=arcs.dv[:-1], axes=None)
+
+    def body(self, propagator: "Propagator", name: str | None, arc: Any) -> Float[Array, "9 samples"]:
+        """The motion of a body at the end of an arc."""
+        return propagator.body(name, self.times[arc + 1], None if self.stops is None else self.stops[arc + 1])
 
 
 class Arcs(NamedTuple):
@@ -62,6 +74,7 @@ class Arcs(NamedTuple):
         transitions: The state transition matrix Φ, if the propagator gives it.
         sensitivities: With thrust, the derivative of the state by α, β, the thrust and the mass.
         steps: If they are recorded, the time and state after each step, and then infinities.
+        dv: If the trajectory has local axes, the inertial impulse there.
     """
 
     states: Array
@@ -70,6 +83,7 @@ class Arcs(NamedTuple):
     transitions: Array | None = None
     sensitivities: Array | None = None
     steps: Array | None = None
+    dv: Array | None = None
 
     @property
     def failure(self) -> Int[Array, " samples"]:
@@ -103,7 +117,7 @@ class Propagator(eqx.Module):
         """Fly the arc of that `number` from the states `x`."""
 
     def rates(self, trajectory: Trajectory, states: Array) -> Rates:
-        """The `Rates` of a flight whose arcs end at `states`."""
+        """The `Rates` of a trajectory with inertial impulses, whose arcs end at `states`."""
         count = states.shape[-1]
         nodes = for_all((trajectory.times[1:], states, impulses(trajectory)), count)
         flat = [xp.moveaxis(each, 0, -2).reshape(*each.shape[1:-1], -1) for each in nodes]
@@ -112,8 +126,8 @@ class Propagator(eqx.Module):
         )
         return jax.tree.map(lambda leaf: xp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, count), -2, 0), found)
 
-    def body(self, name: str | None, times: Array) -> Float[Array, "9 samples"]:
-        """The position, velocity and acceleration of a body about the centre."""
+    def body(self, name: str | None, times: Array, stop: Any = None) -> Float[Array, "9 samples"]:
+        """The position, velocity and acceleration of a body about the centre, at times near to a `stop`."""
         return body_motion(self.force, name, self.epoch, times)
 
 
@@ -124,7 +138,17 @@ def fly(trajectory: Trajectory, propagator: Propagator) -> Arcs:
 
     def arc(x: States, number: Any) -> tuple[States, Arcs]:
         flown = propagator.arc(trajectory, number, x)
-        return flown.states + kicks[number], flown
+        x = flown.states
+        if trajectory.restarts is not None:
+            x = xp.where(xp.isnan(given := _with_end(trajectory.restarts, xp.nan)[number]), x, given)
+        if trajectory.axes is None:
+            return x + kicks[number], flown
+        dv = local = for_all(kicks[number, 3:], count)
+        for axes, users in trajectory.axes.users().items():
+            if maybe(uses := xp.asarray(users)[number]):
+                relative = x - trajectory.body(propagator, axes.body, number)[:6]
+                dv = xp.where(uses, apply(axes.matrix(relative), local), dv)
+        return x + xp.concatenate([0 * dv, dv]), flown._replace(dv=dv)
 
     return scan(arc, for_all(trajectory.x0, count), len(kicks))[1]
 
@@ -134,34 +158,46 @@ def impulses(trajectory: Trajectory) -> Float[Array, "arcs 6 samples"]:
     return xp.concatenate([xp.zeros_like(dv := _with_end(trajectory.dv)), dv], axis=1)
 
 
-def onward(transitions: Float[Array, "arcs 6 6 samples"]) -> Float[Array, "arcs+1 6 6 samples"]:
-    """Φ to the end of the flight, from its start and from the end of each arc."""
-    products = [for_all(np.eye(6)[..., None], transitions.shape[-1])]
-    for transition in transitions[::-1]:
-        products.append(matmul(products[-1], transition))
-    return xp.stack(products[::-1])
+def control_jacobians(
+    trajectory: Trajectory,
+    propagator: Propagator,
+    arcs: Arcs,
+    rates: Rates | None,
+    defects: Array | None = None,
+) -> list[tuple[Array, Array]]:
+    """The GLTG memo's Γx for impulses, in closed form, just before and just after the end of each arc.
 
-
-def control_jacobian(transitions: Array, rates: Rates | None) -> tuple[Array, Array]:
-    """The GLTG memo's Γx for impulses, in closed form: the end state's derivative by their times and vectors.
-
-    A later impulse changes the state by the jump of its rate, [−Δv; 0] plus that of any force that
-    depends on velocity. Without `rates` the times are taken as fixed. The columns are on axis 1.
+    It is the derivative of the state at a fixed time. Its columns, on axis 1, are by the times of the nodes
+    and of the end, and then by the impulses. A later impulse changes the state by the jump of its rate,
+    [−Δv; 0] plus that of any force that depends on velocity. Without `rates` the times are taken as fixed.
+    With `defects` of the state at each node, a last column holds their effect.
     """
-    stms = onward(transitions)[1:-1]
-    by_dv = xp.concatenate([stm[:, 3:] for stm in stms], axis=1)
-    if rates is None:
-        return xp.zeros_like(by_dv[:, : len(stms)]), by_dv
-    jumps = (rates.before - rates.after)[:-1]
-    return xp.stack([apply(stm, jump) for stm, jump in zip(stms, jumps, strict=True)], axis=1), by_dv
+    assert arcs.transitions is not None
+    nodes = len(trajectory.dv)
+    columns, found = np.eye(4 * nodes + 1 + (defects is not None))[..., None], []
+    after = xp.zeros((6, len(columns), 1))
+    for k in range(nodes):
+        before = matmul(arcs.transitions[k], after) if k else after
+        onward = before if defects is None else before + defects[k][:, None] * columns[-1]
+        turned, jump = columns[nodes + 1 + 3 * k :][:3], 0.0
+        if rates is not None:
+            jump = (rates.before[k] - rates.after[k])[:, None] * columns[k]
+        if trajectory.axes is not None and (axes := trajectory.axes.each[k]):
+            body = trajectory.body(propagator, axes.body, k)
+            x = arcs.states[k] - body[:6]
+            dx = onward if rates is None else onward + (rates.before[k] - body[3:])[:, None] * columns[k]
+            turned = matmul(axes.matrix(x), turned) + axes.turning(x, trajectory.dv[k], dx)
+        after = onward + jump + xp.concatenate([0 * turned, turned])
+        found.append((before, after))
+    return [*found, (matmul(arcs.transitions[-1], after),) * 2]
 
 
 def ok_for(x: States) -> Int[Array, " samples"]:
     return xp.full(x.shape[-1], Status.OK, np.int32)
 
 
-def _with_end(dv: Array) -> Array:
-    return xp.concatenate([dv, xp.zeros((1, *dv.shape[1:]))])
+def _with_end(of_nodes: Array, end: float = 0.0) -> Array:
+    return xp.concatenate([of_nodes, xp.full((1, *of_nodes.shape[1:]), end)])
 
 
 def _rates(shared: tuple[Force, Scalar], t: Scalar, x: State, kick: State) -> Rates:

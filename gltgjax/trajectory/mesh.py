@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.status import Status, first_failure
@@ -18,13 +18,13 @@ class OnMesh(Propagator):
 
     Attributes:
         times: The reference's time at each stop. A flight passes the stops within an arc at these times,
-        follows: unless they are marked here, and move with the end of an arc that goes to the last stop.
+        leaders: unless the arc ends at their leader, with which they then move. Most lead themselves.
         reach: The `Integrator`'s, for a free end.
     """
 
     integrator: Integrator
     times: Float[Array, " stops"]
-    follows: Bool[Array, " stops"]
+    leaders: Int[Array, " stops"]
     reach: Array | None = None
 
     def with_free_end(self) -> "OnMesh":
@@ -37,7 +37,7 @@ class OnMesh(Propagator):
         stops = xp.arange(len(self.times))[:, None]
         early = trajectory.times[number] - self.times[first]
         late = trajectory.times[number + 1] - self.times[last]
-        moves = (stops == last) | (self.follows[:, None] & (last == len(stops) - 1))
+        moves = (stops == last) | (self.leaders[:, None] == last)
         delays = xp.where(stops == first, early, xp.where(moves, late, 0.0))
         flown = self.integrate(x, first, last, delays, trajectory)
         coarse = ~(flown.excess <= 1) | ((first == last) & (early != late))

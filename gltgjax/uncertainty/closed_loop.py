@@ -1,4 +1,4 @@
-"""The closed loop of a dispersed flight: propagate the truth, estimate, correct, execute.
+"""The closed loop of one phase of a dispersed flight: propagate the truth, estimate, correct, execute.
 
 The Monte Carlo runs it on the mesh, stragglers and replays run it adaptively, and linear covariance
 runs it on the linear model. Samples are on the last axis.
@@ -13,40 +13,55 @@ import numpy as np
 from jaxtyping import Float
 
 from gltgjax.core.autodiff import detach
-from gltgjax.core.backend import Array, choose, for_all, maybe, on_host, scan, xp
+from gltgjax.core.backend import Array, choose, for_all, on_host, scan, xp
+from gltgjax.core.linalg import apply
 from gltgjax.core.status import Status, first_failure, then
-from gltgjax.core.vectors import dot, norm
 from gltgjax.propagation.parameters import Deviations
-from gltgjax.targeting.constraints import Constraints, Ending
-from gltgjax.targeting.controls import Bounds, Controls, join, split, with_end
+from gltgjax.targeting.constraints import Ending
+from gltgjax.targeting.controls import Controls, join, split, with_end
 from gltgjax.targeting.corrector import Settings
+from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.shooting import PerSample, Point, Shooting, Start
-from gltgjax.targeting.target import as_stated
+from gltgjax.trajectory.conic import period
 from gltgjax.trajectory.flight import Propagator, States, Trajectory, fly
 from gltgjax.trajectory.linear import Linearised
 from gltgjax.trajectory.mesh import OnMesh
-from gltgjax.uncertainty import statistics
 from gltgjax.uncertainty.draws import Draws
 from gltgjax.uncertainty.errors import Errors, Gates
-from gltgjax.uncertainty.reference import BPlaneMap, Layout, LinearModel, b_plane
-from gltgjax.uncertainty.samples import Samples
-from gltgjax.uncertainty.solves import Solved, own_arrival, solved
-from gltgjax.uncertainty.warm_start import PilotSolutions, linear_guess, near_the_plan, nearer, pilot_guess
+from gltgjax.uncertainty.layout import Layout
+from gltgjax.uncertainty.reference import BPlaneMap, LinearModel, b_plane
+from gltgjax.uncertainty.samples import Arrival
+from gltgjax.uncertainty.solves import Solved, expected, own_event, solved
+from gltgjax.uncertainty.warm_start import (
+    PilotSolutions,
+    linear_guess,
+    near_the_plan,
+    pilot_guess,
+)
 
 _ADAPTIVELY = Settings(passes=200, precision=1e-9)
 _ON_MESH = Settings(passes=160, precision=1e-4, polish=0.3, negligible=1e-6)
 
 
+class Handover(NamedTuple):
+    """The true flights where a phase begins."""
+
+    x: States
+    time: PerSample
+    status: Array
+
+
 class Burns(NamedTuple):
-    """What happened at each burn, with the burns on axis 0. See `Samples` for the first five.
+    """What happened at each node, with the nodes on axis 0. See `Samples` for the first five.
 
     Attributes:
         status: Of the flight up to and including the burn, and `made` whether it got so far.
-        solutions: With the controls of all the burns, solved for or not.
+        solutions: With the controls of all the nodes, solved for or not.
+        events: Of the search for the node's event; None if no node has one.
         seen, seen_time: The true state, and the time, at the checkpoint: without later cleanups, or just
-            after the burn if that is later. Where nothing but the start is in error, it is instead the
-            last burn's prediction of the end, about the target body.
+            after the burn if that is later. Where the flight cannot differ from its aim, it is instead
+            the last burn's prediction of the end, about the target body.
         onward: The status of the flight there, which is IMPACT if it passes through a body.
     """
 
@@ -58,189 +73,274 @@ class Burns(NamedTuple):
     status: Array
     made: Array
     solutions: Solved
+    events: Solved | None
     seen: Array
     seen_time: Array
     onward: Array
 
+    @property
+    def handover(self) -> Handover:
+        return Handover(self.seen[-1], self.seen_time[-1], then(self.status[-1], self.onward[-1]))
+
 
 class ClosedLoop(NamedTuple):
-    """The flights that `errors` make of a plan, whose stops are at `times` and whose burns are `dv`.
+    """The flights that `errors` make of one phase of a plan, whose stops are at `times`.
 
-    Before each burn, that burn and the later planned ones are solved again from the estimated state.
+    Before each burn, that burn and the later planned ones are solved again from the estimated state. A burn
+    at an event is made when the true flight meets it.
 
     Attributes:
+        problem, nodes: The phase alone, and what its burns are solved for.
+        dv: The plan's controls for the impulses.
         onboard, truth: The propagators of those solves, and of the real flight.
         linear: Gives each solve its first guess and its first Γ.
     """
 
     problem: Problem
+    nodes: Nodes
     errors: Errors
     layout: Layout
     times: Float[Array, " stops"]
-    dv: Float[Array, "burns 3"]
+    dv: Float[Array, "nodes 3"]
     onboard: Propagator
     truth: Propagator
     linear: LinearModel | None
     b_plane_map: BPlaneMap | None = None
     pilots: PilotSolutions | None = None
 
-    def fly(self, draws: Draws, known: Any = None) -> tuple[Samples, Any]:
-        """The flights of some draws, and the solutions in them.
-
-        Given those as `known`, the same flights are made without iterating, and have first derivatives.
-        """
-        goals, target = self.problem.target.constraints(), self.problem.target
-        burns = self.burns(draws, known and known[0])
-        deviations, arrival = self.errors.deviations(draws.parameters), None
-        time, x, status = burns.seen_time[-1], burns.seen[-1], then(burns.status[-1], burns.onward[-1])
-        if self.errors.after_aiming and self.layout.arrives:
-            aimed = self._end_time(burns.solutions.controls[-1])
-            truth = self.truth if isinstance(self.truth, OnMesh) else self.onboard
-            start = burns.times[-1], time, x, aimed, deviations, ~burns.made[-1]
-            point, arrival = own_arrival(truth, goals, self.layout, *start, known and known[1])
-            time, x = split(point.controls)[0][-1], point.state
-            # A flight that is too coarse to be trusted may not be called an impact.
-            hit = (status == Status.IMPACT) & burns.made[-1]
-            status = xp.where(hit, then(arrival.status, status), then(status, arrival.status))
-        elif self.errors.after_aiming:
-            x = x - self.truth.body(goals.body, time)[:6]
-
-        measured, planes, radius = goals.catalogue.measure(time, x, False), None, None
-        if target.is_flyby:
-            earlier = [self._b_plane_after(goals, burns, k, deviations) for k in range(self.layout.burns - 1)]
-            planes = xp.stack([*earlier, b_plane(goals.catalogue, measured).values])
-            v_inf = xp.sqrt(dot(x[3:], x[3:]) - 2 * target.mu / norm(x[:3]))
-            radius = statistics.impact_radius(target.mu, target.radius, v_inf)
-        made = burns.made & ((status == Status.OK) | (status == Status.IMPACT))
-
-        def of_burns(leaf: Array) -> Array:
-            return xp.where(made if leaf.ndim == 2 else made[:, None], leaf, xp.nan)
-
-        ends = time, x, as_stated(target, goals.catalogue, measured), radius
-        *ends, radius = jax.tree.map(lambda leaf: xp.where(made[-1], leaf, xp.nan), ends)
-        *each, planes = jax.tree.map(of_burns, (*burns[:5], planes))
-        adaptive = xp.full(status.shape, not isinstance(self.truth, OnMesh))
-        fields = status, self.start(draws), *each, *ends, planes, radius, adaptive
-        return Samples(*fields), (burns.solutions, arrival)
-
-    def start(self, draws: Draws) -> States:
-        x0 = self.problem.x0[:, None]
-        return x0 + self.errors.start.error(x0, draws.start)
+    def start(self, draws: Draws) -> Handover:
+        """That of the first phase."""
+        x0, count = self.problem.x0[:, None], draws.start.shape[-1]
+        x = x0 + self.errors.start.error(x0, draws.start)
+        return Handover(x, xp.full(count, self.times[0]), xp.zeros(count, np.int32))
 
     def burns(
-        self, draws: Draws, known: Solved | None = None, execute: Callable[..., Array] = Gates.fly
+        self, draws: Draws, begin: Handover, known: Any = None, execute: Callable[..., Array] = Gates.fly
     ) -> Burns:
-        """Fly from the start through the last burn. `execute` stands for `Gates.fly`."""
+        """Fly through the last node. `execute` stands for `Gates.fly`.
+
+        Given the `solutions` and `events` as `known`, it flies without iterating, and has first derivatives.
+        """
         layout, errors, count = self.layout, self.errors, draws.start.shape[-1]
-        goals, deviations = self.problem.target.constraints(), errors.deviations(draws.parameters)
-        planned, of_burns = for_all(self._planned, count), errors.of_burns(layout.burns)
+        deviations, of_burns = errors.deviations(draws.parameters), errors.of_burns(len(draws.execution))
+        planned, events = for_all(self._planned, count), {event.node: event for event in self.nodes.events}
 
         def coast(x: States, begin: Array, end: Array, *stops: Any) -> tuple[States, Array]:
             arcs = fly(Trajectory.coast(x, begin, end, stops, deviations), self.truth)
             return arcs.states[0], arcs.failure_or_impact(True)
 
-        def burn(past: tuple[Any, ...], k: Any) -> tuple[tuple[Any, ...], Burns]:
-            x, time, status, controls = past
-            (knowledge, gates), due = jax.tree.map(lambda leaf: leaf[k], of_burns), layout.due[k]
-            x, coasted = coast(x, time, self.times[due, None], xp.where(k > 0, layout.made[k - 1], 0), due)
-            status = then(status, coasted)
-            estimate = x + knowledge.error(x, draws.knowledge[k]) if errors.knowledge else x
+        def to_event(
+            k: int, now: Handover, stop: Any, aimed: PerSample, known: Any
+        ) -> tuple[Handover, Solved]:
+            (x, time, status), event, due = now, events[k].goals, layout.due[k]
+            conic, relative = expected(self.truth, event, x, time, stop, aimed)
+            aimed = xp.where(xp.isfinite(period(relative, event.catalogue.mu)), conic, aimed)
+            shares = detach(self.times[xp.array([due, due + 1])] - self.times[stop])
+            short = time + (aimed - time) * xp.where(shares[1] > 0, shares[0] / shares[1], 0.0)
+            x, coasted = coast(x, time, short, stop, due)
+            status, truth = then(status, coasted), self._searching
+            rest = time, short, x, aimed, deviations, status != Status.OK, known
+            point, found = own_event(truth, event, "other", due, *rest)
+            time = split(point.controls)[0][-1]
+            x = point.state + truth.body(event.body, time, due + 1)[:6]
+            return Handover(x, time, then(status, found.status)), found
 
-            given = jax.tree.map(lambda leaf: leaf[k], known)
-            point, solution = self._aim(goals, k, estimate, time, controls, status != Status.OK, given)
-            # The errors of earlier burns may leave the later ones more goals than they can meet.
-            best_effort = (solution.status == Status.OVERDETERMINED) & (k > 0)
-            hits = (solution.status == Status.IMPACT) & (point.worst <= 1)
-            status = then(status, xp.where(best_effort | hits, Status.OK, solution.status))
-            controls = xp.where(status == Status.OK, solution.controls, planned)
-            times, commanded = split(controls)
-            if any(layout.windowed):
-                x, coasted = coast(x, self.times[due, None], times[k], due, layout.made[k])
+        def node(past: tuple[Handover, Controls], k: Any) -> tuple[tuple[Handover, Controls], Burns]:
+            (x, since, status), controls = past
+            stop, given = xp.where(k > 0, layout.made[k - 1], 0), jax.tree.map(lambda leaf: leaf[k], known)
+            found = Solved(xp.zeros((5, count)), status) if events else None
+            if at_event := bool(events) and k in events:
+                (x, since, status), found = to_event(k, past[0], stop, controls[k], given and given[1])
+                controls, now, stop = self._delayed(controls, since - controls[k], k), since, layout.made[k]
+            else:
+                now = self.times[layout.due[k], None]
+                (x, coasted), stop = coast(x, since, now, stop, layout.due[k]), layout.due[k]
                 status = then(status, coasted)
-            dv = execute(gates, commanded[k], draws.execution[k]) if errors.execution else commanded[k]
+
+            burn, solves = k + layout.phase.burns.start, layout.simple or not layout.given[k]
+            is_burn = layout.simple or k < len(layout.phase.burns)
+            knowledge, gates = jax.tree.map(lambda leaf: leaf[burn if is_burn else 0], of_burns)
+            estimate = x + knowledge.error(x, draws.knowledge[burn]) if errors.knowledge and is_burn else x
+            hits: Any = False
+            if solves:
+                begin = estimate, now, stop, since
+                point, solution = self._aim(k, *begin, controls, status != Status.OK, given and given[0])
+                # The errors of earlier burns may leave the later ones more goals than they can meet.
+                best_effort = (solution.status == Status.OVERDETERMINED) & ((k > 0) | (not layout.simple))
+                hits = (solution.status == Status.IMPACT) & (point.worst <= 1)
+                status = then(status, xp.where(best_effort | hits, Status.OK, solution.status))
+                controls = xp.where(status == Status.OK, solution.controls, planned)
+            else:
+                solution = Solved(controls, status)
+            times, commanded = (each[k] for each in split(controls))
+            if solves:
+                commanded = point.impulses[xp.argmax(k == self._chosen(k)[0])]
+            elif self.nodes.axes and (axes := self.nodes.axes.each[k]):
+                commanded = apply(
+                    axes.matrix(estimate - self.truth.body(axes.body, now, stop)[:6]), commanded
+                )
+            if not at_event and (any(layout.windowed) or not layout.simple):
+                x, coasted = coast(x, now, times, stop, layout.made[k])
+                status = then(status, coasted)
+            dv = (
+                execute(gates, commanded, draws.execution[burn])
+                if errors.execution and is_burn
+                else commanded
+            )
             made = status == Status.OK
             after = xp.where(made, x + xp.concatenate([0 * dv, dv]), xp.nan)
 
-            last, end = k == layout.burns - 1, self._end_time(controls)
-            seen = point.state, end, xp.zeros_like(status)
+            end = self._end_time(controls)
+            seen = point.state if solves else after, end, xp.zeros_like(status)
             if self._looks_ahead(k):
                 ahead = self._to_checkpoint(k, after, controls, end, deviations)
-                flown = errors.after_aiming or isinstance(self.truth, Linearised)
-                seen = ahead if flown else choose(last, seen, ahead)
-            failure = first_failure((hits, Status.IMPACT), (seen[2] == Status.OVER_TOLERANCE, seen[2]))
-            record = times[k], x, estimate, commanded[k], dv, then(status, failure), made, solution, *seen
-            return (after, times[k], then(status, failure), controls), Burns(*record)
+                seen = ahead if self._flies_on else choose(k == layout.nodes - 1, seen, ahead)
+            status = then(
+                status, first_failure((hits, Status.IMPACT), (seen[2] == Status.OVER_TOLERANCE, seen[2]))
+            )
+            record = times, x, estimate, commanded, dv, status, made, solution, found, *seen
+            return (Handover(after, times, status), controls), Burns(*record)
 
-        begin = self.start(draws), xp.full(count, self.times[0]), xp.zeros(count, np.int32), planned
-        return scan(burn, begin, layout.burns)[1]
+        controls = planned if layout.simple else self._delayed(planned, begin.time - self.times[0], 0)
+        return scan(node, (begin, controls), layout.nodes, not layout.simple)[1]
+
+    def arrive(
+        self, draws: Draws, burns: Burns, known: Solved | None
+    ) -> tuple[list[Arrival], Array | None, Array, Solved | None]:
+        """Each target's arrival, the B-plane after each node, the status, and the last arrival's solve."""
+        goals, layout, solution = self.nodes.goals, self.layout, None
+        deviations, (x, time, status) = self.errors.deviations(draws.parameters), burns.handover
+        if self._flies_on and layout.arrives:
+            aimed, kind = (
+                self._end_time(burns.solutions.controls[-1]),
+                "entry" if layout.ending == "entry" else "periapsis",
+            )
+            start = layout.handover, burns.times[-1], time, x, aimed, deviations, ~burns.made[-1], known
+            point, solution = own_event(self._searching, goals.arrival(), kind, *start)
+            time, x = split(point.controls)[0][-1], point.state
+            # A flight that is too coarse to be trusted may not be called an impact.
+            hit = (status == Status.IMPACT) & burns.made[-1]
+            status = xp.where(hit, then(solution.status, status), then(status, solution.status))
+        elif self._flies_on:
+            x = x - self.truth.body(goals.body, time)[:6]
+        ends = zip(self.problem.targets, [*self.at_waypoints(burns), (time, x)], strict=True)
+        catalogues = [each.goals.catalogue for each in (*self.nodes.waypoints, self.nodes.posed[-1])]
+        arrivals = [
+            Arrival.of(target, own, *end) for (target, end), own in zip(ends, catalogues, strict=True)
+        ]
+        planes = None
+        if arrivals[-1].b_plane is not None:
+            earlier = [self._b_plane_after(burns, k, deviations) for k in range(layout.nodes - 1)]
+            planes = xp.stack([*earlier, arrivals[-1].b_plane])
+        return arrivals, planes, status, solution
+
+    def at_waypoints(self, burns: Burns) -> list[tuple[PerSample, States]]:
+        """The time and the state about its body, of each target before the last."""
+        found = []
+        for each in self.nodes.waypoints:
+            time, x = burns.times[each.node], burns.states[each.node]
+            x = x + each.after * xp.pad(burns.dv[each.node], ((3, 0), (0, 0)))
+            found.append((time, x - self.truth.body(each.goals.body, time, self.layout.made[each.node])[:6]))
+        return found
 
     @property
     def _planned(self) -> Controls:
         return join(with_end(self.times[self.layout.made], self.times[-1]), self.dv)[:, None]
 
+    @property
+    def _flies_on(self) -> bool:
+        """Whether the true flight goes on after the last burn, and not just the solve's prediction of it."""
+        return self.errors.after_aiming or not self.layout.simple or isinstance(self.truth, Linearised)
+
+    @property
+    def _searching(self) -> Propagator:
+        """The truth, with Φ unless it is on the mesh."""
+        return self.truth if isinstance(self.truth, OnMesh) else self.onboard
+
+    def _delayed(self, controls: Controls, delay: PerSample, first: int) -> Controls:
+        """`controls` with later times for the events from node `first` on, and for a free end."""
+        moves = np.append(self.layout.events, self.layout.ending in ("entry", "periapsis"))
+        moves = np.pad(moves & (np.arange(len(moves)) >= first), (0, len(controls) - len(moves)))
+        return controls + xp.where(moves[:, None] & xp.isfinite(delay), delay, 0.0)
+
     def _end_time(self, controls: Controls) -> PerSample:
         return split(controls)[0][-2 if self.layout.ending == "burn" else -1]
 
     def _looks_ahead(self, k: Any) -> bool:
-        """Whether the true flight to the checkpoint is needed after burn `k`, or might be."""
-        last, is_flyby = self.layout.burns - 1, self.problem.target.is_flyby
-        if isinstance(self.truth, Linearised):
-            return is_flyby
-        return (self.errors.after_aiming and maybe(k == last)) or (is_flyby and last > 0 and maybe(k < last))
+        """Whether the true flight to the checkpoint is needed after node `k`, or might be."""
+        last, is_flyby = self.layout.nodes - 1, self.problem.target.is_flyby
+        known = isinstance(k, int)
+        is_last, is_not = (k == last, k < last) if known else (True, last > 0)
+        return (self._flies_on and is_last) or (is_flyby and is_not)
 
     def _chosen(self, k: Any) -> tuple[Array, Array]:
-        """The burns in the problem that is solved before burn `k`, and which of them are active."""
-        numbers = xp.arange(self.layout.burns)
-        active = (numbers == k) | ((numbers > k) & xp.asarray(self.layout.planned))
-        if on_host():
-            numbers = np.flatnonzero(active)
-        elif all(self.layout.square):
+        """The nodes in the problem that is solved before burn `k`, and which of them are active."""
+        layout, known = self.layout, isinstance(k, int)
+        numbers = np.arange(layout.nodes)
+        active = (k == numbers) | ((k < numbers) & np.asarray(layout.planned))
+        if known:
+            numbers = np.flatnonzero(active | ((numbers > k) & layout.watched))
+        elif all(layout.square):
             numbers = k[None]
         return numbers, active[numbers]
 
     def _aim(
-        self, goals: Constraints, k: Any, x: States, since: Array, controls: Controls, lost: Array, known: Any
+        self,
+        k: Any,
+        x: States,
+        now: Array,
+        stop: Any,
+        since: Array,
+        controls: Controls,
+        lost: Array,
+        known: Any,
     ) -> tuple[Point, Solved]:
-        """Solve burn `k` and the later planned ones from the estimate `x`, at times after `since`."""
-        problem, layout, (chosen, active) = self.problem, self.layout, self._chosen(k)
-        square = layout.square[k] if on_host() else all(layout.square)
-        if layout.ending == "burn":  # the goals apply at the last burn, even if that is left out
-            left_out = chosen[-1] < layout.burns - 1
-            ending = xp.where(left_out, Ending.FIXED, goals.ending)
-            goals = dataclasses.replace(goals, ending=ending, end_time=self.times[-1])
-        due, opens = self.times[layout.due[k], None], xp.maximum(problem.windows[k, 0], since)
-        stops = xp.concatenate(
-            [layout.due[k, None], xp.maximum(layout.made[chosen], layout.due[k]), xp.array([layout.end])]
-        )
-        # The places of the chosen burns' controls among those of all burns.
-        places = join(xp.append(chosen, layout.burns), layout.burns + 1 + 3 * chosen[:, None] + np.arange(3))
+        """Solve burn `k` and the later planned ones from the estimate at `stop`, at times after `since`."""
+        layout, (chosen, active) = self.layout, self._chosen(k)
+        square = layout.square[k] if isinstance(k, int) else all(layout.square)
+        at_event = isinstance(k, int) and layout.events[k]
+        opens = since if at_event else xp.maximum(self.nodes.windows[k, 0], since)
+        stops = xp.concatenate([stop[None], xp.maximum(layout.made[chosen], stop), xp.array([layout.end])])
+        # The places of the chosen nodes' controls among those of all nodes.
+        places = join(xp.append(chosen, layout.nodes), layout.nodes + 1 + 3 * chosen[:, None] + np.arange(3))
 
-        def posed(propagator: Propagator) -> tuple[Shooting, Start]:
-            windows, expansion, differenced = problem.windows[chosen], None, None
+        def posed(propagator: Propagator, nodes: Nodes) -> tuple[Shooting, Start]:
+            nodes, goals, differenced = nodes.picked(chosen, active), nodes.goals, None
+            if layout.ending == "burn":  # the goals apply at the last burn, even if that is left out
+                ending = xp.where(chosen[-1] < layout.nodes - 1, Ending.FIXED, goals.ending)
+                nodes = dataclasses.replace(
+                    nodes, goals=dataclasses.replace(goals, ending=ending, end_time=self.times[-1])
+                )
             if isinstance(propagator, Linearised):
-                assert self.linear is not None
-                windows = near_the_plan(windows, propagator, layout.made[chosen])
-                expansion = self.linear.goals
-            bounds = Bounds.of(opens, windows, problem.magnitudes[chosen], active, goals)
+                nodes = near_the_plan(nodes, propagator, layout.made[chosen])
+            if at_event:  # it has come, so the burn is made at once
+                windows = nodes.windows * (np.arange(len(chosen)) > 0)[:, None]
+                nodes = dataclasses.replace(nodes, windows=windows, events=nodes.events[1:])
+            bounds = nodes.bounds(opens)
             if isinstance(propagator, OnMesh):
-                free = join((bounds.upper > bounds.lower).any(axis=1), xp.ones((len(chosen), 3), bool))
-                differenced = (2, 3, 4) if square else tuple(np.flatnonzero(free).tolist())
-            shooting = Shooting(propagator, goals, stops, expansion, layout.timed, differenced=differenced)
-            return shooting, Start(x, due, bounds)
+                differenced = (2, 3, 4) if square else bounds.movable()
+            shooting = Shooting(propagator, nodes, stops, layout.timed, differenced=differenced)
+            return shooting, Start(x, now, bounds)
 
-        guess, jacobian, (shooting, start) = controls[places], None, posed(self.onboard)
-        # After the first, a planned burn starts from its last solution.
-        from_linear = square if not on_host() else k == 0 or not layout.planned[k]
+        guess, jacobian, (shooting, own) = controls[places], None, posed(self.onboard, self.nodes)
+        # After the first that is solved, a planned burn starts from its last solution.
+        from_linear = square if not on_host() else all(layout.given[:k]) or not layout.planned[k]
         if from_linear and known is None and self.linear and not isinstance(self.onboard, Linearised):
-            linear = detach((*posed(self.linear.propagator), self._planned[places] + 0 * guess))
-            guess, jacobian = linear_guess(*linear, square, lost)
-            if on_host() and self.pilots and len(chosen) > 1 and start.bounds.freedoms[0] > len(goals.index):
+            plan = self._planned[places] + 0 * guess
+            guess, jacobian = linear_guess(
+                *detach((*posed(*self.linear), guess if at_event else plan)), square, lost
+            )
+            spare = (
+                on_host()
+                and not (own.bounds.directed.any() or any(layout.watched) or any(layout.events))
+                and own.bounds.freedoms[0] > shooting.equations()
+            )
+            if spare and self.pilots:
                 pilots = self.pilots.estimates[k], self.pilots.controls[k, places]
-                other = pilot_guess(shooting, start, self.linear.propagator, *pilots)
-                guess = nearer(shooting, start, guess, other)
+                guess = pilot_guess(shooting, own, self.linear, guess, *pilots)
         settings = (_ON_MESH if isinstance(self.onboard, OnMesh) else _ADAPTIVELY)._replace(square=square)
         known = known and known._replace(controls=known.controls[places])
-        point, status = solved(shooting, start, guess, settings, lost, known, jacobian)
+        point, status = solved(shooting, own, guess, settings, lost, known, jacobian)
         picks = xp.arange(len(controls))[:, None] == places
         controls = xp.where(picks.any(axis=1)[:, None], point.controls[xp.argmax(picks, axis=1)], controls)
         return point, Solved(controls, status)
@@ -248,22 +348,20 @@ class ClosedLoop(NamedTuple):
     def _to_checkpoint(
         self, k: Any, x: States, controls: Controls, end: PerSample, deviations: Deviations | None
     ) -> tuple[States, PerSample, Array]:
-        """The true flight from just after burn `k`, through the later burns as they now stand."""
+        """The true flight from just after node `k`, through the later burns as they now stand."""
         layout, (times, dv), later = self.layout, split(controls), self._chosen(k)[0][1:]
         first, stop = layout.made[k], xp.maximum(layout.made[k], layout.checkpoint)
-        time = self.times[stop] + layout.follows[stop] * (end - self.times[-1])
-        time = xp.where(stop == first, times[k], time)
+        time = xp.where(stop == first, times[k], self.times[stop] + layout.follows * (end - self.times[-1]))
         nodes = xp.concatenate([times[k, None], xp.clip(times[later], times[k], time), time[None]])
         stops = xp.concatenate([first[None], xp.clip(layout.made[later], first, stop), stop[None]])
-        dv = dv[later] * (later > k)[:, None, None]
-        arcs = fly(Trajectory(x, nodes, dv, stops, deviations), self.truth)
+        dv, axes = dv[later] * (k < later)[:, None, None], self.nodes.axes and self.nodes.axes.picked(later)
+        arcs = fly(Trajectory(x, nodes, dv, stops, deviations, axes=axes), self.truth)
         return arcs.states[-1], time, arcs.failure_or_impact(layout.ending != "entry")
 
-    def _b_plane_after(
-        self, goals: Constraints, burns: Burns, k: int, deviations: Deviations | None
-    ) -> Array:
+    def _b_plane_after(self, burns: Burns, k: int, deviations: Deviations | None) -> Array:
         """The B-plane that burn `k` leads to, without the cleanups after it."""
         assert self.b_plane_map is not None
+        goals = self.nodes.goals
         x = burns.seen[k] - self.truth.body(goals.body, burns.seen_time[k])[:6]
         osculating = b_plane(goals.catalogue, goals.catalogue.measure(burns.seen_time[k], x, False)).values
         return osculating + self.b_plane_map.correction(k, x, deviations)

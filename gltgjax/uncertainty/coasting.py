@@ -43,7 +43,7 @@ class DispersedCoast:
     def __init__(self, force: Force, x0: Any, t0: float, duration: float, errors: Errors, tol: float) -> None:
         self._errors, self._stops = to_host(errors), np.array([0.0, duration])
         self._adaptive = Adaptive(to_host(force), np.asarray(t0), np.asarray(tol))
-        self._nominal = Trajectory(x0[:, None], self._stops[:, None], np.zeros((0, 3, 1)), np.arange(2))
+        self._nominal = Trajectory.coast(x0[:, None], self._stops[:1], self._stops[1:], (0, 1))
         with host():
             arcs, by_parameters = with_sensitivities(self._nominal, self._adaptive, self._errors)
             assert arcs.transitions is not None
@@ -68,7 +68,7 @@ class DispersedCoast:
         pilots = extremes([(pilots, np.zeros(x.shape[1]))], Pilots(self._nominal.x0, *self._nominal.times))
         mesh = plan_mesh(force, epoch, self._stops, [pilots], float(self._adaptive.tol), width=width)
         integrator = Integrator.of(force, tabulate(force, mesh, epoch, self._stops), width)
-        return OnMesh(force, epoch, integrator, self._stops, np.zeros(2, bool))
+        return OnMesh(force, epoch, integrator, self._stops, np.arange(2))
 
     def _dispersed(self, draws: Draws) -> Trajectory:
         x0 = self._nominal.x0 + self._errors.start.error(self._nominal.x0, draws.start)

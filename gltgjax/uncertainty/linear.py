@@ -1,12 +1,17 @@
 """Linear covariance through a sequence of corrections."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
 from gltgjax.core.backend import Array, xp
-from gltgjax.core.vectors import Scalar, dot, norm
+from gltgjax.core.vectors import Scalar
 from gltgjax.trajectory.flight import Trajectory, fly
+from gltgjax.trajectory.linear import Linearised
+from gltgjax.twobody.flyby import impact_parameter, speed_at_infinity
 from gltgjax.uncertainty import statistics
 from gltgjax.uncertainty.closed_loop import ClosedLoop
 from gltgjax.uncertainty.covariance import cholesky
@@ -25,15 +30,29 @@ class Linear(eqx.Module):
         departures: Of the state at the start and just after each burn.
         dv: Of each burn as flown.
         b_plane: Of B·T, B·R and the time of periapsis, were no correction made (row 0) and after each
-            burn. It is None, as are `aim` and `impact_radius`, unless the target is a flyby.
-        aim: The plan's own B·T, B·R and time of periapsis.
+            burn. It is NaN unless the next target is a flyby, and None if none is.
+        aims, impact_radii: For each of those rows, the plan's own B-plane and the length of B that grazes.
+        states: Of the state about each target's body there; for an arrival, at the plan's time.
+        arrivals: Of each target's B-plane; NaN unless it is a flyby.
     """
 
     departures: Float[Array, "burns+1 6 columns"]
     dv: Float[Array, "burns 3 columns"]
     b_plane: Float[Array, "burns+1 3 columns"] | None
-    aim: Float[Array, "3"] | None
-    impact_radius: Scalar | None
+    aims: Float[Array, "burns+1 3"] | None
+    impact_radii: Float[Array, " burns+1"] | None
+    states: Float[Array, "targets 6 columns"]
+    arrivals: Float[Array, "targets 3 columns"]
+
+    @property
+    def aim(self) -> Float[Array, "3"] | None:
+        """The last of `aims`."""
+        return None if self.aims is None else self.aims[..., -1, :]
+
+    @property
+    def impact_radius(self) -> Scalar | None:
+        """The last of `impact_radii`."""
+        return None if self.impact_radii is None else self.impact_radii[..., -1]
 
     @property
     def sources(self) -> dict[str, slice]:
@@ -52,8 +71,8 @@ class Linear(eqx.Module):
     def impact_probability(self, burn: int = -1) -> Scalar:
         """As `Samples.impact_probability`."""
         covariance = self._covariance(burn)
-        assert self.aim is not None and self.impact_radius is not None
-        return statistics.impact_probability(self.aim[:2], covariance, self.impact_radius)
+        assert self.aims is not None and self.impact_radii is not None
+        return statistics.impact_probability(self.aims[1:][burn, :2], covariance, self.impact_radii[1:][burn])
 
     def _covariance(self, burn: int) -> Float[Array, "2 2"]:
         if self.b_plane is None:
@@ -62,21 +81,15 @@ class Linear(eqx.Module):
         return deviation @ deviation.T
 
 
-def linear_covariance(loop: ClosedLoop) -> Linear:
-    """Carry each unit of error through a closed loop on the linear model.
+def linear_covariance(loops: Sequence[ClosedLoop]) -> Linear:
+    """Carry each unit of error through the closed loop of each phase, on the linear model.
 
     Each burn solves the least-delta-v problem on that model, which is not linear in the errors where
     several burns share the work. So the columns are divided differences between sigma points (Nørgaard,
     Poulsen and Ravn, "New developments in state estimation for nonlinear systems").
     """
-    assert loop.linear is not None
-    layout, linear, plane, target = (
-        loop.layout,
-        loop.linear.propagator,
-        loop.linear.plane,
-        loop.problem.target,
-    )
-    burns, count = layout.burns, 6 + 9 * layout.burns + len(loop.errors.sigmas)
+    burns, errors = loops[-1].layout.phase.burns.stop, loops[0].errors
+    count = 6 + 9 * burns + len(errors.sigmas)
     points = _STEP * np.hstack([np.eye(count), -np.eye(count)])
     start, knowledge, execution, parameters = xp.split(xp.asarray(points), [6, 6 + 6 * burns, 6 + 9 * burns])
     draws = Draws(start, parameters, knowledge.reshape(burns, 6, -1), execution.reshape(burns, 3, -1))
@@ -90,27 +103,51 @@ def linear_covariance(loop: ClosedLoop) -> Linear:
         planned, spread = commanded[:, 5 + 9 * burns], columns(commanded)
         return commanded + cholesky(gates.covariance(xp.outer(planned, planned) + spread @ spread.T)) @ normal
 
-    flown = loop.burns(draws, execute=execute)
-    delays = (flown.times - loop.times[layout.made, None])[:, None]
-    after = (
-        flown.states
-        + xp.pad(flown.dv, ((0, 0), (3, 0), (0, 0)))
-        - linear.nominal_rates.after[layout.made] * delays
-    )
-    departures = columns(xp.concatenate([loop.start(draws)[None], after]))
-    if plane is None:
-        return Linear(departures, columns(flown.dv), None, None, None)
+    def at_end(loop: ClosedLoop, x: Array, time: Array, stop: Array | int) -> Array:
+        stops, end = (stop, loop.layout.end), loop.times[-1:]
+        return fly(Trajectory.coast(x, time, end, stops, errors.deviations(parameters)), loop.truth).states[0]
 
-    def b_plane(x: Array, time: Array, stop: Array) -> Array:
-        coast = Trajectory.coast(
-            x, time, loop.times[-1], (stop, layout.end), loop.errors.deviations(parameters)
+    def b_plane(loop: ClosedLoop, *begin: Array | int) -> tuple[Array, Array, Array]:
+        """That of states which coast to the end from a time and a stop; the plan's; the impact radius."""
+        target, model, expansion = loop.problem.target, loop.linear, loop.nodes.goals.expansion
+        if not (target.is_flyby and model and expansion):
+            return xp.full((3, count), xp.nan), xp.full(3, xp.nan), xp.asarray(xp.nan)
+        radius = impact_parameter(
+            target.mu, target.radius, speed_at_infinity(expansion.state[:, 0], target.mu)
         )
-        return columns(plane.at(plane.time, fly(coast, linear).states[0]).values)
+        return columns(model.b_plane(at_end(loop, *begin)).values), model.b_plane().values[:, 0], radius
 
-    uncorrected = b_plane(loop.start(draws), xp.full(2 * count, loop.times[0]), xp.asarray(0))
-    later = map(b_plane, flown.seen, flown.seen_time, xp.maximum(layout.made, layout.checkpoint))
-    r, v = plane.state[:3, 0], plane.state[3:, 0]
-    radius = statistics.impact_radius(target.mu, target.radius, xp.sqrt(dot(v, v) - 2 * target.mu / norm(r)))
-    return Linear(
-        departures, columns(flown.dv), xp.stack([uncorrected, *later]), plane.rows.values[:, 0], radius
+    begin = loops[0].start(draws)
+    departures, dv, planes, states, arrivals = (
+        [begin.x],
+        [],
+        [b_plane(loops[0], begin.x, begin.time, 0)],
+        [],
+        [],
     )
+    for loop in loops:
+        assert isinstance(loop.truth, Linearised)
+        linear, layout, flown = loop.truth, loop.layout, loop.burns(draws, begin, execute=execute)
+        begin, real = flown.handover, len(layout.phase.burns)
+        late = (
+            linear.nominal_rates.after[layout.made] * (flown.times - loop.times[layout.made, None])[:, None]
+        )
+        departures += list((flown.states + xp.pad(flown.dv, ((0, 0), (3, 0), (0, 0))) - late)[:real])
+        dv += list(flown.dv[:real])
+        stops = xp.maximum(layout.made, layout.checkpoint)
+        seen = [b_plane(loop, *each) for each in zip(flown.seen, flown.seen_time, stops, strict=True)]
+        time, x = begin.time, begin.x
+        if layout.arrives:
+            time, x = loop.times[-1:], at_end(loop, x, time, layout.handover)
+        states += [
+            *(x for _, x in loop.at_waypoints(flown)),
+            x - linear.body(loop.nodes.goals.body, time, -1)[:6],
+        ]
+        planes += seen[:real]
+        arrivals += [xp.nan * seen[-1][0]] * len(loop.nodes.waypoints) + [seen[-1][0]]
+    flybys: Any = map(xp.stack, zip(*planes, strict=True))
+    if not any(loop.problem.target.is_flyby for loop in loops):
+        flybys = None, None, None
+    b_planes, aims, radii = flybys
+    first, burned, ends = (columns(xp.stack(each)) for each in (departures, dv, states))
+    return Linear(first, burned, b_planes, aims, radii, ends, xp.stack(arrivals))

@@ -21,8 +21,9 @@ from gltgjax.propagation.batch.table import tabulate
 from gltgjax.propagation.devices import CPU_CHUNK, chunk_size, map_parts
 from gltgjax.trajectory.flight import States, Trajectory
 from gltgjax.trajectory.mesh import OnMesh
-from gltgjax.uncertainty.closed_loop import ClosedLoop
+from gltgjax.uncertainty.closed_loop import ClosedLoop, Handover
 from gltgjax.uncertainty.draws import Draws, draw
+from gltgjax.uncertainty.flights import fly_phase
 from gltgjax.uncertainty.warm_start import PilotSolutions
 
 T = TypeVar("T")
@@ -32,6 +33,7 @@ BATCH = 8 * CPU_CHUNK
 
 _PILOT_SEED, _PILOT_WIDENING = 2**63, 1.5
 _DRAFT_FINENESS = 8.0
+_OF_THE_START = 0.05
 _TOO_DEEP = 0.01  # the share of the pilots, those deepest within a body, that the mesh need not serve
 
 
@@ -39,7 +41,7 @@ def on_mesh(loop: ClosedLoop, mesh: Mesh, reach: Array | None = None) -> ClosedL
     """`loop` with both its propagators on `mesh`."""
     force, epoch = loop.problem.force, loop.problem.t0
     integrator = Integrator.of(force, tabulate(force, mesh, epoch, loop.times), chunk_size())
-    propagator = OnMesh(force, epoch, integrator, loop.times, loop.layout.follows, reach)
+    propagator = OnMesh(force, epoch, integrator, loop.times, loop.layout.leaders, reach)
     return loop._replace(onboard=propagator, truth=propagator)
 
 
@@ -54,7 +56,7 @@ def with_stragglers(
     def part(draws: Draws) -> T:
         flown = jax.tree.map(np.array, on_the_mesh(draws))
         status, *_ = leaves = jax.tree.leaves(flown)
-        if len(stragglers := np.flatnonzero((status != Status.OK) & (status != Status.IMPACT))):
+        if len(stragglers := np.flatnonzero(~_sound(status))):
             for whole, own in zip(leaves, jax.tree.leaves(adaptively(take(draws, stragglers))), strict=True):
                 whole[..., stragglers] = own
         return flown
@@ -68,21 +70,34 @@ def pilot_draws(burns: int, parameters: int) -> Draws:
     )
 
 
-def choose_mesh(loop: ClosedLoop, tol: float) -> tuple[Mesh, PilotSolutions]:
-    """The mesh for a closed loop, and the solutions of the `pilot_draws`."""
+def choose_mesh(
+    loop: ClosedLoop, tol: float, draws: Draws, begin: Handover
+) -> tuple[Mesh, PilotSolutions, Handover]:
+    """The mesh that suits the pilots; their solutions; and where they begin the next phase."""
     problem, pilots = loop.problem, _nominal_pilots(loop)
 
     def planned(pilots: list[Pilots | None], fineness: float | None = None) -> Mesh:
         options = {"width": chunk_size(), "breaks": _breaks(loop), "outermost": True, "fineness": fineness}
+        options["floors"] = _floors(loop)
         return plan_mesh(problem.force, problem.t0, loop.times, pilots, tol, **options)  # type: ignore[arg-type]
 
-    draws, mesh = pilot_draws(loop.layout.burns, len(loop.errors.sigmas)), planned(pilots, _DRAFT_FINENESS)
-    flown, solutions = (draft := on_mesh(loop, mesh)).fly(draws)
+    flown, solutions = fly_phase(draft := on_mesh(loop, planned(pilots, _DRAFT_FINENESS)), draws, begin)
     log: list[list[Any]] = [[] for _ in pilots]
     recorder = _Recorder(**vars(draft.truth), log=log.__getitem__)
-    loop._replace(onboard=recorder, truth=recorder).fly(draws, solutions)
+    fly_phase(loop._replace(onboard=recorder, truth=recorder), draws, begin, solutions)
     mesh = planned([nominal and extremes(own, nominal) for own, nominal in zip(log, pilots, strict=True)])
-    return mesh, PilotSolutions(flown.estimates, solutions[0].controls, length(flown.dv, 1).sum(axis=0))
+    burns, status = flown.burns, flown.status
+    sound = np.where(burns.made & _sound(status), 0.0, np.nan)
+    totals = (length(burns.dv, 1) + sound).sum(axis=0)
+    return (
+        mesh,
+        PilotSolutions(burns.estimates + sound[:, None], burns.solutions.controls, totals),
+        flown.handover,
+    )
+
+
+def _sound(status: Array) -> Array:
+    return (status == Status.OK) | (status == Status.IMPACT)
 
 
 class _Recorder(OnMesh):
@@ -101,12 +116,22 @@ class _Recorder(OnMesh):
         return Integrated(x, np.zeros_like(lowest), lowest, lowest)
 
 
+def _floors(loop: ClosedLoop) -> np.ndarray:
+    """A share of what each arc makes of an error as large as its start. A flyby magnifies even rounding."""
+    assert loop.linear is not None
+    linear, arcs = loop.linear.propagator, np.arange(loop.layout.end)
+    gains = length(linear.transitions[arcs, arcs + 1].reshape(-1, 2, 3, 2, 3), (2, 4))
+    return _OF_THE_START * np.sum(gains * length(linear.leaving[arcs].reshape(-1, 1, 2, 3), 3), axis=2)
+
+
 def _breaks(loop: ClosedLoop) -> list[float]:
     """A time soon after each window that a long arc follows, from which samples share their steps again."""
     breaks = []
-    for made, (opens, closes) in zip(loop.layout.made, loop.problem.windows, strict=True):
+    for made, windowed, (opens, closes) in zip(
+        loop.layout.made, loop.layout.windowed, loop.nodes.windows, strict=True
+    ):
         time = closes + (closes - opens) / 4
-        if closes > opens and loop.times[made + 1] - time > 2 * (time - opens):
+        if windowed and loop.times[made + 1] - time > 2 * (time - opens):
             breaks.append(float(time))
     return breaks
 
@@ -116,11 +141,12 @@ def _nominal_pilots(loop: ClosedLoop) -> list[Pilots | None]:
     assert loop.linear is not None
     layout, times, states = loop.layout, loop.times, loop.linear.propagator.leaving
     ends = {arc: times[arc + 1, None] for arc in range(layout.end)}
-    for due, window, windowed in zip(layout.due, loop.problem.windows, layout.windowed, strict=True):
-        ends[due] = np.append(
-            times[due], window.clip(times[0], times[-1] if layout.ending == "fixed" else None)
-        )
-        if not windowed:
+    for node, (due, window) in enumerate(zip(layout.due, loop.nodes.windows, strict=True)):
+        if layout.windowed[node]:
+            ends[due] = np.append(
+                times[due], window.clip(times[0], times[-1] if layout.ending == "fixed" else None)
+            )
+        elif not layout.events[node]:
             del ends[due]
     if not layout.arrives:
         del ends[layout.checkpoint]

@@ -20,10 +20,11 @@ from gltgjax.uncertainty.errors import Errors
 def precompile(problem: Problem, errors: Errors | None) -> None:
     """Call each program on a flight of one second. What is left out is compiled when it is needed."""
     problem, errors = to_host((problem, errors))
-    force, x, stops, target = problem.force, problem.x0[:, None], np.arange(2.0), problem.target
+    force, x, stops = problem.force, problem.x0[:, None], np.arange(2.0)
 
     def goals(slopes: bool) -> None:
-        target.constraints().catalogue.measure(stops[:1], x, slopes)
+        for target in problem.targets:
+            target.constraints().catalogue.measure(stops[:1], x, slopes)
 
     def profile() -> None:
         plan_mesh(force, problem.t0, stops, [Pilots(x, *stops[:, None])], 1e-9, fineness=1.0)
@@ -37,7 +38,8 @@ def precompile(problem: Problem, errors: Errors | None) -> None:
 
     calls: list[Callable[[], None]] = [functools.partial(goals, True)]
     if errors:
-        arrives = target.free_end or (target.at_periapsis and errors.after_aiming)
+        target = problem.target
+        arrives = target.free_end or (target.at_periapsis and errors.after_aiming) or not problem.is_simple
         kinds = itertools.product({0.0, 0.1 * arrives}, {False, bool(errors.where)})
         calls += [
             profile,

@@ -1,4 +1,4 @@
-"""The reference trajectory of dispersed flights: the plan's stops, and the linear model about it."""
+"""The linear model of one phase, about the plan."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -6,137 +6,65 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from gltgjax.core.autodiff import by_forward_mode, detach
 from gltgjax.core.backend import Array, scan, xp
 from gltgjax.core.linalg import apply, length, matmul
-from gltgjax.core.vectors import Scalar, dot, norm
 from gltgjax.propagation.centers import body_motion
 from gltgjax.propagation.parameters import Deviations
-from gltgjax.targeting.constraints import Catalogue, Constraints, Measured
-from gltgjax.targeting.plan import Plan
-from gltgjax.targeting.problem import Problem
-from gltgjax.targeting.shooting import Expansion
+from gltgjax.targeting.constraints import B_PLANE, Catalogue, Constraints, Measured
+from gltgjax.targeting.nodes import Nodes, Waypoint
 from gltgjax.trajectory.adaptive import Adaptive
 from gltgjax.trajectory.flight import Arcs, Rates, Trajectory, fly, impulses
 from gltgjax.trajectory.linear import Linearised
 from gltgjax.uncertainty.errors import Errors
+from gltgjax.uncertainty.layout import Layout
 
-_CHECKPOINT_RADII = 25
 _WORST_CONDITION = 1e7  # of three goals by the three components of a burn, for the problem to count as square
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
-    """The stops of a dispersed flight, and what is known of its problem whatever the numbers.
-
-    The stops are the start; for each burn, the time when it is `due` in the plan and the time when it
-    is `made`; the end; and among those a checkpoint, well short of a periapsis or an entry and otherwise
-    at the end. The osculating B-plane there is a smooth stand-in for that at periapsis, however badly
-    a flight is aimed.
-
-    Attributes:
-        planned, windowed, sized: For each burn: whether it is no cleanup, and has a window or a fixed size.
-        early: The number of burns before the checkpoint.
-        square: For each burn, whether it is solved alone, and the goals then leave it no freedom.
-        ending: The target's.
-        arrives: Whether a flight ends at its own periapsis or entry.
-    """
-
-    planned: tuple[bool, ...]
-    windowed: tuple[bool, ...]
-    sized: tuple[bool, ...]
-    early: int
-    ending: str
-    arrives: bool
-    square: tuple[bool, ...] = ()
-
-    @classmethod
-    def of(cls, problem: Problem, plan: Plan) -> tuple["Layout", Scalar]:
-        """The layout, without `square`, and the seconds from the checkpoint to the end."""
-        target, lead = problem.target, np.zeros(())
-        if arrives := target.at_periapsis or target.ending == "entry":
-            r, v = norm(plan.state[:3]), plan.state[3:]
-            approach = _CHECKPOINT_RADII * r / np.sqrt(dot(v, v) - 2 * target.mu / r)
-            last_coast = plan.end_time - plan.times[problem.active].max(initial=problem.start)
-            lead = np.fmin(approach, last_coast / 4)
-        flags = problem.active, np.ptp(problem.windows, axis=1) > 0, np.isfinite(problem.magnitudes)
-        planned, windowed, sized = (tuple(each.tolist()) for each in flags)
-        early = int(np.sum(plan.times <= plan.end_time - lead))
-        return cls(planned, windowed, sized, early, target.ending, arrives), lead
-
-    @property
-    def burns(self) -> int:
-        return len(self.planned)
-
-    @property
-    def due(self) -> Array:
-        return xp.asarray([2 * k + 1 + (k >= self.early) for k in range(self.burns)])
-
-    @property
-    def made(self) -> Array:
-        return self.due + 1
-
-    @property
-    def checkpoint(self) -> int:
-        return 2 * self.early + 1
-
-    @property
-    def end(self) -> int:
-        return 2 * self.burns + 2
-
-    @property
-    def timed(self) -> bool:
-        """Whether no time is solved for."""
-        return not any(self.windowed) and self.ending in ("burn", "fixed")
-
-    @property
-    def follows(self) -> Bool[Array, " stops"]:
-        """The stops that move with the end: the checkpoint, if no burn lies between."""
-        return xp.asarray(np.arange(self.end + 1) == self.checkpoint) & (self.early == self.burns)
-
-    def alone(self, burn: int) -> bool:
-        """Whether a burn is, in its turn, the only one solved for, with a fixed time and a free size."""
-        return not (any(self.planned[burn + 1 :]) or self.windowed[burn] or self.sized[burn])
-
-    def times(self, start: Scalar, burns: Array, end: Scalar, lead: Scalar) -> Float[Array, " stops"]:
-        twice = xp.repeat(burns, 2)
-        first, last = twice[: 2 * self.early], twice[2 * self.early :]
-        return xp.concatenate([start[None], first, (end - lead)[None], last, end[None]])
-
-
 class LinearModel(NamedTuple):
-    """The flight and the goals to first order about the plan. `plane` is that of the B-plane, for a flyby."""
+    """The flight and the rows to first order about the plan."""
 
     propagator: Linearised
-    goals: Expansion
-    plane: Expansion | None
+    nodes: Nodes
 
-    def with_square(self, layout: Layout, goals: Constraints) -> Layout:
+    def b_plane(self, x: Array | None = None) -> Measured:
+        """That of the plan, or of states `x` about the centre at the plan's end time."""
+        goals, linear = self.nodes.goals, self.propagator
+        assert goals.expansion is not None
+        x = goals.expansion.state if x is None else x - linear.body(goals.body, linear.times[-1:], -1)[:6]
+        return goals.expansion.at(goals.expansion.time, x, goals.catalogue.rows(*B_PLANE))
+
+    def with_square(self, layout: Layout) -> Layout:
         """`layout` with its `square`."""
+        nodes, goals = self.nodes, self.nodes.goals
+        three = len(goals.index) == 3 and not nodes.ranged and layout.ending in ("burn", "fixed")
 
-        def square(burn: int) -> bool:
-            if not layout.alone(burn) or layout.ending not in ("burn", "fixed") or len(goals.index) != 3:
+        def square(node: int) -> bool:
+            if not (three and layout.alone(node)) or (
+                nodes.directions is not None and nodes.directions[node].any()
+            ):
                 return False
-            assert self.goals.rows.slopes is not None
-            gamma = self.goals.rows.slopes[..., 0] @ self.propagator.transitions[layout.made[burn], -1, :, 3:]
+            assert goals.expansion is not None
+            slopes = np.asarray(goals.pick(goals.expansion.rows).slopes)[..., 0]
+            gamma = slopes @ self.propagator.transitions[layout.made[node], -1, :, 3:]
             return bool(np.linalg.cond(gamma / length(gamma, 1).clip(1e-300)[:, None]) < _WORST_CONDITION)
 
-        return dataclasses.replace(layout, square=tuple(map(square, range(layout.burns))))
+        return dataclasses.replace(layout, square=tuple(map(square, range(layout.nodes))))
 
 
 def linearise(
-    problem: Problem, plan: Plan, errors: Errors, layout: Layout, times: Array, tol: Scalar
+    adaptive: Adaptive, nodes: Nodes, x0: Array, dv: Array, errors: Errors, layout: Layout, times: Array
 ) -> LinearModel:
-    """Fly the plan through the stops at `times` with Φ."""
-    goals, count = problem.target.constraints(), len(times)
-    dv = xp.tensordot(np.arange(1, count - 1)[:, None] == layout.made, plan.dv, 1)
-    trajectory = Trajectory(problem.x0[:, None], times[:, None], dv[..., None])
-    adaptive = Adaptive(problem.force, problem.t0, tol)
+    """Fly the inertial impulses `dv` from `x0`, through the stops at `times`, with Φ."""
+    count = len(times)
+    dv = xp.tensordot(np.arange(1, count - 1)[:, None] == layout.made, dv, 1)
+    trajectory = Trajectory(x0[:, None], times[:, None], dv[..., None])
     arcs, by_parameters = by_forward_mode(with_sensitivities, trajectory, adaptive, errors)
     assert arcs.transitions is not None
-    stms, body = arcs.transitions[..., 0], adaptive.body(goals.body, times[-1:])
+    stms = arcs.transitions[..., 0]
 
     def reach(past: tuple[Array, Array], arc: Any) -> tuple[Any, Any]:
         """Φ and the sensitivities from every stop to the end of one more arc."""
@@ -151,27 +79,34 @@ def linearise(
     later = scan(reach, first, count - 1)[1]
     tables = jax.tree.map(lambda a, b: xp.swapaxes(xp.concatenate([a[None], b]), 0, 1), first, later)
 
-    last = (np.arange(count) == count - 1)[:, None, None]
-    arriving = xp.concatenate([trajectory.x0[None], arcs.states]) - last * body[:6]
-    leaving = arriving[..., 0] + xp.pad(dv, ((1, 1), (3, 0)))
+    arriving = xp.concatenate([trajectory.x0[None], arcs.states])
+    leaving = arriving + xp.pad(trajectory.dv, ((1, 1), (3, 0), (0, 0)))
     rates = Rates(0 * arriving, 0 * arriving, xp.zeros((count, 1)))
-    if not layout.timed:
-        before, after, _ = adaptive.rates(trajectory, arcs.states)
-        before, after = (xp.concatenate([0 * each[:1], each]) - last * body[3:] for each in (before, after))
-        rates = rates._replace(before=before, after=after)
-    propagator = Linearised(
-        problem.force, problem.t0, times, arriving[..., 0], leaving, tables[0], tables[1], rates
-    )
-    measured = goals.catalogue.measure(times[-1:], arriving[-1], True)
-    plane = Expansion(times[-1:], arriving[-1], b_plane(goals.catalogue, measured))
-    return LinearModel(
-        propagator, plane._replace(rows=goals.pick(measured)), plane if problem.target.is_flyby else None
-    )
+    if not (layout.timed and layout.simple):
+        # The start is taken as the end of one more arc, of no length.
+        padded = Trajectory(
+            trajectory.x0,
+            xp.append(times[0], times)[:, None],
+            xp.pad(trajectory.dv, ((1, 0), (0, 0), (0, 0))),
+        )
+        rates = adaptive.rates(padded, arriving)._replace(heights=rates.heights)
+    local = [axes for axes in (nodes.axes.each if nodes.axes else ()) if axes]
+    names = {each.goals.body for each in (*nodes.posed, *nodes.events)} | {axes.body for axes in local}
+    motions = {name: xp.broadcast_to(adaptive.body(name, times), (9, count)).T for name in names if name}
+    states = arriving[..., 0], leaving[..., 0]
+    linear = Linearised(adaptive.force, adaptive.epoch, times, *states, tables[0], tables[1], rates, motions)
+
+    def expanded(waypoint: Waypoint) -> Constraints:
+        stop = xp.append(layout.made, layout.end)[waypoint.node]
+        x, goals, time = (leaving if waypoint.after else arriving)[stop], waypoint.goals, times[stop, None]
+        return goals.linearised(time, x - linear.body(goals.body, time, stop)[:6])
+
+    return LinearModel(linear, nodes.with_goals(expanded))
 
 
 def b_plane(catalogue: Catalogue, measured: Measured) -> Measured:
     """The rows of B·T, B·R and the time of periapsis."""
-    return measured.rows(catalogue.rows("b_dot_t", "b_dot_r", "periapsis_time"))
+    return measured.rows(catalogue.rows(*B_PLANE))
 
 
 class BPlaneMap(eqx.Module):
@@ -187,11 +122,10 @@ class BPlaneMap(eqx.Module):
     by_parameters: Float[Array, "3 parameters burns"]
 
     @classmethod
-    def of(cls, model: LinearModel, layout: Layout, problem: Problem, goals: Constraints) -> "BPlaneMap":
-        assert model.plane is not None
-        linear, final, stops = model.propagator, model.plane.rows, np.maximum(layout.made, layout.checkpoint)
-        times = linear.times[stops]
-        state = linear.leaving[stops].T - body_motion(problem.force, goals.body, problem.t0, times)[:6]
+    def of(cls, model: LinearModel, layout: Layout) -> "BPlaneMap":
+        linear, final, stops = model.propagator, model.b_plane(), np.maximum(layout.made, layout.checkpoint)
+        times, goals = linear.times[stops], model.nodes.goals
+        state = linear.leaving[stops].T - body_motion(linear.force, goals.body, linear.epoch, times)[:6]
         here = b_plane(goals.catalogue, goals.catalogue.measure(times, state, True))
         stm, by_parameters = (
             np.moveaxis(table[stops, -1], 0, -1) for table in (linear.transitions, linear.sensitivities)

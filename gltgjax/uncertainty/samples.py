@@ -1,12 +1,35 @@
 """The dispersed flights of a Monte Carlo."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, safe_norm
+from gltgjax.targeting.constraints import B_PLANE, Catalogue
+from gltgjax.targeting.target import Target, as_stated
+from gltgjax.twobody.flyby import impact_parameter, speed_at_infinity
 from gltgjax.uncertainty import statistics
+
+
+class Arrival(NamedTuple):
+    """Dispersed flights at one target. See `Samples`; here `b_plane` is the one that is flown through."""
+
+    time: Array
+    state: Array
+    achieved: dict[str, Array]
+    b_plane: Array | None
+    impact_radius: Array | None
+
+    @classmethod
+    def of(cls, target: Target, catalogue: Catalogue, time: Array, x: Array) -> "Arrival":
+        measured, plane, radius = catalogue.measure(time, x, False), None, None
+        if target.is_flyby:
+            plane = measured.values[catalogue.rows(*B_PLANE)]
+            radius = impact_parameter(target.mu, target.radius, speed_at_infinity(x, target.mu))
+        return cls(time, x, as_stated(target, catalogue, measured), plane, radius)
 
 
 class Samples(eqx.Module):
@@ -20,13 +43,16 @@ class Samples(eqx.Module):
         times, states, estimates: When each burn is made; the state just before it, about the centre
             of that time; and the estimate of the state, at the burn's planned time, that aimed it.
         commanded, dv: Each burn as it was aimed, and as it was flown (km/s).
-        end_time, state: When the flight ends, and its state about the target body then. For a
+        end_time, state: When the flight ends, and its state about the last target's body then. For a
             B-plane that is at the sample's own closest approach.
-        achieved: The value of each of the target's goals there, by name.
+        achieved: The value of each of that target's goals there, by name.
         b_plane: B·T, B·R and the time of periapsis that each burn leads to, without the cleanup
-            burns after it. None unless the target is a flyby.
-        impact_radius: The length of B at which the sample would graze the body; None likewise.
+            burns after it. It is NaN unless the burn's next target is a flyby, and None if none is.
+        impact_radius: The length of B at which the sample would graze the body; None unless the last
+            target is a flyby.
         adaptive: Whether the sample was flown with adaptive steps, which is far slower than the mesh.
+        arrivals: For each target, the `time`, `state`, `achieved` goals, `b_plane` and `impact_radius`.
+        aimed_at: For each burn, the number of the target that its `b_plane` is of.
     """
 
     status: Int[Array, " samples"]
@@ -42,6 +68,8 @@ class Samples(eqx.Module):
     b_plane: Float[Array, "samples burns 3"] | None
     impact_radius: Float[Array, " samples"] | None
     adaptive: Bool[Array, " samples"] | None = None
+    arrivals: tuple[Arrival, ...] = ()
+    aimed_at: tuple[int, ...] = eqx.field(static=True, default=())
 
     @property
     def ok(self) -> Bool[Array, " samples"]:
@@ -63,11 +91,12 @@ class Samples(eqx.Module):
     def impact_probability(self, burn: int = -1) -> Scalar:
         """The share of a Gaussian, fitted to the B-plane after a burn, that hits the body."""
         mean, covariance = self._moments(burn)
-        assert self.impact_radius is not None
-        radius = statistics.moments(self.impact_radius[:, None])[0][0]
+        radii = self.arrivals[self.aimed_at[burn]].impact_radius if self.arrivals else self.impact_radius
+        assert radii is not None
+        radius = statistics.moments(radii[:, None])[0][0]
         return statistics.impact_probability(mean, covariance, radius)
 
     def _moments(self, burn: int) -> tuple[Array, Array]:
-        if self.b_plane is None:
+        if self.b_plane is None or (self.arrivals and self.arrivals[self.aimed_at[burn]].b_plane is None):
             raise ValueError("the target is not a flyby, so the samples have no B-plane")
         return statistics.moments(self.b_plane[:, burn, :2])

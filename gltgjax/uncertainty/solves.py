@@ -1,23 +1,24 @@
-"""The solves within a dispersed flight, with their derivatives; and the solve for its own arrival."""
+"""The solves within a dispersed flight, with their derivatives; and the solve for an event on it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, on_host, xp
-from gltgjax.core.status import Status
+from gltgjax.core.status import Status, then
 from gltgjax.propagation.parameters import Deviations
 from gltgjax.targeting.constraints import Constraints
 from gltgjax.targeting.controls import Bounds, Controls, join, with_end
 from gltgjax.targeting.corrector import Settings, correct
+from gltgjax.targeting.events import on_conic
+from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.sensitivity import at_solution
 from gltgjax.targeting.shooting import PerSample, Point, Shooting, Start
-from gltgjax.trajectory.conic import eccentricity, time_to_descent
+from gltgjax.trajectory.conic import eccentricity, period
 from gltgjax.trajectory.flight import Propagator, States
 from gltgjax.trajectory.mesh import OnMesh
-from gltgjax.uncertainty.reference import Layout
 
 _ARRIVING = Settings(passes=30, precision=1e-9, polish=1e-2, square=True)
 
@@ -47,10 +48,22 @@ def solved(
     return point if on_host() else at_solution(shooting, start, point, status, settings.square), status
 
 
-def own_arrival(
+def expected(
+    truth: Propagator, event: Constraints, x: States, time: PerSample, stop: Any, aimed: PerSample
+) -> tuple[PerSample, Array]:
+    """When the conic of `x` meets an event, on the pass nearest to `aimed`; and `x` about its body."""
+    relative = x - truth.body(event.body, time, stop)[:6]
+    end, turn = time + on_conic(event, relative, time), period(relative, event.catalogue.mu)
+    end = xp.where(xp.isfinite(turn), end + xp.round((aimed - end) / turn) * turn, end)
+    # Far from the body, or on a nearly circular orbit, the conic is no guide.
+    return detach(xp.where(xp.abs(end - aimed) < xp.abs(aimed - time), end, aimed)), relative
+
+
+def own_event(
     truth: Propagator,
-    goals: Constraints,
-    layout: Layout,
+    event: Constraints,
+    kind: str,
+    stop: Any,
     earliest: PerSample,
     time: PerSample,
     x: States,
@@ -59,32 +72,30 @@ def own_arrival(
     skip: Array,
     known: Solved | None,
 ) -> tuple[Point, Solved]:
-    """Fly from `x` at `time` to the periapsis or the entry, whose time is one control held by one row.
+    """Fly from `x` at `time` and `stop` to an event at the next stop, whose time is a control held by a row.
 
-    It was `aimed` at a time, and cannot come before `earliest`, that of the last burn.
+    It was `aimed` at a time, and cannot come before `earliest`. `kind` is "periapsis", "entry" or "other".
     """
-    goals, body, enters = goals.arrival(), goals.catalogue, layout.ending == "entry"
-    floor = body.radius * (1 - body.flattening / 2) + goals.floor if enters else 0.0
-    relative = x - truth.body(goals.body, time)[:6]
-    end = time + time_to_descent(relative, body.mu, floor)
-    # Far from the body, or on a nearly circular orbit, the conic is no guide.
-    end = xp.where(xp.abs(end - aimed) < xp.abs(aimed - time), end, aimed)
+    end, relative = expected(truth, event, x, time, stop, aimed)
     # The corrector's controls always hold a burn, which here is inactive.
-    no, lower, upper = (
-        xp.zeros((1, len(time)), bool),
-        xp.stack([time, earliest]),
-        xp.stack([time, time + xp.inf]),
-    )
+    no = xp.zeros((1, len(time)), bool)
+    lower, upper = xp.stack([time, earliest]), xp.stack([time, time + xp.inf])
     start = Start(x, time, Bounds(lower, upper, with_end(no, True), no, no, 1.0 + no), deviations)
-    stops, jacobian = layout.end - xp.array([1, 1, 0]), None
-    shooting = Shooting(truth, goals, stops)
+    nodes, stops = Nodes(xp.zeros((1, 2)), xp.zeros(1), xp.zeros(1, bool), event), stop + xp.array([0, 0, 1])
+    shooting, jacobian = Shooting(truth, nodes, stops), None
     if isinstance(truth, OnMesh):
-        shooting = Shooting(truth.with_free_end(), goals, stops, differenced=(1,))
-        if not enters:
-            e = eccentricity(relative, body.mu)  # at the periapsis of a conic, the row falls at e/(1 + e)
-            jacobian = detach(-e / (1 + e)) / goals.scales[..., None] * np.eye(5)[1, :, None]
+        shooting = Shooting(truth.with_free_end(), nodes, stops, differenced=(1,))
+        if kind == "periapsis":
+            e = eccentricity(
+                relative, event.catalogue.mu
+            )  # at the periapsis of a conic, the row falls at e/(1 + e)
+            jacobian = detach(-e / (1 + e)) / event.scales[..., None] * np.eye(5)[1, :, None]
     guess = join(xp.stack([time, end]), xp.zeros((1, 3, len(time))))
     point, status = solved(shooting, start, guess, _ARRIVING, skip, known, jacobian)
     missed = (status == Status.NOT_CONVERGED) | (status == Status.OVERDETERMINED)
-    unseen = np.int32(Status.NO_ENTRY if enters else Status.EVENT_NOT_FOUND)
-    return point, Solved(point.controls, xp.where(missed, unseen, status))
+    status = xp.where(
+        missed, np.int32(Status.NO_ENTRY if kind == "entry" else Status.EVENT_NOT_FOUND), status
+    )
+    if kind == "other" and known is None:
+        status = then(status, event.wrong_way(point.jacobian[0, 1] * point.time_scales[-1]))
+    return point, Solved(point.controls, status)

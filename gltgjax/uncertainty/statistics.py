@@ -89,11 +89,6 @@ def ellipse(covariance: Float[ArrayLike, "2 2"]) -> tuple[Scalar, Scalar, Scalar
     return safe_sqrt(middle + gap), safe_sqrt(middle - gap), xp.arctan2(2 * tr, tt - rr) / 2
 
 
-def impact_radius(mu: ArrayLike, radius: ArrayLike, v_inf: ArrayLike) -> Scalar:
-    """The length of B at which a hyperbola grazes the body."""
-    return xp.sqrt(radius**2 + 2 * mu * radius / v_inf**2)
-
-
 def impact_probability(mean: Float[Array, "2"], covariance: Float[Array, "2 2"], radius: ArrayLike) -> Scalar:
     """The share of a Gaussian in the B-plane that lies within `radius` of the origin.
 

@@ -1,5 +1,6 @@
 """First guesses for the solves of a dispersed flight: from the linear model, or from a pilot sample."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -10,10 +11,13 @@ from gltgjax.core.backend import Array, xp
 from gltgjax.core.linalg import apply, decompose, inner, length
 from gltgjax.targeting.controls import Controls
 from gltgjax.targeting.corrector import Settings, correct
+from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.shooting import Shooting, Start
 from gltgjax.trajectory.linear import Linearised
+from gltgjax.uncertainty.reference import LinearModel
 
 _FOR_A_GUESS = Settings(passes=20, precision=1e-2, polish=1.0)
+_ILL_CONDITIONED = 1e3
 _LINEAR_TIMES = 0.05  # of its time scale: how far a burn's time may move on the linear model
 
 
@@ -41,34 +45,39 @@ def linear_guess(
 
 
 def pilot_guess(
-    shooting: Shooting, start: Start, linear: Linearised, states: Array, solved: Array
+    shooting: Shooting, start: Start, model: LinearModel, guess: Controls, states: Array, solved: Array
 ) -> Controls:
-    """Burns that end where the nearest pilot does. The pilots had these `states` and `solved` controls.
+    """For each sample, `guess` or else burns that end where the nearest pilot does, whichever misses by less.
 
-    Where the least delta-v lies far along a curved constraint, this is much nearer to it than the linear
-    model's solution. The burns are changed by the linear model's fixed-time-of-arrival guidance law.
+    The pilots had these `states` and `solved` controls. Where the least delta-v lies far along a curved
+    constraint, as it does for several burns or near 180°, they are much nearer to it than the linear model
+    is. Their burns are changed by that model's fixed-time-of-arrival guidance law.
     """
-    assert shooting.stops is not None
+    linear, goals = model.propagator, model.nodes.goals
+    assert shooting.stops is not None and goals.expansion is not None
     first, *burns, last = shooting.stops
-    weights = 1 / length(linear.arriving[last].reshape(2, 3), 1).repeat(3)[:, None]
-    by_burns = weights * np.hstack([linear.transitions[stop, last, :, 3:] for stop in burns])
-    gain = -np.linalg.pinv(by_burns, 1e-10) @ (weights * linear.transitions[first, last])
+    weights = np.diag(1 / length(goals.expansion.state.reshape(2, 3), 1).repeat(3))
+    if len(burns) == 1:  # it cannot fix the whole state
+        weights = np.asarray(goals.pick(goals.expansion.rows).slopes)[..., 0] / goals.scales
+    columns = np.stack([(weights @ linear.transitions[stop, last, :, 3:]).T for stop in burns])
+    nominal = linear.times[burns, None], columns, linear.arriving[burns, :, None]
+    by_burns = np.vstack(shooting.nodes.local(shooting.propagator, *nominal)).T
+    if len(burns) == 1 and not np.linalg.cond(by_burns) > _ILL_CONDITIONED:
+        return guess
+    gain = -np.linalg.pinv(by_burns, 1e-10) @ weights @ linear.transitions[first, last]
     own, others = (gain @ (x - linear.arriving[first, :, None]) for x in (start.x0, states))
     distances = inner(others, others)[:, None] - 2 * others.T @ own
     nearest = np.argmin(np.nan_to_num(distances, nan=np.inf), axis=0)
-    return solved[:, nearest] + np.pad(own - others[:, nearest], ((len(burns) + 1, 0), (0, 0)))
-
-
-def nearer(shooting: Shooting, start: Start, first: Controls, second: Controls) -> Controls:
-    """For each sample, the guess that misses the goals by less."""
+    other = solved[:, nearest] + np.pad(own - others[:, nearest], ((len(burns) + 1, 0), (0, 0)))
     misses = [
-        length(shooting.evaluate(start, start.bounds.confine(each)).residual) for each in (first, second)
+        length(shooting.evaluate(start, start.bounds.confine(each)).residual) for each in (guess, other)
     ]
-    return np.where(misses[1] < np.nan_to_num(misses[0], nan=np.inf), second, first)
+    return np.where(misses[1] < np.nan_to_num(misses[0], nan=np.inf), other, guess)
 
 
-def near_the_plan(windows: Array, linear: Linearised, stops: Array) -> Array:
-    """The parts of the windows within which a change of time is of first order."""
+def near_the_plan(nodes: Nodes, linear: Linearised, stops: Array) -> Nodes:
+    """`nodes` with those parts of the burns' windows within which a change of time is of first order."""
     x, times = linear.arriving[stops], linear.times[stops, None]
     reach = detach(_LINEAR_TIMES * length(x[:, :3], 1) / length(x[:, 3:], 1))[:, None] * np.array([-1, 1])
-    return xp.where(xp.abs(windows - times) > xp.abs(reach), times + reach, windows)
+    beyond = (xp.abs(nodes.windows - times) > xp.abs(reach)) & ~nodes.pinned[:, None]
+    return dataclasses.replace(nodes, windows=xp.where(beyond, times + reach, nodes.windows))

@@ -8,11 +8,13 @@ from numpy.testing import assert_allclose
 import gltgjax as gj
 from gltgjax.commands.porkchop import survey
 from gltgjax.commands.transfer import write_scenario
+from gltgjax.environment.bodies import BODIES
 from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.shipped import examples
 from tests.scenario.scenarios import changed
 
 APPLICATIONS = ["least-dv", "fixed-stages", "intercept", "rendezvous", "deorbit"]
+MISSIONS = ["gto", "lunar-orbit", "mars-capture", "galileo"]
 
 
 def solved(scenario, **options):
@@ -26,7 +28,7 @@ def solved(scenario, **options):
 def test_none_is_left_out_below():
     others = ["mars", "mars-campaign", "artemis2", "guided-escape", "launch-errors", "box-wing"]
     others += ["sun-synchronous"]  # in test_bodies.py
-    assert sorted(examples()) == sorted(APPLICATIONS + others)
+    assert sorted(examples()) == sorted(APPLICATIONS + MISSIONS + others)
 
 
 @pytest.mark.parametrize("name", APPLICATIONS)
@@ -39,6 +41,22 @@ def test_an_application_meets_its_goals_when_flown_again(name):
             burn["at_s"],
         )
     assert np.abs(problem.target.miss(t, x)).max() <= 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MISSIONS)
+def test_a_mission_has_a_budget_and_a_report_with_a_spread_for_each_target(name, tmp_path):
+    summary = gj.run(name, samples=1000, out=tmp_path).summary
+    sampled, plan = summary["monte_carlo"], summary["dv_total_km_s"]
+    assert sampled["failed"] == 0 and sampled["adaptive"] < 10
+    assert plan < sampled["dv99_km_s"] < plan + 0.2
+    page, columns = (tmp_path / "report.html").read_text(), pq.read_table(tmp_path / "samples")
+    for number, spread in enumerate(sampled.get("targets", []), 1):
+        assert spread["name"] in page and ("b_plane" in spread) != ("orbit" in spread)
+        for key, goal in spread["goals"].items():
+            assert_allclose(np.mean(columns[f"target{number}_{key}"]), goal["mean"], atol=1e-6)
+    if name == "mars-capture":
+        assert plan <= 1.6108  # GMAT's tutorial
 
 
 def test_mars_samples_meet_the_target_when_flown_again(tmp_path):
@@ -79,6 +97,22 @@ def test_the_transfer_that_porkchop_chooses_runs_as_a_scenario(tmp_path):
     summary = solved(tmp_path / "transfer.toml", samples=1000)
     assert summary["dv_total_km_s"] < 0.001
     assert summary["monte_carlo"]["failed"] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("heights", [(400.0, 33000.0), (500.0, 500.0)])
+def test_porkchop_adds_a_capture_into_the_orbit_that_is_asked_for(heights, tmp_path):
+    ranges = ("2026-10-01", "2026-12-01"), ("2027-07-01", "2027-10-01")
+    found = survey(("Earth", "Mars"), ranges, 5.0, "c3", tmp_path / "plot.png")
+    cost = write_scenario(found, tmp_path / "capture.toml", heights)["capture_km_s"]
+    summary = solved(tmp_path / "capture.toml", samples=1000)
+    mars, end = BODIES["Mars"], summary["end"]
+    a, e = gj.elements.to_classical(end["position_km"] + end["velocity_km_s"], mars.mu, size="a")[:2]
+    assert_allclose([a * (1 - e) - mars.radius, a * (1 + e) - mars.radius], heights, atol=0.2)
+    escape, speed = 2 * mars.mu / (mars.radius + heights[0]), summary["targets"][0]["flyby"]["v_inf_km_s"]
+    assert_allclose(cost, np.sqrt(speed**2 + escape) - np.sqrt(escape - mars.mu / a), atol=1e-4)
+    assert_allclose(summary["dv_total_km_s"], cost, atol=1e-3)
+    assert summary["monte_carlo"]["failed"] == 0 and not summary["warnings"]
 
 
 @pytest.mark.slow

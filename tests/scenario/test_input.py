@@ -105,7 +105,7 @@ def test_bad_arguments_are_refused(arguments, message):
 )
 def test_the_target_body_is_the_centre_of_its_time_unless_given(target, body, ending):
     mission = prepare(changed("mars", target=target))
-    assert (mission.body, mission.problem.target.ending) == (body, ending)
+    assert (mission.targets[0].body, mission.problem.target.ending) == (body, ending)
 
 
 def test_a_zonal_field_of_mars_about_the_earths_pole_draws_a_warning():

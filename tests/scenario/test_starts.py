@@ -63,7 +63,7 @@ def test_a_body_is_the_same_by_name_id_or_ccsds_spelling():
         spacecraft__srp__shadows=[399, "4"],
     )
     ours, named = prepare(numbered), prepare("mars")
-    assert (ours.body, ours.dynamics.legs) == (named.body, named.dynamics.legs)
+    assert (ours.targets[0].body, ours.dynamics.legs) == (named.targets[0].body, named.dynamics.legs)
     assert ours.dynamics.bodies == named.dynamics.bodies
     assert eqx.tree_equal(ours.dynamics.force, named.dynamics.force)
 

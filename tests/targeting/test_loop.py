@@ -10,7 +10,8 @@ from gltgjax.environment.bodies import DAY
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.forces.third_bodies import ThirdBodies
-from gltgjax.targeting.problem import Maneuver, Problem
+from gltgjax.targeting.maneuver import Maneuver
+from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.search import least_dv
 from gltgjax.targeting.solve import solve
 from gltgjax.targeting.target import Target

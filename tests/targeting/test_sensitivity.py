@@ -9,11 +9,12 @@ from gltgjax.core.programs import host_or_jit, program
 from gltgjax.core.status import Status
 from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.targeting.controls import split
-from gltgjax.targeting.problem import Maneuver, Problem
+from gltgjax.targeting.maneuver import Maneuver
+from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.search import least_dv
 from gltgjax.targeting.sensitivity import at_solution
 from gltgjax.targeting.shooting import Shooting
-from gltgjax.targeting.solve import posed, solve
+from gltgjax.targeting.solve import Guess, first_controls, posed, solve
 from gltgjax.targeting.target import Target
 
 MU, RADIUS = 398600.4418, 6378.137
@@ -84,7 +85,7 @@ def slopes(given, direction, point, status):
             lambda a, b: a + distance * b if eqx.is_inexact_array(a) else a, given, direction
         )
         best = at_solution(*there, point, status)
-        times, dv = split(best.controls)
+        times, dv = split(best.controls)[0], best.impulses
         ends = {"end_time": there[0].end_time(best.controls), "state": best.state, "dv_total": best.total}
         return ends | {
             "times": times[:-1],
@@ -115,7 +116,7 @@ def test_derivatives_match_central_differences(name):
         lambda a, b: (np.nan_to_num(1.0 * a) - np.nan_to_num(1.0 * b)) / (2 * STEP),
         *map(posing, (ahead, behind)),
     )
-    controls = np.concatenate([plan.times, [plan.end_time], np.ravel(plan.dv)])[:, None]
+    controls = host_or_jit(first_controls)(problem, *posing(problem), Guess.of(plan))
     point = host_or_jit(Shooting.evaluate)(*posing(problem), controls)
     found = slopes(posing(problem), direction, point, plan.status)
     ahead, behind = (solve(other, guess=plan, tol=1e-13) for other in (ahead, behind))

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.targeting import quantities
-from gltgjax.targeting.problem import Maneuver, Problem
+from gltgjax.targeting.maneuver import Maneuver
+from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.target import Target
 from gltgjax.twobody.elements import from_classical
 
@@ -21,7 +22,8 @@ def state(a, e, i, node, argp, anomaly=0.9):
 
 
 def catalogue(x):
-    found = quantities.orbit(x, MU, RADIUS, 1 / 298, jnp.array([0.6, 0.0, 0.8])) | quantities.apsis(x, MU)
+    found = quantities.orbit(x, MU, RADIUS, jnp.array([0.6, 0.0, 0.8])) | quantities.apsis(x, MU, RADIUS)
+    found |= quantities.ground(x, RADIUS, 1 / 298)
     return found | quantities.flyby(jnp.zeros(()), x, MU, jnp.array([0.3, -0.2, 0.9]))
 
 
@@ -47,6 +49,8 @@ def test_values_are_the_elements_that_made_the_state(e, i, node, argp):
     found = with_autodiff(state(a, e, i, node, argp))[0]
     expected = {"a": a, "e": e, "i": i, "node": node, "argp": argp, "periapsis_radius": 7000}
     expected["e_local"] = e * np.array([np.cos(0.9), np.sin(0.9)])
+    if e < 1:
+        expected |= {"apoapsis_altitude": a * (1 + e) - RADIUS, "period": 2 * np.pi * np.sqrt(a**3 / MU)}
     if e > 1:
         far = state(a, e, i, node, argp, np.arccos(-1 / e) - 1e-11)[3:]
         expected["asymptote"] = far * np.linalg.norm(far)

@@ -12,8 +12,9 @@ from gltgjax.forces.base import Force
 from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.propagation.coast import coast
 from gltgjax.trajectory.adaptive import Adaptive
+from gltgjax.trajectory.axes import Axes, NodeAxes
 from gltgjax.trajectory.conic import Conic
-from gltgjax.trajectory.flight import Trajectory, control_jacobian, fly, onward
+from gltgjax.trajectory.flight import Trajectory, control_jacobians, fly
 
 MU = 398600.4418
 X0 = np.array([6101.0, -1236.1, -2643.4, 2.2507, 7.0307, 2.1388])
@@ -29,14 +30,18 @@ FORCE = ZonalGravity(MU, 6378.137, [1.08e-3]) + Friction()
 
 
 @host_or_jit
-def closed_form(propagator, controls):
+def closed_form(propagator, controls, axes=None):
     """The end state, Φ, and Γx without the column of the end time."""
     trajectory = Trajectory(
-        X0[:, None], jnp.append(0.0, controls[:3])[:, None], controls[3:].reshape(2, 3, 1)
+        X0[:, None], jnp.append(0.0, controls[:3])[:, None], controls[3:].reshape(2, 3, 1), axes=axes
     )
     arcs = fly(trajectory, propagator)
-    by_time, by_dv = control_jacobian(arcs.transitions, propagator.rates(trajectory, arcs.states))
-    return arcs.states[-1, :, 0], onward(arcs.transitions)[0, ..., 0], jnp.hstack([by_time, by_dv])[..., 0]
+    rates = propagator.rates(trajectory.as_flown(arcs), arcs.states)
+    gamma, stms = (
+        control_jacobians(trajectory, propagator, arcs, rates)[-1][0][..., 0],
+        arcs.transitions[..., 0],
+    )
+    return arcs.states[-1, :, 0], stms[2] @ stms[1] @ stms[0], jnp.delete(gamma, 2, axis=1)
 
 
 @jax.jit
@@ -71,3 +76,14 @@ def test_conics_and_adaptive_steps_fly_the_same_trajectory(seed):
     adaptive = closed_form(Adaptive(sphere, epoch, np.array(1e-13)), controls)
     for found, expected in zip(conic, adaptive, strict=True):
         assert_close(found, expected, 1e-9)
+
+
+@given(seed=st.integers(0, 2**31), frames=st.permutations(["vnb", "rtn"]))
+def test_gamma_of_impulses_in_local_axes_matches_differences(seed, frames):
+    controls = CONTROLS * np.random.default_rng(seed).uniform(0.9, 1.1, 9)
+    conic = Conic(FORCE, np.zeros(()), np.array(MU), np.array(6378.137))
+    axes = NodeAxes(tuple(Axes(frame, None) for frame in frames))
+    steps = np.delete(np.diag([1e-2] * 3 + [1e-5] * 6), 2, axis=0)
+    ends = [[closed_form(conic, controls + sign * step, axes)[0] for sign in (1, -1)] for step in steps]
+    expected = np.transpose([(a - b) / (2 * step.sum()) for (a, b), step in zip(ends, steps, strict=True)])
+    assert_close(closed_form(conic, controls, axes)[2], expected, 1e-6)

@@ -47,7 +47,7 @@ def errors(start=1.0, knowledge=1.0):
 @pytest.fixture(scope="module")
 def campaign():
     campaign = gj.Campaign(problem_at(NUMBERS), errors())
-    assert all(campaign.layout.square)
+    assert campaign.is_square
     return campaign
 
 

@@ -100,6 +100,7 @@ def plan_mesh(
     outermost: bool = False,
     fineness: float | None = None,
     breaks: Sequence[float] = (),
+    floors: np.ndarray | None = None,
 ) -> Mesh:
     """A mesh that holds each arc between `stops` (seconds after `epoch`) to `tol`, for flights like `pilots`.
 
@@ -111,6 +112,7 @@ def plan_mesh(
         width: That of the kernel which flies the trials.
         outermost: See `profile.Span`.
         breaks: See `Mesh`.
+        floors: For each arc, a position and a velocity that `tol` times is always allowed.
         fineness: Make a draft with so many steps for each of the profile's, which has no check.
     """
     arcs = {arc: own for arc, own in enumerate(pilots) if own is not None}
@@ -119,6 +121,7 @@ def plan_mesh(
         first = np.arange(PILOTS) % len(own.end)
         more, flying, scales = _survey(force, epoch, stops, breaks, arc, own.picked(first), outermost)
         pieces += more
+        scales = scales if floors is None else np.maximum(scales, floors[arc, :, None])
         # The errors of a pilot that has dropped out would hide those of the others.
         rest = np.arange(PILOTS, len(own.end) * flying.all())
         arcs[arc] = own.picked(np.append(first[flying], rest) if flying.any() else first)

@@ -114,7 +114,7 @@ class Launch(Table):
 
 
 _EVERYWHERE = {"format", "name", "description", "dispersion"}
-_TARGETED = ("maneuvers", "knowledge", "execution", "engine", "guidance", "optimize")
+_OF_BURNS = ("knowledge", "execution", "engine", "guidance", "optimize")
 
 
 class Scenario(Table):
@@ -130,6 +130,7 @@ class Scenario(Table):
     legs: Annotated[list[Leg], Field(max_length=32)] = []
     maneuvers: Annotated[list[Maneuver], Field(max_length=MOST_MANEUVERS)] = []
     target: Target | None = None
+    targets: Annotated[list[Target], Field(max_length=MOST_MANEUVERS)] = []
     dispersion: Dispersion | None = None
     knowledge: StateError | None = None
     execution: Execution | None = None
@@ -139,9 +140,18 @@ class Scenario(Table):
     launch: Launch | None = None
 
     @property
+    def keyed_targets(self) -> dict[str, Target]:
+        """The targets in order, by the key that messages call each."""
+        listed = {f"targets[{number}]": table for number, table in enumerate(self.targets, 1)}
+        return {"target": self.target} if self.target else listed
+
+    @property
     def visited(self) -> dict[str, str]:
         """The bodies that the flight is to come near, by the key that names each."""
-        return {"target.body": self.target.body} if self.target and self.target.body else {}
+        burns = {f"maneuvers[{number}]": table for number, table in enumerate(self.maneuvers, 1)}
+        return {
+            f"{key}.body": table.body for key, table in (self.keyed_targets | burns).items() if table.body
+        }
 
     @model_validator(mode="before")
     @classmethod
@@ -159,16 +169,20 @@ class Scenario(Table):
                 raise ValueError(f"{extra[0]} has no meaning beside [launch]")
         elif self.initial is None:
             raise ValueError("initial is missing: a scenario starts from an [initial] table")
-        elif self.target is None:
-            if extra := [key for key in _TARGETED if getattr(self, key)]:
-                raise ValueError(f"target is missing, and {extra[0]} has no meaning without it")
-            if self.duration_s is None:
-                raise ValueError(
-                    "target is missing; give one, or a duration_s above the tables just to propagate"
-                )
-        elif not self.maneuvers:
+        elif self.target and self.targets:
+            raise ValueError("give only one of [target] and [[targets]]")
+        elif self.maneuvers:
+            if not self.keyed_targets and not all(burn.is_given for burn in self.maneuvers):
+                raise ValueError("target is missing, and maneuvers need one unless each is given its dv_m_s")
+        elif self.keyed_targets:
             raise ValueError("maneuvers is missing: a target needs at least one [[maneuvers]] table")
-        elif self.duration_s is not None:
+        elif extra := [key for key in _OF_BURNS if getattr(self, key)]:
+            raise ValueError(f"target is missing, and {extra[0]} has no meaning without it")
+        elif self.duration_s is None:
+            raise ValueError(
+                "target is missing; give one, or a duration_s above the tables just to propagate"
+            )
+        if self.keyed_targets and self.duration_s is not None:
             raise ValueError(
                 "duration_s is for a scenario without a target; use target.at_s or target.within_s"
             )
