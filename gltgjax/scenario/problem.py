@@ -157,7 +157,8 @@ def _target(
     goals: dict[str, Any],
 ) -> Target:
     needs = [*table.given(*_GROUND_KEYS), *(["frame"] if table.frame == "equator" else [])]
-    orientation = dynamics.orientation(body.name) if needs or table.altitude_km is not None else None
+    axes = dynamics.orientation if needs else dynamics.axes.of_shape  # a height alone is that of the air
+    orientation = axes(body.name) if needs or table.altitude_km is not None else None
     if needs and orientation is None:
         raise ValueError(
             f"{needs[0]} needs the axes of {body.name}: a known body, and a date in initial.epoch"

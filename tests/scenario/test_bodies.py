@@ -84,6 +84,26 @@ def test_jupiters_air_turns_with_it_about_its_pole():
     np.testing.assert_allclose(at_rest, 1e-2 * np.linalg.norm(wind) * wind, rtol=0, atol=1e-4)  # of 1.6
 
 
+@pytest.mark.parametrize("stated", [None, [0.3, 0, 1]])
+def test_at_mars_the_target_and_the_air_agree_on_the_height(stated):
+    scenario = {
+        "initial": LOW["initial"] | {"center": "Mars"},
+        "forces": {"gravity": {"pole": stated}},
+        "spacecraft": {"mass_kg": 9, "drag": {"cd": 2, "area_m2": 1, "table_km_kg_m3": [[0, 1], [9, 0.1]]}},
+        "maneuvers": [{"at_s": 0}],
+        "target": {"altitude_km": 125},
+    }
+    problem = prepare(scenario).problem
+    pole = spiceypy.vhat(stated or spiceypy.radrec(1.0, *np.radians([317.654, 52.871])))  # in 2025
+    x = np.r_[
+        spiceypy.georec(1.0, 0.8, 125, 3396.19, 1 - 3376.2 / 3396.19) @ spiceypy.twovec(pole, 3, X[:3], 1),
+        X[3:],
+    ]
+    of_air = quick_jit(lambda drag: drag.heights(drag.scene(START, 0.0), x))(problem.force[1])
+    np.testing.assert_allclose(of_air, 125, atol=1e-3)
+    np.testing.assert_allclose(problem.target.values(0.0, x), of_air, rtol=0, atol=1e-8)
+
+
 def test_a_body_of_the_scenarios_own_pulls_and_can_be_the_centre(files):
     forces = {"custom_bodies": {"Eros": EROS}, "ephemeris": ["eros.bsp"], "bodies": ["Sun"]}
     with spiceypy.KernelPool("eros.bsp"):
