@@ -84,7 +84,7 @@ _LAWS: list[tuple[str, Callable[..., Any]]] = [
         "apoapsis must lie between a and 2a",
         lambda apoapsis_radius, a: a * (1 - _SLACK) <= apoapsis_radius < 2 * a,
     ),
-    ("periapsis cannot be below the centre", lambda periapsis_radius: periapsis_radius > 0),
+    ("periapsis cannot be below the centre", lambda periapsis_radius: periapsis_radius >= 0),
     ("h_z cannot exceed h", lambda h, h_z: abs(h_z) <= h * (1 + _SLACK)),
     ("e_z cannot exceed e", lambda e, e_z: abs(e_z) <= e + _SLACK),
     ("e_z cannot exceed e sin i", lambda e, e_z, i: abs(e_z) <= e * np.sin(i) + _SLACK),
