@@ -5,6 +5,7 @@ to the Mathematics and Methods of Astrodynamics", section 9.3). Aim points are B
 """
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from gltgjax.twobody.flyby import impact_parameter, speed_at_infinity
 _ANGLES = 180  # around the body
 _TURNS = (0.0, 0.1, 0.3, 0.6, 0.99)  # the choices of `lambert_arcs`
 _MARGIN = 2.0  # an arc that needs this many times the least burn after the flyby is dropped
+_TILTING = 0.1  # a flyby over the pole counts as a miss of this share of the next target's sizes
 _MOST = 3  # aim points
 
 
@@ -43,9 +45,27 @@ def aim_points(problem: Problem, following: Target, time: float, x: Array) -> li
     if not np.isfinite(v_inf).all():
         return []
     if following.body == target.body:
-        return [] if "b_angle" in target.goals else _captures(target, following, time, v_inf, norm(x[:3]))
+        return (
+            []
+            if "b_angle" in target.goals
+            else _captures(target, following, time, v_inf, np.clip(norm(x[:3]), *periapsis_range(target)))
+        )
     least, most = (impact_parameter(target.mu, r, speed) for r in periapsis_range(target))
-    return _assists(problem, following, time, v_inf, least, most)
+    return _assists(problem, following, time, v_inf, unit(h), least, most)
+
+
+def primary_of(problem: Problem, time: float) -> str | None:
+    """The body that the target body orbits: of the heavier in the ephemeris, that of the greatest tide."""
+    target = problem.target
+
+    def tide(name: str) -> float:
+        here, there = (
+            body_motion(problem.force, own, problem.t0, np.array([time])) for own in (target.body, name)
+        )
+        return BODIES[name].mu / norm(here - there)[0] ** 3
+
+    held = [name for each in ephemerides_in(problem.force)[:1] for name in each.bodies if name in BODIES]
+    return max((name for name in held if BODIES[name].mu > 2 * target.mu), key=tide, default=None)
 
 
 def periapsis_range(target: Target) -> tuple[float, float]:
@@ -90,20 +110,18 @@ def _misses(target: Target, time: float, x: Array) -> Array:
 
 
 def _assists(
-    problem: Problem, following: Target, time: float, v_inf: Array, least: float, most: float
+    problem: Problem, following: Target, time: float, v_inf: Array, normal: Array, least: float, most: float
 ) -> list[Array]:
     target, speed = problem.target, norm(v_inf)
 
-    def state(name: str | None, times: Array) -> Array:
+    if (primary := primary_of(problem, time)) is None:
+        return []
+
+    def state(name: str | None, times: Any) -> Array:
         return body_motion(problem.force, name, problem.t0, np.atleast_1d(times))[:6]
 
-    held = [name for each in ephemerides_in(problem.force)[:1] for name in each.bodies if name in BODIES]
-    heavier = [name for name in held if BODIES[name].mu > 2 * target.mu]
-    if not heavier:
-        return []
-    about = {name: state(target.body, time) - state(name, time) for name in heavier}
-    primary = max(about, key=lambda name: BODIES[name].mu / norm(about[name][:, 0]) ** 3)
-    body, mu, axes = about[primary], np.asarray(BODIES[primary].mu), b_plane_axes(target, time, v_inf)
+    body, mu = state(target.body, time) - state(primary, time), np.asarray(BODIES[primary].mu)
+    axes = b_plane_axes(target, time, v_inf)
 
     def leaving(b: Array) -> Array:
         """The velocities at infinity after flybys at the aim points `b`."""
@@ -139,9 +157,10 @@ def _assists(
     x = np.vstack([body[:3] + 0 * b[:1], body[3:] + leaving(b)])
     if following.free_end:
         periapsis = norm(cross(x[:3], x[3:])) ** 2 / (mu * (1 + eccentricity(x, mu)))
-        costs = np.abs(periapsis - periapsis_range(following)[0])
+        costs = np.abs(periapsis - periapsis_range(following)[0]) / norm(body[:, 0])
     else:
         costs = _misses(following, time, x)
-    sectors = np.array_split(np.arange(len(costs)), 2 * _MOST)
-    best = [each[np.argmin(costs[each])] for each in sectors]
-    return [b[:, k] for k in sorted(best, key=costs.__getitem__)[:_MOST]]
+    # To pass out of the plane that the flight arrives in may cost the burns before far more than it saves.
+    tilts, sides = np.abs(normal @ axes.T @ b) / length(b), cross(normal, v_inf) @ axes.T @ b > 0
+    both = [np.argmin(np.where(sides == side, costs + _TILTING * tilts, np.inf)) for side in (False, True)]
+    return [b[:, k] for k in both if costs[k] < np.inf]

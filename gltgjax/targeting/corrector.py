@@ -26,6 +26,7 @@ from gltgjax.trajectory.flight import Arcs
 Flags = Bool[Array, " samples"]
 
 _NEAR = 0.1  # a point is back at the goals if its correction is this share of the null-space step
+_LINEAR = 0.3  # and the miss, in the rows' natural sizes, is no more than this
 _CORRECTIONS = 4  # allowed to one null-space step
 _IDLE = 6  # null-space steps that save no more than noise, after which the minimum is taken as found
 _RESERVE = 8  # last passes, kept for restoring the goals
@@ -278,6 +279,7 @@ def _judge_null_step(now: _Iterate, point: Point, settings: Settings) -> _Iterat
     step, anchor = now.null_step, now.null_step.anchor
     usable = point.status == Status.OK
     near = length(apply(step.inverse, point.residual)) <= _NEAR * step.length
+    near = near & (length(point.residual) <= _LINEAR)
     near = near | (point.worst <= settings.polish)
     closing = (now.corrections == 1) | (length(point.residual) < 0.7 * length(now.base.residual))
     closing = closing | _contracts(now, point)
@@ -321,7 +323,7 @@ def _plan_next(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Setti
 
     solvable = clean | (length(step.left) <= 0.5 * miss)
     normal = xp.where(clean, 0.0, step.normal)
-    near = solvable & (length(normal) <= 0.05)
+    near = solvable & (length(normal) <= 0.05) & (miss <= _LINEAR)
     wanted, aims = _releases(base, frame, bounds, step, near, now.aims, min(100 * precision, 1e-3))
     wanted = wanted & (not settings.square)
     pending = xp.any(wanted & ~released, axis=0)

@@ -27,6 +27,7 @@ from gltgjax.trajectory.flight import Trajectory, fly
 Search = Callable[[Problem, Scalar], Outcome]
 
 _KEPT = 2  # guesses
+_NEARLY = 1e-3  # of a row's natural size
 
 
 def by_phases(problem: Problem, tol: Scalar, search: Search) -> tuple[list[tuple[Guess, float]], float]:
@@ -107,6 +108,12 @@ def _plans(part: Problem, following: Target | None, tol: Scalar, search: Search)
         stated = {name: target.goals[name] for name in formulation.B_PLANE_GOALS if name in target.goals}
         radius = np.clip(2 * target.radius, *periapsis_range(target))
         part = replaced(part, target=flyby_of(target, **stated, periapsis_radius=radius))
+    if (
+        not target.is_flyby
+    ):  # the burns before may have left it just out of reach, which must not hide its cost
+        part = replaced(
+            part, target=replaced(target, tolerances=np.maximum(target.tolerances, _NEARLY * target.scales))
+        )
     first = plan_of(part, search(part, tol), tol)
     if not (free and following):
         return [first]

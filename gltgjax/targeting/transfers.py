@@ -2,7 +2,8 @@
 
 Lambert arcs about the centre give the velocity at the body, and so its B-plane. The arcs are then moved
 to the aim point in that plane, and solved for it on the full force. B·T, B·R and the time are nearly linear
-in the burns, which a radius, an angle or an orbit about the body are not.
+in the burns, which a radius, an angle or an orbit about the body are not. From an orbit about another
+planet, the arc is about the Sun, and gives the asymptote to leave on.
 """
 
 from collections.abc import Iterator
@@ -13,23 +14,27 @@ import numpy as np
 from gltgjax.core.arrays import replaced
 from gltgjax.core.backend import Array, host
 from gltgjax.core.programs import to_host
-from gltgjax.core.vectors import Scalar, cross, dot, norm, unit
+from gltgjax.core.vectors import Scalar, angles, cross, dot, norm, unit
+from gltgjax.environment.bodies import BODIES
 from gltgjax.propagation.centers import center_shifts, legs_at
 from gltgjax.targeting import formulation
-from gltgjax.targeting.assists import b_plane_axes, periapsis_range
+from gltgjax.targeting.assists import b_plane_axes, periapsis_range, primary_of
 from gltgjax.targeting.corrector import correct
+from gltgjax.targeting.guesses import lambert_arcs
 from gltgjax.targeting.multistart import on_conics, posed_on_conics
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.sequential import aimed_at, flyby_of
 from gltgjax.targeting.shooting import Point, Shooting, Start
 from gltgjax.targeting.solve import ROUGHLY, Guess, first_controls, iterate, plan_of, posed
 from gltgjax.targeting.target import Target
-from gltgjax.trajectory.conic import eccentricity
+from gltgjax.trajectory.conic import Conic, eccentricity
 from gltgjax.trajectory.flight import Trajectory, fly
 from gltgjax.twobody.flyby import impact_parameter
 
 _IN_PLANE = 0.1  # rad: a point this near the plane of the start's orbit is first taken to lie in it
 _DURATIONS = (0.6, 0.8, 1.0)  # of Hohmann's, that are tried if the arrival is free
+_SCAN = np.linspace(0.5, 1.5, 41)  # the same between planets, where the least energy is taken
+_DEPARTURE = 3 * 86400.0  # s after the first burn, within which others may help to escape
 _PARKED = 1 / 40  # of the body's distance; a higher orbit might get there by a gravity assist
 _MARGIN = 1.05  # an arc that costs this much more than the best is dropped
 _NEAR = 40  # radii of a body, within which conics are about it
@@ -71,7 +76,12 @@ def transfers(problem: Problem, tol: Scalar) -> list[tuple[Guess, float]]:
     """Guesses, each with its total delta-v on conics; none if the target body is the start's centre."""
     shooting, start = posed(problem, tol)
     mu, target, found = _central_mu(shooting, start), problem.target, list[tuple[Guess, float]]()
-    for time in _arrival_times(problem, shooting, start, mu):
+    primary = primary_of(problem, problem.start)
+    if primary and BODIES[primary].mu > 2 * mu and eccentricity(problem.x0, mu) < 1:
+        return list(_escapes(problem, tol, mu, primary))
+    for time in _arrival_times(
+        problem, (norm(problem.x0) + norm(_body_at(shooting, start, problem.start))) / 2, mu
+    ):
         body = _body_at(shooting, start, time)
         if not norm(body) > 0:
             continue
@@ -96,11 +106,57 @@ def _aimed(
     for point in _aim_points(problem.target, norm(v_inf)):
         conics = posed_on_conics(_meeting(problem, mu, time, body[:3] + point @ axes), np.zeros(()))
         moved = correct(*conics, arc.controls, ROUGHLY).best
-        shooting, start = posed(aim := aimed_at(problem, point, time), tol)
-        controls = first_controls(aim, shooting, start, _guess(conics[0], moved))
-        near = plan_of(aim, iterate(shooting, start, controls, settings=ROUGHLY), tol)
-        if np.isfinite(near.miss).all():
-            yield Guess.of(near), moved.total[0]
+        yield from _flown(aimed_at(problem, point, time), tol, _guess(conics[0], moved), moved.total[0])
+
+
+def _escapes(problem: Problem, tol: Scalar, mu: Scalar, primary: str) -> Iterator[tuple[Guess, float]]:
+    """From an orbit about one planet: the hyperbola that leaves on a Lambert arc about the `primary`."""
+    (shooting, start), target, sun = posed(problem, tol), problem.target, np.asarray(BODIES[primary].mu)
+    leaves = problem.start if problem.rules[0].event else problem.windows[0].mean()
+
+    def about_primary(time: float) -> Array:
+        return _body_at(shooting, start, time) - _body_at(shooting, start, time, primary)
+
+    origin = -_body_at(shooting, start, leaves, primary)[:, None]
+    times = np.array(
+        _arrival_times(problem, (norm(origin[:, 0]) + norm(about_primary(leaves))) / 2, sun, _SCAN)
+    )
+    ends = np.transpose([about_primary(time) for time in times])
+    velocities = lambert_arcs(sun, origin, ends[:3], times - leaves, np.zeros((3, 1)))
+    best = np.argmin(np.nan_to_num(norm(velocities - origin[3:]), nan=np.inf))
+    time, v_inf = times[best], velocities[:, best] - origin[3:, 0]
+    if not np.isfinite(v_inf).all():
+        return
+    cruise = Trajectory.coast(
+        np.vstack([origin[:3], velocities[:, best, None]]), np.array([leaves]), times[best, None]
+    )
+    arriving = norm(
+        fly(cruise, Conic(problem.force, problem.t0, sun, 0 * sun)).states[0, 3:, 0] - ends[3:, best]
+    )
+    (rla, dla), early = angles(v_inf), problem.windows[:, 0] <= leaves + _DEPARTURE
+    with host(False):
+        asymptote = to_host(Target(mu, at=time, c3=dot(v_inf, v_inf), rla=rla, dla=dla))
+    leaving = replaced(problem, target=asymptote, active=problem.active & early)
+    arcs, conics = on_conics(leaving, np.zeros(())), posed_on_conics(leaving, np.zeros(()))
+    for controls, total in zip(arcs.controls.T[:2], arcs.totals, strict=False):
+        if total <= _MARGIN * arcs.totals[0] < np.inf:
+            guess = _guess(conics[0], conics[0].evaluate(conics[1], controls[:, None]))
+            # A step of a planet's width costs next to nothing, so one side of it will do.
+            aim = (
+                aimed_at(problem, _aim_points(target, arriving)[0], time)
+                if target.is_flyby or target.free_end
+                else problem
+            )
+            yield from _flown(aim, tol, guess, total)
+
+
+def _flown(problem: Problem, tol: Scalar, guess: Guess, total: float) -> Iterator[tuple[Guess, float]]:
+    """`guess` roughly solved on the full force, if it can be flown, with its `total` on conics."""
+    shooting, start = posed(problem, tol)
+    controls = first_controls(problem, shooting, start, guess)
+    near = plan_of(problem, iterate(shooting, start, controls, settings=ROUGHLY), tol)
+    if np.isfinite(near.miss).all():
+        yield Guess.of(near), total
 
 
 def _guess(shooting: Shooting, arc: Point) -> Guess:
@@ -135,13 +191,13 @@ def _periapsis(target: Target) -> float:
     return np.clip(goals.get("r", radius), *periapsis_range(target))
 
 
-def _arrival_times(problem: Problem, shooting: Shooting, start: Start, mu: Scalar) -> list[float]:
+def _arrival_times(problem: Problem, axis: float, mu: Scalar, durations: Any = _DURATIONS) -> list[float]:
+    """The target's own, or those of some `durations` as shares of Hohmann's transfer with that `axis`."""
     target = problem.target
-    if target.ending == "fixed":
-        return [float(shooting.goals.end_time)]
-    axis = (norm(problem.x0) + norm(_body_at(shooting, start, problem.start))) / 2
+    if target.end_time is not None:
+        return [float(target.end_time)]
     leaves = problem.start if problem.rules[0].event else problem.windows[0].mean()
-    times = (leaves + np.pi * np.sqrt(axis**3 / mu) * np.array(_DURATIONS)).clip(problem.windows[-1, 0])
+    times = (leaves + np.pi * np.sqrt(axis**3 / mu) * np.array(durations)).clip(problem.windows[-1, 0])
     return np.unique(times.clip(*target.ranges.get("periapsis_time", (None, np.inf)))).tolist()
 
 
@@ -164,11 +220,11 @@ def _central_mu(shooting: Shooting, start: Start) -> Scalar:
     return norm(later[3:] - start.x0[3:, 0]) * norm(start.x0[:, 0]) * norm(later)
 
 
-def _body_at(shooting: Shooting, start: Start, time: Any) -> Array:
-    """The state of the target body about the start's centre."""
+def _body_at(shooting: Shooting, start: Start, time: Any, name: str | None = None) -> Array:
+    """The state of a body, or else of the target's, about the start's centre."""
     times = np.array([time])
     return _about_first_center(
-        shooting, start, shooting.propagator.body(shooting.goals.body, times)[:6], times
+        shooting, start, shooting.propagator.body(name or shooting.goals.body, times)[:6], times
     )
 
 
