@@ -10,7 +10,8 @@ from typing import Annotated
 import typer
 
 from gltgjax.commands.shell import explained, new_file, progress_bar, show
-from gltgjax.formats.text import printable, read_toml, write_whole
+from gltgjax.core.text import printable
+from gltgjax.formats.text import read_toml, write_whole
 from gltgjax.scenario import shipped
 
 app = typer.Typer(

@@ -30,7 +30,8 @@ from jax.experimental import serialize_executable
 
 from gltgjax.core import programs
 from gltgjax.core.programs import Executable
-from gltgjax.formats.text import printable, write_whole
+from gltgjax.core.text import printable
+from gltgjax.formats.text import write_whole
 
 LARGEST = 2**29
 """The bytes that the cache may hold. Beyond that, the programs that were used longest ago are deleted."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from gltgjax.formats.text import excerpt
+from gltgjax.core.text import excerpt
 
 _LAUNCHER_SIZES = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE")
 _PATIENCE_MS = 7 * 24 * 3600 * 1000  # a lost process is noticed by its heartbeat, long before this

@@ -8,8 +8,8 @@ from gltgjax.commands.cache import use_cache
 from gltgjax.commands.cluster import ProcessGroup
 from gltgjax.commands.result import Result
 from gltgjax.commands.shell import Progress, progress_bar
+from gltgjax.core.text import FilePath, printable
 from gltgjax.formats.results.folder import RunFolder, open_run
-from gltgjax.formats.text import FilePath, printable
 from gltgjax.report.summary import details_of, summary_of
 from gltgjax.scenario.analysis import Analysis, prepare
 from gltgjax.scenario.results import MonteCarlo

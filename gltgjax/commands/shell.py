@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
-from gltgjax.formats.text import printable
+from gltgjax.core.text import printable
 
 FAILED, BAD_INPUT, NO_SOLUTION = 1, 2, 3
 

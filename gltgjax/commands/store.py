@@ -5,10 +5,10 @@ import re
 import numpy as np
 
 from gltgjax.commands.result import Result
+from gltgjax.core.text import FilePath
 from gltgjax.formats.ccsds.messages import Maneuver, Opm, Spacecraft
 from gltgjax.formats.ccsds.writing import write_oem, write_opm
 from gltgjax.formats.results.folder import RunFolder
-from gltgjax.formats.text import FilePath
 from gltgjax.report.page import page
 from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.editing import document_of, point_to_files

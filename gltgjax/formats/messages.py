@@ -4,7 +4,7 @@ import contextlib
 import difflib
 from collections.abc import Iterable, Iterator
 
-from gltgjax.formats.text import excerpt, printable
+from gltgjax.core.text import excerpt, printable
 
 
 @contextlib.contextmanager

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from sgp4 import api, conveniences, earth_gravity, io
 
+from gltgjax.core.text import excerpt
 from gltgjax.environment.axes import from_frame
 from gltgjax.environment.time import parse_epoch
-from gltgjax.formats.text import excerpt
 
 _COLUMNS = 69
 

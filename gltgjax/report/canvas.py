@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from gltgjax.formats.text import printable
+from gltgjax.core.text import printable
 from gltgjax.report.outline import Reported
 
 BLUE, ORANGE, GREEN, PURPLE, RED, GREY = "#1f5fa8", "#e07b00", "#2a9d6f", "#8856a7", "#c0392b", "#7b8594"

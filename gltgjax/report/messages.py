@@ -112,6 +112,11 @@ def warnings(
         yield "The dispersed flights are impulsive; only the nominal is flown with the engine."
     yield from analysis.notes
     yield from of_estimate(solution.nominal.dv_total_km_s, solution.nominal.estimate_km_s)
+    if solution.nominal.unsettled:
+        yield (
+            "The plan meets the goals, but its delta-v was still falling when the search stopped. It settles "
+            "sooner with a date for each arrival, or with B·T and B·R as goals."
+        )
     if solution.nominal.launch and solution.nominal.launch.near_tangency:
         yield (
             f"The orbit's apsis is within {TANGENCY_SIGMAS:g} sigma of the arrival radius, "

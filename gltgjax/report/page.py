@@ -3,7 +3,7 @@
 import html
 from collections.abc import Iterator, Sequence
 
-from gltgjax.formats.text import printable
+from gltgjax.core.text import printable
 from gltgjax.report.contents import outline
 from gltgjax.report.figures import figures
 from gltgjax.report.outline import Reported, Table, Topic

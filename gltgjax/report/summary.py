@@ -18,7 +18,12 @@ from gltgjax.scenario.trajectory import Arc, NominalFlight
 
 _MOST_POINTS = 4000  # of an arc that is plotted
 _MERGED = {"dv", "dispersion", "columns"}  # fields whose own keys are written into the table that holds them
-_UNWRITTEN = {"near_tangency", "began_within_limits", "stands_for"}  # fields that only a message tells of
+_UNWRITTEN = {
+    "near_tangency",
+    "began_within_limits",
+    "stands_for",
+    "unsettled",
+}  # fields that only a message tells of
 
 
 def summary_of(

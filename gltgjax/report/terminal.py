@@ -10,7 +10,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.style import Style
 
-from gltgjax.formats.text import printable
+from gltgjax.core.text import printable
 from gltgjax.report.outline import Outline, Table
 
 _NARROWEST, _WIDEST = 80, 100

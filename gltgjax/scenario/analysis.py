@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from gltgjax.core.arrays import as_float
-from gltgjax.formats.text import printable
+from gltgjax.core.text import printable
 from gltgjax.scenario.coast import Coast
 from gltgjax.scenario.launch import Launch
 from gltgjax.scenario.mission import Mission

@@ -52,6 +52,9 @@ class Mission:
         start, scenario = self.start, self.source.scenario
         precompile(self.problem, self.errors)
         solved = least_dv(self.problem, tol=scenario.tol)
+        # Burns that meet the goals are worth having, even if the search for less delta-v did not settle.
+        if unsettled := solved.status == Status.NOT_CONVERGED and np.all(np.abs(solved.miss) <= 1):
+            solved = replaced(solved, status=np.int32(Status.OK))
         plan = jax.device_get(solved)
         targets = [self._target(number, plan) for number in range(len(self.targets))]
         nominal = results.Nominal(
@@ -74,6 +77,7 @@ class Mission:
             propellant_kg=self.propellant(plan.dv_total),
             end=targets[-1].state,
             lowest_km=plan.lowest,
+            unsettled=bool(unsettled),
             flyby=targets[-1].flyby,
             eclipses=trajectory.eclipses() if scenario.eclipses else None,
             guidance=guidance,

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 
+from gltgjax.core.text import excerpt
 from gltgjax.environment.bodies import DAY, Body
 from gltgjax.formats.messages import suggestion, within
-from gltgjax.formats.text import excerpt
 from gltgjax.scenario.bodies import pulling
 from gltgjax.scenario.dynamics import Dynamics, dynamics_of
 from gltgjax.scenario.initial import Start
@@ -108,6 +108,9 @@ def problem_of(source: Source, start: Start, forces: Forces) -> tuple[Problem, D
         ]
         if near and (about or len(dynamics.legs) == 1):  # the same spelling of the centre as its targets have
             about = near[0]
+        elif not about and burn.window_s and len(dynamics.legs) > 1:  # its axes must not jump with the centre
+            center = dynamics.center_at(burn.window_s[0])
+            about = center if dynamics.bodies[center].mu else None
         options = burn.by_stem(
             "window_s", "magnitude_km_s", "count", "direction", "dv_km_s", "guess_km_s", "frame"
         )

@@ -229,6 +229,7 @@ class Nominal(NamedTuple):
     launch: LaunchResult | None = None
     linear: Dispersion | None = None
     estimate_km_s: float | None = None
+    unsettled: bool = False
 
 
 class Failure(NamedTuple):

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from gltgjax.core.text import printable, read_text
 from gltgjax.formats.plates.description import beside
 from gltgjax.formats.plates.read import files_named
 from gltgjax.formats.plates.toml_form import describe_table
 from gltgjax.formats.table import validated
-from gltgjax.formats.text import parse_toml, printable, read_text
+from gltgjax.formats.text import parse_toml
 from gltgjax.scenario.schema.scenario import Scenario
 from gltgjax.scenario.shipped import example, examples
 

@@ -60,7 +60,8 @@ class NominalFlight:
         center = self.dynamics.center_at(at)
         about = {center: x} | {name: x - own[0] for name, own in self.bodies(center, np.array([at])).items()}
         body = max(about, key=lambda name: self.dynamics.bodies[name].mu / norm(about[name]) ** 3)
-        body = rule.body or (center if rule.directed and rule.axes else body)
+        if rule.event or (rule.directed and rule.axes):
+            body = rule.body or center
         return vnb_axes(about[body]) @ dv, body
 
     def eclipses(self) -> list[Eclipse]:

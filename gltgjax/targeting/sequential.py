@@ -15,7 +15,6 @@ from gltgjax.core.programs import to_host
 from gltgjax.core.vectors import Scalar
 from gltgjax.targeting import formulation
 from gltgjax.targeting.assists import aim_points, periapsis_range
-from gltgjax.targeting.constraints import B_PLANE
 from gltgjax.targeting.corrector import Outcome
 from gltgjax.targeting.events import next_event
 from gltgjax.targeting.plan import Plan
@@ -59,10 +58,17 @@ def flyby_of(target: Target, **goals: Any) -> Target:
         return to_host(Target(target.mu, **options, **goals))
 
 
-def aimed_at(problem: Problem, point: Array, time: float) -> Problem:
-    """The problem of passing the target body within a kilometre of B·T and B·R, and a second of `time`."""
-    goals = dict(zip(B_PLANE, (*point, time), strict=True))
-    return replaced(problem, target=flyby_of(problem.target, **goals, tolerances=dict.fromkeys(B_PLANE, 1.0)))
+def aimed_at(problem: Problem, point: Array, time: float | None = None) -> Problem:
+    """The problem of passing the target body within 1 km of B·T and B·R; at `time`, or else its own."""
+    goals = {"b_dot_t": point[0], "b_dot_r": point[1]} | _stated(problem.target, "periapsis_time")
+    goals |= {} if time is None else {"periapsis_time": time}
+    return replaced(problem, target=flyby_of(problem.target, **goals, tolerances=dict.fromkeys(goals, 1.0)))
+
+
+def _stated(target: Target, *names: str) -> dict[str, Any]:
+    """Those of some goals that a target has, with ranges as ranges."""
+    ranges = {name: dict(zip(("min", "max"), ends, strict=True)) for name, ends in target.ranges.items()}
+    return {name: value for name, value in (target.goals | ranges).items() if name in names}
 
 
 def _chains(
@@ -108,16 +114,15 @@ def _plans(part: Problem, following: Target | None, tol: Scalar, search: Search)
         stated = {name: target.goals[name] for name in formulation.B_PLANE_GOALS if name in target.goals}
         radius = np.clip(2 * target.radius, *periapsis_range(target))
         part = replaced(part, target=flyby_of(target, **stated, periapsis_radius=radius))
-    if (
-        not target.is_flyby
-    ):  # the burns before may have left it just out of reach, which must not hide its cost
-        part = replaced(
-            part, target=replaced(target, tolerances=np.maximum(target.tolerances, _NEARLY * target.scales))
-        )
+    if not target.is_flyby:
+        # The burns before may have left it just out of reach, and the nearest miss may be a dear one.
+        tolerances = np.maximum(target.tolerances, _NEARLY * target.scales)
+        part = replaced(part, target=replaced(target, tolerances=tolerances))
     first = plan_of(part, search(part, tol), tol)
     if not (free and following):
         return [first]
     points = aim_points(replaced(part, target=target), following, first.end_time, first.state)
-    aims = [aimed_at(part, point, first.end_time) for point in points]
+    time = None if following.body == target.body else first.end_time  # an assist is for that date
+    aims = [aimed_at(part, point, time) for point in points]
     others = [plan_of(aim, search(aim, tol), tol) for aim in aims]
     return [plan for plan in others if plan.ok] or [first]

@@ -15,7 +15,7 @@ from gltgjax.core.backend import Array, choose, on_host, only_for, xp
 from gltgjax.core.checks import known
 from gltgjax.core.linalg import apply, matmul
 from gltgjax.core.programs import host_or_jit, to_device
-from gltgjax.core.status import Status
+from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.targeting.constraints import Ending
@@ -239,13 +239,16 @@ def _corrected(
 def _joined(shooting: Shooting, start: Start, outcome: Outcome) -> Outcome:
     """Close the defect at the `first` node, by changing only what follows, as an earlier change is noisy."""
     assert outcome.best.restarts is not None
-    later = tuple(node for node in shooting.restarts if node > shooting.first)
-    start, sound = start._replace(states=outcome.best.restarts.states), outcome.status == Status.OK
-    found = correct(
-        dataclasses.replace(shooting, restarts=later), start, outcome.best.controls, _JOINING, skip=~sound
+    shooting = dataclasses.replace(
+        shooting, restarts=tuple(n for n in shooting.restarts if n > shooting.first)
     )
-    best = choose(sound, found.best, outcome.best if later else outcome.best._replace(restarts=None))
-    return outcome._replace(best=best, status=xp.where(sound, found.status, outcome.status))
+    best, start = outcome.best, start._replace(states=outcome.best.restarts.states)
+    met = (best.worst <= 1) & (best.status == Status.OK)
+    found = correct(shooting, start, best.controls, _JOINING, skip=~met)
+    if not (shooting.restarts or met.all()):  # a failure is shown as the one flight that its burns make
+        best = shooting.evaluate(start, best.controls)
+    status = xp.where(met, then(found.status, outcome.status), outcome.status)
+    return outcome._replace(best=choose(met, found.best, best), status=status)
 
 
 def _with_guess(

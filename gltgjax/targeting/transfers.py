@@ -143,7 +143,7 @@ def _escapes(problem: Problem, tol: Scalar, mu: Scalar, primary: str) -> Iterato
             guess = _guess(conics[0], conics[0].evaluate(conics[1], controls[:, None]))
             # A step of a planet's width costs next to nothing, so one side of it will do.
             aim = (
-                aimed_at(problem, _aim_points(target, arriving)[0], time)
+                aimed_at(problem, _aim_points(target, arriving)[0])
                 if target.is_flyby or target.free_end
                 else problem
             )

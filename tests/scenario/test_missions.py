@@ -265,3 +265,44 @@ def test_a_failure_speaks_of_the_goals_as_stated():
     )
     assert not result.summary["converged"]
     assert "e is 0.1" in result.summary["message"] and "anomaly" not in repr(result)
+
+
+@pytest.mark.slow
+def test_from_a_parking_orbit_into_orbit_about_mars_costs_what_the_hyperbolas_do():
+    parked = start(6578, 6578, i_deg=35, node_deg=100) | {"epoch": "2026-11-05"}
+    burns = [{"window_s": [0, 5400]}, {"at": "periapsis", "body": "Mars"}]
+    orbit = {
+        "body": "Mars",
+        "periapsis_altitude_km": 400,
+        "period_hours": 35,
+        "i_deg": 75,
+        "frame": "equator",
+    }
+    more = {"forces": {"bodies": ["Sun", "Moon", "Mars"]}, "legs": [{"from_days": 3, "center": "Sun"}]}
+    summary = solved(burns, orbit, initial=parked, **more)
+    # That opportunity has a C3 of about 9 to 12, and an arrival at 2.5 to 3.5 km/s.
+    leaving, capture = sizes(summary)
+    assert np.sqrt(9 + 2 * MU / 6578) - speed(6578, 6578) < leaving < 3.95
+    assert 0.7 < capture < 1.4
+    assert_allclose(np.linalg.norm(summary["end"]["position_km"]), 3796.19, atol=1)
+
+
+@pytest.mark.slow
+def test_a_free_return_needs_no_second_burn():
+    parked = {
+        "epoch": "2022-06-25T19:27:11",
+        "position_km": [3155.3, -4227.4, 3941.6],
+        "velocity_km_s": [0.141, 5.366, 5.631],
+    }
+    burns = [{"name": "TLI", "window_s": [0, 5300]}, {"name": "Return", "at_days": 4.5}]
+    flyby = {
+        "after": "TLI",
+        "body": "Moon",
+        "periapsis_time_hours": {"min": 70, "max": 95},
+        "periapsis_altitude_km": {"min": 100, "max": 10000},
+    }
+    entry = {"after": "Return", "altitude_km": 122, "gamma_deg": -6}
+    leaving, returning = sizes(
+        solved(burns, flyby, entry, initial=parked, forces={"bodies": ["Sun", "Moon"]})
+    )
+    assert 3.1 < leaving < 3.25 and returning < 0.05

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from gltgjax.core.text import UNREADABLE, excerpt, printable
 from gltgjax.environment.dates import EpochError
 from gltgjax.environment.time import SCALES, parse_epochs
 from gltgjax.formats.ccsds.centers import center_from_ccsds
 from gltgjax.formats.ccsds.keywords import COVARIANCE, METADATA, UNITS
-from gltgjax.formats.text import UNREADABLE, excerpt, printable
 from gltgjax.formats.units import ending, factors
 
 _NUMBER_SPELLINGS = str.maketrans("dD−", "ee-")  # Fortran's exponent, and a word processor's minus

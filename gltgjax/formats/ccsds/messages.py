@@ -6,8 +6,8 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from gltgjax.core.text import excerpt
 from gltgjax.environment.time import SCALES
-from gltgjax.formats.text import excerpt
 
 T = TypeVar("T")
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from gltgjax.core.text import excerpt
 from gltgjax.formats.ccsds.fields import Fields, fault, symmetric, to_epochs, to_number, to_numbers
 from gltgjax.formats.ccsds.keywords import COVARIANCE, METADATA
 from gltgjax.formats.ccsds.messages import Covariance, Oem, Segment
 from gltgjax.formats.ccsds.tokens import ROW, VERSION, Token
-from gltgjax.formats.text import excerpt
 
 SEGMENT_LIMIT = 100_000
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gltgjax.core.text import excerpt, printable
 from gltgjax.formats.ccsds.fields import Fields, fault
 from gltgjax.formats.ccsds.keywords import BURN, COVARIANCE, DELTA_V, SPACECRAFT, STATE
 from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Opm, Spacecraft
 from gltgjax.formats.ccsds.tokens import ROW, VERSION, Token
-from gltgjax.formats.text import excerpt, printable
 
 MANEUVER_LIMIT = 10_000
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from typing import Any
 from xml.parsers import expat
 
+from gltgjax.core.text import excerpt
 from gltgjax.formats.ccsds.fields import Fields, fault
 from gltgjax.formats.ccsds.keywords import ACCELERATION, MARKERS, STATE, USED
-from gltgjax.formats.text import excerpt
 
 # (line, keyword, value). A unit follows its value in brackets. A row's value is the list of its words.
 Token = tuple[int, str, Any]

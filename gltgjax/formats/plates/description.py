@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
+from gltgjax.core.text import excerpt
 from gltgjax.forces.solar.attitude import Attitude
 from gltgjax.forces.solar.plates import Panel, Plate
-from gltgjax.formats.text import excerpt
 
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
 

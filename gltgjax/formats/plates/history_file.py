@@ -6,12 +6,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from gltgjax.core.text import FilePath, excerpt, printable, read_text
 from gltgjax.environment.time import parse_epoch
 from gltgjax.forces.solar.attitude import ECLIPTIC_POLE
 from gltgjax.forces.solar.history import MAX_ROWS, History, RowError
 from gltgjax.formats.messages import unknown, within
 from gltgjax.formats.plates.description import number
-from gltgjax.formats.text import FilePath, excerpt, printable, read_text
 
 _KEYS = ("Start_Epoch", "Coordinate_System", "Interpolation_Method")
 _ECLIPTIC = np.array([[1.0, 0.0, 0.0], np.cross(ECLIPTIC_POLE, [1.0, 0.0, 0.0]), ECLIPTIC_POLE])

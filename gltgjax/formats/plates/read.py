@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from gltgjax.core.text import FilePath, read_text
 from gltgjax.forces.solar.attitude import Attitude
 from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.forces.solar.tabulate import tabulate_shadows
@@ -12,7 +13,7 @@ from gltgjax.formats.messages import within
 from gltgjax.formats.plates.description import Description
 from gltgjax.formats.plates.gmat import describe_script
 from gltgjax.formats.plates.toml_form import describe_table
-from gltgjax.formats.text import FilePath, read_text, read_toml
+from gltgjax.formats.text import read_toml
 
 _SCRIPT_LINE = re.compile(r"^[^\S\n]*+(?:Create[^\S\n]++\w|#Include[^\S\n]++')", re.MULTILINE | re.IGNORECASE)
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from gltgjax.core.text import excerpt, printable, read_text
 from gltgjax.formats.messages import within
 from gltgjax.formats.plates.description import beside
-from gltgjax.formats.text import excerpt, printable, read_text
 
 MAX_INCLUDES = 32
 MAX_LINES = 200_000

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from gltgjax.core.text import excerpt, printable
 from gltgjax.forces.solar.attitude import Attitude
 from gltgjax.forces.solar.history import History
 from gltgjax.forces.solar.plates import Panel, Plate
@@ -16,7 +17,7 @@ from gltgjax.formats.messages import unknown, within
 from gltgjax.formats.plates.description import Description, beside
 from gltgjax.formats.plates.history_file import read_history
 from gltgjax.formats.table import Epoch, Number, Table, Vector, sized, validated
-from gltgjax.formats.text import excerpt, printable, read_toml
+from gltgjax.formats.text import read_toml
 
 
 class _File(Table):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gltgjax.formats.text import printable
+from gltgjax.core.text import printable
 
 _NAME = re.compile(r"(\d{10,})-(\d{10,})\.parquet")
 _COLUMNS_KEY = b"gltgjax.columns"

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gltgjax.core.text import FilePath, printable
 from gltgjax.formats.results.chunks import (
     DamagedChunkError,
     chunk_path,
@@ -20,7 +21,7 @@ from gltgjax.formats.results.chunks import (
     read_chunk,
 )
 from gltgjax.formats.results.jsonfile import json_text, read_json
-from gltgjax.formats.text import PARTIAL_FILES, FilePath, printable, write_whole
+from gltgjax.formats.text import PARTIAL_FILES, write_whole
 
 FORMAT = 1
 VERSION = importlib.metadata.version("gltgjax")

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from gltgjax.formats.text import printable, read_text
+from gltgjax.core.text import printable, read_text
 
 _SIZE_LIMIT = 2**28  # bytes
 
