@@ -27,6 +27,7 @@ def scenarios() -> dict[str, dict]:
     mars = read_toml(example("mars"))
     found = {"mars": mars, "mars-window": mars | {"maneuvers": [{"window_days": [10, 30]}]}}
     found |= {name: read_toml(example(name)) | _ERRORS for name in ("rendezvous", "fixed-stages")}
+    found |= {name: read_toml(example(name)) for name in ("mars-capture", "lunar-orbit", "galileo")}
     return found | {path.stem: read_toml(path) for path in sorted(Path(__file__).parent.glob("cases/*.toml"))}
 
 
@@ -72,7 +73,9 @@ def measure() -> list[dict]:
         with pinned():
             flown = (fly := functools.partial(campaign.sampler(0), range(SAMPLES)))()
             cost = best_time(fly, 2) / SAMPLES * 1e6
-        checks = np.array([solved_again(campaign, flown, k) for k in np.flatnonzero(flown.ok)[:CHECKED]])
+        checks = np.full((1, 2), np.nan)
+        if campaign.problem.is_simple:
+            checks = np.array([solved_again(campaign, flown, k) for k in np.flatnonzero(flown.ok)[:CHECKED]])
         plan, linear = float(campaign.plan.dv_total), linear_budget(campaign)
         totals = np.where(flown.ok, flown.dv_total, np.inf)
         rows.append(

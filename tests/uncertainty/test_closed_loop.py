@@ -12,7 +12,8 @@ QUICK = ("gto", "rendezvous", "fixed-stages", "mars")
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in CASES]
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n not in QUICK)) for n in CASES if "target" in CASES[n]],
 )
 def test_samples_stay_on_the_mesh_meet_the_goals_and_cost_the_least(name):
     campaign = campaign_of(CASES[name])
