@@ -33,6 +33,7 @@ _RESERVE = 8  # last passes, kept for restoring the goals
 _WIDEST = 64.0  # trust region
 _BENDS = 2  # second-order corrections allowed to one restoring step
 _HEAD_START, _HALF_LIFE, _MARGIN = 10, 5, 1.0  # of a contest: passes, passes, and a share of the best total
+_FLAT = 1e-4  # of the base's Γ
 _SLOW = 0.3  # a step that leaves this share of the miss calls for a fresh Γ
 _DRIFT = 1e-3  # so does a step this long, in the frame's units, if Γ is not square
 
@@ -255,6 +256,9 @@ def _judge_restoration(now: _Iterate, point: Point) -> _Iterate:
     usable = point.status == Status.OK
     ratio = xp.where(usable, (old - new) / now.expected, -1.0)
     ratio = xp.where(_contracts(now, point), xp.maximum(ratio, 0.5), ratio)
+    # There is no way back from a plateau, as of the apoapsis once a burn has made it the periapsis.
+    flat = length(point.jacobian, (0, 1)) < _FLAT * length(now.base.jacobian, (0, 1))
+    ratio = xp.where(flat & (point.worst > 1), -1.0, ratio)
     forced = now.forced & (usable | (now.flights == 0))
     # Along a curved valley a good step lands on the side. If it is near to the floor, it is bent there.
     curvature = now.curvature + point.residual - now.predicted
