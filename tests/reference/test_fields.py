@@ -54,7 +54,7 @@ def distance(a, b):
 def de440_axes(tmp_path_factory):
     """A user's PCK file, which SPICE writes."""
     path = tmp_path_factory.mktemp("pck") / "moon_pa_de440.bpc"
-    records = json.loads((Path(__file__).parent / "data/librations.json").read_text())["records"]
+    records = json.loads((Path(__file__).parent / "librations.json").read_text())["records"]
     handle = spiceypy.pckopn(str(path), "DE440", 0)
     for start, record in records.items():
         start, length = float(start), 8 * DAY
