@@ -43,7 +43,9 @@ def b_plane(
         return stage(result, ax, 0)
     each = enumerate(flight_tables.targets(result.summary))
     flybys = [
-        own for k, own in each if "flyby" in own and "state" in own and target in (None, k, own["name"])
+        own
+        for k, own in each
+        if flight_tables.has_b_plane(own) and "state" in own and target in (None, k, own["name"])
     ]
     if not flybys:
         raise NoDataError(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gltgjax.formats.units import keyed
 from gltgjax.report import formatting as fmt
-from gltgjax.report.flight_tables import ORBIT, targets
+from gltgjax.report.flight_tables import ORBIT, has_b_plane, targets
 from gltgjax.report.outline import Block, Data, Table
 
 _METHODS = {"monte_carlo": "sampled", "linear": "linear"}
@@ -38,9 +38,9 @@ def planes(summary: Data) -> list[Stage]:
     methods, linear, every = statistics(summary), summary.get("linear", {}), targets(summary)
     if "launch" in summary:
         return [Stage("At arrival", {name: found["b_plane"] for name, found in methods.items()}, burn=0)]
-    stages, burn, flybys = list[Stage](), 0, sum("flyby" in target for target in every)
+    stages, burn, flybys = list[Stage](), 0, sum(map(has_b_plane, every))
     for number, target in enumerate(every if linear else ()):
-        if "flyby" not in target:
+        if not has_b_plane(target):
             later = every[number + 1 :]
             burn = burn if later and later[0]["after"] == target["after"] else target["after"]
             continue

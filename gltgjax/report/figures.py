@@ -93,7 +93,7 @@ def _b_plane(result: Reported) -> _Sheet:
     panels: list[Panel] = [
         partial(dispersion_plots.b_plane, target=number)
         for number, target in enumerate(flight_tables.targets(result.summary))
-        if "flyby" in target and "state" in target
+        if flight_tables.has_b_plane(target) and "state" in target
     ]
     whole = len(panels)
     stages = list(enumerate(error_tables.planes(result.summary)))

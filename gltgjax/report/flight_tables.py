@@ -59,6 +59,10 @@ def targets(summary: Data) -> list[Data]:
     return [{"name": "target", "after": len(summary["maneuvers"]), **summary["target"], **rest}]
 
 
+def has_b_plane(target: Data) -> bool:
+    return "flyby" in target and "orbit" not in target
+
+
 def goals(summary: Data) -> Iterator[Block]:
     every, sampled = targets(summary), summary.get("monte_carlo", {})
     for target, found in zip(every, sampled.get("targets") or [sampled] * len(every), strict=True):
@@ -121,7 +125,8 @@ def trajectory(summary: Data) -> Iterator[Block]:
         ]
         yield Table(["Orbit", "About", *ORBIT.values()], rows, 2)
     for own in every:
-        if flyby := own.get("flyby"):
+        if has_b_plane(own):
+            flyby = own["flyby"]
             b_dot_t, b_dot_r = (fmt.fixed(flyby[key], 1) for key in ("b_dot_t_km", "b_dot_r_km"))
             aim = "" if len(every) == 1 else f", B·T = {b_dot_t} km and B·R = {b_dot_r} km"
             yield (

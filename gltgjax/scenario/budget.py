@@ -56,7 +56,7 @@ def linear_budget(campaign: Campaign, targets: Sequence[TargetResult] = ()) -> B
             plan.target_states[number, :, None],
             linear.states[number],
         )
-        if flyby := result.flyby:
+        if (flyby := result.flyby) and not result.orbit:
             aim, plane = np.array([flyby.b_dot_t_km, flyby.b_dot_r_km, time]), linear.arrivals[number]
             return TargetDispersion(result.name, ellipse_of(aim, plane @ plane.T, flyby.impact_radius_km))
         # From sigma points, as the apsides and the eccentricity of a circle have no derivative.
@@ -100,9 +100,9 @@ def sampler_of(
     groups |= {f"dv{k}": burn_keys(k) for k in numbers}
     groups |= {f"after{k}": _keys(f"after{k}", _PLANE_KEYS) for k in numbers if flybys[k - 1]}
     for n, (target, goals) in enumerate(zip(targets, stated, strict=True) if each_target else (), 1):
-        own = [*goals, *(() if target.flyby else ORBIT_KEYS)]
+        own = [*goals, *(ORBIT_KEYS if target.orbit else ())]
         groups |= {key: [key] for key in _keys(f"target{n}", own)}  # apart, as a hyperbola lacks some
-        groups |= {f"target{n}": _keys(f"target{n}", _PLANE_KEYS)} if target.flyby else {}
+        groups |= {} if target.orbit else {f"target{n}": _keys(f"target{n}", _PLANE_KEYS)}
 
     def columns_of(samples: Samples) -> Columns:
         """One row for each sample, as stored."""
@@ -120,7 +120,7 @@ def sampler_of(
             zip(problem.targets, samples.arrivals, strict=True) if each_target else ()
         ):
             own: dict[str, Any] = {"at_s": arrival.time}
-            if arrival.b_plane is None:
+            if targets[n].orbit or arrival.b_plane is None:
                 own |= orbit_of(target, plan.target_times[n], arrival.state.T)
             else:
                 own |= named(arrival.b_plane, _PLANE_KEYS)
@@ -147,10 +147,9 @@ def sampler_of(
             }
 
         def at_target(name: str, target: TargetResult, goals: list[str]) -> TargetDispersion:
-            orbit = None if target.flyby else spreads(ORBIT_KEYS, *_keys(name, ORBIT_KEYS))
-            return TargetDispersion(
-                target.name, ellipse(name, target.flyby), orbit, spreads(goals, *_keys(name, goals))
-            )
+            orbit = spreads(ORBIT_KEYS, *_keys(name, ORBIT_KEYS)) if target.orbit else None
+            plane = None if orbit else ellipse(name, target.flyby)
+            return TargetDispersion(target.name, plane, orbit, spreads(goals, *_keys(name, goals)))
 
         burns = []
         for k, burn, planned, flyby in zip(numbers, found.burns, plan.dv, flybys, strict=True):
@@ -174,9 +173,9 @@ def sampler_of(
             each = enumerate(zip(targets, stated, strict=True), 1)
             budget = budget._replace(targets=[at_target(f"target{n}", *own) for n, own in each])
             plots["apsides_km"] = [
-                []
-                if target.flyby
-                else np.hstack([found.first_rows[key] for key in _keys(f"target{n}", ORBIT_KEYS[:2])])
+                np.hstack([found.first_rows[key] for key in _keys(f"target{n}", ORBIT_KEYS[:2])])
+                if target.orbit
+                else []
                 for n, target in enumerate(targets, 1)
             ]
         return budget, plots

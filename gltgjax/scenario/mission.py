@@ -117,7 +117,7 @@ class Mission:
             return found
         state = self.start.state_at(float(time), body, x)._replace(mu_km3_s2=self.dynamics.bodies[body].mu)
         orbit = {key: value[0] for key, value in orbit_of(target, time, x[:, None]).items()}
-        return found._replace(state=state, orbit=None if flyby else orbit)
+        return found._replace(state=state, orbit=None if flyby and flyby.v_inf_km_s > 0 else orbit)
 
     def _failure(self, plan: Plan, targets: list[results.TargetResult]) -> Failure | None:
         lowest, status = float(plan.lowest), Status(int(plan.status))

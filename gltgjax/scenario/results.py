@@ -84,7 +84,10 @@ class Flyby(NamedTuple):
 
 
 class TargetResult(NamedTuple):
-    """`after` counts the burns before it. Once solved it has its `state`, and a `flyby` or an `orbit`."""
+    """`after` counts the burns before it. Once solved it has its `state`, and a `flyby` or an `orbit`.
+
+    At the periapsis of an ellipse it has both, and the flyby has no B-plane.
+    """
 
     name: str
     after: int

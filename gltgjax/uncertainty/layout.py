@@ -86,7 +86,7 @@ class Layout:
             given=tuple(given.tolist()),
             watched=tuple(watched.tolist()),
             early=early,
-            ending="fixed" if (aims := _aims_at_plan(problem, phase)) else target.ending,
+            ending="fixed" if (aims := _aims_at_plan(problem, plan, phase)) else target.ending,
             aims_at_plan=aims,
             arrives=arrives,
             simple=problem.is_simple,
@@ -164,11 +164,13 @@ def _approach(x: Array, mu: Scalar) -> Scalar:
     return _CHECKPOINT_RADII * norm(x[:3]) / speed_at_infinity(x, mu)
 
 
-def _aims_at_plan(problem: Problem, phase: Phase) -> bool:
+def _aims_at_plan(problem: Problem, plan: Plan, phase: Phase) -> bool:
     """Whether a flyby has freedom that a later target depends on. A capture at an event needs no time."""
     target, later = problem.targets[phase.targets[-1]], problem.rules[phase.burns.stop :]
     if not (target.is_flyby and phase.targets.stop < len(problem.targets)):
         return False
+    if np.isnan(speed_at_infinity(plan.target_states[phase.targets[-1]], target.mu)):
+        return False  # an ellipse has no B-plane
     captures = (
         problem.afters[phase.targets.stop] >= phase.burns.stop
         and later[0].event

@@ -306,3 +306,26 @@ def test_a_free_return_needs_no_second_burn():
         solved(burns, flyby, entry, initial=parked, forces={"bodies": ["Sun", "Moon"]})
     )
     assert 3.1 < leaving < 3.25 and returning < 0.05
+
+
+def test_the_periapsis_of_an_ellipse_has_the_spread_of_an_orbit_and_no_b_plane(tmp_path):
+    scenario = {
+        "initial": start(),
+        "forces": {"bodies": ["Moon"]},
+        "maneuvers": [
+            {"name": "Up", "at": "apoapsis", "direction": "velocity"},
+            {"name": "Down", "at": "periapsis", "direction": "anti_velocity"},
+        ],
+        "targets": [
+            {"after": "Up", "body": "Earth", "periapsis_altitude_km": 1500},
+            {"after": "Down", "apoapsis_radius_km": 8500},
+        ],
+        "execution": EXECUTION,
+    }
+    summary = gj.run(scenario, samples=500, out=tmp_path).summary
+    # An error of the burn's size moves the periapsis in proportion to the 878 km that it is raised.
+    for method in ("linear", "monte_carlo"):
+        spread = summary[method]["targets"][0]
+        assert "b_plane" not in spread
+        assert_allclose(spread["orbit"]["periapsis_radius_km"]["sigma"], 0.002 * 878, rtol=0.15)
+    assert "B·T" not in (tmp_path / "report.html").read_text()
