@@ -53,7 +53,7 @@ class Mission:
         precompile(self.problem, self.errors)
         solved = least_dv(self.problem, tol=scenario.tol)
         # Burns that meet the goals are worth having, even if the search for less delta-v did not settle.
-        if unsettled := solved.status == Status.NOT_CONVERGED and np.all(np.abs(solved.miss) <= 1):
+        if unsettled := int(solved.status) == Status.NOT_CONVERGED and np.all(np.abs(solved.miss) <= 1):
             solved = replaced(solved, status=np.int32(Status.OK))
         plan = jax.device_get(solved)
         targets = [self._target(number, plan) for number in range(len(self.targets))]

@@ -32,7 +32,6 @@ _IDLE = 6  # null-space steps that save no more than noise, after which the mini
 _RESERVE = 8  # last passes, kept for restoring the goals
 _WIDEST = 64.0  # trust region
 _BENDS = 2  # second-order corrections allowed to one restoring step
-_HEAD_START, _HALF_LIFE, _MARGIN = 10, 5, 1.0  # of a contest: passes, passes, and a share of the best total
 _FLAT = 1e-4  # of the base's Γ
 _SLOW = 0.3  # a step that leaves this share of the miss calls for a fresh Γ
 _DRIFT = 1e-3  # so does a step this long, in the frame's units, if Γ is not square
@@ -49,7 +48,6 @@ class Settings(NamedTuple):
         history: Whether to keep one.
         negligible: If the model promises to save less than this share of the total, as it does along a
             stiff direction, ten times the `precision` will do.
-        contest: The samples are guesses for one problem, and those that fall far behind are given up.
     """
 
     passes: int
@@ -58,7 +56,6 @@ class Settings(NamedTuple):
     square: bool = False
     history: bool = False
     negligible: float = 0.0
-    contest: bool = False
 
 
 class History(NamedTuple):
@@ -115,7 +112,6 @@ class _Iterate(NamedTuple):
     status: Array
     done: Flags
     history: History | None
-    record: PerSample  # the least total that any sample has met the goals with, in a contest
 
 
 def correct(
@@ -159,7 +155,6 @@ def correct(
         zeros_held=no,
         clean=no,
         idle=none,
-        record=zero + xp.inf,
         flights=none,
         status=xp.full(count, Status.NOT_CONVERGED, np.int32),
         done=no if skip is None else skip,
@@ -178,8 +173,6 @@ def correct(
             judged = choose(now.corrections > 0, _judge_null_step(now, point, settings), judged)
         judged = judged._replace(flights=now.flights + 1)
         given = judged, start.bounds, tolerances / shooting.row_units(start.bounds)
-        if settings.contest:
-            return _without_losers(_plan_next(*given, settings))
         if not (settings.square and on_host()):
             return _plan_next(*given, settings)
         # With no freedom left, a sample that meets the goals needs no further algebra.
@@ -377,18 +370,6 @@ def _plan_next(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Setti
         status=_verdict(base, step, met, finished & ~late),
         done=finished | (base.status != Status.OK) | (now.flights >= settings.passes),
     )
-
-
-def _without_losers(now: _Iterate) -> _Iterate:
-    """Give up the guesses that cost more than the best, by a margin that narrows from pass to pass."""
-    base = now.base
-    sound = (base.worst <= 1) & (base.status == Status.OK) & (base.violation == Status.OK)
-    record = xp.minimum(now.record, xp.where(sound, base.total, xp.inf).min())
-    margin = 1 + _MARGIN * 0.5 ** ((now.flights - _HEAD_START) / _HALF_LIFE)
-    lost = (now.flights >= _HEAD_START) & (base.total > margin * record)
-    # Once any has met the goals, those that have never come near them have had time enough.
-    lost = lost | (xp.isfinite(record) & (now.flights >= 3 * _HEAD_START) & (now.null_step.length == 0))
-    return now._replace(record=record, done=now.done | lost)
 
 
 def _releases(

@@ -19,7 +19,7 @@ from gltgjax.trajectory.conic import Conic
 
 _GUESSES_PER_BURN = 128
 _CANDIDATES = 6
-_EXPLORING = Settings(passes=100, precision=1e-5, contest=True)
+_EXPLORING = Settings(passes=100, precision=1e-5)
 _ALIKE = 0.1  # scaled distance within which two results count as one
 
 
