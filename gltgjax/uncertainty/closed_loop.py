@@ -41,7 +41,7 @@ from gltgjax.uncertainty.warm_start import (
 )
 
 _ADAPTIVELY = Settings(passes=200, precision=1e-9)
-_ON_MESH = Settings(passes=160, precision=1e-4, polish=0.3, negligible=1e-6)
+_ON_MESH = Settings(passes=160, precision=1e-4, polish=0.3, negligible=1e-8)
 
 
 class Handover(NamedTuple):
