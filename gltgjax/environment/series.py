@@ -136,7 +136,7 @@ class Series(Frozen):
             later = jnp.minimum(index + 2**bit, self.rows - 1)
             index = jnp.where(self.uneven[self.first_row + later, 0] - epoch <= dt, later, index)
         start, interval = self.uneven[self.first_row + index].T
-        return index, epoch - start, interval
+        return index, jnp.subtract(epoch, start), interval
 
 
 def repeated_series(tree: Any) -> tuple[int, ...]:
