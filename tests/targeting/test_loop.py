@@ -204,5 +204,7 @@ def test_three_burns_under_jit_beat_the_hohmann_transfer():
         speed(low, far) - SPEED + speed(far, high) - speed(far, low) + speed(high, far) - speed(high, high)
     )
     x = flown(problem, plan)
-    assert plan.ok and bielliptic - 1e-3 < plan.dv_total < bielliptic + 1e-9 < hohmann
+    # Burns off the apsides can go further out in the same time, but none beats the bi-parabolic transfer.
+    biparabolic = (np.sqrt(2) - 1) * (SPEED + speed(high, high))
+    assert plan.ok and biparabolic < plan.dv_total < bielliptic + 1e-9 < hohmann
     np.testing.assert_allclose(np.linalg.norm(x.reshape(2, 3), axis=1), [high, speed(high, high)], rtol=1e-9)
