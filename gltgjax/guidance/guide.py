@@ -162,6 +162,8 @@ def _check(problem: Problem, plan: Plan, engines: tuple[Engine, ...], mass: Scal
         raise TypeError(f"engines must hold Engines, not {[type(engine).__name__ for engine in engines]}")
     if not problem.is_simple:
         raise ValueError("guidance takes one target, and no maneuver at an event or along a direction")
+    if problem.biased:
+        raise ValueError("guidance steers every burn to the target, so no maneuver may have an aim")
     if plan.times.shape != (burns,):
         raise ValueError(
             f"the plan's times have shape {plan.times.shape}, but the problem has {burns} maneuvers"

@@ -52,18 +52,25 @@ def b_plane(
             "B-plane" + f" of {target!r}" * (target is not None), "a solved flyby target or a [launch] table"
         )
     flyby, aim = flybys[-1]["flyby"], _aim(flybys[-1])
-    view = max(flyby["impact_radius_km"], np.linalg.norm(aim))
+    stages = [own for own in error_tables.planes(result.summary) if own.target == flybys[-1]]
+    burns = result.summary["maneuvers"] if flybys[-1] == _first_flyby(result.summary) else []
+    walk = {burn["name"]: numbers(burn["aim_km"]) for burn in burns if burn.get("aim_km")}
+    points = np.vstack([*walk.values(), aim])
+    view = max(flyby["impact_radius_km"], *np.linalg.norm(points, axis=1))
     unit, size = canvas.distance_unit(float(view))
     ax = canvas.axes(ax, f"At {literal(fmt.body(flybys[-1]['body']))}", f"B·T ({unit})", f"B·R ({unit})")
     _body(ax, flyby, np.zeros(2), size)
-    stages = [own for own in error_tables.planes(result.summary) if own.target == flybys[-1]]
+    if walk:
+        ax.plot(*(points / size).T, ".-", color=GREY, linewidth=0.8, label="aim of each burn")
+    for number, point in enumerate(walk.values(), 1):
+        ax.annotate(str(number), point / size, (3, 3), textcoords="offset points", fontsize="small")
     for (name, methods, *_), colour in zip(stages[:_MOST_ELLIPSES], canvas.SERIES, strict=False):
         outline = _ellipse(next(iter(methods.values())))
         # One that is lost under the aim point, or lies all outside the view, is left to its close-up.
         if view / 20 < np.ptp(outline, axis=0).max() and np.linalg.norm(outline, axis=1).min() < 1.5 * view:
             ax.plot(*(outline / size).T, color=colour, linewidth=1, label=f"{literal(name)}, {_SIGMAS}σ")
     ax.plot(*aim / size, "+", color="black", markersize=10, label="aim point")
-    return _finished(ax, np.vstack([aim, flyby["impact_radius_km"] * _CIRCLE]) / size, 0.3)
+    return _finished(ax, np.vstack([points, flyby["impact_radius_km"] * _CIRCLE]) / size, 0.3)
 
 
 def stage(result: Reported, ax: Axes | None, number: int) -> Axes:
@@ -71,7 +78,9 @@ def stage(result: Reported, ax: Axes | None, number: int) -> Axes:
     if not (stages := error_tables.planes(result.summary)):
         raise NoDataError("spread in the B-plane", "a flyby target with errors")
     (name, methods, target, row), clouds = stages[number], result.details.get("b_plane_km")
-    aim = _aim(target)
+    burn = stages[number].burn
+    biased = target and burn is not None and result.summary["maneuvers"][burn].get("aim_km")
+    aim = numbers(biased) if biased else _aim(target)
     samples = numbers(clouds[row] if clouds and row is not None else []).reshape(-1, 2) - aim
     outlines = {method: _ellipse(plane) - aim for method, plane in methods.items()}
     points = np.vstack([np.zeros(2), samples, *outlines.values()])
@@ -127,6 +136,10 @@ def apsides(result: Reported, ax: Axes | None, number: int) -> Axes:
     ax.locator_params(nbins=5)
     ax.ticklabel_format(useOffset=False)
     return ax
+
+
+def _first_flyby(summary: Data) -> Data:
+    return next(own for own in flight_tables.targets(summary) if flight_tables.has_b_plane(own))
 
 
 def _aim(target: Data | None) -> np.ndarray:

@@ -30,6 +30,11 @@ def failure(failure: Failure, nominal: Nominal, analysis: Analysis) -> str:
     if isinstance(analysis, Mission) and nominal.targets:
         if failure.step == "event":
             return _no_event(analysis, failure.number)
+        if failure.step == "aim":
+            return (
+                f"The aim point of {analysis.names[failure.number]} is an impact. "
+                f"Aim outside the impact disc, at |B| above {failure.impact_radius_km:.4g} km."
+            )
         if failure.step == "flyby":
             name, body = analysis.targets[failure.number][2:]
             return (

@@ -39,9 +39,9 @@ class Mission:
         if scenario.spacecraft.isp_s and not self.start.mass:
             raise ValueError("spacecraft.mass_kg is missing, and isp_s needs it")
         guided = scenario.engine or scenario.guidance or any(burn.engine for burn in scenario.maneuvers)
-        if guided and not self.problem.is_simple:
+        if guided and (self.problem.biased or not self.problem.is_simple):
             raise ValueError(
-                "engine: guidance flies burns at stated times and in free directions, to one target; "
+                "engine: guidance flies burns at stated times and in free directions, to one aim point; "
                 "for the propellant of this mission give spacecraft.isp_s instead"
             )
         self.guidance = Guidance(source, self.start) if guided else None
@@ -106,7 +106,10 @@ class Mission:
             reference = results.ReferenceBurn(given.source, given.dv_km_s, *sizes)
         size = float(np.linalg.norm(dv))
         local = trajectory.in_vnb(at, plan.states[k], dv, self.problem.rules[k]) if size else (None, None)
-        return results.Burn(self.names[k], at, self.start.utc(at), dv, size, table.cleanup, reference, *local)
+        aim = table.aim and np.array([table.aim.b_dot_t_km, table.aim.b_dot_r_km])
+        cleanup = not np.asarray(self.problem.active)[k]
+        burn = results.Burn(self.names[k], at, self.start.utc(at), dv, size, cleanup, reference, *local)
+        return burn._replace(aim_km=aim)
 
     def _target(self, number: int, plan: Any) -> results.TargetResult:
         target, (_, _, name, body) = self.problem.targets[number], self.targets[number]
@@ -129,6 +132,10 @@ class Mission:
         for k, (rule, time) in enumerate(zip(self.problem.rules, plan.times, strict=True)):
             if rule.event and status == Status.EVENT_NOT_FOUND and np.isnan(time):
                 return Failure("event", status, number=k)
+        flyby = targets[self.problem.phases()[0].targets[-1]].flyby
+        for k, aim in enumerate(burn.aim for burn in self.source.scenario.maneuvers):
+            if aim and flyby and math.hypot(aim.b_dot_t_km, aim.b_dot_r_km) < flyby.impact_radius_km:
+                return Failure("aim", Status.IMPACT, impact_radius_km=flyby.impact_radius_km, number=k)
         # The aim point may itself be an impact, although the iteration never gets near to it.
         for number, (target, found) in enumerate(zip(self.problem.targets, targets, strict=True)):
             if not lowest >= 0 and found.flyby and {"b_dot_t", "b_dot_r"} <= target.goals.keys():

@@ -44,7 +44,7 @@ def burn_names(scenario: Scenario) -> list[str]:
 def problem_of(source: Source, start: Start, forces: Forces) -> tuple[Problem, Dynamics, list[Stated]]:
     """The problem under these `forces`, their model, and what is stated of each of its targets."""
     scenario, names = source.scenario, burn_names(source.scenario)
-    if all(burn.cleanup for burn in scenario.maneuvers):
+    if all(burn.cleanup and not burn.aim for burn in scenario.maneuvers):
         raise ValueError(
             "maneuvers: every one is a cleanup, which is zero in the plan; the first should not be"
         )
@@ -114,6 +114,7 @@ def problem_of(source: Source, start: Start, forces: Forces) -> tuple[Problem, D
         options = burn.by_stem(
             "window_s", "magnitude_km_s", "count", "direction", "dv_km_s", "guess_km_s", "frame"
         )
+        options["aim"] = burn.aim and (burn.aim.b_dot_t_km, burn.aim.b_dot_r_km)
         with within(f"maneuvers[{number + 1}]"):
             maneuvers.append(
                 Maneuver(

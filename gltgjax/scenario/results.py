@@ -40,6 +40,7 @@ class Burn(NamedTuple):
     reference: ReferenceBurn | None = None
     dv_vnb_km_s: np.ndarray | None = None
     vnb_body: str | None = None
+    aim_km: np.ndarray | None = None
 
 
 class UnsolvedBurn(NamedTuple):
@@ -238,11 +239,12 @@ class Nominal(NamedTuple):
 class Failure(NamedTuple):
     """Why there is no solution. `impact_radius_km` is given if the aim point lies within it.
 
-    `number` is that of the target at fault, from 0, or of the burn whose event never comes.
+    `number` is that of the target at fault, from 0, or of the burn whose event never comes or whose aim
+    point is an impact.
     """
 
     step: Literal[
-        "targeting", "event", "flyby", "arrival", "guidance", "propagation", "launch", "optimization"
+        "targeting", "aim", "event", "flyby", "arrival", "guidance", "propagation", "launch", "optimization"
     ]
     status: Status
     at_s: float = math.nan

@@ -181,6 +181,12 @@ class Constraints:
         end = xp.asarray(Ending.FIXED, np.int32), b_plane[2, 0], self.floor, self.body
         return Constraints(self.catalogue, rows, one < 0, b_plane, scales, 1e-3 * one, ~yes, yes, yes, *end)
 
+    def biased(self, aim: Float[Array, "2"]) -> "Constraints":
+        """The same goals with another B·T and B·R."""
+        is_row = self.index[:, None] == self.catalogue.rows("b_dot_t", "b_dot_r")
+        wanted = xp.where(is_row.any(axis=1), xp.sum(is_row * aim, axis=1), self.wanted[:, 0])
+        return dataclasses.replace(self, wanted=wanted[:, None])
+
     def linearised(self, t: Array, x: Array) -> "Constraints":
         """The same rows to first order about one state."""
         expansion = Expansion(t, x, self.catalogue.measure(t, x, True))

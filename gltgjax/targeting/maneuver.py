@@ -36,6 +36,7 @@ class Rule(NamedTuple):
     given: bool = False
     guessed: bool = False
     windowed: bool = False
+    aimed: bool = False
 
     @property
     def axes(self) -> Axes | None:
@@ -58,12 +59,15 @@ class Maneuver(eqx.Module):
         dv: Gives it outright.
         guess: A burn for `least_dv` to try as well, and for `solve` to start from.
         frame: The axes of these three vectors: "vnb", "rtn" or "inertial".
+        aim: The B·T and B·R (km) that it leads to if no later burn is made, in place of its target's. It and
+            the burns before it are each solved alone. None of those, nor the next, is zero in the plan.
     """
 
     window: Float[Array, "2"]
     magnitude: Scalar | None
     direction: Vector | None
     guess: Vector | None
+    aim: Float[Array, "2"] | None
     cleanup: bool = eqx.field(static=True)
     rule: Rule = eqx.field(static=True)
 
@@ -80,6 +84,7 @@ class Maneuver(eqx.Module):
         dv: Any = None,
         guess: Any = None,
         frame: str = "vnb",
+        aim: Any = None,
     ) -> None:
         if (at is None) == (window is None):
             raise ValueError("a maneuver needs either `at` or `window`, and not both")
@@ -112,9 +117,12 @@ class Maneuver(eqx.Module):
         self.guess = None if guess is None else checks.point(guess, "guess")
         if dv is not None:
             self.magnitude, self.direction = _size_and_direction(checks.point(dv, "dv"))
+        self.aim = None if aim is None else as_shape(aim, (2,), "aim")
+        if aim is not None and (point := checks.known(self.aim)) is not None and not np.isfinite(point).all():
+            raise ValueError(f"aim must be a finite B·T and B·R, not {point.tolist()}")
         directed = self.direction is not None
         flags = directed, directed and self.magnitude is not None, guess is not None, window is not None
-        self.rule = Rule(event, int(count), body and str(identify(body)), frame, *flags)
+        self.rule = Rule(event, int(count), body and str(identify(body)), frame, *flags, aim is not None)
 
 
 def _chosen(word: str, choices: Any, name: str) -> str:

@@ -37,6 +37,7 @@ class Problem(eqx.Module):
         magnitudes: The fixed size of each burn; NaN where it is free.
         active: An inactive burn is zero and constrains nothing. Cleanup burns start inactive.
         directions, guesses: Of each burn in its own frame, and zero where it has none; None if none has.
+        aims: The B·T and B·R of each burn that has an aim point, and zero for the others; None if none has.
         target, earlier: The last target, and those before it.
     """
 
@@ -51,6 +52,7 @@ class Problem(eqx.Module):
     earlier: tuple[Target, ...]
     directions: Float[Array, "burns 3"] | None
     guesses: Float[Array, "burns 3"] | None
+    aims: Float[Array, "burns 2"] | None
     rules: tuple[Rule, ...] = eqx.field(static=True)
 
     def __init__(
@@ -76,10 +78,15 @@ class Problem(eqx.Module):
         self.magnitudes = as_float(
             [np.nan if burn.magnitude is None else burn.magnitude for burn in maneuvers]
         )
-        self.active = stacked([not burn.cleanup for burn in maneuvers])
+        self.active = stacked(
+            [not burn.cleanup or (self.biased > 0 and k <= self.biased) for k, burn in enumerate(maneuvers)]
+        )
+        self.aims = _vectors([burn.aim for burn in maneuvers], 2)
         self.directions = _vectors([burn.direction for burn in maneuvers])
         self.guesses = _vectors([burn.guess for burn in maneuvers])
         _check_targets(targets, self.afters, len(maneuvers))
+        if self.biased:
+            _check_aims(self, maneuvers)
         if (windows := known(self.windows)) is not None:
             _check_order(windows, targets, self.afters)
 
@@ -97,6 +104,17 @@ class Problem(eqx.Module):
         """Whether it has one target, and no burn at an event or along a direction."""
         return not (self.earlier or any(rule.event or rule.directed for rule in self.rules))
 
+    @property
+    def biased(self) -> int:
+        """The number of burns up to the last that has an aim point."""
+        return max((k for k, rule in enumerate(self.rules, 1) if rule.aimed), default=0)
+
+    def aim_points(self) -> Float[Array, "burns 2"]:
+        """The B·T and B·R that each burn before the first flyby leads to, if the problem is `biased`."""
+        goals = self.targets[self.phases()[0].targets[-1]].goals
+        aimed = np.array([rule.aimed for rule in self.rules])[:, None]
+        return xp.where(aimed, self.aims, xp.stack([goals["b_dot_t"], goals["b_dot_r"]]))
+
     def phases(self) -> list[Phase]:
         """Its parts, each of which is aimed on its own. Targets after one burn share one, up to a flyby."""
         afters, found, burn, first = [*self.afters, None], [], 0, 0
@@ -111,14 +129,17 @@ class Problem(eqx.Module):
         *earlier, target = (replaced(self.targets[number], after=None) for number in phase.targets)
         own = slice(phase.burns.start, phase.burns.stop)
         rules = self.rules[own] or (Rule(),)
-        burns: list[Any] = [idle + xp.zeros((1, 2)), xp.zeros(1), xp.zeros(1, bool), None, None]
+        burns: list[Any] = [idle + xp.zeros((1, 2)), xp.zeros(1), xp.zeros(1, bool), None, None, None]
         if phase.burns:
             burns[:3] = self.windows[own], self.magnitudes[own], self.active[own]
             if self.directions is not None and any(rule.directed for rule in rules):
                 burns[3] = self.directions[own]
             if self.guesses is not None and any(rule.guessed for rule in rules):
                 burns[4] = self.guesses[own]
-        fields = dict(zip(("windows", "magnitudes", "active", "directions", "guesses"), burns, strict=True))
+            if self.aims is not None and any(rule.aimed for rule in rules):
+                burns[5] = self.aims[own]
+        names = "windows", "magnitudes", "active", "directions", "guesses", "aims"
+        fields = dict(zip(names, burns, strict=True))
         return replaced(self, start=start, x0=x, target=target, earlier=tuple(earlier), rules=rules, **fields)
 
     def resumed(
@@ -144,10 +165,10 @@ class Problem(eqx.Module):
         )
 
 
-def _vectors(each: list[Array | None]) -> Array | None:
+def _vectors(each: list[Array | None], length: int = 3) -> Array | None:
     if all(vector is None for vector in each):
         return None
-    return as_float([np.zeros(3) if vector is None else vector for vector in each])
+    return as_float([np.zeros(length) if vector is None else vector for vector in each])
 
 
 def _check_targets(targets: list[Target], afters: list[int], burns: int) -> None:
@@ -170,6 +191,26 @@ def _check_targets(targets: list[Target], afters: list[int], burns: int) -> None
             )
     if afters[-1] != burns - 1:
         raise ValueError(f"no target follows maneuver {burns}; add one, which may be without goals")
+
+
+def _check_aims(problem: Problem, maneuvers: Sequence[Maneuver]) -> None:
+    phase, last = problem.phases()[0], problem.biased
+    target = problem.targets[phase.targets[-1]]
+    if last > len(phase.burns):
+        raise ValueError(f"maneuver {last} has an aim, which only those before the first target can have")
+    if not {"b_dot_t", "b_dot_r"} <= target.goals.keys() - target.ranges.keys():
+        raise ValueError(f"maneuver {last} has an aim, so its target needs one value each of B·T and B·R")
+    if last == len(phase.burns):
+        raise ValueError(
+            f"maneuver {last} has an aim, but is the last before its target; "
+            "add a burn after it, or put that aim point in the target"
+        )
+    for k, burn in enumerate(maneuvers[:last], 1):
+        if burn.rule.event or burn.rule.windowed or burn.rule.directed or burn.magnitude is not None:
+            raise ValueError(
+                f"maneuver {last} has an aim, so maneuver {k} needs a fixed time, "
+                "and a free size and direction"
+            )
 
 
 def _check_order(windows: np.ndarray, targets: list[Target], afters: list[int]) -> None:

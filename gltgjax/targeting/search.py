@@ -10,13 +10,14 @@ from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, on_host, scan, xp
 from gltgjax.core.checks import known
-from gltgjax.core.programs import host_or_jit
+from gltgjax.core.programs import host_or_jit, to_device
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
 from gltgjax.environment.ephemeris import ephemerides_in
 from gltgjax.forces.gravity import central_field
 from gltgjax.forces.legs import Legs
 from gltgjax.propagation.coast import DEFAULT_TOL
+from gltgjax.targeting.aims import through_aims
 from gltgjax.targeting.controls import Controls, sizes_of
 from gltgjax.targeting.corrector import Outcome, Settings
 from gltgjax.targeting.multistart import Candidates, on_conics, rank
@@ -28,10 +29,10 @@ from gltgjax.targeting.solve import (
     PLANNING,
     ROUGHLY,
     Guess,
-    as_plan,
     checked_tol,
     first_controls,
     iterate,
+    plan_of,
     posed,
     with_states,
 )
@@ -54,9 +55,13 @@ def least_dv(problem: Problem, *, tol: ArrayLike = DEFAULT_TOL) -> Plan:
     Derivatives and `tol` are those of `solve`. If nothing meets the targets, the plan is the nearest
     miss, with the status INFEASIBLE, or OVERDETERMINED if the goals outnumber the controls.
     """
-    tol, fixed = checked_tol(tol), detach(problem)
-    timed = is_timed(fixed)
-    return as_plan(problem, _least(fixed, tol, timed, _about_the_centre(fixed)), tol, timed)
+    tol, timed = checked_tol(tol), is_timed(detach(problem))
+
+    def solver(problem: Problem, _: None) -> Plan:
+        fixed = detach(problem)
+        return plan_of(problem, _least(fixed, detach(tol), timed, _about_the_centre(fixed)), tol, timed)
+
+    return to_device(through_aims(solver, problem, None, tol))
 
 
 def _about_the_centre(problem: Problem) -> bool:

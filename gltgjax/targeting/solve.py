@@ -18,6 +18,7 @@ from gltgjax.core.programs import host_or_jit, to_device
 from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar
 from gltgjax.propagation.coast import DEFAULT_TOL
+from gltgjax.targeting.aims import through_aims
 from gltgjax.targeting.constraints import Ending
 from gltgjax.targeting.controls import Controls, join, split, with_end
 from gltgjax.targeting.corrector import Outcome, Settings, correct
@@ -65,9 +66,12 @@ def solve(problem: Problem, *, guess: Any = None, tol: ArrayLike = DEFAULT_TOL) 
     Returns:
         The plan. A failure raises nothing, and is named by its `status`.
     """
-    tol, (fixed, guess) = checked_tol(tol), detach((problem, _checked_guess(guess, problem)))
-    timed = is_timed(fixed)
-    return as_plan(problem, _solve(fixed, guess, tol, timed), tol, timed)
+    tol, timed = checked_tol(tol), is_timed(detach(problem))
+
+    def solver(problem: Problem, guess: Guess | None) -> Plan:
+        return plan_of(problem, _solve(*detach((problem, guess, tol)), timed), tol, timed)
+
+    return to_device(through_aims(solver, problem, detach(_checked_guess(guess, problem)), tol))
 
 
 def checked_tol(tol: ArrayLike) -> Scalar:
@@ -167,13 +171,9 @@ def iterate(
     )
 
 
-def as_plan(problem: Problem, outcome: Outcome, tol: Scalar, timed: bool) -> Plan:
-    """The plan of a finished iteration, as a differentiable function of `problem`."""
-    return to_device(plan_of(problem, outcome, tol, timed))
-
-
 @host_or_jit
 def plan_of(problem: Problem, outcome: Outcome, tol: Scalar, timed: bool = False) -> Plan:
+    """The plan of a finished iteration, as a differentiable function of `problem`."""
     (shooting, start), point = posed(problem, tol, timed), outcome.best
     if not on_host():
         point = at_solution(shooting, start, point, outcome.status)

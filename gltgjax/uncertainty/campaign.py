@@ -12,7 +12,7 @@ import numpy as np
 
 from gltgjax.core.arrays import as_float, replaced
 from gltgjax.core.autodiff import by_forward_mode, detach, tangent_of
-from gltgjax.core.backend import Array, is_traced, on_host
+from gltgjax.core.backend import Array, choose, is_traced, on_host
 from gltgjax.core.linalg import length
 from gltgjax.core.programs import host_or_jit, in_traced_chunks, program, to_device
 from gltgjax.core.status import Status
@@ -250,7 +250,7 @@ def _prepare(problem: Problem, errors: Errors, plan: Plan, tol: Scalar) -> tuple
         loop = _adaptive_loop(problem, errors, plan, tol, layout, leads, loop)
         model = loop.linear
         assert model is not None
-        b_plane_map = BPlaneMap.of(model, layout) if loop.problem.target.is_flyby else None
+        b_plane_map = _b_plane_map(loop, model) if loop.problem.target.is_flyby else None
         layout = model.with_square(layout)
         loop = loop._replace(layout=layout, b_plane_map=b_plane_map)
         mesh, pilots, begin = choose_mesh(loop, float(tol), draws, begin or loop.start(draws))
@@ -261,6 +261,17 @@ def _prepare(problem: Problem, errors: Errors, plan: Plan, tol: Scalar) -> tuple
         phases.append(MeshedPhase(layout, leads, b_plane_map, mesh, reach, pilots))
         models.append(model)
     return tuple(phases), tuple(models)
+
+
+def _b_plane_map(loop: ClosedLoop, model: LinearModel) -> BPlaneMap:
+    """A burn with an aim point has its part of the map from the plan's flight without the later burns."""
+    layout, linear, found = loop.layout, model.propagator, BPlaneMap.of(model, loop.layout)
+    dv, numbers = (linear.leaving - linear.arriving)[layout.made, 3:], np.arange(layout.nodes)
+    for k in range(layout.biased):
+        flight = loop.nodes, loop.problem.x0, dv * (numbers <= k)[:, None]
+        own = linearise(loop.onboard, *flight, loop.errors, layout, loop.times)
+        found = choose(numbers == k, BPlaneMap.of(own, layout), found)
+    return found
 
 
 @host_or_jit

@@ -277,9 +277,10 @@ class ClosedLoop(NamedTuple):
         """The nodes in the problem that is solved before burn `k`, and which of them are active."""
         layout, known = self.layout, isinstance(k, int)
         numbers = np.arange(layout.nodes)
-        active = (k == numbers) | ((k < numbers) & np.asarray(layout.planned))
+        later = (k < numbers) & (k >= layout.biased)
+        active = (k == numbers) | (later & np.asarray(layout.planned))
         if known:
-            numbers = np.flatnonzero(active | ((numbers > k) & layout.watched))
+            numbers = np.flatnonzero(active | (later & layout.watched))
         elif all(layout.square):
             numbers = k[None]
         return numbers, active[numbers]
@@ -313,6 +314,8 @@ class ClosedLoop(NamedTuple):
                 )
             if isinstance(propagator, Linearised):
                 nodes = near_the_plan(nodes, propagator, layout.made[chosen])
+            elif layout.biased:  # the linear model passes the later burns of the plan, so it keeps the target
+                nodes = dataclasses.replace(nodes, goals=goals.biased(self.problem.aim_points()[k]))
             if at_event:  # it has come, so the burn is made at once
                 windows = nodes.windows * (np.arange(len(chosen)) > 0)[:, None]
                 nodes = dataclasses.replace(nodes, windows=windows, events=nodes.events[1:])

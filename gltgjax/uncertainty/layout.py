@@ -26,9 +26,10 @@ class Layout:
     a flight is aimed. A node at an event is due well short of it too. The phase's burns are its first nodes.
 
     Attributes:
-        planned, windowed, sized: For each node: whether it is a burn and no cleanup, and has a window or
-            a fixed size.
+        planned, windowed, sized: For each node: whether it is solved for with the burns before it, and has
+            a window or a fixed size.
         events, given, watched: Whether it is at an event, has nothing to solve for, and has a target.
+        biased: The number of nodes, from the first, that are each solved alone for an aim point.
         early: The number of nodes before the checkpoint.
         ending: That of the goals which the burns are aimed at.
         aims_at_plan: Those are the plan's B·T, B·R and time of periapsis, and not the target's own.
@@ -44,6 +45,7 @@ class Layout:
     events: tuple[bool, ...]
     given: tuple[bool, ...]
     watched: tuple[bool, ...]
+    biased: int
     early: int
     ending: str
     aims_at_plan: bool
@@ -79,12 +81,13 @@ class Layout:
         watched = np.isin(numbers, [each.node for each in nodes.waypoints])
         layout = cls(
             phase=phase,
-            planned=tuple(nodes.active.tolist()),
+            planned=tuple((nodes.active & (numbers > part.biased)).tolist()),
             windowed=tuple(windowed.tolist()),
             sized=tuple(np.isfinite(nodes.magnitudes).tolist()),
             events=tuple(events.tolist()),
             given=tuple(given.tolist()),
             watched=tuple(watched.tolist()),
+            biased=part.biased,
             early=early,
             ending="fixed" if (aims := _aims_at_plan(problem, plan, phase)) else target.ending,
             aims_at_plan=aims,
@@ -138,7 +141,7 @@ class Layout:
 
     def alone(self, node: int) -> bool:
         """Whether a burn is, in its turn, the only one solved for, with a fixed time and a free size."""
-        return not (
+        return node < self.biased or not (
             any(self.planned[node + 1 :]) or any(self.watched) or self.windowed[node] or self.sized[node]
         )
 

@@ -143,6 +143,8 @@ def linear_covariance(loops: Sequence[ClosedLoop]) -> Linear:
             *(x for _, x in loop.at_waypoints(flown)),
             x - linear.body(loop.nodes.goals.body, time, -1)[:6],
         ]
+        for k in range(layout.biased):
+            seen[k] = seen[k][0], xp.append(loop.problem.aim_points()[k], seen[k][1][2]), seen[k][2]
         planes += seen[:real]
         arrivals += [xp.nan * seen[-1][0]] * len(loop.nodes.waypoints) + [seen[-1][0]]
     flybys: Any = map(xp.stack, zip(*planes, strict=True))

@@ -15,8 +15,7 @@ from gltgjax.propagation.centers import body_motion
 from gltgjax.propagation.parameters import Deviations
 from gltgjax.targeting.constraints import B_PLANE, Catalogue, Constraints, Measured
 from gltgjax.targeting.nodes import Nodes, Waypoint
-from gltgjax.trajectory.adaptive import Adaptive
-from gltgjax.trajectory.flight import Arcs, Rates, Trajectory, fly, impulses
+from gltgjax.trajectory.flight import Arcs, Propagator, Rates, Trajectory, fly, impulses
 from gltgjax.trajectory.linear import Linearised
 from gltgjax.uncertainty.errors import Errors
 from gltgjax.uncertainty.layout import Layout
@@ -56,7 +55,7 @@ class LinearModel(NamedTuple):
 
 
 def linearise(
-    adaptive: Adaptive, nodes: Nodes, x0: Array, dv: Array, errors: Errors, layout: Layout, times: Array
+    adaptive: Propagator, nodes: Nodes, x0: Array, dv: Array, errors: Errors, layout: Layout, times: Array
 ) -> LinearModel:
     """Fly the inertial impulses `dv` from `x0`, through the stops at `times`, with Φ."""
     count = len(times)
@@ -140,7 +139,7 @@ class BPlaneMap(eqx.Module):
 
 
 def with_sensitivities(
-    trajectory: Trajectory, adaptive: Adaptive, errors: Errors
+    trajectory: Trajectory, adaptive: Propagator, errors: Errors
 ) -> tuple[Arcs, Float[Array, "arcs 6 p"]]:
     """The arcs, and the derivative of each one's end by the uncertain parameters.
 

@@ -80,6 +80,12 @@ class Reference(Table):
     source: Name = "the reference"
 
 
+class Aim(Table):
+    b_dot_t_km: Number
+    b_dot_r_km: Number
+    vary_km: Positive | None = None
+
+
 class Maneuver(Table):
     name: Name | None = None
     at_s: NotNegative | None = None
@@ -96,6 +102,7 @@ class Maneuver(Table):
     guess_km_s: Vector | None = None
     frame: Annotated[Literal["vnb", "rtn", "inertial"], AnyCase] = "vnb"
     cleanup: bool = False
+    aim: Aim | None = None
     vary_s: Window | None = None
     knowledge: StateError | None = None
     execution: Execution | None = None
