@@ -54,7 +54,7 @@ def b_plane(
     flyby, aim = flybys[-1]["flyby"], _aim(flybys[-1])
     stages = [own for own in error_tables.planes(result.summary) if own.target == flybys[-1]]
     burns = result.summary["maneuvers"] if flybys[-1] == _first_flyby(result.summary) else []
-    walk = {burn["name"]: numbers(burn["aim_km"]) for burn in burns if burn.get("aim_km")}
+    walk = {k: numbers(own["aim_km"]) for k, own in enumerate(burns, 1) if "aim_km" in own}
     points = np.vstack([*walk.values(), aim])
     view = max(flyby["impact_radius_km"], *np.linalg.norm(points, axis=1))
     unit, size = canvas.distance_unit(float(view))
@@ -62,7 +62,7 @@ def b_plane(
     _body(ax, flyby, np.zeros(2), size)
     if walk:
         ax.plot(*(points / size).T, ".-", color=GREY, linewidth=0.8, label="aim of each burn")
-    for number, point in enumerate(walk.values(), 1):
+    for number, point in walk.items():
         ax.annotate(str(number), point / size, (3, 3), textcoords="offset points", fontsize="small")
     for (name, methods, *_), colour in zip(stages[:_MOST_ELLIPSES], canvas.SERIES, strict=False):
         outline = _ellipse(next(iter(methods.values())))

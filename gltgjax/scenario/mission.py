@@ -106,7 +106,7 @@ class Mission:
             reference = results.ReferenceBurn(given.source, given.dv_km_s, *sizes)
         size = float(np.linalg.norm(dv))
         local = trajectory.in_vnb(at, plan.states[k], dv, self.problem.rules[k]) if size else (None, None)
-        aim = table.aim and np.array([table.aim.b_dot_t_km, table.aim.b_dot_r_km])
+        aim = np.array([table.aim.b_dot_t_km, table.aim.b_dot_r_km]) if table.aim else None
         cleanup = not np.asarray(self.problem.active)[k]
         burn = results.Burn(self.names[k], at, self.start.utc(at), dv, size, cleanup, reference, *local)
         return burn._replace(aim_km=aim)
