@@ -69,6 +69,9 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
     from gltgjax.targeting.search import least_dv
     from gltgjax.targeting.solve import solve
     from gltgjax.targeting.target import Target
+    from gltgjax.targeting.thrust.plan import ThrustPlan
+    from gltgjax.targeting.thrust.solve import least_propellant
+    from gltgjax.targeting.thrust.thruster import Thruster
     from gltgjax.twobody import bplane, elements
     from gltgjax.twobody.frames import rtn, vnb
     from gltgjax.twobody.geodetic import geodetic

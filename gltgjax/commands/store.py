@@ -63,11 +63,13 @@ def store_result(
 
 
 def _store_trajectory(folder: RunFolder, analysis: Analysis, trajectory: NominalFlight, gmat: bool) -> None:
-    """Write the flight as an OEM, and its start and burns as an OPM."""
+    """Write the flight as an OEM; and its start and burns as an OPM, which cannot hold a steered thrust."""
     start, name, burns = trajectory.start, analysis.source.name, []
     write_oem(folder.path / "trajectory.oem", segments_of(trajectory), name=name)
     if gmat:
         write_oem(folder.path / "trajectory-gmat.oem", segments_of(trajectory, gmat), name=name, gmat=True)
+    if trajectory.powered:
+        return
     if isinstance(analysis, Mission):
         spent = np.cumsum([0, *np.linalg.norm(trajectory.dv, axis=1)])
         changes = np.diff(np.nan_to_num([-analysis.propellant(dv) for dv in spent]))

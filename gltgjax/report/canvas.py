@@ -6,6 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from gltgjax.core.text import printable
+from gltgjax.environment.bodies import DAY
+from gltgjax.formats.units import UNITS
 from gltgjax.report.outline import Reported
 
 BLUE, ORANGE, GREEN, PURPLE, RED, GREY = "#1f5fa8", "#e07b00", "#2a9d6f", "#8856a7", "#c0392b", "#7b8594"
@@ -49,6 +51,12 @@ def distance_unit(km: float) -> tuple[str, float]:
     """The unit for an axis that reaches `km`, and its length in km."""
     steps = ((3e6, "million km", 1e6), (5e3, "1,000 km", 1e3), (0.5, "km", 1.0))
     return next(((name, size) for least, name, size in steps if km >= least), ("m", 1e-3))
+
+
+def time_unit(seconds: float) -> tuple[str, float]:
+    """The unit for an axis that spans `seconds`, and its length in seconds."""
+    name = "days" if seconds > 3 * DAY else "hours" if seconds > 7200 else "minutes"
+    return name, UNITS["s"][name]
 
 
 def frame(ax: Axes, points: np.ndarray, margin: float = 0.12) -> None:

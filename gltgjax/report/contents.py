@@ -8,6 +8,7 @@ from gltgjax.report.outline import Block, Data, Headline, Outline, Topic
 
 _WRITERS: dict[Topic, Callable[[Data], Iterator[Block]]] = {
     Topic.BURNS: flight_tables.burns,
+    Topic.THRUST: flight_tables.thrust,
     Topic.GOALS: flight_tables.goals,
     Topic.TRAJECTORY: flight_tables.trajectory,
     Topic.B_PLANE: error_tables.b_plane,
@@ -80,10 +81,14 @@ def _costs(summary: Data) -> Iterator[Headline]:
         note = f"against {fmt.speed(reference['magnitude_km_s'])} m/s in {reference['source']}"
     if estimate := summary.get("estimate_km_s"):
         note += f"; {fmt.speed(estimate)} m/s by patched conics"
+    arcs = [burn["thrust"] for burn in planned if "thrust" in burn]
+    if losses := [arc["gravity_loss_km_s"] for arc in arcs if "gravity_loss_km_s" in arc]:
+        note += f"; {_speed(sum(losses))} is gravity loss"
     yield Headline("Planned delta-v", _speed(summary["dv_total_km_s"]), note)
     sampled, linear = summary.get("monte_carlo", {}), summary.get("linear")
+    label = "Delta-v 99 of impulses" if arcs else "Delta-v 99"
     if sampled and sampled["dv99_km_s"] is None:
-        yield Headline("Delta-v 99", "no value", "too many samples failed")
+        yield Headline(label, "no value", "too many samples failed")
     elif sampled:
         low, high = sampled["dv99_interval_km_s"]
         interval = (
@@ -91,13 +96,13 @@ def _costs(summary: Data) -> Iterator[Headline]:
             if high is None
             else f"{fmt.speed(low)} to {fmt.speed(high)}"
         )
-        yield Headline("Delta-v 99", _speed(sampled["dv99_km_s"]), f"95 % interval {interval}")
+        yield Headline(label, _speed(sampled["dv99_km_s"]), f"95 % interval {interval}")
     elif linear and not linear.get("applies", True):
-        yield Headline("Delta-v 99", "needs samples", "linear covariance does not apply")
+        yield Headline(label, "needs samples", "linear covariance does not apply")
     elif linear:
-        yield Headline("Delta-v 99", _speed(linear["dv99_km_s"]), "by linear covariance")
+        yield Headline(label, _speed(linear["dv99_km_s"]), "by linear covariance")
     if (nominal := summary.get("propellant_kg")) is not None:
-        mass, note = nominal, "for the plan's impulses"
+        mass, note = nominal, "with the thrust arcs as flown" if arcs else "for the plan's impulses"
         if sampled.get("propellant99_kg") is not None:
             mass, note = (
                 sampled["propellant99_kg"],

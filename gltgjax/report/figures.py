@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from gltgjax.report import dispersion_plots, error_tables, flight_plots, flight_tables
+from gltgjax.report import dispersion_plots, error_tables, flight_plots, flight_tables, thrust_plots
 from gltgjax.report.canvas import NoDataError
 from gltgjax.report.outline import Reported, Topic
 
@@ -33,6 +33,7 @@ class _Sheet(NamedTuple):
 def figures(result: Reported) -> dict[Topic, tuple[str, str]]:
     """The image (as a data address) and the caption for each topic that has something to show."""
     sheets = {
+        Topic.THRUST: _thrust,
         Topic.TRAJECTORY: _trajectory,
         Topic.B_PLANE: _b_plane,
         Topic.ORBITS: _orbits,
@@ -76,6 +77,14 @@ def _image(result: Reported, sheet: _Sheet) -> str:
 
 def _square(count: int) -> tuple[float, float]:
     return (3.7, 3.7) if count in (1, 2, 4) else (2.85, 2.85)
+
+
+def _thrust(result: Reported) -> _Sheet:
+    made = [k for k, burn in enumerate(result.summary["maneuvers"]) if "thrust" in burn][: _MOST_PANELS // 2]
+    plots = (thrust_plots.thrust, thrust_plots.thrust_direction)
+    panels: list[Panel] = [partial(plot, burn=k) for k in made for plot in plots]
+    size = (4.4, 2.5) if len(made) < 3 else (2.75, 2.2)
+    return _Sheet(panels, "Each segment holds its thrust, and its direction in the axes named.", size, 0.8)
 
 
 def _trajectory(result: Reported) -> _Sheet:

@@ -7,9 +7,8 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
-from gltgjax.environment.bodies import BODIES, DAY, OBLIQUITY
+from gltgjax.environment.bodies import BODIES, OBLIQUITY
 from gltgjax.formats.ccsds.centers import center_from_ccsds
-from gltgjax.formats.units import UNITS
 from gltgjax.report import canvas
 from gltgjax.report import formatting as fmt
 from gltgjax.report.canvas import BLUE, GREEN, GREY, ORANGE, NoDataError, literal, numbers
@@ -64,6 +63,7 @@ def trajectory(result: Reported, ax: Axes | None = None, *, center: str | None =
         at = track[0 if name == summary["start"]["center"] else -1] @ view
         _body(ax, name, at, _radius(result, name) / size)
     _path(ax, path, view)
+    _powered(ax, result, path @ view)
     if len(onward):
         ax.plot(*(onward @ view).T, "--", color=BLUE, linewidth=0.9, label="onward conic")
     for row, marker, name in ((0, "o", "start"), (-1, "s", "end")):
@@ -83,11 +83,11 @@ def height(result: Reported, ax: Axes | None = None, *, center: str | None = Non
     center = _chosen(result, center)
     times, path = _about(result, center)
     heights = np.linalg.norm(path, axis=1) - _radius(result, center)
-    span = np.max(np.abs(times))
-    name = "days" if span > 3 * DAY else "hours" if span > 7200 else "minutes"
-    step, (unit, size) = UNITS["s"][name], canvas.distance_unit(np.nanmax(heights))
+    name, step = canvas.time_unit(np.max(np.abs(times)))
+    unit, size = canvas.distance_unit(np.nanmax(heights))
     ax = canvas.axes(ax, f"Height above {literal(fmt.body(center))}", f"{name} from the start", unit)
     ax.plot(times / step, heights / size, color=BLUE, linewidth=1.2)
+    _powered(ax, result, np.column_stack([times / step, heights / size]))
     ax.ticklabel_format(useOffset=False)
     ax.margins(0.08)
     for burn in result.summary["maneuvers"]:
@@ -174,6 +174,14 @@ def _path(ax: Axes, path: np.ndarray, view: np.ndarray) -> None:
         ax.plot(*(path @ view).T, ".", color=BLUE, markersize=1.5, rasterized=True)
     else:
         ax.plot(*(path @ view).T, color=BLUE, linewidth=1.5 if turns.sum() < 20 else 0.6)
+
+
+def _powered(ax: Axes, result: Reported, points: np.ndarray) -> None:
+    """Mark the flight's `points` where an engine fires."""
+    arcs = _arcs(result)
+    firing = np.repeat([bool(arc.get("thrust_n")) for arc in arcs], [len(arc["elapsed_s"]) for arc in arcs])
+    if firing.any():
+        ax.plot(*np.where(firing, points.T, np.nan), color=ORANGE, linewidth=1.5, label="thrust")
 
 
 def _body(ax: Axes, name: str, at: np.ndarray, radius: float) -> None:

@@ -23,32 +23,60 @@ def orbit_cells(orbit: Data) -> list[str]:
 
 
 def burns(summary: Data) -> Iterator[Block]:
-    made = [burn for burn in summary.get("maneuvers", []) if burn["dv_km_s"] is not None]
+    made = [burn for burn in summary.get("maneuvers", []) if burn["at_s"] is not None]
     if not made:
         return
     header, times = _times(made)
     rows = []
     for burn, time in zip(made, times, strict=True):
-        sizes = ["cleanup", "", "", ""] if burn["cleanup"] else _vector(burn["dv_km_s"])
+        if "thrust" in burn:
+            sizes = [fmt.speed(burn["magnitude_km_s"]), "", "", ""]
+        else:
+            sizes = ["cleanup", "", "", ""] if burn["cleanup"] else _vector(burn["dv_km_s"])
         rows.append([burn["name"], *time, *sizes])
         if "reference" in burn:
             rows.append(["", *[""] * (len(time) - 1), "reference", *_vector(burn["reference"]["dv_km_s"])])
     if len(made) > 1:
         rows.append(["Total", *[""] * len(header), fmt.speed(summary["dv_total_km_s"]), "", "", ""])
-    yield Table(["Burn", *header, "Delta-v (m/s)", "x", "y", "z"], rows)
+    yield _filled(Table(["Burn", *header, "Delta-v (m/s)", "x", "y", "z"], rows))
     # Results of release 0.1.0 have no VNB.
     if local := [burn for burn in made if None not in burn.get("dv_vnb_km_s", [None])]:
         rows = [[burn["name"], burn["vnb_body"], *map(fmt.speed, burn["dv_vnb_km_s"])] for burn in local]
         yield Table(["In VNB (m/s)", "About", "Velocity", "Normal", "Binormal"], rows, 2)
     for burn in made:
         if reference := burn.get("reference"):
+            differ = f"; the vectors differ by {fmt.rounded(reference['difference_km_s'], 2, 1e3)} m/s"
             yield (
                 f"{burn['name']} is {fmt.speed(burn['magnitude_km_s'])} m/s, against "
-                f"{fmt.speed(reference['magnitude_km_s'])} m/s in {reference['source']}; "
-                f"the vectors differ by {fmt.rounded(reference['difference_km_s'], 2, 1e3)} m/s."
+                f"{fmt.speed(reference['magnitude_km_s'])} m/s in {reference['source']}"
+                f"{'' if 'thrust' in burn else differ}."
             )
     if any(burn["cleanup"] for burn in made):
         yield "A cleanup burn is zero in the plan, and only re-aims dispersed flights."
+
+
+def thrust(summary: Data) -> Iterator[Block]:
+    arcs = [(burn["name"], burn["thrust"]) for burn in summary["maneuvers"] if "thrust" in burn]
+    name, unit = fmt.time_unit(arc["cutoff_s"] for _, arc in arcs)
+    rows = []
+    for burn, arc in arcs:
+        columns = (arc["segments"][key] for key in ("start_s", "end_s", "thrust_n"))
+        burning = (
+            sum((end - start) * force for start, end, force in zip(*columns, strict=True)) / arc["thrust_n"]
+        )
+        rows.append([burn, fmt.rounded(arc["thrust_n"]), fmt.elapsed(arc["ignition_s"], unit)])
+        rows[-1] += [fmt.duration(arc["cutoff_s"] - arc["ignition_s"]), fmt.duration(burning)]
+        loss = fmt.speed(arc["gravity_loss_km_s"]) if "gravity_loss_km_s" in arc else ""
+        rows[-1] += [fmt.fixed(arc["propellant_kg"], 3), loss]
+    if rows:
+        yield _filled(
+            Table(
+                ["Burn", "Thrust (N)", f"From ({name})", "Lasts", "Burning", "Propellant (kg)", "Loss (m/s)"],
+                rows,
+            )
+        )
+    if any("gravity_loss_km_s" in arc for _, arc in arcs):
+        yield "The gravity loss is the delta-v beyond that of the same burn in a plan of impulses."
 
 
 def targets(summary: Data) -> list[Data]:
@@ -78,9 +106,8 @@ def goals(summary: Data) -> Iterator[Block]:
         where = f"{target['name']}, at" if len(every) > 1 else "At"
         header = [f"{where} {fmt.body(target['body'])}", "Wanted", "Achieved", "Miss", "Allowed"]
         header += ["Sampled σ"] * bool(spreads)
-        filled = [k for k in range(len(header)) if any(row[k] for row in rows)]
         if rows:
-            yield Table([header[k] for k in filled], [[row[k] for k in filled] for row in rows])
+            yield _filled(Table(header, rows))
 
 
 def trajectory(summary: Data) -> Iterator[Block]:
@@ -205,6 +232,12 @@ def replay(summary: Data) -> Iterator[Block]:
     rest = {key: value for key, value in sample.items() if key not in shown and not key.startswith("dv")}
     if rest:
         yield Table(["Stored column", "Value"], [[key, fmt.rounded(value, 9)] for key, value in rest.items()])
+
+
+def _filled(table: Table) -> Table:
+    """Without its empty columns."""
+    kept = [k for k in range(len(table.header)) if any(row[k] for row in table.rows)]
+    return Table([table.header[k] for k in kept], [[row[k] for k in kept] for row in table.rows])
 
 
 def _times(points: Sequence[Data]) -> tuple[list[str], list[list[str]]]:

@@ -42,6 +42,8 @@ def failure(failure: Failure, nominal: Nominal, analysis: Analysis) -> str:
                 f"at about {fmt.fixed(failure.lowest_km, 0)} km above {fmt.body(body)}. Lower that min, "
                 "move the dates, or add a burn after the flyby."
             )
+        if failure.step in ("thrust", "propellant"):
+            return _too_little(failure, nominal, analysis)
         if failure.step == "arrival":
             key = analysis.targets[failure.number].key
             return f"The arrival is at {failure.at_s:.6g} s, after {key}.within_s: {failure.status.advice}."
@@ -54,6 +56,30 @@ def failure(failure: Failure, nominal: Nominal, analysis: Analysis) -> str:
         "optimization": "No improved scenario was written",
     }[failure.step]
     return f"{what}: {failure.status.advice}."
+
+
+def _too_little(failure: Failure, nominal: Nominal, mission: Mission) -> str:
+    """Why the thrust arcs, or the propellant on board, cannot meet the targets."""
+    scenario, shortfall, targets = mission.source.scenario, nominal.shortfall, nominal.targets or []
+    if shortfall and shortfall.propellant_kg and (held := scenario.spacecraft.propellant_kg):
+        needed, more = fmt.rounded(held + shortfall.propellant_kg, 4), fmt.rounded(shortfall.propellant_kg)
+        return (
+            f"There is too little propellant: the plan takes {needed} kg, "
+            f"which is {more} kg more than spacecraft.propellant_kg."
+        )
+    if shortfall and shortfall.thrust_n and (factor := shortfall.thrust_factor):
+        several = sum(bool(burn.thrust) for burn in scenario.maneuvers) > 1
+        return (
+            f"There is too little thrust for the time: {fmt.rounded(shortfall.thrust_n)} N more would do, "
+            f"which is {fmt.rounded(factor, 4)} times as much{' for each engine' * several}. "
+            f"At best{_unmet(failure, targets, 'raise thrust_n or allow more time')[1:]}."
+        )
+    advice = {
+        Status.INFEASIBLE: "the thrust or the time is too little, or the segments are too few",
+        Status.BURNS_OVERLAP: "the burns do not fit in their times; raise thrust_n or move them apart",
+        Status.IMPACT: "the burns lead into a body; raise thrust_n or give the periapsis a min",
+    }.get(failure.status)
+    return f"No solution with thrust after {nominal.iterations} flights{_unmet(failure, targets, advice)}."
 
 
 def _no_event(mission: Mission, number: int) -> str:
@@ -71,10 +97,13 @@ def _no_event(mission: Mission, number: int) -> str:
     )
 
 
-def _unmet(failure: Failure, targets: list[results.TargetResult]) -> str:
-    """The goal that is missed most, as the scenario states it, and the advice."""
+def _unmet(failure: Failure, targets: list[results.TargetResult], advice: str | None = None) -> str:
+    """The goal that is missed most, as the scenario states it, and `advice` or else the status's."""
     rows = [(target, row) for target in targets for row in target.rows]
-    misses, advice = np.array([abs(row.miss) / row.tolerance for _, row in rows]), failure.status.advice
+    misses, advice = (
+        np.array([abs(row.miss) / row.tolerance for _, row in rows]),
+        advice or failure.status.advice,
+    )
     depth = f"{-failure.lowest_km:.6g} km below a surface"
     if not rows:
         return f": {advice}" + f", {depth}" * (failure.status == Status.IMPACT)
@@ -115,6 +144,8 @@ def warnings(
 ) -> Iterator[str]:
     if isinstance(analysis, Mission) and analysis.guidance and analysis.errors:
         yield "The dispersed flights are impulsive; only the nominal is flown with the engine."
+    if isinstance(analysis, Mission) and analysis.propulsion and analysis.errors:
+        yield "The dispersed flights are impulsive, so delta-v 99 leaves out the gravity loss."
     yield from analysis.notes
     yield from of_estimate(solution.nominal.dv_total_km_s, solution.nominal.estimate_km_s)
     if solution.nominal.unsettled:

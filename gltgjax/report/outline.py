@@ -24,6 +24,7 @@ class Topic(enum.Enum):
     OPTIMIZATION = "Optimisation"
     REPLAY = "Replay"
     BURNS = "Burns"
+    THRUST = "Thrust arcs"
     GOALS = "Goals"
     TRAJECTORY = "Trajectory"
     B_PLANE = "B-plane"

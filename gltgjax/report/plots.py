@@ -8,6 +8,7 @@ has no data for raises `ValueError`.
 from gltgjax.report.dispersion_plots import b_plane, delta_v, dispersion, error_sources
 from gltgjax.report.flight_plots import convergence, height, predicted_miss, steering, trajectory
 from gltgjax.report.spacecraft import draw_spacecraft
+from gltgjax.report.thrust_plots import thrust, thrust_direction
 
 __all__ = [
     "b_plane",
@@ -19,5 +20,7 @@ __all__ = [
     "height",
     "predicted_miss",
     "steering",
+    "thrust",
+    "thrust_direction",
     "trajectory",
 ]

@@ -72,7 +72,7 @@ def _plotted(trajectory: NominalFlight, arc: Arc) -> Data:
         "elapsed_s": arc.elapsed[rows],
         "position_km": arc.states[rows, :3].round(3),
         "bodies_km": {name: states[:, :3].round() for name, states in bodies.items()},
-    }
+    } | ({"thrust_n": arc.thrust.thrust_n} if arc.thrust else {})
 
 
 def _tables(value: Any) -> Any:

@@ -18,11 +18,13 @@ from gltgjax.scenario.problem import burn_names, problem_of
 from gltgjax.scenario.results import Failure
 from gltgjax.scenario.solution import Solution
 from gltgjax.scenario.source import Source
+from gltgjax.scenario.thrust import Propulsion
 from gltgjax.scenario.trajectory import NominalFlight
 from gltgjax.targeting.assists import periapsis_range
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.search import least_dv
 from gltgjax.targeting.target import PERIAPSIS
+from gltgjax.targeting.thrust.plan import ThrustPlan
 from gltgjax.uncertainty.campaign import Campaign
 from gltgjax.uncertainty.precompile import precompile
 
@@ -44,6 +46,14 @@ class Mission:
                 "engine: guidance flies burns at stated times and in free directions, to one aim point; "
                 "for the propellant of this mission give spacecraft.isp_s instead"
             )
+        thrusts = any(burn.thrust for burn in scenario.maneuvers)
+        if guided and thrusts:
+            raise ValueError("engine: guidance flies a plan of impulses, so no maneuver can have thrust too")
+        self.propulsion = (
+            Propulsion(scenario, self.start, self.problem, bool(self.errors)) if thrusts else None
+        )
+        if scenario.spacecraft.propellant_kg and not (self.start.mass and (self.isp or thrusts)):
+            raise ValueError("spacecraft.propellant_kg needs mass_kg and isp_s")
         self.guidance = Guidance(source, self.start) if guided else None
         self.notes = [*self.start.notes, *self.dynamics.notes]
 
@@ -51,11 +61,12 @@ class Mission:
         """Plan the burns, fly them with the engines if there are any, and carry the errors linearly."""
         start, scenario = self.start, self.source.scenario
         precompile(self.problem, self.errors)
-        solved = least_dv(self.problem, tol=scenario.tol)
-        # Burns that meet the goals are worth having, even if the search for less delta-v did not settle.
-        if unsettled := int(solved.status) == Status.NOT_CONVERGED and np.all(np.abs(solved.miss) <= 1):
-            solved = replaced(solved, status=np.int32(Status.OK))
-        plan = jax.device_get(solved)
+        powered = self.propulsion.solve() if self.propulsion else None
+        solved: Any = powered.impulsive if powered else least_dv(self.problem, tol=scenario.tol)
+        solved, unsettled = _accepted(solved) if solved else (None, False)
+        plan: Any = jax.device_get(solved)
+        if powered and (plan is None or plan.ok):  # else the impulses' own failure says more
+            plan, unsettled = _accepted(powered)
         targets = [self._target(number, plan) for number in range(len(self.targets))]
         nominal = results.Nominal(
             maneuvers=[results.UnsolvedBurn(name) for name in self.names],
@@ -65,23 +76,29 @@ class Mission:
             targets=targets,
         )
         if failure := self._failure(plan, targets):
-            return Solution(nominal, failure, plan)
+            shortfall = (
+                self.propulsion.shortfall(plan) if self.propulsion and failure.step == "thrust" else None
+            )
+            return Solution(nominal._replace(shortfall=shortfall), failure, plan)
+        propellant = float(plan.propellant) if powered else self.propellant(plan.dv_total)
+        if (lacking := propellant - (scenario.spacecraft.propellant_kg or math.inf)) > 0:
+            nominal = nominal._replace(shortfall=results.Shortfall(propellant_kg=lacking))
+            return Solution(nominal, Failure("propellant", Status.INFEASIBLE), plan)
 
-        trajectory = NominalFlight(
-            start, self.dynamics, plan.times, plan.dv, float(plan.end_time), scenario.tol
-        )
+        flight = plan.times, plan.dv, float(plan.end_time), scenario.tol, plan.trajectory if powered else None
+        trajectory = NominalFlight(start, self.dynamics, *flight)
         guidance, steering = self.guidance.fly(self.problem, solved) if self.guidance else (None, None)
         nominal = nominal._replace(
             dv_total_km_s=plan.dv_total,
             maneuvers=[self._burn(k, plan, trajectory) for k in range(len(plan.dv))],
-            propellant_kg=self.propellant(plan.dv_total),
+            propellant_kg=propellant,
             end=targets[-1].state,
             lowest_km=plan.lowest,
-            unsettled=bool(unsettled),
+            unsettled=unsettled,
             flyby=targets[-1].flyby,
             eclipses=trajectory.eclipses() if scenario.eclipses else None,
             guidance=guidance,
-            estimate_km_s=plan.estimate if np.isfinite(plan.estimate) else None,
+            estimate_km_s=plan.estimate if not powered and np.isfinite(plan.estimate) else None,
         )
         if guidance and guidance.status != Status.OK:
             return Solution(nominal, Failure("guidance", guidance.status), plan, trajectory, steering)
@@ -94,13 +111,22 @@ class Mission:
         return Solution(nominal, None, plan, trajectory, steering, campaign, sampler)
 
     def propellant(self, dv: float) -> float:
-        """The mass that a delta-v takes, by the rocket equation; NaN without a mass and an Isp."""
-        if not (self.start.mass and self.isp and np.isfinite(dv)):
+        """The mass that a delta-v takes, by the rocket equation; NaN without a mass and one Isp."""
+        if self.propulsion or not (self.start.mass and self.isp and np.isfinite(dv)):
             return math.nan
         return -self.start.mass * np.expm1(-dv / (self.isp * STANDARD_GRAVITY))
 
     def _burn(self, k: int, plan: Any, trajectory: NominalFlight) -> results.Burn:
         table, reference, at, dv = self.source.scenario.maneuvers[k], None, plan.times[k], plan.dv[k]
+        if self.propulsion and (arc := self.propulsion.arc(plan, k)):
+            if given := table.reference:
+                reference = results.ReferenceBurn(
+                    given.source, given.dv_km_s, math.hypot(*given.dv_km_s), math.nan
+                )
+            size = plan.magnitudes[k]
+            return results.Burn(
+                self.names[k], at, self.start.utc(at), None, size, False, reference, thrust=arc
+            )
         if given := table.reference:
             sizes = np.linalg.norm(np.array([given.dv_km_s, dv - given.dv_km_s]), axis=1)
             reference = results.ReferenceBurn(given.source, given.dv_km_s, *sizes)
@@ -122,7 +148,7 @@ class Mission:
         orbit = {key: value[0] for key, value in orbit_of(target, time, x[:, None]).items()}
         return found._replace(state=state, orbit=None if flyby and flyby.v_inf_km_s > 0 else orbit)
 
-    def _failure(self, plan: Plan, targets: list[results.TargetResult]) -> Failure | None:
+    def _failure(self, plan: Plan | ThrustPlan, targets: list[results.TargetResult]) -> Failure | None:
         lowest, status = float(plan.lowest), Status(int(plan.status))
         for number, (stated, time) in enumerate(zip(self.targets, plan.target_times, strict=True)):
             if plan.ok and stated.table.within_s and time > stated.table.within_s:
@@ -132,6 +158,8 @@ class Mission:
         for k, (rule, time) in enumerate(zip(self.problem.rules, plan.times, strict=True)):
             if rule.event and status == Status.EVENT_NOT_FOUND and np.isnan(time):
                 return Failure("event", status, number=k)
+        if isinstance(plan, ThrustPlan):
+            return Failure("thrust", status, lowest_km=lowest)
         flyby = targets[self.problem.phases()[0].targets[-1]].flyby
         for k, aim in enumerate(burn.aim for burn in self.source.scenario.maneuvers):
             if aim and flyby and math.hypot(aim.b_dot_t_km, aim.b_dot_r_km) < flyby.impact_radius_km:
@@ -170,3 +198,9 @@ class Mission:
                     "flyby", Status.INFEASIBLE, lowest_km=radius - float(target.radius), number=number
                 )
         return None
+
+
+def _accepted(plan: Any) -> tuple[Any, bool]:
+    """A plan that meets the goals is worth having even if its search is unsettled; and whether it is."""
+    unsettled = int(plan.status) == Status.NOT_CONVERGED and bool(np.all(np.abs(plan.miss) <= 1))
+    return replaced(plan, status=np.int32(Status.OK)) if unsettled else plan, unsettled

@@ -30,17 +30,44 @@ class ReferenceBurn(NamedTuple):
     difference_km_s: float
 
 
+class ThrustSegments(NamedTuple):
+    """Columns with a row for each segment. `mass_kg` is at its start."""
+
+    start_s: np.ndarray
+    end_s: np.ndarray
+    thrust_n: np.ndarray
+    direction: np.ndarray
+    mass_kg: np.ndarray
+
+
+class ThrustArc(NamedTuple):
+    """Its directions are in `frame`, about `body`; or if that is None, about the centre of the time."""
+
+    thrust_n: float
+    isp_s: float
+    ignition_s: float
+    cutoff_s: float
+    propellant_kg: float
+    frame: str
+    body: str | None
+    segments: ThrustSegments
+    gravity_loss_km_s: float | None = None
+
+
 class Burn(NamedTuple):
+    """With `thrust` it has no one vector, and its magnitude is that of the rocket equation."""
+
     name: str
     at_s: float
     epoch_utc: str | None
-    dv_km_s: np.ndarray
+    dv_km_s: np.ndarray | None
     magnitude_km_s: float
     cleanup: bool
     reference: ReferenceBurn | None = None
     dv_vnb_km_s: np.ndarray | None = None
     vnb_body: str | None = None
     aim_km: np.ndarray | None = None
+    thrust: ThrustArc | None = None
 
 
 class UnsolvedBurn(NamedTuple):
@@ -215,6 +242,14 @@ class LaunchDispersion(NamedTuple):
 Dispersion = Budget | CoastDispersion | LaunchDispersion
 
 
+class Shortfall(NamedTuple):
+    """How much more would make a plan feasible. With several engines, `thrust_n` is of the strongest."""
+
+    thrust_n: float | None = None
+    thrust_factor: float | None = None
+    propellant_kg: float | None = None
+
+
 class Nominal(NamedTuple):
     """The nominal flight and its linear covariance, as far as the scenario has each part."""
 
@@ -234,6 +269,7 @@ class Nominal(NamedTuple):
     linear: Dispersion | None = None
     estimate_km_s: float | None = None
     unsettled: bool = False
+    shortfall: Shortfall | None = None
 
 
 class Failure(NamedTuple):
@@ -244,7 +280,17 @@ class Failure(NamedTuple):
     """
 
     step: Literal[
-        "targeting", "aim", "event", "flyby", "arrival", "guidance", "propagation", "launch", "optimization"
+        "targeting",
+        "aim",
+        "thrust",
+        "propellant",
+        "event",
+        "flyby",
+        "arrival",
+        "guidance",
+        "propagation",
+        "launch",
+        "optimization",
     ]
     status: Status
     at_s: float = math.nan

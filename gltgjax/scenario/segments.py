@@ -30,7 +30,7 @@ def segments_of(trajectory: NominalFlight, gmat: bool = False) -> list[Segment]:
 
 @host()
 def _states_at(trajectory: NominalFlight, arc: Arc, center: str, times: np.ndarray) -> np.ndarray:
-    force, t0 = trajectory.dynamics.force, np.asarray(trajectory.start.t0)
+    force, t0 = trajectory.force_with(arc.thrust), np.asarray(trajectory.start.t0)
     leg, elapsed = legs_at(force, t0, arc.elapsed.mean())[0], times - t0
     before = np.searchsorted(abs(arc.elapsed[1:-1]), abs(elapsed), "right")
     dynamics, steps = Dynamics(force, leg, t0), (arc.states[before].T, arc.elapsed[before], elapsed)

@@ -11,6 +11,7 @@ from gltgjax.scenario.results import Dispersion, Failure, Nominal, Replay
 from gltgjax.scenario.statistics import Columns, SampleStatistics
 from gltgjax.scenario.trajectory import NominalFlight
 from gltgjax.targeting.plan import Plan
+from gltgjax.targeting.thrust.plan import ThrustPlan
 from gltgjax.uncertainty.campaign import Campaign
 
 Flights = Callable[[range, Callable[[int], None] | None], Columns]
@@ -47,7 +48,7 @@ class Solution(NamedTuple):
 
     nominal: Nominal
     failure: Failure | None = None
-    plan: Plan | None = None
+    plan: Plan | ThrustPlan | None = None
     trajectory: NominalFlight | None = None
     steering: Columns | None = None
     campaign: Campaign | None = None

@@ -2,14 +2,17 @@
 
 import dataclasses
 import functools
-import itertools
+import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from gltgjax.core.backend import host
 from gltgjax.core.vectors import norm
+from gltgjax.forces.base import Force
+from gltgjax.forces.thrust import Thrust
 from gltgjax.propagation.centers import relative_motion
 from gltgjax.propagation.coast import MAX_STEPS
 from gltgjax.propagation.eclipses import eclipses
@@ -18,8 +21,10 @@ from gltgjax.scenario.initial import Start
 from gltgjax.scenario.results import Eclipse
 from gltgjax.targeting.maneuver import Rule
 from gltgjax.trajectory.adaptive import Adaptive
-from gltgjax.trajectory.flight import Trajectory, fly
+from gltgjax.trajectory.flight import Trajectory, fly, impulses
 from gltgjax.twobody.frames import vnb_axes
+
+_INSTANT = 1e-6  # s; a date cannot tell the ends of a shorter arc apart
 
 
 class Arc(NamedTuple):
@@ -28,11 +33,15 @@ class Arc(NamedTuple):
     center: str
     elapsed: np.ndarray
     states: np.ndarray
+    thrust: Thrust | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class NominalFlight:
-    """A flight from `start` to `end` seconds after it, through the burns `dv` at `times`."""
+    """A flight from `start` to `end` seconds after it, through the burns `dv` at `times`.
+
+    With thrust arcs it is the `powered` trajectory, which holds those impulses too.
+    """
 
     start: Start
     dynamics: Dynamics
@@ -40,9 +49,14 @@ class NominalFlight:
     dv: np.ndarray
     end: float
     tol: float
+    powered: Trajectory | None = None
 
     def arcs(self) -> list[Arc]:
         return [arc for coast in self._coasts for arc in self._by_center(*coast)]
+
+    @host()
+    def force_with(self, thrust: Thrust | None) -> Force:
+        return self.dynamics.force if thrust is None else self.dynamics.force + thrust
 
     @host()
     def bodies(self, center: str, elapsed: np.ndarray) -> dict[str, np.ndarray]:
@@ -65,11 +79,10 @@ class NominalFlight:
         return vnb_axes(about[body]) @ dv, body
 
     def eclipses(self) -> list[Eclipse]:
-        t0, force, found = self.start.t0, self.dynamics.force, list[Eclipse]()
-        for (begin, end), (_, states) in zip(self._spans(), self._coasts, strict=True):
-            for eclipse in eclipses(
-                force, states[0], t0 + begin, t0 + end, tol=self.tol, max_steps=MAX_STEPS
-            ):
+        t0, found = self.start.t0, list[Eclipse]()
+        for elapsed, states, thrust in self._coasts:
+            span, force = t0 + elapsed[[0, -1]], self.force_with(thrust)
+            for eclipse in eclipses(force, states[0], *span, tol=self.tol, max_steps=MAX_STEPS):
                 body, kind, *times = dataclasses.astuple(eclipse)
                 new = Eclipse(body, kind, *(None if t is None else t - t0 for t in times))
                 unfinished = found and found[-1].body == body and found[-1].penumbra_exit_s is None
@@ -80,30 +93,36 @@ class NominalFlight:
                 found.append(new)
         return found
 
-    def _spans(self) -> Iterator[tuple[float, float]]:
-        return itertools.pairwise([0.0, *self.times[self.dv.any(axis=1)], self.end])
-
     @functools.cached_property
     @host()
-    def _coasts(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Fly the nominal: the times and states of the steps of each coast between burns that are made."""
-        made, start = self.dv.any(axis=1), self.start
-        times = np.array([0.0, *self.times[made], self.end])
-        nominal = Trajectory(start.state[:, None], times[:, None], self.dv[made, :, None])
-        adaptive = Adaptive(self.dynamics.force, np.asarray(start.t0), np.asarray(self.tol), False, True)
-        steps = fly(nominal, adaptive).steps
-        assert steps is not None
-        taken = [rows[np.isfinite(rows[:, 0])] for rows in steps[..., 0]]
-        return [(rows[:, 0], rows[:, 1:]) for rows in taken]
+    def _coasts(self) -> list[tuple[np.ndarray, np.ndarray, Thrust | None]]:
+        """Fly the nominal: the times and states of the steps of each arc, and its thrust.
 
-    def _by_center(self, elapsed: np.ndarray, states: np.ndarray) -> Iterator[Arc]:
+        The arcs are flown one at a time, as each has room for the most steps that a flight can take.
+        """
+        made, start, found = self.dv.any(axis=1), self.start, []
+        times = np.array([0.0, *self.times[made], self.end])
+        nominal = self.powered or Trajectory(start.state[:, None], times[:, None], self.dv[made, :, None])
+        adaptive = Adaptive(self.dynamics.force, np.asarray(start.t0), np.asarray(self.tol), False, True)
+        x = nominal.x0
+        for number, kick in enumerate(impulses(nominal)):
+            own = jax.tree.map(operator.itemgetter(slice(number, number + 1)), nominal.thrusts)
+            begin, end = nominal.times[number : number + 2]
+            flown = fly(Trajectory.coast(x, begin, end)._replace(thrusts=own), adaptive)
+            assert flown.steps is not None
+            rows, x = flown.steps[0, np.isfinite(flown.steps[0, :, 0, 0]), :, 0], flown.states[0] + kick
+            if own is None or end - begin > _INSTANT:
+                found.append((rows[:, 0], rows[:, 1:], jax.tree.map(operator.itemgetter(0), own)))
+        return found
+
+    def _by_center(self, elapsed: np.ndarray, states: np.ndarray, thrust: Thrust | None) -> Iterator[Arc]:
         """Cut a coast where its centre changes. The step at a change ends one arc and begins the next."""
         t0, (since, centers) = self.start.t0, zip(*self.dynamics.legs, strict=True)
         legs = np.searchsorted(t0 + np.array(since[1:]), t0 + elapsed, side="right")
         for leg in np.unique(legs):
             rows = np.flatnonzero(legs == leg)
             steps = slice(rows[0], rows[-1] + 1 + (leg < legs[-1]))
-            arc = Arc(centers[leg], elapsed[steps], states[steps].copy())
+            arc = Arc(centers[leg], elapsed[steps], states[steps].copy(), thrust)
             if leg < legs[-1] and centers[leg + 1] != arc.center:
                 arc.states[-1:] += self.bodies(arc.center, arc.elapsed[-1:])[centers[leg + 1]]
             yield arc

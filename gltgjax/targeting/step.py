@@ -75,7 +75,7 @@ def frame_at(point: Point, bounds: Bounds, aims: Array, zeros_held: Array) -> Fr
     units = xp.clip(fair / xp.maximum(leverages, 1e-300), _LEAST_UNIT * unit, unit)
     # In these units across a burn, the curvature of its size is about one however small it is.
     across = xp.minimum(xp.sqrt((sizes + needed) * unit), units) + 1e-14 * unit
-    blocks = _triads(directions) * _along_and_across(units, across)[:, None]
+    blocks = triads(directions) * _along_and_across(units, across)[:, None]
     widths, arrivals = bounds.upper - bounds.lower, bounds.pinned & ~with_end(bounds.active, False)
     scales = xp.maximum(point.time_scales, arrivals * 0.1 * xp.diff(times, axis=0, prepend=times[:1]))
     time_units = xp.where(widths > 0, xp.minimum(scales, widths), 1.0)
@@ -112,7 +112,7 @@ def _along_and_across(along: Array, across: Array) -> Float[Array, "burns 3 samp
     return xp.where(ALONG > 0, along[:, None], across[:, None])
 
 
-def _triads(u: Float[Array, "burns 3 samples"]) -> Float[Array, "burns 3 3 samples"]:
+def triads(u: Float[Array, "burns 3 samples"]) -> Float[Array, "burns 3 3 samples"]:
     """For each unit vector, orthonormal columns of which it is the first, by one reflection."""
     sign = xp.where(u[:, :1] < 0, -1.0, 1.0)
     mirror = u + sign * ALONG

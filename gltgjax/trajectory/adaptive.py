@@ -4,13 +4,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
+from jaxtyping import Int
 
 from gltgjax.core.backend import Array, on_host
 from gltgjax.core.programs import each_sample, in_chunks
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
 from gltgjax.forces.thrust import Thrust
-from gltgjax.propagation.coast import coast
+from gltgjax.propagation.coast import MAX_STEPS, coast
 from gltgjax.propagation.parameters import Deviations, perturbed
 from gltgjax.trajectory.flight import Arcs, Propagator, States, Trajectory
 
@@ -18,19 +19,21 @@ from gltgjax.trajectory.flight import Arcs, Propagator, States, Trajectory
 class Adaptive(Propagator):
     """Dopri8 at the relative tolerance `tol`. It gives Φ if `stm`, and with `record` every step.
 
+    `most_steps` limits each arc's steps, unless they are recorded.
     It is differentiable in forward mode; see `core.autodiff.by_forward_mode`.
     """
 
     tol: Scalar
     stm: bool = eqx.field(static=True, default=True)
     record: bool = eqx.field(static=True, default=False)
+    most_steps: Int[Array, " arcs"] | None = None
 
     def arc(self, trajectory: Trajectory, number: Any, x: States) -> Arcs:
         samples = x, trajectory.times[number], trajectory.times[number + 1], trajectory.deviations
-        thrust = jax.tree.map(lambda leaf: leaf[number], trajectory.thrusts)
+        thrust, steps = jax.tree.map(lambda leaf: leaf[number], (trajectory.thrusts, self.most_steps))
 
         def each(force: Force, *samples: Any) -> Arcs:
-            shared = force, thrust, self.epoch, self.tol, self.stm, self.record
+            shared = force, thrust, self.epoch, self.tol, self.stm, self.record, steps
             return each_sample(_arc, shared, *samples, width=1, title="the adaptive integrator")
 
         def alone(sample: Any) -> Arcs:
@@ -46,11 +49,12 @@ class Adaptive(Propagator):
 def _arc(
     shared: tuple[Any, ...], x: State, start: Scalar, end: Scalar, deviations: Deviations | None
 ) -> Arcs:
-    force, thrust, epoch, tol, stm, record = shared
+    force, thrust, epoch, tol, stm, record, steps = shared
     force, wrt = perturbed(force, deviations), None
     if thrust is not None:
         force, wrt = force + thrust, _thrust_controls if stm else None
-    flown = coast(force, x, epoch, start, end, stm=stm, tol=tol, wrt=wrt, record=record)
+    steps = MAX_STEPS if steps is None else steps
+    flown = coast(force, x, epoch, start, end, stm=stm, tol=tol, wrt=wrt, max_steps=steps, record=record)
     return Arcs(flown.state, flown.lowest, flown.status, flown.stm, flown.sensitivity, flown.nodes)
 
 

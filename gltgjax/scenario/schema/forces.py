@@ -54,6 +54,7 @@ class Air(Table):
 class Spacecraft(Table):
     mass_kg: Positive | None = None
     isp_s: Positive | None = None
+    propellant_kg: Positive | None = None
     plates: Annotated[Any, AfterValidator(_plates)] = None
     gmat_spacecraft: Name | None = None
     attitude: Annotated[Literal["nadir", "inertial", "sun_pointing"], AnyCase] | None = None

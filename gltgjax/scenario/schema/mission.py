@@ -25,6 +25,7 @@ from gltgjax.formats.table import (
 from gltgjax.scenario.schema.errors import Execution, StateError
 from gltgjax.scenario.schema.forces import Forces
 from gltgjax.targeting.maneuver import DIRECTIONS
+from gltgjax.targeting.thrust.thruster import MOST_SEGMENTS
 
 
 def _or_range(number: Any) -> Any:
@@ -64,6 +65,12 @@ class Engine(Table):
     propellant_kg: Positive | None = None
     dry_mass_kg: NotNegative | None = None
     solid: bool = False
+
+
+class Thrust(Table):
+    thrust_n: Positive
+    isp_s: Positive | None = None
+    segments: Annotated[Count, Field(ge=1, le=MOST_SEGMENTS)] | None = None
 
 
 class Guidance(Table):
@@ -107,6 +114,7 @@ class Maneuver(Table):
     knowledge: StateError | None = None
     execution: Execution | None = None
     engine: Engine | None = None
+    thrust: Thrust | None = None
     reference: Reference | None = None
 
     @model_validator(mode="before")

@@ -1,0 +1,1 @@
+"""Finite burns and low thrust in the plan, for the least propellant."""

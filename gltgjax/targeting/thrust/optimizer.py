@@ -1,0 +1,143 @@
+"""The search for the least propellant, on the host.
+
+It first meets the goals, whatever throttle that takes. It then lowers the greatest throttle until the engines
+can give it, or finds that they cannot. Last it lowers the propellant, and takes out what is left of the miss.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gltgjax.core.arrays import replaced
+from gltgjax.core.linalg import length
+from gltgjax.core.status import Status
+from gltgjax.targeting.thrust.coordinates import scales_of
+from gltgjax.targeting.thrust.nlp import Nlp
+from gltgjax.targeting.thrust.rows import NEAR, Flown, Limits, flown_with, slopes_of
+from gltgjax.targeting.thrust.transcription import Controls, Kind, Transcription
+
+_ROUNDS, _CORRECTIONS, _BISECTIONS = 12, 8, 5
+_SETTLED = 1e-6  # a round that saves no more than this share of the cost is the last
+_TRANSFER = 0.1  # of the orbital speed
+_OFF = 1e-9  # of the total delta-v
+_STRONGER = 4.0 ** np.arange(1, 8)
+
+
+class Outcome(NamedTuple):
+    """If the thrust is too little, `needed` times as much would do."""
+
+    flown: Flown
+    status: Status
+    needed: float = np.nan
+
+
+class Optimizer:
+    """Solves a transcribed problem. `history` has the largest miss and the total delta-v of each flight."""
+
+    def __init__(self, layout: Transcription) -> None:
+        self.layout, self.limits, self.history = layout, Limits.of(layout), list[tuple[float, float]]()
+
+    def solve(self, guess: Controls, others: Sequence[Controls] = ()) -> Outcome:
+        """From `guess`; or, if that takes a whole transfer, from whichever guess meets the goals cheapest."""
+        limits, flown = self.limits, self._fly(guess)
+        if flown.status != Status.OK:
+            return Outcome(flown, Status(int(flown.status)))
+        flown = self._restored(flown)
+        if (
+            not self._meets(flown)
+            or flown.controls.sizes.sum() > _TRANSFER * scales_of(self.layout, flown)[1]
+        ):
+            found = [flown, *(self._restored(self._fly(each)) for each in others)]
+            flown = min(found, key=lambda each: each.values[-1] if self._meets(each) else np.inf)
+        if not self._meets(flown):
+            needed, strong = (np.nan, flown) if Kind.WINDOW in self.layout.kinds else self._weakened(guess)
+            if needed != 1:
+                return self._failed(flown, Status.INFEASIBLE, needed)
+            flown = strong
+        if limits.peak(flown) > 1:
+            flown, settled = self._minimised(flown, peak=True)
+            if (peak := limits.peak(flown)) > 1 + NEAR:
+                status, needed = (Status.INFEASIBLE, peak) if settled else (Status.NOT_CONVERGED, np.nan)
+                return self._failed(flown, status, needed)
+        flown, settled = self._minimised(flown, peak=False)
+        if limits.worst(flown := self._polished(flown)) > 1:
+            return self._failed(flown, Status.NOT_CONVERGED)
+        violation = Status(int(slopes_of(self.layout, flown).violation))
+        return Outcome(flown, violation or (Status.OK if settled else Status.NOT_CONVERGED))
+
+    def about(self, flown: Flown, polar: bool = True) -> Nlp:
+        return Nlp(self.layout, self._fly, flown, polar)
+
+    def _fly(self, controls: Controls) -> Flown:
+        flown = flown_with(self.layout, controls)
+        self.history.append((self.limits.worst(flown, self.limits.goals), controls.sizes.sum()))
+        return flown
+
+    def _meets(self, flown: Flown) -> bool:
+        """Whether a flight is near to all limits but those of the throttles."""
+        return self.limits.are_near(flown, ~self.limits.throttles)
+
+    def _restored(self, flown: Flown) -> Flown:
+        return self.about(flown, polar=False).restored() if flown.status == Status.OK else flown
+
+    def _weakened(self, guess: Controls) -> tuple[float, Flown]:
+        """Continuation from stronger engines: the least factor on the thrust that is found to do, or NaN."""
+
+        def tried(factor: float, controls: Controls) -> tuple[bool, Flown]:
+            stronger = Optimizer(replaced(self.layout, limits=factor * self.layout.limits))
+            stronger.history = self.history
+            flown = stronger._restored(stronger._fly(controls))
+            return self._meets(flown) and flown.arcs.lowest.min() >= 0, flown
+
+        for enough in _STRONGER:
+            met, best = tried(enough, guess)
+            if met:
+                break
+        else:
+            return np.nan, best
+        too_little = 1.0
+        for last in [False] * _BISECTIONS + [True]:
+            factor = 1.0 if last else np.sqrt(too_little * enough)
+            if last and too_little > 1:
+                break
+            met, flown = tried(factor, best.controls)
+            too_little, enough, best = (too_little, factor, flown) if met else (factor, enough, best)
+        return enough, best
+
+    def _failed(self, flown: Flown, status: Status, needed: float = np.nan) -> Outcome:
+        """The nearest miss: a flight throttled back to what the engines can give, and steered anew."""
+        limits = self.limits
+        if limits.worst(flown, limits.throttles) > 1:
+            flown = self._fly(self.layout.throttled(flown.controls))
+            flown = self.about(flown).restored(capped=True) if flown.status == Status.OK else flown
+        overlap = np.isnan(needed) and limits.worst(flown, ~limits.throttles & ~limits.goals) > 1
+        return Outcome(flown, Status.BURNS_OVERLAP if overlap else status, needed)
+
+    def _minimised(self, flown: Flown, peak: bool) -> tuple[Flown, bool]:
+        """Lower the cost, or the `peak` throttle, in rounds with new coordinates; and whether it settled."""
+        last = np.inf
+        for _ in range(_ROUNDS):
+            flown, proceeded = self.about(self._aimed(flown, peak)).lowered(peak)
+            cost = self.limits.peak(flown) if peak else flown.values[-1]
+            near = self._meets(flown) if peak else self.limits.are_near(flown)
+            if near and (last - cost <= _SETTLED * cost or (peak and cost <= 1 + NEAR)):
+                return flown, proceeded
+            last = cost if near else np.inf
+        return flown, False
+
+    def _aimed(self, flown: Flown, peak: bool) -> Flown:
+        """With the segments that are off turned along the primer vector, as nothing else would turn them."""
+        (sizes, directions), primers = flown.controls[2:], self.about(flown).primers(peak)
+        lengths = length(primers, 1)[:, None]
+        off = ((sizes < _OFF * sizes.sum()) & ~self.layout.directed)[:, None] & (lengths > 0)
+        aims = np.where(off, primers / lengths, directions)
+        return self._fly(flown.controls._replace(directions=aims)) if off.any() else flown
+
+    def _polished(self, flown: Flown) -> Flown:
+        for _ in range(_CORRECTIONS):
+            trial, miss = self.about(flown).corrected(), self.limits.worst(flown)
+            if trial.status != Status.OK or (miss <= 1 and not self.limits.worst(trial) < miss / 2):
+                break
+            flown = trial
+        return flown

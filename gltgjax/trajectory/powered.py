@@ -1,0 +1,106 @@
+"""Powered arcs of a plan: thrust held in axes that travel with the spacecraft, whose mass falls."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float, Int
+
+from gltgjax.core.arrays import replaced
+from gltgjax.core.backend import Array, xp
+from gltgjax.core.linalg import apply
+from gltgjax.core.programs import each_sample
+from gltgjax.core.vectors import Scalar, State, Vector
+from gltgjax.environment.ephemeris import ephemerides_in
+from gltgjax.forces.base import Force
+from gltgjax.forces.drag import Drag, PlateDrag
+from gltgjax.forces.solar.cannonball import CannonballPressure
+from gltgjax.forces.solar.plate_pressure import PlatePressure
+from gltgjax.forces.thrust import Thrust
+from gltgjax.trajectory.axes import Axes
+from gltgjax.trajectory.flight import Propagator
+
+FRAMES = ("inertial", "vnb", "rtn")
+
+_SURFACE_FORCES = (CannonballPressure, PlatePressure, Drag, PlateDrag)
+_ARCS_AT_A_TIME = 32
+
+Scene = tuple[Any, Scalar, State]
+"""That of the other forces, the seconds since ignition, and the state of the body of the axes."""
+
+
+class SteeredThrust(Thrust):
+    """A thrust whose α and β are in `FRAMES[frame]`, about row `body` of the ephemeris; −1 is the centre.
+
+    Adding it to a force makes that force `Powered`. The axes are data, so one program flies every arc.
+    """
+
+    frame: Int[Array, ""]
+    body: Int[Array, ""]
+
+    def __init__(self, force: Force, axes: Sequence[Axes | None], **numbers: Array) -> None:
+        """One for each of `axes`, on a first axis. `numbers` are the fields of a `Thrust`."""
+        for name, value in numbers.items():
+            setattr(self, name, value)
+        self.frame = xp.asarray([FRAMES.index(own.frame) if own else 0 for own in axes])
+        self.body = xp.asarray(
+            [ephemerides_in(force)[0].index(own.body) if own and own.body else -1 for own in axes]
+        )
+
+    def _added_to(self, other: Force) -> Force:
+        return Powered(other, self)
+
+
+class Powered(Force):
+    """`force` and a `thrust`, whose falling mass stands in for that of solar pressure and drag."""
+
+    force: Force
+    thrust: SteeredThrust
+
+    def scene(self, epoch: Array, dt: Array) -> Scene:
+        thrust, origin = self.thrust, jnp.zeros(6)
+        for ephemeris in ephemerides_in(self.force)[:1]:
+            origin = jnp.where(thrust.body < 0, 0.0, ephemeris.states(epoch, dt)[thrust.body])
+        return self.force.scene(epoch, dt), (epoch - thrust.t0) + (dt - thrust.start), origin
+
+    def acceleration(self, scene: Scene, x: State) -> Vector:
+        return self._lightened(scene).acceleration(scene[0], x) + self._push(scene, x)
+
+    def acceleration_and_partials(self, scene: Scene, x: State) -> tuple[Vector, Float[Array, "3 6"]]:
+        acceleration, partials = self._lightened(scene).acceleration_and_partials(scene[0], x)
+        return acceleration + self._push(scene, x), partials + jax.jacfwd(self._push, 1)(scene, x)
+
+    def switches(self, scene: Scene, x: State) -> Float[Array, " switches"]:
+        return self.force.switches(scene[0], x)
+
+    def heights(self, scene: Scene, x: State) -> Float[Array, " bodies"]:
+        return self.force.heights(scene[0], x)
+
+    def terms(self) -> tuple[Force, ...]:
+        return (*self.force.terms(), self.thrust)
+
+    def _push(self, scene: Scene, x: State) -> Vector:
+        _, elapsed, origin = scene
+        push, relative = self.thrust.push(elapsed), (x - origin)[:, None]
+        vnb, rtn = [apply(Axes(frame, None).matrix(relative), push[:, None])[:, 0] for frame in FRAMES[1:]]
+        return jnp.where(self.thrust.frame == 0, push, jnp.where(self.thrust.frame == 1, vnb, rtn))
+
+    def _lightened(self, scene: Scene) -> Force:
+        mass = self.thrust.mass - self.thrust.flow * scene[1]
+        return jax.tree.map(
+            lambda node: replaced(node, mass=mass) if isinstance(node, _SURFACE_FORCES) else node,
+            self.force,
+            is_leaf=lambda node: isinstance(node, _SURFACE_FORCES),
+        )
+
+
+def powered_rates(propagator: Propagator, thrusts: Thrust, times: Array, states: Array) -> Array:
+    """The rate of each of `states` under its own thrust. The arcs are on the last axis of all."""
+    shared = propagator.force, propagator.epoch
+    return each_sample(_rate, shared, thrusts, times, states, width=_ARCS_AT_A_TIME, title="the forces")
+
+
+def _rate(shared: tuple[Force, Scalar], thrust: Thrust, t: Scalar, x: State) -> State:
+    force = shared[0] + thrust
+    return jnp.concatenate([x[3:], force.acceleration(force.scene(shared[1], t), x)])

@@ -1,0 +1,119 @@
+"""Scenarios whose maneuvers have thrust."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+import gltgjax as gj
+from gltgjax.scenario.analysis import prepare
+from tests.formats.ccsds_files import positions_by_oem_package
+from tests.scenario.scenarios import changed
+from tests.targeting.thrusting import G0, flown
+
+MU = 398600.435507
+RAISE = {
+    "initial": {"epoch": "2025-01-01", "position_km": [7000, 0, 0], "velocity_km_s": [0, 7, 3]},
+    "spacecraft": {"mass_kg": 1000, "isp_s": 300},
+    "maneuvers": [{"at_s": 1000, "direction": "velocity", "thrust": {"thrust_n": 500}}],
+    "target": {"a_km": 8000},
+}
+
+
+def test_low_thrust_comes_near_the_published_optimum_and_meets_mars_when_scipy_flies_it():
+    scenario, result = changed("low-thrust"), gj.run("low-thrust")
+    summary, start, target = result.summary, scenario["initial"], scenario["target"]
+    assert summary["converged"] and not summary["warnings"]
+    arc, y = summary["maneuvers"][0]["thrust"], [*start["position_km"], *start["velocity_km_s"], 1000]
+    columns = [arc["segments"][key] for key in ("start_s", "end_s", "thrust_n", "direction")]
+    for begin, end, thrust, direction in zip(*columns, strict=True):
+        y = flown(y, begin, end, 132712440018, thrust, 2000, direction, arc["frame"])
+    assert end == 348.795 * 86400 and max(columns[2]) <= 0.5 * (1 + 1e-9)
+    assert_allclose(y[:3], target["r_vec_km"], rtol=0, atol=0.01)
+    assert_allclose(y[3:6], target["v_vec_km_s"], rtol=0, atol=1e-9)
+    assert 603.6 <= y[6] < 603.935
+    assert_allclose(summary["propellant_kg"], 1000 - y[6], rtol=1e-10)
+    values, days, _ = gj.plots.thrust(result, Figure().add_subplot()).patches[0].get_data()
+    assert_allclose(values @ np.diff(days) * 86400 / (G0 * 2000), 1000 - y[6], rtol=1e-9)
+
+
+def test_the_files_and_the_report_show_the_flight_that_thrusts(tmp_path):
+    result = gj.run(RAISE, out=tmp_path)
+    (burn,), t0 = result.summary["maneuvers"], gj.time.parse_epoch("2025-01-01")
+    arc, impulse = burn["thrust"], gj.run(changed(RAISE, maneuvers__0__thrust=None)).summary["dv_total_km_s"]
+    assert_allclose(burn["magnitude_km_s"] - arc["gravity_loss_km_s"], impulse, rtol=1e-9)
+    lit = flown([7000, 0, 0, 0, 7, 3, 1000], 0, arc["ignition_s"], MU)
+    times = np.linspace(arc["ignition_s"] + 1, arc["cutoff_s"] - 1, 5)
+    truth = [flown(lit, arc["ignition_s"], t, MU, 500, 300, (1, 0, 0), "vnb")[:3] for t in times]
+    assert_allclose(
+        positions_by_oem_package(tmp_path / "trajectory.oem", t0 + times), truth, rtol=0, atol=1e-3
+    )
+    assert_allclose(
+        result.details["trajectory"][-1]["position_km"][-1], result.summary["end"]["position_km"], atol=1e-3
+    )
+    assert "Thrust arcs" in (tmp_path / "report.html").read_text() and "gravity loss" in str(result)
+    assert not (tmp_path / "maneuvers.opm").exists()
+
+
+@pytest.mark.parametrize("thrust", [{"thrust_n": 500}, None], ids=["finite", "impulse"])
+def test_too_little_propellant_is_infeasible_by_the_shortfall(thrust):
+    scenario = changed(RAISE, maneuvers__0__thrust=thrust)
+    needed = gj.run(scenario).summary["propellant_kg"]
+    summary = gj.run(changed(scenario, spacecraft__propellant_kg=needed - 12)).summary
+    assert summary["status"] == "infeasible" and "12.0 kg more" in summary["message"]
+    assert_allclose(summary["shortfall"]["propellant_kg"], 12)
+    assert gj.run(changed(scenario, spacecraft__propellant_kg=needed + 1e-6)).summary["converged"]
+
+
+def test_too_little_time_is_infeasible_by_the_thrust_that_is_lacking():
+    window = {"window_s": [0, 600], "direction": "velocity", "thrust": {"thrust_n": 100, "segments": 2}}
+    result = gj.run(changed(RAISE, maneuvers=[window]))
+    summary, impulse = (
+        result.summary,
+        gj.run(changed(RAISE, maneuvers__0__thrust=None, maneuvers__0__at_s=300)),
+    )
+    assert summary["status"] == "infeasible" and "too little thrust for the time" in str(result)
+    mean = impulse.summary["propellant_kg"] * G0 * 300 / 600
+    assert_allclose(100 + summary["shortfall"]["thrust_n"], mean, rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"spacecraft": None}, "mass_kg is missing, and thrust"),
+        ({"spacecraft__isp_s": None}, r"maneuvers\[1\].thrust.isp_s is missing"),
+        ({"maneuvers__0__thrust__segments": 0}, "segments must be at least 1"),
+        (
+            {"engine": {"thrust_n": 1, "isp_s": 300}, "maneuvers__0__direction": None},
+            "no maneuver can have thrust",
+        ),
+        (
+            {
+                "maneuvers__0__at_s": None,
+                "maneuvers__0__window_s": [0, 900],
+                "dispersion": {"position_sigma_km": 1},
+            },
+            "errors cannot be flown through a low-thrust arc",
+        ),
+        (
+            {"maneuvers__0__thrust": None, "spacecraft": {"mass_kg": 9, "propellant_kg": 1}},
+            "propellant_kg needs mass_kg and isp_s",
+        ),
+    ],
+)
+def test_what_cannot_be_flown_is_refused(changes, message):
+    with pytest.raises(ValueError, match=message):
+        prepare(changed(RAISE, **changes))
+
+
+@pytest.mark.slow
+def test_a_finite_capture_at_mars_tends_to_the_impulse():
+    impulses, excess = gj.run("mars-capture", samples=0).summary["dv_total_km_s"], []
+    for thrust in (5e3, 5e4):
+        summary = gj.run(
+            changed("mars-capture", maneuvers__2__thrust={"thrust_n": thrust}), samples=0
+        ).summary
+        assert summary["converged"] and "leaves out the gravity loss" in summary["warnings"][0]
+        excess.append(summary["dv_total_km_s"] - impulses)
+    assert 0 < excess[1] < 1e-4
+    assert_allclose(excess[0] / excess[1], 100, rtol=0.05)
