@@ -7,6 +7,7 @@ NAMES = (
     "propagation",
     "fields",
     "monte_carlo",
+    "scaling",
     "missions",
     "waiting",
     "eclipses",

@@ -35,6 +35,17 @@ class Choice(enum.StrEnum):
     TOTAL = "total"
 
 
+class Device(enum.StrEnum):
+    AUTO = "auto"
+    CPU = "cpu"
+    GPU = "gpu"
+
+
+OnDevice = Annotated[
+    Device, typer.Option(help="Where the samples fly; auto takes the GPUs if there are any.")
+]
+
+
 @app.callback()
 def _start() -> None:
     # JAX makes very many lasting objects. Searching them for garbage, as they are made and again on the
@@ -58,6 +69,7 @@ def run(
     replay: Annotated[
         int | None, typer.Option(metavar="K", help="Fly sample K alone, in full detail.")
     ] = None,
+    device: OnDevice = Device.AUTO,
     coordinator: Annotated[
         str | None,
         typer.Option(metavar="HOST:PORT", help="Where process 0 listens.", rich_help_panel=_CLUSTER),
@@ -73,9 +85,15 @@ def run(
     from gltgjax.commands import run as runs
     from gltgjax.commands.cache import use_cache
     from gltgjax.commands.cluster import joined
+    from gltgjax.commands.machine import started
 
     use_cache()
-    with explained(), joined(coordinator, processes, process_id) as group, progress_bar() as progress:
+    with (
+        explained(),
+        joined(coordinator, processes, process_id) as group,
+        started(device),
+        progress_bar() as progress,
+    ):
         if replay is None:
             result = runs.run_in_group(scenario, samples, seed, out, group, progress, gmat)
             summary = result.summary if result else None
@@ -99,14 +117,16 @@ def optimize(
     ] = None,
     samples: Samples = None,
     seed: Seed = 0,
+    device: OnDevice = Device.AUTO,
     as_json: Json = False,
 ) -> None:
     """Lower delta-v 99 by moving what a scenario marks as free, and write the improved scenario."""
     from gltgjax.commands.cache import use_cache
+    from gltgjax.commands.machine import started
     from gltgjax.commands.optimize import improve
 
     use_cache()
-    with explained(), progress_bar() as progress:
+    with explained(), started(device), progress_bar() as progress:
         summary = improve(scenario, out, samples, seed, progress)
     show(summary, as_json)
 

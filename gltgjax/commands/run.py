@@ -9,12 +9,14 @@ from gltgjax.commands.cluster import ProcessGroup
 from gltgjax.commands.result import Result
 from gltgjax.commands.shell import Progress, progress_bar
 from gltgjax.core.text import FilePath, printable
+from gltgjax.formats.results.chunks import part_of
 from gltgjax.formats.results.folder import RunFolder, open_run
+from gltgjax.propagation.devices import map_on_cores, map_ranges, using
 from gltgjax.report.summary import details_of, summary_of
 from gltgjax.scenario.analysis import Analysis, prepare
 from gltgjax.scenario.results import MonteCarlo
 from gltgjax.scenario.schema.errors import MOST_SAMPLES
-from gltgjax.scenario.solution import Sampler
+from gltgjax.scenario.solution import Flights, Sampler
 from gltgjax.scenario.source import Given, Source
 from gltgjax.scenario.statistics import SampleStatistics
 
@@ -31,6 +33,7 @@ def run(
     seed: int = 0,
     out: FilePath | None = None,
     gmat: bool = False,
+    device: str = "auto",
 ) -> Result:
     """Solve a scenario, and fly its Monte Carlo if it has errors.
 
@@ -42,6 +45,7 @@ def run(
         seed: Sample k depends only on this and k.
         out: A folder for the results and the report. The same call resumes or extends a run in it.
         gmat: Also write the flight there in the form that GMAT loads, as `trajectory-gmat.oem`.
+        device: Where the samples fly: "cpu", "gpu", or "auto" for the GPUs if there are any.
 
     Returns:
         The result. If there is no solution, its summary's `converged` is false and `message` says why.
@@ -50,7 +54,7 @@ def run(
         ValueError: For bad input, naming the key and the cause.
     """
     use_cache()
-    with progress_bar() as progress:
+    with using(device), progress_bar() as progress:
         result = run_in_group(scenario, samples, seed, out, ProcessGroup(), progress, gmat)
     assert result is not None
     return result
@@ -139,7 +143,7 @@ def _opened(
     if group.rank:
         group.barrier()
     with open_run(out, fingerprint=source.fingerprint(), seed=seed, lead=not group.rank) as folder:
-        folder.missing(samples, max(samples, 1))  # refuses, before any work, to shrink a run
+        folder.missing(samples)  # refuses, before any work, to shrink a run
         if not group.rank:
             group.barrier()
         yield folder
@@ -153,27 +157,45 @@ def _sample(
     group: ProcessGroup,
     progress: Progress,
 ) -> SampleStatistics | None:
-    """Fly this process's share of the samples that are not stored yet. Rank 0 gets the statistics of all."""
-    fly, size = sampler.flights(seed), min(sampler.block, -(-samples // group.size))
-    statistics = SampleStatistics(samples, sampler.burns, sampler.groups)
+    """Fly this process's share of the samples that are not stored yet. Rank 0 gets the statistics of all.
+
+    One worker draws, flies and stores a block, so all that is left for this thread is to merge statistics.
+    """
+    fly, statistics = sampler.flights(seed), SampleStatistics(samples, sampler.burns, sampler.groups)
     if folder is None:
         progress.stage("Flying samples", samples)
-        for first in range(0, samples, size):
-            statistics.add(fly(range(first, min(first + size, samples)), progress.advance))
-        return statistics
-    blocks = [each for each in folder.missing(samples, size) if each.start // size % group.size == group.rank]
-    to_fly = sum(map(len, blocks))
-    total = samples if group.size == 1 else to_fly
-    progress.stage("Flying samples", total, total - to_fly)
-    for block in blocks:
-        folder.write_chunk(block.start, fly(block, progress.advance))
-    group.barrier()
-    if group.rank:
-        return None
-    if lacking := folder.missing(samples, size):
-        place = printable(folder.path)
-        raise OSError(f"sample {lacking[0].start} is not in {place}, which all processes must share")
-    progress.stage("Adding up")
-    for columns in folder.chunks():
-        statistics.add(columns)
+        blocks = map_ranges(
+            lambda block: statistics.of_block(fly(block, progress.advance)), samples, sampler.block
+        )
+    else:
+        _fly_into(folder, fly, samples, sampler.block, group, progress)
+        if group.rank:
+            return None
+        if lacking := folder.missing(samples):
+            place = printable(folder.path)
+            raise OSError(f"sample {lacking[0].start} is not in {place}, which all processes must share")
+        progress.stage("Adding up")
+        blocks = map_on_cores(lambda chunk: statistics.of_block(folder.read(chunk)), folder.chunks())
+    with contextlib.closing(blocks):
+        for block in blocks:
+            statistics.add(block)
     return statistics
+
+
+def _fly_into(
+    folder: RunFolder, fly: Flights, samples: int, most: int, group: ProcessGroup, progress: Progress
+) -> None:
+    """Processes take equal shares of what is missing, and each cuts its own into blocks for its devices."""
+    missing = folder.missing(samples)
+    group.barrier()  # all have seen the same
+    count = sum(map(len, missing))
+    places = range(count * group.rank // group.size, count * (group.rank + 1) // group.size)
+    share, total = part_of(missing, places), samples if group.size == 1 else len(places)
+
+    def store(rows: range) -> None:
+        for block in part_of(share, rows):
+            folder.write_chunk(block.start, fly(block, progress.advance))
+
+    progress.stage("Flying samples", total, total - len(places))
+    list(map_ranges(store, len(places), most))
+    group.barrier()

@@ -19,11 +19,13 @@ def leave(status: int, message: Any) -> NoReturn:
 
 @contextlib.contextmanager
 def explained() -> Iterator[None]:
-    """Turn bad input and a failed write into a message and an exit status."""
+    """Turn bad input, a failed write and a lack of memory into a message and an exit status."""
     try:
         yield
     except ValueError as error:
         leave(BAD_INPUT, error)
+    except MemoryError as error:
+        leave(FAILED, str(error) or "out of memory")
     except BrokenPipeError:
         raise
     except OSError as error:

@@ -21,6 +21,7 @@ import numpy as np
 
 from gltgjax.core.autodiff import Frozen
 from gltgjax.core.backend import host, is_traced, on_host
+from gltgjax.core.placement import device_for
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -68,40 +69,40 @@ _locks: dict[Any, threading.Lock] = defaultdict(threading.Lock)
 def program(
     function: Callable[P, T] | None = None, *, title: str = "a small program", batch: bool = False
 ) -> Any:
-    """As `equinox.filter_jit`; on a CPU, quicker to compile and kept in the `store`.
+    """As `equinox.filter_jit`, but kept in the `store`, and on a CPU quicker to compile.
 
     A `batch` program, a kernel over many samples, keeps XLA's defaults, under which it runs faster.
-    Called on the host, a program returns NumPy arrays.
+    Called on the host, a program returns NumPy arrays. `placement.device_for` tells where it runs.
     """
     if function is None:
         return functools.partial(program, title=title, batch=batch)
-    jit: Any = eqx.filter_jit
-    jitted = jit(function)
-    with_options = functools.cache(lambda: jit(function, compiler_options=_options(batch)))
+    jitted: Any = eqx.filter_jit(function)
 
-    def run(*args: Any, **kwargs: Any) -> Any:
-        if is_tracing() or jax.config.values["jax_disable_jit"] or jax.default_backend() != "cpu":
+    def run(args: Any, kwargs: Any, to_gpu: bool) -> Any:
+        if is_tracing() or jax.config.values["jax_disable_jit"]:
             return jitted(*args, **kwargs)
-        if jax.local_device_count() > 1:  # an executable is tied to one, whereas `jit` follows its arguments
-            return with_options()(*args, **kwargs)
         arrays, form = _split((args, kwargs))
+        if (device := device_for(arrays, to_gpu)) is None:
+            return jitted(*args, **kwargs)
         types = tuple((array.shape, array.dtype, getattr(array, "weak_type", False)) for array in arrays)
         key = (function, form, types)
-        if key not in _loaded:
-            with _locks[key]:
-                if key not in _loaded:
-                    build = functools.partial(_compile, function, arrays, form, title, batch)
-                    code, outline = build() if store is None else store(function.__name__, key, build)
-                    _loaded[key] = code, _split(outline)[1]
-        code, result_form = _loaded[key]
+        if (key, device) not in _loaded:
+            with _locks[key, device], jax.default_device(device):
+                if (key, device) not in _loaded:
+                    quick = device.platform == "cpu" and not batch
+                    build = functools.partial(_compile, function, types, form, title, quick)
+                    kept = store and device.platform == "cpu" and jax.local_devices() == [device]
+                    code, outline = store(function.__name__, key, build) if store and kept else build()
+                    _loaded[key, device] = code, _split(outline)[1]
+        code, result_form = _loaded[key, device]
         return _join(code(*arrays), result_form)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         if not on_host():
-            return run(*args, **kwargs)
+            return run(args, kwargs, batch)
         with host(False):
-            return to_host(run(*args, **kwargs))
+            return to_host(run(args, kwargs, False))
 
     return call
 
@@ -210,9 +211,7 @@ def _mapped(title: str) -> Callable[..., Any]:
     return program(_map_samples, title=title)
 
 
-def _compile(
-    function: Callable[..., Any], arrays: list[Any], form: Any, title: str, batch: bool
-) -> Executable:
+def _compile(function: Callable[..., Any], types: Any, form: Any, title: str, quick: bool) -> Executable:
     forms = []
 
     def flat(*arrays: Any) -> list[Any]:
@@ -223,9 +222,10 @@ def _compile(
 
     # Code that came from JAX's own cache cannot be saved again. Under a new name it is not found there.
     flat.__name__ = function.__name__ + (f"_{os.urandom(8).hex()}" if store else "")
+    shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
     compiling.append(title)
     try:
-        code = jax.jit(flat).lower(*arrays).compile(_options(batch))
+        code = jax.jit(flat).lower(*shapes).compile(_quick_options() if quick else {})
     finally:
         compiling.remove(title)
     return Executable(code, _join(itertools.repeat(np.zeros(())), forms[0]))
@@ -244,10 +244,10 @@ def _join(arrays: Any, form: Any) -> Any:
 
 
 @functools.cache
-def _options(batch: bool) -> dict[str, Any]:
+def _quick_options() -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
     probe, known = jax.jit(lambda: ()).lower(), {}
-    for name, value in ({} if batch else _QUICK_ON_CPU).items():
+    for name, value in _QUICK_ON_CPU.items():
         try:
             probe.compile({name: value})
         except jax.errors.JaxRuntimeError:

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from gltgjax.formats.units import END_KEYS, keyed
-from gltgjax.propagation.devices import chunk_size
 from gltgjax.scenario.arrival import ORBIT_KEYS, ellipse_of, goals_of, orbit_of
 from gltgjax.scenario.results import (
     Budget,
@@ -19,7 +18,7 @@ from gltgjax.scenario.results import (
     TargetDispersion,
     TargetResult,
 )
-from gltgjax.scenario.solution import Flights, Sampler, first_columns, first_row, named
+from gltgjax.scenario.solution import BLOCK, Flights, Sampler, first_columns, first_row, named
 from gltgjax.scenario.statistics import (
     Columns,
     SampleStatistics,
@@ -29,11 +28,9 @@ from gltgjax.scenario.statistics import (
     spread_at,
 )
 from gltgjax.uncertainty.campaign import Campaign, linear_burn_sizes
-from gltgjax.uncertainty.meshing import BATCH
 from gltgjax.uncertainty.samples import Samples
 from gltgjax.uncertainty.statistics import LEVEL
 
-_BATCHES_A_BLOCK = 4
 _PLANE_KEYS = ("b_dot_t_km", "b_dot_r_km", "periapsis_time_s")
 _SIGMA_POINT = np.sqrt(3.0)
 
@@ -186,7 +183,7 @@ def sampler_of(
         burns = [ReplayedBurn._make([name, *(part[0, k] for part in parts)]) for k, name in enumerate(names)]
         return Replay(sample, seed, first_row(columns_of(flown)), burns)
 
-    return Sampler(flights, _BATCHES_A_BLOCK * chunk_size(BATCH), len(names), groups, conclude, replay)
+    return Sampler(flights, BLOCK, len(names), groups, conclude, replay)
 
 
 def _keys(prefix: str, keys: Any) -> list[str]:

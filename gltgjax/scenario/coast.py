@@ -1,6 +1,5 @@
 """A scenario without burns: it just propagates, with or without dispersions."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,11 @@ from gltgjax.scenario.dispersion import errors_of
 from gltgjax.scenario.dynamics import dynamics_of
 from gltgjax.scenario.initial import start_of
 from gltgjax.scenario.results import CoastDispersion, Failure, Nominal
-from gltgjax.scenario.solution import Sampler, Solution, first_columns, named
+from gltgjax.scenario.solution import BLOCK, Flights, Sampler, Solution, first_columns, named
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.statistics import Columns, SampleStatistics, end_of_samples, spread_at
 from gltgjax.scenario.trajectory import NominalFlight
-from gltgjax.uncertainty.coasting import DispersedCoast
-
-_BLOCK = 16384
+from gltgjax.uncertainty.coasting import Coasts, DispersedCoast
 
 
 class Coast:
@@ -57,13 +54,18 @@ class Coast:
             spread, offsets = end_of_samples(end, found)
             return CoastDispersion(spread), {"end_rtn_km": offsets}
 
-        def fly(seed: int, samples: range, progress: Any) -> Columns:
-            status, x0, end, adaptive = dispersed.monte_carlo(samples, seed, progress)
-            return first_columns(status, x0.T) | named(end.T, END_KEYS) | {"adaptive": adaptive}
+        def flights(seed: int) -> Flights:
+            fly = dispersed.sampler(seed)
+            return lambda samples, progress: _columns_of(fly(samples, progress))
 
         dispersed = DispersedCoast(*self._arc[:3], self.duration, self.errors, self.tol)
         nominal = nominal._replace(
             linear=CoastDispersion(spread_at(end, dispersed.deviation @ dispersed.deviation.T))
         )
-        sampler = Sampler(lambda seed: functools.partial(fly, seed), _BLOCK, 0, {"end": END_KEYS}, conclude)
+        sampler = Sampler(flights, BLOCK, 0, {"end": END_KEYS}, conclude)
         return Solution(nominal, trajectory=trajectory, sampler=sampler)
+
+
+def _columns_of(coasts: Coasts) -> Columns:
+    ends = named(coasts.state.T, END_KEYS)
+    return first_columns(coasts.status, coasts.x0.T) | ends | {"adaptive": coasts.adaptive}

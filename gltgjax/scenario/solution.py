@@ -13,6 +13,10 @@ from gltgjax.scenario.trajectory import NominalFlight
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.thrust.plan import ThrustPlan
 from gltgjax.uncertainty.campaign import Campaign
+from gltgjax.uncertainty.meshing import BATCH
+
+BLOCK = 4 * BATCH
+"""The `block` of samples that are flown on a mesh."""
 
 Flights = Callable[[range, Callable[[int], None] | None], Columns]
 """Flies a range of samples and returns their columns, calling back with each count that it finishes."""
@@ -22,8 +26,8 @@ class Sampler(NamedTuple):
     """The Monte Carlo of a solved scenario.
 
     Attributes:
-        flights: From a seed to the function that flies its samples.
-        block: How many samples to fly, and to store, at a time.
+        flights: From a seed to the function that flies its samples, which several threads may call at once.
+        block: The most samples that a CPU core flies, and stores, at a time.
         burns, groups: What `SampleStatistics` is to gather.
         conclude: From those statistics to the dispersion, and the data for its plots.
         detailed: Flies one sample of a seed in more detail than its columns give.

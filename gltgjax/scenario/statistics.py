@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from gltgjax.uncertainty.statistics import UpperTail
 
 Columns = Mapping[str, np.ndarray]
 
-_BINS = 60
+_BINS, _FOR_BINS = 60, 20_000  # they span so many of the first samples
 _KEPT_ROWS = 2000
 
 
@@ -26,48 +26,70 @@ def sigmas(covariance: np.ndarray) -> np.ndarray:
 
 
 class Moments:
-    """The mean and covariance of the finite rows that are added."""
+    """The mean and covariance of the finite columns of `values`, and of those that are merged in."""
 
-    def __init__(self, size: int) -> None:
-        self.count, self._origin = 0, np.zeros(size)
-        self._sum, self._products = np.zeros(size), np.zeros((size, size))
+    def __init__(self, values: np.ndarray) -> None:
+        values = values.compress(np.isfinite(values).all(axis=0), axis=1)
+        self.count, first = values.shape[1], values[:, :1].sum(axis=1)
+        offsets = values - first[:, None]  # sums about one of the values keep their digits
+        shift = offsets.sum(axis=1) / max(self.count, 1)
+        offsets -= shift[:, None]
+        self._mean, self._products = first + shift, np.einsum("ik,jk->ij", offsets, offsets)
 
-    def add(self, rows: np.ndarray) -> None:
-        rows = rows[np.isfinite(rows).all(axis=1)]
-        if len(rows) and not self.count:
-            self._origin = rows[0]  # sums about a point among the rows keep their digits
-        rows = rows - self._origin
-        self.count += len(rows)
-        self._sum += rows.sum(axis=0)
-        self._products += np.einsum("ki,kj->ij", rows, rows)
+    def merge(self, other: "Moments") -> None:
+        gap, share = other._mean - self._mean, other.count / max(self.count + other.count, 1)
+        self._products += other._products + np.outer(gap, gap) * (self.count * share)
+        self._mean += share * gap
+        self.count += other.count
 
     @property
     def mean(self) -> np.ndarray:
-        return self._origin + self._sum / (self.count or np.nan)
+        return self._mean + (0 if self.count else np.nan)
 
     @property
     def covariance(self) -> np.ndarray:
-        spread = self._products - np.outer(self._sum, self._sum) / (self.count or np.nan)
-        return spread / (self.count - 1 if self.count > 1 else np.nan)
+        return self._products / (self.count - 1 if self.count > 1 else np.nan)
+
+
+class Sizes(NamedTuple):
+    """One delta-v in a block: its `values`, infinite where a sample failed; and how often it was `made`."""
+
+    values: np.ndarray
+    moments: Moments
+    made: int
+
+    @classmethod
+    def of(cls, sizes: np.ndarray, ok: np.ndarray) -> "Sizes":
+        values = np.where(ok, sizes, np.inf)
+        return cls(values, Moments(values[None]), int(np.sum(sizes > 0)))  # one that then hits has burned
+
+
+class BlockStatistics(NamedTuple):
+    """What `SampleStatistics` takes from a block. `sizes` are the total's, and then each burn's."""
+
+    failures: dict[str, int]
+    adaptive: int
+    sizes: list[Sizes]
+    moments: dict[str, Moments]
+    first_rows: dict[str, np.ndarray]
 
 
 class DeltaVStatistics:
     """The statistics of one delta-v. A failed sample counts against the percentile, and not in the mean."""
 
     def __init__(self, samples: int) -> None:
-        self._tail, self._moments, self.made = UpperTail(samples), Moments(1), 0
-        self._edges, self._counts = np.zeros(0), np.zeros(_BINS, int)
+        self._tail, self._moments, self.made = UpperTail(samples), Moments(np.zeros((1, 0))), 0
+        self._first, self._counts = np.zeros(0), np.zeros(_BINS, int)
 
-    def add(self, sizes: np.ndarray, ok: np.ndarray) -> None:
-        self._tail.add(np.where(ok, sizes, np.inf))
-        self._moments.add(sizes[ok, None])
-        self.made += int(np.sum(sizes > 0))  # one that goes on to hit the body has still burned
-        if ok.any():
-            if not self._edges.size:
-                low, high = sizes[ok].min(), sizes[ok].max()
-                room = 0.2 * (high - low) + 1e-12
-                self._edges = np.linspace(max(low - room, 0), high + room, _BINS + 1)
-            self._counts += np.histogram(np.clip(sizes[ok], *self._edges[[0, -1]]), self._edges)[0]
+    def add(self, sizes: Sizes) -> None:
+        self._tail.add(sizes.values)
+        self._moments.merge(sizes.moments)
+        self.made += sizes.made
+        sound = sizes.values[np.isfinite(sizes.values)]
+        if len(self._first) < _FOR_BINS:  # so that the bins do not depend on how the blocks are cut
+            self._first, sound = np.split(np.concatenate([self._first, sound]), [_FOR_BINS])
+        if sound.size:
+            self._counts += self._binned(sound)
 
     def result(self) -> DeltaV:
         dv99, *interval = self._tail.result()
@@ -75,7 +97,19 @@ class DeltaVStatistics:
 
     def histogram(self) -> dict[str, Any]:
         """The end bins also hold what lies beyond them."""
-        return {"edges_km_s": self._edges, "counts": self._counts[: max(len(self._edges) - 1, 0)]}
+        if not self._first.size:
+            return {"edges_km_s": np.zeros(0), "counts": np.zeros(0, int)}
+        return {"edges_km_s": self._edges(), "counts": self._counts + self._binned(self._first)}
+
+    def _edges(self) -> np.ndarray:
+        low, high = self._first.min(), self._first.max()
+        room = 0.2 * (high - low) + 1e-12
+        return np.linspace(max(low - room, 0), high + room, _BINS + 1)
+
+    def _binned(self, sizes: np.ndarray) -> np.ndarray:
+        low, high = self._edges()[[0, -1]]
+        bins = ((sizes - low) * (_BINS / (high - low))).clip(0, _BINS - 1)
+        return np.bincount(bins.astype(int), minlength=_BINS)
 
 
 class SampleStatistics:
@@ -85,21 +119,33 @@ class SampleStatistics:
         self.samples, self.failures, self._groups = samples, Counter[str](), groups
         self.adaptive = 0
         self.total, self.burns = DeltaVStatistics(samples), [DeltaVStatistics(samples) for _ in range(burns)]
-        self.moments = {name: Moments(len(columns)) for name, columns in groups.items()}
+        self.moments = {name: Moments(np.zeros((len(columns), 0))) for name, columns in groups.items()}
         self.first_rows = {name: np.zeros((0, len(columns))) for name, columns in groups.items()}
 
-    def add(self, columns: Columns) -> None:
+    def of_block(self, columns: Columns) -> BlockStatistics:
+        """The greater part of the work, which changes nothing here, so that many threads can do it."""
         ok = columns["ok"]
         names, counts = np.unique(columns["status"][~ok], return_counts=True)
-        self.failures.update(dict(zip(map(str, names), map(int, counts), strict=True)))
-        self.adaptive += int(np.sum(columns.get("adaptive", 0)))
-        self.total.add(columns["dv_total_km_s"], ok)
-        for number, burn in enumerate(self.burns, 1):
-            burn.add(np.sqrt(sum(columns[key] ** 2 for key in burn_keys(number))), ok)
-        for name, group in self._groups.items():
-            rows, kept = np.column_stack([columns[key] for key in group]), self.first_rows[name]
-            self.moments[name].add(rows)
-            self.first_rows[name] = np.concatenate([kept, rows[: _KEPT_ROWS - len(kept)]])
+        numbers = range(1, len(self.burns) + 1)
+        burns = [np.sqrt(sum(columns[key] ** 2 for key in burn_keys(number))) for number in numbers]
+        values = {name: np.stack([columns[key] for key in group]) for name, group in self._groups.items()}
+        return BlockStatistics(
+            dict(zip(map(str, names), map(int, counts), strict=True)),
+            int(np.sum(columns.get("adaptive", 0))),
+            [Sizes.of(sizes, ok) for sizes in (columns["dv_total_km_s"], *burns)],
+            {name: Moments(own) for name, own in values.items()},
+            {name: own[:, :_KEPT_ROWS].T.copy() for name, own in values.items()},
+        )
+
+    def add(self, block: BlockStatistics) -> None:
+        """Take in the next block, in the order of the samples."""
+        self.failures.update(block.failures)
+        self.adaptive += block.adaptive
+        for delta_v, sizes in zip((self.total, *self.burns), block.sizes, strict=True):
+            delta_v.add(sizes)
+        for name, kept in self.first_rows.items():
+            self.moments[name].merge(block.moments[name])
+            self.first_rows[name] = np.concatenate([kept, block.first_rows[name][: _KEPT_ROWS - len(kept)]])
 
 
 @host_or_jit

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from gltgjax.core.backend import host, take
@@ -14,7 +13,7 @@ from gltgjax.forces.base import Force
 from gltgjax.propagation.batch.integrator import Integrator
 from gltgjax.propagation.batch.planning import Pilots, plan_mesh
 from gltgjax.propagation.batch.table import tabulate
-from gltgjax.propagation.devices import chunk_size
+from gltgjax.propagation.devices import CPU_CHUNK
 from gltgjax.trajectory.adaptive import Adaptive
 from gltgjax.trajectory.flight import Propagator, Trajectory, fly
 from gltgjax.trajectory.mesh import OnMesh
@@ -50,19 +49,25 @@ class DispersedCoast:
             by_start = arcs.transitions[0, ..., 0] @ self._errors.start.inertial_root(x0)
         self.deviation = np.hstack([by_start, by_parameters[0] * self._errors.sigmas])
 
-    def monte_carlo(self, samples: range, seed: int, progress: Callable[[int], None] | None) -> Coasts:
-        draws = draw(seed, samples, 0, len(self._errors.sigmas))
-        # Samples that are near one another meet the edges of shadows in the same steps.
+    def sampler(self, seed: int) -> Callable[[range, Callable[[int], None] | None], Coasts]:
+        """A function `(samples, progress)` for flying a long run in parts."""
+        on_the_mesh, adaptively = (
+            functools.partial(self._fly, each) for each in (self._on_mesh(), self._adaptive)
+        )
         longest = np.linalg.svd(self.deviation[:3])[2][0]
-        order = np.argsort(longest @ np.vstack([draws.start, draws.parameters]))
-        flights = (functools.partial(self._fly, each) for each in (self._on_mesh, self._adaptive))
-        coasts = with_stragglers(next(flights), next(flights), take(draws, order), progress)
-        return jax.tree.map(lambda leaf: leaf[..., np.argsort(order)], coasts)
 
-    @functools.cached_property
+        def fly_samples(samples: range, progress: Callable[[int], None] | None) -> Coasts:
+            draws = draw(seed, samples, 0, len(self._errors.sigmas))
+            # Samples that are near one another meet the edges of shadows in the same steps.
+            order = np.argsort(np.einsum("i,ik->k", longest, np.vstack([draws.start, draws.parameters])))
+            coasts = with_stragglers(on_the_mesh, adaptively, take(draws, order), progress)
+            return take(coasts, np.argsort(order))
+
+        return fly_samples
+
     @host()
     def _on_mesh(self) -> OnMesh:
-        force, epoch, width = self._adaptive.force, self._adaptive.epoch, chunk_size()
+        force, epoch, width = self._adaptive.force, self._adaptive.epoch, CPU_CHUNK
         x = self._dispersed(pilot_draws(0, len(self._errors.sigmas))).x0
         pilots = Pilots(x, *np.repeat(self._stops[:, None], x.shape[1], axis=1))
         pilots = extremes([(pilots, np.zeros(x.shape[1]))], Pilots(self._nominal.x0, *self._nominal.times))

@@ -4,7 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gltgjax.propagation.devices import map_on_cores
+
 _START, _PARAMETERS, _FIRST_BURN = 0, 1, 2
+_AT_A_TIME = 4096  # samples, whose numbers stay in a core's cache
 
 
 class Draws(NamedTuple):
@@ -33,10 +36,16 @@ def normals(seed: int, stream: int, samples: range, count: int) -> np.ndarray:
     """
     if not 0 <= seed < 2**64:
         raise ValueError(f"seed must lie between 0 and 2^64 - 1, not {seed}")
-    blocks = -(-count // 4)
-    key = np.array([seed, stream], dtype=np.uint64)
-    bits = np.random.Philox(key=key, counter=samples.start * blocks).random_raw(len(samples) * blocks * 4)
-    uniform = ((bits >> np.uint64(11)) + 0.5).reshape(len(samples), 2 * blocks, 2) / 2.0**53
-    radius, angle = np.sqrt(-2 * np.log(uniform[..., 0])), 2 * np.pi * uniform[..., 1]
-    pairs = np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=-1)
-    return pairs.reshape(len(samples), 4 * blocks)[:, :count].T
+    blocks, key = -(-count // 4), np.array([seed, stream], dtype=np.uint64)
+    pairs = np.empty((-(-count // 2), 2, len(samples)))
+
+    def fill(first: int) -> None:
+        own = pairs[..., first : first + _AT_A_TIME]
+        generator = np.random.Philox(key=key, counter=(samples.start + first) * blocks)
+        bits = generator.random_raw((own.shape[-1], 2 * blocks, 2))[:, : len(pairs)]
+        uniform = ((bits >> np.uint64(11)) + 0.5) / 2.0**53
+        radius, angle = np.sqrt(-2 * np.log(uniform[..., 0])), 2 * np.pi * uniform[..., 1]
+        own[:, 0], own[:, 1] = (radius * np.cos(angle)).T, (radius * np.sin(angle)).T
+
+    list(map_on_cores(fill, range(0, len(samples), _AT_A_TIME)))
+    return pairs.reshape(2 * len(pairs), len(samples))[:count]

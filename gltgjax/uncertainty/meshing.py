@@ -18,7 +18,7 @@ from gltgjax.propagation.batch.integrator import NARROW, Integrated, Integrator
 from gltgjax.propagation.batch.mesh import Mesh
 from gltgjax.propagation.batch.planning import PILOTS, Pilots, plan_mesh
 from gltgjax.propagation.batch.table import tabulate
-from gltgjax.propagation.devices import CPU_CHUNK, chunk_size, map_parts
+from gltgjax.propagation.devices import CPU_CHUNK, map_parts
 from gltgjax.trajectory.flight import States, Trajectory
 from gltgjax.trajectory.mesh import OnMesh
 from gltgjax.uncertainty.closed_loop import ClosedLoop, Handover
@@ -40,7 +40,7 @@ _TOO_DEEP = 0.01  # the share of the pilots, those deepest within a body, that t
 def on_mesh(loop: ClosedLoop, mesh: Mesh, reach: Array | None = None) -> ClosedLoop:
     """`loop` with both its propagators on `mesh`."""
     force, epoch = loop.problem.force, loop.problem.t0
-    integrator = Integrator.of(force, tabulate(force, mesh, epoch, loop.times), chunk_size())
+    integrator = Integrator.of(force, tabulate(force, mesh, epoch, loop.times), CPU_CHUNK)
     propagator = OnMesh(force, epoch, integrator, loop.times, loop.layout.leaders, reach)
     return loop._replace(onboard=propagator, truth=propagator)
 
@@ -61,7 +61,7 @@ def with_stragglers(
                 whole[..., stragglers] = own
         return flown
 
-    return map_parts(part, draws, chunk_size(BATCH), progress)
+    return map_parts(part, draws, BATCH, progress)
 
 
 def pilot_draws(burns: int, parameters: int) -> Draws:
@@ -77,7 +77,7 @@ def choose_mesh(
     problem, pilots = loop.problem, _nominal_pilots(loop)
 
     def planned(pilots: list[Pilots | None], fineness: float | None = None) -> Mesh:
-        options = {"width": chunk_size(), "breaks": _breaks(loop), "outermost": True, "fineness": fineness}
+        options = {"width": CPU_CHUNK, "breaks": _breaks(loop), "outermost": True, "fineness": fineness}
         options["floors"] = _floors(loop)
         return plan_mesh(problem.force, problem.t0, loop.times, pilots, tol, **options)  # type: ignore[arg-type]
 

@@ -12,7 +12,7 @@ from gltgjax.propagation.batch.integrator import Integrator
 from gltgjax.propagation.batch.mesh import Piece, lay_out
 from gltgjax.propagation.batch.planning import Pilots, plan_mesh
 from gltgjax.propagation.batch.table import tabulate
-from gltgjax.propagation.devices import chunk_size
+from gltgjax.propagation.devices import CPU_CHUNK
 from gltgjax.targeting.problem import Problem
 from gltgjax.uncertainty.errors import Errors
 
@@ -33,7 +33,7 @@ def precompile(problem: Problem, errors: Errors | None) -> None:
         piece = Piece(0, 0, (0, 1), False, stops, stops)
         mesh = lay_out([piece], [1.0], len(leg_changes(force, problem.t0)), np.zeros(0))
         deviations = errors.deviations(np.zeros((len(errors.sigmas), 1))) if errors and truth else None
-        integrator = Integrator.of(force, tabulate(force, mesh, problem.t0, stops), chunk_size())
+        integrator = Integrator.of(force, tabulate(force, mesh, problem.t0, stops), CPU_CHUNK)
         integrator(x, 0, 1, delay * stops[:, None], deviations)
 
     calls: list[Callable[[], None]] = [functools.partial(goals, True)]

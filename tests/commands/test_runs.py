@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -15,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.scenario.scenarios import APPROACH, changed
 
-SAMPLES = 70_000
+SAMPLES = 99_000
 LAUNCHERS = ("SLURM_", "OMPI_", "JAX_", "XLA_")
 
 
@@ -72,7 +73,9 @@ def assert_same_run(shell, name):
 
 
 def test_a_killed_run_resumes_to_the_same_result(shell):
-    process, samples = shell.start("run", "approach.toml", "--out", "killed"), shell.folder / "killed/samples"
+    one_core = ("-c", "import os; os.sched_getaffinity = lambda pid: {0}; import gltgjax.__main__")
+    process = shell.start("run", "approach.toml", "--out", "killed", python=one_core)
+    samples = shell.folder / "killed/samples"
     while not list(samples.glob("*.parquet")) and process.poll() is None:
         time.sleep(0.005)
     process.kill()
@@ -83,6 +86,31 @@ def test_a_killed_run_resumes_to_the_same_result(shell):
     assert "Report:" in shell("run", "approach.toml", "--out", "killed")[0]
     assert {path: path.stat().st_mtime_ns for path in kept} == kept
     assert_same_run(shell, "killed")
+
+
+def on_mocked_machine(shell, name, *machine):
+    """The devices that the summary names, and the calls of programs."""
+    script = Path(__file__).with_name("mocked_machine.py")
+    shell(*machine, "run", "approach.toml", "--out", name, python=[script])
+    return assert_same_run(shell, name)["devices"], json.loads((shell.folder / "calls.json").read_text())
+
+
+@pytest.mark.slow
+def test_128_cores_all_work_at_once(shell):
+    named, calls = on_mocked_machine(shell, "cores", 128, 0, 128)
+    assert named == ["128 CPU cores"]
+    assert {device for name, device, _ in calls if name == "_integrate"} == set(range(4))
+    sizes = [pq.read_metadata(path).num_rows for path in shell.folder.glob("cores/samples/*")]
+    assert sum(-size % 776 for size in sizes) < 0.01 * SAMPLES
+
+
+@pytest.mark.slow
+def test_8_gpus_all_fly_samples_and_nothing_else(shell):
+    named, calls = on_mocked_machine(shell, "gpus", 16, 8, 16)
+    assert named == ["8 × cpu"]
+    on_gpus = {tuple(call) for call in calls if call[1]}
+    assert on_gpus == {("_integrate", device, 6208) for device in range(1, 9)}
+    assert {width for name, device, width in calls if name == "_integrate" and not device} == {776}
 
 
 def two_processes(shell, *arguments, statuses=(0, 0)):

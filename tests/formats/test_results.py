@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gltgjax.formats.results.chunks import gaps
+from gltgjax.formats.results.chunks import gaps, part_of
 from gltgjax.formats.results.folder import open_run, read_run
 
 # Stores two chunks, then stops in the middle of the third until it is killed.
@@ -24,7 +24,7 @@ def stall(descriptor):
     sys.stdin.read()
 
 with open_run(sys.argv[1], fingerprint="a", seed=1) as run:
-    for samples in run.missing(100, 16):
+    for samples in (range(k, k + 16) for k in range(0, 96, 16)):
         if samples.start == 32:
             os.fsync = stall
         status = ["ok" if k % 7 else "impact" for k in samples]
@@ -43,15 +43,20 @@ def opened(path, **changes):
 
 def complete(path, samples, size):
     with opened(path) as run:
-        todo = run.missing(samples, size)
+        todo = [gap[k : k + size] for gap in run.missing(samples) for k in range(0, len(gap), size)]
         for chunk in todo:
             run.write_chunk(chunk.start, columns(chunk))
     return todo
 
 
+def read_all(path):
+    run = read_run(path)
+    return [run.read(chunk) for chunk in run.chunks()]
+
+
 def assert_holds(path, samples):
     expected = {"sample": np.arange(samples), **columns(range(samples))}
-    chunks = list(read_run(path).chunks())
+    chunks = read_all(path)
     table = pq.read_table(path / "samples")
     for name, column in expected.items():
         assert np.array_equal(np.concatenate([chunk[name] for chunk in chunks]), column)
@@ -65,7 +70,7 @@ def snapshot(path):
 def test_a_finished_run_is_extended_with_another_chunk_size(tmp_path):
     complete(tmp_path / "new" / "run", 25, 10)
     assert complete(tmp_path / "new" / "run", 25, 7) == []
-    assert complete(tmp_path / "new" / "run", 40, 16) == [range(25, 32), range(32, 40)]
+    assert complete(tmp_path / "new" / "run", 40, 8) == [range(25, 33), range(33, 40)]
     assert_holds(tmp_path / "new" / "run", 40)
 
 
@@ -83,7 +88,7 @@ def test_a_killed_run_frees_its_folder_and_resumes(tmp_path):
             victim.kill()
     assert list(tmp_path.rglob("*.partial"))
     assert_holds(tmp_path, 32)
-    assert complete(tmp_path, 100, 50) == [range(32, 50), range(50, 100)]
+    assert complete(tmp_path, 100, 50) == [range(32, 82), range(82, 100)]
     assert not list(tmp_path.rglob("*.partial"))
     assert_holds(tmp_path, 100)
 
@@ -130,9 +135,8 @@ def test_a_full_disk_leaves_everything_as_it_was(tmp_path, monkeypatch):
 def test_processes_share_a_run_and_a_lost_one_is_made_up(tmp_path):
     with opened(tmp_path) as lead, opened(tmp_path, lead=False) as other:
         for rank, run in enumerate([lead, other]):  # the third process is lost
-            for chunk in run.missing(60, 10):
-                if chunk.start // 10 % 3 == rank:
-                    run.write_chunk(chunk.start, columns(chunk))
+            for start in range(10 * rank, 60, 30):
+                run.write_chunk(start, columns(range(start, start + 10)))
         with pytest.raises(ValueError, match="only the lead"):
             other.write("summary.json", {})
     assert complete(tmp_path, 60, 64) == [range(20, 30), range(50, 60)]
@@ -147,7 +151,7 @@ def test_no_sample_is_stored_twice(tmp_path):
                 lead.write_chunk(start, columns(range(start, start + 10)))
         orphan.write_chunk(15, columns(range(15, 25)))
     with pytest.raises(ValueError, match="overlaps"):
-        list(read_run(tmp_path).chunks())
+        read_all(tmp_path)
     complete(tmp_path, 30, 10)
     assert_holds(tmp_path, 30)
 
@@ -160,7 +164,7 @@ def test_another_run_is_refused_untouched(tmp_path, changes, samples, cause):
     complete(tmp_path, 20, 10)
     before = snapshot(tmp_path)
     with pytest.raises(ValueError, match=cause), opened(tmp_path, **changes) as run:
-        run.missing(samples, 10)
+        run.missing(samples)
     assert snapshot(tmp_path) == before
 
 
@@ -195,7 +199,7 @@ def test_a_damaged_chunk_is_named_and_redone(tmp_path):
     second.write_bytes(first.read_bytes())
     first.write_bytes(first.read_bytes()[:-20])
     with pytest.raises(ValueError, match=f"{first.name} is damaged"):
-        list(read_run(tmp_path).chunks())
+        read_all(tmp_path)
     with opened(tmp_path) as run:
         assert run.redone == [first.name, second.name]
     assert complete(tmp_path, 30, 20) == [range(20)]
@@ -206,11 +210,11 @@ def test_no_flipped_bit_changes_a_sample_unnoticed(tmp_path):
     complete(tmp_path, 20, 20)
     (file,) = (tmp_path / "samples").iterdir()
     good, run = file.read_bytes(), read_run(tmp_path)
-    expected = {name: column.tolist() for name, column in next(run.chunks()).items()}
+    expected = {name: column.tolist() for name, column in run.read(range(20)).items()}
     for place in range(len(good)):
         file.write_bytes(good[:place] + bytes([good[place] ^ 1 << place % 8]) + good[place + 1 :])
         try:
-            chunk = next(run.chunks())
+            chunk = run.read(range(20))
         except ValueError as error:
             assert "is damaged" in str(error)
         else:
@@ -235,10 +239,12 @@ def test_reading_a_stored_run(tmp_path):
 @given(
     st.sets(st.integers(0, 60)), st.integers(60, 90), st.integers(1, 40), st.randoms(use_true_random=False)
 )
-def test_the_gaps_and_the_stored_chunks_hold_each_sample_once(cuts, samples, size, random):
+def test_the_gaps_and_the_stored_chunks_hold_each_sample_once(cuts, samples, cut, random):
     stored = [
         range(a, b) for a, b in zip(sorted(cuts), sorted(cuts)[1:], strict=False) if random.random() < 0.6
     ]
-    todo = gaps(stored, samples, size)
+    todo = gaps(stored, samples)
     assert sorted(k for chunk in stored + todo for k in chunk) == list(range(samples))
-    assert all(chunk[0] // size == chunk[-1] // size for chunk in todo)
+    missing = [k for chunk in todo for k in chunk]
+    for places in (range(cut), range(cut, 2 * cut), range(2 * cut, 90)):
+        assert [k for chunk in part_of(todo, places) for k in chunk] == missing[places.start : places.stop]

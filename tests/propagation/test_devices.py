@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import subprocess
@@ -11,9 +12,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import gltgjax as gj
+from gltgjax.core import placement
 from gltgjax.propagation import devices
 from gltgjax.propagation.batch.propagate import propagate_batch
-from gltgjax.propagation.devices import describe_devices, map_chunks
+from gltgjax.propagation.devices import chunk_size, describe_devices, map_chunks, map_ranges, using
 from tests.propagation.batch.fleets import LOW, OBLATE, dispersed
 
 
@@ -42,12 +45,60 @@ def test_the_cores_work_at_the_same_time(three_cores):
     meeting = threading.Barrier(3, timeout=60)
 
     def kernel(shared, chunk):
-        if chunk[0] > 0:
-            meeting.wait()
+        meeting.wait()
         return chunk
 
-    assert_array_equal(map_chunks(kernel, None, np.arange(4), chunk=1), np.arange(4))
-    assert describe_devices() == ["3 CPU cores"]
+    with using("auto"):
+        map_chunks(lambda shared, chunk: chunk, None, np.arange(5), chunk=8)
+        assert describe_devices() == ["1 CPU core"]
+        assert_array_equal(map_chunks(kernel, None, np.arange(3), chunk=1), np.arange(3))
+        assert describe_devices() == ["3 CPU cores"]
+
+
+def test_running_out_of_memory_halves_the_chunk_and_loses_nothing(three_cores):
+    widths = set()
+
+    def kernel(most, chunk):
+        if len(chunk) > most:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        widths.add(len(chunk))
+        return 2 * chunk
+
+    assert_array_equal(map_chunks(kernel, 5, np.arange(99), chunk=16), 2 * np.arange(99))
+    assert widths == {4}
+    with pytest.raises(MemoryError, match="even one sample"):
+        map_chunks(kernel, 0, np.arange(99), chunk=16)
+
+
+@pytest.mark.parametrize(
+    ("device", "cause"), [("gpu", "finds no GPU"), ("cuda", "auto, cpu or gpu, not 'cuda'")]
+)
+def test_a_device_that_is_not_there_is_refused(monkeypatch, device, cause):
+    monkeypatch.setattr(placement, "_accelerators", list)
+    with pytest.raises(ValueError, match=cause):
+        gj.run("mars", device=device)
+
+
+@dataclasses.dataclass(frozen=True)
+class Card:
+    id: int
+    memory: float
+
+    def memory_stats(self):
+        return {"bytes_limit": self.memory}
+
+
+@pytest.mark.parametrize("samples", [100_000, 1_000_000, 100_000_000])
+@pytest.mark.parametrize(("gpus", "memory"), [(1, 60e9), (8, 60e9), (8, 1e9)])
+def test_the_chunks_of_gpus_suit_their_memory_and_the_job(monkeypatch, gpus, memory, samples):
+    monkeypatch.setattr(placement, "_accelerators", lambda: [Card(k, memory) for k in range(gpus)])
+    monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
+    chunk, blocks = chunk_size(samples=samples), list(map_ranges(lambda rows: rows, samples, 25_000))
+    assert [block.start for block in blocks] + [samples] == [0] + [block.stop for block in blocks]
+    assert len(blocks) >= 2 * gpus and max(map(len, blocks)) <= 100_000
+    assert sum(-len(block) % chunk for block in blocks) < 0.1 * samples
+    if samples > 1e7:
+        assert chunk > 50_000 if memory > 1e10 else chunk < 10_000
 
 
 def test_an_error_in_one_chunk_stops_the_rest_and_is_raised(three_cores):
@@ -80,10 +131,9 @@ from gltgjax.propagation.batch.propagate import propagate_batch
 from tests.propagation.batch.fleets import LOW, OBLATE, dispersed
 meeting = threading.Barrier(2, timeout=60)
 def device_of(shared, chunk):
-    if chunk[0]:
-        meeting.wait()
+    meeting.wait()
     return np.full(1, shared.device.id)
-used = devices.map_chunks(device_of, np.zeros(1), np.arange(3), chunk=1)
+used = devices.map_chunks(device_of, np.zeros(1), np.arange(2), chunk=1)
 states = propagate_batch(OBLATE, dispersed(LOW, 100), 0.0, 2e4).state
 print(json.dumps([sorted(set(used.tolist())), states.tolist()]))
 """

@@ -29,15 +29,23 @@ def list_chunks(folder: Path) -> list[range]:
     return sorted((range(int(m[1]), int(m[2])) for m in names if m), key=lambda r: (r.start, -r.stop))
 
 
-def gaps(stored: Sequence[range], samples: int, size: int) -> list[range]:
-    """The samples below `samples` that are not in `stored`, cut at the multiples of `size`."""
+def gaps(stored: Sequence[range], samples: int) -> list[range]:
+    """The runs of samples below `samples` that are not in `stored`."""
     ranges, start = [], 0
     for chunk in [*stored, range(samples, samples)]:
-        while start < chunk.start:
-            ranges.append(range(start, min(chunk.start, (start // size + 1) * size)))
-            start = ranges[-1].stop
+        if start < chunk.start:
+            ranges.append(range(start, chunk.start))
         start = max(start, chunk.stop)
     return ranges
+
+
+def part_of(ranges: Sequence[range], places: range) -> list[range]:
+    """The samples at some `places` of all those in `ranges`, taken end to end."""
+    parts, before = [], 0
+    for each in ranges:
+        parts.append(each[max(places.start - before, 0) : max(places.stop - before, 0)])
+        before += len(each)
+    return [part for part in parts if part]
 
 
 def encode(start: int, columns: Mapping[str, ArrayLike]) -> tuple[range, bytes]:
@@ -71,7 +79,7 @@ def read_chunk(folder: Path, samples: range) -> dict[str, np.ndarray]:
     try:
         file = pq.ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
         table = file.read(use_threads=False)
-        arrays = {name: table[name].to_numpy() for name in table.column_names}
+        arrays = {name: _array(table[name]) for name in table.column_names}
         whole = file.metadata.metadata[_COLUMNS_KEY] == _layout(file.schema_arrow)
         whole = whole and len(table) == len(samples)
         whole = whole and np.array_equal(arrays["sample"], np.arange(samples.start, samples.stop))
@@ -81,7 +89,15 @@ def read_chunk(folder: Path, samples: range) -> dict[str, np.ndarray]:
         whole = False
     if not whole:
         raise DamagedChunkError(f"{printable(path)} is damaged; run the scenario again to redo its samples")
-    return {name: each.astype(str if each.dtype == object else each.dtype) for name, each in arrays.items()}
+    return arrays
+
+
+def _array(column: Any) -> np.ndarray:
+    """A copy that can be written to. Texts repeat, so only the distinct ones become Python's strings."""
+    if column.type != "string":
+        return np.array(column.to_numpy())
+    coded = column.combine_chunks().dictionary_encode()
+    return np.array(coded.dictionary.to_pylist(), str)[coded.indices.to_numpy()]
 
 
 def _layout(schema: Any) -> bytes:

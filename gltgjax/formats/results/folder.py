@@ -4,7 +4,10 @@ import bisect
 import contextlib
 import errno
 import importlib.metadata
+import itertools
+import threading
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -62,18 +65,18 @@ class StoredRun:
         """How many samples are stored: more than the summary counts, if an extension was cut short."""
         return sum(map(len, list_chunks(self.path / _SAMPLES)))
 
-    def chunks(self) -> Iterator[dict[str, np.ndarray]]:
-        """The columns of each chunk in turn, in the order of the samples.
-
-        Only one chunk is in memory at a time. A damaged or overlapping one raises `ValueError`.
-        """
-        folder, stop = self.path / _SAMPLES, 0
-        for chunk in list_chunks(folder):
-            if chunk.start < stop:
-                name = printable(chunk_path(folder, chunk))
+    def chunks(self) -> list[range]:
+        """The samples of each chunk, in order. One that overlaps another raises `ValueError`."""
+        chunks = list_chunks(self.path / _SAMPLES)
+        for before, chunk in itertools.pairwise(chunks):
+            if chunk.start < before.stop:
+                name = printable(chunk_path(self.path / _SAMPLES, chunk))
                 raise ValueError(f"{name} overlaps another chunk; run the scenario again to repair this")
-            stop = chunk.stop
-            yield read_chunk(folder, chunk)
+        return chunks
+
+    def read(self, chunk: range) -> dict[str, np.ndarray]:
+        """The columns of one of the `chunks`. A damaged one raises `ValueError`."""
+        return read_chunk(self.path / _SAMPLES, chunk)
 
 
 class RunFolder(StoredRun):
@@ -83,7 +86,7 @@ class RunFolder(StoredRun):
         super().__init__(path)
         self.lead = lead
         self.redone = _repair(path) if lead else []
-        self._stored = list_chunks(path / _SAMPLES)
+        self._stored, self._lock = list_chunks(path / _SAMPLES), threading.Lock()
 
     def write(self, name: str, data: str | bytes | Mapping[str, Any]) -> Path:
         """Store a file whole or not at all, and return its path. A mapping is stored as strict JSON."""
@@ -95,23 +98,22 @@ class RunFolder(StoredRun):
         return self.path / name
 
     def write_chunk(self, start: int, columns: Mapping[str, ArrayLike]) -> None:
-        """Store the samples from `start` on, given as one-dimensional columns; `sample` is added."""
+        """Store the samples from `start` on, given as one-dimensional columns; `sample` is added.
+
+        Several threads may do so at once, for different samples.
+        """
         samples, data = encode(int(start), columns)
-        place = bisect.bisect(self._stored, samples.start, key=lambda chunk: chunk.stop)
-        if place < len(self._stored) and self._stored[place].start < samples.stop:
-            raise ValueError(f"sample {max(samples.start, self._stored[place].start)} is already stored")
+        with self._lock:
+            place = bisect.bisect(self._stored, samples.start, key=lambda chunk: chunk.stop)
+            if place < len(self._stored) and self._stored[place].start < samples.stop:
+                raise ValueError(f"sample {max(samples.start, self._stored[place].start)} is already stored")
         (self.path / _SAMPLES).mkdir(exist_ok=True)
         write_whole(chunk_path(self.path / _SAMPLES, samples), data)
-        self._stored.insert(place, samples)
+        with self._lock:
+            bisect.insort(self._stored, samples, key=lambda chunk: chunk.start)
 
-    def missing(self, samples: int, size: int) -> list[range]:
-        """The ranges of at most `size` samples that are still needed to make `samples` in all.
-
-        No range crosses a multiple of `size`, so processes that share them out by `start // size` agree
-        even if one has begun writing before another asks. Fewer samples than are stored is a `ValueError`.
-        """
-        if samples < 0 or size < 1:
-            raise ValueError(f"{samples} samples cannot be cut into chunks of {size}")
+    def missing(self, samples: int) -> list[range]:
+        """The ranges still needed to make `samples` in all. Fewer than are stored is a `ValueError`."""
         self._stored = list_chunks(self.path / _SAMPLES)
         needed = max((chunk.stop for chunk in self._stored), default=0)
         if samples < needed:
@@ -119,7 +121,7 @@ class RunFolder(StoredRun):
                 f"{printable(self.path)} already holds {self.samples:,} samples, but only {samples:,} "
                 f"were asked for; ask for at least {needed:,}, or choose another folder"
             )
-        return gaps(self._stored, samples, size)
+        return gaps(self._stored, samples)
 
 
 def read_run(path: FilePath) -> StoredRun:
@@ -212,12 +214,20 @@ def _repair(path: Path) -> list[str]:
     folder, stop, faulty = path / _SAMPLES, 0, []
     for partial in [*path.glob(PARTIAL_FILES), *folder.glob(PARTIAL_FILES)]:
         partial.unlink(missing_ok=True)
-    for chunk in list_chunks(folder):
-        with contextlib.suppress(DamagedChunkError):
-            if chunk.start >= stop:
-                read_chunk(folder, chunk)
-                stop = chunk.stop
-                continue
+
+    def is_whole(chunk: range) -> bool:
+        try:
+            read_chunk(folder, chunk)
+        except DamagedChunkError:
+            return False
+        return True
+
+    with ThreadPoolExecutor() as pool:
+        checked = list(pool.map(is_whole, chunks := list_chunks(folder)))
+    for chunk, whole in zip(chunks, checked, strict=True):
+        if whole and chunk.start >= stop:
+            stop = chunk.stop
+            continue
         file = chunk_path(folder, chunk)
         file.replace(file.with_name(f".{file.name}.faulty"))
         faulty.append(file.name)

@@ -7,6 +7,8 @@ delays lie beyond the reach of that polynomial are grouped, and each group has a
 
 import functools
 import itertools
+import threading
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,13 +17,13 @@ import numpy as np
 from jaxtyping import Float
 
 from gltgjax.core.backend import Array, on_host, take, xp
-from gltgjax.core.programs import in_chunks, program, to_device
+from gltgjax.core.programs import program
 from gltgjax.forces.base import Force
 from gltgjax.propagation.batch.kernel import BatchForce, PerSample, States, Stretch, integrate
 from gltgjax.propagation.batch.mesh import capacity_for
 from gltgjax.propagation.batch.table import Block, Table, scenes_of_steps
 from gltgjax.propagation.centers import legs_at
-from gltgjax.propagation.devices import chunk_size
+from gltgjax.propagation.devices import on_this_worker, own_device
 from gltgjax.propagation.parameters import Deviations
 
 NARROW = 264
@@ -44,7 +46,7 @@ class Integrated(NamedTuple):
 
 
 class Integrator(eqx.Module):
-    """Störmer's method on a `table` of `force`, for `width` samples at a time.
+    """Störmer's method on a `table` of `force`, for `width` samples at a time on a CPU core.
 
     Traced, the samples keep to the table's times, except that with a `reach` the last stop may move.
     """
@@ -149,12 +151,12 @@ class Integrator(eqx.Module):
 
         # A narrower chunk waits less for each one's edges, and wastes less on a small group.
         narrow = times or blocks.rows.bend is not None
-        width = min(self.width, chunk_size(NARROW)) if narrow else self.width
-        return in_chunks(fly, (x, deviations, times), x.shape[1], width)
+        width = min(self.width, NARROW) if narrow else self.width
+        return on_this_worker(fly, (x, deviations, times), x.shape[1], width)
 
 
 class Tables:
-    """The blocks that the kernel reads, made on first use and kept on the device.
+    """The blocks that the kernel reads, made on first use and kept on each device that flies them.
 
     `reaches` holds the reach (s) of each piece that has needed one. It is given for trial meshes, which
     share it. They are flown once, so their blocks are not worth sending to the device ahead.
@@ -162,26 +164,39 @@ class Tables:
 
     def __init__(self, force: Force, table: Table, reaches: dict[int, float] | None) -> None:
         self._force, self._table, self.reaches = force, table, {} if reaches is None else reaches
-        self._kept = to_device if reaches is None else lambda blocks: blocks
-        self.shared = functools.cache(self._shared)
-        self.stretched = functools.lru_cache(_MOST_TABLES)(self._stretched)
+        self._sent, self._lock = reaches is None, threading.RLock()
+        self.shared, self.stretched = self._kept(self._shared), self._kept(self._stretched)
 
     def reach(self, piece: int) -> float:
         """The greatest delay over which a polynomial follows the scenes of a piece."""
-        if piece not in self.reaches:
-            reach = max(float(np.ptp(self._table.knots)), 1.0)
-            while not (error := self._fit(piece, np.zeros(2), reach)[1]) <= 1 and reach > 1:
-                reach *= np.clip(0.8 * np.nan_to_num(error, nan=1e6) ** (-1 / len(_DELAYS)), 0.05, 0.7)
-            self.reaches[piece] = reach
-        return self.reaches[piece]
+        with self._lock:
+            if piece not in self.reaches:
+                reach = max(float(np.ptp(self._table.knots)), 1.0)
+                while not (error := self._fit(piece, np.zeros(2), reach)[1]) <= 1 and reach > 1:
+                    reach *= np.clip(0.8 * np.nan_to_num(error, nan=1e6) ** (-1 / len(_DELAYS)), 0.05, 0.7)
+                self.reaches[piece] = reach
+            return self.reaches[piece]
+
+    def _kept(self, make: Callable[..., Block]) -> Callable[..., Block]:
+        """`make`, called once for all workers."""
+        with_copies: Any = functools.lru_cache(_MOST_TABLES)(lambda *key: (make(*key), {}))
+
+        def kept(*key: Any) -> Block:
+            with self._lock:
+                (blocks, copies), device = with_copies(*key), own_device()
+                if self._sent and device not in copies:
+                    copies[device] = jax.device_put(blocks, device)
+                return copies.get(device, blocks)
+
+        return kept
 
     def _shared(self, split: bool) -> Block:
-        return self._kept(self._table.blocks if split else self._table.blocks.unsplit())
+        return self._table.blocks if split else self._table.blocks.unsplit()
 
     def _stretched(self, piece: int, early: float, late: float) -> Block:
         blocks = self._fit(piece, np.array([early, late]), self.reach(piece))[0]
         rows = np.arange(capacity_for(len(blocks.scale), _STRETCHED_CAPACITY))
-        return self._kept(jax.tree.map(lambda leaf: np.take(leaf, rows, axis=0, mode="clip"), blocks))
+        return jax.tree.map(lambda leaf: np.take(leaf, rows, axis=0, mode="clip"), blocks)
 
     def _fit(self, piece: int, delays: np.ndarray, reach: float) -> tuple[Block, Array]:
         table = self._table

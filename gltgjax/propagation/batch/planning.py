@@ -55,7 +55,7 @@ class Extent(NamedTuple):
 
 def energy_of(force: Force, x0s: np.ndarray, t0: Scalar) -> np.ndarray:
     """The binding energy of the states `x0s`, of shape (samples, 6); it rises with the mean motion."""
-    return map_chunks(_binding_energy, (force, t0), x0s.T, chunk=chunk_size(4096))
+    return map_chunks(_binding_energy, (force, t0), x0s.T, chunk=chunk_size(4096, len(x0s)))
 
 
 def extent_of(x0s: np.ndarray, energy: np.ndarray) -> Extent:

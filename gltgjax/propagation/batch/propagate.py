@@ -121,22 +121,22 @@ def _plan(job: _Job, pilots: np.ndarray) -> Mesh:
 def _by_best_method(job: _Job, x0s: np.ndarray) -> Flight:
     """Fly on a mesh if one suits, and adaptively whatever that leaves."""
     energy = energy_of(job.force, x0s, job.t0)
-    extent, chunk = extent_of(x0s, energy), chunk_size(_ADAPTIVE_CHUNK)
+    extent = extent_of(x0s, energy)
     worth_a_mesh = len(x0s) >= _FEWEST_FOR_MESH and not extent.wide and np.isfinite(_duration(job))
     if not worth_a_mesh or not (mesh := _plan(job, extent.pilots)).usable():
-        return _in_order_of_energy(_adaptive, job, x0s, energy, chunk)
+        return _in_order_of_energy(_adaptive, job, x0s, energy, _ADAPTIVE_CHUNK)
     flights = _on_mesh(job, mesh, x0s)
     left = np.flatnonzero(flights.status == Status.OVER_TOLERANCE)
     if left.size:
-        again = _in_order_of_energy(_adaptive, job, x0s[left], energy[left], chunk)
+        again = _in_order_of_energy(_adaptive, job, x0s[left], energy[left], _ADAPTIVE_CHUNK)
         for whole, part in zip(jax.tree.leaves(flights), jax.tree.leaves(again), strict=True):
             whole[..., left] = part
     return flights
 
 
-def _in_order_of_energy(kernel: Any, shared: Any, x0s: np.ndarray, energy: np.ndarray, chunk: int) -> Flight:
+def _in_order_of_energy(kernel: Any, shared: Any, x0s: np.ndarray, energy: np.ndarray, on_cpu: int) -> Flight:
     """`map_chunks` in order of energy, since a chunk waits for its slowest sample and for all edges."""
-    order = np.argsort(energy, kind="stable")
+    order, chunk = np.argsort(energy, kind="stable"), chunk_size(on_cpu, len(x0s))
     flights, back = map_chunks(kernel, shared, x0s[order].T, chunk=chunk), np.argsort(order)
     return jax.tree.map(lambda leaf: leaf[..., back], flights)
 
@@ -150,7 +150,8 @@ def _adaptive(job: _Job, x: States) -> Flight:
 
 
 def _chunk(job: _Job, mesh: Mesh) -> int:
-    return chunk_size(_STM_CHUNK if job.stm else NARROW if mesh.split else CPU_CHUNK)
+    """The chunk size on a CPU core."""
+    return _STM_CHUNK if job.stm else NARROW if mesh.split else CPU_CHUNK
 
 
 def _on_mesh(job: _Job, mesh: Mesh, x0s: np.ndarray) -> Flight:
@@ -159,13 +160,13 @@ def _on_mesh(job: _Job, mesh: Mesh, x0s: np.ndarray) -> Flight:
         return _in_order_of_energy(
             _fly_chunk, shared, x0s, energy_of(job.force, x0s, job.t0), _chunk(job, mesh)
         )
-    return map_chunks(_fly_chunk, shared, x0s.T, chunk=_chunk(job, mesh))
+    return map_chunks(_fly_chunk, shared, x0s.T, chunk=chunk_size(_chunk(job, mesh), len(x0s)))
 
 
 @program(title="the batch integrator", batch=True)
 def _traced_on_mesh(job: _Job, mesh: Mesh, x: States) -> Flight:
     """`_on_mesh` as one program. Reverse mode keeps only each chunk's start, and flies it again."""
-    size, table = min(_chunk(job, mesh), chunk_size(_TRACED_CHUNK)), _tabulate(job, mesh)
+    size, table = chunk_size(min(_chunk(job, mesh), _TRACED_CHUNK)), _tabulate(job, mesh)
 
     def fly(part: States) -> Flight:
         return _fly_chunk((job, table), part, True)

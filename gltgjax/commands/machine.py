@@ -1,0 +1,21 @@
+"""Starting JAX for a command, on the devices that it asks for."""
+
+import contextlib
+import os
+from typing import Any
+
+import jax
+
+from gltgjax.core.programs import count_cores
+from gltgjax.propagation.devices import CORES_A_DEVICE, using
+
+
+def started(device: str) -> contextlib.AbstractContextManager[Any]:
+    """As `using`, in a process of our own: it has CPU devices for all its cores, and takes no idle GPU."""
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
+    if count_cores() > CORES_A_DEVICE and not chosen:
+        with contextlib.suppress(RuntimeError):  # JAX is running already
+            jax.config.update("jax_num_cpu_devices", -(-count_cores() // CORES_A_DEVICE))
+    if device == "cpu":
+        jax.config.update("jax_platforms", "cpu")
+    return using(device)
