@@ -90,7 +90,7 @@ def run(
     use_cache()
     with (
         explained(),
-        joined(coordinator, processes, process_id) as group,
+        joined(coordinator, processes, process_id, out) as group,
         started(device),
         progress_bar() as progress,
     ):

@@ -2,16 +2,16 @@
 
 import contextlib
 import itertools
-import os
 import re
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 
+from gltgjax.commands.launchers import launched
 from gltgjax.core.text import excerpt
 
-_LAUNCHER_SIZES = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE")
 _PATIENCE_MS = 7 * 24 * 3600 * 1000  # a lost process is noticed by its heartbeat, long before this
 
 
@@ -24,19 +24,27 @@ class ProcessGroup(NamedTuple):
 
 
 @contextlib.contextmanager
-def joined(coordinator: str | None, processes: int | None, process_id: int | None) -> Iterator[ProcessGroup]:
+def joined(
+    coordinator: str | None, processes: int | None, process_id: int | None, out: Path | None
+) -> Iterator[ProcessGroup]:
     """This process's group. A plain run is a group of one, and opens no socket.
 
     If one process fails, the others learn why at their next barrier, and all leave together.
     """
-    options = _options(coordinator, processes, process_id)
-    if options is None:
+    named = (coordinator, processes, process_id) != (None, None, None)
+    with (
+        contextlib.nullcontext(_options(coordinator, processes, process_id))
+        if named
+        else launched(out) as options
+    ):
+        if options:
+            # The processes share only files and barriers, so they need no channel for collective operations.
+            jax.config.update("jax_cpu_collectives_implementation", None)
+            jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+            jax.distributed.initialize(**options)
+    if not options:
         yield ProcessGroup()
         return
-    # The processes share only files and barriers, so they need no channel for collective operations.
-    jax.config.update("jax_cpu_collectives_implementation", None)
-    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
-    jax.distributed.initialize(**options)
     from jax._src.distributed import global_state  # the barriers have no public name
 
     client: Any = global_state.client
@@ -62,10 +70,8 @@ def joined(coordinator: str | None, processes: int | None, process_id: int | Non
         jax.distributed.shutdown()
 
 
-def _options(coordinator: str | None, processes: int | None, process_id: int | None) -> dict[str, Any] | None:
-    """The arguments of `jax.distributed.initialize`: none under a launcher, which JAX detects by itself."""
-    if (coordinator, processes, process_id) == (None, None, None):
-        return {} if any(os.environ.get(name, "1") != "1" for name in _LAUNCHER_SIZES) else None
+def _options(coordinator: str | None, processes: int | None, process_id: int | None) -> dict[str, Any]:
+    """The arguments of `jax.distributed.initialize`, from the flags."""
     if coordinator is None or processes is None or process_id is None:
         raise ValueError("--coordinator, --processes and --process-id go together")
     if not re.fullmatch(r"\S+:\d{1,5}", coordinator):

@@ -6,6 +6,7 @@ from typing import Any
 
 from gltgjax.commands.cache import use_cache
 from gltgjax.commands.cluster import ProcessGroup
+from gltgjax.commands.launchers import NEEDS_FOLDER
 from gltgjax.commands.result import Result
 from gltgjax.commands.shell import Progress, progress_bar
 from gltgjax.core.text import FilePath, printable
@@ -137,7 +138,7 @@ def _opened(
     """The folder `out`, opened by rank 0 and then by the other processes."""
     if out is None:
         if group.size > 1:
-            raise ValueError("several processes need --out, a folder that they all can reach")
+            raise ValueError(NEEDS_FOLDER)
         yield None
         return
     if group.rank:

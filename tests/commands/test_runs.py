@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -32,8 +33,8 @@ class Shell:
         (self.folder / name).write_text(tomlkit.dumps(scenario))
         return name
 
-    def start(self, *arguments, python=("-m", "gltgjax")):
-        command = [sys.executable, *python, *map(str, arguments)]
+    def start(self, *arguments, python=("-m", "gltgjax"), launcher=()):
+        command = [*launcher, sys.executable, *python, *map(str, arguments)]
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
         return subprocess.Popen(command, cwd=self.folder, env=self.environment, **pipes)
 
@@ -131,6 +132,16 @@ def test_two_processes_share_a_run(shell):
     assert json.loads(lead) == assert_same_run(shell, "shared")
     assert json.loads(lead)["processes"] == 2
     assert other == ""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("ompi_info"), reason="Open MPI is not installed")
+def test_mpirun_shares_a_run(shell):
+    local = ["--host", "127.0.0.1:2", "--allow-run-as-root"]
+    mpirun = ["mpirun", *local, "--oversubscribe", "--bind-to", "none", "-n", "2"]
+    summary = json.loads(shell("run", "approach.toml", "--out", "mpi", "--json", launcher=mpirun)[0])
+    assert summary == assert_same_run(shell, "mpi") and summary["processes"] == 2
+    assert not list(shell.folder.glob("mpi/.*.partial"))
 
 
 @pytest.mark.slow
