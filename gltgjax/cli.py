@@ -132,6 +132,25 @@ def optimize(
 
 
 @app.command()
+def check(
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", help="How many to time; by the devices unless given.")
+    ] = None,
+    device: OnDevice = Device.AUTO,
+    as_json: Json = False,
+) -> None:
+    """Name the devices, compare a small Monte Carlo on them with the CPU's, and give its rate."""
+    from gltgjax.commands import check as checks
+    from gltgjax.commands.cache import use_cache
+    from gltgjax.commands.machine import started
+
+    use_cache()
+    with explained(), started(device), progress_bar() as progress:
+        summary = checks.check(samples, progress)
+    show(summary, as_json, checks.outline)
+
+
+@app.command()
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A finished run's --out.")]) -> None:
     """Rebuild report.html from stored results."""
     from gltgjax.commands.result import rebuild_report
