@@ -51,7 +51,7 @@ def check(samples: int | None, progress: Progress) -> Data:
     if gpus():
         differences["mesh"] = np.max(list(map_on_cores(on_mesh, places)))
     # A sample that fails on the mesh is flown again on the CPU, which would hide a faulty device.
-    strays = int(np.sum(~flown.ok | flown.adaptive))
+    strays = int(np.sum(~flown.ok | np.asarray(flown.adaptive)))
     summary: Data = {"devices": describe_devices(), "samples": samples, "samples_per_s": samples / seconds}
     summary |= {"dv_difference_km_s": differences, "allowed_km_s": _ALLOWED, "left_the_mesh": strays}
     summary |= {"version": VERSION, "jax_version": jax.__version__}
