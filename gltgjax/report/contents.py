@@ -81,9 +81,9 @@ def _costs(summary: Data) -> Iterator[Headline]:
         note = f"against {fmt.speed(reference['magnitude_km_s'])} m/s in {reference['source']}"
     if estimate := summary.get("estimate_km_s"):
         note += f"; {fmt.speed(estimate)} m/s by patched conics"
-    arcs = [burn["thrust"] for burn in planned if "thrust" in burn]
-    if losses := [arc["gravity_loss_km_s"] for arc in arcs if "gravity_loss_km_s" in arc]:
-        note += f"; {_speed(sum(losses))} is gravity loss"
+    arcs = any("thrust" in burn for burn in planned)
+    if "gravity_loss_km_s" in summary:
+        note += f"; {_speed(summary['gravity_loss_km_s'])} is gravity loss"
     yield Headline("Planned delta-v", _speed(summary["dv_total_km_s"]), note)
     sampled, linear = summary.get("monte_carlo", {}), summary.get("linear")
     label = "Delta-v 99 of impulses" if arcs else "Delta-v 99"

@@ -60,23 +60,18 @@ def thrust(summary: Data) -> Iterator[Block]:
     name, unit = fmt.time_unit(arc["cutoff_s"] for _, arc in arcs)
     rows = []
     for burn, arc in arcs:
-        columns = (arc["segments"][key] for key in ("start_s", "end_s", "thrust_n"))
-        burning = (
-            sum((end - start) * force for start, end, force in zip(*columns, strict=True)) / arc["thrust_n"]
-        )
+        columns = zip(*(arc["segments"][key] for key in ("start_s", "end_s", "thrust_n")), strict=True)
+        burning = sum((end - start) * force for start, end, force in columns) / arc["thrust_n"]
         rows.append([burn, fmt.rounded(arc["thrust_n"]), fmt.elapsed(arc["ignition_s"], unit)])
         rows[-1] += [fmt.duration(arc["cutoff_s"] - arc["ignition_s"]), fmt.duration(burning)]
-        loss = fmt.speed(arc["gravity_loss_km_s"]) if "gravity_loss_km_s" in arc else ""
-        rows[-1] += [fmt.fixed(arc["propellant_kg"], 3), loss]
+        rows[-1].append(fmt.fixed(arc["propellant_kg"], 3))
     if rows:
-        yield _filled(
-            Table(
-                ["Burn", "Thrust (N)", f"From ({name})", "Lasts", "Burning", "Propellant (kg)", "Loss (m/s)"],
-                rows,
-            )
+        yield Table(["Burn", "Thrust (N)", f"From ({name})", "Lasts", "Burning", "Propellant (kg)"], rows)
+    if "gravity_loss_km_s" in summary:
+        yield (
+            f"The gravity loss is {fmt.speed(summary['gravity_loss_km_s'])} m/s: impulses would take "
+            f"{fmt.speed(summary['dv_total_km_s'] - summary['gravity_loss_km_s'])} m/s in all."
         )
-    if any("gravity_loss_km_s" in arc for _, arc in arcs):
-        yield "The gravity loss is the delta-v beyond that of the same burn in a plan of impulses."
 
 
 def targets(summary: Data) -> list[Data]:

@@ -72,12 +72,12 @@ def _too_little(failure: Failure, nominal: Nominal, mission: Mission) -> str:
         return (
             f"There is too little thrust for the time: {fmt.rounded(shortfall.thrust_n)} N more would do, "
             f"which is {fmt.rounded(factor, 4)} times as much{' for each engine' * several}. "
-            f"At best{_unmet(failure, targets, 'raise thrust_n or allow more time')[1:]}."
+            f"As it is,{_unmet(failure, targets, 'raise thrust_n or allow more time')[1:]}."
         )
     advice = {
         Status.INFEASIBLE: "the thrust or the time is too little, or the segments are too few",
         Status.BURNS_OVERLAP: "the burns do not fit in their times; raise thrust_n or move them apart",
-        Status.IMPACT: "the burns lead into a body; raise thrust_n or give the periapsis a min",
+        Status.IMPACT: "the burns lead into a body; raise thrust_n, aim higher or limit the periapsis",
     }.get(failure.status)
     return f"No solution with thrust after {nominal.iterations} flights{_unmet(failure, targets, advice)}."
 

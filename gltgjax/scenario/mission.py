@@ -92,6 +92,7 @@ class Mission:
             dv_total_km_s=plan.dv_total,
             maneuvers=[self._burn(k, plan, trajectory) for k in range(len(plan.dv))],
             propellant_kg=propellant,
+            gravity_loss_km_s=plan.dv_total - solved.dv_total if powered and solved else None,
             end=targets[-1].state,
             lowest_km=plan.lowest,
             unsettled=unsettled,

@@ -51,7 +51,6 @@ class ThrustArc(NamedTuple):
     frame: str
     body: str | None
     segments: ThrustSegments
-    gravity_loss_km_s: float | None = None
 
 
 class Burn(NamedTuple):
@@ -269,6 +268,7 @@ class Nominal(NamedTuple):
     linear: Dispersion | None = None
     estimate_km_s: float | None = None
     unsettled: bool = False
+    gravity_loss_km_s: float | None = None
     shortfall: Shortfall | None = None
 
 

@@ -50,10 +50,9 @@ class Propulsion:
         if (thruster := self.vehicle.thrusters[burn]) is None:
             return None
         segments = ThrustSegments(*(each[plan.segments.maneuver == burn] for each in plan.segments[1:]))
-        loss = plan.magnitudes[burn] - np.linalg.norm(plan.impulsive.dv[burn]) if plan.impulsive else None
         engine = float(thruster.thrust_n), float(thruster.isp)
         flown = plan.ignitions[burn], plan.cutoffs[burn], plan.burnt[burn]
-        return ThrustArc(*engine, *flown, *plan.axes[burn], segments, loss)
+        return ThrustArc(*engine, *flown, *plan.axes[burn], segments)
 
     def shortfall(self, plan: ThrustPlan) -> Shortfall | None:
         if np.isnan(plan.thrust_needed):

@@ -41,7 +41,8 @@ def test_the_files_and_the_report_show_the_flight_that_thrusts(tmp_path):
     result = gj.run(RAISE, out=tmp_path)
     (burn,), t0 = result.summary["maneuvers"], gj.time.parse_epoch("2025-01-01")
     arc, impulse = burn["thrust"], gj.run(changed(RAISE, maneuvers__0__thrust=None)).summary["dv_total_km_s"]
-    assert_allclose(burn["magnitude_km_s"] - arc["gravity_loss_km_s"], impulse, rtol=1e-9)
+    assert_allclose(burn["magnitude_km_s"] - result.summary["gravity_loss_km_s"], impulse, rtol=1e-9)
+    assert_allclose(arc["ignition_s"] + arc["cutoff_s"], 2 * 1000)
     lit = flown([7000, 0, 0, 0, 7, 3, 1000], 0, arc["ignition_s"], MU)
     times = np.linspace(arc["ignition_s"] + 1, arc["cutoff_s"] - 1, 5)
     truth = [flown(lit, arc["ignition_s"], t, MU, 500, 300, (1, 0, 0), "vnb")[:3] for t in times]
@@ -107,13 +108,32 @@ def test_what_cannot_be_flown_is_refused(changes, message):
 
 
 @pytest.mark.slow
-def test_a_finite_capture_at_mars_tends_to_the_impulse():
-    impulses, excess = gj.run("mars-capture", samples=0).summary["dv_total_km_s"], []
-    for thrust in (5e3, 5e4):
-        summary = gj.run(
-            changed("mars-capture", maneuvers__2__thrust={"thrust_n": thrust}), samples=0
-        ).summary
-        assert summary["converged"] and "leaves out the gravity loss" in summary["warnings"][0]
-        excess.append(summary["dv_total_km_s"] - impulses)
-    assert 0 < excess[1] < 1e-4
-    assert_allclose(excess[0] / excess[1], 100, rtol=0.05)
+def test_errors_are_flown_with_impulses_and_the_summary_says_so():
+    result = gj.run(changed(RAISE, dispersion={"position_sigma_km": 1}), samples=0)
+    assert "leaves out the gravity loss" in result.summary["warnings"][0]
+    assert "Delta-v 99 of impulses" in str(result)
+
+
+@pytest.mark.slow
+def test_a_finite_capture_at_mars_tends_to_the_impulse_and_low_thrust_can_lead_to_it():
+    def capture(thrust, **changes):
+        changes |= {"maneuvers__2__thrust": {"thrust_n": thrust}, "dispersion": None, "execution": None}
+        summary = gj.run(changed("mars-capture", **changes)).summary
+        assert summary["converged"] and not summary["warnings"]
+        return summary
+
+    weak, strong = capture(5e3), capture(5e4)
+    assert 0 < strong["gravity_loss_km_s"] < 1e-4 and strong["dv_total_km_s"] < 1.6108  # GMAT's tutorial
+    assert_allclose(weak["gravity_loss_km_s"] / strong["gravity_loss_km_s"], 100, rtol=0.05)
+    cruise = {"name": "TCM", "window_days": [15, 60], "thrust": {"thrust_n": 0.02, "segments": 6}}
+    assert 0 < capture(5e3, maneuvers__0=cruise)["dv_total_km_s"] - weak["dv_total_km_s"] < 0.005
+
+
+@pytest.mark.slow
+def test_a_long_flight_finds_the_revolution_in_which_mars_is_cheap():
+    engine = {"thrust_n": 0.2, "isp_s": 2000, "segments": 30}
+    long = changed(
+        "low-thrust", target__at_days=900, maneuvers__0={"window_days": [0, 900], "thrust": engine}
+    )
+    hohmann = 5.59  # km/s, between the mean orbits
+    assert gj.run(long).summary["dv_total_km_s"] < 1.05 * hohmann

@@ -99,6 +99,17 @@ def test_windows_that_overlap_are_named():
     assert plan.status == gj.Status.BURNS_OVERLAP
 
 
+@pytest.mark.slow
+def test_a_burn_after_a_spiral_is_at_the_first_apoapsis_after_it():
+    burns = [gj.Maneuver(window=(0, 40000.0), direction="velocity"), gj.Maneuver("apoapsis")]
+    x0 = circle(9000.0) * np.repeat([1, 1.1], 3)
+    whole = gj.Problem(GRAVITY, x0, 0.0, burns, gj.Target(MU, radius=RADIUS, a=15000.0, e=0.0))
+    plan = gj.least_propellant(whole, [gj.Thruster(8, 2000, segments=4), None], 1000, isp=300)
+    x, a = np.asarray(plan.states[1]), size_and_shape(plan.states[1])[0]
+    assert plan.ok and abs(x[:3] @ x[3:]) < 1e-3 and np.linalg.norm(x[:3]) > a
+    assert 0 <= plan.times[1] - 40000 < 2 * np.pi * np.sqrt(a**3 / MU)
+
+
 def mixed(a=6900.0, thrust=6.0, mass=100.0, closes=4000.0, area=20.0, most=0.004):
     """An impulse, a finite burn and a low-thrust arc in thick air, each with an engine of its own."""
     burns = [

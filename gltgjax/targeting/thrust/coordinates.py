@@ -18,27 +18,30 @@ class Coordinates:
 
     A segment has one coordinate along its delta-v and two across. Where those two only turn it, no thrust
     is a plain bound. That is so for a fixed size and, if `polar`, for segments that may well vanish.
+    They suit the propellant as the cost, or else the `peak` throttle.
     """
 
-    def __init__(self, layout: Transcription, flown: Flown, polar: bool) -> None:
+    def __init__(self, layout: Transcription, flown: Flown, polar: bool, peak: bool) -> None:
         self.base, bounds, owners = flown.controls, layout.bounds, layout.owners
         sizes, window = self.base.sizes, layout.kinds[owners] == Kind.WINDOW
         active, sized = bounds.active[owners, 0], bounds.sized[owners, 0]
         time_scales, speed = scales_of(layout, flown)
         spans = (bounds.upper - bounds.lower)[:, 0]
-        most = 1e-3 * layout.limits * spans[owners] / layout.counts[owners] / layout.mass
         self.total = total = sizes.sum() if sizes.sum() > 1e-12 * speed else 0.1 * speed
-        usual = np.where(window, np.clip(most, total / layout.counts[owners], total), sizes)
-        usual = np.maximum(usual, _SMALL * total)
+        # A window's own delta-v, or if it has none yet, what full thrust would give.
+        counts, own = layout.counts[owners], np.bincount(owners, sizes)[owners]
+        most = 1e-3 * layout.limits * spans[owners] / layout.mass
+        own = np.where(own > _SMALL * total, own, np.minimum(most, total))
+        usual = np.where(window, np.clip(most / counts, own / counts, own), np.maximum(sizes, _SMALL * total))
+        unit = own[window].max() if peak else total
 
         self.turned = sized | layout.directed | (polar & (window | (sizes < _SMALL * total)))
         self.triads = triads(self.base.directions[..., None])[..., 0]
-        across = np.sqrt(usual * total)
-        along = np.where(polar & window, total, across)
+        across = np.sqrt(usual * unit)
+        along = np.where(polar & window, np.sqrt(own * unit), across)
         across = np.where(self.turned, across / usual, across)
-        durations = (flown.schedule.times[layout.departures + 1] - flown.schedule.times[layout.ignitions])[
-            :, 0
-        ]
+        ends = flown.schedule.times[:, 0]
+        durations = ends[layout.departures + 1] - ends[layout.ignitions]
         of_leads = time_scales[:-1] / np.maximum(durations, 1e-3 * time_scales[:-1])
         # An event holds its node by a row, and moves with the whole flight to there.
         flights = np.diff(self.base.times, prepend=layout.problem.start)
@@ -48,11 +51,13 @@ class Coordinates:
         timed = (spans > 0) & np.append(layout.ordered & (layout.kinds != Kind.WINDOW), not layout.at_burn)
         steered = active & ~layout.directed
         of_segments = np.stack([active & ~sized, steered, steered], axis=1)
-        self.free = np.concatenate([timed, layout.kinds == Kind.FINITE, of_segments.ravel()])
+        nodes = np.concatenate([np.arange(len(timed)), np.arange(len(timed) - 1), owners.repeat(3)])
+        self.free = np.concatenate([timed, timed[:-1] & (layout.kinds == Kind.FINITE), of_segments.ravel()])
+        self.free &= nodes >= layout.held
         along_windows = np.column_stack([window, np.zeros((len(sizes), 2), bool)]).ravel()
         self.throttles = np.pad(along_windows, (len(self.free) - len(along_windows), 0))[self.free]
         least = np.full((len(sizes), 3), -np.inf)
-        least[self.turned, 0] = -sizes[self.turned]
+        least[self.turned, 0] = NEGLIGIBLE - sizes[self.turned]
         times, leads = self.base[:2]
         lower = np.concatenate([bounds.lower[:, 0] - times, -leads, least.ravel()])
         upper = np.concatenate([bounds.upper[:, 0] - times, 1 - leads, np.full(least.size, np.inf)])

@@ -11,8 +11,9 @@ from gltgjax.targeting.thrust.coordinates import Coordinates
 from gltgjax.targeting.thrust.rows import NEAR, Flown, Limits, Slopes, slopes_of
 from gltgjax.targeting.thrust.transcription import Controls, Transcription
 
-_RESTORING_FLIGHTS, _ITERATIONS = 50, 40
+_RESTORING_FLIGHTS = 50
 _PRECISION = 1e-8  # of the cost, and of the rows in their natural sizes
+_MET = 0.1  # tolerances
 _RANK = 1e-9  # of the greatest singular value
 _FAILED = 1e6  # each row of a flight that fails
 _OPEN = 1e20  # a limit beyond this is none
@@ -20,13 +21,17 @@ _NO_STEP = range(2, 8)  # SLSQP's statuses for a subproblem that it cannot solve
 
 
 class Nlp:
-    """The rows and the cost as functions of `Coordinates` about a flight. `fly` makes the other flights."""
+    """The rows and the cost as functions of `Coordinates` about a flight. `fly` makes the other flights.
+
+    What is to be lowered is the cost, or else the `peak` throttle.
+    """
 
     def __init__(
-        self, layout: Transcription, fly: Callable[[Controls], Flown], flown: Flown, polar: bool = True
+        self, layout: Transcription, fly: Callable[[Controls], Flown], flown: Flown, polar: bool, peak: bool
     ) -> None:
         self.layout, self.fly, self.base, self.limits = layout, fly, flown, Limits.of(layout)
-        self.coordinates = coordinates = Coordinates(layout, flown, polar)
+        self.coordinates = coordinates = Coordinates(layout, flown, polar, peak)
+        self.peak = peak
         self.origin, self.bounds = np.zeros(len(coordinates.lower)), (coordinates.lower, coordinates.upper)
         self.scales = np.append(self.limits.scales, coordinates.total / layout.exhaust_speeds.mean())
         self.lower, self.upper = np.array(self.limits[:2]) / self.limits.scales
@@ -41,15 +46,17 @@ class Nlp:
         rows, equal = ~self.limits.throttles, self.lower == self.upper
         if not len(self.origin):
             return self.base
+        caps = capped & self.coordinates.throttles
+        off = caps & (self.bounds[0] == 0)
 
         def excess(z: np.ndarray) -> np.ndarray:
-            values = self._values(z)[:-1]
-            return (values - np.clip(values, self.lower, self.upper))[rows]
+            values, met = self._values(z)[:-1], self.limits.worst(self._at(z), rows) <= _MET
+            return (values - np.clip(values, self.lower, self.upper))[rows] * (not met)
 
         def jacobian(z: np.ndarray) -> np.ndarray:
-            return self._jacobian(z)[:-1][rows] * ((excess(z) != 0) | equal[rows])[:, None]
+            return self._jacobian(z)[:-1][rows] * ((excess(z) != 0) | equal[rows])[:, None] * ~off
 
-        bounds = self.bounds[0], np.where(capped & self.coordinates.throttles, 1e-12, self.bounds[1])
+        bounds = self.bounds[0], np.where(caps & ~off, 0.0, self.bounds[1])
         ends = {
             "ftol": 1e-2 if capped else 1e-4,
             "xtol": 1e-11,
@@ -58,12 +65,12 @@ class Nlp:
         }
         return self._at(optimize.least_squares(excess, self.origin, jacobian, bounds, "dogbox", **ends).x)
 
-    def lowered(self, peak: bool) -> tuple[Flown, bool]:
-        """Kraft's SLSQP on the cost, or on the `peak` throttle down to one; and whether it could proceed.
+    def lowered(self, iterations: int = 40) -> tuple[Flown, bool]:
+        """The flight that Kraft's SLSQP reaches, and whether it could proceed. A peak stops at one.
 
         Its last variable is the limit on the throttles, in units of its first value.
         """
-        throttles, equal = self.limits.throttles, self.lower == self.upper
+        throttles, equal, peak = self.limits.throttles, self.lower == self.upper, self.peak
         unit = max(self.limits.peak(self.base), 1.0) if peak else 1.0
 
         def constraint(kind: str, mix: np.ndarray, limits: np.ndarray) -> dict[str, Any]:
@@ -76,9 +83,11 @@ class Nlp:
             }
 
         # Goals may be redundant, as the three components of a unit vector are, and SLSQP needs full rank.
-        left, singular, _ = np.linalg.svd(self._jacobian(self.origin)[:-1][equal], full_matrices=False)
+        jacobian = self._jacobian(self.origin)[:-1]
+        left, singular, _ = np.linalg.svd(jacobian[equal], full_matrices=False)
+        ranges = ~equal & jacobian.any(axis=1)
         each, independent = np.eye(len(equal)), left[:, singular > _RANK * singular.max(initial=0.0)].T
-        lower, upper = np.append(self.bounds[0], 1 / unit), np.append(self.bounds[1], np.inf if peak else 1.0)
+        lower, upper = np.append(self.bounds[0], 1 / unit), np.append(self.bounds[1], 1.0)
         found = optimize.minimize(
             lambda y: y[-1] if peak else self._values(y[:-1])[-1],
             np.append(self.origin, 1.0),
@@ -87,10 +96,10 @@ class Nlp:
             bounds=optimize.Bounds(lower, upper),
             constraints=[
                 constraint("eq", independent @ each[equal], self.lower),
-                constraint("ineq", each[~equal & (self.lower > -_OPEN)], self.lower),
-                constraint("ineq", -each[~equal & (self.upper < _OPEN)], self.upper),
+                constraint("ineq", each[ranges & (self.lower > -_OPEN)], self.lower),
+                constraint("ineq", -each[ranges & (self.upper < _OPEN)], self.upper),
             ],
-            options={"maxiter": _ITERATIONS, "ftol": _PRECISION},
+            options={"maxiter": iterations, "ftol": _PRECISION},
         )
         reached = self._at(np.clip(found.x[:-1], *self.bounds))
         if reached.status != Status.OK:
@@ -105,19 +114,19 @@ class Nlp:
         step[free] = np.linalg.lstsq(matrix, (nearer - values)[rows], rcond=_RANK)[0]
         return self._at(np.clip(step, *self.bounds))
 
-    def multipliers(self, peak: bool = False) -> np.ndarray:
-        """Lagrange's, of the cost or of the `peak` throttle, by least squares on the Lagrangian's slope."""
+    def multipliers(self) -> np.ndarray:
+        """Lagrange's, by least squares on the optimality conditions."""
         jacobian = self._jacobian(self.origin)
-        rows, free = self._active(self.limits.peak(self.base) if peak else 1.0)
+        rows, free = self._active(self.limits.peak(self.base) if self.peak else 1.0)
         matrix, wanted, found = jacobian[:-1][rows][:, free].T, -jacobian[-1, free], np.zeros(len(rows))
-        if peak:
+        if self.peak:
             matrix, wanted = np.vstack([matrix, self.limits.throttles[rows]]), np.append(0 * wanted, 1.0)
         found[rows] = np.linalg.lstsq(matrix, wanted, rcond=_RANK)[0]
         return found * self.scales[-1] / self.scales[:-1]
 
-    def primers(self, peak: bool) -> np.ndarray:
+    def primers(self) -> np.ndarray:
         """Lawden's primer vector of each segment, up to a factor: the way in which thrust helps most."""
-        prices = self.multipliers(peak) * self.limits.goals
+        prices = self.multipliers() * self.limits.goals
         return -np.tensordot(prices, self._slopes_at(self.origin).dv[:-1], 1)
 
     def _active(self, peak: float = 1.0) -> tuple[np.ndarray, np.ndarray]:

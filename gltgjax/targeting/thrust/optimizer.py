@@ -18,6 +18,7 @@ from gltgjax.targeting.thrust.rows import NEAR, Flown, Limits, flown_with, slope
 from gltgjax.targeting.thrust.transcription import Controls, Kind, Transcription
 
 _ROUNDS, _CORRECTIONS, _BISECTIONS = 12, 8, 5
+_ASTRAY = 4  # rounds in a row that may end away from the limits
 _SETTLED = 1e-6  # a round that saves no more than this share of the cost is the last
 _TRANSFER = 0.1  # of the orbital speed
 _OFF = 1e-9  # of the total delta-v
@@ -33,14 +34,14 @@ class Outcome(NamedTuple):
 
 
 class Optimizer:
-    """Solves a transcribed problem. `history` has the largest miss and the total delta-v of each flight."""
+    """Solves a transcribed problem. Each flight adds its largest miss and its delta-v to `history`."""
 
-    def __init__(self, layout: Transcription) -> None:
-        self.layout, self.limits, self.history = layout, Limits.of(layout), list[tuple[float, float]]()
+    def __init__(self, layout: Transcription, history: list[tuple[float, float]]) -> None:
+        self.layout, self.limits, self.history = layout, Limits.of(layout), history
 
     def solve(self, guess: Controls, others: Sequence[Controls] = ()) -> Outcome:
         """From `guess`; or, if that takes a whole transfer, from whichever guess meets the goals cheapest."""
-        limits, flown = self.limits, self._fly(guess)
+        limits, flown = self.limits, self.fly(guess)
         if flown.status != Status.OK:
             return Outcome(flown, Status(int(flown.status)))
         flown = self._restored(flown)
@@ -48,7 +49,7 @@ class Optimizer:
             not self._meets(flown)
             or flown.controls.sizes.sum() > _TRANSFER * scales_of(self.layout, flown)[1]
         ):
-            found = [flown, *(self._restored(self._fly(each)) for each in others)]
+            found = [flown, *(self._restored(self.fly(each)) for each in others)]
             flown = min(found, key=lambda each: each.values[-1] if self._meets(each) else np.inf)
         if not self._meets(flown):
             needed, strong = (np.nan, flown) if Kind.WINDOW in self.layout.kinds else self._weakened(guess)
@@ -66,10 +67,10 @@ class Optimizer:
         violation = Status(int(slopes_of(self.layout, flown).violation))
         return Outcome(flown, violation or (Status.OK if settled else Status.NOT_CONVERGED))
 
-    def about(self, flown: Flown, polar: bool = True) -> Nlp:
-        return Nlp(self.layout, self._fly, flown, polar)
+    def about(self, flown: Flown, polar: bool = True, peak: bool = False) -> Nlp:
+        return Nlp(self.layout, self.fly, flown, polar, peak)
 
-    def _fly(self, controls: Controls) -> Flown:
+    def fly(self, controls: Controls) -> Flown:
         flown = flown_with(self.layout, controls)
         self.history.append((self.limits.worst(flown, self.limits.goals), controls.sizes.sum()))
         return flown
@@ -85,10 +86,12 @@ class Optimizer:
         """Continuation from stronger engines: the least factor on the thrust that is found to do, or NaN."""
 
         def tried(factor: float, controls: Controls) -> tuple[bool, Flown]:
-            stronger = Optimizer(replaced(self.layout, limits=factor * self.layout.limits))
-            stronger.history = self.history
-            flown = stronger._restored(stronger._fly(controls))
-            return self._meets(flown) and flown.arcs.lowest.min() >= 0, flown
+            stronger = Optimizer(replaced(self.layout, limits=factor * self.layout.limits), self.history)
+            flown = stronger._restored(stronger.fly(controls))
+            if not self._meets(flown):
+                return False, flown
+            # The cheapest burns may sink lower than the first that are found.
+            return stronger.about(flown).lowered(iterations=5)[0].arcs.lowest.min() >= 0, flown
 
         for enough in _STRONGER:
             met, best = tried(enough, guess)
@@ -96,43 +99,45 @@ class Optimizer:
                 break
         else:
             return np.nan, best
-        too_little = 1.0
-        for last in [False] * _BISECTIONS + [True]:
-            factor = 1.0 if last else np.sqrt(too_little * enough)
-            if last and too_little > 1:
-                break
-            met, flown = tried(factor, best.controls)
+        too_little = enough / _STRONGER[0]
+        for _ in range(_BISECTIONS):
+            met, flown = tried(factor := np.sqrt(too_little * enough), best.controls)
             too_little, enough, best = (too_little, factor, flown) if met else (factor, enough, best)
+        if too_little == 1 and (last := tried(1.0, best.controls))[0]:
+            return 1.0, last[1]
         return enough, best
 
     def _failed(self, flown: Flown, status: Status, needed: float = np.nan) -> Outcome:
         """The nearest miss: a flight throttled back to what the engines can give, and steered anew."""
         limits = self.limits
         if limits.worst(flown, limits.throttles) > 1:
-            flown = self._fly(self.layout.throttled(flown.controls))
+            flown = self.fly(self.layout.throttled(flown.controls))
             flown = self.about(flown).restored(capped=True) if flown.status == Status.OK else flown
         overlap = np.isnan(needed) and limits.worst(flown, ~limits.throttles & ~limits.goals) > 1
         return Outcome(flown, Status.BURNS_OVERLAP if overlap else status, needed)
 
     def _minimised(self, flown: Flown, peak: bool) -> tuple[Flown, bool]:
         """Lower the cost, or the `peak` throttle, in rounds with new coordinates; and whether it settled."""
-        last = np.inf
+        best, least, astray = flown, np.inf, 0
         for _ in range(_ROUNDS):
-            flown, proceeded = self.about(self._aimed(flown, peak)).lowered(peak)
+            flown, proceeded = self.about(self._aimed(flown, peak), peak=peak).lowered()
             cost = self.limits.peak(flown) if peak else flown.values[-1]
-            near = self._meets(flown) if peak else self.limits.are_near(flown)
-            if near and (last - cost <= _SETTLED * cost or (peak and cost <= 1 + NEAR)):
-                return flown, proceeded
-            last = cost if near else np.inf
-        return flown, False
+            if not (self._meets(flown) if peak else self.limits.are_near(flown)):
+                if (astray := astray + 1) == _ASTRAY:
+                    break
+            elif least - cost <= _SETTLED * cost or (peak and cost <= 1 + NEAR):
+                return flown if cost < least else best, proceeded
+            else:
+                best, least, astray = flown, cost, 0
+        return best, False
 
     def _aimed(self, flown: Flown, peak: bool) -> Flown:
         """With the segments that are off turned along the primer vector, as nothing else would turn them."""
-        (sizes, directions), primers = flown.controls[2:], self.about(flown).primers(peak)
+        (sizes, directions), primers = flown.controls[2:], self.about(flown, peak=peak).primers()
         lengths = length(primers, 1)[:, None]
         off = ((sizes < _OFF * sizes.sum()) & ~self.layout.directed)[:, None] & (lengths > 0)
         aims = np.where(off, primers / lengths, directions)
-        return self._fly(flown.controls._replace(directions=aims)) if off.any() else flown
+        return self.fly(flown.controls._replace(directions=aims)) if off.any() else flown
 
     def _polished(self, flown: Flown) -> Flown:
         for _ in range(_CORRECTIONS):

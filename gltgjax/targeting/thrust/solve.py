@@ -11,23 +11,22 @@ from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import by_forward_mode, detach, tangent_of
 from gltgjax.core.backend import Array, host, is_traced
 from gltgjax.core.checks import positive
-from gltgjax.core.linalg import length
 from gltgjax.core.programs import program, to_device, to_host
-from gltgjax.core.vectors import Scalar, norm
+from gltgjax.core.status import Status
+from gltgjax.core.vectors import Scalar
 from gltgjax.propagation.coast import DEFAULT_TOL
-from gltgjax.targeting.controls import split
-from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.search import least_dv
-from gltgjax.targeting.solve import Guess, checked_tol, first_controls, posed
-from gltgjax.targeting.thrust.coordinates import NEGLIGIBLE
-from gltgjax.targeting.thrust.optimizer import Optimizer
+from gltgjax.targeting.solve import checked_tol
+from gltgjax.targeting.thrust.cruise import cruise_first, has_cruise
+from gltgjax.targeting.thrust.guesses import first_guess, spirals, with_events
+from gltgjax.targeting.thrust.optimizer import Optimizer, Outcome
 from gltgjax.targeting.thrust.plan import ThrustPlan, plan_of
 from gltgjax.targeting.thrust.rows import flown_with
 from gltgjax.targeting.thrust.thruster import Thruster
-from gltgjax.targeting.thrust.transcription import Controls, Kind, Transcription, Vehicle
+from gltgjax.targeting.thrust.transcription import Controls, Transcription, Vehicle
 
-_SPIRALS = (0.2, -0.2)  # delta-v along the velocity, as shares of the speed at the start
+_SAME_EVENT = 1.0  # s
 
 
 def least_propellant(
@@ -41,9 +40,9 @@ def least_propellant(
     """The thrust arcs and impulses of least propellant that meet the targets. No guess is needed.
 
     A maneuver with a thruster and a window may thrust all through that window, at any throttle. One at a
-    time or an event is a finite burn at full thrust, which spans that time and starts where it is cheapest.
-    A stated `direction` is held in its own frame throughout. Solar pressure and drag see the falling mass.
-    The result is a local minimum.
+    time or an event is a finite burn at full thrust, centred on the time, or placed about the event where it
+    is cheapest. A stated `direction` is held in its own frame throughout. Solar pressure and drag see the
+    falling mass. The result is a local minimum.
 
     `jax.grad` of the plan's `propellant` by any number of the arguments is that of the minimum, by the
     envelope theorem. The search runs on the host, so it cannot be under `jit` or `vmap`.
@@ -66,13 +65,24 @@ def least_propellant(
     vehicle = checked_vehicle(problem, thrusters, mass, isp)
     active = tuple(np.asarray(problem.active).tolist())
     fixed, known, host_tol = to_host(detach((problem, vehicle, tol)))
-    windows = any(own and rule.windowed for own, rule in zip(known.thrusters, problem.rules, strict=True))
-    impulsive = None if windows else to_host(least_dv(fixed, tol=tol))
+    windows = np.array(
+        [bool(own) and rule.windowed for own, rule in zip(known.thrusters, fixed.rules, strict=True)]
+    )
+    # Low thrust alone needs no impulses to begin from, unless it must find a body.
+    seeded = np.any(active & ~windows) or any(target.is_flyby or target.free_end for target in fixed.targets)
+    impulsive = to_host(least_dv(fixed, tol=tol)) if seeded else None
+    if impulsive and windows.any() and not impulsive.ok:
+        impulsive = None
     with host():
-        optimizer = Optimizer(layout := Transcription(fixed, known, host_tol, active))
-        guess = _first_controls(layout, impulsive, host_tol)
-        outcome = optimizer.solve(guess, _spirals(layout, guess))
-        plan = plan_of(optimizer, outcome, impulsive)
+        optimizer = Optimizer(layout := Transcription(fixed, known, host_tol, active), [])
+        guess = first_guess(layout, impulsive)
+        if has_cruise(layout):
+            if is_traced((problem, vehicle)):
+                raise ValueError("the propellant has no derivative where low thrust leads to a flyby and on")
+            outcome = cruise_first(optimizer, known, guess)
+        else:
+            outcome = _at_the_right_events(optimizer, optimizer.solve(guess, spirals(layout, guess)))
+        plan = plan_of(optimizer, outcome, None if windows.any() else impulsive)
         if not is_traced((problem, vehicle)):
             return to_device(plan)
         prices = optimizer.about(outcome.flown).multipliers() if plan.ok else np.nan * optimizer.limits.scales
@@ -108,39 +118,16 @@ def checked_vehicle(
     return Vehicle(positive(mass, "mass"), tuple(thrusters), isp)
 
 
-def _first_controls(layout: Transcription, impulsive: Plan | None, tol: Scalar) -> Controls:
-    """The impulses of a plan, or else the maneuvers' own guesses, spread evenly over the segments."""
-    problem, bounds, owners = layout.problem, layout.bounds, layout.owners
-    times, dv = split(
-        first_controls(problem, *posed(problem, tol), Guess.of(impulsive) if impulsive else None)
-    )
-    sizes = length(dv[..., 0], 1)
-    directions = np.where(sizes[:, None] > 0, dv[..., 0] / sizes[:, None], np.eye(3)[0])
-    times = np.clip(times, bounds.lower, bounds.upper)[:, 0]
-    # A finite burn is centred, unless the flight starts or ends with it.
-    leads = np.select(
-        [times[:-1] == problem.start, (times[:-1] == times[-1]) & (not layout.at_burn)], [0.0, 1.0], 0.5
-    )
-    guess = Controls(times, leads, np.maximum(sizes / layout.counts, NEGLIGIBLE)[owners], directions[owners])
-    return layout.confined(guess, False, False)
-
-
-def _spirals(layout: Transcription, guess: Controls) -> list[Controls]:
-    """Guesses that thrust along and against the velocity, and so may reach the target in other revolutions.
-
-    There are none for a window of under half a revolution, or one whose maneuver says how to thrust.
-    """
-    x0, bounds, owners = layout.problem.x0, layout.bounds, layout.owners
-    long = (bounds.upper - bounds.lower)[:-1, 0] > np.pi * norm(x0[:3]) / norm(x0[3:])
-    free = (layout.kinds == Kind.WINDOW) & long & np.array([bool(own) for own in layout.axes])
-    free = free[owners] & ~layout.directed & (guess.sizes == NEGLIGIBLE)
-    return [
-        guess._replace(
-            sizes=np.where(free, abs(share) * norm(x0[3:]) / free.sum(), guess.sizes),
-            directions=np.where(free[:, None], [np.sign(share), 0.0, 0.0], guess.directions),
-        )
-        for share in _SPIRALS * bool(free.any())
-    ]
+def _at_the_right_events(optimizer: Optimizer, outcome: Outcome) -> Outcome:
+    """A row holds a burn at some event of its kind, which after a spiral may not be the one asked for."""
+    for again in (True, False):
+        if outcome.status != Status.OK:
+            break
+        found = with_events(optimizer.layout, outcome.flown.controls)
+        if np.allclose(found.times, outcome.flown.controls.times, rtol=0, atol=_SAME_EVENT):
+            break
+        outcome = optimizer.solve(found) if again else outcome._replace(status=Status.EVENT_NOT_FOUND)
+    return outcome
 
 
 @program(title="the derivative of the propellant")

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Float
 
 from gltgjax.core.backend import Array, xp
-from gltgjax.core.vectors import Scalar, angles
+from gltgjax.core.vectors import Scalar, angles, norm
 from gltgjax.environment.bodies import STANDARD_GRAVITY
 from gltgjax.propagation.coast import MAX_STEPS
 from gltgjax.targeting.constraints import Ending
@@ -30,7 +30,7 @@ from gltgjax.trajectory.flight import Trajectory
 from gltgjax.trajectory.powered import SteeredThrust
 
 _WINDOW_SEGMENTS, _BURN_SEGMENTS = 60, 4
-_SEGMENT_STEPS = 5000  # a trial that brakes to a halt turns its own axes round and round
+_WINDOW_STEPS, _BURN_STEPS, _STEPS_A_RADIAN = 1000, 5000, 200
 
 
 class Kind(enum.IntEnum):
@@ -81,6 +81,7 @@ class Transcription:
         segments: For each arc, the segment that it flies or that comes next.
         firing: The arcs that fly a segment.
         ordered: The nodes whose times matter, which a cleanup's does not.
+        held: How many of the first nodes are solved already, and have no controls.
         exhaust_speeds, limits: Each segment's, in km/s, and its greatest thrust.
     """
 
@@ -94,6 +95,7 @@ class Transcription:
         self.kinds, self.counts = np.array([_kind_and_count(*own) for own in each]).T
         self.owners = np.repeat(np.arange(len(each)), self.counts)
         self.directed = np.array([rule.directed for rule, _ in each])[self.owners]
+        self.held = 0
         self.ordered = self.nodes.pinned.copy()
         self.ordered[list(burns)] |= np.array(active)
         self.ordered[-1] |= self.at_burn
@@ -114,8 +116,14 @@ class Transcription:
         self.propagator = self.propagator_for(self.firing)
 
     def propagator_for(self, firing: np.ndarray) -> Adaptive:
-        """For a trajectory of which those arcs thrust."""
-        steps = xp.asarray(np.where(firing, _SEGMENT_STEPS, MAX_STEPS))
+        """For a trajectory of which those arcs thrust.
+
+        Their steps are limited, since a trial that brakes to a halt turns its own axes round and round.
+        """
+        x0, spans = self.problem.x0, (self.bounds.upper - self.bounds.lower)[:-1, 0] / self.counts
+        turns = xp.where(self.kinds == Kind.WINDOW, spans, 0.0).max() * norm(x0[3:]) / norm(x0[:3])
+        most = (_BURN_STEPS if Kind.FINITE in self.kinds else _WINDOW_STEPS) + _STEPS_A_RADIAN * turns
+        steps = xp.where(firing, xp.minimum(most, MAX_STEPS), MAX_STEPS).astype(int)
         return Adaptive(self.problem.force, self.problem.t0, self.tol, most_steps=steps)
 
     def arc_of(self, waypoint: Waypoint) -> int:
