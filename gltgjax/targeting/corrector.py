@@ -34,7 +34,7 @@ _WIDEST = 64.0  # trust region
 _BENDS = 2  # second-order corrections allowed to one restoring step
 _FLAT = 1e-4  # of the base's Γ
 _SLOW = 0.3  # a step that leaves this share of the miss calls for a fresh Γ
-_DRIFT = 1e-3  # so does a step this long, in the frame's units, if Γ is not square
+_DRIFT = 1e-3  # if Γ is not square, so does a step this long in the frame's units, that errs by this share
 
 
 class Settings(NamedTuple):
@@ -221,7 +221,8 @@ def _estimate_jacobian(
     left = xp.where(point.status == Status.OK, length(point.residual) / length(base.residual), xp.inf)
     rejected = ~(left < 1) & ~_contracts(now, point) & ~now.forced & (now.corrections == 0)
     slow = ~(left < _SLOW) & ~now.forced & (now.corrections != 1) & (point.worst > settings.polish)
-    exact = now.exact & (rejected | (distance < _DRIFT))
+    foreseen = length(apply(now.inverse, surprise)) < _DRIFT * distance
+    exact = now.exact & (rejected | (distance < _DRIFT) | foreseen)
     wanted = (slow & ~(rejected & exact)) | (~exact & (not settings.square)) | (first & (not estimated))
     better = choose(rejected, base, point)
     wanted = wanted & (better.status == Status.OK)
