@@ -13,6 +13,7 @@ NAMES = (
     "eclipses",
     "lambert",
     "least_dv",
+    "gradients",
     "design",
     "oem_scaling",
 )

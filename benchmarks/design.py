@@ -1,52 +1,108 @@
-"""Optimising two burn times of `mars-campaign`, against a brute-force grid. All are judged on fresh draws."""
+"""Optimising `mars-campaign` and `mars-protected`, beside a rule of thumb and a search without derivatives.
 
-import itertools
+Every design is found on the same samples, and judged on fresh ones. Seconds are by the wall clock.
+"""
+
+import contextlib
 import time
 from typing import Any
 
-import equinox as eqx
 import numpy as np
+from scipy.optimize import minimize
 
 import gltgjax as gj
 from benchmarks.timing import show
 from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.optimization import Optimizer
 
-DAY, GRID, FRESH_SEED = 86400.0, 5, 1
+FRESH_SAMPLES, FRESH_SEED, HALVINGS = 40_000, 1, 12
+
+
+class Study:
+    def __init__(self, name: str) -> None:
+        self.name, self.mission = name, prepare(name)
+        self.optimizer, self.campaign = Optimizer(self.mission), self.mission.solve().campaign
+        self.start = np.array([free.value for free in self.optimizer.free])
+
+    def flown(self, values: Any, *draws: int) -> gj.Samples:
+        campaign = gj.Campaign(self.optimizer.problem_at(values), self.mission.errors)
+        return campaign.monte_carlo(*draws or [self.optimizer.table.samples])
+
+    def row(self, case: str, values: Any, **cost: Any) -> dict:
+        fresh = self.flown(values, FRESH_SAMPLES, FRESH_SEED)
+        impact = max(float(fresh.impact_probability(k)) for k in range(len(fresh.aimed_at)))
+        return {
+            "case": f"{self.name}: {case}",
+            "99 m/s": f"{1e3 * fresh.dv99():.4f}",
+            "impact": impact,
+        } | cost
+
+    def by_gradient(self, case: str) -> dict:
+        start = time.perf_counter()
+        design = self.optimizer.optimize(self.campaign, self.optimizer.table.samples, 0)
+        return self.row(
+            case, design.values, seconds=time.perf_counter() - start, steps=len(design.losses) - 1
+        )
+
+    def pushed_out(self) -> np.ndarray:
+        """Each aim point straight out from the target's, as far as the limit needs, by bisection."""
+        goals, first = self.mission.problem.target.goals, len(self.start) - 2 * self.mission.problem.biased
+        aim = np.array([goals["b_dot_t"], goals["b_dot_r"]])
+
+        def at(pushes: np.ndarray) -> np.ndarray:
+            return np.append(self.start[:first], aim + np.outer(pushes, aim) / np.linalg.norm(aim))
+
+        def excesses(pushes: np.ndarray) -> np.ndarray:
+            return np.asarray(self.optimizer.limits(self.flown(at(pushes))))[: len(pushes)]
+
+        near, far = np.zeros(self.mission.problem.biased), np.full(self.mission.problem.biased, 8192.0)
+        for _ in range(HALVINGS):
+            over = excesses(middle := (near + far) / 2) > 0
+            near, far = np.where(over, middle, near), np.where(over, far, middle)
+        return at(far)
+
+    def without_derivatives(self, budgets: list[float]) -> list[dict]:
+        """The best design that SciPy's COBYQA has found within the limits, after each of some times."""
+        lower, upper = np.array([free.bounds for free in self.optimizer.free]).T
+        start, tried = time.perf_counter(), dict[tuple, tuple[float, np.ndarray]]()
+
+        def figures(shares: np.ndarray) -> np.ndarray:
+            if time.perf_counter() - start > max(budgets):
+                raise TimeoutError
+            if (key := tuple(shares)) not in tried:
+                found = np.full(1 + len(self.mission.names), 20.0)
+                with contextlib.suppress(ValueError):  # an aim point on the body has no plan
+                    flown = self.flown(lower + shares * (upper - lower))
+                    found = np.fmin(np.append(1e3 * flown.dv99(), self.optimizer.limits(flown)), found)
+                tried[key] = time.perf_counter() - start, found
+            return tried[key][1]
+
+        with contextlib.suppress(TimeoutError):
+            minimize(
+                lambda shares: figures(shares)[0],
+                (self.start - lower) / (upper - lower),
+                method="COBYQA",
+                bounds=[(0, 1)] * len(lower),
+                constraints={"type": "ineq", "fun": lambda shares: -figures(shares)[1:]},
+                options={"initial_tr_radius": 0.03},
+            )
+        rows = []
+        for budget in budgets:
+            known = {key: found for key, (when, found) in tried.items() if when <= budget}
+            best = min(known, key=lambda key: (max(known[key][1:].max(), 0), known[key][0]))
+            rows.append(
+                self.row("COBYQA", lower + np.array(best) * (upper - lower), seconds=budget, steps=len(known))
+            )
+        return rows
 
 
 def measure() -> list[dict]:
-    mission: Any = prepare("mars-campaign")
-    campaign, optimizer = mission.solve().campaign, Optimizer(mission)
-
-    def judged(times: Any) -> float:
-        windows = mission.problem.windows.at[:2].set(np.asarray(times)[:, None])
-        problem = eqx.tree_at(lambda problem: problem.windows, mission.problem, windows)
-        return float(gj.Campaign(problem, mission.errors).monte_carlo(10_000, FRESH_SEED).dv99())
-
-    def row(case: str, times: Any, start: float) -> dict:
-        days = {f"TCM-{k + 1} days": float(t / DAY) for k, t in enumerate(times)}
-        return {
-            "case": case,
-            **days,
-            "delta-v 99 m/s": f"{1e3 * judged(times):.4f}",
-            "seconds": time.perf_counter() - start,
-        }
-
-    rows = [row("as shipped", [free.value for free in optimizer.free], time.perf_counter())]
-    start = time.perf_counter()
-    rows.append(
-        row(
-            "optimised, with compiling",
-            optimizer.optimize(campaign, optimizer.table.samples, 0).values,
-            start,
-        )
-    )
-    start, grid = (
-        time.perf_counter(),
-        itertools.product(*(np.linspace(*free.bounds, GRID) for free in optimizer.free)),
-    )
-    return [*rows, row(f"best of a {GRID} × {GRID} grid", min(grid, key=judged), start)]
+    rows = []
+    for study in map(Study, ("mars-campaign", "mars-protected")):
+        rows.append(study.row("as shipped", study.start))
+        rows += [study.by_gradient(case) for case in ("by gradient, with compiling", "by gradient, again")]
+    budgets = [row["seconds"] for row in rows[:-3:-1]]
+    return [*rows, study.row("pushed straight out", study.pushed_out()), *study.without_derivatives(budgets)]
 
 
 if __name__ == "__main__":

@@ -1,14 +1,12 @@
-"""The Mars Monte Carlo against `jax.vmap` of the adaptive targeter; a campaign, and its gradient."""
+"""The Mars Monte Carlo against `jax.vmap` of the adaptive targeter; and a campaign of four burns."""
 
-import resource
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 import gltgjax as gj
-from benchmarks.timing import best_time, compile_time, pinned, show
+from benchmarks.timing import best_time, compile_time, peak_memory, pinned, show
 from gltgjax.core.programs import program
 from gltgjax.scenario.analysis import prepare
 
@@ -80,38 +78,10 @@ def campaign(mars_cost: float) -> dict:
     return row | {"failed": failed, "compile s": compiling, "peak GB": peak_memory()}
 
 
-def dv99(times: jax.Array, nominal: gj.Campaign) -> jax.Array:
-    problem = eqx.tree_at(lambda problem: problem.windows, nominal.problem, times[:, None] + np.zeros(2))
-    return nominal.moved(problem).monte_carlo(10_000).dv99()
-
-
-def gradient() -> dict:
-    """With respect to the four burn times. The error is against central differences on the same draws."""
-    nominal = gj.Campaign(*example("mars-campaign"))
-    times, slope = nominal.problem.windows[:, 0], program(jax.grad(dv99), batch=True)
-    compiling = compile_time(lambda: slope(times, nominal))
-    differences = [(dv99(times + h, nominal) - dv99(times - h, nominal)) / 1200 for h in 600 * np.eye(4)]
-    with pinned():
-        cost, value = (best_time(lambda f=f: f(times, nominal), 2) * 100 for f in (slope, dv99))  # type: ignore[misc]
-    error = np.linalg.norm(slope(times, nominal) - np.array(differences)) / np.linalg.norm(differences)
-    row = {
-        "case": "gradient of delta-v 99, against the value",
-        "ours": cost,
-        "peer": value,
-        "ratio": value / cost,
-    }
-    return row | {"relative error": float(error), "compile s": compiling, "peak GB": peak_memory()}
-
-
-def peak_memory() -> float:
-    """Of this process so far, on Linux."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-
-
 def measure() -> list[dict]:
     """Times are µs a sample, and `ratio` is the peer's over ours."""
     first = mars()
-    return [first, campaign(first["ours"]), gradient()]
+    return [first, campaign(first["ours"])]
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import contextlib
 import multiprocessing
 import os
+import resource
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -53,6 +54,11 @@ def best_time(
 def compile_time(call: Callable[[], Any]) -> float:
     """How much longer the first `call` takes than the second. JAX's cache on disk, if set, shortens it."""
     return max(best_time(call, 1) - best_time(call, 1), 0.0)
+
+
+def peak_memory() -> float:
+    """The gigabytes of this process so far, on Linux."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def loosest(

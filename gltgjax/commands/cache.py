@@ -127,7 +127,7 @@ def _spelled(key: Any) -> str:
     Raises:
         LookupError: It holds a user's own class or function, whose code may have changed since.
     """
-    if key is None or isinstance(key, str | int | float | np.dtype):
+    if key is None or isinstance(key, str | int | float | range | np.dtype):
         return repr(key)
     if isinstance(key, tuple | list):
         return f"({','.join(map(_spelled, key))})"

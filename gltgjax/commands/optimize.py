@@ -34,14 +34,15 @@ def improve(
         return summary_of(mission, solution)
     progress.stage("Optimising", optimizer.table.steps + 1)
     design = optimizer.optimize(solution.campaign, samples, seed, progress.advance)
+    if design.ok:  # before it is judged, so that an interrupt does not lose it
+        document = document_of(mission.source)
+        optimizer.rewrite(document, design.values.tolist())
+        if file.resolve().parent != mission.source.folder.resolve():
+            point_to_files(document, mission.source)
+        write_whole(file, document.as_string())
     progress.stage("Judging on fresh draws")
     found = optimizer.judge(solution.campaign, design, samples, seed)
     if not design.ok:
         failure = Failure("optimization", Status.LIMITS_NOT_MET)
         return summary_of(mission, solution._replace(failure=failure), optimization=found)
-    document = document_of(mission.source)
-    optimizer.rewrite(document, [free.after for free in found.free])
-    if file.resolve().parent != mission.source.folder.resolve():
-        point_to_files(document, mission.source)
-    write_whole(file, document.as_string())
     return summary_of(mission, solution, optimization=found._replace(file=str(file)))

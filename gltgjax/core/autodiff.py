@@ -40,13 +40,16 @@ def detach(tree: T) -> T:
     return jax.tree.map(constant, tree)
 
 
-def by_forward_mode(function: Callable[..., T], *args: Any) -> T:
+def by_forward_mode(function: Callable[..., T], *args: Any, finite: bool = False) -> T:
     """Call `function(*args)` such that every mode and order of differentiation works on it.
 
     A `while_loop` has no transpose. This builds the Jacobian in forward mode, with one tangent for
     each number that is really being differentiated, and hands JAX the product with that matrix,
     which it can transpose. It suits functions of few numbers, such as one flight. The result must
     be a pytree of arrays; `function` may close over traced values.
+
+    With `finite`, a derivative that has no value is taken as zero. Reverse mode would otherwise carry it
+    into a gradient even from a result that goes unused.
     """
     if on_host():
         return function(*args)
@@ -56,14 +59,16 @@ def by_forward_mode(function: Callable[..., T], *args: Any) -> T:
     def evaluate(*constants: Array) -> list[Array]:
         return jax.core.eval_jaxpr(closed.jaxpr, constants)
 
-    return jax.tree.unflatten(jax.tree.structure(shape), _with_jacobian_rule(evaluate)(*closed.consts))
+    return jax.tree.unflatten(
+        jax.tree.structure(shape), _with_jacobian_rule(evaluate, finite)(*closed.consts)
+    )
 
 
-def _with_jacobian_rule(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+def _with_jacobian_rule(function: Callable[..., list[Array]], finite: bool) -> Callable[..., list[Array]]:
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[list[Array], list[Any]]:
-        moving = [i for i, tangent in enumerate(tangents) if _moves(tangent)]
+        moving = [i for i, tangent in enumerate(tangents) if moves(tangent)]
         if not moving:
             outputs = wrapped(*primals)
             return outputs, [_zero_tangent(output) for output in outputs]
@@ -81,10 +86,10 @@ def _with_jacobian_rule(function: Callable[..., list[Array]]) -> Callable[..., l
                 return values, [slope for slope in slopes if slope.dtype != jax.dtypes.float0]
 
             values, columns = jax.vmap(column, out_axes=(None, -1))(jnp.eye(splits[-1]))
-            return [*values, *columns]
+            return [*values, *(jnp.where(jnp.isfinite(own), own, 0.0) if finite else own for own in columns)]
 
         # The Jacobian is wrapped in turn, so that second derivatives work in reverse mode too.
-        results = _with_jacobian_rule(value_and_jacobian)(*primals)
+        results = _with_jacobian_rule(value_and_jacobian, finite)(*primals)
         count = len(results) - sum(eqx.is_inexact_array(result) for result in results) // 2
         outputs, jacobians = results[:count], iter(results[count:])
         step = jnp.concatenate([jnp.ravel(tangents[i]) for i in moving])
@@ -95,7 +100,8 @@ def _with_jacobian_rule(function: Callable[..., list[Array]]) -> Callable[..., l
     return wrapped
 
 
-def _moves(tangent: Any) -> bool:
+def moves(tangent: Any) -> bool:
+    """Whether the tangent that a rule with symbolic zeros is given may be other than zero."""
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0 and tangent.size > 0
 
 

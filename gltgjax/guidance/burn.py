@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float, as_shape
-from gltgjax.core.autodiff import by_forward_mode
 from gltgjax.core.checks import not_negative
 from gltgjax.core.linalg import apply
 from gltgjax.core.status import Status, first_failure
@@ -69,7 +68,7 @@ def finite_burn(
 @eqx.filter_jit
 def _finite_burn(force: Force, thrust: Thrust, x0: State, duration: Scalar, tol: Scalar) -> Burn:
     thrusts, times = jax.tree.map(lambda leaf: leaf[None], thrust), thrust.start + jnp.append(0.0, duration)
-    burns = by_forward_mode(fly_burns, Adaptive(force, thrust.t0, tol), thrusts, x0, times)
+    burns = fly_burns(Adaptive(force, thrust.t0, tol), thrusts, x0, times)
     return jax.tree.map(lambda leaf: leaf[0], burns)
 
 

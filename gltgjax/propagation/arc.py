@@ -103,7 +103,7 @@ class ArcState(NamedTuple):
     status: Int[Array, ""]
     lowest: Scalar
     steps: Int[Array, ""]
-    nodes: Float[Array, "nodes 7"] | None
+    nodes: Float[Array, "nodes width"] | None  # the time, then as many columns as fit
 
 
 class _LoopState(NamedTuple):
@@ -200,7 +200,7 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
         )
         lowest = jnp.min(jnp.where(keep, zeros.least, values[0]), where=is_height, initial=jnp.inf)
         if (nodes := flight.nodes) is not None:
-            node = jnp.append(time_at(s), y[:, 0])
+            node = jnp.append(time_at(s), y.T)[: nodes.shape[1]]
             nodes = nodes.at[jnp.where(keep, flight.steps + 1, len(nodes))].set(node, mode="drop")
         signs = jnp.abs(zeros.signs) * jnp.sign(values[1])
         impact = jnp.where(crossed & is_height, jnp.stack([values[1], slopes[1] / step]), 0.0)
@@ -241,13 +241,25 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
     )
 
 
-def one_step(dynamics: Dynamics, x: State, begin: Scalar, end: Scalar) -> State:
-    """Advance `x` by one step of the integrator's formula.
+def one_step(dynamics: Dynamics, y: State | Columns, begin: Scalar, end: Scalar) -> Any:
+    """Advance `y` by one step of the integrator's formula.
 
     Begun at one of a flight's steps, this lands on the next at any tolerance, whereas `Flight.at` jumps.
+    It takes only the tableau from diffrax, whose own loop is many times slower in reverse mode under `vmap`.
     """
-    solver, term = dopri8(lambda t, x, _: dynamics.rate(t, x[:, None])[:, 0])
-    return solver.step(term, begin, end, x, None, solver.init(term, begin, end, x, None), False)[0]
+    tableau, step = dopri8()[0].tableau, end - begin
+    count = len(tableau.a_lower)  # the last stage only serves the next step
+    rows = np.array([np.pad(row, (0, count - len(row))) for row in (np.zeros(0), *tableau.a_lower)])
+
+    def advanced(weights: Array, stages: Array) -> Array:
+        return y + step * jnp.sum(jnp.moveaxis(stages, 0, -1) * weights, axis=-1)
+
+    def stage(stages: Array, each: tuple[Any, ...]) -> tuple[Array, None]:
+        rate = _rate(dynamics, begin + each[2] * step, advanced(each[1], stages).reshape(6, -1))
+        return stages.at[each[0]].set(rate.reshape(y.shape)), None
+
+    each = np.arange(count), rows[:-1], np.append(0.0, tableau.c[:-1])
+    return advanced(rows[-1], jax.lax.scan(stage, jnp.zeros((count, *y.shape)), each)[0])
 
 
 def _onto_surface(

@@ -9,12 +9,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from gltgjax.core.arrays import as_float
+from gltgjax.core.arrays import as_float, replaced
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import center_shift, leg_at, leg_changes
-from gltgjax.propagation.arc import ArcState, Dynamics, integrate
+from gltgjax.propagation.arc import ArcState, Columns, Dynamics, integrate
 from gltgjax.propagation.events import Event
 
 DEFAULT_TOL = 1e-12
@@ -67,20 +67,9 @@ def coast(
     """
     epoch, start, end, tol = as_float(epoch), as_float(start), as_float(end), as_float(tol)
     finite = jnp.all(jnp.isfinite(x0)) & jnp.isfinite(epoch + start + end + tol)
-    parameters = 0 if wrt is None else ravel_pytree(wrt(force))[0].size
-    y0 = jnp.concatenate([x0[:, None], jnp.eye(6, 6 * stm), jnp.zeros((6, parameters))], axis=1)
-
     nodes = jnp.full((max_steps + 1, 7), jnp.inf).at[0].set(jnp.append(start, x0)) if record else None
-    begin = ArcState(y0, start, jnp.int32(Status.OK), as_float(jnp.inf), jnp.zeros((), int), nodes)
-
-    def fly_leg(leg: Array, past: ArcState, end: Scalar) -> ArcState:
-        dynamics = Dynamics(force, leg, epoch, until, jnp.asarray(stop_at_surface, bool), wrt)
-        return integrate(dynamics, past, end, tol, max_steps)
-
-    if leg_changes(force, epoch).size:
-        last = _across_legs(fly_leg, force, epoch, begin, end)
-    else:
-        last = fly_leg(jnp.array(0), begin, end)
+    dynamics = Dynamics(force, jnp.array(0), epoch, until, jnp.asarray(stop_at_surface, bool), wrt)
+    last = fly_on(dynamics, first_columns(force, x0, stm, wrt), start, end, tol, max_steps, nodes)
     at_end = last.status == Status.EVENT_NOT_FOUND
     status = first_failure(
         (~finite, Status.NOT_FINITE),
@@ -102,27 +91,38 @@ def coast(
     )
 
 
-def _across_legs(
-    fly_leg: Callable[[Array, ArcState, Scalar], ArcState],
-    force: Force,
-    epoch: Scalar,
-    begin: ArcState,
+def first_columns(force: Force, x0: State, stm: bool, wrt: Callable[[Any], Any] | None) -> Columns:
+    parameters = 0 if wrt is None else ravel_pytree(wrt(force))[0].size
+    return jnp.concatenate([x0[:, None], jnp.eye(6, 6 * stm), jnp.zeros((6, parameters))], axis=1)
+
+
+def fly_on(
+    dynamics: Dynamics,
+    y: Columns,
+    start: Scalar,
     end: Scalar,
+    tol: Scalar,
+    max_steps: int,
+    nodes: Array | None,
 ) -> ArcState:
     """Fly the legs up to `end` in one loop, so that the solve is traced once for all."""
+    force, epoch = dynamics.force, dynamics.epoch
+    begin = ArcState(y, start, jnp.int32(Status.OK), as_float(jnp.inf), jnp.zeros((), int), nodes)
     changes, last = leg_changes(force, epoch), leg_at(force, epoch, end)
+    if not changes.size:
+        return integrate(dynamics, begin, end, tol, max_steps)
 
     def one_leg(carry: tuple[ArcState, Array, Array]) -> tuple[ArcState, Array, Array]:
         past, leg, _ = carry
         following = leg + jnp.sign(last - leg)
         stop = jnp.where(leg == last, end, changes[jnp.minimum(leg, following)])
-        now = fly_leg(leg, past, stop)
+        now = integrate(replaced(dynamics, leg=leg), past, stop, tol, max_steps)
         onward = (now.status == Status.EVENT_NOT_FOUND) & (leg != last)
         shift = jnp.where(onward, center_shift(force, leg, following, epoch, stop), 0.0)
         y = now.y + shift[:, None] * np.eye(1, now.y.shape[1])
         if (nodes := now.nodes) is not None:  # a node at a change of centre is about the later leg's
             row = jnp.where(onward & (following > leg), now.steps, len(nodes))
-            nodes = nodes.at[row, 1:].set(y[:, 0], mode="drop")
+            nodes = nodes.at[row, 1:7].set(y[:, 0], mode="drop")
         return now._replace(y=y, nodes=nodes), following, onward
 
     carry = (begin, leg_at(force, epoch, begin.time), jnp.array(True))

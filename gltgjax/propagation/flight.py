@@ -10,12 +10,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float, as_shape
-from gltgjax.core.autodiff import by_forward_mode
 from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
-from gltgjax.propagation.coast import DEFAULT_TOL, MAX_STEPS, Coast, coast
+from gltgjax.propagation.coast import DEFAULT_TOL, MAX_STEPS
+from gltgjax.propagation.derivatives import differentiable_coast
 from gltgjax.propagation.events import Event
 
 _DENSE_STEPS = 32_768
@@ -92,7 +92,8 @@ def propagate(
     """Fly the state `x0` (km, km/s) from `t0` to `t1` (TDB seconds past J2000), forwards or backwards.
 
     It is jitted, can be mapped, and has derivatives of every mode and order with respect to the
-    state, the times and the force. Steps end on shadow edges and other kinks of the force.
+    state, the times and the force. Unless `dense`, a gradient costs about the same by thousands of
+    the force's numbers as by one. Steps end on shadow edges and other kinks of the force.
 
     Args:
         stm: Also integrate Φ from the variational equations of the full force.
@@ -137,12 +138,8 @@ def _propagate(
 ) -> Flight:
     """`options` are those of `coast`."""
     tol, wrt = options["tol"], options["wrt"]
-
-    def coast_and_states(force: Force) -> tuple[Coast, Array | None]:
-        end = coast(force, x0, t0, 0.0, t1 - t0, **options)
-        return end, None if times is None else _states_along(force, x0, t0, times, end.time, tol)
-
-    end, states = by_forward_mode(coast_and_states, force)
+    end = differentiable_coast(force, x0, t0, 0.0, t1 - t0, **options)
+    states = None if times is None else _states_along(force, x0, t0, times, end.time, tol)
     sensitivity = None
     if wrt is not None and end.sensitivity is not None:
         sensitivity = jax.vmap(ravel_pytree(wrt(force))[1])(end.sensitivity)
@@ -168,7 +165,7 @@ def _states_along(force: Force, x0: State, t0: Scalar, times: Array, duration: S
     order = jnp.argsort(jnp.abs(elapsed))
 
     def advance(past: tuple[State, Scalar], t: Scalar) -> tuple[tuple[State, Scalar], State]:
-        x = coast(force, past[0], t0, past[1], t, tol=tol).state
+        x = differentiable_coast(force, past[0], t0, past[1], t, tol=tol).state
         return (x, t), x
 
     states = jax.lax.scan(advance, (x0, jnp.zeros(())), elapsed[order])[1]
@@ -181,10 +178,9 @@ def _states_at(trajectory: Steps, times: Array) -> Array:
     rows = jnp.searchsorted(jnp.abs(trajectory.elapsed), jnp.abs(elapsed), side="right") - 1
 
     def from_node(x: State, start: Scalar, end: Scalar) -> State:
-        def end_state(force: Force) -> State:
-            return coast(force, x, trajectory.epoch, start, end, tol=trajectory.tol).state
-
-        return by_forward_mode(end_state, trajectory.force)
+        return differentiable_coast(
+            trajectory.force, x, trajectory.epoch, start, end, tol=trajectory.tol
+        ).state
 
     states = jax.vmap(from_node)(trajectory.states[rows], trajectory.elapsed[rows], elapsed)
     return jnp.where(inside[:, None], states, jnp.nan)

@@ -53,8 +53,8 @@ def b_plane(
         )
     flyby, aim = flybys[-1]["flyby"], _aim(flybys[-1])
     stages = [own for own in error_tables.planes(result.summary) if own.target == flybys[-1]]
-    burns = result.summary["maneuvers"] if flybys[-1] == _first_flyby(result.summary) else []
-    walk = {k: numbers(own["aim_km"]) for k, own in enumerate(burns, 1) if "aim_km" in own}
+    made = result.summary["maneuvers"] if flybys[-1] == _first_flyby(result.summary) else []
+    walk = {k: numbers(at["aim_km"]) for k, at in enumerate(made, 1) if "aim_km" in at}
     points = np.vstack([*walk.values(), aim])
     view = max(flyby["impact_radius_km"], *np.linalg.norm(points, axis=1))
     unit, size = canvas.distance_unit(float(view))

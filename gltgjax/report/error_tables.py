@@ -190,6 +190,14 @@ def sources(summary: Data) -> Iterator[Block]:
             )
 
 
+_ENDINGS = {
+    "converged": "The search converged in {steps} steps.",
+    "out_of_steps": "The search had not converged in {steps} steps; optimise the new scenario again.",
+    "stalled": "The search found no way on after {steps} steps.",
+    "interrupted": "The search was interrupted after {steps} steps; this is its best design.",
+}
+
+
 def optimization(summary: Data) -> Iterator[Block]:
     found, rows = summary["optimization"], []
     for free in found["free"]:
@@ -213,6 +221,8 @@ def optimization(summary: Data) -> Iterator[Block]:
             rows.append([label, shown(found["before"][key]), shown(found["after"][key]), allowed])
     yield Table(["Result", "Before", "After", "Limit"], rows)
     yield f"Optimised on {found['samples']:,} samples, and judged on {found['judging_samples']:,} fresh ones."
+    if ending := _ENDINGS.get(found.get("ending")):
+        yield ending.format(steps=len(found["dv99_history_km_s"]) - 1)
 
 
 def _compared(label: str, methods: dict[str, Data], cells: Callable[[Data], list[str]]) -> list[list[str]]:

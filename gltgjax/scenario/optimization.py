@@ -5,11 +5,14 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from gltgjax.core.arrays import replaced
+from gltgjax.core.autodiff import detach, tangent_of
+from gltgjax.propagation.batch.integrator import NARROW
 from gltgjax.scenario.editing import remove_value, replace_value
 from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.results import DesignVariable, Optimization, Performance
@@ -20,13 +23,15 @@ from gltgjax.uncertainty.design import Design, optimize
 from gltgjax.uncertainty.samples import Samples
 
 _JUDGING_SAMPLES = 10_000
+_STANDARD_ERRORS = 4.0
+_SAMPLES_FOR_SLOPES = 2 * NARROW
 _LIMITS = ("largest_ellipse_km", "largest_impact_probability")
 
 
 class Free(NamedTuple):
-    """A design variable: the time of a burn, a goal or a component of the start, chosen by `which`."""
+    """A design variable, chosen by `which`: a burn's time, or a component of an aim, a goal or the start."""
 
-    kind: Literal["time", "goal", "start"]
+    kind: Literal["time", "aim", "goal", "start"]
     which: Any
     label: str
     unit: str
@@ -43,30 +48,44 @@ class _Moved(eqx.Module):
 
     def __call__(self, values: Array) -> Problem:
         x0, windows, targets = self.problem.x0, self.problem.windows, list(self.problem.targets)
+        aims = self.problem.aims
         for (kind, index), value in zip(self.places, values, strict=True):
             if kind == "time":
                 windows = windows.at[index].set(value)
+            elif kind == "aim" and aims is not None:
+                aims = aims.at[index].set(value)
             elif kind == "start":
                 x0 = x0.at[index].set(value)
             else:
                 targets[self.flyby] = targets[self.flyby].replace(**{index: value})
-        return replaced(self.problem, x0=x0, windows=windows, earlier=tuple(targets[:-1]), target=targets[-1])
+        *earlier, last = targets
+        return replaced(self.problem, x0=x0, windows=windows, aims=aims, earlier=tuple(earlier), target=last)
 
 
 class _Limits(eqx.Module):
-    """The last ellipse, and the probability of impact after each burn, against the largest allowed."""
+    """The last ellipse, and the probability of impact after each burn, against the largest allowed.
+
+    That probability is far out in the tail of a fitted Gaussian, so on other draws it differs severalfold.
+    The body is therefore kept further off, by some standard errors of a sigma.
+    """
 
     ellipse: np.ndarray | None
     impact: np.ndarray | None
 
     def __call__(self, flown: Samples) -> Array:
+        # The slopes of a mean and a covariance are known well enough from some of the samples.
+        margin, first = _STANDARD_ERRORS / np.sqrt(2 * len(flown.status)), slice(_SAMPLES_FOR_SLOPES)
+        some = self._excesses(jax.tree.map(lambda leaf: leaf[first], flown), margin)
+        return self._excesses(detach(flown), margin) + tangent_of(some)
+
+    def _excesses(self, flown: Samples, margin: float) -> Array:
         excesses = (
             [] if self.ellipse is None else [flown.ellipse(_at_flybys(flown)[-1])[0] / self.ellipse - 1]
         )
         for burn in _at_flybys(flown) if self.impact is not None else ():
             # On the scale of sigmas, which is what the aim point moves it by.
             rarity = jnp.log(flown.impact_probability(burn) * (1 - 1e-9) + 1e-300)
-            excesses.append(1 - jnp.sqrt(rarity / jnp.log(self.impact)))  # type: ignore[arg-type]
+            excesses.append(1 + margin - jnp.sqrt(rarity / jnp.log(self.impact)))  # type: ignore[arg-type]
         return jnp.array(excesses)
 
 
@@ -79,9 +98,11 @@ class Optimizer:
             raise ValueError("there is nothing to optimise without errors; add a [dispersion] table")
         flybys = [number for number, target in enumerate(mission.problem.targets) if target.is_flyby]
         self.flyby = [-1, *flybys][-1]  # the target whose goals may be free
-        self.free = [*self._times(), *self._goals(), *self._start()]
+        self.free = [*self._times(), *self._aims(), *self._goals(), *self._start()]
         if not self.free:
-            raise ValueError("nothing is marked as free: give a maneuver vary_days, or [optimize] a range")
+            raise ValueError(
+                "nothing is marked as free: give a maneuver vary_days, its aim vary_km, or [optimize] a range"
+            )
         for free in self.free:
             if not free.bounds[0] <= free.value <= free.bounds[1]:
                 raise ValueError(
@@ -90,18 +111,20 @@ class Optimizer:
         limited = self.table.given(*_LIMITS)
         if limited and not flybys:
             raise ValueError(f"optimize.{limited[0]} needs a B-plane target")
+        places, largest = tuple(free[:2] for free in self.free), (getattr(self.table, key) for key in _LIMITS)
+        self.problem_at = _Moved(mission.problem, places, self.flyby)
+        self.limits = _Limits(*(None if limit is None else np.asarray(limit) for limit in largest))
 
     def optimize(
         self, campaign: Campaign, samples: int, seed: int, progress: Callable[[int], None] | None = None
     ) -> Design:
         """Lower the delta-v 99 of the mission's `campaign` on the first `samples` of `seed`."""
-        largest = (getattr(self.table, key) for key in _LIMITS)
         return optimize(
             campaign,
-            _Moved(campaign.problem, tuple((free.kind, free.which) for free in self.free), self.flyby),
+            self.problem_at,
             np.array([free.value for free in self.free]),
             tuple(np.array([free.bounds for free in self.free]).T),
-            limits=_Limits(*(None if limit is None else np.asarray(limit) for limit in largest)),
+            limits=self.limits,
             samples=samples,
             seed=seed,
             steps=self.table.steps,
@@ -111,7 +134,13 @@ class Optimizer:
     def judge(self, campaign: Campaign, design: Design, samples: int, seed: int) -> Optimization:
         """Compare a design with the `campaign` that it began from, on the draws after the first `samples`."""
         fresh = range(samples, samples + max(samples, _JUDGING_SAMPLES))
-        before, after = (_performance(each.monte_carlo(fresh, seed)) for each in (campaign, design.campaign))
+        flown = [each.monte_carlo(fresh, seed) for each in (campaign, design.campaign)]
+        before, after = map(_performance, flown)
+        names = ["largest_ellipse_km"] * (self.table.largest_ellipse_km is not None)
+        if self.table.largest_impact_probability is not None:
+            names += [
+                f"largest_impact_probability after {self.mission.names[k]}" for k in _at_flybys(flown[0])
+            ]
         values = zip(self.free, np.asarray(design.values).tolist(), strict=True)
         return Optimization(
             samples=samples,
@@ -125,6 +154,10 @@ class Optimizer:
             saving=1 - after.dv99_km_s / before.dv99_km_s if np.isfinite(before.dv99_km_s) else np.nan,
             dv99_history_km_s=np.asarray(design.losses),
             began_within_limits=not np.any(np.asarray(design.excesses)[0] > 0),
+            ending=design.ending,
+            unmet=[
+                name for name, excess in zip(names, design.excesses[design.best], strict=True) if excess > 0
+            ],
         )
 
     def rewrite(self, document: Any, values: Sequence[float]) -> None:
@@ -134,6 +167,10 @@ class Optimizer:
         for free, value in zip(self.free, values, strict=True):
             if free.kind == "time":
                 replace_value(document["maneuvers"][free.which], "at_s", value, start.t0, "epoch")
+            elif free.kind == "aim":
+                aim = document["maneuvers"][free.which[0]]["aim"]
+                replace_value(aim, ("b_dot_t_km", "b_dot_r_km")[free.which[1]], value)
+                remove_value(aim, "vary_km")
             elif free.kind == "start":
                 state[free.which] = value
             elif free.which == "periapsis_time":
@@ -166,6 +203,14 @@ class Optimizer:
         for k in free:
             earliest, latest = burns[k].vary_s or windows[k]
             yield Free("time", k, self.mission.names[k], "s", windows[k, 0], (earliest, latest))
+
+    def _aims(self) -> Iterator[Free]:
+        for k, (name, burn) in enumerate(
+            zip(self.mission.names, self.mission.source.scenario.maneuvers, strict=True)
+        ):
+            if (aim := burn.aim) and (reach := aim.vary_km):
+                for axis, (label, at) in enumerate([("B·T", aim.b_dot_t_km), ("B·R", aim.b_dot_r_km)]):
+                    yield Free("aim", (k, axis), f"{name} {label}", "km", at, (at - reach, at + reach))
 
     def _goals(self) -> Iterator[Free]:
         target = self.mission.problem.targets[self.flyby]

@@ -350,4 +350,6 @@ class Optimization(NamedTuple):
     saving: float
     dv99_history_km_s: np.ndarray
     began_within_limits: bool
+    ending: str = "converged"
+    unmet: Sequence[str] = ()
     file: str | None = None

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from gltgjax.core.arrays import STATIC, record
-from gltgjax.core.autodiff import detach
-from gltgjax.core.backend import Array, maybe, xp
+from gltgjax.core.autodiff import by_forward_mode, detach, freeze
+from gltgjax.core.backend import Array, maybe, on_host, xp
 from gltgjax.core.linalg import apply, matmul
 from gltgjax.core.programs import each_sample
 from gltgjax.core.status import Status, first_failure
@@ -111,7 +111,9 @@ class Catalogue:
 
     def measure(self, t: Array, x: Array, slopes: bool) -> Measured:
         width = _WITH_SLOPES if slopes else CPU_CHUNK
-        return each_sample(_measure, (self, slopes), t, x, width=width, title="the goals")
+        return each_sample(
+            _measure if on_host() else _reversible, (self, slopes), t, x, width=width, title="the goals"
+        )
 
     def axes(self, t: Array) -> Float[Array, "3 3 samples"]:
         """The axes of the goals at some times, as rows."""
@@ -272,6 +274,18 @@ def _names(has_flyby: bool, has_orbit: bool) -> list[str]:
 def _equator(catalogue: Catalogue, t: Scalar) -> Array:
     assert catalogue.orientation is not None
     return catalogue.orientation.equator(catalogue.epoch, t)
+
+
+def _reversible(shared: tuple[Catalogue, bool], t: Scalar, x: State) -> Measured:
+    """Some rows have no derivative, as the node of an equatorial orbit, and a target picks only others."""
+
+    def measure() -> Measured:
+        # Under `vmap`, JAX needs a constant result of a custom derivative to be mapped like the others.
+        return jax.tree.map(
+            lambda leaf: jnp.where(False, x[0].astype(leaf.dtype), leaf), _measure(freeze(shared), t, x)
+        )
+
+    return by_forward_mode(measure, finite=True)
 
 
 def _measure(shared: tuple[Catalogue, bool], t: Scalar, x: State) -> Measured:

@@ -1,6 +1,6 @@
 """The derivative of a solution, by the implicit function theorem on its optimality conditions."""
 
-import functools
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from gltgjax.core.autodiff import by_forward_mode, detach
+from gltgjax.core.adjoint import moving_part
+from gltgjax.core.autodiff import detach
 from gltgjax.core.linalg import apply, decompose, length, matmul, transposed
 from gltgjax.core.programs import program
 from gltgjax.core.status import Status
@@ -23,8 +24,8 @@ _FLAT = 1e-8  # relative; a direction that is weaker than this does not move
 def at_solution(shooting: Shooting, start: Start, point: Point, status: Array, square: bool = False) -> Point:
     """The corrector's best `point`, unchanged, but as a function of `shooting` and `start`.
 
-    Its derivatives mean nothing unless `status` is OK or OVERDETERMINED. For one sample they are of
-    every mode, and for a batch forward only. `square` is as in the corrector's `Settings`.
+    Its derivatives mean nothing unless `status` is OK or OVERDETERMINED. They need a propagator
+    that gives Φ. `square` is as in the corrector's `Settings`.
     """
     numbers, rest = eqx.partition(point, eqx.is_inexact_array)
     return eqx.combine(_at_solution((shooting, start), numbers, status, square=square), rest)
@@ -41,18 +42,14 @@ def _at_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, squ
     # A burn that only takes up the noise of a flyby has vanished.
     times, dv = split(point.controls)
     noise = (length(dv, 1) < _NOISE * point.speed) & bool(primals[0][0].nodes.waypoints)
-    return point, _change(
-        primals[0], tangents[0], join(times, jnp.where(noise[:, None], 0.0, dv)), primals[2], square
-    )
+    at = point._replace(controls=join(times, jnp.where(noise[:, None], 0.0, dv)))
+    return point, _change(primals[0], tangents[0], at, primals[2], square)
 
 
 @program(title="the derivative of the solution")
-def _change(
-    problem: tuple[Shooting, Start], change: Any, controls: Controls, status: Array, square: bool
-) -> Point:
+def _change(problem: tuple[Shooting, Start], change: Any, at: Point, status: Array, square: bool) -> Point:
     """How the solution moves with a `change` of the problem, whose leaves are None where it is zero."""
-    moves = jax.tree.map(lambda leaf: leaf is not None, change, is_leaf=lambda leaf: leaf is None)
-    moving, still = eqx.partition(problem, moves)
+    (moving, still), controls = moving_part(problem, change), at.controls
     times, bounds = split(detach(controls))[0], detach(problem[1].bounds)
     early, late = times <= bounds.lower, times >= bounds.upper
 
@@ -60,16 +57,14 @@ def _change(
         """The flight of the shifted controls, with those on a bound following that bound."""
         (shooting, start), (times, dv) = eqx.combine(moving, still), split(controls + shift)
         times = jnp.where(early, start.bounds.lower, jnp.where(late, start.bounds.upper, times))
+        if square:  # the solution's own Γ is all that is needed of it
+            shooting = dataclasses.replace(shooting, differenced=())
         point = shooting.evaluate(start, join(times, start.bounds.resized(dv)))
-        if shooting.differenced is not None:  # only a square problem is differentiated on the mesh
-            given = shooting, start, point
-            point = point._replace(jacobian=Shooting.differences(*detach(given)))
         return eqx.filter(point, eqx.is_inexact_array)
 
-    # For one sample, one flight gives the derivatives with respect to both the controls and the problem.
     rest = jnp.zeros_like(controls)
-    function = functools.partial(by_forward_mode, flown) if controls.shape[1] == 1 else flown
-    point, linear = jax.linearize(function, rest, moving)
+    point, linear = jax.linearize(flown, rest, moving)
+    point = at if square else point
     frame = frame_at(detach(point), bounds, jnp.zeros_like(split(controls)[1]) + ALONG, jnp.array(not square))
     active, held = binding(point, frame.bounded)
     axes = jnp.where(held, 0.0, frame.axes)

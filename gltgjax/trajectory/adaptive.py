@@ -12,6 +12,7 @@ from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
 from gltgjax.forces.thrust import Thrust
 from gltgjax.propagation.coast import MAX_STEPS, coast
+from gltgjax.propagation.derivatives import differentiable_coast
 from gltgjax.propagation.parameters import Deviations, perturbed
 from gltgjax.trajectory.flight import Arcs, Propagator, States, Trajectory
 
@@ -20,7 +21,6 @@ class Adaptive(Propagator):
     """Dopri8 at the relative tolerance `tol`. It gives Φ if `stm`, and with `record` every step.
 
     `most_steps` limits each arc's steps, unless they are recorded.
-    It is differentiable in forward mode; see `core.autodiff.by_forward_mode`.
     """
 
     tol: Scalar
@@ -33,7 +33,7 @@ class Adaptive(Propagator):
         thrust, steps = jax.tree.map(lambda leaf: leaf[number], (trajectory.thrusts, self.most_steps))
 
         def each(force: Force, *samples: Any) -> Arcs:
-            shared = force, thrust, self.epoch, self.tol, self.stm, self.record, steps
+            shared = force, thrust, self.epoch, self.tol, self.stm, self.record, steps, not on_host()
             return each_sample(_arc, shared, *samples, width=1, title="the adaptive integrator")
 
         def alone(sample: Any) -> Arcs:
@@ -49,12 +49,13 @@ class Adaptive(Propagator):
 def _arc(
     shared: tuple[Any, ...], x: State, start: Scalar, end: Scalar, deviations: Deviations | None
 ) -> Arcs:
-    force, thrust, epoch, tol, stm, record, steps = shared
+    force, thrust, epoch, tol, stm, record, steps, traced = shared
     force, wrt = perturbed(force, deviations), None
     if thrust is not None:
         force, wrt = force + thrust, _thrust_controls if stm else None
     steps = MAX_STEPS if steps is None else steps
-    flown = coast(force, x, epoch, start, end, stm=stm, tol=tol, wrt=wrt, max_steps=steps, record=record)
+    fly = differentiable_coast if traced else coast
+    flown = fly(force, x, epoch, start, end, stm=stm, tol=tol, wrt=wrt, max_steps=steps, record=record)
     return Arcs(flown.state, flown.lowest, flown.status, flown.stm, flown.sensitivity, flown.nodes)
 
 

@@ -23,6 +23,7 @@ from gltgjax.targeting.corrector import Settings
 from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.shooting import PerSample, Point, Shooting, Start
+from gltgjax.trajectory.adaptive import Adaptive
 from gltgjax.trajectory.conic import period
 from gltgjax.trajectory.flight import Propagator, States, Trajectory, fly
 from gltgjax.trajectory.linear import Linearised
@@ -194,7 +195,7 @@ class ClosedLoop(NamedTuple):
             seen = point.state if solves else after, end, xp.zeros_like(status)
             if self._looks_ahead(k):
                 ahead = self._to_checkpoint(k, after, controls, end, deviations)
-                seen = ahead if self._flies_on else choose(k == layout.nodes - 1, seen, ahead)
+                seen = ahead if self.flies_on else choose(k == layout.nodes - 1, seen, ahead)
             status = then(
                 status, first_failure((hits, Status.IMPACT), (seen[2] == Status.OVER_TOLERANCE, seen[2]))
             )
@@ -210,7 +211,7 @@ class ClosedLoop(NamedTuple):
         """Each target's arrival, the B-plane after each node, the status, and the last arrival's solve."""
         goals, layout, solution = self.nodes.goals, self.layout, None
         deviations, (x, time, status) = self.errors.deviations(draws.parameters), burns.handover
-        if self._flies_on and layout.arrives:
+        if self.flies_on and layout.arrives:
             aimed, kind = (
                 self._end_time(burns.solutions.controls[-1]),
                 "entry" if layout.ending == "entry" else "periapsis",
@@ -221,7 +222,7 @@ class ClosedLoop(NamedTuple):
             # A flight that is too coarse to be trusted may not be called an impact.
             hit = (status == Status.IMPACT) & burns.made[-1]
             status = xp.where(hit, then(solution.status, status), then(status, solution.status))
-        elif self._flies_on:
+        elif self.flies_on:
             x = x - self.truth.body(goals.body, time)[:6]
         ends = zip(self.problem.targets, [*self.at_waypoints(burns), (time, x)], strict=True)
         catalogues = [each.goals.catalogue for each in (*self.nodes.waypoints, self.nodes.posed[-1])]
@@ -248,14 +249,14 @@ class ClosedLoop(NamedTuple):
         return join(with_end(self.times[self.layout.made], self.times[-1]), self.dv)[:, None]
 
     @property
-    def _flies_on(self) -> bool:
+    def flies_on(self) -> bool:
         """Whether the true flight goes on after the last burn, and not just the solve's prediction of it."""
         return self.errors.after_aiming or not self.layout.simple or isinstance(self.truth, Linearised)
 
     @property
     def _searching(self) -> Propagator:
-        """The truth, with Φ unless it is on the mesh."""
-        return self.truth if isinstance(self.truth, OnMesh) else self.onboard
+        """The truth, with Φ if its steps are adaptive."""
+        return self.onboard if isinstance(self.truth, Adaptive) else self.truth
 
     def _delayed(self, controls: Controls, delay: PerSample, first: int) -> Controls:
         """`controls` with later times for the events from node `first` on, and for a free end."""
@@ -271,7 +272,7 @@ class ClosedLoop(NamedTuple):
         last, is_flyby = self.layout.nodes - 1, self.problem.target.is_flyby
         known = isinstance(k, int)
         is_last, is_not = (k == last, k < last) if known else (True, last > 0)
-        return (self._flies_on and is_last) or (is_flyby and is_not)
+        return (self.flies_on and is_last) or (is_flyby and is_not)
 
     def _chosen(self, k: Any) -> tuple[Array, Array]:
         """The nodes in the problem that is solved before burn `k`, and which of them are active."""

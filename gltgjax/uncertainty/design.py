@@ -1,7 +1,8 @@
 """Design by gradient: moving a campaign's free numbers to lower a loss, under limits."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,13 +16,16 @@ from gltgjax.core.programs import program
 from gltgjax.core.vectors import Scalar
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.solve import solve
-from gltgjax.uncertainty.campaign import Campaign, draws_of, with_derivatives
-from gltgjax.uncertainty.draws import Draws
+from gltgjax.uncertainty.campaign import Campaign
 from gltgjax.uncertainty.samples import Samples
 
-_FIRST_STEP = 0.08  # of each number's range
-_STIFFNESS = 30.0  # of the penalty on a limit, against a loss that starts at 1
-_MARGIN = 2e-3  # by which the descent aims inside a limit, so that its last steps keep it
+_FIRST_STEP = 0.15  # of the ranges
+_SETTLED = 2e-5  # of the loss at the start: a step that gains less than this is the last
+_MARGIN = 2e-3  # by which the search aims inside a limit, so that its last steps keep it
+_SLACK = 0.6  # a limit that is further off than this is not worth its gradient
+_FAILED = 1e3  # the scaled loss of a design that has none, from which the line search backs away
+
+Ending = Literal["converged", "out_of_steps", "stalled", "interrupted"]
 
 
 class Design(NamedTuple):
@@ -34,6 +38,7 @@ class Design(NamedTuple):
         best: The number of that step.
         losses, excesses: The loss and the limits at each step, the first being the start. A step
             without a plan, or with too many failed samples, is not finite.
+        ending: Why the search stopped: "converged", "out_of_steps", "stalled" or "interrupted".
     """
 
     values: Any
@@ -42,6 +47,7 @@ class Design(NamedTuple):
     best: int
     losses: np.ndarray
     excesses: np.ndarray
+    ending: Ending = "converged"
 
 
 def optimize(
@@ -61,53 +67,103 @@ def optimize(
 
     `problem_at(values)` gives the campaign's problem for those values. `limits` returns numbers of
     order one that must not be positive, such as `size / largest - 1`. Every step uses the same
-    draws and a fresh mesh. The descent is optax's Adam with a falling rate, projected into the
-    bounds, on an augmented Lagrangian; it finds a local minimum. `progress(1)` follows each step.
+    draws and a fresh mesh, and `progress(1)` follows it.
+
+    The method is SciPy's SLSQP (Kraft, "A software package for sequential quadratic programming"), which
+    finds a local minimum. It stops when a step within the limits gains under 0.002 % of the loss, or after
+    `steps`. An interrupt from the keyboard stops it too, with the best design so far.
     """
-    import optax
+    from scipy.optimize import minimize
 
     flat, unravel = ravel_pytree(jax.tree.map(as_float, start))
     lower, upper = (np.asarray(ravel_pytree(jax.tree.map(as_float, ends))[0]) for ends in bounds)
     if not (lower.shape == upper.shape == flat.shape and np.all((lower <= flat) & (flat <= upper))):
         raise ValueError("start must lie within bounds, which are (lower, upper) in the same form as it")
-    draws, tol = draws_of(campaign, range(samples), seed), float(campaign.tol)
-    objective = _Objective(problem_at, loss, limits)
-    adam = optax.adam(optax.cosine_decay_schedule(_FIRST_STEP, steps, alpha=0.02), b1=0.6, b2=0.9)
-    here = last_good = (np.asarray(flat) - lower) / np.where(upper > lower, upper - lower, 1.0)
-    at_start = np.asarray(_figures(objective, campaign.monte_carlo(samples, seed)))
-    memory, trail = adam.init(here), []
-    multipliers, scale = np.zeros_like(at_start[1:]), np.asarray(abs(at_start[0]) or 1.0)
+    objective, ranges, trail = _Objective(loss, limits), upper - lower, list[_Step]()
 
-    for step in range(steps + 1):
-        values = unravel(as_float(lower + here * (upper - lower)))
-        figures, slope, problem = np.full_like(at_start, np.nan), np.nan, problem_at(values)
-        if (plan := solve(problem, guess=campaign.plan, tol=tol)).ok:
-            campaign = Campaign(problem, campaign.errors, plan=plan, tol=tol)
-            found, gradient = _descent(objective, campaign, values, draws, multipliers, scale)
-            figures, slope = np.array(found), ravel_pytree(gradient)[0] * (upper - lower)
-        trail.append((figures, values, campaign))
+    def figures_at(campaign: Campaign, values: Any) -> Array:
+        return _figures(objective, campaign.moved(problem_at(values)).monte_carlo(samples, seed))
+
+    @functools.lru_cache(2)
+    def step_at(*shares: float) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
+        """The figures at some shares of the ranges, and a function for their Jacobian by those shares."""
+        if len(trail) > steps:
+            raise _OutOfStepsError
+        values = unravel(as_float(np.clip(lower + np.array(shares) * ranges, lower, upper)))
+        problem, own = problem_at(values), trail[-1].campaign if trail else campaign
+        pull_back: Any = None
+        if (plan := solve(problem, guess=own.plan, tol=own.tol)).ok or not trail:
+            own = Campaign(problem, own.errors, plan=plan, tol=float(own.tol))
+            found, pull_back = jax.vjp(functools.partial(figures_at, own), values)
+        figures = np.asarray(found) if pull_back else np.nan * trail[0].figures
+        trail.append(_Step(figures, values, own))
         if progress:
             progress(1)
-        if not (np.isfinite(figures).all() and np.isfinite(slope).all()):
-            if not step:
-                figures[0] = np.nan  # there is no way on from here, which must not pass for a minimum
-                break
-            here = (here + last_good) / 2
-            continue
-        multipliers = np.maximum(
-            multipliers + 0.2 * _STIFFNESS * np.clip(figures[1:] + _MARGIN, -0.1, 0.1), 0
-        )
-        move, memory = adam.update(slope, memory)
-        last_good, here = here, np.clip(here + np.asarray(move), 0, 1)
 
-    table = np.array([figures for figures, _, _ in trail])
+        @functools.cache
+        def jacobian() -> np.ndarray:
+            rows = np.zeros((len(figures), len(ranges)))
+            for row in np.flatnonzero(np.append(True, figures[1:] > -_SLACK)) if pull_back else ():
+                rows[row] = (
+                    np.asarray(ravel_pytree(pull_back(as_float(np.eye(len(figures))[row])))[0]) * ranges
+                )
+            return rows
+
+        return figures, jacobian
+
+    here = (np.asarray(flat) - lower) / np.where(ranges > 0, ranges, 1.0)
+    first, slopes = step_at(*here)
+    ending: Ending = "stalled"
+    try:
+        if np.isfinite(first).all() and np.isfinite(slopes()).all():
+            # SLSQP begins with a unit Hessian, and has one tolerance for both the loss and the limits.
+            size = abs(first[0]) or 1.0
+            unit = max(np.linalg.norm(slopes()[0]) / _FIRST_STEP, 1e-3 * size)
+            tolerance = _SETTLED * size / unit
+            weight = 2 * tolerance / _MARGIN
+
+            def scaled(shares: np.ndarray) -> np.ndarray:
+                figures = step_at(*shares)[0]
+                if not np.isfinite(figures).all():
+                    return np.append(_FAILED, -weight * (first[1:] + _MARGIN))
+                return np.append((figures[0] - first[0]) / unit, -weight * (figures[1:] + _MARGIN))
+
+            rooms = {"fun": lambda x: scaled(x)[1:], "jac": lambda x: -weight * step_at(*x)[1]()[1:]}
+            found = minimize(
+                lambda x: scaled(x)[0],
+                here,
+                jac=lambda x: step_at(*x)[1]()[0] / unit,
+                method="SLSQP",
+                bounds=[(0.0, 1.0)] * len(here),
+                constraints=[{"type": "ineq", **rooms}] * (len(first) > 1),
+                options={"ftol": tolerance, "maxiter": steps + 1},
+            )
+            ending = "converged" if found.success else "stalled"
+        else:  # there is no way on from here, which must not pass for a minimum
+            trail[0] = trail[0]._replace(figures=np.append(np.nan, first[1:]))
+    except _OutOfStepsError:
+        ending = "out_of_steps"
+    except KeyboardInterrupt:
+        ending = "interrupted"
+
+    table = np.array([step.figures for step in trail])
     over = np.where(np.isfinite(table).all(axis=1), np.max(table[:, 1:], axis=1, initial=0.0), np.inf)
     best = int(np.lexsort((table[:, 0], over))[0])
-    return Design(trail[best][1], bool(over[best] == 0), trail[best][2], best, table[:, 0], table[:, 1:])
+    _, values, campaign = trail[best]
+    return Design(values, bool(over[best] == 0), campaign, best, table[:, 0], table[:, 1:], ending)
+
+
+class _Step(NamedTuple):
+    figures: np.ndarray
+    values: Any
+    campaign: Campaign
+
+
+class _OutOfStepsError(Exception):
+    """Ends SciPy's search, which can limit its iterations but not the trials within them."""
 
 
 class _Objective(eqx.Module):
-    problem_at: Callable[[Any], Problem]
     loss: Callable[[Samples], Scalar]
     limits: Callable[[Samples], Array] | None
 
@@ -118,17 +174,3 @@ def _figures(objective: _Objective, flown: Samples) -> Array:
     return jnp.append(
         objective.loss(flown), jnp.zeros(0) if objective.limits is None else objective.limits(flown)
     )
-
-
-def _descent(
-    objective: _Objective, campaign: Campaign, values: Any, draws: Draws, multipliers: Any, scale: Any
-) -> tuple[Array, Any]:
-    """The loss and the limits, and the gradient of the augmented Lagrangian."""
-
-    def lagrangian(values: Any) -> tuple[Scalar, Array]:
-        figures = _figures(objective, with_derivatives(campaign.moved(objective.problem_at(values)), draws))
-        pressures = jnp.maximum(multipliers + _STIFFNESS * jnp.minimum(figures[1:] + _MARGIN, 0.1), 0)
-        return figures[0] / scale + jax.lax.stop_gradient(pressures) @ figures[1:], figures
-
-    gradient, figures = jax.grad(lagrangian, has_aux=True)(values)
-    return figures, gradient

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from gltgjax.core.autodiff import by_forward_mode, detach
+from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, scan, xp
 from gltgjax.core.linalg import apply, length, matmul
 from gltgjax.propagation.centers import body_motion
@@ -61,7 +61,7 @@ def linearise(
     count = len(times)
     dv = xp.tensordot(np.arange(1, count - 1)[:, None] == layout.made, dv, 1)
     trajectory = Trajectory(x0[:, None], times[:, None], dv[..., None])
-    arcs, by_parameters = by_forward_mode(with_sensitivities, trajectory, adaptive, errors)
+    arcs, by_parameters = with_sensitivities(trajectory, adaptive, errors)
     assert arcs.transitions is not None
     stms = arcs.transitions[..., 0]
 

@@ -32,8 +32,48 @@ def test_the_improved_scenario_burns_as_early_as_the_limit_allows(tmp_path):
     better = gj.run(tmp_path / "better.toml", samples=256).summary["monte_carlo"]
     assert 0.98 < better["maneuvers"][0]["b_plane"]["semi_major_km"] <= 1
     assert found["saving"] > 0.3
+    assert found["ending"] == "converged"
+    assert len(found["dv99_history_km_s"]) < 20
     with pytest.raises(ValueError, match="exists already"):
         improve(str(tmp_path / "first.toml"), tmp_path / "better.toml", None, 0, Progress())
+
+
+@pytest.mark.slow
+def test_an_interrupt_keeps_the_best_design_so_far(tmp_path):
+    class Impatient(Progress):
+        steps = 0
+
+        def advance(self, count):
+            self.steps += count
+            if self.steps == 2:
+                raise KeyboardInterrupt
+
+    (tmp_path / "first.toml").write_text(tomlkit.dumps(SCENARIO))
+    found = improve(str(tmp_path / "first.toml"), tmp_path / "better.toml", None, 0, Impatient())[
+        "optimization"
+    ]
+    assert found["ending"] == "interrupted"
+    assert tomlkit.parse((tmp_path / "better.toml").read_text())["maneuvers"][0]["at_hours"] < 29
+
+
+@pytest.mark.slow
+def test_a_limit_that_cannot_be_met_is_named(tmp_path):
+    scenario = changed(SCENARIO, optimize__largest_ellipse_km=0.01, optimize__steps=6)
+    (tmp_path / "first.toml").write_text(tomlkit.dumps(scenario))
+    summary = improve(str(tmp_path / "first.toml"), tmp_path / "better.toml", None, 0, Progress())
+    assert summary["status"] == "limits_not_met"
+    assert summary["optimization"]["unmet"] == ["largest_ellipse_km"]
+    assert not (tmp_path / "better.toml").exists()
+
+
+def test_aim_points_are_written_back_without_their_ranges():
+    aim = {"b_dot_t_m": -9e6, "b_dot_r_km": -3000, "vary_km": 500}
+    mission = prepare(changed(SCENARIO, maneuvers=[{"at_hours": 5, "aim": aim}, {"at_hours": 30}]))
+    optimizer, document = Optimizer(mission), document_of(mission.source)
+    assert [free.bounds for free in optimizer.free] == [(-9500, -8500), (-3500, -2500)]
+    optimizer.rewrite(document, [-8800.0, -3100.0])
+    assert document["maneuvers"][0]["aim"] == {"b_dot_t_m": -8.8e6, "b_dot_r_km": -3100}
+    assert_allclose(optimizer.problem_at(np.array([-8800.0, -3100.0])).aims[0], [-8800, -3100])
 
 
 def test_every_kind_of_free_number_is_written_back_in_the_users_units():

@@ -9,7 +9,8 @@ from scipy.integrate import solve_ivp
 
 import gltgjax as gj
 from gltgjax.core.programs import program
-from gltgjax.uncertainty.campaign import draws_of, with_derivatives
+from gltgjax.uncertainty import derivatives
+from gltgjax.uncertainty.campaign import draws_of
 from gltgjax.uncertainty.draws import draw
 
 MU, RADIUS, J2 = 42828.4, 3396.0, 1.96e-3
@@ -181,13 +182,50 @@ def test_a_free_arrival_and_its_linear_covariance_have_gradients_too():
 
     slopes = jax.jvp(measured, (2e4,), (1.0,))[1]
     assert_allclose(slopes, (measured(2.01e4) - measured(1.99e4)) / 200, rtol=1e-3)
+    backwards = jax.grad(lambda time: campaign.moved(problem(time)).monte_carlo(16).dv_total.mean())(2e4)
+    assert_allclose(backwards, slopes[0], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_percentile_differentiates_only_its_tail(campaign, monkeypatch):
+    def dv99(numbers):
+        return campaign.moved(problem_at(numbers)).monte_carlo(4000).dv99()
+
+    weights, pull_back = [], derivatives._pull_back
+    monkeypatch.setattr(
+        derivatives, "_pull_back", lambda *args: weights.append(args[3].dv) or pull_back(*args)
+    )
+    slope, step = jax.grad(dv99)(NUMBERS), np.array([1.0, -1.0, 0.02, 0.02, 2e-7])
+    assert_allclose(slope @ step, (dv99(NUMBERS + step) - dv99(NUMBERS - step)) / 2, rtol=1e-3)
+    assert 20 < np.concatenate(weights, axis=-1).any(axis=(0, 1)).sum() < 100
+    assert len(weights) == 1
+
+
+@pytest.mark.slow
+def test_the_force_the_errors_and_an_aim_point_have_gradients_too():
+    def stated(numbers):
+        force = gj.ZonalGravity(MU, RADIUS, [J2 * (1 + 50 * numbers[0])])
+        burns = [gj.Maneuver(2e4, aim=[-8000 + 1e3 * numbers[1], -3000]), gj.Maneuver(1.1e5)]
+        faults = gj.Errors(
+            gj.Spread(np.full(6, 1e-4) * (1 + numbers[2])), parameters=(own_mu, 20 * (1 + numbers[3]))
+        )
+        return gj.Problem(force, X0, 0.0, burns, problem_at(NUMBERS).target), faults
+
+    campaign = gj.Campaign(*stated(np.zeros(4)))
+
+    def measured(numbers):
+        flown = campaign.moved(*stated(numbers)).monte_carlo(200)
+        return 1e4 * flown.dv_total.mean() + flown.ellipse(0)[0] + flown.ellipse()[0]
+
+    differences = [(measured(step) - measured(-step)) / 2e-3 for step in 1e-3 * np.eye(4)]
+    assert_allclose(jax.grad(measured)(np.zeros(4)), differences, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
-    "call", [with_derivatives, lambda c, _: gj.solve(c.problem)], ids=["samples", "solve"]
+    "call", [lambda c: c.monte_carlo(512), lambda c: gj.solve(c.problem)], ids=["samples", "solve"]
 )
 def test_it_lowers_for_cuda_without_callbacks(campaign, call):
-    traced = jax.jit(call).trace(campaign, draws_of(campaign, range(512), 0))
+    traced = jax.jit(call).trace(campaign)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "while" in text
     assert "callback" not in text

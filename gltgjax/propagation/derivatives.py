@@ -1,0 +1,173 @@
+"""A coast with derivatives of every mode and order, at a cost that does not grow with the force's numbers.
+
+The derivatives by the start, the times and a few parameters come from a Jacobian in forward mode. Those
+by many parameters come from the discrete adjoint: a sweep back over the integrator's steps. It keeps only
+one segment of steps at a time, and flies the earlier ones again from checkpoints (Griewank and Walther,
+"Evaluating Derivatives", chapter 12).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from gltgjax.core.adjoint import MANY, count_of, linear_map, moving_part, unless_many, with_tangent
+from gltgjax.core.arrays import as_float
+from gltgjax.core.autodiff import by_forward_mode
+from gltgjax.core.linalg import apply
+from gltgjax.core.status import Status
+from gltgjax.core.vectors import Scalar, State
+from gltgjax.forces.base import Force
+from gltgjax.forces.legs import center_shift, leg_at, leg_changes
+from gltgjax.propagation.arc import ArcState, Columns, Dynamics, one_step
+from gltgjax.propagation.coast import DEFAULT_TOL, MAX_STEPS, Coast, coast, first_columns, fly_on
+
+_SEGMENT, _BLOCK = 2048, 56  # the steps that are kept, and that are differentiated side by side
+
+
+class _Span(NamedTuple):
+    """The flight under `dynamics` from `y0` at `start` to the fixed time `end`, on `checkpoints` segments."""
+
+    dynamics: Dynamics
+    y0: Columns
+    start: Scalar
+    end: Scalar
+    tol: Scalar
+    checkpoints: int
+
+    def fly(self, force: Force, y: Columns, start: Scalar, steps: int, nodes: Array | None) -> ArcState:
+        dynamics = Dynamics(force, jnp.array(0), self.dynamics.epoch, wrt=self.dynamics.wrt)
+        return fly_on(dynamics, y, start, self.end, self.tol, steps, nodes)
+
+
+def differentiable_coast(force: Force, x0: State, epoch: Any, start: Any, end: Any, **options: Any) -> Coast:
+    """As `coast`. If it keeps its steps, all of its derivatives come from forward mode."""
+    fly = functools.partial(coast, x0=x0, epoch=epoch, start=start, end=end, **options)
+    if options.get("record"):
+        return by_forward_mode(fly, force)
+    flown = by_forward_mode(fly, unless_many(force))
+    dynamics = Dynamics(force, jnp.array(0), as_float(epoch), options.get("until"), wrt=options.get("wrt"))
+    y0 = first_columns(force, x0, options.get("stm", False), dynamics.wrt)
+    steps = limit if isinstance(limit := options.get("max_steps"), int) else MAX_STEPS
+    checkpoints = 2 * steps * (len(leg_changes(force, epoch)) + 1) // _SEGMENT + 2
+    span = _Span(
+        dynamics, y0, as_float(start), flown.time, as_float(options.get("tol", DEFAULT_TOL)), checkpoints
+    )
+    return with_tangent(flown, (span, flown.status), _by_many)
+
+
+def _by_many(flown: Coast, args: tuple[_Span, Array], changes: tuple[_Span, Any]) -> Coast | None:
+    """The change that many parameters make: that at a fixed time, and then the move back onto any event."""
+    (span, status), change = args, changes[0].dynamics.force
+    if count_of(change) <= MANY:
+        return None
+    moving, still = moving_part(span.dynamics.force, change)
+    known = (
+        moving,
+        still,
+        eqx.tree_at(lambda own: own.dynamics.until, span, None, is_leaf=lambda x: x is None),
+    )
+    dy = linear_map(_forward, _backward, known, change, span.y0)
+
+    # A flight that has failed has no derivative, and must not spoil those of the others in a batch.
+    y = jnp.column_stack([each for each in flown[:3] if each is not None])
+    y = jnp.where(jnp.isfinite(y), y, span.y0)
+    leg = leg_at(span.dynamics.force, span.dynamics.epoch, span.end)
+
+    def on_leg(moving: Any) -> Dynamics:
+        return eqx.tree_at(lambda own: (own.force, own.leg), span.dynamics, (eqx.combine(moving, still), leg))
+
+    def stops(moving: Any, t: Scalar, x: State) -> Scalar:
+        """What is zero where the flight has stopped short."""
+        event, _, heights = on_leg(moving).switching_functions(t, x)[0]
+        at_surface = jnp.append(heights, 0.0)[jnp.argmin(jnp.append(heights, jnp.inf))]
+        return jnp.where(status == Status.IMPACT, at_surface, jnp.where(status == Status.OK, event.sum(), 0))
+
+    rate = on_leg(moving).rate(span.end, y)
+    slope = jax.jvp(functools.partial(stops, moving), (span.end, y[:, 0]), (jnp.ones(()), rate[:, 0]))[1]
+    missed = jax.jvp(lambda own, x: stops(own, span.end, x), (moving, y[:, 0]), (change, dy[:, 0]))[1]
+    dt = missed * jnp.where(slope != 0, -1 / jnp.where(slope != 0, slope, 1.0), 0.0)
+    dy, first = dy + rate * dt, 1 + 6 * (flown.stm is not None)
+    stm, sensitivity = (
+        None if own is None else part
+        for own, part in zip(flown[1:3], (dy[:, 1:7], dy[:, first:]), strict=True)
+    )
+    return Coast(dy[:, 0], stm, sensitivity, dt, None, 0 * dt, None, None)  # type: ignore[arg-type]
+
+
+def _forward(known: tuple[Any, Any, _Span], change: Any) -> Columns:
+    moving, still, span = known
+
+    def end(moving: Any) -> Columns:
+        return span.fly(eqx.combine(moving, still), span.y0, span.start, _SEGMENT * span.checkpoints, None).y
+
+    return jax.jvp(end, (moving,), (change,))[1]
+
+
+def _backward(known: tuple[Any, Any, _Span], cotangent: Columns) -> Any:
+    return by_forward_mode(_sweep, *known, cotangent)
+
+
+def _sweep(moving: Any, still: Any, span: _Span, cotangent: Columns) -> Any:
+    force, epoch = eqx.combine(moving, still), span.dynamics.epoch
+
+    def state_of(node: Array) -> Columns:
+        return node[1:].reshape(-1, 6).T
+
+    def step(moving: Any, node: Array, end: Scalar) -> Columns:
+        legs = [leg_at(force, epoch, t) for t in (node[0], (node[0] + end) / 2)]
+        y = state_of(node).at[:, 0].add(center_shift(force, legs[0], legs[1], epoch, node[0]))
+        dynamics = Dynamics(eqx.combine(moving, still), legs[1], epoch, wrt=span.dynamics.wrt)
+        return one_step(dynamics, y, node[0], end).T.ravel()
+
+    def back_over(nodes: Array, last: Array, past: tuple[Array, Any]) -> tuple[Array, Any]:
+        """The block of steps that ends at node `last`. Those before the first node have no length."""
+        rows = jnp.maximum(last - np.arange(_BLOCK + 1), 0)
+        begins, ends = nodes[rows[1:]], nodes[rows[:-1], 0]
+
+        def jacobian(node: Array, end: Scalar) -> Array:
+            return jax.jacfwd(lambda y: step(moving, jnp.append(node[0], y), end))(node[1:])
+
+        def chain(adjoint: Array, jacobian: Array) -> tuple[Array, Array]:
+            return apply(jacobian.T, adjoint), adjoint
+
+        adjoint, each = jax.lax.scan(chain, past[0], jax.vmap(jacobian)(begins, ends))
+        gradient = _pull_back(lambda moving: jax.vmap(step, (None, 0, 0))(moving, begins, ends), moving, each)
+        return adjoint, jax.tree.map(jnp.add, past[1], gradient)
+
+    def segment(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Fly one segment. On the way out it gives the next checkpoint, and on the way back it is swept."""
+        number, returning, checkpoints, past = carry
+        nodes = jnp.broadcast_to(checkpoints[number], (_SEGMENT + 1, checkpoints.shape[1]))
+        flown = span.fly(force, state_of(nodes[0]), nodes[0, 0], _SEGMENT, nodes)
+        assert flown.nodes is not None
+        steps = jnp.minimum(flown.steps, _SEGMENT)
+        cut_short = (flown.status == Status.MAX_STEPS) | (flown.steps > _SEGMENT)
+        returning |= ~cut_short | (number + 1 == span.checkpoints)
+        blocks, nodes = jnp.where(returning & jnp.any(cotangent != 0), -(-steps // _BLOCK), 0), flown.nodes
+        past = jax.lax.fori_loop(0, blocks, lambda k, past: back_over(nodes, steps - k * _BLOCK, past), past)
+        checkpoints = checkpoints.at[number + 1].set(nodes[steps], mode="drop")
+        return number + jnp.where(returning, -1, 1), returning, checkpoints, past
+
+    first = jnp.append(span.start, span.y0.T)
+    checkpoints = jnp.broadcast_to(first, (span.checkpoints, len(first)))
+    carry = (
+        jnp.array(0),
+        jnp.array(False),
+        checkpoints,
+        (cotangent.T.ravel(), jax.tree.map(jnp.zeros_like, moving)),
+    )
+    return jax.lax.while_loop(lambda carry: carry[0] >= 0, segment, carry)[3][1]
+
+
+def _pull_back(function: Callable[[Any], Array], at: Any, cotangent: Array) -> Any:
+    """A force with a `while_loop` in it has no reverse mode, and is taken forwards."""
+    try:
+        return jax.vjp(function, at)[1](cotangent)[0]
+    except ValueError:
+        return jax.vjp(functools.partial(by_forward_mode, function), at)[1](cotangent)[0]
