@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-notebooks test-slow notebooks bench
+.PHONY: demo test test-notebooks test-slow notebooks bench gpu-model
 
 demo: $(VENV)/base
 	$(BIN)/gltgjax run mars --out build/demo
@@ -29,6 +29,11 @@ notebooks: $(VENV)/dev
 bench: $(VENV)/bench
 	$(BIN)/python -m benchmarks
 
+# Compiles for an A100, and needs none. JAX's CUDA plugin warns without a GPU, so it gets its own environment.
+gpu-model:
+	$(MAKE) VENV=$(VENV)/gpu $(VENV)/gpu/gpu-model
+	$(VENV)/gpu/bin/python -m benchmarks.gpu_model
+
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
@@ -37,6 +42,6 @@ $(VENV)/base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	@touch $@
 
-$(VENV)/dev $(VENV)/bench: pyproject.toml | $(BIN)/python
+$(VENV)/dev $(VENV)/bench $(VENV)/gpu-model: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[$(@F)]'
 	@touch $@

@@ -86,5 +86,11 @@ def device_for(arrays: Sequence[Any], batch: bool) -> jax.Device | None:
     return (gpus() or on_cpu)[0] if batch else on_cpu[0]
 
 
+def tracing_for_gpu() -> bool:
+    """Whether what is being traced is meant for a GPU. It may choose a form of code, and never a result."""
+    default = jax.config.values["jax_default_device"] or jax.local_devices()[0]
+    return default in _accelerators()
+
+
 def _accelerators() -> list[jax.Device]:
     return [device for device in jax.local_devices() if device.platform != "cpu"]

@@ -79,7 +79,7 @@ def program(
     jitted: Any = eqx.filter_jit(function)
 
     def run(args: Any, kwargs: Any, to_gpu: bool) -> Any:
-        if is_tracing() or jax.config.values["jax_disable_jit"]:
+        if is_tracing() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return jitted(*args, **kwargs)
         arrays, form = _split((args, kwargs))
         if (device := device_for(arrays, to_gpu)) is None:
@@ -137,10 +137,12 @@ def each_sample(function: Callable[..., T], shared: Any, *samples: Any, width: i
 
 def in_chunks(function: Callable[[Any], T], samples: Any, count: int, width: int) -> T:
     """`function` of `count` samples, on the host and `width` at a time; the last fills a short call."""
-    parts = []
-    for begin in range(0, count, width):
-        rows = np.arange(begin, begin + width)
-        parts.append(function(jax.tree.map(lambda a, rows=rows: np.take(a, rows, -1, mode="clip"), samples)))
+
+    def chunk(begin: int, leaf: Any) -> np.ndarray:
+        own = np.asarray(leaf)[..., min(begin, leaf.shape[-1] - 1) : begin + width]
+        return own if own.shape[-1] == width else np.take(own, np.arange(width), -1, mode="clip")
+
+    parts = [function(jax.tree.map(functools.partial(chunk, k), samples)) for k in range(0, count, width)]
     return jax.tree.map(lambda *each: np.concatenate(each, axis=-1)[..., :count], *parts)
 
 

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike, Float
 
 from gltgjax.core.backend import Array
+from gltgjax.core.placement import tracing_for_gpu
 from gltgjax.forces.base import Force, Sum
 from gltgjax.propagation.batch.loops import recomputed, scan_ahead
 from gltgjax.propagation.batch.nonsmooth import impulses
@@ -151,13 +152,15 @@ def integrate(
     `keep` gives each block one of so many places, in which the solver's state at its start is kept.
     """
     capacity = len(blocks.scale)
+    # On a GPU each counter and fetch is a kernel to launch. Large steps are too slow to compile unrolled.
+    unroll = tracing_for_gpu() and blocks.rows.bend is None and not force.reverse
 
     def advance(solver: SolverState, block: Block) -> SolverState:
         def step(past: SolverState, scene: Any, row: Row) -> tuple[SolverState, None]:
             return force.step(past, row._replace(scene=scene), block.scale), None
 
         rows = block.rows
-        return scan_ahead(step, moved(solver, block.enter), rows.scene, rows._replace(scene=None))[0]
+        return scan_ahead(step, moved(solver, block.enter), rows.scene, rows._replace(scene=None), unroll)[0]
 
     def heights(block: Block, solver: SolverState) -> Array:
         row = jax.tree.map(lambda leaf: leaf[-1], block.rows)

@@ -8,12 +8,17 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 
-def scan_ahead(body: Callable[[Any, Any, Any], tuple[Any, Any]], init: Any, scenes: Any, rest: Any) -> Any:
+def scan_ahead(
+    body: Callable[[Any, Any, Any], tuple[Any, Any]], init: Any, scenes: Any, rest: Any, unroll: bool = False
+) -> Any:
     """As `jax.lax.scan` of `body(carry, scene, other)`, with each scene fetched an iteration ahead.
 
     XLA otherwise fuses the fetch into the force's arithmetic, where the varying index often keeps the
     loop over the samples from being vectorised. Packed into one vector, a scene takes one fetch.
+    With `unroll` no index varies.
     """
+    if unroll:
+        return jax.lax.scan(lambda carry, each: body(carry, *each), init, (scenes, rest), unroll=True)
     first, unpack = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], scenes))
     following = jax.vmap(lambda scene, _: ravel_pytree(scene)[0])(scenes, rest)
 
