@@ -68,15 +68,16 @@ class ProgramStore:
         if pickle.loads(pickle.dumps(layout := _default_layout())) != layout:
             copyreg.pickle(type(layout), lambda _: (_default_layout, ()))
 
-    def __call__(self, name: str, key: Any, build: Callable[[], Executable]) -> Executable:
+    def __call__(
+        self, name: str, key: Any, device: jax.Device, build: Callable[[], Executable]
+    ) -> Executable:
+        place = device.id, device.device_kind, device.client.platform_version
         try:
-            digest = hashlib.sha256(
-                (_installation() + _spelled((key, jax.local_devices()[0].id))).encode()
-            ).hexdigest()[:32]
+            digest = hashlib.sha256((_installation() + _spelled((key, place))).encode()).hexdigest()[:32]
         except LookupError:
             return build()
         path = self._folder / f"{name.strip('_')}-{digest}.program"
-        if stored := _load(path):
+        if stored := _load(path, device):
             return stored
         with jax_settings.persistent_cache_min_compile_time_secs(math.inf):  # no second copy in JAX's cache
             executable = build()
@@ -97,14 +98,13 @@ class ProgramStore:
                 path.unlink(missing_ok=True)
 
 
-def _load(path: Path) -> Executable | None:
+def _load(path: Path, device: jax.Device) -> Executable | None:
     with contextlib.suppress(OSError, jax.errors.JaxRuntimeError), path.open("rb") as file:
         stored = file.read() if _is_private(os.fstat(file.fileno())) else b""
         if hashlib.sha256(stored[_CHECKSUM:]).digest() == stored[:_CHECKSUM]:
             (code, *forms), outline = pickle.loads(stored[_CHECKSUM:])
-            device = jax.local_devices()[:1]
             executable = serialize_executable.deserialize_and_load(
-                code, forms[0], forms[1], execution_devices=device
+                code, forms[0], forms[1], backend=device.client, execution_devices=[device]
             )
             with contextlib.suppress(OSError):
                 os.utime(path)

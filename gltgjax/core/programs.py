@@ -51,9 +51,11 @@ class Executable(NamedTuple):
 
 
 class Store(Protocol):
-    """Gives the executable for a `key` from an earlier process, or else builds it."""
+    """Gives the executable for a `key` and a `device` from an earlier process, or else builds it."""
 
-    def __call__(self, name: str, key: Any, build: Callable[[], Executable]) -> Executable: ...
+    def __call__(
+        self, name: str, key: Any, device: jax.Device, build: Callable[[], Executable]
+    ) -> Executable: ...
 
 
 store: Store | None = None
@@ -91,8 +93,7 @@ def program(
                 if (key, device) not in _loaded:
                     quick = device.platform == "cpu" and not batch
                     build = functools.partial(_compile, function, types, form, title, quick)
-                    kept = store and device.platform == "cpu" and jax.local_devices() == [device]
-                    code, outline = store(function.__name__, key, build) if store and kept else build()
+                    code, outline = store(function.__name__, key, device, build) if store else build()
                     _loaded[key, device] = code, _split(outline)[1]
         code, result_form = _loaded[key, device]
         return _join(code(*arrays), result_form)

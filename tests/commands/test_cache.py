@@ -93,3 +93,29 @@ def test_switching_optimisation_off_changes_no_result(tmp_path):
     plain, *others = (np.load(tmp_path / f"{name}.npy") for name in settings)
     for other in others:
         assert (np.abs(other - plain) <= 1e-9 * np.abs(plain).max(axis=1, keepdims=True)).all()
+
+
+ON_TWO_DEVICES = """
+import jax, numpy as np
+from gltgjax.commands.cache import use_cache
+from gltgjax.core import programs
+from gltgjax.core.vectors import norm
+use_cache()
+compile_it = programs._compile
+programs._compile = lambda *given: print("compiled") or compile_it(*given)
+for device in jax.devices():
+    length = programs.program(norm)(jax.device_put(np.array([3.0, 0.0, 4.0]), device))
+    print(length, length.device.id)
+"""
+
+
+def test_a_program_is_kept_for_each_device(tmp_path):
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_NUM_CPU_DEVICES": "2",
+        "JAX_PLATFORMS": "cpu",
+    }
+    command = [sys.executable, "-c", ON_TWO_DEVICES]
+    first, second = (subprocess.check_output(command, env=os.environ | settings, text=True) for _ in range(2))
+    assert first == "compiled\n5.0 0\ncompiled\n5.0 1\n"
+    assert second == "5.0 0\n5.0 1\n"
