@@ -21,6 +21,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from gltgjax.core.backend import on_host
 from gltgjax.core.placement import Worker, arrays_on_cpu, cpu_only, cpus, current_worker, gpus, working_as
 from gltgjax.core.programs import count_cores, in_chunks
 
@@ -71,7 +72,12 @@ def describe_devices() -> list[str]:
 
 
 def chunk_size(on_cpu: int = CPU_CHUNK, samples: int | None = None) -> int:
-    """The chunk size for the local devices and a job of `samples`, given the one that suits a CPU core."""
+    """The chunk size for the local devices and a job of `samples`, given the one that suits a CPU core.
+
+    On the host, programs that are part of no job run on the CPU.
+    """
+    if samples is None and on_host():
+        return on_cpu
     if worker := current_worker():
         return on_cpu * worker.factor
     if not (devices := gpus()):

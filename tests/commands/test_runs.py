@@ -92,8 +92,10 @@ def test_a_killed_run_resumes_to_the_same_result(shell):
 def on_mocked_machine(shell, name, *machine):
     """The devices that the summary names, and the calls of programs."""
     script = Path(__file__).with_name("mocked_machine.py")
-    shell(*machine, "run", "approach.toml", "--out", name, python=[script])
-    return assert_same_run(shell, name)["devices"], json.loads((shell.folder / "calls.json").read_text())
+    own = Shell(shell.folder / f"on-{name}")  # its programs would be counted in the shared cache
+    shutil.copytree(shell.folder / "cache", own.folder / "cache")
+    own(*machine, "run", "approach.toml", "--out", shell.folder / name, python=[script])
+    return assert_same_run(shell, name)["devices"], json.loads((own.folder / "calls.json").read_text())
 
 
 @pytest.mark.slow
