@@ -63,7 +63,8 @@ def b_plane(
     if walk:
         ax.plot(*(points / size).T, ".-", color=GREY, linewidth=0.8, label="aim of each burn")
     for number, point in walk.items():
-        ax.annotate(str(number), point / size, (3, 3), textcoords="offset points", fontsize="small")
+        if np.linalg.norm(point - aim) > view / 30:
+            ax.annotate(str(number), point / size, (3, 3), textcoords="offset points", fontsize="small")
     for (name, methods, *_), colour in zip(stages[:_MOST_ELLIPSES], canvas.SERIES, strict=False):
         outline = _ellipse(next(iter(methods.values())))
         # One that is lost under the aim point, or lies all outside the view, is left to its close-up.
