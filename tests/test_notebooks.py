@@ -24,8 +24,8 @@ def errors(notebook):
     return [output for output in outputs(notebook) if output.output_type == "error"]
 
 
-def test_there_are_five():
-    assert len(NOTEBOOKS) == 5
+def test_there_are_six():
+    assert len(NOTEBOOKS) == 6
 
 
 @each_notebook
