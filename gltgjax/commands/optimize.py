@@ -43,6 +43,6 @@ def improve(
     progress.stage("Judging on fresh draws")
     found = optimizer.judge(solution.campaign, design, samples, seed)
     if not design.ok:
-        failure = Failure("optimization", Status.LIMITS_NOT_MET)
+        failure = Failure("optimization", Status.LIMITS_NOT_MET, limits=found.unmet)
         return summary_of(mission, solution._replace(failure=failure), optimization=found)
     return summary_of(mission, solution, optimization=found._replace(file=str(file)))

@@ -55,6 +55,8 @@ def failure(failure: Failure, nominal: Nominal, analysis: Analysis) -> str:
         "launch": "The nominal flight does not arrive",
         "optimization": "No improved scenario was written",
     }[failure.step]
+    if failure.limits:
+        what += f", as the nearest design breaks {' and '.join(failure.limits)}"
     return f"{what}: {failure.status.advice}."
 
 

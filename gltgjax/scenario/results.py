@@ -276,7 +276,7 @@ class Failure(NamedTuple):
     """Why there is no solution. `impact_radius_km` is given if the aim point lies within it.
 
     `number` is that of the target at fault, from 0, or of the burn whose event never comes or whose aim
-    point is an impact.
+    point is an impact. `limits` are those that the nearest design of an optimisation breaks.
     """
 
     step: Literal[
@@ -297,6 +297,7 @@ class Failure(NamedTuple):
     lowest_km: float = math.nan
     impact_radius_km: float | None = None
     number: int = -1
+    limits: Sequence[str] = ()
 
 
 class MonteCarlo(NamedTuple):

@@ -63,6 +63,7 @@ def test_a_limit_that_cannot_be_met_is_named(tmp_path):
     summary = improve(str(tmp_path / "first.toml"), tmp_path / "better.toml", None, 0, Progress())
     assert summary["status"] == "limits_not_met"
     assert summary["optimization"]["unmet"] == ["largest_ellipse_km"]
+    assert "breaks largest_ellipse_km" in summary["message"]
     assert not (tmp_path / "better.toml").exists()
 
 
