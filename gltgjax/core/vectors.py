@@ -4,6 +4,8 @@ Mapped over a trailing batch axis, these compile to vector instructions; `@`, `j
 `jnp.linalg.norm` compile to reductions that are several times slower.
 """
 
+import jax
+import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
 from gltgjax.core.backend import Array, xp
@@ -19,6 +21,14 @@ def dot(a: Array, b: Array) -> Array:
 
 def cross(a: Vector, b: Vector) -> Vector:
     return xp.stack([a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]])
+
+
+@jax.jit
+def product(matrix: Array, other: Array) -> Array:
+    """`matrix @ other` for a 3×3 matrix and anything whose first axis has length 3, by component."""
+    if other.ndim == 1:  # stacking keeps XLA from computing a chain of products anew for each component
+        return jnp.stack([dot(row, other) for row in matrix])
+    return dot(matrix.T.reshape(3, 3, *[1] * (other.ndim - 1)), other)
 
 
 def norm(a: Array) -> Array:

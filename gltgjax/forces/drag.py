@@ -6,14 +6,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.checks import not_negative, positive
-from gltgjax.core.vectors import Scalar, State, Vector, safe_norm, unit
+from gltgjax.core.vectors import Scalar, State, Vector, product, safe_norm, unit
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.atmosphere import Atmosphere
 from gltgjax.forces.base import Force
 from gltgjax.forces.solar.attitude import Attitude, Situation
 from gltgjax.forces.solar.pose import Pose
 from gltgjax.forces.solar.spacecraft import Spacecraft
-from gltgjax.forces.solar.triad import product
 
 Scene = tuple[Vector, State, Scalar, Array]
 """The Sun's position and the attitude's body's state, about the air's body; the time; the air's scene."""

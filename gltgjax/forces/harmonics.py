@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from gltgjax.core import checks
 from gltgjax.core.arrays import as_float
 from gltgjax.core.text import FilePath
-from gltgjax.core.vectors import Scalar, State, Vector, dot, norm
+from gltgjax.core.vectors import Scalar, State, Vector, dot, norm, product
 from gltgjax.environment import bodies
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.environment.gravity_files import read_field
@@ -19,7 +19,6 @@ from gltgjax.environment.orientation import Orientation
 from gltgjax.environment.rotation import DATA
 from gltgjax.environment.series import Series
 from gltgjax.forces.base import Force
-from gltgjax.forces.solar.triad import product
 from gltgjax.forces.synthesis import MAX_DEGREE, gradient
 
 LOVE_NUMBERS = {"Earth": 0.3, "Moon": 0.024, "Mars": 0.17}

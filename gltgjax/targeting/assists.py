@@ -139,11 +139,11 @@ def _assists(
         b = b / length(b) * np.clip(target.mu / (speed**2 * np.tan(turn / 2)), least, most)
         return when, b, np.nan_to_num(norm(wanted - leaving(b)), nan=np.inf)
 
-    if "r_vec" in following.goals or norm(state(following.body, time) - state(primary, time))[0] > 0:
+    far = norm(state(following.body, time) - state(primary, time))[0]
+    if "r_vec" in following.goals or far > 0:
         if following.end_time is not None:
             _, b, costs = meeting([float(following.end_time)])
         else:
-            far = norm(state(following.body, time) - state(primary, time))[0]
             longest = 3 * np.pi * np.sqrt(((norm(body[:, 0]) + far) / 2) ** 3 / mu)  # three of Hohmann's
             when, b, costs = meeting(time + longest * np.linspace(0.02, 1, 200))
             _, b, costs = meeting(when[np.argmin(costs)] + longest * np.linspace(-0.005, 0.005, 21))

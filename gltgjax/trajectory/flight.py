@@ -17,7 +17,7 @@ from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
 from gltgjax.forces.thrust import Thrust
 from gltgjax.propagation.centers import body_motion
-from gltgjax.propagation.parameters import Deviations
+from gltgjax.propagation.parameters import Deviations, perturbed
 from gltgjax.trajectory.axes import NodeAxes
 
 States = Float[Array, "6 samples"]
@@ -126,6 +126,19 @@ class Propagator(eqx.Module):
         )
         return jax.tree.map(lambda leaf: xp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, count), -2, 0), found)
 
+    def rates_at(
+        self,
+        times: Array,
+        states: States,
+        deviations: Deviations | None = None,
+        thrusts: Thrust | None = None,
+    ) -> States:
+        """The rate of each of `states`, under its own deviations of the force and its own thrust."""
+        samples = times, states, deviations, thrusts
+        return each_sample(
+            _rate, (self.force, self.epoch), *samples, width=_NODES_AT_A_TIME, title="the forces"
+        )
+
     def body(self, name: str | None, times: Array, stop: Any = None) -> Float[Array, "9 samples"]:
         """The position, velocity and acceleration of a body about the centre, at times near to a `stop`."""
         return body_motion(self.force, name, self.epoch, times)
@@ -198,6 +211,14 @@ def ok_for(x: States) -> Int[Array, " samples"]:
 
 def _with_end(of_nodes: Array, end: float = 0.0) -> Array:
     return xp.concatenate([of_nodes, xp.full((1, *of_nodes.shape[1:]), end)])
+
+
+def _rate(
+    shared: tuple[Force, Scalar], t: Scalar, x: State, deviations: Deviations | None, thrust: Thrust | None
+) -> State:
+    force = perturbed(shared[0], deviations)
+    force = force if thrust is None else force + thrust
+    return jnp.concatenate([x[3:], force.acceleration(force.scene(shared[1], t), x)])
 
 
 def _rates(shared: tuple[Force, Scalar], t: Scalar, x: State, kick: State) -> Rates:

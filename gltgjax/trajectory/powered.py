@@ -10,7 +10,6 @@ from jaxtyping import Float, Int
 from gltgjax.core.arrays import replaced
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.linalg import apply
-from gltgjax.core.programs import each_sample
 from gltgjax.core.vectors import Scalar, State, Vector
 from gltgjax.environment.ephemeris import ephemerides_in
 from gltgjax.forces.base import Force
@@ -19,12 +18,10 @@ from gltgjax.forces.solar.cannonball import CannonballPressure
 from gltgjax.forces.solar.plate_pressure import PlatePressure
 from gltgjax.forces.thrust import Thrust
 from gltgjax.trajectory.axes import Axes
-from gltgjax.trajectory.flight import Propagator
 
 FRAMES = ("inertial", "vnb", "rtn")
 
 _SURFACE_FORCES = (CannonballPressure, PlatePressure, Drag, PlateDrag)
-_ARCS_AT_A_TIME = 32
 
 Scene = tuple[Any, Scalar, State]
 """That of the other forces, the seconds since ignition, and the state of the body of the axes."""
@@ -93,14 +90,3 @@ class Powered(Force):
             self.force,
             is_leaf=lambda node: isinstance(node, _SURFACE_FORCES),
         )
-
-
-def powered_rates(propagator: Propagator, thrusts: Thrust, times: Array, states: Array) -> Array:
-    """The rate of each of `states` under its own thrust. The arcs are on the last axis of all."""
-    shared = propagator.force, propagator.epoch
-    return each_sample(_rate, shared, thrusts, times, states, width=_ARCS_AT_A_TIME, title="the forces")
-
-
-def _rate(shared: tuple[Force, Scalar], thrust: Thrust, t: Scalar, x: State) -> State:
-    force = shared[0] + thrust
-    return jnp.concatenate([x[3:], force.acceleration(force.scene(shared[1], t), x)])

@@ -12,13 +12,9 @@ from jaxtyping import Float, Int
 from gltgjax.core.autodiff import tangent_of
 from gltgjax.core.backend import Array, for_all, scan, xp
 from gltgjax.core.linalg import apply, length
-from gltgjax.core.programs import each_sample
-from gltgjax.core.vectors import Scalar, State
-from gltgjax.forces.base import Force
-from gltgjax.propagation.parameters import Deviations, perturbed
+from gltgjax.propagation.parameters import Deviations
 from gltgjax.trajectory.flight import Arcs, Propagator, Rates, States, Trajectory, fly, ok_for
 
-_POINTS_AT_A_TIME = 264
 _STEP, _PARAMETER_STEP = 3e-9, 1e-2  # of the distance and the speed; of a parameter's scale
 
 
@@ -45,8 +41,7 @@ class Coasts(NamedTuple):
         deviations = jax.tree.map(lambda leaf: xp.stack([leaf, leaf], axis=1), self.deviations)
         points = for_all((self.times, xp.stack([self.x, ends], axis=1), deviations), count)
         flat = jax.tree.map(lambda a: xp.moveaxis(a, (0, 1), (-3, -2)).reshape(*a.shape[2:-1], -1), points)
-        shared = propagator.force, propagator.epoch
-        rates = each_sample(_rate, shared, *flat, width=_POINTS_AT_A_TIME, title="the forces")
+        rates = propagator.rates_at(*flat)
         return xp.moveaxis(rates.reshape(6, arcs, 2, count), 0, 2)
 
 
@@ -106,8 +101,3 @@ class Recorded(Propagator):
         stops = self.record.stops
         same = (stops[:, 0] == trajectory.stops[number]) & (stops[:, 1] == trajectory.stops[number + 1])
         return same.any(), jax.tree.map(lambda leaf: leaf[xp.argmax(same)], self.record)
-
-
-def _rate(shared: tuple[Force, Scalar], t: Scalar, x: State, deviations: Deviations | None) -> State:
-    force = perturbed(shared[0], deviations)
-    return xp.concatenate([x[3:], force.acceleration(force.scene(shared[1], t), x)])

@@ -12,9 +12,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.checks import direction, known
-from gltgjax.core.vectors import Scalar, State, Vector
+from gltgjax.core.vectors import Scalar, State, Vector, product
 from gltgjax.environment.bodies import OBLIQUITY, identify
-from gltgjax.forces.solar.triad import Matrix, product, triad, triad_derivative
+from gltgjax.forces.solar.triad import Matrix, triad, triad_derivative
 
 MatrixSlope = Float[Array, "3 3 6"]
 

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from gltgjax.core.arrays import as_float
 from gltgjax.core.autodiff import Frozen
-from gltgjax.core.vectors import Scalar, Vector, skew
-from gltgjax.forces.solar.triad import Matrix, product
+from gltgjax.core.vectors import Scalar, Vector, product, skew
+from gltgjax.forces.solar.triad import Matrix
 
 MAX_ROWS = 200_000
 

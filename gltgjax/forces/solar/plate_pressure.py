@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.checks import positive
-from gltgjax.core.vectors import Scalar, State, Vector, dot, unit, unit_jacobian
+from gltgjax.core.vectors import Scalar, State, Vector, dot, product, unit, unit_jacobian
 from gltgjax.environment.bodies import AU, BODIES, SOLAR_FLUX
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.base import Force
@@ -17,7 +17,6 @@ from gltgjax.forces.solar.attitude import Attitude, Situation, SunPointing
 from gltgjax.forces.solar.pose import Pose
 from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.forces.solar.sunlight import Shadows, Sky, Sunlight
-from gltgjax.forces.solar.triad import product
 
 
 class Scene(NamedTuple):

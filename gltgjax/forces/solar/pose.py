@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gltgjax.core.vectors import Scalar, Vector
+from gltgjax.core.vectors import Scalar, Vector, product
 from gltgjax.forces.solar import occlusion
 from gltgjax.forces.solar.layout import Group
-from gltgjax.forces.solar.triad import Matrix, Slope, product, triad, triad_derivative
+from gltgjax.forces.solar.triad import Matrix, Slope, triad, triad_derivative
 
 
 class Pose:

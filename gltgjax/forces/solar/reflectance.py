@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from gltgjax.core.vectors import Vector, dot
+from gltgjax.core.vectors import Vector, dot, product
 from gltgjax.forces.solar.layout import Group
 from gltgjax.forces.solar.pose import Pose
-from gltgjax.forces.solar.triad import Matrix, Slope, product
+from gltgjax.forces.solar.triad import Matrix, Slope
 
 PerPlate = Float[Array, " plates"]
 

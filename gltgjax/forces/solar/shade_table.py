@@ -5,8 +5,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gltgjax.core.autodiff import Frozen
-from gltgjax.core.vectors import Scalar, Vector, safe_sqrt
-from gltgjax.forces.solar.triad import Matrix, product
+from gltgjax.core.vectors import Scalar, Vector, product, safe_sqrt
+from gltgjax.forces.solar.triad import Matrix
 
 
 class ShadeTable(Frozen):

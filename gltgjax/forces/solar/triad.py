@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from gltgjax.core.vectors import Vector, cross, dot, norm, skew, unit_jacobian
+from gltgjax.core.vectors import Vector, cross, dot, norm, product, skew, unit_jacobian
 
 Matrix = Float[Array, "3 3"]
 Slope = Float[Array, "3 n"]
@@ -37,14 +37,6 @@ def triad_derivative(first: Vector, second: Vector, d_first: Slope, d_second: Sl
     d_cross = product(skew(along), jnp.where(replaced, 0.0, d_second)) - product(skew(second), d_along)
     d_normal = product(unit_jacobian(cross(along, second)), d_cross)
     return d_along, d_normal, product(skew(normal), d_along) - product(skew(along), d_normal)
-
-
-@jax.jit
-def product(matrix: Array, other: Array) -> Array:
-    """`matrix @ other` for a 3×3 matrix and anything whose first axis has length 3, by component."""
-    if other.ndim == 1:  # stacking keeps XLA from computing a chain of products anew for each component
-        return jnp.stack([dot(row, other) for row in matrix])
-    return dot(matrix.T.reshape(3, 3, *[1] * (other.ndim - 1)), other)
 
 
 def _usable(along: Vector, second: Vector) -> tuple[Vector, Array]:

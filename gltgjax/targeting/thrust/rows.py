@@ -15,7 +15,6 @@ from gltgjax.targeting.constraints import Measured
 from gltgjax.targeting.nodes import NodeEvent, Waypoint
 from gltgjax.targeting.thrust.transcription import Controls, Kind, Schedule, Transcription
 from gltgjax.trajectory.flight import Arcs, Trajectory, fly, impulses
-from gltgjax.trajectory.powered import powered_rates
 
 NEAR = 1e-6
 """A row within this much of its natural size is on its limit."""
@@ -168,7 +167,7 @@ def _rates(layout: Transcription, flown: Flown) -> Float[np.ndarray, "2 arcs 6"]
     starts = np.concatenate([trajectory.x0[None], (ends + impulses(trajectory.as_flown(flown.arcs)))[:-1]])
     thrusts = jax.tree.map(lambda leaf: np.tile(leaf, 2), trajectory.thrusts)
     times = np.append(trajectory.times[:-1], trajectory.times[1:])
-    rates = powered_rates(layout.propagator, thrusts, times, np.concatenate([starts, ends])[..., 0].T)
+    rates = layout.propagator.rates_at(times, np.concatenate([starts, ends])[..., 0].T, thrusts=thrusts)
     return rates.T.reshape(2, -1, 6)
 
 
