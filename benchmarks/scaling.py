@@ -2,27 +2,28 @@
 
 import tempfile
 import time
+from typing import Any
+from unittest import mock
 
 from benchmarks.timing import on_cores, show
-from gltgjax.commands.cache import use_cache
-from gltgjax.commands.run import run
+from gltgjax.commands import run as runs
 
-FEW, MANY = 20_000, 320_000
+SAMPLES = 200_000
 
 
 def costs(name: str) -> list[float]:
-    """The µs that one more sample adds: on the clock, to the process's CPU time, and to the main thread's."""
+    """The µs to fly, store and add up a sample: on the clock, in CPU time, and in this thread."""
+    clocks, sample, spent = (time.perf_counter, time.process_time, time.thread_time), runs._sample, []
 
-    def seconds(samples: int) -> list[float]:
-        clocks = time.perf_counter, time.process_time, time.thread_time
-        with tempfile.TemporaryDirectory() as folder:
-            before = [clock() for clock in clocks]
-            run(name, samples=samples, out=folder)
-            return [clock() - start for clock, start in zip(clocks, before, strict=True)]
+    def timed(*arguments: Any) -> Any:
+        before, found = [clock() for clock in clocks], sample(*arguments)
+        spent[:] = [(clock() - start) / SAMPLES * 1e6 for clock, start in zip(clocks, before, strict=True)]
+        return found
 
-    use_cache()
-    _, few, many = map(seconds, (FEW, FEW, MANY))
-    return [(b - a) / (MANY - FEW) * 1e6 for a, b in zip(few, many, strict=True)]
+    for samples in (2000, SAMPLES):
+        with tempfile.TemporaryDirectory() as folder, mock.patch.object(runs, "_sample", timed):
+            runs.run(name, samples=samples, out=folder)
+    return spent
 
 
 def measure() -> list[dict]:
