@@ -81,7 +81,7 @@ def program(
     jitted: Any = eqx.filter_jit(function)
 
     def run(args: Any, kwargs: Any, to_gpu: bool) -> Any:
-        if is_tracing() or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        if is_tracing() or jax.config.jax_disable_jit:  # type: ignore[attr-defined, unused-ignore]
             return jitted(*args, **kwargs)
         arrays, form = _split((args, kwargs))
         if (device := device_for(arrays, to_gpu)) is None:
