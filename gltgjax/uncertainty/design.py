@@ -73,8 +73,6 @@ def optimize(
     finds a local minimum. It stops when a step within the limits gains under 0.002 % of the loss, or after
     `steps`. An interrupt from the keyboard stops it too, with the best design so far.
     """
-    from scipy.optimize import minimize
-
     flat, unravel = ravel_pytree(jax.tree.map(as_float, start))
     lower, upper = (np.asarray(ravel_pytree(jax.tree.map(as_float, ends))[0]) for ends in bounds)
     if not (lower.shape == upper.shape == flat.shape and np.all((lower <= flat) & (flat <= upper))):
@@ -88,7 +86,7 @@ def optimize(
     def step_at(*shares: float) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
         """The figures at some shares of the ranges, and a function for their Jacobian by those shares."""
         if len(trail) > steps:
-            raise _OutOfStepsError
+            raise _StopError("out_of_steps")
         values = unravel(as_float(np.clip(lower + np.array(shares) * ranges, lower, upper)))
         problem, own = problem_at(values), trail[-1].campaign if trail else campaign
         pull_back: Any = None
@@ -102,49 +100,25 @@ def optimize(
 
         @functools.cache
         def jacobian() -> np.ndarray:
-            rows = np.zeros((len(figures), len(ranges)))
+            rows, units = np.zeros((len(figures), len(ranges))), np.eye(len(figures))
             for row in np.flatnonzero(np.append(True, figures[1:] > -_SLACK)) if pull_back else ():
-                rows[row] = (
-                    np.asarray(ravel_pytree(pull_back(as_float(np.eye(len(figures))[row])))[0]) * ranges
-                )
-            return rows
+                rows[row] = ravel_pytree(pull_back(as_float(units[row])))[0]
+            if not (np.isfinite(figures).all() and np.isfinite(rows).all()):
+                raise _StopError("stalled")
+            return rows * ranges
 
         return figures, jacobian
 
     here = (np.asarray(flat) - lower) / np.where(ranges > 0, ranges, 1.0)
-    first, slopes = step_at(*here)
-    ending: Ending = "stalled"
+    step_at(*here)
     try:
-        if np.isfinite(first).all() and np.isfinite(slopes()).all():
-            # SLSQP begins with a unit Hessian, and has one tolerance for both the loss and the limits.
-            size = abs(first[0]) or 1.0
-            unit = max(np.linalg.norm(slopes()[0]) / _FIRST_STEP, 1e-3 * size)
-            tolerance = _SETTLED * size / unit
-            weight = 2 * tolerance / _MARGIN
-
-            def scaled(shares: np.ndarray) -> np.ndarray:
-                figures = step_at(*shares)[0]
-                if not np.isfinite(figures).all():
-                    return np.append(_FAILED, -weight * (first[1:] + _MARGIN))
-                return np.append((figures[0] - first[0]) / unit, -weight * (figures[1:] + _MARGIN))
-
-            rooms = {"fun": lambda x: scaled(x)[1:], "jac": lambda x: -weight * step_at(*x)[1]()[1:]}
-            found = minimize(
-                lambda x: scaled(x)[0],
-                here,
-                jac=lambda x: step_at(*x)[1]()[0] / unit,
-                method="SLSQP",
-                bounds=[(0.0, 1.0)] * len(here),
-                constraints=[{"type": "ineq", **rooms}] * (len(first) > 1),
-                options={"ftol": tolerance, "maxiter": steps + 1},
-            )
-            ending = "converged" if found.success else "stalled"
-        else:  # there is no way on from here, which must not pass for a minimum
-            trail[0] = trail[0]._replace(figures=np.append(np.nan, first[1:]))
-    except _OutOfStepsError:
-        ending = "out_of_steps"
+        ending = _search(step_at, here, steps)
+    except _StopError as stop:
+        ending = stop.args[0]
     except KeyboardInterrupt:
         ending = "interrupted"
+    if ending == "stalled" and len(trail) == 1:  # there is no way on from here, which is no minimum
+        trail[0] = trail[0]._replace(figures=np.append(np.nan, trail[0].figures[1:]))
 
     table = np.array([step.figures for step in trail])
     over = np.where(np.isfinite(table).all(axis=1), np.max(table[:, 1:], axis=1, initial=0.0), np.inf)
@@ -153,14 +127,43 @@ def optimize(
     return Design(values, bool(over[best] == 0), campaign, best, table[:, 0], table[:, 1:], ending)
 
 
+def _search(step_at: Callable[..., Any], start: np.ndarray, steps: int) -> Ending:
+    """SLSQP, which begins with a unit Hessian, and has one tolerance for both the loss and the limits."""
+    from scipy.optimize import minimize
+
+    first, slopes = step_at(*start)
+    size = abs(first[0]) or 1.0
+    unit = max(np.linalg.norm(slopes()[0]) / _FIRST_STEP, 1e-3 * size)
+    tolerance = _SETTLED * size / unit
+    weight = 2 * tolerance / _MARGIN
+
+    def scaled(shares: np.ndarray) -> np.ndarray:
+        figures = step_at(*shares)[0]
+        if not np.isfinite(figures).all():
+            return np.append(_FAILED, -weight * (first[1:] + _MARGIN))
+        return np.append((figures[0] - first[0]) / unit, -weight * (figures[1:] + _MARGIN))
+
+    rooms = {"fun": lambda x: scaled(x)[1:], "jac": lambda x: -weight * step_at(*x)[1]()[1:]}
+    found = minimize(
+        lambda x: scaled(x)[0],
+        start,
+        jac=lambda x: step_at(*x)[1]()[0] / unit,
+        method="SLSQP",
+        bounds=[(0.0, 1.0)] * len(start),
+        constraints=[{"type": "ineq", **rooms}] * (len(first) > 1),
+        options={"ftol": tolerance, "maxiter": steps + 1},
+    )
+    return "converged" if found.success else "stalled"
+
+
 class _Step(NamedTuple):
     figures: np.ndarray
     values: Any
     campaign: Campaign
 
 
-class _OutOfStepsError(Exception):
-    """Ends SciPy's search, which can limit its iterations but not the trials within them."""
+class _StopError(Exception):
+    """Ends SciPy's search, from within an evaluation, with an `Ending`."""
 
 
 class _Objective(eqx.Module):
