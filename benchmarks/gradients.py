@@ -51,7 +51,7 @@ def of_dv99() -> dict:
     return compared("delta-v 99 by 12 numbers, against its value", *calls, error)
 
 
-def of_a_flight() -> dict:
+def of_a_flight() -> list[dict]:
     field, x0 = gj.HarmonicGravity.load("Earth", 0.0, DAY, degree=20), np.array([6878.0, 0, 0, 0, 4.7, 6.0])
     both = field.c, field.s
 
@@ -59,16 +59,30 @@ def of_a_flight() -> dict:
         return gj.propagate(eqx.tree_at(where, field, numbers), x0, 0.0, DAY).state[0]
 
     by_all = functools.partial(flown, lambda field: (field.c, field.s))
-    by_one = functools.partial(flown, lambda field: field.mu)  # in forward mode, which is the cheaper for one
+    by_mu = functools.partial(flown, lambda field: field.mu)  # in forward mode, which is the cheaper for one
 
     def error(found: Any) -> float:
         change = 1e-9 * np.tril(np.random.default_rng(0).normal(size=(2, 21, 21)))
         difference = (by_all(tuple(both + change)) - by_all(tuple(both - change))) / 2
         return float(abs(np.vdot(np.array(found), change) / difference - 1))
 
-    calls = functools.partial(jax.grad(by_all), both), functools.partial(jax.grad(by_one), field.mu)
-    return compared("a day's flight by a 20 × 20 field, against by its μ", *calls, error)
+    def by_c20(c20: Any) -> jax.Array:
+        return by_all((field.c.at[2, 0].set(c20), field.s))
+
+    ours, peers = (
+        functools.partial(jax.grad(by_all), both),
+        {"C20": (by_c20, field.c[2, 0]), "μ": (by_mu, field.mu)},
+    )
+    return [
+        compared(
+            f"a day's flight by a 20 × 20 field, against by {name}",
+            ours,
+            functools.partial(jax.grad(one), at),
+            error,
+        )
+        for name, (one, at) in peers.items()
+    ]
 
 
 if __name__ == "__main__":
-    show([of_dv99(), of_a_flight()])
+    show([of_dv99(), *of_a_flight()])

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import detach, tangent_of
+from gltgjax.core.programs import program
 from gltgjax.propagation.batch.integrator import NARROW
 from gltgjax.scenario.editing import remove_value, replace_value
 from gltgjax.scenario.mission import Mission
@@ -241,11 +242,16 @@ class Optimizer:
 
 
 def _performance(flown: Samples) -> Performance:
-    dv99, failed = float(flown.dv99()), int(np.sum(~flown.ok))
+    dv99, *at_flyby = map(float, _measured(flown))
+    return Performance(dv99, int(np.sum(~flown.ok)), *at_flyby)
+
+
+@program
+def _measured(flown: Samples) -> tuple[Array, ...]:
     if flown.b_plane is None:
-        return Performance(dv99, failed)
-    impact = max(float(flown.impact_probability(k)) for k in _at_flybys(flown))
-    return Performance(dv99, failed, float(flown.ellipse(_at_flybys(flown)[-1])[0]), impact)
+        return (flown.dv99(),)
+    impacts = jnp.array([flown.impact_probability(k) for k in _at_flybys(flown)])
+    return flown.dv99(), flown.ellipse(_at_flybys(flown)[-1])[0], impacts.max()
 
 
 def _at_flybys(flown: Samples) -> list[int]:

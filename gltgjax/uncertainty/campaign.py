@@ -145,7 +145,7 @@ class Campaign(eqx.Module):
             }
         plan = replaced(fixed.plan, **planned)
         setup = replaced(fixed, problem=problem, errors=self.errors, plan=plan, models=None)
-        return _samples_first(with_derivatives(setup, Flown(draws, *flown)), jnp)
+        return eqx.filter_jit(_samples_first)(with_derivatives(setup, Flown(draws, *flown)), jnp)
 
 
 def draws_of(campaign: Campaign, numbers: range, seed: int) -> Draws:

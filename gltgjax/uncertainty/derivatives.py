@@ -15,7 +15,7 @@ import numpy as np
 from gltgjax.core.adjoint import MANY, count_of, linear_map, moving_part, with_tangent
 from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import by_forward_mode, detach, tangent_of
-from gltgjax.core.backend import Array, is_traced, on_host, while_loop, xp
+from gltgjax.core.backend import Array, is_traced, on_host, take, while_loop, xp
 from gltgjax.core.programs import host_or_jit, in_chunks, in_traced_chunks, program
 from gltgjax.propagation.devices import map_parts
 from gltgjax.propagation.parameters import Deviations
@@ -179,7 +179,18 @@ def _chunks(known: _Known) -> Callable[[Any], _Chunk]:
 
     if not on_host():
         return chunk
-    kept = functools.lru_cache(_KEPT_CHUNKS)(lambda numbers: chunk(np.array(numbers)))
+
+    @functools.lru_cache(_KEPT_CHUNKS)
+    def kept(numbers: tuple[int, ...]) -> _Chunk:
+        """The copies of its last sample that fill up a chunk are not flown."""
+        count = max(len(set(numbers)), 2)
+        own, rows = chunk(np.array(numbers[:count])), np.minimum(np.arange(len(numbers)), count - 1)
+
+        def filled(arcs: Any) -> Any:
+            return take(arcs._replace(stops=None), rows)._replace(stops=arcs.stops)
+
+        return _Chunk(*take(own[:2], rows), tuple(map(filled, own.coasts)), tuple(map(filled, own.records)))
+
     return lambda numbers: kept(tuple(numbers))
 
 

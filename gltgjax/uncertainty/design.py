@@ -20,6 +20,7 @@ from gltgjax.uncertainty.campaign import Campaign
 from gltgjax.uncertainty.samples import Samples
 
 _FIRST_STEP = 0.15  # of the ranges
+_SAME_MESH = 0.05  # and how far from where it was made a mesh is kept
 _SETTLED = 2e-5  # of the loss at the start: a step that gains less than this is the last
 _MARGIN = 2e-3  # by which the search aims inside a limit, so that its last steps keep it
 _SLACK = 0.6  # a limit that is further off than this is not worth its gradient
@@ -67,7 +68,7 @@ def optimize(
 
     `problem_at(values)` gives the campaign's problem for those values. `limits` returns numbers of
     order one that must not be positive, such as `size / largest - 1`. Every step uses the same
-    draws and a fresh mesh, and `progress(1)` follows it.
+    draws, and `progress(1)` follows it.
 
     The method is SciPy's SLSQP (Kraft, "A software package for sequential quadratic programming"), which
     finds a local minimum. It stops when a step within the limits gains under 0.002 % of the loss, or after
@@ -88,13 +89,20 @@ def optimize(
         if len(trail) > steps:
             raise _StopError("out_of_steps")
         values = unravel(as_float(np.clip(lower + np.array(shares) * ranges, lower, upper)))
-        problem, own = problem_at(values), trail[-1].campaign if trail else campaign
+        problem = problem_at(values)
+        own, meshed_at = trail[-1][2:] if trail else (campaign, None)
         pull_back: Any = None
         if (plan := solve(problem, guess=own.plan, tol=own.tol)).ok or not trail:
-            own = Campaign(problem, own.errors, plan=plan, tol=float(own.tol))
+            if meshed_at is not None and np.abs(meshed_at - shares).max() <= _SAME_MESH:
+                own = own.moved(problem)
+            else:
+                own, meshed_at = (
+                    Campaign(problem, own.errors, plan=plan, tol=float(own.tol)),
+                    np.array(shares),
+                )
             found, pull_back = jax.vjp(functools.partial(figures_at, own), values)
         figures = np.asarray(found) if pull_back else np.nan * trail[0].figures
-        trail.append(_Step(figures, values, own))
+        trail.append(_Step(figures, values, own, meshed_at))
         if progress:
             progress(1)
 
@@ -123,7 +131,7 @@ def optimize(
     table = np.array([step.figures for step in trail])
     over = np.where(np.isfinite(table).all(axis=1), np.max(table[:, 1:], axis=1, initial=0.0), np.inf)
     best = int(np.lexsort((table[:, 0], over))[0])
-    _, values, campaign = trail[best]
+    values, campaign = trail[best][1:3]
     return Design(values, bool(over[best] == 0), campaign, best, table[:, 0], table[:, 1:], ending)
 
 
@@ -160,6 +168,7 @@ class _Step(NamedTuple):
     figures: np.ndarray
     values: Any
     campaign: Campaign
+    meshed_at: Any  # the shares of the ranges that its mesh was made for
 
 
 class _StopError(Exception):
