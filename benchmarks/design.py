@@ -1,4 +1,4 @@
-"""Optimising `mars-campaign` and `mars-protected`, beside a rule of thumb and a search without derivatives.
+"""Optimising `mars-protected`, beside the rule of thumb that it ships with and a search without derivatives.
 
 Every design is found on the same samples, and judged on fresh ones. Seconds are by the wall clock.
 """
@@ -15,12 +15,12 @@ from benchmarks.timing import show
 from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.optimization import Optimizer
 
-FRESH_SAMPLES, FRESH_SEED, HALVINGS = 40_000, 1, 12
+FRESH_SAMPLES, FRESH_SEED = 20_000, 1
 
 
 class Study:
     def __init__(self, name: str) -> None:
-        self.name, self.mission = name, prepare(name)
+        self.mission = prepare(name)
         self.optimizer, self.campaign = Optimizer(self.mission), self.mission.solve().campaign
         self.start = np.array([free.value for free in self.optimizer.free])
 
@@ -32,7 +32,7 @@ class Study:
         fresh = self.flown(values, FRESH_SAMPLES, FRESH_SEED)
         impact = max(float(fresh.impact_probability(k)) for k in range(len(fresh.aimed_at)))
         return {
-            "case": f"{self.name}: {case}",
+            "case": case,
             "99 m/s": f"{1e3 * fresh.dv99():.4f}",
             "impact": impact,
         } | cost
@@ -43,23 +43,6 @@ class Study:
         return self.row(
             case, design.values, seconds=time.perf_counter() - start, steps=len(design.losses) - 1
         )
-
-    def pushed_out(self) -> np.ndarray:
-        """Each aim point straight out from the target's, as far as the limit needs, by bisection."""
-        goals, first = self.mission.problem.target.goals, len(self.start) - 2 * self.mission.problem.biased
-        aim = np.array([goals["b_dot_t"], goals["b_dot_r"]])
-
-        def at(pushes: np.ndarray) -> np.ndarray:
-            return np.append(self.start[:first], aim + np.outer(pushes, aim) / np.linalg.norm(aim))
-
-        def excesses(pushes: np.ndarray) -> np.ndarray:
-            return np.asarray(self.optimizer.limits(self.flown(at(pushes))))[: len(pushes)]
-
-        near, far = np.zeros(self.mission.problem.biased), np.full(self.mission.problem.biased, 8192.0)
-        for _ in range(HALVINGS):
-            over = excesses(middle := (near + far) / 2) > 0
-            near, far = np.where(over, middle, near), np.where(over, far, middle)
-        return at(far)
 
     def without_derivatives(self, budgets: list[float]) -> list[dict]:
         """The best design that SciPy's COBYQA has found within the limits, after each of some times."""
@@ -97,12 +80,10 @@ class Study:
 
 
 def measure() -> list[dict]:
-    rows = []
-    for study in map(Study, ("mars-campaign", "mars-protected")):
-        rows.append(study.row("as shipped", study.start))
-        rows += [study.by_gradient(case) for case in ("by gradient, with compiling", "by gradient, again")]
-    budgets = [row["seconds"] for row in rows[:-3:-1]]
-    return [*rows, study.row("pushed straight out", study.pushed_out()), *study.without_derivatives(budgets)]
+    study = Study("mars-protected")
+    rows = [study.by_gradient(case) for case in ("by gradient, with compiling", "by gradient, again")]
+    budgets = [row["seconds"] for row in rows[::-1]]
+    return [study.row("pushed straight out", study.start), *rows, *study.without_derivatives(budgets)]
 
 
 if __name__ == "__main__":
