@@ -155,7 +155,7 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
 
     events, switches, heights = map(len, _switching_functions(fixed, fixed_start, x0)[0])  # only their number
     is_height = np.arange(events + switches + heights) >= events + switches
-    floor = jnp.where(is_height & ~fixed.stop_at_surface, jnp.inf, _SWITCH_NOISE)
+    floor = jnp.where(is_height & jnp.logical_not(fixed.stop_at_surface), jnp.inf, _SWITCH_NOISE)
     noise, direction = jnp.where(is_height, _HEIGHT_NOISE, _SWITCH_NOISE), jnp.zeros(())
     if fixed.until is not None:
         floor, noise = jnp.append(0.0, floor[1:]), jnp.append(fixed.event_noise(fixed_start, x0), noise[1:])

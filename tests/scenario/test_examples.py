@@ -28,6 +28,7 @@ def solved(scenario, **options):
 def test_none_is_left_out_below():
     others = ["mars", "mars-campaign", "artemis2", "guided-escape", "launch-errors", "box-wing"]
     others += ["sun-synchronous"]  # in test_bodies.py
+    others += ["mars-protected"]  # in test_optimize.py
     others += ["low-thrust"]  # in test_thrust.py
     assert sorted(examples()) == sorted(APPLICATIONS + MISSIONS + others)
 

@@ -108,3 +108,12 @@ def test_every_kind_of_free_number_is_written_back_in_the_users_units():
 def test_bad_marks_are_refused(changes, message):
     with pytest.raises(ValueError, match=message):
         Optimizer(prepare(changed(SCENARIO, **changes)))
+
+
+@pytest.mark.slow
+def test_the_protected_example_keeps_its_limit_after_every_burn():
+    summary = gj.run("mars-protected", samples=2000, seed=3).summary
+    planes = [burn["b_plane"] for burn in summary["monte_carlo"]["maneuvers"]]
+    assert summary["monte_carlo"]["failed"] == 0
+    assert 1e-6 < max(plane["impact_probability"] for plane in planes) < 1e-4
+    assert_allclose([planes[0]["b_dot_t_km"], planes[0]["b_dot_r_km"]], [2725, -8305], atol=200)
