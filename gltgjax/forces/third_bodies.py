@@ -84,7 +84,8 @@ class ThirdBodies(Force):
         return total, jnp.pad(jnp.sum(tides, axis=2), ((0, 0), (0, 3)))
 
     def heights(self, scene: Scene, x: State) -> Float[Array, " bodies"]:
-        return jnp.sqrt(_square_distance(scene[0], x)) - self.radius
+        squares = [_square_distance(position, x) for position in jnp.unstack(scene[0], axis=1)]
+        return jnp.stack([jnp.sqrt(square) - self.radius[i] for i, square in enumerate(squares)])
 
 
 def _square_distance(a: Array, b: Array | Sequence[Array]) -> Array:

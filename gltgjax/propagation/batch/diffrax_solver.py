@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gltgjax.core.arrays import as_float
-from gltgjax.propagation.batch.stormer import RAMP, RAMP_ORDERS, RING, SolverState, weigh
+from gltgjax.propagation.batch.stormer import RAMP, RAMP_ORDERS, RING, SolverState, in_slots, weigh
 
 
 class _Carry(NamedTuple):
@@ -50,7 +50,7 @@ class Stormer(diffrax.AbstractSolver):
         slot, before = count % RING, t0 - times[(count - 1) % RING]
         times = times.at[slot].set(t0)
         order = jnp.asarray(RAMP_ORDERS)[jnp.minimum(count, len(RAMP) - 1)]
-        weights = weigh(times - t0, (count - jnp.arange(RING)) % RING, order, before, t1 - t0)
+        weights = in_slots(weigh(in_slots(times, count) - t0, order, before, t1 - t0), count)
         h, a = sign * (t1 - t0), jnp.split(terms.vf(t0, y0, args), 2)[1]
         now = past.step(a, slot, weights.kick, h, sign)
         y1 = now.state(weights.lead, sign)

@@ -13,11 +13,12 @@ import jax
 import numpy as np
 
 from gltgjax.core.autodiff import Frozen
-from gltgjax.propagation.batch.stormer import RAMP, RAMP_ORDERS, RING, Weights, weigh
+from gltgjax.propagation.batch.stormer import RAMP, RAMP_ORDERS, RING, Weights, in_slots, weigh_corrected
 
 BLOCK = RING // 2
 RAMP_BLOCKS = len(RAMP) // BLOCK
 _LEAST_CAPACITY = 512  # blocks
+_STEPS_AT_A_TIME = 256
 
 
 class Mesh(Frozen):
@@ -29,6 +30,7 @@ class Mesh(Frozen):
         nodes: Where each step starts; `lengths` and `orders` are the steps' own.
         kick: With `lead`, `check` and `bend`, see `Weights`. `lead` is that of the step before,
             and `check` that of a block's last step.
+        carried: The part of `kick` that corrects the step before.
         limits: The greatest local error that each block may show in a sample that is to be trusted.
         pieces: The piece that each block belongs to.
         knots: Both ends of each piece, as indices into the stops, the changes of centre and the `breaks`.
@@ -43,6 +45,7 @@ class Mesh(Frozen):
     lengths: Any
     orders: Any
     kick: Any
+    carried: Any
     lead: Any
     check: Any
     bend: Any
@@ -90,7 +93,7 @@ def lay_out(pieces: Sequence[Piece], fineness: Sequence[float], changes: int, br
     nodes = np.concatenate(each)
     lengths = np.concatenate([np.diff(own, append=1.0) for own in each])
     orders = np.concatenate([RAMP_ORDERS[np.minimum(np.arange(len(own)), len(RAMP) - 1)] for own in each])
-    weights = _weigh_all(nodes, lengths, orders, split)
+    weights, carried = _weigh_all(nodes, lengths, orders, split)
 
     blocks = [len(own) // BLOCK for own in each]
     capacity = capacity_for(sum(blocks), _LEAST_CAPACITY)
@@ -108,6 +111,7 @@ def lay_out(pieces: Sequence[Piece], fineness: Sequence[float], changes: int, br
         lengths=blocked(lengths),
         orders=blocked(orders),
         kick=blocked(weights.kick),
+        carried=blocked(carried),
         lead=blocked(np.roll(weights.lead, 1, axis=1)),
         check=pad(weights.check.T[BLOCK - 1 :: BLOCK]),
         bend=blocked(weights.bend) if split else None,
@@ -127,14 +131,18 @@ def capacity_for(blocks: int, least: int) -> int:
     return least if blocks <= least else capacity_for(blocks, 4 * least)
 
 
-def _weigh_all(nodes: np.ndarray, lengths: np.ndarray, orders: np.ndarray, bend: bool) -> Weights:
+def _weigh_all(
+    nodes: np.ndarray, lengths: np.ndarray, orders: np.ndarray, bend: bool
+) -> tuple[Weights, np.ndarray]:
     """The weights of every step, some hundreds at a time, which keeps the workings in the cache."""
     parts = []
-    for rows in np.array_split(np.arange(len(nodes)), len(nodes) // 512 + 1):
-        ages = (rows - np.arange(RING)[:, None]) % RING
+    for begin in range(0, len(nodes), _STEPS_AT_A_TIME):
         # A piece ends with a step of zero length, so each first step finds that before it.
-        before, after = lengths[rows - 1], lengths[rows]
-        parts.append(weigh(nodes[rows - ages] - nodes[rows], ages, orders[rows], before, after, bend=bend))
+        rows = np.arange(begin - 2, min(begin + _STEPS_AT_A_TIME, len(nodes)))
+        offsets = nodes[rows - np.arange(RING)[:, None]] - nodes[rows]
+        around = lengths.take(np.arange(rows[0] - 1, rows[-1] + 2), mode="wrap")
+        weights = in_slots(weigh_corrected(offsets, orders[rows], around, bend=bend), rows)
+        parts.append(jax.tree.map(lambda leaf: leaf[..., 2:], weights))
     return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
 
 

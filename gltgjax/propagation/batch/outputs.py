@@ -15,7 +15,7 @@ from gltgjax.forces.legs import center_shift, leg_at
 from gltgjax.propagation.batch.kernel import BatchForce, States, moved
 from gltgjax.propagation.batch.loops import recomputed
 from gltgjax.propagation.batch.mesh import BLOCK
-from gltgjax.propagation.batch.stormer import RING, SolverState, weigh
+from gltgjax.propagation.batch.stormer import RING, SolverState, in_slots, weigh
 from gltgjax.propagation.batch.table import Row, Table, scenes_of_step
 
 
@@ -50,14 +50,14 @@ class Outputs(NamedTuple):
             block, piece = jax.tree.map(lambda leaf: leaf[index], table.blocks), mesh.pieces[index]
             start = table.knots[piece, 0] + block.scale * nodes[row]
             share = (time - start) / jnp.where(block.scale == 0, 1.0, block.scale)
-            ages = (row - jnp.arange(RING)) % RING
-            offsets = nodes[row - ages] - nodes[row]
+            offsets = nodes[row - jnp.arange(RING)] - nodes[row]
             before = jnp.where(nodes[row] == 0, 0.0, lengths[row - 1])
-            weights = weigh(offsets, ages, orders[row], before, share, bend=mesh.split)
+            weights = in_slots(weigh(offsets, orders[row], before, share, bend=mesh.split), row)
+            kick = weights.kick + mesh.carried[index, last]
             leg = mesh.legs[piece]
             scenes = scenes_of_step((force.force, mesh.split, table.epoch), leg, start, time - start)
             bend = weights.bend.T if mesh.split else None
-            short = Row(row % RING, time - start, weights.kick, block.rows.lead[last], bend, *scenes)
+            short = Row(row % RING, time - start, kick, block.rows.lead[last], bend, *scenes)
             rows = jax.tree.map(lambda whole, own: whole.at[last].set(own), block.rows, short)
 
             def step(past: SolverState, each: tuple[Array, Row]) -> tuple[SolverState, None]:

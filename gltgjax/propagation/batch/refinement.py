@@ -16,7 +16,8 @@ _MOST_FINENESS = 32.0  # beyond this, adaptive steps are faster
 _FINER = 1.25  # a mesh this much finer has a fifteenth of the error, and serves as the truth
 _AIM, _ACCEPTED = 0.25, 0.4  # the pilots' error, as a share of that allowed
 _TOLERATED = 0.6  # the same, where rounding keeps any mesh from doing better
-_MOST_HEADROOM = 6.0  # how far a sample's local errors may exceed the pilots' before the scaling is in doubt
+_LASTING = np.array([0.004, 0.2])  # of the local errors, in position and in velocity; measured on conics
+_MOST_HEADROOM = 3.0  # how far a sample's local errors may exceed the pilots' before the scaling is in doubt
 
 
 class Trial(NamedTuple):
@@ -31,16 +32,21 @@ class Refinement:
     """The search for the coarsest mesh that holds one arc's pilots well within the tolerance.
 
     `scales` are the errors of position and of velocity that `tol` = 1 allows each pilot. There may be none.
+    The arc lasts `duration` seconds.
     """
 
-    def __init__(self, scales: np.ndarray, tol: float) -> None:
-        self.scales, self.tol = scales, tol
+    def __init__(self, scales: np.ndarray, tol: float, duration: float) -> None:
+        self.scales, self.tol, self.duration = scales, tol, duration
         self.fineness = _FINER * _FINENESS * np.clip(1e-12 / tol, 1e-2, 1e2) ** (1 / RING)
         self.trials: list[Trial] = []
         self.done = False
 
     def error(self, trial: Trial) -> float:
-        """The pilots' worst error over that allowed, judged by a finer trial; infinite without one."""
+        """The pilots' worst error over that allowed, judged by a finer trial; infinite without one.
+
+        The predictor's and the corrector's errors may cancel for the pilots and not for their neighbours,
+        so a share of the sum of the local errors counts in any case.
+        """
         finer = [other for other in self.trials if len(other.errors) > len(trial.errors)]
         finer = [other for other in finer if other.fineness > 0.99 * _FINER * trial.fineness]
         if not finer or not self.scales.size:
@@ -48,7 +54,10 @@ class Refinement:
         gap = trial.x - max(finer, key=lambda other: other.fineness).x
         with np.errstate(all="ignore"):
             shares = np.linalg.norm(gap.reshape(2, 3, -1), axis=1) / (self.tol * self.scales)
-        return float(np.nan_to_num(shares.max(), nan=np.inf, posinf=np.inf))
+        summed = (
+            trial.errors.sum() * np.sum(_LASTING * [self.duration, 1] / self.scales.min(axis=1)) / self.tol
+        )
+        return float(np.nan_to_num(shares.max(initial=summed), nan=np.inf, posinf=np.inf))
 
     def learn(self, trial: Trial) -> None:
         """Take in a trial, and set the `fineness` of the next one or, once `done`, of the result."""

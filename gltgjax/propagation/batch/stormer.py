@@ -5,8 +5,8 @@ follows one of zero length starts from the true velocity, and one of zero length
 starts and stops are only rows of weights. The method and this summed form, which keeps rounding small, are
 in Hairer, Nørsett and Wanner, "Solving Ordinary Differential Equations I", section III.10.
 
-The method keeps the last `RING` accelerations in a ring: node n's is in slot n mod `RING`. Every
-weight is an integral of the Lagrange polynomial that is 1 at one of those nodes and 0 at the others.
+The method keeps the last `RING` accelerations in a ring: node n's is in slot n mod `RING`. The weights
+are integrals of the polynomial through them.
 """
 
 import operator
@@ -50,38 +50,114 @@ class Weights(NamedTuple):
     bend: Any
 
 
-def weigh(offsets: Any, ages: Any, order: Any, before: Any, after: Any, *, bend: bool = False) -> Weights:
-    """The weights of a step of length `after` that follows one of length `before`. Either may be zero.
+def weigh(offsets: Any, order: Any, before: Any, after: Any, *, bend: bool = False) -> Weights:
+    """The weights of an explicit step of length `after` that follows one of length `before`.
 
-    `offsets` is the time from the step's start to each slot's node, and `ages` is how many steps
-    back that node lies. Only the newest `order` nodes are used. The arrays, of NumPy or of JAX, have the
-    slots on their first axis and any number of steps on the axes after it.
+    Either may be zero. `offsets` is the time from the step's start to each node, newest first, of which
+    only `order` are used. The arrays, of NumPy or of JAX, have the nodes on their first axis and any
+    number of steps on the axes after it.
     """
-    xp = offsets.__array_namespace__()
-    used = ages < order
-    pairs = used[:, None] & used & ~np.eye(RING, dtype=bool).reshape(RING, RING, *(1,) * (used.ndim - 1))
-    scales = xp.where(used, 1 / xp.prod(xp.where(pairs, offsets[:, None] - offsets, 1.0), axis=1), 0.0)
+    return _Newton.of(offsets, before, after, bend).weights(order)
 
-    def along(values: np.ndarray) -> np.ndarray:
-        return values.reshape(-1, *(1,) * (offsets.ndim - 1))
 
-    def basis(times: Any) -> Any:
-        factors = list(xp.where(used[:, None], times - offsets[:, None], 1.0))
-        left = accumulate([1.0, *factors[:-1]], operator.mul)
-        right = list(accumulate([1.0, *factors[:0:-1]], operator.mul))[::-1]
-        return xp.stack([a * b for a, b in zip(left, right, strict=True)]) * scales[:, None]
+def weigh_corrected(
+    offsets: np.ndarray, orders: np.ndarray, lengths: np.ndarray, *, bend: bool = False
+) -> tuple[Weights, np.ndarray]:
+    """The weights of consecutive steps in PEC mode, and the part of `kick` that corrects the step before.
 
-    def integral(values: Any, shares: np.ndarray) -> Any:
-        # The Lagrange polynomials sum to 1. Restoring that stops rounding from acting like a change of μ.
-        means = xp.sum(values * along(shares), axis=1)
-        return means + xp.where(ages == order - 1, 0.5 - xp.sum(means, axis=0), 0.0)
+    Each step is predicted by Störmer's formula and corrected by Cowell's, with the acceleration at the
+    predicted position. As that is not evaluated again, the predicted positions obey a recurrence of their
+    own, of the explicit form with two more nodes. So correcting costs nothing once the weights are made.
 
-    behind, ahead = basis(-before * along(_POINTS)), basis(after * along(_POINTS))
-    falling, rising = _SHARES * (1 - _POINTS), _SHARES * _POINTS
-    kick = before * integral(behind, falling) + after * integral(ahead, falling)
-    oldest = xp.sum(xp.where(ages == order - 1, kick / xp.where(used, scales, 1.0), 0.0), axis=0)
-    curve = basis(after * along(GAUSS_POINTS)) if bend else None
-    return Weights(kick, after * integral(ahead, rising), oldest * scales, curve)
+    `lengths` has one more step at each end than the other arguments, and the results for the first two
+    steps are void. A piece ends on a predicted position, so its last step takes one node more.
+    """
+    before, after, following = lengths[:-2], lengths[1:-1], lengths[2:]
+    newton, predictors = (
+        _Newton.of(offsets, before, after, bend),
+        np.maximum(orders - 2 + (following == 0), 1),
+    )
+    explicit, moves = newton.weights(orders), after > 0
+    ratio = np.divide(before, after, out=np.zeros_like(after), where=moves)
+
+    # The corrector adds the next term of Newton's series, whose difference is known a step later.
+    steps, terms = np.arange(len(orders)), np.roll(predictors, 1)
+    correction = newton.kick[terms, steps - 1] * (before > 0) * newton.differences[terms, :, steps].T
+    carried = correction - np.roll(ratio * correction, (1, 1), (0, 1))
+    dropped = (_ages(orders) >= predictors) & (_ages(orders) < orders) & moves
+    ahead = ratio * correction - newton.combined(np.where(dropped, newton.kick, 0.0))
+    kick = _summing_to((before + after) / 2, explicit.kick + ahead + carried, orders)
+    return explicit._replace(kick=kick, lead=explicit.lead - ahead), carried
+
+
+def in_slots(weights: Any, node: Any) -> Any:
+    """`weights`, newest node first, in the order of the ring when its newest is that `node`."""
+
+    def turned(leaf: Any) -> Any:
+        xp = leaf.__array_namespace__()
+        return xp.take_along_axis(leaf, (node - _ages(leaf[0])) % RING, axis=0)
+
+    return jax.tree.map(turned, weights)
+
+
+class _Newton(NamedTuple):
+    """Newton's form of the polynomial through the accelerations, with its terms on the first axis.
+
+    Attributes:
+        differences: What each acceleration is multiplied by in each divided difference.
+        kick: With `lead` and `bend`, what each difference is multiplied by in those `Weights`.
+    """
+
+    differences: Any
+    kick: Any
+    lead: Any
+    bend: Any
+
+    @classmethod
+    def of(cls, offsets: Any, before: Any, after: Any, bend: bool) -> "_Newton":
+        xp, ages = offsets.__array_namespace__(), _ages(offsets[0])
+        gaps = offsets - offsets[:, None]
+        products = xp.stack(list(accumulate(gaps + (gaps == 0), operator.mul)))
+
+        def basis(shares: np.ndarray, length: Any) -> Any:
+            factors = length * shares.reshape(-1, *ages.shape[1:]) - offsets[:-1, None]
+            return xp.stack(list(accumulate(factors, operator.mul, initial=xp.ones_like(factors[0]))))
+
+        def integral(values: Any, shares: np.ndarray) -> Any:
+            return xp.einsum("tp...,p->t...", values, shares)
+
+        behind, ahead = basis(_POINTS, -before), basis(_POINTS, after)
+        falling, rising = _SHARES * (1 - _POINTS), _SHARES * _POINTS
+        return cls(
+            (ages <= ages[:, None]) / products,
+            before * integral(behind, falling) + after * integral(ahead, falling),
+            after * integral(ahead, rising),
+            basis(GAUSS_POINTS, after) if bend else None,
+        )
+
+    def combined(self, terms: Any) -> Any:
+        return terms.__array_namespace__().einsum("t...,tn...->n...", terms, self.differences)
+
+    def weights(self, order: Any) -> Weights:
+        xp, ages = self.kick.__array_namespace__(), _ages(self.kick[0])
+
+        def up_to_order(terms: Any) -> Any:
+            return _summing_to(terms[0], self.combined(xp.where(ages < order, terms, 0.0)), order)
+
+        check, bend = self.combined(xp.where(ages == order - 1, self.kick, 0.0)), None
+        if self.bend is not None:
+            bend = xp.stack([up_to_order(self.bend[:, k]) for k in range(len(GAUSS_POINTS))], axis=1)
+        return Weights(up_to_order(self.kick), up_to_order(self.lead), check, bend)
+
+
+def _ages(steps: Any) -> np.ndarray:
+    """The numbers below `RING`, on an axis before those of `steps`."""
+    return np.arange(RING).reshape(-1, *(1,) * steps.ndim)
+
+
+def _summing_to(total: Any, weights: Any, order: Any) -> Any:
+    """`weights` with their sum restored, which stops rounding from acting like a change of μ."""
+    return weights + (_ages(weights[0]) == order - 1) * (total - weights.sum(axis=0))
 
 
 class SolverState(NamedTuple):

@@ -9,35 +9,61 @@ from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 
 from gltgjax.propagation.batch.diffrax_solver import Stormer
-from gltgjax.propagation.batch.stormer import GAUSS_POINTS, RAMP, RAMP_ORDERS, RING, weigh
+from gltgjax.propagation.batch.mesh import Piece, lay_out
+from gltgjax.propagation.batch.stormer import GAUSS_POINTS, RAMP, RING, weigh
 from tests.propagation.batch.fleets import LOW, MU, conic, dispersed, gaps
 
 
-@given(st.integers(1, RING), st.integers(0, RING - 1), st.integers(0, 2**32 - 1))
-def test_the_weights_are_exact_for_polynomials_below_their_order(order, slot, seed):
+@given(st.integers(1, RING), st.integers(0, 2**32 - 1))
+def test_the_weights_are_exact_for_polynomials_below_their_order(order, seed):
     random = np.random.default_rng(seed)
     after, *earlier = random.uniform(0.8, 1.2, RING)
-    ages, before = (slot - np.arange(RING)) % RING, earlier[0]
-    offsets = -np.append(0.0, np.cumsum(earlier))[ages]
+    before, offsets = earlier[0], -np.append(0.0, np.cumsum(earlier))
     a = Polynomial(random.normal(size=order) / 4.0 ** np.arange(order))
     v, r = a.integ(), a.integ(2)
-    weights = weigh(offsets, ages, order, np.float64(before), np.float64(after), bend=True)
+    weights = weigh(offsets, order, np.float64(before), np.float64(after), bend=True)
     mean = (r(after) - r(0)) / after
     assert_allclose(weights.kick @ a(offsets), mean - (r(0) - r(-before)) / before, atol=1e-8)
     assert_allclose(weights.lead @ a(offsets), v(after) - mean, atol=1e-8)
     assert_allclose(a(offsets) @ weights.bend, a(after * GAUSS_POINTS), atol=1e-7)
     if order > 1:
-        lower = weigh(offsets, ages, order - 1, np.float64(before), np.float64(after))
+        lower = weigh(offsets, order - 1, np.float64(before), np.float64(after))
         assert_allclose(weights.check, weights.kick - lower.kick, atol=1e-9)
 
 
+def uneven_mesh(steps):
+    grid = np.linspace(0, 1, 200)
+    mesh = lay_out([Piece(0, 0, (0, 1), False, grid, grid + grid**2 / 2)], [steps / 1.5], 0, np.zeros(0))
+    rows = mesh.nodes, mesh.lengths, mesh.orders, mesh.kick
+    return [each.reshape(-1, *each.shape[2:])[: mesh.steps()] for each in rows]
+
+
 def test_the_start_does_not_amplify_rounding():
-    lengths = np.append(RAMP, np.ones(RING))
-    nodes, rows = np.cumsum(lengths) - lengths, np.arange(len(lengths))
-    ages, orders = (rows - np.arange(RING)[:, None]) % RING, np.append(RAMP_ORDERS, [RING] * RING)
-    kick = weigh(nodes[rows - ages] - nodes, ages, orders, np.append(0, lengths[:-1]), lengths).kick
-    gain = np.abs(kick).sum(axis=0)
-    assert gain.max() < 10 * gain[-1]
+    gain = np.abs(uneven_mesh(300)[-1]).sum(axis=1)
+    assert gain.max() < 10 * gain[len(RAMP) + RING]
+
+
+@pytest.mark.parametrize("steps", [50, 300])
+def test_a_mesh_steps_as_a_predictor_and_a_corrector_would(steps):
+    """The two formulas are applied one after the other, to accelerations that no polynomial follows."""
+    nodes, lengths, orders, kicks = uneven_mesh(steps)
+    a, last = np.random.default_rng(0).normal(size=len(nodes)), len(nodes) - 1
+
+    def kick(n, newest, order):
+        rows = newest - np.arange(RING)
+        return weigh(nodes[rows] - nodes[n], order, lengths[n - 1], lengths[n]).kick @ a[rows]
+
+    ring, (r, u, folded_r, folded_u) = np.zeros(RING), np.zeros(4)
+    for n in range(last + 1):
+        ring[n % RING] = a[n]
+        folded_u += kicks[n] @ ring
+        folded_r += lengths[n] * folded_u
+        if n < last:
+            order = min(orders[n], RING - 2 + (n == last - 1))
+            assert folded_r == pytest.approx(r + lengths[n] * (u + kick(n, n, order)), abs=1e-11)
+            u += kick(n, n + 1, order + 1)
+            r += lengths[n] * u
+    assert folded_u == pytest.approx(u + kick(last, last, RING), abs=1e-10)
 
 
 def solve(field, y0, nodes, **options):
