@@ -274,6 +274,11 @@ class ClosedLoop(NamedTuple):
         is_last, is_not = (k == last, k < last) if known else (True, last > 0)
         return (self.flies_on and is_last) or (is_flyby and is_not)
 
+    def places(self, k: Any) -> Array:
+        """Where the controls that are solved before burn `k` lie among those of all nodes."""
+        chosen, nodes = self._chosen(k)[0], self.layout.nodes
+        return join(xp.append(chosen, nodes), nodes + 1 + 3 * chosen[:, None] + np.arange(3))
+
     def _chosen(self, k: Any) -> tuple[Array, Array]:
         """The nodes in the problem that is solved before burn `k`, and which of them are active."""
         layout, known = self.layout, isinstance(k, int)
@@ -303,8 +308,7 @@ class ClosedLoop(NamedTuple):
         at_event = isinstance(k, int) and layout.events[k]
         opens = since if at_event else xp.maximum(self.nodes.windows[k, 0], since)
         stops = xp.concatenate([stop[None], xp.maximum(layout.made[chosen], stop), xp.array([layout.end])])
-        # The places of the chosen nodes' controls among those of all nodes.
-        places = join(xp.append(chosen, layout.nodes), layout.nodes + 1 + 3 * chosen[:, None] + np.arange(3))
+        places = self.places(k)
 
         def posed(propagator: Propagator, nodes: Nodes) -> tuple[Shooting, Start]:
             nodes, goals, differenced = nodes.picked(chosen, active), nodes.goals, None
@@ -339,10 +343,14 @@ class ClosedLoop(NamedTuple):
                 and not (own.bounds.directed.any() or any(layout.watched) or any(layout.events))
                 and own.bounds.freedoms[0] > shooting.equations()
             )
-            if spare and self.pilots:
+            if self.pilots and self.pilots.surfaces and (surface := self.pilots.surfaces[k]):
+                guess = surface(x)
+            elif spare and self.pilots:
                 pilots = self.pilots.estimates[k], self.pilots.controls[k, places]
                 guess = pilot_guess(shooting, own, self.linear, guess, *pilots)
         settings = (_ON_MESH if isinstance(self.onboard, OnMesh) else _ADAPTIVELY)._replace(square=square)
+        if square and not self.pilots:  # these are the pilots, to whose solutions surfaces are fitted
+            settings = settings._replace(polish=min(settings.polish, 0.02))
         known = known and known._replace(controls=known.controls[places])
         point, status = solved(shooting, own, guess, settings, lost, known, jacobian)
         picks = xp.arange(len(controls))[:, None] == places

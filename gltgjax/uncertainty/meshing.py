@@ -24,6 +24,7 @@ from gltgjax.trajectory.mesh import OnMesh
 from gltgjax.uncertainty.closed_loop import ClosedLoop, Handover
 from gltgjax.uncertainty.draws import Draws, draw
 from gltgjax.uncertainty.flights import fly_phase
+from gltgjax.uncertainty.response import ResponseSurface
 from gltgjax.uncertainty.warm_start import PilotSolutions
 
 T = TypeVar("T")
@@ -89,11 +90,9 @@ def choose_mesh(
     burns, status = flown.burns, flown.status
     sound = np.where(burns.made & _sound(status), 0.0, np.nan)
     totals = (length(burns.dv, 1) + sound).sum(axis=0)
-    return (
-        mesh,
-        PilotSolutions(burns.estimates + sound[:, None], burns.solutions.controls, totals),
-        flown.handover,
-    )
+    estimates, controls = burns.estimates + sound[:, None], burns.solutions.controls
+    surfaces = tuple(ResponseSurface.fit(x, controls[k, loop.places(k)]) for k, x in enumerate(estimates))
+    return mesh, PilotSolutions(estimates, controls, totals, surfaces), flown.handover
 
 
 def _sound(status: Array) -> Array:

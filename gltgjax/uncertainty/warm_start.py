@@ -15,6 +15,7 @@ from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.shooting import Shooting, Start
 from gltgjax.trajectory.linear import Linearised
 from gltgjax.uncertainty.reference import LinearModel
+from gltgjax.uncertainty.response import ResponseSurface
 
 _FOR_A_GUESS = Settings(passes=20, precision=1e-2, polish=1.0)
 _ILL_CONDITIONED = 1e3
@@ -24,12 +25,14 @@ _LINEAR_TIMES = 0.05  # of its time scale: how far a burn's time may move on the
 class PilotSolutions(NamedTuple):
     """At each burn of the pilot samples: the estimated state, and the controls that were solved from it.
 
-    They are NaN for a pilot that failed, as is its total delta-v as flown.
+    They are NaN for a pilot that failed, as is its total delta-v as flown. Where the controls are smooth in
+    the state, a burn has a response surface of them, which is so good a guess that most need one flight.
     """
 
     estimates: Float[Array, "burns 6 pilots"]
     controls: Float[Array, "burns controls pilots"]
     totals: Float[Array, " pilots"]
+    surfaces: tuple[ResponseSurface | None, ...] | None = None
 
 
 def linear_guess(
