@@ -67,7 +67,7 @@ def choose(condition: Any, yes: T, no: T) -> T:
 
 def take(tree: T, samples: Any) -> T:
     """Some of the samples of each array. An array that they share is left as it is."""
-    return jax.tree.map(lambda leaf: leaf if leaf.shape[-1] == 1 else leaf[..., samples], tree)
+    return jax.tree.map(lambda leaf: leaf if leaf.shape[-1] == 1 else leaf.take(samples, axis=-1), tree)
 
 
 def for_all(tree: T, count: int) -> T:
@@ -131,4 +131,6 @@ def until_done(body: Callable[[Any, Any], Any], data: Any, state: T) -> T:
     if not parts:
         return now
     order = np.argsort(np.concatenate([*places, going]))
-    return jax.tree.map(lambda *each: np.concatenate(each, -1)[..., order], *parts, for_all(now, len(going)))
+    return jax.tree.map(
+        lambda *each: np.concatenate(each, -1).take(order, -1), *parts, for_all(now, len(going))
+    )

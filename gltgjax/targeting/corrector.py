@@ -48,6 +48,7 @@ class Settings(NamedTuple):
         history: Whether to keep one.
         negligible: If the model promises to save less than this share of the total, as it does along a
             stiff direction, ten times the `precision` will do.
+        trusted: The first estimate of Γ is as good as one by differences.
     """
 
     passes: int
@@ -56,6 +57,7 @@ class Settings(NamedTuple):
     square: bool = False
     history: bool = False
     negligible: float = 0.0
+    trusted: bool = False
 
 
 class History(NamedTuple):
@@ -137,7 +139,7 @@ def correct(
         trial=guess,
         base=blank if jacobian is None else blank._replace(jacobian=jacobian),
         scales=xp.ones_like(guess),
-        exact=no,
+        exact=no | settings.trusted,
         null_step=_NullStep(blank, blank.residual, xp.zeros((size, rows, count)), zero, zero, zero),
         corrections=none,
         forced=~no,

@@ -259,7 +259,7 @@ class Shooting:
         copies = jax.tree.map(
             lambda leaf: leaf if leaf.shape[-1] == 1 else xp.tile(leaf, len(columns)), start
         )
-        gaps = self.evaluate(copies, moved.reshape(size, -1)).gap.reshape(-1, len(columns), count)
+        gaps = self._gaps(copies, moved.reshape(size, -1)).reshape(-1, len(columns), count)
         return by_last + matmul((gaps - point.gap[:, None]) / steps, xp.swapaxes(chosen, 0, 1))
 
     def relative(self, waypoint: Waypoint, trajectory: Trajectory, arcs: Arcs) -> tuple[States, Array]:
@@ -269,6 +269,14 @@ class Shooting:
             arcs.states[waypoint.node],
         )
         return (x + impulses(trajectory)[waypoint.node] if waypoint.after else x) - body[:6], body
+
+    def _gaps(self, start: Start, controls: Controls) -> Array:
+        """The `gap` of the point that `evaluate` would give, with none of the rest."""
+        arcs = fly(stated := self.trajectory(start, controls), self.propagator)
+        flown = stated.as_flown(arcs), arcs, None, None, start.bounds
+        return xp.concatenate([self._rows(each, *flown).gap for each in self.nodes.posed]) / self.row_units(
+            start.bounds
+        )
 
     def _rows(
         self,

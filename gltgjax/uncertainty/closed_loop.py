@@ -39,10 +39,12 @@ from gltgjax.uncertainty.warm_start import (
     linear_guess,
     near_the_plan,
     pilot_guess,
+    surface_guess,
 )
 
 _ADAPTIVELY = Settings(passes=200, precision=1e-9)
-_ON_MESH = Settings(passes=160, precision=1e-4, polish=0.3, negligible=1e-8)
+_ON_MESH = Settings(passes=160, precision=1e-4, polish=0.3, negligible=1e-7)
+_FOR_A_FIT = 0.02  # the `polish` of solutions that a response surface is fitted to
 
 
 class Handover(NamedTuple):
@@ -94,7 +96,8 @@ class ClosedLoop(NamedTuple):
         problem, nodes: The phase alone, and what its burns are solved for.
         dv: The plan's controls for the impulses.
         onboard, truth: The propagators of those solves, and of the real flight.
-        linear: Gives each solve its first guess and its first Γ.
+        linear, pilots: Give each solve its first guess and its first Γ.
+        observer: Is shown each solve: the burn's number, the problem, and the solution with its status.
     """
 
     problem: Problem
@@ -108,6 +111,7 @@ class ClosedLoop(NamedTuple):
     linear: LinearModel | None
     b_plane_map: BPlaneMap | None = None
     pilots: PilotSolutions | None = None
+    observer: Callable[[int, Shooting, Start, Point, Array], None] | None = None
 
     def start(self, draws: Draws) -> Handover:
         """That of the first phase."""
@@ -274,11 +278,6 @@ class ClosedLoop(NamedTuple):
         is_last, is_not = (k == last, k < last) if known else (True, last > 0)
         return (self.flies_on and is_last) or (is_flyby and is_not)
 
-    def places(self, k: Any) -> Array:
-        """Where the controls that are solved before burn `k` lie among those of all nodes."""
-        chosen, nodes = self._chosen(k)[0], self.layout.nodes
-        return join(xp.append(chosen, nodes), nodes + 1 + 3 * chosen[:, None] + np.arange(3))
-
     def _chosen(self, k: Any) -> tuple[Array, Array]:
         """The nodes in the problem that is solved before burn `k`, and which of them are active."""
         layout, known = self.layout, isinstance(k, int)
@@ -308,7 +307,8 @@ class ClosedLoop(NamedTuple):
         at_event = isinstance(k, int) and layout.events[k]
         opens = since if at_event else xp.maximum(self.nodes.windows[k, 0], since)
         stops = xp.concatenate([stop[None], xp.maximum(layout.made[chosen], stop), xp.array([layout.end])])
-        places = self.places(k)
+        # The places of the chosen nodes' controls among those of all nodes.
+        places = join(xp.append(chosen, layout.nodes), layout.nodes + 1 + 3 * chosen[:, None] + np.arange(3))
 
         def posed(propagator: Propagator, nodes: Nodes) -> tuple[Shooting, Start]:
             nodes, goals, differenced = nodes.picked(chosen, active), nodes.goals, None
@@ -333,7 +333,11 @@ class ClosedLoop(NamedTuple):
         guess, jacobian, (shooting, own) = controls[places], None, posed(self.onboard, self.nodes)
         # After the first that is solved, a planned burn starts from its last solution.
         from_linear = square if not on_host() else all(layout.given[:k]) or not layout.planned[k]
-        if from_linear and known is None and self.linear and not isinstance(self.onboard, Linearised):
+        guessed = known is None and not isinstance(self.onboard, Linearised)
+        surface = self.pilots.surfaces.get(k) if guessed and self.pilots and on_host() else None
+        if surface:
+            guess, jacobian = surface_guess(surface, x, len(guess))
+        elif guessed and from_linear and self.linear:
             plan = self._planned[places] + 0 * guess
             guess, jacobian = linear_guess(
                 *detach((*posed(*self.linear), guess if at_event else plan)), square, lost
@@ -343,16 +347,17 @@ class ClosedLoop(NamedTuple):
                 and not (own.bounds.directed.any() or any(layout.watched) or any(layout.events))
                 and own.bounds.freedoms[0] > shooting.equations()
             )
-            if self.pilots and self.pilots.surfaces and (surface := self.pilots.surfaces[k]):
-                guess = surface(x)
-            elif spare and self.pilots:
+            if spare and self.pilots:
                 pilots = self.pilots.estimates[k], self.pilots.controls[k, places]
                 guess = pilot_guess(shooting, own, self.linear, guess, *pilots)
-        settings = (_ON_MESH if isinstance(self.onboard, OnMesh) else _ADAPTIVELY)._replace(square=square)
-        if square and not self.pilots:  # these are the pilots, to whose solutions surfaces are fitted
-            settings = settings._replace(polish=min(settings.polish, 0.02))
+        settings = _ON_MESH if isinstance(self.onboard, OnMesh) else _ADAPTIVELY
+        settings = settings._replace(square=square, trusted=bool(surface))
+        if self.observer and square:
+            settings = settings._replace(polish=_FOR_A_FIT)
         known = known and known._replace(controls=known.controls[places])
         point, status = solved(shooting, own, guess, settings, lost, known, jacobian)
+        if self.observer:
+            self.observer(k, shooting, own, point, status)
         picks = xp.arange(len(controls))[:, None] == places
         controls = xp.where(picks.any(axis=1)[:, None], point.controls[xp.argmax(picks, axis=1)], controls)
         return point, Solved(controls, status)

@@ -70,7 +70,7 @@ def closed_loops(setup: Setup, linear: bool = True) -> Loops:
         each = setup.problem, setup.errors, setup.plan, setup.tol, phase.layout, phase.leads
         loop = _adaptive_loop(*each, loops[-1] if loops else None, linear and not models)
         # The pilots' surfaces hold for the numbers that the models were made for.
-        pilots = phase.pilots if models else phase.pilots._replace(surfaces=None)
+        pilots = phase.pilots if models else phase.pilots._replace(surfaces={})
         loop = loop._replace(b_plane_map=phase.b_plane_map, pilots=pilots)
         loops.append(loop._replace(linear=models[number]) if models else loop)
     return tuple(loops)

@@ -24,8 +24,7 @@ from gltgjax.trajectory.mesh import OnMesh
 from gltgjax.uncertainty.closed_loop import ClosedLoop, Handover
 from gltgjax.uncertainty.draws import Draws, draw
 from gltgjax.uncertainty.flights import fly_phase
-from gltgjax.uncertainty.response import ResponseSurface
-from gltgjax.uncertainty.warm_start import PilotSolutions
+from gltgjax.uncertainty.warm_start import PilotSolutions, fit_solutions
 
 T = TypeVar("T")
 
@@ -82,7 +81,14 @@ def choose_mesh(
         options["floors"] = _floors(loop)
         return plan_mesh(problem.force, problem.t0, loop.times, pilots, tol, **options)  # type: ignore[arg-type]
 
-    flown, solutions = fly_phase(draft := on_mesh(loop, planned(pilots, _DRAFT_FINENESS)), draws, begin)
+    surfaces = {}
+
+    def observe(k: int, *solve: Any) -> None:
+        if surface := fit_solutions(*solve):
+            surfaces[k] = surface
+
+    draft = on_mesh(loop, planned(pilots, _DRAFT_FINENESS))
+    flown, solutions = fly_phase(draft._replace(observer=observe), draws, begin)
     log: list[list[Any]] = [[] for _ in pilots]
     recorder = _Recorder(**vars(draft.truth), log=log.__getitem__)
     fly_phase(loop._replace(onboard=recorder, truth=recorder), draws, begin, solutions)
@@ -90,9 +96,11 @@ def choose_mesh(
     burns, status = flown.burns, flown.status
     sound = np.where(burns.made & _sound(status), 0.0, np.nan)
     totals = (length(burns.dv, 1) + sound).sum(axis=0)
-    estimates, controls = burns.estimates + sound[:, None], burns.solutions.controls
-    surfaces = tuple(ResponseSurface.fit(x, controls[k, loop.places(k)]) for k, x in enumerate(estimates))
-    return mesh, PilotSolutions(estimates, controls, totals, surfaces), flown.handover
+    return (
+        mesh,
+        PilotSolutions(burns.estimates + sound[:, None], burns.solutions.controls, totals, surfaces),
+        flown.handover,
+    )
 
 
 def _sound(status: Array) -> Array:

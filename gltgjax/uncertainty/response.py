@@ -7,23 +7,24 @@ from jaxtyping import Float
 
 _DEGREE = 3
 _FLAT = 1e-7  # a direction in which the inputs spread this much less than in the widest is left out
-_GAIN = 0.1  # the surface must leave no more than this share of what a plane leaves
 _SAMPLES_A_TERM = 2
 
 
 class ResponseSurface(NamedTuple):
-    """A cubic in the inputs, once they are centred and whitened. Samples are on the last axis."""
+    """A cubic in the inputs, once they are centred and whitened. Samples are on the last axis.
+
+    `errors` are the misses that nine in ten samples keep within when each is predicted from the others
+    (Allen's PRESS residuals), as shares of each output's standard deviation.
+    """
 
     center: Float[np.ndarray, "inputs 1"]
     whitening: Float[np.ndarray, "directions inputs"]
     coefficients: Float[np.ndarray, "terms outputs"]
+    errors: Float[np.ndarray, " outputs"]
 
     @classmethod
     def fit(cls, inputs: np.ndarray, outputs: np.ndarray) -> "ResponseSurface | None":
-        """The surface through the finite samples; None if they are too few, or if it is no help.
-
-        It is judged by how well it predicts each sample from the others (Allen's PRESS).
-        """
+        """The surface through the finite samples; None if they are too few, or all alike."""
         sound = np.isfinite(inputs.sum(axis=0) + outputs.sum(axis=0))
         inputs, outputs = inputs[:, sound], outputs[:, sound]
         if not sound.any() or not np.ptp(inputs, axis=1).any():
@@ -36,19 +37,12 @@ class ResponseSurface(NamedTuple):
         if len(terms) < _SAMPLES_A_TERM * terms.shape[1]:
             return None
         basis, triangle = np.linalg.qr(terms)
-        middle = outputs.mean(axis=1)
-        parts = basis.T @ (outputs.T - middle)
-
-        def left(count: int) -> np.ndarray:
-            leverage = np.square(basis[:, :count]).sum(axis=1, keepdims=True)
-            misses = (outputs.T - middle - basis[:, :count] @ parts[:count]) / (1 - leverage)
-            return np.quantile(np.abs(misses), 0.9, axis=0)
-
-        if not np.all(left(len(parts)) <= _GAIN * left(1 + kept.sum()) + 1e-15 * np.abs(middle)):
-            return None
+        offsets = outputs.T - outputs[:, 0]  # which leaves a constant exact
+        parts, leverage = basis.T @ offsets, np.square(basis).sum(axis=1, keepdims=True)
+        misses = np.quantile(np.abs(offsets - basis @ parts) / (1 - leverage), 0.9, axis=0)
         coefficients = np.linalg.solve(triangle, parts)
-        coefficients[0] += middle
-        return cls(center, whitening, coefficients)
+        coefficients[0] += outputs[:, 0]
+        return cls(center, whitening, coefficients, misses / (offsets.std(axis=0) + 1e-300))
 
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
         # Not by BLAS, whose rounding would depend on the number of samples.

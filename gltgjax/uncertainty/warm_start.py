@@ -9,16 +9,18 @@ from jaxtyping import Float
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.linalg import apply, decompose, inner, length
+from gltgjax.core.status import Status
 from gltgjax.targeting.controls import Controls
 from gltgjax.targeting.corrector import Settings, correct
 from gltgjax.targeting.nodes import Nodes
-from gltgjax.targeting.shooting import Shooting, Start
+from gltgjax.targeting.shooting import Point, Shooting, Start
 from gltgjax.trajectory.linear import Linearised
 from gltgjax.uncertainty.reference import LinearModel
 from gltgjax.uncertainty.response import ResponseSurface
 
 _FOR_A_GUESS = Settings(passes=20, precision=1e-2, polish=1.0)
 _ILL_CONDITIONED = 1e3
+_SMOOTH = 5e-3  # the error of a response surface that is used, as a share of each control's spread
 _LINEAR_TIMES = 0.05  # of its time scale: how far a burn's time may move on the linear model
 
 
@@ -32,7 +34,7 @@ class PilotSolutions(NamedTuple):
     estimates: Float[Array, "burns 6 pilots"]
     controls: Float[Array, "burns controls pilots"]
     totals: Float[Array, " pilots"]
-    surfaces: tuple[ResponseSurface | None, ...] | None = None
+    surfaces: dict[int, ResponseSurface]
 
 
 def linear_guess(
@@ -45,6 +47,26 @@ def linear_guess(
         return plan - xp.concatenate([0 * dv[:2], dv]), point.jacobian
     found = correct(shooting, start, plan, _FOR_A_GUESS, skip=skip).best
     return xp.where(xp.isfinite(found.controls.sum(axis=0)), found.controls, plan), found.jacobian
+
+
+def fit_solutions(shooting: Shooting, start: Start, point: Point, status: Array) -> ResponseSurface | None:
+    """The pilots' controls and Γ as a function of the state, unless the controls are not smooth in it."""
+    jacobian = (
+        point.jacobian
+        if start.bounds.freedoms[0] <= shooting.equations()
+        else shooting.differences(start, point)
+    )
+    outputs = np.vstack([point.controls, *jacobian])
+    surface = ResponseSurface.fit(
+        start.x0, np.where((status == Status.OK) | (status == Status.IMPACT), outputs, np.nan)
+    )
+    return surface if surface and surface.errors[: len(point.controls)].max() <= _SMOOTH else None
+
+
+def surface_guess(surface: ResponseSurface, x: Array, controls: int) -> tuple[Controls, Array]:
+    """The controls and Γ that `fit_solutions` expects for the states `x`."""
+    outputs = surface(x)
+    return outputs[:controls], outputs[controls:].reshape(-1, controls, x.shape[1])
 
 
 def pilot_guess(
