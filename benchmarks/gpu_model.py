@@ -76,7 +76,7 @@ def batch(samples: int, degree: int = 2, **options: Any) -> None:
 def mars() -> tuple[list[dict], dict]:
     """One chunk of a million samples is flown, and then again with the kernel's results given."""
     chunk, fly = devices.chunk_size(samples=SAMPLES), prepare("mars").solve().sampler.flights(0)
-    plain, flown, steps = integrator._plain, [], []
+    plain, flown, steps = integrator._integrate, [], []
 
     def recorded(*arguments: Any) -> Any:
         steps.append(BLOCK * int(arguments[-1] - arguments[-2]))
@@ -84,9 +84,9 @@ def mars() -> tuple[list[dict], dict]:
         return flown[-1]
 
     with mock.patch.object(devices, "_GPU_FACTORS", [chunk // devices.CPU_CHUNK]):
-        with mock.patch.object(integrator, "_plain", recorded):
+        with mock.patch.object(integrator, "_integrate", recorded):
             (row,) = compiled_by(lambda: fly(range(chunk), None))
-        with mock.patch.object(integrator, "_plain", lambda *_: flown.pop(0)):
+        with mock.patch.object(integrator, "_integrate", lambda *_: flown.pop(0)):
             start = time.process_time()
             fly(range(chunk), None)
             host = (time.process_time() - start) * SAMPLES / chunk

@@ -26,13 +26,13 @@ from gltgjax.core.placement import device_for
 P = ParamSpec("P")
 T = TypeVar("T")
 
+# The YNNPACK library, to which XLA hands sums, is many times slower than a loop on sums as short as ours.
+_ON_CPU: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # Flights are hundreds of tiny operations in nested loops. XLA's passes over such loops and its newer
 # CPU code generator together double the time to compile one, and do not make it run faster.
-# The YNNPACK library, to which it hands sums, is many times slower than a loop on sums this short.
-_QUICK_ON_CPU: dict[str, Any] = {
+_QUICK_ON_CPU = _ON_CPU | {
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
     # The older generator gives wrong results without optimisation. An option here overrides every other
     # way of switching that off.
     "xla_backend_optimization_level": 3,
@@ -73,7 +73,7 @@ def program(
 ) -> Any:
     """As `equinox.filter_jit`, but kept in the `store`, and on a CPU quicker to compile.
 
-    A `batch` program, a kernel over many samples, keeps XLA's defaults, under which it runs faster.
+    A `batch` program, a kernel over many samples, keeps XLA's code generator, under which it runs faster.
     Called on the host, a program returns NumPy arrays. `placement.device_for` tells where it runs.
     """
     if function is None:
@@ -91,8 +91,8 @@ def program(
         if (key, device) not in _loaded:
             with _locks[key, device], jax.default_device(device):
                 if (key, device) not in _loaded:
-                    quick = device.platform == "cpu" and not batch
-                    build = functools.partial(_compile, function, types, form, title, quick)
+                    options = {} if device.platform != "cpu" else _ON_CPU if batch else _QUICK_ON_CPU
+                    build = functools.partial(_compile, function, types, form, title, options)
                     code, outline = store(function.__name__, key, device, build) if store else build()
                     _loaded[key, device] = code, _split(outline)[1]
         code, result_form = _loaded[key, device]
@@ -214,7 +214,9 @@ def _mapped(title: str) -> Callable[..., Any]:
     return program(_map_samples, title=title)
 
 
-def _compile(function: Callable[..., Any], types: Any, form: Any, title: str, quick: bool) -> Executable:
+def _compile(
+    function: Callable[..., Any], types: Any, form: Any, title: str, options: dict[str, Any]
+) -> Executable:
     forms = []
 
     def flat(*arrays: Any) -> list[Any]:
@@ -226,9 +228,10 @@ def _compile(function: Callable[..., Any], types: Any, form: Any, title: str, qu
     # Code that came from JAX's own cache cannot be saved again. Under a new name it is not found there.
     flat.__name__ = function.__name__ + (f"_{os.urandom(8).hex()}" if store else "")
     shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
+    known = {name: value for name, value in options.items() if _is_known(name, value)}
     compiling.append(title)
     try:
-        code = jax.jit(flat).lower(*shapes).compile(_quick_options() if quick else {})
+        code = jax.jit(flat).lower(*shapes).compile(known)
     finally:
         compiling.remove(title)
     return Executable(code, _join(itertools.repeat(np.zeros(())), forms[0]))
@@ -247,13 +250,10 @@ def _join(arrays: Any, form: Any) -> Any:
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """Those of the options that this version of XLA knows."""
-    probe, known = jax.jit(lambda: ()).lower(), {}
-    for name, value in _QUICK_ON_CPU.items():
-        try:
-            probe.compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+def _is_known(option: str, value: Any) -> bool:
+    """Whether this version of XLA has an option."""
+    try:
+        jax.jit(lambda: ()).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

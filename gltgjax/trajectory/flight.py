@@ -13,7 +13,7 @@ from gltgjax.core.backend import Array, for_all, maybe, scan, xp
 from gltgjax.core.linalg import apply, matmul
 from gltgjax.core.programs import each_sample
 from gltgjax.core.status import Status, first_failure, then
-from gltgjax.core.vectors import Scalar, State
+from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force
 from gltgjax.forces.thrust import Thrust
 from gltgjax.propagation.centers import body_motion
@@ -119,12 +119,13 @@ class Propagator(eqx.Module):
     def rates(self, trajectory: Trajectory, states: Array) -> Rates:
         """The `Rates` of a trajectory with inertial impulses, whose arcs end at `states`."""
         count = states.shape[-1]
-        nodes = for_all((trajectory.times[1:], states, impulses(trajectory)), count)
+        nodes = for_all((trajectory.times[1:], xp.stack([states, states + impulses(trajectory)], 1)), count)
         flat = [xp.moveaxis(each, 0, -2).reshape(*each.shape[1:-1], -1) for each in nodes]
-        found = each_sample(
-            _rates, (self.force, self.epoch), *flat, width=_NODES_AT_A_TIME, title="the forces"
+        both, heights = (
+            xp.moveaxis(each.reshape(*each.shape[:-1], -1, count), -2, 0)
+            for each in self._rates(*flat, None, None)
         )
-        return jax.tree.map(lambda leaf: xp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, count), -2, 0), found)
+        return Rates(both[:, 0], both[:, 1], heights)
 
     def rates_at(
         self,
@@ -134,9 +135,11 @@ class Propagator(eqx.Module):
         thrusts: Thrust | None = None,
     ) -> States:
         """The rate of each of `states`, under its own deviations of the force and its own thrust."""
-        samples = times, states, deviations, thrusts
+        return self._rates(times, states[None], deviations, thrusts)[0][0]
+
+    def _rates(self, *samples: Any) -> tuple[Array, Array]:
         return each_sample(
-            _rate, (self.force, self.epoch), *samples, width=_NODES_AT_A_TIME, title="the forces"
+            _rates, (self.force, self.epoch), *samples, width=_NODES_AT_A_TIME, title="the forces"
         )
 
     def body(self, name: str | None, times: Array, stop: Any = None) -> Float[Array, "9 samples"]:
@@ -213,16 +216,16 @@ def _with_end(of_nodes: Array, end: float = 0.0) -> Array:
     return xp.concatenate([of_nodes, xp.full((1, *of_nodes.shape[1:]), end)])
 
 
-def _rate(
-    shared: tuple[Force, Scalar], t: Scalar, x: State, deviations: Deviations | None, thrust: Thrust | None
-) -> State:
+def _rates(
+    shared: tuple[Force, Scalar],
+    t: Scalar,
+    states: Array,
+    deviations: Deviations | None,
+    thrust: Thrust | None,
+) -> tuple[Array, Scalar]:
+    """The rates of some states at one time and place, and their least height."""
     force = perturbed(shared[0], deviations)
     force = force if thrust is None else force + thrust
-    return jnp.concatenate([x[3:], force.acceleration(force.scene(shared[1], t), x)])
-
-
-def _rates(shared: tuple[Force, Scalar], t: Scalar, x: State, kick: State) -> Rates:
-    force, epoch = shared
-    scene, states = force.scene(epoch, t), jnp.stack([x, x + kick])
-    before, after = jnp.hstack([states[:, 3:], jax.vmap(force.acceleration, (None, 0))(scene, states)])
-    return Rates(before, after, jnp.min(force.heights(scene, x), initial=jnp.inf))
+    scene = force.scene(shared[1], t)
+    rates = jnp.hstack([states[:, 3:], jax.vmap(force.acceleration, (None, 0))(scene, states)])
+    return rates, jnp.min(force.heights(scene, states[0]), initial=jnp.inf)

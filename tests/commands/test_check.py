@@ -30,14 +30,14 @@ def test_a_sound_machine_passes():
     ("fault", "cause"), [("x", "differ from the CPU's"), ("excess", "100 of 100 samples")]
 )
 def test_a_faulty_device_fails(monkeypatch, fault, cause):
-    sound = integrator._plain
+    sound = integrator._integrate
 
     def faulty(*arguments):
         flown = sound(*arguments)
         wrong = {"x": flown.x * (1 + 1e-8), "excess": flown.excess + 2}
         return flown._replace(**{fault: wrong[fault]}) if placement.current_worker() else flown
 
-    monkeypatch.setattr(integrator, "_plain", faulty)
+    monkeypatch.setattr(integrator, "_integrate", faulty)
     done = checked("--samples", "100", "--json")
     assert done.exit_code == 3 and cause in json.loads(done.stdout)["message"]
 

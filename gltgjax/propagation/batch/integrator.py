@@ -72,15 +72,15 @@ class Integrator(eqx.Module):
         mesh, force = self.table.mesh, BatchForce(self.force, deviations)
         begin, end = mesh.starts[first], mesh.starts[last]
         if self.reach is None:
-            return _plain(force, self.table.blocks, x, begin, end)
+            return _integrate(force, self.table.blocks, x, begin, end)
         piece = mesh.pieces[end - 1]
         middle, knots = xp.maximum(xp.argmax(mesh.pieces == piece), begin), self.table.knots[piece]
-        early = _plain(force, self.table.blocks, x, begin, middle)
+        early = _integrate(force, self.table.blocks, x, begin, middle)
         blocks = _fitted(self.force, self.table, xp.arange(len(mesh.pieces)), knots, self.reach, mesh.split)[
             0
         ]
         stretch = Stretch(xp.zeros_like(x[0]), delays[-1] + xp.zeros_like(x[0]), self.reach)
-        late = _stretching(force._replace(stretch=stretch), blocks, early.x, middle, end)
+        late = _integrate(force._replace(stretch=stretch), blocks, early.x, middle, end)
         excess = xp.where(xp.abs(stretch.growth) <= self.reach, late.excess, xp.inf)
         return _joined(early, late._replace(excess=excess))
 
@@ -147,7 +147,7 @@ class Integrator(eqx.Module):
             force = BatchForce(
                 self.force, deviations, times and Stretch(times[0], times[1], np.asarray(reach))
             )
-            return (_stretching if times else _plain)(force, blocks, x, np.asarray(begin), np.asarray(end))
+            return _integrate(force, blocks, x, np.asarray(begin), np.asarray(end))
 
         # A narrower chunk waits less for each one's edges, and wastes less on a small group.
         narrow = times or blocks.rows.bend is not None
@@ -243,10 +243,7 @@ def _joined(early: Integrated, late: Integrated) -> Integrated:
     )
 
 
+@program(title="the batch integrator", batch=True)
 def _integrate(force: BatchForce, blocks: Block, x: States, begin: Array, end: Array) -> Integrated:
     carry = integrate(force, blocks, x, begin, end)
     return Integrated(carry.x, carry.excess, carry.heights.lowest, carry.errors[:, None])
-
-
-_plain = program(_integrate, title="the batch integrator", batch=True)
-_stretching = program(_integrate, title="the batch integrator for free times")  # as fast with these options
