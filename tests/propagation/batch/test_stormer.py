@@ -59,7 +59,7 @@ def test_a_mesh_steps_as_a_predictor_and_a_corrector_would(steps):
         folded_u += kicks[n] @ ring
         folded_r += lengths[n] * folded_u
         if n < last:
-            order = min(orders[n], RING - 2 + (n == last - 1))
+            order = max(orders[n] - 2 + (n == last - 1), 1)
             assert folded_r == pytest.approx(r + lengths[n] * (u + kick(n, n, order)), abs=1e-11)
             u += kick(n, n + 1, order + 1)
             r += lengths[n] * u
