@@ -6,6 +6,8 @@ import pytest
 import gltgjax as gj
 from benchmarks.missions import campaign_of, scenarios, solved_again
 from gltgjax.scenario.budget import linear_budget
+from gltgjax.targeting.shooting import Shooting
+from gltgjax.trajectory.mesh import OnMesh
 
 CASES, SAMPLES = scenarios(), 776
 QUICK = ("gto", "rendezvous", "fixed-stages", "mars")
@@ -39,3 +41,21 @@ def test_there_is_a_linear_headline_only_where_first_order_holds(name, applies):
     assert result.summary["linear"]["applies"] is applies
     assert ("by linear covariance" in repr(result)) == applies
     assert ("linear covariance does not apply" in repr(result)) != applies
+
+
+def test_a_square_problem_meets_its_goals_on_the_first_flight_and_when_moved(monkeypatch):
+    campaign, flown, evaluate = campaign_of(CASES["mars"]), [], Shooting.evaluate
+
+    def counted(shooting, start, controls, *rest):
+        flown.append(controls.shape[1] * isinstance(shooting.propagator, OnMesh))
+        return evaluate(shooting, start, controls, *rest)
+
+    monkeypatch.setattr(Shooting, "evaluate", counted)
+    samples = campaign.monte_carlo(SAMPLES)
+    assert samples.ok.all() and SAMPLES <= sum(flown) < 1.1 * SAMPLES
+
+    # A moved campaign has no response surface, so it reaches the same burns by another way.
+    flown.clear()
+    others = campaign.moved(campaign.problem).monte_carlo(SAMPLES)
+    assert sum(flown) >= 2 * SAMPLES
+    np.testing.assert_allclose(others.dv, samples.dv, rtol=0, atol=1e-9)

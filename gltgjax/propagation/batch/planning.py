@@ -24,7 +24,7 @@ PILOTS = 16
 """So many of an arc's pilots, the first, give its step-size profile. All of them test the mesh."""
 
 _LEAST_PROGRESS = 3.5  # so that even the shortest piece gains steps on a finer mesh
-_NEARLY_EVEN = 0.15  # the steps of a profile that differ by less than this share are made equal
+_NEARLY_EVEN = 0.15  # the most that the steps of such a profile differ by, as a share
 _STEP_ANGLE = 0.1  # rad: about how far an orbit turns in one step of the profile
 _STRAY = 8.0  # times the median distance from the batch's middle
 _WIDE = 0.2  # that median, as a share of the position's or the velocity's size
@@ -128,7 +128,8 @@ def plan_mesh(
         arcs[arc] = own.picked(np.append(first[flying], rest) if flying.any() else first)
         least = scales.min(axis=1, keepdims=True, where=flying, initial=np.inf)
         scales = np.hstack([scales[:, flying], least.repeat(len(rest), axis=1)])
-        refinements[arc] = Refinement(scales, tol, abs(stops[arc + 1] - stops[arc]))
+        even = all(len(piece.grid) == 2 for piece in more)
+        refinements[arc] = Refinement(scales, tol, abs(stops[arc + 1] - stops[arc]), even)
 
     if fineness is not None:
         return lay_out(pieces, [fineness] * len(pilots), changes, np.array(breaks))
@@ -196,11 +197,10 @@ def _survey(
 
 def _progress(middles: np.ndarray, ideal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A piece's `grid` and `progress`, from its profile with the jitter smoothed away."""
-    if not len(middles):
-        return np.array([0.0, 1.0]), np.array([0.0, _LEAST_PROGRESS])
     rates = -np.log(ideal)
-    if np.ptp(rates) < _NEARLY_EVEN:  # steps that vary with an orbit's period make its errors add up
-        rates = np.full_like(rates, rates.mean())
+    # Steps that vary a little with an orbit's period make its errors add up, so those are made even.
+    if not len(rates) or np.ptp(rates) < _NEARLY_EVEN:
+        return np.array([0.0, 1.0]), np.array([0.0, np.max(1 / ideal, initial=_LEAST_PROGRESS)])
     for _ in range(3):
         rates = np.maximum(rates, np.convolve(np.pad(rates, 1, mode="edge"), [0.25, 0.5, 0.25], "valid"))
     rates = np.convolve(np.pad(rates, 2, mode="edge"), np.array([1, 4, 6, 4, 1]) / 16, "valid")

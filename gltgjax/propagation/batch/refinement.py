@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gltgjax.propagation.batch.mesh import RAMP_BLOCKS
-from gltgjax.propagation.batch.stormer import RING
 
 _MOST_TRIALS = 7
-_FINENESS = 4.0  # the first guess, at a tolerance of 1e-12
+_ORDER = 10  # the power of the step that the error is seen to follow
+_FINENESS, _IF_EVEN = 5.0, 3.0  # the first guess, at a tolerance of 1e-12
 _MOST_FINENESS = 32.0  # beyond this, adaptive steps are faster
-_FINER = 1.25  # a mesh this much finer has a fifteenth of the error, and serves as the truth
+_FINER = 1.25  # a mesh this much finer has a tenth of the error, and serves as the truth
 _AIM, _ACCEPTED = 0.25, 0.4  # the pilots' error, as a share of that allowed
 _TOLERATED = 0.6  # the same, where rounding keeps any mesh from doing better
 _LASTING = np.array([0.004, 0.2])  # of the local errors, in position and in velocity; measured on conics
@@ -32,12 +32,14 @@ class Refinement:
     """The search for the coarsest mesh that holds one arc's pilots well within the tolerance.
 
     `scales` are the errors of position and of velocity that `tol` = 1 allows each pilot. There may be none.
-    The arc lasts `duration` seconds.
+    The arc lasts `duration` seconds, in steps that may be `even`.
     """
 
-    def __init__(self, scales: np.ndarray, tol: float, duration: float) -> None:
+    def __init__(self, scales: np.ndarray, tol: float, duration: float, even: bool) -> None:
         self.scales, self.tol, self.duration = scales, tol, duration
-        self.fineness = _FINER * _FINENESS * np.clip(1e-12 / tol, 1e-2, 1e2) ** (1 / RING)
+        self.fineness = (
+            _FINER * (_IF_EVEN if even else _FINENESS) * np.clip(1e-12 / tol, 1e-2, 1e2) ** (1 / _ORDER)
+        )
         self.trials: list[Trial] = []
         self.done = False
 
@@ -104,4 +106,4 @@ class Refinement:
 
 def _aimed(fineness: float, error: float) -> float:
     """The fineness at which `error` would become `_AIM`."""
-    return fineness * (error / _AIM) ** (1 / RING)
+    return fineness * (error / _AIM) ** (1 / _ORDER)
