@@ -333,11 +333,11 @@ class ClosedLoop(NamedTuple):
         guess, jacobian, (shooting, own) = controls[places], None, posed(self.onboard, self.nodes)
         # After the first that is solved, a planned burn starts from its last solution.
         from_linear = square if not on_host() else all(layout.given[:k]) or not layout.planned[k]
-        guessed = known is None and not isinstance(self.onboard, Linearised)
-        surface = self.pilots.surfaces.get(k) if guessed and self.pilots and on_host() else None
+        on_mesh = isinstance(self.onboard, OnMesh)
+        surface = self.pilots.surfaces.get(k) if on_mesh and self.pilots and on_host() else None
         if surface:
             guess, jacobian = surface_guess(surface, x, len(guess))
-        elif guessed and from_linear and self.linear:
+        elif from_linear and known is None and self.linear and not isinstance(self.onboard, Linearised):
             plan = self._planned[places] + 0 * guess
             guess, jacobian = linear_guess(
                 *detach((*posed(*self.linear), guess if at_event else plan)), square, lost
@@ -350,8 +350,7 @@ class ClosedLoop(NamedTuple):
             if spare and self.pilots:
                 pilots = self.pilots.estimates[k], self.pilots.controls[k, places]
                 guess = pilot_guess(shooting, own, self.linear, guess, *pilots)
-        settings = _ON_MESH if isinstance(self.onboard, OnMesh) else _ADAPTIVELY
-        settings = settings._replace(square=square, trusted=bool(surface))
+        settings = (_ON_MESH if on_mesh else _ADAPTIVELY)._replace(square=square, trusted=bool(surface))
         if self.observer and square:
             settings = settings._replace(polish=_FOR_A_FIT)
         known = known and known._replace(controls=known.controls[places])

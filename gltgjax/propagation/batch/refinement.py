@@ -11,13 +11,15 @@ from gltgjax.propagation.batch.mesh import RAMP_BLOCKS
 
 _MOST_TRIALS = 7
 _ORDER = 10  # the power of the step that the error is seen to follow
-_FINENESS, _IF_EVEN = 5.0, 3.0  # the first guess, at a tolerance of 1e-12
+_FINENESS, _FINENESS_IF_EVEN = 5.0, 3.0  # the first guess, at a tolerance of 1e-12
 _MOST_FINENESS = 32.0  # beyond this, adaptive steps are faster
 _FINER = 1.25  # a mesh this much finer has a tenth of the error, and serves as the truth
 _AIM, _ACCEPTED = 0.25, 0.4  # the pilots' error, as a share of that allowed
 _TOLERATED = 0.6  # the same, where rounding keeps any mesh from doing better
 _LASTING = np.array([0.004, 0.2])  # of the local errors, in position and in velocity; measured on conics
-_MOST_HEADROOM = 3.0  # how far a sample's local errors may exceed the pilots' before the scaling is in doubt
+# How far a sample's local errors may exceed the pilots' before the scaling is in doubt. The error of a
+# nearly circular orbit grows with the square of its eccentricity, and its local errors only linearly.
+_MOST_HEADROOM, _HEADROOM_IF_EVEN = 3.0, 1.8
 
 
 class Trial(NamedTuple):
@@ -36,9 +38,11 @@ class Refinement:
     """
 
     def __init__(self, scales: np.ndarray, tol: float, duration: float, even: bool) -> None:
-        self.scales, self.tol, self.duration = scales, tol, duration
+        self.scales, self.tol, self.duration, self.even = scales, tol, duration, even
         self.fineness = (
-            _FINER * (_IF_EVEN if even else _FINENESS) * np.clip(1e-12 / tol, 1e-2, 1e2) ** (1 / _ORDER)
+            _FINER
+            * (_FINENESS_IF_EVEN if even else _FINENESS)
+            * np.clip(1e-12 / tol, 1e-2, 1e2) ** (1 / _ORDER)
         )
         self.trials: list[Trial] = []
         self.done = False
@@ -99,7 +103,7 @@ class Refinement:
             return np.full(len(errors), np.nan)
         padded = np.pad(errors, 1)
         envelope = np.maximum.reduce([padded[:-2], errors, padded[2:]])
-        headroom = min(1 / max(error, 1e-300), _MOST_HEADROOM)
+        headroom = min(1 / max(error, 1e-300), _HEADROOM_IF_EVEN if self.even else _MOST_HEADROOM)
         harmless = self.tol * self.scales[1].min() / (20 * len(errors))
         return np.maximum(headroom * np.maximum(envelope, np.median(errors)), harmless)
 

@@ -73,10 +73,8 @@ def weigh_corrected(
     steps are void. A piece ends on a predicted position, so its last step takes one node more.
     """
     before, after, following = lengths[:-2], lengths[1:-1], lengths[2:]
-    newton, predictors = (
-        _Newton.of(offsets, before, after, bend),
-        np.maximum(orders - 2 + (following == 0), 1),
-    )
+    newton = _Newton.of(offsets, before, after, bend)
+    predictors = np.maximum(orders - 2 + (following == 0), 1)
     explicit, moves = newton.weights(orders), after > 0
     ratio = np.divide(before, after, out=np.zeros_like(after), where=moves)
 
