@@ -72,7 +72,7 @@ class Status(enum.IntEnum):
 
     @classmethod
     def names(cls, status: ArrayLike) -> np.ndarray:
-        """The lower-case name of each code in `status`."""
+        """The lower-case name of each code in `status`, as an array of its shape."""
         codes, where = np.unique(np.asarray(status), return_inverse=True)
         names = np.array([cls(int(code)).name.lower() for code in codes], dtype=str)
         return names[where].reshape(np.shape(status))

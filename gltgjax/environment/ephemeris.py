@@ -45,9 +45,11 @@ class Ephemeris(eqx.Module):
         center: str | int | Body = "Earth",
         path: FilePath | Sequence[FilePath] | None = None,
     ) -> "Ephemeris":
-        """Load `bodies` and `center` for the times from `start` to `end`.
+        """Read a span of DE440, or of your own SPK files, into arrays.
 
         Args:
+            start, end: The span, in TDB seconds past J2000.
+            center: The body or barycentre that states are about. It is loaded too.
             bodies: Names, NAIF ids or CCSDS spellings, of bodies or barycentres.
             path: An SPK file to use in place of DE440. Or a list of them, in which later files win, as in
                 SPICE, and to which DE440 adds the bodies that none of them has. Types 1, 2, 3, 9, 13 and 21
@@ -76,27 +78,27 @@ class Ephemeris(eqx.Module):
         return self.ids.index(naif_id(name))
 
     def about(self, center: str | int) -> "Ephemeris":
-        """The same ephemeris about another of its bodies."""
+        """The same ephemeris about `center`, which is another of its bodies."""
         return recentered(self, jnp.asarray(self.index(center)))
 
     def positions(self, epoch: ArrayLike, dt: ArrayLike = 0.0) -> Float[Array, "bodies 3"]:
-        """The positions of all the bodies (km)."""
+        """The positions of all the bodies (km) at `epoch` plus `dt`."""
         chains = jax.lax.stop_gradient(self.series.chains)
         vectors = self.series.evaluate(as_shape(epoch, (), "epoch"), as_shape(dt, (), "dt"))
         # Links that a body shares with the centre cancel exactly here, so the Moon keeps its digits.
         return (chains - chains[self.center]) @ vectors
 
     def states(self, epoch: ArrayLike, dt: ArrayLike = 0.0) -> Float[Array, "bodies 6"]:
-        """The positions and velocities of all the bodies (km, km/s)."""
+        """The positions and velocities of all the bodies (km, km/s) at `epoch` plus `dt`."""
         pair = jax.jvp(lambda dt: self.positions(epoch, dt), (as_float(dt),), (as_float(1.0),))
         return jnp.concatenate(pair, axis=1)
 
     def position(self, name: str | int, epoch: ArrayLike, dt: ArrayLike = 0.0) -> Vector:
-        """The position of one body (km)."""
+        """The position (km) of the body `name` at `epoch` plus `dt`."""
         return self.positions(epoch, dt)[self.index(name)]
 
     def state(self, name: str | int, epoch: ArrayLike, dt: ArrayLike = 0.0) -> State:
-        """The position and velocity of one body (km, km/s)."""
+        """The position and velocity (km, km/s) of the body `name` at `epoch` plus `dt`."""
         return self.states(epoch, dt)[self.index(name)]
 
     def pulls_center(self, rows: Sequence[int]) -> Bool[Array, " rows"]:

@@ -25,16 +25,18 @@ class Orientation(eqx.Module):
 
     @classmethod
     def load(cls, body: str | int, t0: float, t1: float, *, path: FilePath | None = None) -> "Orientation":
-        """Load the axes of `body` for the times from `t0` to `t1`.
+        """Load the axes of a body for a span of time.
 
-        The Earth's are the ITRF, by IAU 2006/2000A with the IERS's daily values in `astropy-iers-data`.
-        Those run from 1962 to a year after that package's release; beyond either end, polar motion and
-        UT1 − TAI keep their last values. The Moon's are the principal axes of DE421 from 1900 to 2050,
-        and at other dates the IAU's series turned to those axes, good to 1e-4 rad. The other bodies
-        follow the IAU's 2015 report (Archinal and others, 2018).
+        The Earth's are the ITRF, the Moon's are the principal axes of DE421, and the other bodies follow
+        the IAU's 2015 report (Archinal and others, 2018). The manual gives the span of each one's data.
 
         Args:
+            body: A name or a NAIF id.
+            t0, t1: The span, in TDB seconds past J2000.
             path: A binary PCK file of the Moon's principal axes, to use in place of DE421's.
+
+        Returns:
+            The orientation.
 
         Raises:
             ValueError: The body is unknown, or the file is damaged or does not cover the times.
@@ -45,16 +47,16 @@ class Orientation(eqx.Module):
         return _tabulated(rotation_table(name, t0, t1, path))
 
     def matrix(self, t: ArrayLike, dt: ArrayLike = 0.0) -> Float[Array, "3 3"]:
-        """The matrix that turns inertial vectors into body-fixed ones."""
+        """The matrix that turns inertial vectors into body-fixed ones, at `t` plus `dt`."""
         (x, y, z), angle, wobble = self._rotation(t, dt)
         cos, sin = jnp.cos(angle), jnp.sin(angle)
         return wobble[:, :1] * (cos * x + sin * y) + wobble[:, 1:2] * (cos * y - sin * x) + wobble[:, 2:] * z
 
     def equator(self, t: ArrayLike, dt: ArrayLike = 0.0) -> Float[Array, "3 3"]:
-        """The matrix that turns inertial vectors into the axes of the equator of date, which do not spin.
+        """The matrix that turns inertial vectors into the equator of date, at `t` plus `dt`.
 
-        z is the pole and x is the equator's ascending node on that of the ICRF; for the Earth, x is the
-        true equinox.
+        These axes do not spin. z is the pole and x is the equator's ascending node on that of the ICRF;
+        for the Earth, x is the true equinox.
         """
         return self._rotation(t, dt).equator
 

@@ -29,19 +29,33 @@ Epoch = str | datetime.date | np.datetime64
 
 
 def parse_epoch(text: Epoch, scale: str = "UTC") -> float:
-    """The TDB seconds past J2000 of an epoch in `scale`, unless the text itself names one.
+    """Read an epoch.
 
-    Read are `2025-02-03T06:30:00.5 TDB` (or with a space for the T), `2025-034T06:30:00`,
-    `03 Feb 2025 06:30:00.000`, Horizons' `A.D. 2025-Feb-03 06:30:00.0000 TDB`, `JD 2460709.5`,
-    `MJD 60709.25 TT`, a date alone, `datetime` objects and `numpy.datetime64`. A `Z` or an offset such
-    as `+01:00` means UTC. Second 60 exists only in a leap second. Anything else, and a date such as
-    `01/02/2024` that can be read in two ways, raises `ValueError`.
+    Args:
+        text: `2025-02-03T06:30:00.5 TDB` (or with a space for the T), `2025-034T06:30:00`,
+            `03 Feb 2025 06:30:00.000`, Horizons' `A.D. 2025-Feb-03 06:30:00.0000 TDB`, `JD 2460709.5`,
+            `MJD 60709.25 TT`, a date alone, a `datetime` object or a `numpy.datetime64`. A `Z` or an offset
+            such as `+01:00` means UTC. Second 60 exists only in a leap second.
+        scale: The time scale, unless the text itself names one.
+
+    Returns:
+        TDB seconds past J2000.
+
+    Raises:
+        ValueError: It has another form, or can be read in two ways, as `01/02/2024` can.
     """
     return float(parse_epochs([text], scale)[0])
 
 
 def parse_epochs(texts: Iterable[Epoch], scale: str = "UTC") -> np.ndarray:
-    """As `parse_epoch`, for many epochs at once."""
+    """As `parse_epoch`, for many epochs at once.
+
+    Args:
+        texts, scale: The epochs, and the time scale of those that name none.
+
+    Returns:
+        An array of TDB seconds past J2000.
+    """
     scale, spelled = time_scale(scale), [_as_text(text) for text in texts]
     tdb = np.empty(len(spelled))
     for dates in read_dates(spelled):
@@ -50,15 +64,29 @@ def parse_epochs(texts: Iterable[Epoch], scale: str = "UTC") -> np.ndarray:
 
 
 def format_epoch(tdb: float, scale: str = "UTC", digits: int = 3) -> str:
-    """`tdb` (seconds past J2000) as `2025-02-03T06:30:00.000` in `scale`, which is not appended.
+    """Write an epoch as text.
 
-    `digits` (0 to 9) is the number of decimals of a second; 9 keeps all that a float holds.
+    Args:
+        tdb: Seconds past J2000.
+        scale: "UTC", "TAI", "TT", "TDB" or "GPS", as `SCALES` lists them.
+        digits: The decimals of a second, from 0 to 9; 9 keeps all that a float holds.
+
+    Returns:
+        Text such as `2025-02-03T06:30:00.000`, without the name of the scale.
     """
     return format_epochs([float(tdb)], scale, digits)[0]
 
 
 def format_epochs(tdb: ArrayLike, scale: str = "UTC", digits: int = 3) -> list[str]:
-    """As `format_epoch`, for a one-dimensional array."""
+    """As `format_epoch`, for many epochs at once.
+
+    Args:
+        tdb: A one-dimensional array of seconds past J2000.
+        scale, digits: As in `format_epoch`.
+
+    Returns:
+        A list of the texts.
+    """
     if digits not in range(10):
         raise ValueError(f"digits must be from 0 to 9, not {digits}")
     day, seconds, length = clock(tdb, scale)

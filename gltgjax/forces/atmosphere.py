@@ -29,15 +29,21 @@ EARTH_TABLE = (
 
 
 class Atmosphere(eqx.Module):
-    """The air of `body`: by default the Earth's, at mean solar activity, with no day, season or wind.
+    """A static atmosphere: by default the Earth's at mean solar activity, with no day, season or wind.
 
-    `table` lists your own rows of (height in km, density in kg/m³), by increasing height. The
-    logarithm of the density passes through every row and has derivatives of every order; far beyond
-    either end it has the slope of the last two rows. `scale` multiplies the density.
+    Args:
+        table: 2 to 256 rows of (altitude in km, density in kg/m³), by increasing altitude. The logarithm of
+            the density passes through every row and has derivatives of every order; far beyond either
+            end it has the slope of the last two rows.
+        body: Whose atmosphere it is.
+        scale: Multiplies the density.
+        radius, flattening: The ellipsoid under it (km); the body's own unless given.
+        spin: The rate (rad/s) at which it turns; the body's own unless given.
+        pole: The fixed axis of that rotation; for the Earth, +z unless given.
+        axes: In place of `pole`, an `Orientation` that gives the pole of date.
 
-    The air turns at `spin` (rad/s) about `pole`, over an ellipsoid of `radius` (km) and `flattening`.
-    These are the body's own unless given. In place of a fixed `pole`, which for the Earth is +z unless
-    given, `axes` gives the pole of date. Another body than the Earth needs `table`, and `pole` or `axes`.
+    Raises:
+        ValueError: The table is invalid, or a body other than the Earth lacks `table`, or `pole` or `axes`.
     """
 
     knots: Float[Array, " rows"]
@@ -89,13 +95,13 @@ class Atmosphere(eqx.Module):
         return self if self.axes is None else eqx.tree_at(lambda air: air.pole, self, scene)
 
     def density(self, height: ArrayLike) -> Scalar:
-        """The density (kg/m³) at one geodetic height (km)."""
+        """The density (kg/m³) at one geodetic `height` (km)."""
         height = as_shape(height, (), "height")
         bends = jnp.sum(self.weights * jnp.sqrt((height - self.knots) ** 2 + self.widths**2))
         return self.scale * jnp.exp(self.line[0] + self.line[1] * height + bends)
 
     def height(self, r: Vector) -> Scalar:
-        """The geodetic height (km) above the ellipsoid about `pole`, without iteration."""
+        """The geodetic altitude (km) of the position `r` above the ellipsoid, without iteration."""
         f, square, polar = self.flattening, dot(r, r), dot(r, self.pole) ** 2
         e2, bulge = f * (2 - f), f * polar / square
         # A guess at Vermeille's k gives the normal, and the height along it is stationary in that guess.

@@ -14,7 +14,7 @@ from gltgjax.environment.series import repeated_series, share_series
 
 
 class Force(eqx.Module):
-    """The acceleration of one spacecraft. Forces add with `+`, and `force(t, x)` evaluates one.
+    """The acceleration of one spacecraft. Forces add with `+`, and `force(t, x)` evaluates one (km/s²).
 
     To write your own, subclass this, declare its numbers as array fields and define
     `acceleration(self, t, x)`, with `t` in TDB seconds past J2000. The other methods are optional.
@@ -33,7 +33,7 @@ class Force(eqx.Module):
             cls.acceleration_and_partials = Force.acceleration_and_partials  # type: ignore[method-assign]
 
     def scene(self, epoch: Array, dt: Array) -> Any:
-        """The part of the model that depends on the time `epoch + dt` alone; by default that time.
+        """The part of the model that depends on the time `epoch` plus `dt` alone; by default that time.
 
         A batch computes it once for all samples. It must be a pytree of float arrays, smooth in
         time, must hold all that depends on the centre of integration, and must not depend on the
@@ -43,10 +43,10 @@ class Force(eqx.Module):
 
     @abc.abstractmethod
     def acceleration(self, scene: Any, x: State) -> Vector:
-        """The acceleration (km/s²) at the state `x`."""
+        """The acceleration (km/s²) at the state `x`, given the `scene` of its time."""
 
     def partials(self, scene: Any, x: State) -> Float[Array, "3 6"]:
-        """The derivative of the acceleration with respect to `x`, for the variational equations."""
+        """The derivative of the acceleration in a `scene` by `x`, for the variational equations."""
         return jax.jacfwd(self.acceleration, 1)(scene, x)
 
     def acceleration_and_partials(self, scene: Any, x: State) -> tuple[Vector, Float[Array, "3 6"]]:
@@ -54,7 +54,7 @@ class Force(eqx.Module):
         return self.acceleration(scene, x), self.partials(scene, x)
 
     def switches(self, scene: Any, x: State) -> Float[Array, " switches"]:
-        """Smooth functions that change sign wherever the acceleration is not smooth."""
+        """Smooth functions of `scene` and `x` that change sign wherever the acceleration is not smooth."""
         return jnp.zeros(0)
 
     def heights(self, scene: Any, x: State) -> Float[Array, " bodies"]:

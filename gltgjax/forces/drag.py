@@ -19,10 +19,18 @@ Scene = tuple[Vector, State, Scalar, Array]
 
 
 class Drag(Force):
-    """The acceleration ½ ρ `cd` `area` v² / `mass` against the velocity v through the air.
+    """Atmospheric drag on a sphere: ½ ρ cd area v² / mass, against the velocity v through the air.
 
-    `mass` is in kg and `area` in m². `atmosphere` is the Earth's unless given. Its body is at the
-    origin; about another centre, wrap the force in `AboutBody(..., pulls_center=False)`.
+    Its body is at the origin; about another centre, wrap it in `AboutBody(..., pulls_center=False)`.
+
+    Args:
+        mass: In kg.
+        area: The cross-section (m²).
+        cd: The drag coefficient.
+        atmosphere: An `Atmosphere`; the Earth's unless given.
+
+    Raises:
+        ValueError: The mass is not positive, or another number is negative.
     """
 
     at_origin: ClassVar[bool] = True
@@ -55,10 +63,16 @@ class Drag(Force):
 
 
 class PlateDrag(Force):
-    """As `Drag`, on the area that the plates of `spacecraft` turn to the air. There is no lift.
+    """As `Drag`, on the area that a spacecraft's plates project along the flow. There is no lift.
 
-    Every plate that faces the flow counts in full, even behind another. `ephemeris` holds the Sun,
-    which steers the panels, and `attitude` replaces the spacecraft's own.
+    Args:
+        ephemeris: It must hold the atmosphere's body, and the Sun, which steers the panels.
+        spacecraft: The `Spacecraft`. Every plate that faces the flow counts in full, even behind another.
+        mass, cd, atmosphere: As in `Drag`.
+        attitude: An `Attitude` in place of the spacecraft's own.
+
+    Raises:
+        ValueError: The ephemeris lacks a body, the mass is not positive, or `cd` is negative.
     """
 
     rough: ClassVar[bool] = True

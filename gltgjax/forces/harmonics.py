@@ -60,11 +60,20 @@ class FieldScene(NamedTuple):
 
 
 class HarmonicGravity(Force):
-    """The gradient of (μ/r) Σ (radius/r)ⁿ Pnm(sin latitude) (Cnm cos mλ + Snm sin mλ), about the origin.
+    """A spherical-harmonic gravity field about the origin, with its point mass. `load` reads one.
 
-    `c[n, m]` and `s[n, m]` are fully normalised, and `c[0, 0]` is 1: the force includes the point mass.
-    Latitude and longitude λ are those of `axes`. The series may diverge within `radius` (km), above which
-    the heights are counted. About another centre, wrap the force in `AboutBody`.
+    The potential is (μ/r) Σ (radius/r)ⁿ Pnm(sin latitude) (Cnm cos mλ + Snm sin mλ). About another
+    centre, wrap the force in `AboutBody`.
+
+    Args:
+        mu: The gravitational parameter (km³/s²).
+        radius: The reference radius (km). The series may diverge within it, and altitudes count from it.
+        c, s: The fully normalised coefficients, indexed by degree and order. `c[0, 0]` is 1.
+        axes: The `Orientation` that the latitude and the longitude λ refer to.
+        tide: The solid tide, as `load` makes it.
+
+    Raises:
+        ValueError: `c` and `s` differ in shape, or the degree is over 720.
     """
 
     at_origin: ClassVar[bool] = True
@@ -98,14 +107,19 @@ class HarmonicGravity(Force):
         *,
         axes: Orientation | None = None,
     ) -> "HarmonicGravity":
-        """The field of `body` for the times from `t0` to `t1`, with the μ and the radius of its file.
+        """Read a body's field, with the μ and the radius of its file.
 
         Args:
-            degree: At most 720. `order` is the same unless given.
+            body: A name or a NAIF id.
+            t0, t1: The span for which its axes and tide are loaded, in TDB seconds past J2000.
+            degree, order: Where the series ends, at 720 at most. The order is the degree unless given.
             path: An ICGEM `.gfc`, GMAT `.cof` or PDS `.tab` file. The Earth's default is EGM2008, to 120.
             tides: Add the solid tide of degree 2, which the Sun raises, and the Earth and the Moon on each
                 other. A number is the Love number k2; True takes that of the Earth, the Moon or Mars.
             axes: To use in place of `Orientation.load(body, t0, t1)`.
+
+        Returns:
+            The force.
 
         Raises:
             ValueError: The file is damaged, too short, unnormalised, dependent on time or another body's.

@@ -16,10 +16,14 @@ from gltgjax.forces.base import Force
 
 
 class Legs(Force):
-    """`force` about its ephemeris's centre at first, then about each `(time, body)` of `changes`.
+    """A force whose centre of integration changes during the flight. `CenterSwitch` is the same class.
 
-    Times are TDB seconds past J2000, in increasing order. Every state that goes into or comes out
-    of a flight is about the centre of its time; at a change that is the new one.
+    Every state that goes into or comes out of a flight is about the centre of its time; at a change
+    that is the new one.
+
+    Args:
+        force: The force, which is about its ephemeris's centre at first.
+        changes: Pairs of (time, body), in increasing order of TDB seconds past J2000.
 
     Raises:
         ValueError: A term sits at the origin, as zonal gravity and drag do until `AboutBody` wraps

@@ -12,7 +12,7 @@ from gltgjax.forces.base import Force
 
 
 class Thrust(Force):
-    """An engine that fires throughout a flight, so fly each burn from its ignition to its cut-off.
+    """An engine that fires throughout a flight, so propagate each burn from its ignition to its cut-off.
 
     Args:
         thrust_n: The thrust, in newtons.
@@ -23,6 +23,9 @@ class Thrust(Force):
             left. Other forces that hold a mass keep their own.
         t0: In TDB seconds past J2000.
         start: Seconds to add to `t0`, which by itself is rounded to about 1e-7 s.
+
+    Raises:
+        ValueError: The thrust is negative, or `isp` or `mass` is not positive.
     """
 
     thrust_n: Scalar

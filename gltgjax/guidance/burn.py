@@ -20,15 +20,16 @@ from gltgjax.trajectory.flight import Arcs, Trajectory, fly
 
 
 class Burn(NamedTuple):
-    """The end of a finite burn.
+    """The result of `finite_burn`.
 
     Attributes:
-        state: Position, velocity and mass at cut-off; NaN if the burn failed.
-        stm: Φ, the derivative of `state` with respect to the same seven numbers at ignition.
-        gamma: Γx, its derivative with respect to α, β, the thrust (N), the time of ignition and the time
-            of cut-off. The last two hold the ends of the flight fixed and let the vehicle coast in the
-            gap, so Φ of a later coast carries all five columns alike.
-        lowest: The least height (km) above any body.
+        state: Position, velocity and mass (km, km/s, kg) at cut-off; NaN if the burn failed.
+        stm: The 7 × 7 state transition matrix Φ from ignition.
+        gamma: Γx, 7 × 5: the derivative of `state` with respect to α, β, the thrust (N), the time of
+            ignition and the time of cut-off. The last two hold the ends of the flight fixed and let the
+            vehicle coast in the gap, so Φ of a later coast carries all five columns alike.
+        lowest, min_altitude: The minimum altitude (km) above any body.
+        status, ok: A `Status` code, and whether it is OK.
     """
 
     state: Float[Array, "7"]
@@ -50,11 +51,24 @@ class Burn(NamedTuple):
 def finite_burn(
     force: Force, thrust: Thrust, x0: ArrayLike, duration: ArrayLike, *, tol: ArrayLike = DEFAULT_TOL
 ) -> Burn:
-    """Fly `x0` under `force` and `thrust` for `duration` seconds, from the time and mass that `thrust` holds.
+    """Propagate through one burn at a fixed attitude, with its partial derivatives.
 
     Φ and Γx are integrated along with the state, from Φ′ = FΦ and Γx′ = FΓx + G. It is jitted, can be
-    mapped, and has derivatives in both modes. A burn that would use up the whole mass has the status
-    OUT_OF_PROPELLANT. `tol` is as for `propagate`.
+    mapped, and has derivatives in both modes.
+
+    Args:
+        force: All the forces but the engine.
+        thrust: The `Thrust`, which holds the time and the mass at ignition.
+        x0: The state at ignition (km, km/s).
+        duration: The length of the burn (s).
+        tol: The relative tolerance, as in `propagate`.
+
+    Returns:
+        The `Burn`. One that would use up the whole mass has the status OUT_OF_PROPELLANT.
+
+    Raises:
+        TypeError: `force` is not a `Force`, or `thrust` not a `Thrust`.
+        ValueError: `x0` is not a state, or `duration` is negative.
     """
     if not isinstance(force, Force):
         raise TypeError(f"force must be a Force, such as ZonalGravity, not {type(force).__name__}")

@@ -34,19 +34,19 @@ _ROWS = 8
 
 
 class GuidedFlight(eqx.Module):
-    """What really happened. Times are in seconds after `t0`.
-
-    `ok` says that the finite burns could be planned and were flown to the end. Errors that no burn
-    can take out leave a miss all the same; `met` says whether it is within the target's tolerances.
+    """The result of `guide`: the true flight. Times are in seconds after `t0`.
 
     Attributes:
+        status, ok: A `Status` code, and whether the finite burns could be planned and were flown to the end.
+        met: Whether, besides, the miss is within the target's tolerances. Errors that no burn can take
+            out leave a miss even if the flight is `ok`.
         end_time, state: When the goals apply, and the state about the target body then. They are NaN,
             like `values` and `miss`, if the flight was given up.
         values, miss: The target's rows as achieved, and their miss in tolerances.
         mass: The final mass (kg), less any stages dropped.
         ignitions, cutoffs: Of each burn; NaN for one that was never reached.
         propellant, dv: What each burn used (kg) and the delta-v that its engine delivered (km/s).
-        lowest: The least height (km) above any body.
+        lowest, min_altitude: The minimum altitude (km) above any body.
         history: The `time`, `duration`, `alpha`, `beta`, `mass`, `state`, predicted `miss` and `burn`
             of each segment, in the first `history.used` rows.
     """
@@ -98,6 +98,8 @@ def guide(
     reverse, are those of the flight as flown, with its numbers of cycles and iterations held fixed.
 
     Args:
+        problem: A `Problem` with one target, and no maneuver at an event, along a direction or with an aim.
+        plan: Its `Plan`.
         engines: One engine and tank for all the burns, or a stage for each burn.
         mass: At the start (kg), with all stages and propellant.
         cycle: The longest time (s) that an attitude is held. A burn has about eight segments at least.
@@ -107,6 +109,13 @@ def guide(
             sensed acceleration. If not, it goes by the state and the sensed delta-v alone.
         max_cycles: The rows of the history. A flight with more segments ends with NO_CUTOFF.
         tol: The relative tolerance of the flights, as in `propagate`.
+
+    Returns:
+        The `GuidedFlight`. A failure raises nothing, and is named by its `status`.
+
+    Raises:
+        ValueError: The problem is not of that kind; the plan, the engines or the truth do not match its
+            maneuvers; or the stages weigh more than `mass`.
     """
     engines = (engines,) if isinstance(engines, Engine) else tuple(engines)
     truth, target = Truth() if truth is None else truth, problem.target

@@ -16,14 +16,18 @@ from gltgjax.forces.thrust import mass_flow
 
 
 class Engine(eqx.Module):
-    """A stage with constant thrust (N) and specific impulse (s), as the on-board computer knows it.
+    """A stage with constant thrust, as the on-board computer knows it.
 
     Args:
+        thrust_n, isp: The thrust (N) and the specific impulse (s).
         propellant: What the stage holds (kg); no limit unless given.
         dry_mass: If given, the stage is dropped after its burn: this mass (kg), and what is left
             of `propellant`.
         solid: The motor cannot be cut off. It burns all of `propellant`, or if that is not given,
             a load sized for the planned delta-v. A maneuver with a `magnitude` has such a load too.
+
+    Raises:
+        ValueError: A number is not positive; `dry_mass` may be zero.
     """
 
     thrust_n: Scalar
@@ -58,6 +62,9 @@ class Truth(eqx.Module):
             fixed in the vehicle, and at ignition lie towards growing α and towards growing β.
         force: The real forces, about the same centres as the problem's; those unless given.
         x0: The real start; the problem's unless given.
+
+    Raises:
+        ValueError: A scale is not positive, or `pointing` is not a pair of angles under a right angle.
     """
 
     thrust_scale: Array

@@ -25,9 +25,14 @@ _CHUNK = 256
 class Eclipse:
     """One passage through a body's shadow, in TDB seconds past J2000.
 
-    `kind` is "total", "annular" or "partial". The umbra's times are those of the antumbra in an
-    annular eclipse and None in a partial one; if it is crossed twice, they are the first entry and
-    the last exit. An entry before the flight's earliest time, or an exit after its latest, is None.
+    An entry before the flight's earliest time, or an exit after its latest, is None.
+
+    Attributes:
+        body: The body that casts the shadow.
+        kind: "total", "annular" or "partial".
+        penumbra_entry, penumbra_exit: When the eclipse begins and ends.
+        umbra_entry, umbra_exit: Those of the antumbra in an annular eclipse, and None in a partial one.
+            If the umbra is crossed twice, they are the first entry and the last exit.
     """
 
     body: str | int
@@ -47,9 +52,11 @@ def eclipses(
     tol: float = DEFAULT_TOL,
     max_steps: int | None = None,
 ) -> list[Eclipse]:
-    """The eclipses of a flight in order of time, by the shadowing bodies of the force's solar pressure.
+    """The eclipses of a flight, in order of time. This runs on the host, not under `jit`.
 
-    The arguments are those of `propagate` with `dense=True`. This runs on the host, not under `jit`.
+    Args:
+        force: Its solar pressure names the bodies that cast shadows.
+        x0, t0, t1, tol, max_steps: As in `propagate` with `dense=True`.
 
     Returns:
         One `Eclipse` for each passage through one body's penumbra.

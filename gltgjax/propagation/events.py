@@ -12,15 +12,18 @@ from gltgjax.core.vectors import Scalar, State, dot, norm
 
 
 class Event(eqx.Module):
-    """The first zero of `function(t, x)` after the start, with `t` in TDB seconds past J2000.
-
-    `direction` is +1 for a zero where the function rises with time, -1 where it falls and 0 for
-    either; it means the same on a backward flight. `x` is about `body`, or about the centre of
-    integration if none is named. Make `function` a pytree (`jax.tree_util.Partial` or an equinox
-    module) to change its numbers without recompiling.
+    """A stopping condition for `propagate`: the first zero of a function after the start.
 
     A zero within the rounding of the start's date and state is the start itself, so a flight that goes
-    on from an event finds the next. `function` must be smooth and turn at most twice within a step.
+    on from an event finds the next.
+
+    Args:
+        function: `function(t, x)`, with `t` in TDB seconds past J2000. It must be smooth and turn at most
+            twice within a step. Make it a pytree (`jax.tree_util.Partial` or an equinox module) to
+            change its numbers without recompiling.
+        direction: +1 for a zero where the function rises with time, -1 where it falls and 0 for either.
+            It means the same on a backward flight.
+        body: The body that `x` is about; the centre of integration unless given.
     """
 
     function: Callable[[Scalar, State], Scalar]
@@ -29,17 +32,17 @@ class Event(eqx.Module):
 
     @classmethod
     def periapsis(cls, body: str | int | None = None) -> "Event":
-        """The next closest approach."""
+        """The next closest approach to `body`, or to the centre."""
         return cls(_radial_motion, 1, body)
 
     @classmethod
     def apoapsis(cls, body: str | int | None = None) -> "Event":
-        """The next greatest distance."""
+        """The next greatest distance from `body`, or from the centre."""
         return cls(_radial_motion, -1, body)
 
     @classmethod
     def radius(cls, radius: ArrayLike, direction: int = 0, body: str | int | None = None) -> "Event":
-        """The next crossing of a distance (km): outbound for `direction` +1, inbound for -1."""
+        """The next crossing of a `radius` (km) about `body`: outbound for `direction` +1, inbound for -1."""
         return cls(jax.tree_util.Partial(_beyond, as_float(radius)), direction, body)
 
 

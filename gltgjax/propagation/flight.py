@@ -36,13 +36,14 @@ class Flight(eqx.Module):
     """The result of `propagate`, or of `propagate_batch` with the samples on axis 0.
 
     Attributes:
-        state: Position and velocity at the end; NaN if the flight failed on the way.
+        state: Position and velocity (km, km/s) at the end; NaN if the flight failed on the way.
         time: When it ended, in TDB seconds past J2000.
-        status: A `Status` code; `ok` says whether it is `OK`.
-        lowest: The least height (km) above any body's sphere, or above an atmosphere's ellipsoid.
+        status, ok: A `Status` code, and whether it is OK.
+        lowest, min_altitude: The minimum altitude (km) above any body's sphere, or above an atmosphere's
+            ellipsoid.
         steps: The number of steps taken.
-        stm: Φ, the derivative of `state` with respect to the start, if asked for. At an event it
-            holds the time fixed, whereas JAX's derivative of `state` lets the event move.
+        stm: The state transition matrix Φ, if asked for. At an event it holds the time fixed, whereas
+            JAX's derivative of `state` lets the event move.
         sensitivity: The derivative of `state` with respect to what `wrt` picked, in the same structure.
         states: The states at the requested `times`; NaN for those outside the flight.
     """
@@ -67,7 +68,11 @@ class Flight(eqx.Module):
         return self.lowest
 
     def at(self, t: ArrayLike) -> Float[Array, "... 6"]:
-        """The state at any times of a flight made with `dense=True`, as accurate as `state`."""
+        """The states at any times `t` of the flight, as accurate as `state`.
+
+        Raises:
+            ValueError: The flight was not made with `dense=True`.
+        """
         if self.trajectory is None:
             raise ValueError("propagate with dense=True to evaluate a flight at any time")
         t = as_float(t)
@@ -89,17 +94,20 @@ def propagate(
     wrt: Callable[[Any], Any] | None = None,
     max_steps: int | None = None,
 ) -> Flight:
-    """Fly the state `x0` (km, km/s) from `t0` to `t1` (TDB seconds past J2000), forwards or backwards.
+    """Propagate one state with adaptive steps, forwards or backwards.
 
     It is jitted, can be mapped, and has derivatives of every mode and order with respect to the
     state, the times and the force. Unless `dense`, a gradient costs about the same by thousands of
     the force's numbers as by one. Steps end on shadow edges and other kinks of the force.
 
     Args:
-        stm: Also integrate Φ from the variational equations of the full force.
+        force: A `Force`, or a sum of them.
+        x0: The initial state (km, km/s).
+        t0, t1: The start and the end, in TDB seconds past J2000.
+        stm: Also integrate the state transition matrix, from the variational equations of the full force.
         tol: Relative tolerance. After a day in low orbit the position is off by about `tol` times
             the distance flown. Below 1e-15 rounding leaves nothing to gain.
-        until: Stop at this event. If `t1` comes first the status is EVENT_NOT_FOUND.
+        until: Stop at this `Event`. If `t1` comes first the status is EVENT_NOT_FOUND.
         stop_at_surface: Stop where `lowest` reaches zero, with the status IMPACT and that `time` and
             `state`. By default a flight passes through bodies. Changing it compiles nothing.
         times: Also return the states at these times, in any order.

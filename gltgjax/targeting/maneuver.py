@@ -44,15 +44,14 @@ class Rule(NamedTuple):
 
 
 class Maneuver(eqx.Module):
-    """One impulse, `at` a time or an event, or anywhere in `window=(earliest, latest)`.
-
-    Times are in seconds after `t0`, and speeds in km/s.
+    """One impulsive burn. Times are in seconds after the problem's `t0`, and speeds in km/s.
 
     Args:
         at: A time; or "periapsis", "apoapsis", "ascending_node" or "descending_node", for the first such
             event after the maneuver before. Nodes are on the plane that the next target's angles refer to.
+        window: In place of `at`, the (earliest, latest) time, between which the solver chooses.
         magnitude: Fixes its size.
-        cleanup: It is zero in the plan, and only re-aims dispersed flights.
+        cleanup: Makes it a statistical maneuver: zero in the plan, and made only by dispersed flights.
         body: That of the event and of the `frame`; the centre unless given.
         count: Takes that many events instead of one.
         direction: Fixes its direction: "velocity", "anti_velocity", "normal", "anti_normal" or a vector.
@@ -61,6 +60,9 @@ class Maneuver(eqx.Module):
         frame: The axes of these three vectors: "vnb", "rtn" or "inertial".
         aim: The B·T and B·R (km) that it leads to if no later burn is made, in place of its target's. It and
             the burns before it are each solved alone. None of those, nor the next, is zero in the plan.
+
+    Raises:
+        ValueError: There is not exactly one of `at` and `window`, or two arguments contradict each other.
     """
 
     window: Float[Array, "2"]

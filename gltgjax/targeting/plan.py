@@ -9,20 +9,21 @@ from gltgjax.targeting.corrector import History
 
 
 class Plan(eqx.Module):
-    """Burns and the flight that they give; if not `ok`, the best that were found.
+    """The result of `least_dv` or `solve`: the burns and their trajectory; if not `ok`, the best found.
 
     Attributes:
         times, dv: When each burn is made, in seconds after `t0`, and its inertial vector (km/s). The
             time is NaN for an event that never comes.
-        status: A `Status` code. OVERDETERMINED is a least-squares solution that misses by more
-            than the tolerances.
-        iterations: The number of flights made. `history` has `miss` and `dv_total` for each.
+        dv_total: The sum of their magnitudes (km/s).
+        status, ok: A `Status` code, and whether it is OK. OVERDETERMINED is a least-squares solution that
+            misses by more than the tolerances.
+        iterations, history: The number of iterations, and the `miss` and `dv_total` of each, then NaN.
         values, miss: The rows of each target in turn as achieved, and their miss in tolerances.
         target_times, target_states: When each target's goals apply, and the state about its body then.
         end_time, state: The same, of the last.
         states: The state just before each burn, about the centre of its time.
-        transitions: Φ of each coast between the start, the burns and the end.
-        lowest: The least height (km) above any body.
+        transitions: The state transition matrix of each coast between the start, the burns and the end.
+        lowest, min_altitude: The minimum altitude (km) above any body.
         estimate: The total delta-v by patched conics, for a transfer to another body; otherwise NaN.
     """
 

@@ -26,19 +26,28 @@ class Phase(NamedTuple):
 
 
 class Problem(eqx.Module):
-    """Reach `target` from the state `x0` at `t0` (TDB seconds past J2000) by `maneuvers`, in that order.
+    """A targeting problem: the burns that are to take an initial state to one target or several.
 
-    `target` may be a list of targets in the order of flight, each `after` its maneuver. Windows may
-    overlap, as long as the burns can be made in order.
+    Args:
+        force: A `Force`, or a sum of them.
+        x0: The initial state (km, km/s).
+        t0: Its time, in TDB seconds past J2000. All other times are in seconds after it.
+        maneuvers: Each `Maneuver`, in order. Windows may overlap, as long as the burns can keep that order.
+        target: A `Target`, or a list of them in the order of flight, each `after` its maneuver.
 
     Attributes:
         start: The seconds after `t0` at which `x0` holds; zero until `resumed`.
-        windows: The earliest and latest time of each burn, in seconds after `t0`.
+        windows: The earliest and latest time of each burn.
         magnitudes: The fixed size of each burn; NaN where it is free.
         active: An inactive burn is zero and constrains nothing. Cleanup burns start inactive.
         directions, guesses: Of each burn in its own frame, and zero where it has none; None if none has.
         aims: The B·T and B·R of each burn that has an aim point, and zero for the others; None if none has.
         target, earlier: The last target, and those before it.
+
+    Raises:
+        TypeError: `force` is not a `Force`, or a target not a `Target`.
+        ValueError: There is no maneuver, burns or targets are out of order, or an aim point does not suit
+            its burn or its target.
     """
 
     force: Force
@@ -145,11 +154,16 @@ class Problem(eqx.Module):
     def resumed(
         self, start: ArrayLike, x: ArrayLike, active: ArrayLike, windows: Any = None, magnitudes: Any = None
     ) -> "Problem":
-        """The same problem from the state `x` at `start` seconds after `t0`, with only `active` burns.
+        """The same problem from a later state. Every event and every target must still be ahead.
 
-        Shapes do not change, so one compiled program serves every restart. An active burn whose
-        window has opened can be made from `start` on; one whose window has closed, at `start`. Every
-        event and every target must still be ahead.
+        Args:
+            start, x: The seconds after `t0`, and the state then (km, km/s).
+            active: Whether each burn is still to be made. One whose window has opened can be made from
+                `start` on; one whose window has closed, at `start`.
+            windows, magnitudes: In place of the problem's own.
+
+        Returns:
+            A problem of the same shapes, so one compiled program serves every restart.
         """
         return replaced(
             self,

@@ -47,13 +47,18 @@ def least_dv(problem: Problem, *, tol: ArrayLike = DEFAULT_TOL) -> Plan:
 
     For targets about the centre, the corrector runs from many guesses on conics, and the best few
     results are solved again on the full force. That is the best minimum found, not a proven one.
-
     A B-plane, a target about another body and a flight with legs are taken as corrections and solved
     from zero burns. Outside `jit` and `vmap` more is tried: the ends of the windows, transfers by
     patched conics if the flight is far from meeting the body, and for several targets, one after another.
+    Derivatives are those of `solve`.
 
-    Derivatives and `tol` are those of `solve`. If nothing meets the targets, the plan is the nearest
-    miss, with the status INFEASIBLE, or OVERDETERMINED if the goals outnumber the controls.
+    Args:
+        problem: The `Problem`.
+        tol: The relative tolerance of the flights, as in `propagate`.
+
+    Returns:
+        The `Plan`. If nothing meets the targets it is the nearest miss, with the status INFEASIBLE, or
+        OVERDETERMINED if the goals outnumber the controls.
     """
     tol, timed = checked_tol(tol), is_timed(detach(problem))
 

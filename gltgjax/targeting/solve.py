@@ -59,12 +59,16 @@ def solve(problem: Problem, *, guess: Any = None, tol: ArrayLike = DEFAULT_TOL) 
     of the solution, forward and reverse; they mean nothing unless the status is OK or OVERDETERMINED.
 
     Args:
+        problem: The `Problem`.
         guess: A previous `Plan`, or `(times, dv)`, or `(times, dv, end_time)`. None means the maneuvers'
             own guesses, or else no burns, which suits a small correction. `least_dv` needs no guess.
         tol: The relative tolerance of the flights, as in `propagate`.
 
     Returns:
         The plan. A failure raises nothing, and is named by its `status`.
+
+    Raises:
+        ValueError: `guess` has another form, or `tol` is not between 0 and 1.
     """
     tol, timed = checked_tol(tol), is_timed(detach(problem))
 

@@ -41,26 +41,27 @@ class Row(NamedTuple):
 
 
 class Target(eqx.Module):
-    """Goals for the osculating state about a body of gravitational parameter `mu`.
+    """Goals for the osculating state about a body, in any combination that an orbit can meet.
 
-    The goals, in any combination that an orbit can meet, are `r_vec`, `v_vec`, `r`, `v`, `gamma`,
-    `h_vec`, `h`, `h_z`, `e_vec`, `e_z`, `c3`, `rla`, `dla`, `altitude`, the elements `a`, `e`, `i`,
-    `node`, `argp`, and `b_dot_t`, `b_dot_r`, `periapsis_radius`, `b_angle`, `periapsis_time`; and
-    `periapsis_altitude`, `apoapsis_radius`, `apoapsis_altitude`, `period`, `latitude`, `longitude`.
-    Units are km, km/s and rad; times are seconds after the problem's `t0`. A scalar goal may be a
-    range, as `{"min": 3700.0}` or `{"min": 0.1, "max": 0.2}`.
-
-    They apply at `at`; failing that, at the first descent through `altitude`; at periapsis for a
-    B-plane, or for the periapsis of a flyby of a named body; and otherwise just after the last burn.
+    They apply at `at`; failing that, at the first descent through `altitude`; at `periapsis_time`; at
+    periapsis for a B-plane, or for the periapsis of a flyby of a named body; and otherwise just after the
+    last burn. Units are km, km/s and rad, and times are seconds after the problem's `t0`.
 
     Args:
+        mu: The body's gravitational parameter (km³/s²).
+        goals: By keyword: `r_vec`, `v_vec`, `r`, `v`, `gamma`, `h_vec`, `h`, `h_z`, `e_vec`, `e_z`, `c3`,
+            `rla`, `dla`, `altitude`, `latitude`, `longitude`; the elements `a`, `e`, `i`, `node`, `argp`;
+            `b_dot_t`, `b_dot_r`, `b_angle`, `periapsis_time`; `periapsis_radius`, `periapsis_altitude`,
+            `apoapsis_radius`, `apoapsis_altitude` and `period`. A scalar goal may be a range, as
+            `{"min": 3700.0}` or `{"min": 0.1, "max": 0.2}`.
         body: The target body, which an ephemeris in the force must hold. The centre unless given.
+        at: The time at which the goals apply.
         after: The number, from 0, of the last maneuver before it; the last of all unless given. With it a
             target may have no goals, and then only marks where the flight ends.
         pole: The reference vector of the B-plane. All else refers to the z axis.
         frame: The axes of the goals and of `pole`: "inertial", or "equator" for the body's equator of date.
-        orientation: The body's axes, which "equator", `latitude` and `longitude` need. Without them,
-            `altitude` is over an ellipsoid about z.
+        orientation: The body's `Orientation`, which "equator", `latitude` and `longitude` need. Without
+            it, `altitude` is over an ellipsoid about z.
         t0: Dates the orientation, in TDB seconds past J2000. A `Problem` puts its own in.
         radius, flattening: The ellipsoid of `altitude`; those of `body` unless given.
         functions: JAX functions `f(t, x)` of one or more rows each, to be made zero. A mapping names them.
@@ -69,8 +70,12 @@ class Target(eqx.Module):
 
     Attributes:
         goals, ranges: The value of each goal; for a range, one within it. The two ends of each range.
-        rows: The name and unit of each row: the goals, recast as a well-posed set.
-        ending: "burn", "fixed", "entry" or "periapsis"; the last two leave the end time free.
+        rows: The name and unit of each constraint: the goals, recast as a well-posed set.
+        ending: Where the goals apply: "burn", "fixed", "entry" or "periapsis". The last two leave the
+            time free.
+
+    Raises:
+        ValueError: A goal is unknown or lacks the radius or axes that it needs, or no orbit meets them all.
     """
 
     mu: Scalar
@@ -187,28 +192,36 @@ class Target(eqx.Module):
         return to_device(self.constraints().wanted[: len(self.rows), 0])
 
     def values(self, t: ArrayLike, x: ArrayLike) -> Float[Array, " rows"]:
-        """The rows at the state `x` about the target body, `t` seconds after `t0`."""
+        """The value of each of `rows` at the state `x` about the target body, `t` seconds after `t0`."""
         return self._at(t, x)[0]
 
     def jacobian(self, t: ArrayLike, x: ArrayLike) -> Float[Array, "rows 6"]:
-        """H, the hand-derived derivative of `values` with respect to `x`."""
+        """H, the hand-derived derivative of `values` at `t` with respect to `x`."""
         return self._at(t, x)[1]
 
     def miss(self, t: ArrayLike, x: ArrayLike) -> Float[Array, " rows"]:
-        """Achieved minus wanted, in tolerances and with angles wrapped: met if all are within ±1."""
+        """Achieved minus wanted at `t` and `x`, in tolerances, with angles wrapped: met if within ±1."""
         return self._at(t, x)[2]
 
     def achieved(self, t: ArrayLike, x: ArrayLike) -> dict[str, Array]:
-        """The value at `x` of each goal as it was stated."""
+        """The value at `t` and `x` of each goal as it was stated, by name."""
         return self._at(t, x)[3]
 
     def _at(self, t: ArrayLike, x: ArrayLike) -> tuple[Any, ...]:
         return to_device(_evaluated(self, as_shape(t, (), "t"), as_shape(x, (6,), "x")))
 
     def replace(self, **goals: Any) -> "Target":
-        """The same target with other values, traced or not, for some of its goals or for `at`.
+        """The same target with other values. The rows and their tolerances stay as they are.
 
-        The rows and their tolerances stay as they are, and contradictions are not looked for.
+        Args:
+            goals: New values, traced or not, for some of its goals or for `at`. Contradictions are not
+                looked for.
+
+        Returns:
+            The new target.
+
+        Raises:
+            ValueError: It has no such goal, or a range would become one value, or the reverse.
         """
         new, ranges = _checked(goals, [*self.goals, *([] if self.at is None else ["at"])])
         for name in new.keys() & (ranges.keys() ^ self.ranges.keys()):

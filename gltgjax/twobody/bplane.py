@@ -1,19 +1,12 @@
 """The B-plane of a hyperbola, after N. Hatten, "Conversions Between Cartesian and B-Plane States".
 
 S is the direction of the velocity at infinity, T = unit(S × pole), R = S × T, and B runs from the
-centre to where the asymptote crosses the plane of T and R. A B-plane state is
+centre to where the asymptote crosses the plane of T and R. A B-plane state is::
 
     [v_inf, right ascension of S, declination of S, b or r_p, theta, true anomaly]
 
 with theta = atan2(B·R, B·T) and angles in (-π, π]. Each function takes one state, in any consistent
-units, with these arguments:
-
-    mu        the gravitational parameter of the centre
-    pole      the reference vector, of any length, in the axes of the state
-    outgoing  use the outgoing asymptote instead of the incoming one
-    size      "b" for the length of B, or "rp" for the periapsis radius, which is better near e = 1
-
-Whatever is undefined is NaN; `geometry(...).status` names the cause. The Jacobians are derived by
+units. Whatever is undefined is NaN; `geometry(...).status` names the cause. The Jacobians are derived by
 hand, for a fixed pole.
 """
 
@@ -46,10 +39,15 @@ Pole = ArrayLike | tuple[float, float, float]
 def from_cartesian(
     x: ArrayLike, mu: ArrayLike, *, pole: Pole = (0, 0, 1), outgoing: bool = False, size: str = "b"
 ) -> State:
-    """The B-plane state of the Cartesian state `x`.
+    """Convert a Cartesian state to a B-plane state.
+
+    Args:
+        x, mu, pole, outgoing: As in `geometry`.
+        size: "b" for the length of B, or "rp" for the periapsis radius, which is better near e = 1.
 
     Returns:
-        NaN on a bound orbit. Theta is NaN if the asymptote lies along the pole or meets the centre.
+        The B-plane state; NaN on a bound orbit. Theta is NaN if the asymptote lies along the pole or meets
+        the centre.
     """
     return _forward.from_cartesian(*_checked(x, "x", mu, pole, outgoing), _by_periapsis(size))
 
@@ -57,18 +55,29 @@ def from_cartesian(
 def from_cartesian_jacobian(
     x: ArrayLike, mu: ArrayLike, *, pole: Pole = (0, 0, 1), outgoing: bool = False, size: str = "b"
 ) -> Float[Array, "6 6"]:
-    """The derivative of `from_cartesian` with respect to `x`."""
+    """The derivative of `from_cartesian` with respect to `x`.
+
+    Args:
+        x, mu, pole, outgoing, size: As in `from_cartesian`.
+
+    Returns:
+        A 6 × 6 matrix.
+    """
     return _forward.from_cartesian_jacobian(*_checked(x, "x", mu, pole, outgoing), _by_periapsis(size))
 
 
 def to_cartesian(
     state: ArrayLike, mu: ArrayLike, *, pole: Pole = (0, 0, 1), outgoing: bool = False, size: str = "b"
 ) -> State:
-    """The Cartesian state of a B-plane `state`.
+    """Convert a B-plane state to a Cartesian state.
+
+    Args:
+        state: The B-plane state.
+        mu, pole, outgoing, size: As in `from_cartesian`.
 
     Returns:
-        NaN if v_inf or the size is not positive, the asymptote lies along the pole, or the anomaly is
-        beyond the asymptote.
+        The Cartesian state; NaN if v_inf or the size is not positive, the asymptote lies along the pole, or
+        the anomaly is beyond the asymptote.
     """
     return _inverse.to_cartesian(*_checked(state, "state", mu, pole, outgoing), _by_periapsis(size))
 
@@ -76,33 +85,71 @@ def to_cartesian(
 def to_cartesian_jacobian(
     state: ArrayLike, mu: ArrayLike, *, pole: Pole = (0, 0, 1), outgoing: bool = False, size: str = "b"
 ) -> Float[Array, "6 6"]:
-    """The derivative of `to_cartesian` with respect to `state`."""
+    """The derivative of `to_cartesian` with respect to `state`.
+
+    Args:
+        state, mu, pole, outgoing, size: As in `to_cartesian`.
+
+    Returns:
+        A 6 × 6 matrix.
+    """
     return _inverse.to_cartesian_jacobian(*_checked(state, "state", mu, pole, outgoing), _by_periapsis(size))
 
 
 def geometry(x: ArrayLike, mu: ArrayLike, *, pole: Pole = (0, 0, 1), outgoing: bool = False) -> Geometry:
-    """The axes, B vector, B·T, B·R, periapsis radius and time to periapsis of the state `x`."""
+    """The axes, B vector, B·T, B·R, periapsis radius and time to periapsis of a state.
+
+    Args:
+        x: The Cartesian state.
+        mu: The gravitational parameter of the centre.
+        pole: The reference vector, of any length, in the axes of the state.
+        outgoing: Use the outgoing asymptote instead of the incoming one.
+
+    Returns:
+        The `Geometry`.
+    """
     return _forward.geometry(*_checked(x, "x", mu, pole, outgoing))
 
 
 def geometry_jacobian(
     x: ArrayLike, mu: ArrayLike, *, pole: Pole = (0, 0, 1), outgoing: bool = False
 ) -> Geometry:
-    """The derivative of each field of `geometry` with respect to `x`, on a last axis, and its `status`."""
+    """The derivative of `geometry` with respect to `x`.
+
+    Args:
+        x, mu, pole, outgoing: As in `geometry`.
+
+    Returns:
+        A `Geometry` of the derivative of each field, on a last axis, and its `status`.
+    """
     return _forward.geometry_jacobian(*_checked(x, "x", mu, pole, outgoing))
 
 
 def vectors(
     state: ArrayLike, mu: ArrayLike, *, pole: Pole = (0, 0, 1), outgoing: bool = False, size: str = "b"
 ) -> Vectors:
-    """The axes, B vector, angular momentum and eccentricity vector of a B-plane `state`."""
+    """The axes, B vector, angular momentum and eccentricity vector of a B-plane state.
+
+    Args:
+        state, mu, pole, outgoing, size: As in `to_cartesian`.
+
+    Returns:
+        The `Vectors`.
+    """
     return _inverse.vectors(*_checked(state, "state", mu, pole, outgoing), _by_periapsis(size))
 
 
 def vectors_jacobian(
     state: ArrayLike, mu: ArrayLike, *, pole: Pole = (0, 0, 1), outgoing: bool = False, size: str = "b"
 ) -> Vectors:
-    """The derivative of each field of `vectors` with respect to `state`, on a last axis."""
+    """The derivative of `vectors` with respect to `state`.
+
+    Args:
+        state, mu, pole, outgoing, size: As in `to_cartesian`.
+
+    Returns:
+        The `Vectors` of the derivative of each field, on a last axis.
+    """
     return _inverse.vectors_jacobian(*_checked(state, "state", mu, pole, outgoing), _by_periapsis(size))
 
 

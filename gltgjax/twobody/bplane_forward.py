@@ -32,22 +32,31 @@ _AT_POLE = 1e-8  # rad; nearer than this, rounding takes half the digits of T an
 class Geometry(NamedTuple):
     """The B-plane of a hyperbola. Whatever is undefined is NaN, and `status` says why.
 
-    A bound orbit has only `h`, `e`, `p` and `periapsis_radius`. An asymptote along the pole lacks `t`,
-    `r`, `b_dot_t` and `b_dot_r`. A head-on approach is `ok`, with `b` zero and no `b_unit`.
+    A bound orbit has only `h`, `e`, `p` and `periapsis_radius`. An asymptote within 1e-8 rad of the pole
+    lacks `t`, `r`, `b_dot_t` and `b_dot_r`. A head-on approach is `ok`, with `b` zero and no `b_unit`.
+
+    Attributes:
+        s, t, r: The unit vectors along the velocity at infinity, S × pole and S × T.
+        b, b_unit: From the centre to where the asymptote crosses the B-plane, and its direction.
+        b_dot_t, b_dot_r: Its components.
+        v_inf: The hyperbolic excess speed.
+        periapsis_radius, time_to_periapsis: The time is negative after periapsis.
+        h, e, p: The angular momentum, the eccentricity vector, and h × e.
+        status, ok: A `Status` code, such as BOUND_ORBIT or ASYMPTOTE_AT_POLE, and whether it is OK.
     """
 
-    s: Array  # along the velocity at infinity
-    t: Array  # along S × pole
-    r: Array  # S × T
-    b: Array  # from the centre to where the asymptote crosses the B-plane
+    s: Array
+    t: Array
+    r: Array
+    b: Array
     b_dot_t: Array
     b_dot_r: Array
     v_inf: Array
     periapsis_radius: Array
-    time_to_periapsis: Array  # negative after periapsis
-    h: Array  # angular momentum
-    e: Array  # eccentricity vector
-    p: Array  # h × e
+    time_to_periapsis: Array
+    h: Array
+    e: Array
+    p: Array
     b_unit: Array
     status: Int[Array, ""]
 

@@ -16,7 +16,11 @@ from gltgjax.twobody.bplane_forward import plane_axes, plane_axes_jacobian
 
 
 class Vectors(NamedTuple):
-    """The vectors that a B-plane state fixes, named as in `Geometry`."""
+    """The vectors that a B-plane state fixes.
+
+    Attributes:
+        s, t, r, b, b_unit, h, e, p: As in `Geometry`.
+    """
 
     s: Array
     t: Array

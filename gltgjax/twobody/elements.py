@@ -1,4 +1,4 @@
-"""Classical and equinoctial orbital elements, for every conic.
+"""Classical and equinoctial orbital elements, for every conic, in any consistent units::
 
     classical     [p, e, inclination, node, argument of periapsis, true anomaly]
     equinoctial   [p, f, g, h, k, true longitude]
@@ -24,37 +24,64 @@ _NEGLIGIBLE = 1e-13  # an eccentricity or sine of inclination that only rounding
 
 
 def to_classical(x: ArrayLike, mu: ArrayLike, *, size: str = "p") -> Elements:
-    """The classical elements of the state `x`.
+    """Convert a Cartesian state to classical elements.
 
-    With `size="a"` the first is the semi-major axis: negative on a hyperbola, infinite on a parabola.
     An equatorial orbit has its node on the x axis, and a circular one its periapsis at the node.
     Derivatives there are finite but hold these conventions fixed, so they miss the directions that
     tilt or stretch the orbit; the equinoctial elements have exact ones.
+
+    Args:
+        x, mu: The state, and the gravitational parameter of its centre.
+        size: "p", or "a" for the semi-major axis in its place: negative on a hyperbola, infinite on a
+            parabola.
+
+    Returns:
+        The six elements.
     """
     return _to_classical(as_shape(x, (6,), "x"), as_float(mu), _is_axis(size))
 
 
 def from_classical(elements: ArrayLike, mu: ArrayLike, *, size: str = "p") -> State:
-    """The state with the given classical elements; `size` is as in `to_classical`.
+    """Convert classical elements to a Cartesian state.
 
-    It is NaN if they describe no point of an orbit: a negative eccentricity, a semi-major axis of the
-    wrong sign for it, or an anomaly beyond the asymptote.
+    Args:
+        elements: The six elements.
+        mu, size: As in `to_classical`.
+
+    Returns:
+        The state; NaN for a negative eccentricity, a semi-major axis of the wrong sign for it, or an
+        anomaly beyond the asymptote.
     """
     return _from_classical(as_shape(elements, (6,), "elements"), as_float(mu), _is_axis(size))
 
 
 def to_equinoctial(x: ArrayLike, mu: ArrayLike, *, retrograde: bool = False) -> Elements:
-    """The modified equinoctial elements of the state `x`.
+    """Convert a Cartesian state to modified equinoctial elements.
 
     f + ig = e exp(i(ω + Ω)), h + ik = tan(i/2) exp(iΩ), and the true longitude is Ω + ω + ν. They
-    are smooth everywhere but at an inclination of π. `retrograde=True` moves that singular point to
-    an inclination of 0, by taking cot(i/2), ω - Ω and ω - Ω + ν instead.
+    are smooth everywhere but at an inclination of π.
+
+    Args:
+        x, mu: The state, and the gravitational parameter of its centre.
+        retrograde: Moves the singular point to an inclination of 0, by taking cot(i/2), ω - Ω and
+            ω - Ω + ν instead.
+
+    Returns:
+        The six elements.
     """
     return _to_equinoctial(as_shape(x, (6,), "x"), as_float(mu), jnp.where(retrograde, -1.0, 1.0))
 
 
 def from_equinoctial(elements: ArrayLike, mu: ArrayLike, *, retrograde: bool = False) -> State:
-    """The state with the elements of `to_equinoctial`; NaN if p ≤ 0 or beyond the asymptote."""
+    """Convert modified equinoctial elements to a Cartesian state.
+
+    Args:
+        elements: The six elements.
+        mu, retrograde: As in `to_equinoctial`.
+
+    Returns:
+        The state; NaN if p ≤ 0 or beyond the asymptote.
+    """
     elements = as_shape(elements, (6,), "elements")
     return _from_equinoctial(elements, as_float(mu), jnp.where(retrograde, -1.0, 1.0))
 

@@ -8,19 +8,26 @@ from gltgjax.core.vectors import cross, unit
 
 
 def rtn(x: ArrayLike) -> Float[Array, "3 3"]:
-    """The radial, transverse and normal axes at the state `x`, as rows.
+    """The radial, transverse and normal axes: R is along the position, N along r × v, and T = N × R.
 
-    R is along the position, N along r × v, and T = N × R. `rtn(x) @ a` gives the local components
-    of an inertial vector, and `a @ rtn(x)` goes back. T and N are NaN if the motion is radial.
+    Args:
+        x: The state.
+
+    Returns:
+        The axes as rows: `rtn(x) @ a` gives the local components of an inertial vector, and `a @ rtn(x)`
+        goes back. T and N are NaN if the motion is radial.
     """
     return rtn_axes(as_shape(x, (6,), "x"))
 
 
 def vnb(x: ArrayLike) -> Float[Array, "3 3"]:
-    """The velocity, normal and binormal axes at the state `x`, as rows.
+    """The velocity, normal and binormal axes: V is along the velocity, N along r × v, and B = V × N.
 
-    V is along the velocity, N along r × v, and B = V × N, which points outwards. N and B are NaN if
-    the motion is radial.
+    Args:
+        x: The state.
+
+    Returns:
+        The axes as rows. B points outwards. N and B are NaN if the motion is radial.
     """
     return vnb_axes(as_shape(x, (6,), "x"))
 

@@ -17,13 +17,17 @@ _MAX_ITERATIONS = 50
 
 
 def geodetic(r: ArrayLike, radius: ArrayLike, flattening: ArrayLike) -> tuple[Scalar, Scalar, Scalar]:
-    """The longitude in (-π, π], geodetic latitude and altitude of the position `r`.
+    """The geodetic coordinates of a position.
 
-    `radius` is the equatorial radius of an oblate body and `flattening` is 0 for a sphere. The
-    longitude counts from the x axis of `r`, so it is geographic only if `r` is body-fixed. On the polar
-    axis it is 0, and both angles, which have no derivative there, are given the derivative 0. The
-    latitude and altitude are NaN where the nearest point of the surface is not unique: in the
-    equatorial plane within about 2 × flattening × radius of the centre.
+    Args:
+        r: The position. The longitude counts from its x axis, so it is geographic only if `r` is body-fixed.
+        radius, flattening: The equatorial radius, in the unit of `r`, and 0 for a sphere.
+
+    Returns:
+        The longitude in (-π, π], the latitude (rad) and the altitude. On the polar axis the longitude is 0,
+        and both angles, which have no derivative there, are given the derivative 0. The latitude and
+        altitude are NaN where the nearest point of the surface is not unique: in the equatorial plane
+        within about 2 × flattening × radius of the centre.
     """
     r = as_shape(r, (3,), "r")
     normal, height = _normal_and_height(r, as_float(radius), as_float(flattening))

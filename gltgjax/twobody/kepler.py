@@ -27,11 +27,15 @@ class _Start(NamedTuple):
 
 
 def kepler(x0: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6"]:
-    """The state a time `dt` after `x0`, about a point mass with gravitational parameter `mu`.
+    """Propagate a state on its conic, in any consistent units.
 
-    It holds on every conic, for zero, negative and very long times, in any consistent units. The
-    leading axes of `x0` broadcast against `dt` and `mu`. Derivatives of any order, forward and
-    reverse, are taken at the solution and are regular for circular, parabolic and equatorial orbits.
+    It holds on every conic. Derivatives of any order, forward and reverse, are taken at the solution and
+    are regular for circular, parabolic and equatorial orbits.
+
+    Args:
+        x0: The initial state. Its leading axes broadcast against `dt` and `mu`.
+        dt: The time of flight, which may be zero, negative or very long.
+        mu: The gravitational parameter of the centre.
 
     Returns:
         The state; NaN if an input is not finite, `mu` is not positive or the start is at the centre.

@@ -24,7 +24,12 @@ Parts = list[Array]
 
 
 class LambertSolution(NamedTuple):
-    """The velocities at the two ends, which are NaN unless `ok`."""
+    """The result of `lambert`.
+
+    Attributes:
+        v1, v2: The velocities at the two ends; NaN unless `ok`.
+        status, ok: A `Status` code, and whether it is OK.
+    """
 
     v1: Float[Array, "... 3"]
     v2: Float[Array, "... 3"]
@@ -46,25 +51,30 @@ def lambert(
     branch: str = "smaller_sma",
     normal: ArrayLike | None = None,
 ) -> LambertSolution:
-    """The conic about a point mass `mu` that leaves `r1` and reaches `r2` a time `tof` later.
-
-    Args:
-        revs: the number of whole revolutions on the way.
-        prograde: whether the angular momentum has a positive component along `normal`. This, and
-            not a choice of the short or the long way, sets the direction.
-        branch: "smaller_sma" or "larger_sma": which of the two solutions with `revs` > 0 to take.
-        normal: the z axis unless given. A polar transfer needs it. So does one of exactly 180°, whose
-            plane is then the one through `r1` that is nearest to perpendicular to `normal`.
+    """Solve Lambert's problem: the conic that joins two positions in a given time, in consistent units.
 
     All but `branch` may be traced, and broadcast over leading axes. Derivatives are those of the
     solution, forward and reverse; between collinear points they hold within the plane of the motion.
-    End points in the same direction are joined by a radial flight.
+    End points in the same direction are joined by a radial flight. The variables and starting values are
+    those of D. Izzo, "Revisiting Lambert's problem"; the iteration is kept inside a bracket.
+
+    Args:
+        r1, r2: The positions at the start and at the end.
+        tof: The time of flight.
+        mu: The gravitational parameter of the centre, whose size is not considered.
+        revs: The number of whole revolutions on the way.
+        prograde: Whether the angular momentum has a positive component along `normal`. This, and
+            not a choice of the short or the long way, sets the direction.
+        branch: "smaller_sma" or "larger_sma": which of the two solutions with `revs` > 0 to take.
+        normal: The z axis unless given. A polar transfer needs it. So does one within 1e-11 rad of 180°,
+            whose plane is then the one through `r1` that is nearest to perpendicular to `normal`.
 
     Returns:
-        The velocities at both ends, and a status. A failure has NaN velocities, zero derivatives and
-        one of NOT_FINITE, MU_NOT_POSITIVE, TIME_NOT_POSITIVE, ZERO_RADIUS, SAME_POINTS, NEEDS_NORMAL,
-        BAD_NORMAL, TOO_MANY_REVOLUTIONS (also for a traced `revs` that is not a count), IMPACT
-        (revolutions on a radial orbit) and NOT_CONVERGED. The body's size is not considered.
+        The `LambertSolution`. A failure has NaN velocities and zero derivatives, and leaves the rest of a
+        batch alone. Its status is NOT_FINITE, MU_NOT_POSITIVE, TIME_NOT_POSITIVE, ZERO_RADIUS, SAME_POINTS,
+        NEEDS_NORMAL, BAD_NORMAL (zero, in the plane of the transfer, or at 180° along `r1`),
+        TOO_MANY_REVOLUTIONS (also for a traced `revs` that is not a count), IMPACT (revolutions on a
+        radial orbit) or NOT_CONVERGED.
 
     Raises:
         ValueError: A vector has not three components, `revs` is not a count or `branch` is unknown.

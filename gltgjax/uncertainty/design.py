@@ -64,15 +64,29 @@ def optimize(
     steps: int = 40,
     progress: Callable[[int], None] | None = None,
 ) -> Design:
-    """Lower `loss` of the Monte Carlo by moving the pytree `start` between `bounds` of the same form.
-
-    `problem_at(values)` gives the campaign's problem for those values. `limits` returns numbers of
-    order one that must not be positive, such as `size / largest - 1`. Every step uses the same
-    draws, and `progress(1)` follows it.
+    """Minimise a statistic of the Monte Carlo by its gradient, with the same draws at every step.
 
     The method is SciPy's SLSQP (Kraft, "A software package for sequential quadratic programming"), which
-    finds a local minimum. It stops when a step within the limits gains under 0.002 % of the loss, or after
-    `steps`. An interrupt from the keyboard stops it too, with the best design so far.
+    finds a local minimum. It stops when a step within the limits gains under 0.002 % of the loss. An
+    interrupt from the keyboard stops it too, with the best design so far.
+
+    Args:
+        campaign: The `Campaign` of the design at `start`.
+        problem_at: Gives the campaign's `Problem` for values of the design variables.
+        start: Their first values, as any pytree.
+        bounds: (lower, upper), each in the form of `start`.
+        loss: The function of the `Samples` to minimise; delta-v 99 unless given.
+        limits: A function of the `Samples` whose results must not be positive. They should be of order
+            one, such as `size / largest - 1`.
+        samples, seed: The size and the seed of the Monte Carlo.
+        steps: The most steps to take.
+        progress: Is called with 1 after each step.
+
+    Returns:
+        The `Design`.
+
+    Raises:
+        ValueError: `start` is not within `bounds`.
     """
     flat, unravel = ravel_pytree(jax.tree.map(as_float, start))
     lower, upper = (np.asarray(ravel_pytree(jax.tree.map(as_float, ends))[0]) for ends in bounds)

@@ -20,10 +20,15 @@ from gltgjax.uncertainty.covariance import check_sigmas, factor
 
 
 class Spread(eqx.Module):
-    """A Gaussian error of a state: six sigmas (km, km/s) or a 6 × 6 covariance.
+    """A Gaussian error of a state. `StateCovariance` and `Spread` are the same class.
 
-    `frame` is "inertial", or "rtn" for the radial, transverse and normal axes of the nominal state
-    about the centre of its time. The velocity is only turned into those axes, not seen from them.
+    Args:
+        sigmas_or_covariance: Six sigmas (km, km/s), or a 6 × 6 covariance.
+        frame: "inertial", or "rtn" for the radial, transverse and normal axes of the nominal state about
+            the centre of its time. The velocity is only turned into those axes, not seen from them.
+
+    Raises:
+        ValueError: A sigma is negative, or the covariance is not symmetric and positive semi-definite.
     """
 
     root: Float[Array, "6 6"]
@@ -55,8 +60,13 @@ StateCovariance = Spread
 class Gates(eqx.Module):
     """Execution errors after Gates, "A Simplified Model of Midcourse Maneuver Execution Errors".
 
-    The four numbers are sigmas: along the burn, in km/s and as a share of it; and on each axis
-    across it, in km/s and in radians. A burn under `smallest_burn` (km/s) is not made.
+    Args:
+        magnitude_fixed, magnitude_proportional: Sigmas along the burn, in km/s and as a share of it.
+        pointing_fixed, pointing_proportional: Sigmas on each axis across it, in km/s and in radians.
+        smallest_burn: A burn under this (km/s) is not made.
+
+    Raises:
+        ValueError: A number is negative or not finite.
     """
 
     magnitude_fixed: Array
@@ -81,7 +91,7 @@ class Gates(eqx.Module):
         self.smallest_burn = _sigma(smallest_burn, "smallest_burn")
 
     def fly(self, dv: Float[Array, "3 ..."], normal: Float[Array, "3 ..."]) -> Float[Array, "3 ..."]:
-        """The burn as flown, from the one commanded and three standard normal numbers."""
+        """The burn as executed (km/s), from the commanded `dv` and three standard `normal` numbers."""
         square = dot(dv, dv)
         along = safe_sqrt(self.magnitude_fixed**2 + self.magnitude_proportional**2 * square)
         across = safe_sqrt(self.pointing_fixed**2 + self.pointing_proportional**2 * square)
@@ -90,7 +100,7 @@ class Gates(eqx.Module):
         return xp.where(skipped, 0.0, dv + error)
 
     def covariance(self, second_moment: Float[Array, "3 3"]) -> Float[Array, "3 3"]:
-        """The covariance of the error, given the mean of dv dvᵀ over the commanded burns.
+        """The covariance of the error, given `second_moment`: the mean of dv dvᵀ over the commanded burns.
 
         It is exact for one known burn. For a random one it is exact but for the fixed terms, whose
         directions are weighted by the burn's square. `smallest_burn` is left out.
@@ -103,16 +113,19 @@ class Gates(eqx.Module):
 
 
 class Errors(eqx.Module):
-    """All that may go wrong in a flight. What is left out does not.
+    """The error model of a `Campaign`. An error that is left out is zero.
 
     Args:
-        start: The error of the start state.
-        knowledge: The error of the estimate from which a burn is aimed: one for all burns, or a
-            list with one (or None) for each. The errors of different burns are independent.
-        execution: How a burn is flown, likewise.
+        start: The dispersion of the initial state, as a `StateCovariance`.
+        knowledge: The error of the estimate from which a burn is targeted: one `StateCovariance` for all
+            burns, or a list with one (or None) for each. The errors of different burns are independent.
+        execution: The maneuver execution errors, as `Gates`; likewise one, or a list.
         parameters: `(where, sigmas)`. `where(force)` picks arrays of the force, as `wrt` does in
             `propagate`, and `sigmas` has the same structure. Each is constant during a flight and
             unknown to the targeting.
+
+    Raises:
+        ValueError: A sigma is negative or not finite.
     """
 
     start: Spread

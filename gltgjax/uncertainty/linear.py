@@ -22,18 +22,20 @@ _STEP = np.sqrt(3.0)  # sigmas to each sigma point, which matches a Gaussian's f
 
 
 class Linear(eqx.Module):
-    """Deviations from the plan, to first order, as matrices with a column for each unit of error.
+    """The result of `Campaign.linear`: first-order deviations from the plan, in km, km/s and s.
 
-    The covariance of any of them is `d @ d.T`, and `sources` says which columns belong to which error.
+    Each is a matrix `d` with a column for each unit of error, whose covariance is `d @ d.T`.
 
     Attributes:
         departures: Of the state at the start and just after each burn.
-        dv: Of each burn as flown.
+        dv: Of each burn as executed.
         b_plane: Of B·T, B·R and the time of periapsis, were no correction made (row 0) and after each
             burn. It is NaN unless the next target is a flyby, and None if none is.
-        aims, impact_radii: For each of those rows, the plan's own B-plane and the length of B that grazes.
+        aims, impact_radii: For each of those rows, the plan's own B-plane and the radius of the impact disc.
+        aim, impact_radius: The last of each.
         states: Of the state about each target's body there; for an arrival, at the plan's time.
         arrivals: Of each target's B-plane; NaN unless it is a flyby.
+        sources: The columns that belong to "start", "knowledge", "execution" and "parameters", as slices.
     """
 
     departures: Float[Array, "burns+1 6 columns"]
@@ -65,11 +67,11 @@ class Linear(eqx.Module):
         }
 
     def ellipse(self, burn: int = -1) -> tuple[Scalar, Scalar, Scalar]:
-        """As `Samples.ellipse`."""
+        """The delivery ellipse after a `burn`, as in `Samples.ellipse`."""
         return statistics.ellipse(self._covariance(burn))
 
     def impact_probability(self, burn: int = -1) -> Scalar:
-        """As `Samples.impact_probability`."""
+        """The probability of impact after a `burn`, as in `Samples.impact_probability`."""
         covariance = self._covariance(burn)
         assert self.aims is not None and self.impact_radii is not None
         return statistics.impact_probability(self.aims[1:][burn, :2], covariance, self.impact_radii[1:][burn])

@@ -33,12 +33,14 @@ class Arrival(NamedTuple):
 
 
 class Samples(eqx.Module):
-    """Dispersed flights, with the samples on axis 0. Times are seconds after the problem's `t0`.
+    """The result of `Campaign.monte_carlo`, with the samples on axis 0. Times are seconds after `t0`.
 
     A failed sample keeps its `x0` and `status`, and is NaN otherwise. One that fails by IMPACT keeps
     the burns that it made; after the last, it has been flown through a point mass and keeps all.
 
     Attributes:
+        status, ok: Each sample's `Status` code, and whether it is OK.
+        dv_total: The sum of the magnitudes of its burns (km/s).
         x0: The dispersed start.
         times, states, estimates: When each burn is made; the state just before it, about the centre
             of that time; and the estimate of the state, at the burn's planned time, that aimed it.
@@ -80,16 +82,26 @@ class Samples(eqx.Module):
         return jnp.sum(safe_norm(jnp.transpose(self.dv)), axis=0)
 
     def dv99(self) -> Scalar:
-        """A smooth 99th percentile of `dv_total`, for gradients. Failed samples count against it."""
+        """Delta-v 99 (km/s): a smooth 99th percentile of `dv_total`. Failed samples count against it."""
         dv = jnp.where(self.ok[:, None, None], self.dv, 0.0)
         return statistics.smooth_percentile(jnp.sum(safe_norm(dv.T), axis=0), self.ok)
 
     def ellipse(self, burn: int = -1) -> tuple[Scalar, Scalar, Scalar]:
-        """The one-sigma semi-axes (km) of the B-plane ellipse after a burn, and its angle from T to R."""
+        """The delivery ellipse in the B-plane.
+
+        Args:
+            burn: The number, from 0, of the last burn that is made.
+
+        Returns:
+            The one-sigma semi-major and semi-minor axes (km), and the major axis's angle (rad) from T to R.
+
+        Raises:
+            ValueError: That burn's target is not a flyby.
+        """
         return statistics.ellipse(self._moments(burn)[1])
 
     def impact_probability(self, burn: int = -1) -> Scalar:
-        """The share of a Gaussian, fitted to the B-plane after a burn, that hits the body."""
+        """The share of a Gaussian with the samples' mean and `ellipse` after a `burn` that hits the body."""
         mean, covariance = self._moments(burn)
         radii = self.arrivals[self.aimed_at[burn]].impact_radius if self.arrivals else self.impact_radius
         assert radii is not None

@@ -30,31 +30,46 @@ class Situation(NamedTuple):
 
 
 class Attitude(eqx.Module):
-    """A law for M. `Attitude.nadir`, `inertial`, `sun_pointing` and `of` make one."""
+    """A law for the inertial-to-body rotation M. `nadir`, `inertial`, `sun_pointing` and `of` make one."""
 
     @abc.abstractmethod
     def matrix(self, now: Situation) -> Matrix:
-        """M, whose rows are the body axes."""
+        """M, whose rows are the body axes, given `now`: the time, the state and the vector to the Sun."""
 
     @abc.abstractmethod
     def derivative(self, now: Situation) -> MatrixSlope:
-        """The derivative of M with respect to the state."""
+        """The derivative of `matrix` with respect to the state in `now`."""
 
     @staticmethod
     def nadir(
         body: str | int | None = None, *, down: Any = (0, 0, 1), forward: Any = (1, 0, 0)
     ) -> "Attitude":
-        """The body vector `down` points at `body`, and `forward` as nearly as it can along the velocity.
+        """Point at a body. The defaults give Nguyen's frame, whose y axis is −r × v.
 
-        The defaults give the paper's frame, whose y axis is −r × v. `body` is the ephemeris's
-        centre unless given, and stays the same when the centre changes. In radial motion the
-        inertial z axis stands in for the velocity, or the x axis within 45° of ±z.
+        Args:
+            body: The ephemeris's centre unless given. It stays the same when the centre changes.
+            down: The body vector that points at it.
+            forward: The body vector that lies as nearly as it can along the velocity. In radial motion
+                the inertial z axis stands in for the velocity, or the x axis within 45° of ±z.
+
+        Returns:
+            The attitude law.
         """
         return Nadir(_mounting(down, forward, "down", "forward"), _name(body))
 
     @staticmethod
     def inertial(inertial_to_body: ArrayLike | None = None) -> "Attitude":
-        """A constant rotation, whose rows are the body axes; by default those of the ephemeris."""
+        """Hold a constant attitude.
+
+        Args:
+            inertial_to_body: The rotation whose rows are the body axes; the identity unless given.
+
+        Returns:
+            The attitude law.
+
+        Raises:
+            ValueError: The matrix is not a rotation.
+        """
         matrix = (
             jnp.eye(3) if inertial_to_body is None else as_shape(inertial_to_body, (3, 3), "inertial_to_body")
         )
@@ -74,9 +89,15 @@ class Attitude(eqx.Module):
     def sun_pointing(
         *, sunward: Any = (0, 0, 1), up: Any = (0, 1, 0), pole: Any = ECLIPTIC_POLE
     ) -> "Attitude":
-        """The body vector `sunward` points at the Sun, and `up` as nearly as it can at the inertial `pole`.
+        """Point at the Sun.
 
-        `pole` is the north pole of the ecliptic unless given.
+        Args:
+            sunward: The body vector that points at it.
+            up: The body vector that points as nearly as it can at `pole`.
+            pole: An inertial vector; the north pole of the ecliptic unless given.
+
+        Returns:
+            The attitude law.
         """
         return SunPointing(_mounting(sunward, up, "sunward", "up"), direction(pole, "pole"))
 
@@ -84,11 +105,16 @@ class Attitude(eqx.Module):
     def of(
         function: Callable[[Scalar, State, Vector], ArrayLike], body: str | int | None = None
     ) -> "Attitude":
-        """Your own `function(t, x, to_sun)`, written in JAX, which returns the rotation M.
+        """Follow a law of your own.
 
-        `t` is in TDB seconds past J2000, `x` is about `body` (the ephemeris's centre unless given),
-        and `to_sun` runs from the spacecraft to the Sun. It should be smooth. Make it a pytree
-        (`jax.tree_util.Partial` or an equinox module) to change its numbers without recompiling.
+        Args:
+            function: A smooth JAX function `(t, x, to_sun)` that returns M. `t` is in TDB seconds past
+                J2000, and `to_sun` runs from the spacecraft to the Sun. Make it a pytree
+                (`jax.tree_util.Partial` or an equinox module) to change its numbers without recompiling.
+            body: The body that `x` is about; the ephemeris's centre unless given.
+
+        Returns:
+            The attitude law.
         """
         is_plain = jax.tree_util.all_leaves([function])
         return Steered(jax.tree_util.Partial(function) if is_plain else function, _name(body))

@@ -14,12 +14,21 @@ from gltgjax.forces.solar.sunlight import Shadows, Sky, Sunlight
 
 
 class CannonballPressure(Force):
-    """The acceleration ν (flux/c) (au/distance)² `cr` `area` / `mass`, straight away from the Sun.
+    """Solar radiation pressure on a sphere: ν (flux/c) (au/distance)² cr area / mass, away from the Sun.
 
-    `mass` is in kg, `area` in m² and `flux` in W/m² at `au` km. `ephemeris` must hold the Sun.
-    `shadows` names the bodies that cast a conical shadow, or maps names to radii (km); it is the
-    ephemeris's centre unless given (the Earth and the Moon for their barycentre), and `()` means none.
-    They are spheres without an atmosphere.
+    Args:
+        ephemeris: It must hold the Sun and the bodies of `shadows`.
+        mass: In kg.
+        area: The cross-section (m²).
+        cr: The coefficient of reflectivity.
+        shadows: The bodies that cast a conical shadow ν, or a mapping from them to radii (km); `()` for
+            none. Unless given it is the ephemeris's centre: the Earth and the Moon for their barycentre,
+            and none for the Sun or the solar system's. They are spheres without an atmosphere.
+        flux, au: The solar flux (W/m²), and the distance (km) at which it holds.
+        sun_radius: In km.
+
+    Raises:
+        ValueError: The ephemeris lacks a body, the mass is not positive, or another number is negative.
     """
 
     rough: ClassVar[bool] = True

@@ -36,11 +36,17 @@ class History(Frozen):
 
     @classmethod
     def of_normals(cls, epoch: float, times: Any, normals: Any, *, axes: Any = None) -> "History":
-        """The plate's normal at each time, linear in azimuth and elevation between rows, as in GMAT.
+        """Follow a table of normals, linear in azimuth and elevation between rows, as in GMAT.
 
-        The azimuth goes the short way round. Normals are in the plate's own frame, or, with
-        `axes`, in the inertial frame that has these rows as its axes. A polygon turns as on an
-        azimuth-elevation mount.
+        The azimuth goes the short way round. A polygon turns as on an azimuth-elevation mount.
+
+        Args:
+            epoch, times: TDB seconds past J2000, and each row's seconds after that, in increasing order.
+            normals: The plate's normal at each time, in its own frame.
+            axes: If given, the normals are in the inertial frame that has these rows as its axes.
+
+        Returns:
+            The history.
         """
         times, normals = _rows(epoch, times, normals, 3, "normal")
         azimuth, elevation = _azimuth_and_elevation(normals)
@@ -53,7 +59,16 @@ class History(Frozen):
 
     @classmethod
     def of_angles(cls, epoch: float, times: Any, angles: Any, axis: Any) -> "History":
-        """The angle (rad) by which the plate has turned about `axis`, linear between rows."""
+        """Turn about one axis, at an even rate between rows.
+
+        Args:
+            epoch, times: As in `of_normals`.
+            angles: The turn (rad) from the plate's given pose at each time.
+            axis: In the plate's own frame.
+
+        Returns:
+            The history.
+        """
         from scipy.spatial.transform import Rotation
 
         times, angles = _rows(epoch, times, np.reshape(angles, (-1, 1)), 1, "angle")
@@ -66,7 +81,15 @@ class History(Frozen):
 
     @classmethod
     def of_quaternions(cls, epoch: float, times: Any, quaternions: Any) -> "History":
-        """The rotation (x, y, z, w) of the plate from its given pose, at an even rate between rows."""
+        """Follow a table of rotations, at an even rate between rows.
+
+        Args:
+            epoch, times: As in `of_normals`.
+            quaternions: The turn (x, y, z, w) from the plate's given pose at each time.
+
+        Returns:
+            The history.
+        """
         from scipy.spatial.transform import Rotation
 
         times, quaternions = _rows(epoch, times, quaternions, 4, "quaternion")

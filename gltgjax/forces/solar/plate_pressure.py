@@ -28,11 +28,18 @@ class Scene(NamedTuple):
 
 
 class PlatePressure(Force):
-    """Specular, diffuse and absorbed sunlight on the plates of `spacecraft`, of `mass` kg.
+    """Solar radiation pressure by Nguyen's N-plate model: specular, diffuse and absorbed light.
 
-    `attitude` replaces the spacecraft's own. The other arguments are those of `CannonballPressure`.
     Light is reflected only once, and heat is not emitted again. Outside the span of a plate's
-    history the acceleration is NaN; `spacecraft.check_span` says so before a flight.
+    history the acceleration is NaN; `Spacecraft.check_span` says so before a flight.
+
+    Args:
+        ephemeris, mass, shadows, flux, au, sun_radius: As in `CannonballPressure`.
+        spacecraft: The `Spacecraft`.
+        attitude: An `Attitude` in place of the spacecraft's own.
+
+    Raises:
+        ValueError: The ephemeris lacks a body, or the mass is not positive.
     """
 
     rough: ClassVar[bool] = True
@@ -90,7 +97,7 @@ class PlatePressure(Force):
         return -pressure / self.mass * inertial, -(dimming + turning) / self.mass
 
     def cp_partials(self, t: ArrayLike, x: ArrayLike) -> Float[Array, "3 owners"]:
-        """The acceleration's derivatives by Cp of the body and of each panel (eqs 21 and 22)."""
+        """The acceleration's derivatives at `t` and `x` by Cp of the body and each panel (eqs 21, 22)."""
         scene, x = self.scene(as_float(t), as_float(0.0)), as_shape(x, (6,), "x")
         pose = self.pose(scene, x)
         size = -self.light.pressure(scene.sky, x[:3]) / self.mass

@@ -18,13 +18,14 @@ DRIVES = ("one_axis", "sun_facing", "fixed")
 class Plate:
     """One opaque, one-sided, flat surface, in the axes of the body or of its panel.
 
-    Attributes:
+    Args:
+        name: For messages.
         area: In m². Give it with `normal`, or give `vertices`.
         normal: Points outwards, and may have any length. A history of normals takes its place.
         vertices: A flat polygon (m), anticlockwise as seen from outside. It casts and takes shadows.
         specular: ρ, the share of the light that is mirrored.
         diffuse: δ, the share that is scattered. The rest is absorbed, and is not emitted again.
-        history: Turns the plate within its frame, about the point `pivot` (m).
+        history, pivot: A `History` that turns the plate within its frame, and the point (m) it turns about.
         area_coefficient: Scales this plate's solar force alone.
         lit_fraction: A constant stand-in for self-shadowing; it too scales the solar force.
     """
@@ -43,13 +44,16 @@ class Plate:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Panel:
-    """Plates that move together and share a pressure coefficient `cp`.
+    """Plates that move together, such as a solar array.
 
-    Attributes:
+    Args:
+        plates: Each `Plate`, in the panel's axes.
+        name: For messages.
         drive: "one_axis" turns about `axis` until +z is nearest the Sun (Nguyen's eq 16);
             "sun_facing" points +z at the Sun and keeps +y nearest `axis`; "fixed" keeps the body's axes.
         axis: In body axes; the panel's own y axis.
         hinge: Where the panel's origin is in the body (m). It matters only for shadows.
+        cp: The pressure coefficient that its plates share.
     """
 
     plates: Sequence[Plate]

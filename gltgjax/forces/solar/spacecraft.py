@@ -31,15 +31,26 @@ PerPlate = Float[Array, " plates"]
 
 
 class Spacecraft(eqx.Module):
-    """The `plates` of the body, with its pressure coefficient `cp`, and any `panels`.
+    """A spacecraft of flat plates, for `PlatePressure` and `PlateDrag`.
 
-    `attitude` is the paper's nadir frame unless given. Plates with vertices shade one another
-    unless `self_shadowing` is False; the others neither cast nor take shadows.
+    Its arrays can be differentiated, and replaced without recompiling; for a plate that faces another
+    way, build the spacecraft anew.
 
-    The arrays `area`, `normal`, `specular`, `diffuse`, `area_coefficient` and `lit_fraction` have
-    a row for each of `names`: the body's plates, then each panel's. The array `cp` holds the
-    body's coefficient, then each panel's. They can be differentiated, and replaced without
-    recompiling; for a plate that faces another way, build the spacecraft anew.
+    Args:
+        plates: Each `Plate` of the body.
+        panels: Each `Panel`.
+        cp: The body's pressure coefficient.
+        attitude: An `Attitude`; Nguyen's nadir frame unless given.
+        self_shadowing: Whether plates with vertices shade one another. The others neither cast nor take
+            shadows.
+
+    Attributes:
+        names: The body's plates, then each panel's.
+        area, normal, specular, diffuse, area_coefficient, lit_fraction: A row for each of those.
+        cp: The body's coefficient, then each panel's.
+
+    Raises:
+        ValueError: There is no plate or too many, or one is invalid. The message names it.
     """
 
     area: PerPlate
@@ -113,10 +124,15 @@ class Spacecraft(eqx.Module):
         self.layout = Layout(groups, tuple(turned), sun_kinks, planes, pieces, *shadows)
 
     def lit_areas(self, to_sun: ArrayLike, t: ArrayLike = 0.0, inertial_to_body: Any = None) -> PerPlate:
-        """The true area (m²) of each plate that the Sun reaches from the direction `to_sun` in body axes.
+        """How much of each plate the Sun reaches.
 
-        It is zero for a plate that faces away. `t` is needed for histories, and `inertial_to_body`
-        for those in inertial axes.
+        Args:
+            to_sun: The direction of the Sun, in body axes.
+            t: For histories, the time in TDB seconds past J2000.
+            inertial_to_body: For histories in inertial axes, the attitude matrix.
+
+        Returns:
+            The true lit area (m²) of each plate; zero for one that faces away.
         """
         matrix = jnp.eye(3) if inertial_to_body is None else inertial_to_body
         return _lit_areas(
@@ -124,7 +140,7 @@ class Spacecraft(eqx.Module):
         )
 
     def check_span(self, start: float, end: float) -> None:
-        """Raise `ValueError` unless every history covers a flight between these times (TDB seconds)."""
+        """Raise `ValueError` unless every history covers `start` and `end` (TDB seconds past J2000)."""
         for i, history in zip(self.layout.turned, self.histories, strict=True):
             with _naming(f"plate {self.names[i]!r}"):
                 history.check_span(start, end)

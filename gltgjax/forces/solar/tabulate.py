@@ -18,11 +18,20 @@ _GRAZING = 1e-6
 
 
 def tabulate_shadows(spacecraft: Spacecraft, step_deg: float = 2.0) -> Spacecraft:
-    """The same spacecraft, with its self-shadowing read from a table over the Sun's direction.
+    """Replace exact self-shadowing by a smooth and far quicker table over the Sun's direction.
 
-    The table is smooth and far quicker than the exact method. `step_deg`, from 0.5 to 30, is its
-    spacing, and the result's `table.error` and `table.rms_error` say what that costs. A spacecraft
-    with a history cannot be tabulated. This runs on the host, not under `jit`.
+    This runs on the host, not under `jit`.
+
+    Args:
+        spacecraft: The `Spacecraft`.
+        step_deg: The table's spacing, from 0.5 to 30.
+
+    Returns:
+        The spacecraft with the table. Its `table.error` and `table.rms_error` are the largest and the rms
+        error of the force over 2,000 directions, as shares of the mean force.
+
+    Raises:
+        ValueError: A plate has a history, or the step is out of range.
     """
     from scipy.spatial import KDTree
 

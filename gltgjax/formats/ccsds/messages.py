@@ -73,12 +73,18 @@ class Spacecraft:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Segment:
-    """A stretch of an ephemeris: `states` (rows of 6) at ascending `times`, about `center` in `frame`.
+    """One stretch of an ephemeris.
 
-    The states are as in the file. `useable` is the span in which they may be interpolated, if that is
-    not all of it, and `interpolation` the method and degree that the file recommends. `frame_epoch`
-    freezes a frame of date. `metadata` has the keywords as they were written. In a time system that
-    cannot be converted, reading `times` raises `ValueError` and the other epochs are NaN.
+    Args:
+        times: Ascending TDB seconds past J2000. In a time system that cannot be converted, reading them
+            raises `ValueError`, and the other epochs are NaN.
+        states: A row of position and velocity (km, km/s) for each time, as in the file.
+        center, frame: The body and the axes that they refer to.
+        covariances: Each has an `epoch`, a 6 × 6 `matrix` and a `frame`.
+        useable: The span in which the states may be interpolated, if that is not all of it.
+        interpolation: The method and degree that the file recommends.
+        frame_epoch: Freezes a frame of date.
+        metadata: The keywords as they were written.
     """
 
     times: _InTime[np.ndarray] = _InTime()
@@ -97,14 +103,27 @@ class Segment:
 
 @dataclass(frozen=True, eq=False)
 class Oem:
-    """An orbit ephemeris message."""
+    """An orbit ephemeris message.
+
+    Args:
+        segments: Each `Segment` of the file, in its order.
+    """
 
     segments: tuple[Segment, ...]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Opm:
-    """An orbit parameter message: one `state` at `epoch`. The other fields are as in a `Segment`."""
+    """An orbit parameter message.
+
+    Args:
+        epoch: In TDB seconds past J2000.
+        state: Position and velocity (km, km/s).
+        center, frame, frame_epoch, metadata: As in a `Segment`.
+        covariance: Its `epoch`, 6 × 6 `matrix` and `frame`, if there is one.
+        spacecraft: Its `mass_kg`, `srp_area_m2`, `cr`, `drag_area_m2` and `cd`; None where not given.
+        maneuvers: Each has an `epoch`, `dv` (km/s), `frame`, `duration` (s), `delta_mass` (kg) and `name`.
+    """
 
     epoch: _InTime[float] = _InTime()
     state: np.ndarray  # type: ignore[misc]

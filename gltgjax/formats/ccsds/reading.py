@@ -14,12 +14,16 @@ SIZE_LIMIT = 2**30  # bytes
 
 
 def read_oem(path: FilePath) -> Oem:
-    """Read an orbit ephemeris message, in KVN or XML.
+    """Read an orbit ephemeris message.
 
-    Each of its `.segments` has `.times` (TDB seconds past J2000), `.states` (km, km/s), `.center`,
-    `.frame` and `.covariances`. The states stay in the file's frame. A file may be compressed. One that is
-    damaged or larger than 1 GiB raises `ValueError` with the line and the cause. One in mission-relative
-    time is read, but asking for its `.times` raises `ValueError`.
+    Args:
+        path: A file in KVN or XML, which may be compressed.
+
+    Returns:
+        The `Oem`, with times in TDB seconds past J2000 and states (km, km/s) in the file's own frame.
+
+    Raises:
+        ValueError: The file is damaged or larger than 1 GiB. The message has the line and the cause.
     """
     message = read_message(path)
     if not isinstance(message, Oem):
@@ -28,10 +32,16 @@ def read_oem(path: FilePath) -> Oem:
 
 
 def read_opm(path: FilePath) -> Opm:
-    """Read an orbit parameter message, in KVN or XML.
+    """Read an orbit parameter message.
 
-    It has `.epoch`, `.state`, `.center`, `.frame`, `.covariance`, `.spacecraft` and `.maneuvers`.
-    Units, frames and errors are as for `read_oem`.
+    Args:
+        path: A file in KVN or XML, which may be compressed.
+
+    Returns:
+        The `Opm`, with the units and frames of `read_oem`.
+
+    Raises:
+        ValueError: As for `read_oem`.
     """
     message = read_message(path)
     if not isinstance(message, Opm):

@@ -44,17 +44,19 @@ def write_oem(
     scale: str = "UTC",
     gmat: bool = False,
 ) -> None:
-    """Write `segments`, such as `Segment(times, states, "Earth")`, as an OEM.
-
-    The syntax is XML if `path` ends in `.xml`, else KVN. A time that is repeated with a new state, as
-    at a burn, begins a new segment. The file appears whole or not at all; values that are not finite
-    or times out of order raise `ValueError`.
+    """Write an orbit ephemeris message. The file appears whole or not at all.
 
     Args:
+        path: The syntax is XML if it ends in `.xml`, and otherwise KVN.
+        segments: Each `Segment`, such as `Segment(times, states, "Earth")`. A time that is repeated with a
+            new state, as at a burn, begins a new segment.
         name: The object's name. Without one, a segment that was read from a file keeps its own.
         scale: The time scale of the epochs.
         gmat: Write what GMAT loads: version 1.0, EME2000, Lagrange interpolation and no covariances.
             That needs KVN, UTC and one centre for all segments.
+
+    Raises:
+        ValueError: A value is not finite, times are out of order, or GMAT could not load the file.
     """
     scale, xml = time_scale(scale), _is_xml(path)
     parts = [part for segment in segments for part in continuous_parts(_checked(segment))]
@@ -73,7 +75,15 @@ def write_oem(
 
 
 def write_opm(path: FilePath, opm: Opm, *, name: str = "UNKNOWN", scale: str = "UTC") -> None:
-    """Write `opm`, such as `Opm(epoch, state, "Earth", maneuvers=...)`. The rest is as for `write_oem`."""
+    """Write an orbit parameter message. The file appears whole or not at all.
+
+    Args:
+        path, name, scale: As in `write_oem`.
+        opm: The `Opm`, such as `Opm(epoch, state, "Earth")`.
+
+    Raises:
+        ValueError: A value is not finite.
+    """
     scale = time_scale(scale)
     state = _Block("stateVector", [("EPOCH", _epoch(opm.epoch, scale)), *_numbers(STATE, opm.state)])
     spacecraft = zip(SPACECRAFT, dataclasses.astuple(opm.spacecraft), strict=True)

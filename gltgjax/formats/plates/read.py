@@ -21,11 +21,19 @@ _SCRIPT_LINE = re.compile(r"^[^\S\n]*+(?:Create[^\S\n]++\w|#Include[^\S\n]++')",
 def read_plates(
     path: FilePath, *, spacecraft: str | None = None, attitude: Attitude | None = None
 ) -> Spacecraft:
-    """The spacecraft in a TOML plate file or in a GMAT script.
+    """Read a spacecraft's plates.
 
-    `spacecraft` chooses among several in a script, and `attitude` replaces the file's. History files
-    are looked for beside the file that names them. A fault raises `ValueError` with the file, the
-    plate or line, and the cause.
+    Args:
+        path: A TOML plate file or a GMAT script. History files are looked for beside the file that
+            names them.
+        spacecraft: Chooses among several in a script.
+        attitude: An `Attitude` in place of the file's.
+
+    Returns:
+        The `Spacecraft`.
+
+    Raises:
+        ValueError: For any fault, with the file, the plate or line, and the cause.
     """
     description = _describe(Path(path), spacecraft, attitude is None)
     with within(path):

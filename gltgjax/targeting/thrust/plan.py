@@ -37,12 +37,15 @@ class Segments(NamedTuple):
 
 
 class ThrustPlan(eqx.Module):
-    """Thrust arcs and impulses, and the flight that they give; if not `ok`, the nearest that was found.
+    """The result of `least_propellant`: thrust arcs and impulses; if not `ok`, the nearest that was found.
 
     Attributes:
         propellant: All that is burnt (kg). It alone has derivatives.
-        ignitions, cutoffs: Of each maneuver. They are the ends of a window, and equal for an impulse.
+        ignitions, cutoffs: Of each maneuver, in seconds after `t0`. They are the ends of a window, and
+            equal for an impulse.
         magnitudes, burnt: Each maneuver's delta-v by the rocket equation (km/s), and its propellant (kg).
+        segments: For each segment, the number of its `maneuver`, its `start` and `end` (s), `thrust_n`,
+            unit `direction` and initial `mass` (kg).
         axes: The frame of each maneuver's directions, "inertial", "vnb" or "rtn", and the body that it is
             about, which is None for the centre.
         thrust_needed: If the thrust is too little, how many times as much is found to do; otherwise NaN. It
@@ -51,9 +54,9 @@ class ThrustPlan(eqx.Module):
             `dv_total` exceeds its by is the gravity loss.
         times, dv, states: As a `Plan`'s, but `dv` is zero for a thrust arc. A finite burn spans its time, and
             its state is that which a coast to then would have.
+        status, ok, dv_total, iterations, history, miss, end_time, lowest: As in a `Plan`.
+        target_times, target_states: Likewise.
         trajectory: The flight in the library's own form, which may change.
-
-    The others are as in a `Plan`.
     """
 
     status: Int[Array, ""]

@@ -48,6 +48,7 @@ def least_propellant(
     envelope theorem. The search runs on the host, so it cannot be under `jit` or `vmap`.
 
     Args:
+        problem: The `Problem`.
         thrusters: One for all maneuvers but the cleanups; or one for each, with None for an impulse.
         mass: At the start (kg).
         isp: The specific impulse (s) of the impulses; that of the first thruster unless given.
@@ -57,6 +58,7 @@ def least_propellant(
         The plan. A failure raises nothing. Too little thrust or time has the status INFEASIBLE.
 
     Raises:
+        TypeError: It is called under `jit` or `vmap`.
         ValueError: A cleanup or an empty window has a thruster, or a maneuver has an aim point.
     """
     tol = checked_tol(tol)

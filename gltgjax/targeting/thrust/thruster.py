@@ -11,12 +11,16 @@ MOST_SEGMENTS = 200
 
 
 class Thruster(eqx.Module):
-    """An engine of at most `thrust_n` newtons and a specific impulse of `isp` seconds.
+    """An engine for `least_propellant`.
 
     Args:
+        thrust_n, isp: The thrust at full throttle (N), and the specific impulse (s).
         segments: The number of parts of its arc, each with its own direction and, in a window, its own
             throttle. Unless given there are 60 in a window; and 4 in a finite burn, or 1 if that has a
             `direction`.
+
+    Raises:
+        ValueError: A number is not positive, or there are over 200 segments.
     """
 
     thrust_n: Scalar

@@ -58,24 +58,35 @@ class _Launch(NamedTuple):
 
 
 class Analysis(eqx.Module):
-    """What injection errors do at the planet.
+    """The result of `analyze`: what injection errors do at the planet, in km, km/s, s and rad.
 
     An arrival is [R, longitude, latitude, V, longitude and latitude of the velocity, t] about the Sun in
     ecliptic axes, at the crossing of the arrival radius. A miss is [B·T, B·R, delay of closest approach].
     The columns of each matrix are the seven injection errors. What a failure leaves undefined is NaN.
+
+    Attributes:
+        chain: The nominal flight, stage by stage.
+        arrival, planet: The nominal arrival, always with the exact stage 5, and the planet's state then.
+        arrival_matrix, miss_matrix: The derivatives of the arrival and of the miss.
+        arrival_covariance, miss_covariance: Their covariances. The first is singular, since R is fixed.
+        miss_by_error: The miss that one sigma of each error causes alone.
+        shares: Of the variance of B. They sum to 1, and a correlated one may be negative.
+        tangency_sigmas: How many of its own sigmas the nearest apsis is from the arrival radius.
+        near_tangency: Whether that is under 5. The arrival covariance then means little, so use the miss.
+        status, ok: The nominal flight's `Status` code, and whether it is OK.
     """
 
-    chain: Chain  # the nominal flight, stage by stage
-    arrival: Float[Array, "7"]  # the nominal one, always with the exact stage 5
-    planet: State  # at that arrival
+    chain: Chain
+    arrival: Float[Array, "7"]
+    planet: State
     arrival_matrix: Float[Array, "7 7"]
     miss_matrix: Float[Array, "3 7"]
-    arrival_covariance: Float[Array, "7 7"]  # singular, since R is fixed
+    arrival_covariance: Float[Array, "7 7"]
     miss_covariance: Float[Array, "3 3"]
-    miss_by_error: Float[Array, "3 7"]  # the miss that one sigma of each error causes alone
-    shares: Float[Array, "7"]  # of the variance of B; they sum to 1, and a correlated one may be negative
-    tangency_sigmas: Scalar  # how many of its own sigmas the nearest apsis is from the arrival radius
-    near_tangency: Bool[Array, ""]  # under 5: the arrival covariance means little, so use the miss
+    miss_by_error: Float[Array, "3 7"]
+    shares: Float[Array, "7"]
+    tangency_sigmas: Scalar
+    near_tangency: Bool[Array, ""]
     status: Int[Array, ""]
     _launch: _Launch
     _factor: Float[Array, "7 7"]
@@ -89,7 +100,15 @@ class Analysis(eqx.Module):
         return as_rows(draws, 7, "draws") @ self._factor.T
 
     def fly(self, errors: ArrayLike) -> Samples:
-        """Fly the injection plus each of `errors` (last axis 7) without linearising."""
+        """Propagate dispersed injections without linearising.
+
+        Args:
+            errors: Errors of the injection, with the seven on the last axis.
+
+        Returns:
+            Each sample's `arrival`, `miss`, `status` and `ok`. One that never reaches the arrival radius
+            still has a miss.
+        """
         return _fly(self._launch, self.arrival, self.planet, self.status, as_rows(errors, 7, "errors"))
 
 
@@ -105,21 +124,25 @@ def analyze(
 ) -> Analysis:
     """The dispersion at the planet that a launcher's errors cause.
 
-    Arguments:
-        injection: [radius, speed, flight-path angle, time, longitude, latitude, azimuth] in the
-            Earth's equatorial axes; the longitude is a right ascension.
-        sigmas, correlation: of those seven; independent errors if `correlation` is left out.
-        spin: the Earth's rate if a late launch is carried round with the site, or 0 if the injection
-            point is fixed in space. A second's delay matters far more with it than without.
-        relative: the speed, flight-path angle and azimuth, and their errors, are against the ground
+    Args:
+        transfer: The `Transfer`.
+        injection: [radius, speed, flight-path angle, time, longitude, latitude, azimuth] in km, km/s, s and
+            rad, in the Earth's equatorial axes; the longitude is a right ascension.
+        sigmas, correlation: Of those seven; independent errors if `correlation` is left out.
+        spin: The Earth's rate (rad/s) if a late launch is carried round with the site, or 0 if the
+            injection point is fixed in space. A second's delay matters far more with it than without.
+        relative: The speed, flight-path angle and azimuth, and their errors, are against the ground
             turning at `spin`.
-        first_order: take the matrices from the chain with the paper's first-order stage 5. Otherwise
+        first_order: Take the matrices from the chain with the paper's first-order stage 5. Otherwise
             they come from a route in vectors, which equals the exact chain and also holds where the
             chain's elements are singular, as for a departure in the ecliptic.
 
-    A negative sigma or an invalid correlation raises `ValueError`, unless it is traced. The status is
-    that of the nominal flight: NO_ESCAPE, IMPACT, RADIUS_NOT_REACHED, OUTSIDE_EPHEMERIS,
-    ASYMPTOTE_AT_POLE or NOT_FINITE if it fails.
+    Returns:
+        The `Analysis`. If the nominal flight fails, the status is NO_ESCAPE, IMPACT, RADIUS_NOT_REACHED,
+        OUTSIDE_EPHEMERIS, ASYMPTOTE_AT_POLE or NOT_FINITE.
+
+    Raises:
+        ValueError: A sigma is negative or the correlation is invalid, unless it is traced.
     """
     injection = as_shape(injection, (7,), "injection")
     launch = _Launch(transfer, injection, as_shape(spin, (), "spin"), ground_spin(spin, relative))

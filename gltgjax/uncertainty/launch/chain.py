@@ -24,21 +24,31 @@ _SINGULAR = 1e-6  # nearer than this to a singular point of the elements, the pr
 
 
 class Chain(NamedTuple):
-    """Each stage's output (`value`) and derivative with respect to the one before (`matrix`).
+    """The result of `chain`: each stage's output (`value`) and derivative by the one before (`matrix`).
 
     Longitudes, nodes, arguments and azimuths are not wrapped. The stages from a failed one on are NaN.
-    Where the status is SINGULAR_ELEMENTS, `total` is NaN although the flight
-    itself is regular; `analyze` needs no elements.
+
+    Attributes:
+        equatorial: Stage 2: a, e, periapsis time, i, node and argument, about the Earth; a > 0.
+        ecliptic: Stage 3: the same in ecliptic axes.
+        transition: Stage 4: rho, longitude, latitude, V, lambda, latitude of the velocity and t.
+        helio_injection: Stage 5: r, V, gamma, t, longitude, latitude and azimuth, about the Sun.
+        helio_elements: Stage 6: as stage 3, about the Sun.
+        arrival: Stage 7: R, longitude, latitude, V, longitude and latitude of the velocity, and t.
+        total: The derivative of the arrival with respect to the injection. With SINGULAR_ELEMENTS it is
+            NaN although the flight itself is regular; `analyze` needs no elements.
+        revs: The periods between the perihelion of stage 6 and the one nearest the arrival.
+        status, ok: A `Status` code, and whether it is OK.
     """
 
-    equatorial: Stage  # 2: a, e, periapsis time, i, node, argument, about the Earth; a > 0
-    ecliptic: Stage  # 3: the same in ecliptic axes
-    transition: Stage  # 4: rho, longitude, latitude, V, lambda, latitude of the velocity, t
-    helio_injection: Stage  # 5: r, V, gamma, t, longitude, latitude, azimuth, about the Sun
-    helio_elements: Stage  # 6: as stage 3, about the Sun
-    arrival: Stage  # 7: R, longitude, latitude, V, longitude and latitude of the velocity, t
-    total: Float[Array, "7 7"]  # the derivative of the arrival with respect to the injection
-    revs: Scalar  # periods between the perihelion of stage 6 and the one nearest the arrival
+    equatorial: Stage
+    ecliptic: Stage
+    transition: Stage
+    helio_injection: Stage
+    helio_elements: Stage
+    arrival: Stage
+    total: Float[Array, "7 7"]
+    revs: Scalar
     status: Int[Array, ""]
 
     @property
@@ -47,12 +57,16 @@ class Chain(NamedTuple):
 
 
 def chain(transfer: Transfer, injection: ArrayLike, *, spin: ArrayLike, first_order: bool = False) -> Chain:
-    """Carry an inertial `injection`, in the Earth's equatorial axes, to the arrival radius.
+    """Carry an injection to the arrival radius, stage by stage.
 
-    `injection` is [radius, speed, flight-path angle, time, longitude, latitude, azimuth]. `spin` is the
-    Earth's rate if a late launch is carried round with the site, or 0 if the injection point is fixed
-    in space; it enters the time column of stage 2. `first_order` takes stage 5 as the paper does, to
-    first order in the radius of the sphere of influence: good for dispersions but not for aiming.
+    Args:
+        transfer, injection: As in `analyze`. The injection is inertial.
+        spin: As in `analyze`. It enters the time column of stage 2.
+        first_order: Take stage 5 as the paper does, to first order in the radius of the sphere of
+            influence: good for dispersions but not for aiming.
+
+    Returns:
+        The `Chain`.
     """
     return _chain(transfer, as_shape(injection, (7,), "injection"), as_shape(spin, (), "spin"), first_order)
 

@@ -34,17 +34,20 @@ def injection_covariance(
     spin: ArrayLike,
     relative: bool = False,
 ) -> Float[Array, "6 6"]:
-    """The inertial covariance of the state `x`, at its own epoch, that injection errors cause.
+    """Turn injection errors into a Cartesian covariance, for a flight under any forces.
 
-    Arguments:
-        rate: the velocity and acceleration at `x`, along which a late injection is taken back.
-        sigmas: of radius, speed, flight-path angle, time, longitude, latitude and azimuth.
-        correlation: their 7 × 7 correlation matrix; independent errors if left out.
-        spin: the body's rate about z if a late launch is carried round with the site, or 0 if the
-            injection point is fixed in space. A second's delay matters far more with it than without.
-        relative: the speed, flight-path angle and azimuth are against the ground turning at `spin`.
+    Args:
+        x: The injection state (km, km/s).
+        rate: The velocity and acceleration at `x`, along which a late injection is taken back.
+        sigmas: Of radius, speed, flight-path angle, time, longitude, latitude and azimuth.
+        correlation: Their 7 × 7 correlation matrix; independent errors if left out.
+        spin, relative: As in `analyze`, about z.
 
-    A negative sigma or an invalid correlation raises `ValueError`, unless it is traced.
+    Returns:
+        The 6 × 6 inertial covariance of `x`, at its own epoch.
+
+    Raises:
+        ValueError: A sigma is negative or the correlation is invalid, unless it is traced.
     """
     given: tuple[Array, ...] = (as_shape(x, (6,), "x"), as_shape(rate, (6,), "rate"))
     given += (*checked_errors(sigmas, correlation), as_float(spin), ground_spin(spin, relative))
@@ -68,9 +71,14 @@ def _covariance(x: Any, rate: Any, sigmas: Any, correlation: Any, spin: Any, gro
 
 
 def to_inertial(injection: ArrayLike, spin: ArrayLike) -> Injection:
-    """An injection whose speed, flight-path angle and azimuth are against the ground, made inertial.
+    """Make inertial an injection whose speed, flight-path angle and azimuth are against the ground.
 
-    The ground turns about z at the rate `spin`; the opposite rate converts the other way.
+    Args:
+        injection: Its seven numbers, as in `analyze`.
+        spin: The ground's rate about z (rad/s). The opposite rate converts the other way.
+
+    Returns:
+        The inertial injection.
     """
     injection = as_shape(injection, (7,), "injection")
     _, speed, gamma, _, _, azimuth = flight_conditions.from_cartesian(

@@ -231,10 +231,14 @@ def to_heliocentric_first_order(transition: Array, earth: Earth) -> tuple[Stage,
 
 
 def to_inclination_view(conditions: ArrayLike) -> tuple[Stage, Scalar]:
-    """Flight conditions with the inclination in the place of the azimuth, and `north`.
+    """Put the inclination in the place of the azimuth, as the paper does.
 
-    `north` is +1 when heading north and -1 when heading south, which the inclination does not tell.
-    Multiply M5 by the matrix, on the left, for the paper's form of it.
+    Args:
+        conditions: The `value` of stage 5.
+
+    Returns:
+        The new `value` with its `matrix`, and `north`: +1 when heading north and -1 when heading south,
+        which the inclination does not tell. Multiply M5 by the matrix, on the left, for the paper's form.
     """
     conditions, rows = as_shape(conditions, (7,), "conditions"), jnp.eye(7)
     i, di = inclination(conditions[5], conditions[6], rows[5], rows[6])
@@ -242,9 +246,14 @@ def to_inclination_view(conditions: ArrayLike) -> tuple[Stage, Scalar]:
 
 
 def from_inclination_view(view: ArrayLike, north: ArrayLike) -> Stage:
-    """The inverse of `to_inclination_view`; multiply M6 by its matrix, on the right.
+    """The inverse of `to_inclination_view`. It is singular when heading due east or west.
 
-    It is singular when heading due east or west, and NaN at a latitude that the orbit does not reach.
+    Args:
+        view, north: As `to_inclination_view` gives them.
+
+    Returns:
+        The flight conditions as `value`, which is NaN at a latitude that the orbit does not reach, and
+        their `matrix`. Multiply M6 by that, on the right.
     """
     view, rows = as_shape(view, (7,), "view"), jnp.eye(7)
     delta, i = view[5:]

@@ -14,19 +14,25 @@ _EARTH, _SUN = body("Earth"), body("Sun")
 
 
 class Transfer(eqx.Module):
-    """A hyperbola about the Earth out to `sphere_radius`, then a conic about the Sun to `arrival_radius`.
+    """A hyperbola about the Earth out to its sphere of influence, then a conic about the Sun.
 
-    Arguments:
-        arrival_radius: the planet's distance from the Sun at the arrival (km).
+    Args:
+        arrival_radius: The planet's distance from the Sun at the arrival (km).
         branch: +1 to arrive moving away from the Sun, -1 towards it; the first such crossing counts.
-        earth_longitude: the Earth's longitude seen from the Sun at time 0, on a circle of radius
-            `earth_distance`. The real Earth's speed differs from that by up to 0.5 km/s.
-        ephemeris, epoch: in place of `earth_longitude`, the real Earth: an ephemeris that holds the
-            Earth and the Sun for the days of the escape, and time 0 in TDB seconds past J2000.
-        planet_velocity: at the arrival, in ecliptic axes. By default it is that of a circular orbit,
+        earth_longitude, earth_distance: The Earth's longitude (rad) seen from the Sun at time 0, and the
+            radius (km) of its circle. The real Earth's speed differs from that by up to 0.5 km/s.
+        ephemeris, epoch: In place of those, the real Earth: an ephemeris that holds the Earth and the Sun
+            for the days of the escape, and time 0 in TDB seconds past J2000.
+        planet_velocity: At the arrival (km/s), in ecliptic axes. By default it is that of a circular orbit,
             parallel to the ecliptic. The planet is massless, and the nominal path meets its centre.
-        pole: the reference vector of the B-plane, in ecliptic axes.
-        surface_radius: an escape that dips below this is an impact.
+        pole: The reference vector of the B-plane, in ecliptic axes.
+        sphere_radius: That of the sphere of influence (km).
+        surface_radius: An escape that dips below this (km) is an impact.
+        mu_earth, mu_sun: The gravitational parameters (km³/s²).
+        obliquity: That of the ecliptic (rad).
+
+    Raises:
+        ValueError: The Earth is placed in neither way or in both, or `branch` is not ±1.
     """
 
     arrival_radius: Scalar
