@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test test-notebooks test-slow notebooks bench gpu-model
+.PHONY: demo test test-notebooks test-slow notebooks docs pictures bench gpu-model
 
 demo: $(VENV)/base
 	$(BIN)/gltgjax run mars --out build/demo
@@ -26,6 +26,14 @@ test-slow: $(VENV)/dev
 notebooks: $(VENV)/dev
 	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
 
+# Builds build/docs/index.html afresh. Any warning, such as for a broken link or anchor, is an error.
+docs: $(VENV)/docs
+	$(BIN)/sphinx-build -q -E -W -d build/doctrees docs build/docs
+
+# Runs the README's example and the tutorial, and draws docs/images from their results.
+pictures: $(VENV)/base
+	$(BIN)/python -m docs.pictures
+
 bench: $(VENV)/bench
 	$(BIN)/python -m benchmarks
 
@@ -42,6 +50,6 @@ $(VENV)/base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e .
 	@touch $@
 
-$(VENV)/dev $(VENV)/bench $(VENV)/gpu-model: pyproject.toml | $(BIN)/python
+$(VENV)/dev $(VENV)/docs $(VENV)/bench $(VENV)/gpu-model: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[$(@F)]'
 	@touch $@

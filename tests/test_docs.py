@@ -1,10 +1,10 @@
 """The manual says what the code does."""
 
-import ast
+import inspect
+import operator
 import re
 import tomllib
 import typing
-from pathlib import Path
 
 import pytest
 
@@ -13,17 +13,14 @@ from gltgjax.formats.table import Table
 from gltgjax.formats.units import UNITS
 from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.schema.scenario import Scenario
+from tests.pages import ROOT, blocks, check_excerpt, follow, text
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-
-
-def text(page):
-    return (ROOT / page).read_text(encoding="utf-8")
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", text(page), re.MULTILINE | re.DOTALL)
+ENTRIES = re.findall(
+    r"^\.\. auto\w+:: gltgjax\.([\w.]+)(\(\))?(?:\n +:members: (.*))?",
+    text("docs/reference.rst"),
+    re.MULTILINE,
+)
 
 
 def names_in(section, column):
@@ -31,16 +28,35 @@ def names_in(section, column):
     return {name for row in rows for name in re.findall(r"`(\w+)`", row[column])}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.stem
+    "page", [page for page in PAGES if blocks(page, "python", "console")], ids=lambda page: page.stem
 )
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page, "python")), page.name, "exec"), {"__name__": "__main__"})
+    follow(page)
+
+
+@pytest.mark.parametrize(
+    "shown",
+    [
+        ["Total 1,002.5 m/s"],
+        ["Total 1,000.4 km/s"],
+        ["...", "Burn 0.14"],
+        ["Total 1,000.4 m/s", "Burn 0.12"],
+        ["...", "Burn 0.12", "...", "Samples 3"],
+        ["...", "Samples 4"],
+    ],
+)
+def test_output_that_is_shown_wrongly_is_noticed(shown):
+    output = "Total  1,000.0 m/s\nSamples 3\nBurn 0.12"
+    check_excerpt(["Total 1,000.4 m/s", "...", "Burn 0.13"], output)
+    with pytest.raises(AssertionError):
+        check_excerpt(shown, output)
 
 
 def test_the_scenario_on_its_page_is_valid():
-    (scenario,) = blocks("docs/scenarios.md", "toml")
+    ((_, scenario),) = blocks("docs/scenarios.md", "toml")
     assert len(prepare(tomllib.loads(scenario)).names) == 2
 
 
@@ -71,13 +87,53 @@ def test_the_scenario_reference_lists_exactly_the_keys_of_the_schema():
     assert not sections
 
 
-def test_the_api_page_and_the_type_checkers_list_are_the_public_names():
-    typed = ast.walk(
-        [node for node in ast.parse(text("gltgjax/__init__.py")).body if type(node) is ast.If][-1]
+def public(name):
+    return operator.attrgetter(name)(gj)
+
+
+def test_the_api_page_has_exactly_the_public_names():
+    assert set(re.findall(r"`gj\.(\w+)`", text("docs/api.md"))) == set(gj.__all__)
+
+
+def test_the_reference_has_every_public_class_function_and_module():
+    modules = [name for name in gj.__all__ if inspect.ismodule(public(name))]
+    names = [*gj.__all__, *(f"{module}.{name}" for module in modules for name in public(module).__all__)]
+    listed = [public(name) for name, _, _ in ENTRIES]
+    assert [name for name in names if public(name) not in listed] == ["time.SCALES"]
+
+
+def test_the_reference_has_every_released_method():
+    released = re.findall(
+        r"^((?:\w+\.)?[A-Z]\w*\.[a-z]\w*)\((?!\)\.)", text("tests/release/records/api.txt"), re.MULTILINE
     )
-    assert {node.asname or node.name for node in typed if isinstance(node, ast.alias)} == set(gj.__all__)
-    assert names_in(text("docs/api.md").split("\n## ")[0], 2) == set(gj.__all__)
-    assert all(getattr(gj, name).__doc__ for name in gj.__all__)
+    listed = [
+        public(f"{name}.{member}") for name, _, members in ENTRIES for member in re.findall(r"\w+", members)
+    ]
+    assert released and [name for name in released if public(name) not in listed] == []
+
+
+@pytest.mark.parametrize(("name", "hidden", "members"), ENTRIES, ids=[entry[0] for entry in ENTRIES])
+def test_a_docstring_describes_every_argument_and_the_result(name, hidden, members):
+    thing = public(name)
+    assert thing.__doc__
+    if callable(thing) and not hidden:
+        assert described(thing) == arguments(thing)
+    if callable(thing) and not inspect.isclass(thing):
+        assert ("\nReturns:\n" in inspect.getdoc(thing)) == (
+            inspect.signature(thing).return_annotation is not None
+        )
+    for method in filter(callable, (getattr(thing, member) for member in re.findall(r"\w+", members))):
+        # A short method may name its arguments in its sentence.
+        assert arguments(method) <= (described(method) or set(re.findall(r"`(\w+)`", method.__doc__))), method
+
+
+def arguments(function):
+    return set(inspect.signature(function).parameters) - {"self"}
+
+
+def described(function):
+    section = inspect.getdoc(function).partition("\nArgs:\n")[2].split("\n\n")[0]
+    return set(re.findall(r"\w+", " ".join(re.findall(r"^    (\w[\w, ]*):", section, re.MULTILINE))))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
