@@ -32,6 +32,7 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
     from gltgjax.commands.run import run
     from gltgjax.core.status import Status
     from gltgjax.environment import time
+    from gltgjax.environment.bodies import Body, body
     from gltgjax.environment.ephemeris import Ephemeris
     from gltgjax.environment.orientation import Orientation
     from gltgjax.forces.atmosphere import Atmosphere

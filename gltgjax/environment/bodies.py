@@ -17,10 +17,18 @@ _DEGREE_A_DAY = math.radians(1) / DAY
 
 @dataclass(frozen=True)
 class Body:
-    """A body of the solar system. A planet beyond the Earth stands for its whole system.
+    """The constants of a body of the solar system, as `body` returns them.
 
-    `mu` (km³/s²) is that of DE440. `radius` (km) is equatorial; it and `flattening` are those of
-    WGS 84 for the Earth and of the IAU for the rest. `spin` (rad/s) is about the IAU's north pole.
+    A planet beyond the Earth stands for its whole system: its `mu` includes its moons, and its `naif_id`
+    is that of their barycentre.
+
+    Attributes:
+        name: Its proper name, such as "Mars".
+        naif_id: Its number in SPK files.
+        mu: The gravitational parameter (km³/s²), from DE440.
+        radius: The equatorial radius (km): of WGS 84 for the Earth, and of the IAU for the rest.
+        flattening: One minus the ratio of the polar to the equatorial radius, from the same source.
+        spin: The rate of rotation (rad/s) about the IAU's north pole; negative if it is retrograde.
     """
 
     name: str
@@ -103,7 +111,15 @@ def naif_id(name: str | int) -> int:
 
 
 def body(name: str | int) -> Body:
-    """The constants of a body, by any spelling that `identify` accepts.
+    """The constants of the Sun, a planet, the Moon or Pluto, as in `body("Mars").mu`.
+
+    Scenarios and forces use these unless they are given others.
+
+    Args:
+        name: Its name in any letter case, its NAIF id, or its spelling in a CCSDS file.
+
+    Returns:
+        Its gravitational parameter, radius, flattening and rate of rotation, as Python floats.
 
     Raises:
         ValueError: The body is unknown, or is a barycentre.
