@@ -14,10 +14,13 @@ from gltgjax.report.terminal import as_text
 
 
 class Result:
-    """What a run found. It prints as the terminal summary, and shows as the report in Jupyter.
+    """The results of a scenario, as `run` and `read_result` return them.
+
+    It prints as the terminal summary, and shows as the report in Jupyter. The functions of `plots` draw it.
 
     Attributes:
-        summary: The answer, as in `summary.json`.
+        summary: The answer and its inputs, as in `summary.json`: nested dicts and lists, whose keys end in
+            their units (km, km/s, s and rad). A number that has no value is None.
         folder: Where it is stored, or None.
     """
 
@@ -41,7 +44,17 @@ class Result:
 
 
 def read_result(folder: FilePath) -> Result:
-    """The finished run that is stored in `folder`. One that is missing or unfinished raises `ValueError`."""
+    """Read the results of a finished run, without computing anything.
+
+    Args:
+        folder: The `out` folder of the run, which an earlier release may have written.
+
+    Returns:
+        The result as it was stored. Its `details` are read on first use.
+
+    Raises:
+        ValueError: The folder holds no run, or one that is unfinished, damaged or in a newer format.
+    """
     stored = read_run(folder)
     details = functools.partial(read_json, stored.path.absolute() / "details.json")
     return Result(stored.summary, details, stored.path)

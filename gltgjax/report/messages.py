@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from gltgjax.core.status import Status
-from gltgjax.formats.results.folder import VERSION, RunFolder
+from gltgjax.formats.results.folder import VERSION, RunFolder, libraries
 from gltgjax.report import formatting as fmt
 from gltgjax.scenario import results
 from gltgjax.scenario.analysis import Analysis
@@ -160,8 +160,10 @@ def warnings(
             f"The orbit's apsis is within {TANGENCY_SIGMAS:g} sigma of the arrival radius, "
             "so the sigmas at that radius mean little; go by the B-plane."
         )
-    if folder and sampled and folder.version != VERSION:
-        yield f"Some samples may be from gltgjax {folder.version}, which began this run."
+    if folder and sampled and (folder.version, folder.libraries) != (VERSION, libraries()):
+        others = [f"{name} {own}" for name, own in folder.libraries.items() if libraries().get(name) != own]
+        using = f" with {', '.join(others)}" * bool(others)
+        yield f"Some samples may be from gltgjax {folder.version}{using}, which began this run."
     if folder and folder.redone:
         yield f"Damaged samples were flown again: {', '.join(folder.redone)}."
     if isinstance(linear := solution.nominal.linear, results.Budget) and not linear.applies:

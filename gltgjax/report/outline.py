@@ -28,7 +28,7 @@ class Topic(enum.Enum):
     GOALS = "Goals"
     TRAJECTORY = "Trajectory"
     B_PLANE = "B-plane"
-    ORBITS = "Spread of orbits"
+    ORBITS = "Orbit dispersion"
     END = "Dispersion at the end"
     BUDGET = "Delta-v budget"
     FAILURES = "Failed samples"
@@ -37,6 +37,10 @@ class Topic(enum.Enum):
     GUIDANCE = "Guidance"
     ECLIPSES = "Eclipses"
     TRANSFERS = "Transfers"
+    MISSION = "Inputs: the mission"
+    FORCES = "Inputs: the force model"
+    ERRORS = "Inputs: the error model"
+    RUN = "Inputs: settings, versions and files"
 
 
 class Headline(NamedTuple):

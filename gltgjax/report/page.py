@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from gltgjax.core.text import printable
 from gltgjax.report.contents import outline
 from gltgjax.report.figures import figures
+from gltgjax.report.input_tables import inputs
 from gltgjax.report.outline import Reported, Table, Topic
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -21,7 +22,7 @@ _STYLE = """
 .gltgjax .answer { display: grid; grid-template-columns: repeat(auto-fill, minmax(280px, 1fr)); gap: 10px; }
 .gltgjax .answer div { background: #f0f4fa; border-radius: 6px; padding: 10px 14px; }
 .gltgjax .answer b { display: block; font-size: 1.6em; line-height: 1.3; font-weight: 600; }
-.gltgjax small, .gltgjax figcaption, .gltgjax footer { color: #566173; font-size: 0.87em; }
+.gltgjax small, .gltgjax figcaption { color: #566173; font-size: 0.87em; }
 .gltgjax .warning, .gltgjax .failure { padding: 8px 14px; margin: 10px 0; border-left: 4px solid #d98e04;
   background: #fff7e6; }
 .gltgjax .failure { border-color: #c0392b; background: #fdeeec; }
@@ -31,12 +32,12 @@ _STYLE = """
 .gltgjax .table tr { background: none; }
 .gltgjax .table th, .gltgjax .table td { padding: 3px 12px; text-align: right; white-space: nowrap; }
 .gltgjax .table th { color: #566173; font-weight: 600; }
-.gltgjax .table td { border-top: 1px solid #dde3ec; }
+.gltgjax .table td { border-top: 1px solid #dde3ec; vertical-align: top; }
 .gltgjax .table .label { text-align: left; }
+.gltgjax .table td.label + .label { white-space: normal; overflow-wrap: normal; }
 .gltgjax .table .beside td { border-top: 0; padding-top: 0; color: #566173; }
 .gltgjax figure { margin: 12px 0; break-inside: avoid; }
 .gltgjax img { max-width: 100%; height: auto; }
-.gltgjax footer { margin-top: 32px; }
 """
 
 
@@ -63,6 +64,7 @@ def _body(result: Reported) -> str:
 
 def _parts(result: Reported) -> Iterator[str]:
     content, drawn = outline(result.summary), figures(result)
+    sections = content.sections | inputs(result.summary)
     yield f"<h1>{_text(content.title)}</h1>"
     yield '<div class="answer">'
     for label, value, note in content.headlines:
@@ -73,15 +75,14 @@ def _parts(result: Reported) -> Iterator[str]:
     for warning in content.warnings:
         yield f'<p class="warning">{_text(warning)}</p>'
     for topic in Topic:
-        if topic in content.sections or topic in drawn:
+        if topic in sections or topic in drawn:
             yield f"<h2>{topic.value}</h2>"
         if topic in drawn:
             address, caption = drawn[topic]
             yield f'<figure><img alt="Plot: {topic.value}" src="{address}">'
             yield f"<figcaption>{_text(caption)}</figcaption></figure>"
-        for block in content.sections.get(topic, []):
+        for block in sections.get(topic, []):
             yield _table(block) if isinstance(block, Table) else f"<p>{_text(block)}</p>"
-    yield f"<footer>{_text(content.footer)}</footer>"
 
 
 def _table(table: Table) -> str:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from gltgjax.core.status import Status
-from gltgjax.formats.results.folder import FORMAT, VERSION, RunFolder
+from gltgjax.formats.results.folder import FORMAT, VERSION, RunFolder, libraries
 from gltgjax.formats.results.jsonfile import plain
 from gltgjax.propagation.devices import describe_devices
 from gltgjax.report import messages
 from gltgjax.report.outline import Data
 from gltgjax.scenario.analysis import Analysis
+from gltgjax.scenario.inputs import inputs_of
 from gltgjax.scenario.results import MonteCarlo, Optimization, Replay
 from gltgjax.scenario.solution import Solution
 from gltgjax.scenario.trajectory import Arc, NominalFlight
@@ -46,6 +47,7 @@ def summary_of(
     summary |= {key: part for key, part in parts.items() if part}
     warnings = list(messages.warnings(analysis, solution, monte_carlo, optimization, folder))
     made_by = {"devices": describe_devices(), "processes": processes, "version": VERSION}
+    made_by |= {"libraries": libraries(), "inputs": inputs_of(analysis)}
     return plain(_tables(summary | {"warnings": warnings} | made_by))
 
 

@@ -1,7 +1,5 @@
 """The axes of a scenario's bodies, and the gravity fields that turn with them."""
 
-import functools
-
 import equinox as eqx
 import numpy as np
 
@@ -31,7 +29,7 @@ class Axes:
         self.start, self.pole, self.end, self.notes = start, forces.gravity.pole, end, list[str]()
         self._files = {} if forces.lunar_axes is None else {"Moon": source.find(forces.lunar_axes)}
         self.span = start.t0, start.t0 + end + spare
-        self._load = functools.cache(self._loaded)
+        self.loaded: dict[str, Orientation] = {}
 
     def of(self, name: str) -> Orientation | None:
         """None if the scenario has no date or the body no known axes."""
@@ -46,10 +44,12 @@ class Axes:
             return fixed_axes(np.array(self.pole))
         return self._load(name)
 
-    def _loaded(self, name: str) -> Orientation | None:
+    def _load(self, name: str) -> Orientation | None:
         if self.start.epoch is None or name not in BODIES:
             return None
-        return Orientation.load(name, *self.span, path=self._files.get(name))
+        if name not in self.loaded:
+            self.loaded[name] = Orientation.load(name, *self.span, path=self._files.get(name))
+        return self.loaded[name]
 
 
 def fields_of(source: Source, forces: Forces, bodies: dict[str, Body], axes: Axes) -> dict[str, Force]:

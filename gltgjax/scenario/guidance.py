@@ -43,12 +43,12 @@ class Guidance:
         self.engines = stages if any(burn.engine for burn in scenario.maneuvers) else stages[0]
         with within("guidance.true_forces"):
             forces = self.table.true_forces
-            force = problem_of(source, start, forces)[0].force if forces else None
+            self.true_dynamics = problem_of(source, start, forces)[1] if forces else None
         self.truth = Truth(
             thrust_scale=self.table.true_thrust_scale,
             isp_scale=self.table.true_isp_scale,
             pointing=self.table.true_pointing_rad,
-            force=force,
+            force=self.true_dynamics.force if self.true_dynamics else None,
         )
 
     def fly(self, problem: Problem, plan: Plan) -> tuple[GuidanceResult, Columns]:

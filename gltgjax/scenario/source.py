@@ -68,8 +68,8 @@ class Source:
         apart = {"dispersion": {"samples"}, "description": True, "optimize": True}
         values = self.scenario.model_dump(exclude_defaults=True, exclude=apart)  # type: ignore[arg-type]
         for key, path in self.files().items():
-            at(values, key[:-1])[key[-1]] = _digest(path)
-        histories = sorted(_digest(path) for path in self.histories().values())
+            at(values, key[:-1])[key[-1]] = digest(path)
+        histories = sorted(digest(path) for path in self.histories().values())
         text = json.dumps([values, histories], sort_keys=True, default=str)
         return hashlib.sha256(text.encode()).hexdigest()
 
@@ -110,6 +110,7 @@ def _plain(value: Any, depth: int) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _digest(path: Path) -> str:
+def digest(path: Path) -> str:
+    """The SHA-256 of a file."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -94,6 +94,7 @@ def test_a_folder_opens_and_rebuilds_its_report(records, name):
     gltgjax(f"report {name}", records)
     report = (records / name / "report.html").read_text(encoding="utf-8")
     assert result.summary["name"] in report and ("<svg" in report or "<img" in report)
+    assert "did not record the force model" in report
 
 
 def test_its_ccsds_files_are_read():

@@ -37,7 +37,8 @@ class Parsed(HTMLParser):
 )
 def test_a_report_has_what_its_scenario_has(kind, headings, images):
     parsed = Parsed(page(kind()))
-    assert (parsed.headings, len(parsed.images)) == (headings, images)
+    assert [heading for heading in parsed.headings if not heading.startswith("Inputs")] == headings
+    assert len(parsed.images) == images
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,0 +1,224 @@
+"""The tables of what a result was computed from, which close the report."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from gltgjax.formats.results.folder import VERSION
+from gltgjax.formats.units import factors, split
+from gltgjax.report import formatting as fmt
+from gltgjax.report.outline import Block, Data, Table, Topic
+
+_UNITS = {"km_s": "km/s", "rad": "deg", "m2": "m²", "w_m2": "W/m²", "n": "N"}
+_WORDS = {"isp": "Isp", "cr": "Cr", "cd": "Cd", "cp": "Cp", "j2": "J2", "srp": "SRP", "tdb": "TDB"}
+_WORDS |= {"rtn": "RTN", "vnb": "VNB", "dv": "delta-v", "b_dot_t": "B·T", "b_dot_r": "B·R", "sigma": "σ"}
+_WORDS |= {"gamma": "flight-path angle", "earth": "Earth's", "sphere": "sphere of influence's"}
+_WORDS |= {"argp": "argument of periapsis", "anti_velocity": "anti-velocity", "anti_normal": "anti-normal"}
+_STATE = ("x", "y", "z", "vx", "vy", "vz")
+_RTN = ("R", "T", "N", "vR", "vT", "vN")
+_GATES = {
+    "magnitude_fixed_km_s": ("Magnitude, fixed (m/s)", 1e3),
+    "magnitude_proportional": ("Magnitude (%)", 100),
+    "pointing_fixed_km_s": ("Pointing, fixed (m/s)", 1e3),
+    "pointing_proportional_rad": ("Pointing (mrad)", 1e3),
+    "smallest_burn_km_s": ("Smallest burn (m/s)", 1e3),
+}
+_ATMOSPHERE = "static and exponential, from the U.S. Standard Atmosphere 1976 and CIRA-72"
+_NOT_RECORDED = (
+    "The release that made these results did not record the force model, the spacecraft, the errors, the "
+    "ephemeris, the tolerance or the versions of its libraries. What the scenario itself stated is in "
+    "scenario.toml, in the folder of the results."
+)
+
+
+def inputs(summary: Data) -> dict[Topic, list[Block]]:
+    """The sections that state a summary's inputs."""
+    writers = {Topic.MISSION: _mission, Topic.FORCES: _forces, Topic.ERRORS: _errors, Topic.RUN: _run}
+    stated = summary.get("inputs", {})
+    return {topic: blocks for topic, write in writers.items() if (blocks := list(write(summary, stated)))}
+
+
+def _mission(summary: Data, stated: Data) -> Iterator[Block]:
+    rows = []
+    if start := summary.get("start"):
+        epochs = [f"{start['epoch_utc'].replace('T', ' ')} UTC"] if start["epoch_utc"] else []
+        if "epoch_tdb_s" in stated:
+            epochs.append(f"{fmt.fixed(stated['epoch_tdb_s'], 3)} s past J2000, TDB")
+        rows += [["Epoch", "; ".join(epochs)]] * bool(epochs)
+        rows += [["Centre", start["center"]], ["Inertial axes", "ICRF" if epochs else "the scenario's own"]]
+        rows += [["Position (km)", _value(start["position_km"], digits=15)]]
+        rows += [["Velocity (km/s)", _value(start["velocity_km_s"], digits=15)]]
+    rows += [[_label(key), _quantity(key, value)] for key, value in stated.get("launch", {}).items()]
+    rows += [
+        [_label(key), _phrase(stated[key])] for key in ("spacecraft", "engine", "guidance") if key in stated
+    ]
+    for burn, own in zip(summary["maneuvers"], stated.get("maneuvers", []), strict=False):
+        timed = "" if own.keys() & {"at", "window_s"} else "at a fixed time"
+        rows.append([burn["name"], "; ".join(filter(None, [timed, _phrase(own)]))])
+    for target in stated.get("targets", []):
+        axes = "the body's equator of date" if target["frame"] == "equator" else "inertial axes"
+        pole = f"; T is along S × {_value(target['pole'])}" if "pole" in target else ""
+        rows.append([f"Goals of {target['name']}", f"in {axes}{pole}"])
+    if rows:
+        yield Table(["Input", "Value"], rows, 2)
+
+
+def _forces(summary: Data, stated: Data) -> Iterator[Block]:
+    if "launch" in stated:
+        yield "The flight is by patched conics, and the planet that it arrives at has no mass."
+    if "forces" in stated:
+        yield from _force_model(stated["forces"])
+    if "true_forces" in stated:
+        yield "Guidance plans with those forces, but the spacecraft flies under these:"
+        yield from _force_model(stated["true_forces"])
+
+
+def _force_model(forces: Data) -> Iterator[Block]:
+    rows = [
+        [body["body"], _field(body), *(_value(body[key], digits=15) for key in ("mu_km3_s2", "radius_km"))]
+        for body in forces["gravity"]
+    ]
+    yield Table(["Body", "Gravity", "μ (km³/s²)", "Radius (km)"], rows, 2)
+    files = forces.get("ephemeris", ["none"])
+    rows = [["Ephemeris", ", ".join(files) + "; later files take precedence" * (len(files) > 1)]]
+    if centers := forces.get("centers"):
+        changes = [f"{own['center']} from {fmt.duration(own['from_s'])}" for own in centers[1:]]
+        rows.append(["Centre of integration", "; ".join([centers[0]["center"], *changes])])
+    rows += [[f"Axes of {fmt.body(name)}", model] for name, model in forces.get("body_axes", {}).items()]
+    light, drag, plates = (dict(forces.get(key, {})) for key in ("solar_pressure", "drag", "plates"))
+    each, densities = plates.pop("each", None), drag.pop("density_km_kg_m3", None)
+    rows += [["Solar pressure", _phrase(light) or "none"], ["Drag", _phrase(drag) or "none"]]
+    rows += [["Atmosphere", "the table below" if densities else _ATMOSPHERE]] * bool(drag)
+    yield Table(["Model", "Value"], rows + [["Plates", _phrase(plates)]] * bool(plates), 2)
+    if densities:
+        yield Table(["Altitude (km)", "Density (kg/m³)"], [list(map(_value, row)) for row in densities], 0)
+    if each:
+        rows = [[name, *map(_value, row)] for name, *row in zip(*each.values(), strict=True)]
+        yield Table(["Plate", "Area (m²)", "Specular", "Diffuse"], rows)
+
+
+def _field(body: Data) -> str:
+    if "degree" in body:
+        tides = f", with solid tides (k2 = {_value(body['k2'])})" if "k2" in body else ""
+        return f"{body['field']} to degree {body['degree']} and order {body['order']}{tides}"
+    if "j" in body:
+        terms = ", ".join(f"J{n} = {_value(j)}" for n, j in enumerate(body["j"], 2))
+        return f"{terms}; pole {_value(body['pole'], digits=6)}"
+    return "point mass"
+
+
+def _errors(summary: Data, stated: Data) -> Iterator[Block]:
+    if not (errors := stated.get("errors")):
+        return
+    names = [burn["name"] for burn in summary["maneuvers"]]
+    states = [("Initial dispersion", errors["start"])] if "start" in errors else []
+    states += [(f"Knowledge at {name}", own) for name, own in _by_burn(names, errors.get("knowledge", []))]
+    rows = [
+        [name, _value(own["frame"])]
+        + [
+            _value(own[key], size, 6)
+            for key, size in (("position_sigma_km", 1), ("velocity_sigma_km_s", 1e3))
+        ]
+        for name, own in states
+    ]
+    if rows:
+        yield Table(["1σ error of the state", "Axes", "Position (km)", "Velocity (m/s)"], rows, 2)
+    for name, own in states:
+        yield from _correlations(name, own, _RTN if own["frame"] == "rtn" else _STATE)
+    for key, name in (
+        ("injection", "Injection"),
+        ("elements", "Elements"),
+        ("parameter_sigmas", "Force model"),
+    ):
+        if own := errors.get(key):
+            rows = [[_label(key), _quantity(key, own[key], True)] for key in own if key != "correlation"]
+            yield Table([f"{name}, 1σ", "Value"], rows)
+            yield from _correlations(name, own, _correlated(key, own))
+    rows = [
+        [name, *(_value(own[key], size, 6) for key, (_, size) in _GATES.items())]
+        for name, own in _by_burn(names, errors.get("execution", []))
+    ]
+    if rows:
+        yield Table(["1σ execution error (Gates)", *(label for label, _ in _GATES.values())], rows)
+    sources = {"knowledge": "navigation", "execution": "burn execution"} if names else {}
+    exact = [
+        name for key, name in (sources | {"parameter_sigmas": "the force model"}).items() if key not in errors
+    ]
+    yield "All errors are Gaussian, with zero mean." + f" Taken as exact: {', '.join(exact)}." * bool(exact)
+
+
+def _by_burn(names: list[str], each: list[Data]) -> list[tuple[str, Data]]:
+    """One row for all burns, if they are alike."""
+    if len(each) > 1 and all(own == each[0] for own in each):
+        return [("every burn", each[0])]
+    return list(zip(names, each, strict=False))
+
+
+def _correlated(key: str, sigmas: Data) -> list[str]:
+    """The quantities of a table's correlation matrix, in order. The table may leave out a or e."""
+    names = [_label(name) for name in sigmas if "_sigma" in name]
+    if key != "elements":
+        return names
+    heights = any("altitude" in name for name in names)
+    return (["Periapsis altitude", "Apoapsis altitude"] if heights else ["a", "e"]) + names[-4:]
+
+
+def _correlations(name: str, error: Data, labels: Sequence[str]) -> Iterator[Block]:
+    if matrix := error.get("correlation"):
+        rows = [
+            [label, *(fmt.fixed(each, 4) for each in row)] for label, row in zip(labels, matrix, strict=True)
+        ]
+        yield Table([f"{name}: correlations", *labels], rows)
+
+
+def _run(summary: Data, stated: Data) -> Iterator[Block]:
+    rows = [["Integration tolerance", _value(stated["tol"])]] if "tol" in stated else []
+    if sampled := summary.get("monte_carlo"):
+        rows += [["Monte Carlo samples", f"{sampled['samples']:,}"], ["Seed", str(sampled["seed"])]]
+    rows.append(["Computed by", f"gltgjax {summary['version']}"])
+    if libraries := summary.get("libraries"):
+        rows.append(["With", ", ".join(f"{name} {version}" for name, version in libraries.items())])
+    group = f", in each of {summary['processes']} processes" if summary["processes"] > 1 else ""
+    rows += [["On", ", ".join(summary["devices"]) + group], ["Report written by", f"gltgjax {VERSION}"]]
+    yield Table(["Input", "Value"], rows, 2)
+    if files := stated.get("files"):
+        yield Table(["File", "Named by", "SHA-256"], [[f["name"], f["key"], f["sha256"]] for f in files], 3)
+    if not stated:
+        yield _NOT_RECORDED
+
+
+def _phrase(table: Data) -> str:
+    """The keys and values of a table in words, such as "area 1 m²; Cr 1.8"."""
+    return "; ".join(
+        f"{_words(split(key)[0])} ({_phrase(value)})"
+        if isinstance(value, dict)
+        else f"{_words(split(key)[0])} {_quantity(key, value)}"
+        for key, value in table.items()
+    )
+
+
+def _label(key: str) -> str:
+    words = _words(split(key)[0].replace("_sigma", ""))
+    return words if len(words) == 1 else words[0].upper() + words[1:]
+
+
+def _words(stem: str) -> str:
+    return _WORDS.get(stem) or " ".join(_WORDS.get(word, word) for word in stem.split("_"))
+
+
+def _quantity(key: str, value: Any, small: bool = False) -> str:
+    """A value in the unit of its key; but an angle in degrees, and a `small` speed in m/s."""
+    unit = split(key)[1]
+    shown = "m/s" if small and unit == "km_s" else _UNITS.get(unit, unit)
+    scale = factors(shown)[unit] if unit in ("rad", "km_s") else 1.0
+    return fmt.with_unit(_value(value, scale, 6 if small else 10), shown)
+
+
+def _value(value: Any, scale: float = 1.0, digits: int = 10) -> str:
+    if isinstance(value, list):
+        items = ", ".join(_value(each, scale, digits).replace(",", "") for each in value)
+        return (
+            "none" if not value else items if len(value) == 1 or isinstance(value[0], str) else f"({items})"
+        )
+    if isinstance(value, bool | str):
+        return _words(value) if isinstance(value, str) else "yes" if value else "no"
+    return fmt.MISSING if value is None else f"{value * scale:z,.{digits}g}"
