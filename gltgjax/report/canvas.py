@@ -1,9 +1,11 @@
-"""What the plots share: colours, axes, and names that stay text."""
+"""What the plots share: what they take, colours, axes, legends, and names that stay text."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.font_manager import FontProperties
+from matplotlib.transforms import ScaledTranslation
 
 from gltgjax.core.text import printable
 from gltgjax.environment.bodies import DAY
@@ -15,6 +17,7 @@ PALE = "#d9dee6"
 SERIES = (BLUE, ORANGE, GREEN, PURPLE, "#17a2b8", "#8c564b")
 
 _LONGEST_NAME = 32
+_UNDER_LABELS = 3.4  # from the axes down to their legend, in the size of the font
 
 
 class NoDataError(ValueError):
@@ -22,6 +25,19 @@ class NoDataError(ValueError):
 
     def __init__(self, what: str, needs: str) -> None:
         super().__init__(f"this result has no {what} to plot; that needs {needs}")
+
+
+def reported(result: Any, of: Any = None, alone: bool = False) -> Reported:
+    """What a plot is given, as the result that it draws from. See `scenario.from_python.described`."""
+    if not hasattr(result, "summary"):
+        from gltgjax.report.summary import from_python  # it imports JAX, which a stored result does without
+
+        return from_python(result, of, alone)
+    if of is not None:
+        raise TypeError(
+            "`of` is for a plan, samples or a linear covariance; a Result holds all that it needs"
+        )
+    return result
 
 
 def axes(ax: Axes | None, title: str, xlabel: str, ylabel: str) -> Axes:
@@ -34,6 +50,44 @@ def axes(ax: Axes | None, title: str, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
     ax.grid(color=PALE, linewidth=0.5)
     return ax
+
+
+def legend(ax: Axes, handles: list[Any] | None = None) -> Axes:
+    """Put the legend under the axes and their labels, where it cannot cover data.
+
+    A layout engine makes room for it. Without one the axes give up that room, as they do to a colour bar.
+    """
+    if not (handles := handles or ax.get_legend_handles_labels()[0]):
+        return ax
+    figure: Any = ax.figure
+    slot, is_new = ax.get_position(original=True), ax.get_legend() is None
+    em, small = (FontProperties(size=size).get_size_in_points() / 72 for size in ("medium", "small"))
+    widest = small * (0.55 * max(len(str(handle.get_label())) for handle in handles) + 3)
+    columns = max(int((slot.width * figure.bbox.width / figure.dpi + 3 * small) / widest), 1)
+    ax.legend(
+        handles=handles,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=ax.transAxes + ScaledTranslation(0, -_UNDER_LABELS * em, figure.dpi_scale_trans),
+        ncols=columns,
+        fontsize="small",
+        frameon=False,
+        borderaxespad=0,
+        handlelength=1.5,
+        handletextpad=0.5,
+        columnspacing=1,
+    )
+    if is_new and not figure.get_layout_engine():
+        room = min(legend_height(ax) * figure.dpi / figure.bbox.height, slot.height / 2)
+        ax.set_position((slot.x0, slot.y0 + room, slot.width, slot.height - room))
+        ax.set_in_layout(True)
+    return ax
+
+
+def legend_height(ax: Axes) -> float:
+    """In inches."""
+    own = ax.get_legend()
+    return own.get_window_extent().height / ax.figure.dpi if own else 0.0
 
 
 def literal(name: object) -> str:

@@ -58,7 +58,7 @@ def _answer(summary: Data) -> Iterator[Headline]:
     last = {stage.target and stage.target["name"]: stage for stage in error_tables.planes(summary)}
     for stage in last.values():
         method, plane = next(iter(stage.methods.items()))
-        if plane["semi_major_km"] is None or plane["semi_major_km"] > 1e-3:
+        if plane["semi_major_km"] is None or error_tables.has_size(plane):
             where = f" at {fmt.body(stage.target['body'])}" if stage.target and len(flybys) > 1 else ""
             note = f"1σ{where}, {method}; arrival time ± {fmt.duration(plane['time_sigma_s'])}"
             yield Headline("Delivery", f"{fmt.ellipse(plane)} km", note)

@@ -22,22 +22,38 @@ _MOST_ELLIPSES = 6
 
 
 def b_plane(
-    result: Reported,
+    result: Any,
     ax: Axes | None = None,
     *,
     after: int | str | None = None,
     target: int | str | None = None,
+    of: Any = None,
 ) -> Axes:
-    """The B-plane, with T to the right and R down: the impact disc, the aim point and 3σ ellipses.
+    """Draw the B-plane, with T to the right and R down: the impact disc, the aim point and 3σ ellipses.
 
-    `after`, a burn's name or index, zooms in on the samples as that burn leaves them, measured from
-    the aim point. A launch scenario's planet has no size, so it has only the view of its samples.
-    `target`, a name or an index, chooses among several flybys; the last unless given.
+    A launch scenario's planet has no size, so it has only the view of its samples. At most 2,000 samples are
+    drawn, but the ellipses come from all.
+
+    Args:
+        result: A `Result`, `Samples` or a `Linear`; or a `Plan`, which has only its aim points.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        after: A burn, by name or by index from 0. The view is then of the delivery after that burn, close up
+            and measured from the aim point.
+        target: Which of several flybys, by name or by index among the targets; the last unless given.
+        of: The `Campaign` that samples or a linear covariance came from, or the `Problem` that a plan solves.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There is no such flyby or burn, or `after` is given and there are no errors.
+        TypeError: `result` or `of` is of another kind, or `of` is missing.
     """
+    result = canvas.reported(result, of)
     if after is not None:
         burns = [own.burn for own in error_tables.planes(result.summary)]
         if (burn := canvas.burn_index(result, after)) not in burns:
-            raise NoDataError("spread in the B-plane", "a flyby target with errors")
+            raise NoDataError("B-plane dispersion", "a flyby target with errors")
         return stage(result, ax, burns.index(burn))
     if "launch" in result.summary:
         return stage(result, ax, 0)
@@ -71,13 +87,13 @@ def b_plane(
         if view / 20 < np.ptp(outline, axis=0).max() and np.linalg.norm(outline, axis=1).min() < 1.5 * view:
             ax.plot(*(outline / size).T, color=colour, linewidth=1, label=f"{literal(name)}, {_SIGMAS}σ")
     ax.plot(*aim / size, "+", color="black", markersize=10, label="aim point")
-    return _finished(ax, np.vstack([points, flyby["impact_radius_km"] * _CIRCLE]) / size, 0.3)
+    return _finished(ax, np.vstack([points, flyby["impact_radius_km"] * _CIRCLE]) / size, 0.2)
 
 
 def stage(result: Reported, ax: Axes | None, number: int) -> Axes:
-    """The spread in the B-plane at one of `error_tables.planes`, close up."""
+    """The B-plane dispersion at one of `error_tables.planes`, close up."""
     if not (stages := error_tables.planes(result.summary)):
-        raise NoDataError("spread in the B-plane", "a flyby target with errors")
+        raise NoDataError("B-plane dispersion", "a flyby target with errors")
     (name, methods, target, row), clouds = stages[number], result.details.get("b_plane_km")
     burn = stages[number].burn
     biased = target and burn is not None and result.summary["maneuvers"][burn].get("aim_km")
@@ -96,15 +112,30 @@ def stage(result: Reported, ax: Axes | None, number: int) -> Axes:
     return _finished(ax, points / size, 0.08)
 
 
-def dispersion(result: Reported, ax: Axes | None = None, *, plane: str = "tr") -> Axes:
-    """The samples of a coast about its nominal end, with the linear 3σ ellipse.
+def dispersion(result: Any, ax: Axes | None = None, *, plane: str = "tr", of: Any = None) -> Axes:
+    """Draw the dispersion of the final position about the nominal one, with the linear 3σ ellipse.
 
-    `plane` names the horizontal and the vertical axis, of radial, transverse and normal. Their scales differ.
+    It is for a coast, or for given burns without goals. At most 2,000 samples are drawn.
+
+    Args:
+        result: A `Result`, `Samples` or a `Linear`.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        plane: The horizontal and the vertical axis, as two of the letters r (radial), t (transverse) and n
+            (normal). Each has its own scale.
+        of: The `Campaign` that samples or a linear covariance came from.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: `plane` is not two of those letters, or the flight has goals at its end, or no errors.
+        TypeError: `result` or `of` is of another kind, or `of` is missing.
     """
+    result = canvas.reported(result, of)
     if len(plane) != 2 or len(set(plane.lower()) & set("rtn")) != 2:
         raise ValueError(f'plane must be two of the letters r, t and n, such as "tr", not {plane!r}')
     if "end" not in result.summary.get("linear", {}):
-        raise NoDataError("dispersion at the end", "a scenario with errors and no target")
+        raise NoDataError("dispersion at the end", "errors, and no goals at the end")
     picked, end = ["rtn".index(letter) for letter in plane.lower()], result.summary["end"]
     radial = numbers(end["position_km"])
     normal = np.cross(radial, numbers(end["velocity_km_s"]))
@@ -119,8 +150,7 @@ def dispersion(result: Reported, ax: Axes | None = None, *, plane: str = "tr") -
     ax = canvas.axes(ax, f"{names[1].capitalize()} against {names[0]}", *labels)
     _scatter(ax, numbers(result.details.get("end_rtn_km", [])).reshape(-1, 3)[:, picked] / sizes)
     ax.plot(*(outline / sizes).T, linewidth=1.2, label=f"linear, {_SIGMAS}σ", **_STYLES["linear"])
-    ax.legend(fontsize="small", loc="upper right")
-    return ax
+    return canvas.legend(ax)
 
 
 def apsides(result: Reported, ax: Axes | None, number: int) -> Axes:
@@ -171,48 +201,74 @@ def _scatter(ax: Axes, samples: np.ndarray) -> None:
 def _finished(ax: Axes, points: np.ndarray, margin: float) -> Axes:
     canvas.frame(ax, points, margin)
     ax.invert_yaxis()
-    ax.legend(fontsize="small", loc="best")
-    return ax
+    return canvas.legend(ax)
 
 
-def delta_v(result: Reported, ax: Axes | None = None, *, burn: int | str | None = None) -> Axes:
-    """The histogram of the total delta-v, or of that of `burn` (a name or an index), with its 99 % line.
+def delta_v(result: Any, ax: Axes | None = None, *, burn: int | str | None = None, of: Any = None) -> Axes:
+    """Draw the histogram of the delta-v (m/s), with its 99th percentile and the 95 % interval of that.
 
-    Failed samples are not in the bars, but do count against the line, whose band is its 95 % interval.
+    Failed samples are not in the bars, but do count against the percentile.
+
+    Args:
+        result: A `Result` with a Monte Carlo, or `Samples`.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        burn: One burn, by name or by index from 0; the total unless given.
+        of: The `Campaign` that the samples came from, which adds the plan's delta-v and the linear estimate.
+            Samples can also be drawn alone.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There is no such burn, or no sample that did not fail.
+        TypeError: `result` or `of` is of another kind.
     """
+    result = canvas.reported(result, of, alone=True)
     histograms, summary = result.details.get("histograms"), result.summary
     if not (histograms and histograms["total"]["counts"]):
         raise NoDataError("delta-v histogram", "a Monte Carlo of a target, with a sample that did not fail")
-    name, bins, sampled, linear = "Total", histograms["total"], summary["monte_carlo"], summary["linear"]
+    name, bins, sampled, linear = "Total", histograms["total"], summary["monte_carlo"], summary.get("linear")
     planned = summary["dv_total_km_s"]
     if burn is not None:
         k = canvas.burn_index(result, burn)
-        bins, sampled, linear = (part["maneuvers"][k] for part in (histograms, sampled, linear))
-        name, planned = summary["maneuvers"][k]["name"], summary["maneuvers"][k]["magnitude_km_s"]
+        bins, sampled, linear = (part and part["maneuvers"][k] for part in (histograms, sampled, linear))
+        name, planned = summary["maneuvers"][k]["name"], summary["maneuvers"][k].get("magnitude_km_s")
     ax = canvas.axes(ax, literal(name), "delta-v (m/s)", "samples")
     ax.stairs(bins["counts"], 1e3 * numbers(bins["edges_km_s"]), fill=True, color=BLUE, alpha=0.55)
     for label, value, colour, dashes in (
         ("99 %", sampled["dv99_km_s"], RED, "-"),
-        ("linear 99 %", linear["dv99_km_s"], ORANGE, "--"),
+        ("linear 99 %", linear and linear["dv99_km_s"], ORANGE, "--"),
         ("plan", planned or None, GREY, ":"),
     ):
         if value is not None:
-            ax.axvline(1e3 * value, color=colour, ls=dashes, lw=1.3, label=f"{label}: {fmt.speed(value)}")
+            ax.axvline(1e3 * value, color=colour, ls=dashes, lw=1.3, label=f"{label}: {fmt.speed(value)} m/s")
     if None not in sampled["dv99_interval_km_s"]:
         ax.axvspan(*1e3 * numbers(sampled["dv99_interval_km_s"]), color=RED, alpha=0.15, linewidth=0)
-    ax.set_ylim(0, 1.35 * max(bins["counts"]))
     ax.locator_params(nbins=6)
+    ax.locator_params(axis="y", integer=True)
     ax.ticklabel_format(useOffset=False)
-    if ax.lines:
-        ax.legend(fontsize="small", loc="upper right", framealpha=0.95)
-    return ax
+    return canvas.legend(ax)
 
 
-def error_sources(result: Reported, ax: Axes | None = None) -> Axes:
-    """Each error's share of the variance, by linear covariance.
+def error_sources(result: Any, ax: Axes | None = None, *, of: Any = None) -> Axes:
+    """Draw each error source's share (%) of the variance, by linear covariance.
 
-    That is of the miss for a launch scenario, and otherwise of each burn and each B-plane ellipse.
+    That is of the miss for a launch scenario, and otherwise of each burn's delta-v and of the delivery after
+    it.
+
+    Args:
+        result: A `Result`, `Samples` or a `Linear`.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        of: The `Campaign` that samples or a linear covariance came from.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There are no errors, or no burns and no launch.
+        TypeError: `result` or `of` is of another kind, or `of` is missing.
     """
+    result = canvas.reported(result, of)
     summary = result.summary
     if "launch" in summary:
         errors = error_tables.launch_errors(summary)
@@ -231,7 +287,7 @@ def error_sources(result: Reported, ax: Axes | None = None) -> Axes:
             ax.barh(range(len(rows)), widths, left=left, color=colours[source], label=fmt.SOURCES[source])
             left += widths
         ax.set_xlim(0, 100)
-        ax.legend(fontsize="small", ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+        canvas.legend(ax)
     else:
         raise NoDataError("error sources", "a target or a [launch] table, with errors")
     ax.set_yticks(range(len(names)), names)

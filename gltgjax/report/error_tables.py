@@ -25,7 +25,7 @@ def statistics(summary: Data) -> dict[str, Data]:
 
 
 class Stage(NamedTuple):
-    """A spread in the B-plane by method: at which `target`, and after which `burn` if it has samples."""
+    """A dispersion in the B-plane by method: at which `target`, and after which `burn` if it has samples."""
 
     name: str
     methods: dict[str, Data]
@@ -34,7 +34,7 @@ class Stage(NamedTuple):
 
 
 def planes(summary: Data) -> list[Stage]:
-    """Each stage of the flight that has a B-plane spread."""
+    """Each stage of the flight that has a B-plane dispersion."""
     methods, linear, every = statistics(summary), summary.get("linear", {}), targets(summary)
     if "launch" in summary:
         return [Stage("At arrival", {name: found["b_plane"] for name, found in methods.items()}, burn=0)]
@@ -57,6 +57,11 @@ def planes(summary: Data) -> list[Stage]:
     return stages
 
 
+def has_size(ellipse: Data) -> bool:
+    """Whether it is more than what the targeter's tolerance leaves."""
+    return (ellipse["semi_major_km"] or 0) > 1e-3
+
+
 def shares(summary: Data) -> dict[str, list[tuple[str, Data]]]:
     """For the burns and for the ellipses, each one's name and the share of its variance by source."""
     linear = summary.get("linear", {})
@@ -64,10 +69,10 @@ def shares(summary: Data) -> dict[str, list[tuple[str, Data]]]:
     # The shares of a spread that is only rounding mean nothing.
     groups = {
         "Delta-v": [(burn["name"], own["shares"]) for burn, own in pairs if (own["dv_rms_km_s"] or 0) > 1e-9],
-        "Miss": [
+        "Delivery": [
             (stage, plane["linear"]["shares"])
             for stage, plane, *_ in planes(summary)
-            if "shares" in plane["linear"] and (plane["linear"]["semi_major_km"] or 0) > 1e-3
+            if "shares" in plane["linear"] and has_size(plane["linear"])
         ],
     }
     return {name: rows for name, rows in groups.items() if rows}
@@ -112,13 +117,14 @@ def b_plane(summary: Data) -> Iterator[Block]:
     sized = "launch" not in summary
 
     def cells(plane: Data) -> list[str]:
-        shape = [fmt.ellipse(plane), fmt.degrees(plane["angle_rad"]), fmt.spread(plane["time_sigma_s"])]
+        angle = fmt.degrees(plane["angle_rad"]) if has_size(plane) else ""
+        shape = [fmt.ellipse(plane), angle, fmt.spread(plane["time_sigma_s"])]
         return shape + ([fmt.probability(plane["impact_probability"])] if sized else [])
 
     rows = [row for stage, methods, *_ in stages for row in _compared(stage, methods, cells)]
     yield Table(["", "", "1σ ellipse (km)", "Angle (deg)", "Time σ (s)"] + ["Impact"] * sized, rows, 2)
     yield "The major axis's angle is from T towards R." + sized * (
-        " Each row is the flight with no later re-aiming;"
+        " Each row is the delivery if no later burn is retargeted;"
         " impact is the probability for a Gaussian of its ellipse."
     )
     if not sized:

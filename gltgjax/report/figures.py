@@ -12,13 +12,14 @@ from matplotlib import style
 from matplotlib.figure import Figure
 
 from gltgjax.report import dispersion_plots, error_tables, flight_plots, flight_tables, thrust_plots
-from gltgjax.report.canvas import NoDataError
+from gltgjax.report.canvas import NoDataError, legend_height
 from gltgjax.report.outline import Reported, Topic
 
 Panel = Callable[[Reported, Any], Any]
 
 _STYLE = {"font.size": 9, "axes.edgecolor": "#7b8594", "svg.fonttype": "none", "svg.hashsalt": "gltgjax"}
 _MOST_PANELS = 9
+_ABOVE, _BELOW, _RIGHT = 0.35, 0.5, 0.2  # inches about a panel, besides its legend
 
 
 class _Sheet(NamedTuple):
@@ -64,12 +65,15 @@ def _image(result: Reported, sheet: _Sheet) -> str:
     """The margins are fixed, since matplotlib's layout engines would double the time."""
     panels, (width, height) = sheet.panels[:_MOST_PANELS], sheet.size
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
-    rows, cell = -(-len(panels) // columns), (sheet.left + width + 0.12, height + 0.85)
-    figure = Figure(figsize=(columns * cell[0], rows * cell[1]))
-    for k, panel in enumerate(panels):
+    rows, across = -(-len(panels) // columns), sheet.left + width + _RIGHT
+    figure = Figure(figsize=(columns * across, height))
+    axes = [panel(result, figure.add_axes((0, 0, width / across / columns, 1))) for panel in panels]
+    below = _BELOW + max(map(legend_height, axes))
+    figure.set_figheight(rows * (down := below + height + _ABOVE))
+    for k, ax in enumerate(axes):
         row, column = divmod(k, columns)
-        corner = (column + sheet.left / cell[0]) / columns, (rows - 1 - row + 0.5 / cell[1]) / rows
-        panel(result, figure.add_axes((*corner, width / cell[0] / columns, height / cell[1] / rows)))
+        corner = (column + sheet.left / across) / columns, (rows - 1 - row + below / down) / rows
+        ax.set_position((*corner, width / across / columns, height / down / rows))
     image = io.BytesIO()
     figure.savefig(image, format="svg", dpi=170, metadata={"Date": None, "Creator": None})
     return f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
@@ -93,8 +97,9 @@ def _trajectory(result: Reported) -> _Sheet:
     ]
     if len(panels) == 1:
         panels.append(flight_plots.height)
-    caption = "The nominal flight, in axes that do not turn. "
-    caption += "Triangles are burns; hollow ones are cleanups." if result.summary["maneuvers"] else ""
+    burns = result.summary["maneuvers"]
+    caption = "The nominal trajectory, in inertial axes." + " Triangles are burns." * bool(burns)
+    caption += " Hollow ones are clean-ups." * any(burn.get("cleanup") for burn in burns)
     return _Sheet(panels, caption, _square(len(panels)))
 
 
@@ -104,16 +109,14 @@ def _b_plane(result: Reported) -> _Sheet:
         for number, target in enumerate(flight_tables.targets(result.summary))
         if flight_tables.has_b_plane(target) and "state" in target
     ]
-    whole = len(panels)
-    stages = list(enumerate(error_tables.planes(result.summary)))
-    for number, (_, methods, *_) in stages[max(whole, 1) - _MOST_PANELS :]:
-        if any((plane["semi_major_km"] or 0) > 1e-3 for plane in methods.values()):
-            panels.append(partial(dispersion_plots.stage, number=number))
-    caption = "Looking along the incoming asymptote, with R down. "
-    if len(panels) > whole and (clouds := result.details.get("b_plane_km")):
-        caption += f"Dots, where there are any, are the first {max(map(len, clouds)):,} samples. "
+    stages = list(enumerate(error_tables.planes(result.summary)))[max(len(panels), 1) - _MOST_PANELS :]
+    shown = {number: own for number, own in stages if any(map(error_tables.has_size, own.methods.values()))}
+    panels += [partial(dispersion_plots.stage, number=number) for number in shown]
+    caption = "Looking along the incoming asymptote, with R down."
+    if any(own.burn is not None for own in shown.values()) and (clouds := result.details.get("b_plane_km")):
+        caption += f" Dots are the first {max(map(len, clouds)):,} samples."
     return _Sheet(
-        panels, caption + "A 3σ ellipse holds 98.9 % of a Gaussian." * bool(stages), _square(len(panels))
+        panels, caption + " A 3σ ellipse holds 98.9 % of a Gaussian." * bool(shown), _square(len(panels))
     )
 
 
@@ -155,7 +158,9 @@ def _sources(result: Reported) -> _Sheet:
 
 def _convergence(result: Reported) -> _Sheet:
     panels: list[Panel] = [flight_plots.convergence] * ("convergence" in result.details)
-    return _Sheet(panels, "Each point is one flight on the full force model.", (6.5, 2.0), 0.8)
+    return _Sheet(
+        panels, "Each iteration propagates the trajectory on the full force model.", (6.5, 2.0), 0.8
+    )
 
 
 def _guidance(result: Reported) -> _Sheet:

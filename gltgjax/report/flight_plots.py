@@ -28,13 +28,27 @@ def centers(result: Reported) -> list[str]:
     return list(dict.fromkeys([*names, *(target["body"] for target in targets(result.summary))]))
 
 
-def trajectory(result: Reported, ax: Axes | None = None, *, center: str | None = None) -> Axes:
-    """The flight about `center`, with its burns and, dashed, the conic that it ends on.
+def trajectory(result: Any, ax: Axes | None = None, *, center: str | None = None, of: Any = None) -> Axes:
+    """Draw the nominal trajectory about one body, with its burns and, dashed, the conic that it ends on.
 
-    `center` is a centre of the flight or a target's body; by default, the centre of most of the time.
-    The others are shown close up. The view is of the ecliptic for the Sun, and otherwise of the
-    plane that fits the flight best, with the motion anticlockwise.
+    The view is of the ecliptic for the Sun, and otherwise of the plane that fits the flight best, with the
+    motion anticlockwise. A plan is propagated again to draw it.
+
+    Args:
+        result: A `Result`, a `Plan` or a `ThrustPlan`.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        center: A centre of integration or a target's body; by default, the centre for most of the time. The
+            others are shown close up.
+        of: The `Problem` that a plan solves.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There is no solution, or `center` is not one of those bodies.
+        TypeError: `result` or `of` is of another kind, or `of` is missing.
     """
+    result = canvas.reported(result, of)
     center, summary = _chosen(result, center), result.summary
     times, path = _about(result, center)
     distance = np.linalg.norm(path, axis=1)
@@ -44,13 +58,13 @@ def trajectory(result: Reported, ax: Axes | None = None, *, center: str | None =
     others = {name: _about(result, center, name)[1] for name in centers(result) if whole and name != center}
     others = {name: at for name, at in others.items() if np.linalg.norm(at, axis=1).min() < 2 * reach}
     onward = _onward(summary["end"], center, max(reach, 4 * distance.min()))
-    plane = (
-        _ECLIPTIC if center == "Sun" else _plane(np.vstack([near, onward]) if len(near) < 3 else near, others)
-    )
+    # Without a date or an ephemeris the axes are the scenario's own, and may be ecliptic already.
+    ecliptic = center == "Sun" and (summary["start"]["epoch_utc"] or _arcs(result)[0]["bodies_km"])
+    plane = _ECLIPTIC if ecliptic else _plane(np.vstack([near, onward]) if len(near) < 3 else near, others)
     unit, size = canvas.distance_unit(reach)
     view = plane.T / size
 
-    seen = "the ecliptic" if center == "Sun" else "the plane of flight"
+    seen = "the ecliptic" if ecliptic else "the orbit plane"
     ax = canvas.axes(ax, f"About {literal(fmt.body(center))}, in {seen}", unit, unit)
     held = np.vstack([near, onward, *others.values()]) @ view
     radius = _radius(result, center) / size
@@ -73,19 +87,34 @@ def trajectory(result: Reported, ax: Axes | None = None, *, center: str | None =
         at = np.array([np.interp(burn["at_s"], times, axis) for axis in path.T])
         if np.linalg.norm(at) <= reach:
             _burn(ax, burn, at @ view, len(summary["maneuvers"]))
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", loc="best")
-    return ax
+    return canvas.legend(ax)
 
 
-def height(result: Reported, ax: Axes | None = None, *, center: str | None = None) -> Axes:
-    """The height over the equatorial radius of `center` (as in `trajectory`), with burns and eclipses."""
+def height(result: Any, ax: Axes | None = None, *, center: str | None = None, of: Any = None) -> Axes:
+    """Draw the altitude over a body's equatorial radius against time, with burns and a `Result`'s eclipses.
+
+    Args:
+        result: A `Result`, a `Plan` or a `ThrustPlan`.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        center: A centre of integration or a target's body; by default, the centre for most of the time.
+        of: The `Problem` that a plan solves.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There is no solution, or `center` is not one of those bodies.
+        TypeError: `result` or `of` is of another kind, or `of` is missing.
+    """
+    result = canvas.reported(result, of)
     center = _chosen(result, center)
     times, path = _about(result, center)
     heights = np.linalg.norm(path, axis=1) - _radius(result, center)
     name, step = canvas.time_unit(np.max(np.abs(times)))
     unit, size = canvas.distance_unit(np.nanmax(heights))
-    ax = canvas.axes(ax, f"Height above {literal(fmt.body(center))}", f"{name} from the start", unit)
+    ax = canvas.axes(
+        ax, f"Height above {literal(fmt.body(center))}", f"{name} from the start", f"height ({unit})"
+    )
     ax.plot(times / step, heights / size, color=BLUE, linewidth=1.2)
     _powered(ax, result, np.column_stack([times / step, heights / size]))
     ax.ticklabel_format(useOffset=False)
@@ -98,13 +127,13 @@ def height(result: Reported, ax: Axes | None = None, *, center: str | None = Non
         spans = np.where(np.isnan(spans), [times.min(), times.max()], spans) / step
         bars = [(enter, leave - enter) for enter, leave in spans]
         ax.broken_barh(bars, (0, 1), transform=ax.get_xaxis_transform(), color=canvas.PALE, label="eclipse")
-        ax.legend(fontsize="small", loc="upper right")
+        canvas.legend(ax)
     return ax
 
 
 def _arcs(result: Reported) -> list[Data]:
     if not (result.details.get("trajectory") and "end" in result.summary):
-        raise NoDataError("trajectory", "a solved scenario that starts from [initial]")
+        raise NoDataError("trajectory", "a solved plan, or a solved scenario that starts from [initial]")
     return result.details["trajectory"]
 
 
@@ -125,8 +154,10 @@ def _chosen(result: Reported, center: str | None) -> str:
 
 
 def _radius(result: Reported, center: str) -> float:
-    own = [arc["radius_km"] for arc in _arcs(result) if arc["center"] == center]
-    return own[0] if own else BODIES[center].radius
+    radii = {name: body.radius for name, body in BODIES.items()}  # release 0.1.0 stored only the centres'
+    for arc in _arcs(result):
+        radii |= arc.get("radii_km", {}) | {arc["center"]: arc["radius_km"]}
+    return radii[center]
 
 
 def _about(result: Reported, center: str, body: str | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -223,23 +254,49 @@ def _label(ax: Axes, name: str, at: np.ndarray, colour: str, side: int) -> None:
     )
 
 
-def convergence(result: Reported, ax: Axes | None = None) -> Axes:
-    """The largest miss of each of the targeter's flights, in tolerances: at 1 or less the target is met."""
+def convergence(result: Any, ax: Axes | None = None) -> Axes:
+    """Draw the targeter's largest miss at each iteration, in tolerances: at 1 or less the goals are met.
+
+    Args:
+        result: A `Result`, a `Plan` or a `ThrustPlan`. It need not have converged.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: Nothing was targeted, or every iteration failed.
+        TypeError: `result` is of another kind.
+    """
+    result = canvas.reported(result, alone=True)
     misses = numbers(result.details.get("convergence", {}).get("miss_tolerances", []))
     if not np.isfinite(misses).any():
-        raise NoDataError("convergence history", "a target, and a flight towards it that did not fail")
-    ax = canvas.axes(ax, "The targeter's miss", "flight", "largest miss (tolerances)")
+        raise NoDataError("convergence history", "a target, and an iteration that did not fail")
+    ax = canvas.axes(ax, "Targeting", "iteration", "largest miss (tolerances)")
     ax.plot(np.arange(1, len(misses) + 1), np.maximum(misses, 1e-12), "o-", color=BLUE, markersize=4)
     ax.set_xlim(0.5, len(misses) + 0.5)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     return _in_tolerances(ax)
 
 
-def steering(result: Reported, ax: Axes | None = None, *, burn: int | str = 0) -> Axes:
-    """The thrust's right ascension and declination as guidance commands them through one `burn`.
+def steering(result: Any, ax: Axes | None = None, *, burn: int | str = 0) -> Axes:
+    """Draw the thrust's right ascension and declination (deg) as guidance commands them through a burn.
 
-    `burn` is a name or an index. Each angle is drawn from its value at ignition, which the legend gives.
+    Each angle is drawn from its value at ignition, which the legend gives.
+
+    Args:
+        result: A `Result` of a scenario with an `[engine]` table.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        burn: The burn, by name or by index from 0.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There was no guidance, or that burn was not made.
+        TypeError: `result` is of another kind.
     """
+    result = canvas.reported(result, alone=True)
     name, times, history = _cycles(result, burn)
     ax = canvas.axes(ax, f"Steering of {name}", "seconds from ignition", "change since ignition (deg)")
     for key, label, colour in (("alpha_rad", "right ascension", BLUE), ("beta_rad", "declination", ORANGE)):
@@ -251,12 +308,25 @@ def steering(result: Reported, ax: Axes | None = None, *, burn: int | str = 0) -
             color=colour,
             label=f"{label}, from {angles[0]:.2f}°",
         )
-    ax.legend(fontsize="small", loc="best")
-    return ax
+    return canvas.legend(ax)
 
 
-def predicted_miss(result: Reported, ax: Axes | None = None, *, burn: int | str = 0) -> Axes:
-    """The miss that guidance predicts in each cycle of one `burn`, in tolerances."""
+def predicted_miss(result: Any, ax: Axes | None = None, *, burn: int | str = 0) -> Axes:
+    """Draw the miss that guidance predicts in each cycle of a burn, in tolerances.
+
+    Args:
+        result: A `Result` of a scenario with an `[engine]` table.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        burn: The burn, by name or by index from 0.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There was no guidance, or that burn was not made.
+        TypeError: `result` is of another kind.
+    """
+    result = canvas.reported(result, alone=True)
     name, times, history = _cycles(result, burn)
     ax = canvas.axes(ax, f"Predicted miss in {name}", "seconds from ignition", "miss (tolerances)")
     ax.plot(times, np.maximum(history["miss_tolerances"], 1e-12), color=BLUE)
@@ -277,6 +347,6 @@ def _cycles(result: Reported, burn: int | str) -> tuple[str, np.ndarray, dict[st
 def _in_tolerances(ax: Axes) -> Axes:
     ax.axhline(1, color=GREEN, linestyle="--", linewidth=1, label="tolerance")
     ax.set_yscale("log")
-    ax.yaxis.set(major_formatter=ticker.StrMethodFormatter("{x:g}"), minor_locator=ticker.NullLocator())
-    ax.legend(fontsize="small", loc="best")
-    return ax
+    powers = ticker.FuncFormatter(lambda x, _: f"{x:g}" if 0.005 < x < 500 else f"1e{np.log10(x):.0f}")
+    ax.yaxis.set(major_formatter=powers, minor_locator=ticker.NullLocator())
+    return canvas.legend(ax)

@@ -1,8 +1,11 @@
 """The report's plots, for your own figures.
 
-Each takes a result of `run` or `read_result` and optional matplotlib axes `ax`, and returns the axes.
-Without `ax` it opens a pyplot figure. None changes the backend or `rcParams`. A plot that the result
-has no data for raises `ValueError`.
+Each function takes a `Result` and optional matplotlib axes `ax`, and returns the axes. Without `ax` it
+opens a pyplot figure. Legends go under the axes. None changes the backend or `rcParams`.
+
+They also take a `Plan`, a `ThrustPlan`, `Samples` or a `Linear`. These do not hold what they came from,
+so most plots need that as `of`: `trajectory(plan, of=problem)`, `b_plane(samples, of=campaign)`. Their
+burns are named "burn 1", "burn 2" and so on, and their targets "target 1".
 """
 
 from gltgjax.report.dispersion_plots import b_plane, delta_v, dispersion, error_sources

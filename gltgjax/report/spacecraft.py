@@ -13,6 +13,7 @@ from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.forces.solar import occlusion
 from gltgjax.forces.solar.pose import Pose
 from gltgjax.forces.solar.spacecraft import Spacecraft
+from gltgjax.report import canvas
 
 _PIXELS = 1000  # across
 _ASPECT = np.array([1.0, 0.7])
@@ -34,11 +35,23 @@ def draw_spacecraft(
     inertial_to_body: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw the plates in the light from `to_sun`, on ordinary matplotlib axes `ax` or on new ones.
+    """Draw a spacecraft's plates as lit, shaded or facing away, with the lit area (m²) as the title.
 
-    Both directions are in body axes; the viewer stands 45° from the Sun unless
-    placed. Histories are read at `t`, by default their latest start, and those in inertial axes need
-    `inertial_to_body`. A plate without vertices has no place, and is drawn as a square of its area.
+    A plate without vertices has no place, and is drawn as a square of its area.
+
+    Args:
+        spacecraft: The plates and panels. Each panel is turned as its drive would turn it.
+        to_sun: The direction of the Sun, in body axes.
+        to_viewer: The direction to look from, in body axes; by default, 45° from the Sun.
+        t: When the plates' histories are read, in TDB seconds past J2000; by default, their latest start.
+        inertial_to_body: The attitude matrix, for histories in inertial axes; by default the identity.
+        ax: Ordinary two-dimensional axes to draw on; by default, those of a new pyplot figure.
+
+    Returns:
+        The axes, in metres.
+
+    Raises:
+        ValueError: A direction is zero or not finite, or `t` is outside a history.
     """
     sunward = np.asarray(checks.direction(to_sun, "to_sun"))
     if t is None:
@@ -179,4 +192,4 @@ def _annotate(ax: Axes, screen: np.ndarray, sunward: np.ndarray) -> None:
             va="center",
         )
     handles = [Patch(facecolor=colour, edgecolor=_INK, label=label) for label, colour in _COLOURS.items()]
-    ax.legend(handles=handles, loc="upper center", ncols=3, fontsize="small", frameon=False)
+    canvas.legend(ax, handles)

@@ -1,7 +1,7 @@
 """Typed results as the JSON of `summary.json` and `details.json`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,9 @@ from gltgjax.formats.results.folder import FORMAT, VERSION, RunFolder, libraries
 from gltgjax.formats.results.jsonfile import plain
 from gltgjax.propagation.devices import describe_devices
 from gltgjax.report import messages
-from gltgjax.report.outline import Data
+from gltgjax.report.outline import Data, Reported
 from gltgjax.scenario.analysis import Analysis
+from gltgjax.scenario.from_python import described
 from gltgjax.scenario.inputs import inputs_of
 from gltgjax.scenario.results import MonteCarlo, Optimization, Replay
 from gltgjax.scenario.solution import Solution
@@ -65,12 +66,25 @@ def details_of(solution: Solution, sample_plots: Data) -> Data:
     return plain(details | sample_plots)
 
 
+class _Unstored(NamedTuple):
+    summary: Data
+    details: Data
+
+
+def from_python(found: Any, of: Any, alone: bool) -> Reported:
+    """As much of a summary and its details as a plot needs, for the arguments of `described`."""
+    solution, sampled, plots = described(found, of, alone)
+    summary = _tables(solution.nominal) | ({"monte_carlo": _tables(sampled)} if sampled else {})
+    return _Unstored(plain(summary), details_of(solution, plots))
+
+
 def _plotted(trajectory: NominalFlight, arc: Arc) -> Data:
     rows = np.unique(np.linspace(0, len(arc.elapsed) - 1, _MOST_POINTS).round().astype(int))
     bodies = trajectory.bodies(arc.center, arc.elapsed[rows])
     return {
         "center": arc.center,
         "radius_km": trajectory.dynamics.bodies[arc.center].radius,
+        "radii_km": {name: trajectory.dynamics.bodies[name].radius for name in bodies},
         "elapsed_s": arc.elapsed[rows],
         "position_km": arc.states[rows, :3].round(3),
         "bodies_km": {name: states[:, :3].round() for name, states in bodies.items()},

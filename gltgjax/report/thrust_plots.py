@@ -1,5 +1,7 @@
 """Plots of the thrust arcs of a plan."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -12,34 +14,61 @@ _COMPONENTS = {
     "vnb": ("velocity", "normal", "binormal"),
     "rtn": ("radial", "transverse", "normal"),
 }
-_OFF = 1e-6  # of full thrust
+_OFF = 1e-6  # of the greatest thrust
 
 
-def thrust(result: Reported, ax: Axes | None = None, *, burn: int | str | None = None) -> Axes:
-    """The thrust history of one `burn`, by name or index; by default, of the first that is a thrust arc."""
+def thrust(result: Any, ax: Axes | None = None, *, burn: int | str | None = None) -> Axes:
+    """Draw the thrust (N) of a finite burn or a low-thrust arc against time.
+
+    Args:
+        result: A `Result` or a `ThrustPlan`.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        burn: The maneuver, by name or by index from 0; by default, the first that is a thrust arc.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There is no such maneuver, or it is not a solved thrust arc.
+        TypeError: `result` is of another kind.
+    """
+    result = canvas.reported(result, alone=True)
     name, arc, edges, label = _arc(result, burn)
-    ax = canvas.axes(ax, f"Thrust of {name}", label, "N")
+    ax = canvas.axes(ax, f"Thrust of {name}", label, "thrust (N)")
     ax.stairs(numbers(arc["segments"]["thrust_n"]), edges, fill=True, color=ORANGE, alpha=0.8)
-    ax.axhline(arc["thrust_n"], color=GREY, linestyle="--", linewidth=1, label="full thrust")
-    ax.set_ylim(0, 1.25 * arc["thrust_n"])
-    ax.legend(fontsize="small", loc="upper right")
-    return ax
+    if arc["thrust_n"]:  # a plan from Python does not hold it
+        ax.axhline(arc["thrust_n"], color=GREY, linestyle="--", linewidth=1, label="full thrust")
+    ax.set_ylim(bottom=0)
+    return canvas.legend(ax)
 
 
-def thrust_direction(result: Reported, ax: Axes | None = None, *, burn: int | str | None = None) -> Axes:
-    """The components of the thrust's unit vector while the engine fires. `burn` is as in `thrust`."""
+def thrust_direction(result: Any, ax: Axes | None = None, *, burn: int | str | None = None) -> Axes:
+    """Draw the components of the thrust's unit vector, in the maneuver's own axes, while the engine fires.
+
+    Args:
+        result: A `Result` or a `ThrustPlan`.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        burn: The maneuver, by name or by index from 0; by default, the first that is a thrust arc.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There is no such maneuver, or it is not a solved thrust arc.
+        TypeError: `result` is of another kind.
+    """
+    result = canvas.reported(result, alone=True)
     name, arc, edges, label = _arc(result, burn)
     about = f", about {literal(arc['body'])}" if arc["body"] else ""
-    ax = canvas.axes(ax, f"Direction of {name}{about}", label, "component")
-    firing = numbers(arc["segments"]["thrust_n"]) > _OFF * arc["thrust_n"]
-    components = np.where(firing, numbers(arc["segments"]["direction"]).T, np.nan)
+    ax = canvas.axes(ax, f"Direction of {name}{about}", label, "component of the unit vector")
+    thrusts = numbers(arc["segments"]["thrust_n"])
+    components = np.where(thrusts > _OFF * thrusts.max(), numbers(arc["segments"]["direction"]).T, np.nan)
     for values, axis, colour in zip(
         components, _COMPONENTS[arc["frame"]], (BLUE, GREEN, PURPLE), strict=True
     ):
         ax.stairs(values, edges, baseline=None, color=colour, linewidth=1.4, label=axis)
-    ax.set_ylim(-1.1, 1.5)
-    ax.legend(fontsize="small", loc="upper center", ncols=3)
-    return ax
+    ax.set_ylim(-1.1, 1.1)
+    return canvas.legend(ax)
 
 
 def _arc(result: Reported, burn: int | str | None) -> tuple[str, Data, np.ndarray, str]:
@@ -47,7 +76,7 @@ def _arc(result: Reported, burn: int | str | None) -> tuple[str, Data, np.ndarra
     burns = result.summary["maneuvers"]
     chosen = burns if burn is None else [burns[canvas.burn_index(result, burn)]]
     if not (chosen := [each for each in chosen if "thrust" in each]):
-        raise NoDataError("thrust history", "a solved maneuver with a `thrust` table")
+        raise NoDataError("thrust history", "a solved maneuver with a thrust arc")
     arc = chosen[0]["thrust"]
     edges = numbers([*arc["segments"]["start_s"], arc["cutoff_s"]]) - arc["ignition_s"]
     unit, size = canvas.time_unit(edges[-1])

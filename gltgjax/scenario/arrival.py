@@ -9,7 +9,9 @@ import numpy as np
 from gltgjax.core.linalg import apply
 from gltgjax.core.programs import host_or_jit
 from gltgjax.core.vectors import cross, dot, norm
-from gltgjax.scenario.results import Constraint, Ellipse, Flyby, Goal
+from gltgjax.scenario.initial import Start
+from gltgjax.scenario.results import Constraint, Ellipse, Flyby, Goal, TargetResult
+from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.quantities import KINDS
 from gltgjax.targeting.target import Target, as_stated
 from gltgjax.trajectory.conic import eccentricity, period
@@ -21,8 +23,22 @@ ORBIT_KEYS = ("periapsis_radius_km", "apoapsis_radius_km", "period_s", "e", "i_r
 _OPEN = 1e29  # a range has no end beyond this, nor below its inverse
 
 
+def target_result(
+    problem: Problem, plan: Any, number: int, name: str, body: str, start: Start
+) -> TargetResult:
+    """What a plan achieves at one of its problem's targets."""
+    target, time, x = problem.targets[number], plan.target_times[number], plan.target_states[number]
+    rows, goals, flyby = _measured_at(target, np.asarray(time), x)
+    found = TargetResult(name, problem.afters[number] + 1, body, rows, goals, flyby=flyby)
+    if not plan.ok:
+        return found
+    state = start.state_at(float(time), body, x)._replace(mu_km3_s2=float(target.mu))
+    orbit = {key: value[0] for key, value in orbit_of(target, time, x[:, None]).items()}
+    return found._replace(state=state, orbit=None if flyby and flyby.v_inf_km_s > 0 else orbit)
+
+
 @host_or_jit
-def measured_at(target: Target, t: Any, x: Any) -> tuple[list[Constraint], list[Goal], Flyby | None]:
+def _measured_at(target: Target, t: Any, x: Any) -> tuple[list[Constraint], list[Goal], Flyby | None]:
     """A target's rows, goals and flyby at the state `x` about its body, `t` seconds after the start."""
     own, flyby = target.constraints(), None
     measured = own.catalogue.measure(t[None], x[:, None], True)

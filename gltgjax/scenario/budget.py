@@ -28,6 +28,7 @@ from gltgjax.scenario.statistics import (
     spread_at,
 )
 from gltgjax.uncertainty.campaign import Campaign, linear_burn_sizes
+from gltgjax.uncertainty.linear import Linear
 from gltgjax.uncertainty.samples import Samples
 from gltgjax.uncertainty.statistics import LEVEL
 
@@ -35,9 +36,11 @@ _PLANE_KEYS = ("b_dot_t_km", "b_dot_r_km", "periapsis_time_s")
 _SIGMA_POINT = np.sqrt(3.0)
 
 
-def linear_budget(campaign: Campaign, targets: Sequence[TargetResult] = ()) -> Budget:
-    """The budget by linear covariance, with the spread at `targets` if they are given."""
-    linear, plan = jax.device_get((campaign.linear(), campaign.plan))
+def linear_budget(
+    campaign: Campaign, targets: Sequence[TargetResult] = (), covariance: Linear | None = None
+) -> Budget:
+    """The budget by the campaign's linear `covariance`, with the dispersion at any `targets`."""
+    linear, plan = jax.device_get((covariance or campaign.linear(), campaign.plan))
     sizes, applies = linear_burn_sizes(campaign, linear)
 
     def shares(deviation: np.ndarray) -> dict[str, float]:
@@ -101,33 +104,9 @@ def sampler_of(
         groups |= {key: [key] for key in _keys(f"target{n}", own)}  # apart, as a hyperbola lacks some
         groups |= {} if target.orbit else {f"target{n}": _keys(f"target{n}", _PLANE_KEYS)}
 
-    def columns_of(samples: Samples) -> Columns:
-        """One row for each sample, as stored."""
-        columns = first_columns(samples.status, samples.x0, np.linalg.norm(samples.dv, axis=2).sum(axis=1))
-        for k, flyby in enumerate(flybys):
-            columns |= named(samples.dv[:, k], burn_keys(k + 1))
-            columns[f"dv{k + 1}_at_s"] = np.asarray(samples.times[:, k])
-            if flyby and samples.b_plane is not None:
-                columns |= named(samples.b_plane[:, k], groups[f"after{k + 1}"])
-        columns |= {
-            keyed(goal.name, goal.unit): goal.achieved for goal in goals_of(problem.target, samples.achieved)
-        }
-        columns |= {"end_s": np.asarray(samples.end_time)} | named(samples.state, END_KEYS)
-        for n, (target, arrival) in enumerate(
-            zip(problem.targets, samples.arrivals, strict=True) if each_target else ()
-        ):
-            own: dict[str, Any] = {"at_s": arrival.time}
-            if targets[n].orbit or arrival.b_plane is None:
-                own |= orbit_of(target, plan.target_times[n], arrival.state.T)
-            else:
-                own |= named(arrival.b_plane, _PLANE_KEYS)
-            own |= {keyed(goal.name, goal.unit): goal.achieved for goal in goals_of(target, arrival.achieved)}
-            columns |= dict(zip(_keys(f"target{n + 1}", own), own.values(), strict=True))
-        return columns | {"adaptive": np.asarray(samples.adaptive)}
-
     def flights(seed: int) -> Flights:
         fly = campaign.sampler(seed)
-        return lambda samples, progress: columns_of(fly(samples, progress))
+        return lambda samples, progress: columns_of(fly(samples, progress), campaign, targets, each_target)
 
     def conclude(found: SampleStatistics) -> tuple[Budget, dict[str, Any]]:
         def ellipse(group: str, flyby: Any) -> Ellipse | None:
@@ -155,8 +134,7 @@ def sampler_of(
             burns.append(BurnDispersion(burn.result(), rms, ellipse(f"after{k}", flyby), made=burn.made))
         total = found.total.result()
         budget = Budget(total, burns, None, propellant(total.dv99_km_s))
-        histograms = {"total": found.total.histogram(), "maneuvers": [b.histogram() for b in found.burns]}
-        plots: dict[str, Any] = {"histograms": histograms}
+        plots: dict[str, Any] = {"histograms": found.histograms()}
         if any(flybys):
             plots["b_plane_km"] = [
                 found.first_rows[f"after{k}"][:, :2] if flybys[k - 1] else [] for k in numbers
@@ -181,9 +159,43 @@ def sampler_of(
         flown = campaign.replay(sample, seed)
         parts = (flown.times, flown.states, flown.estimates, flown.commanded, flown.dv)
         burns = [ReplayedBurn._make([name, *(part[0, k] for part in parts)]) for k, name in enumerate(names)]
-        return Replay(sample, seed, first_row(columns_of(flown)), burns)
+        return Replay(sample, seed, first_row(columns_of(flown, campaign, targets, each_target)), burns)
 
     return Sampler(flights, BLOCK, len(names), groups, conclude, replay)
+
+
+def burn_columns(samples: Samples) -> dict[str, np.ndarray]:
+    """The columns that need no knowledge of the targets."""
+    columns = first_columns(samples.status, samples.x0, np.linalg.norm(samples.dv, axis=2).sum(axis=1))
+    for k in range(samples.dv.shape[1]):
+        columns |= named(samples.dv[:, k], burn_keys(k + 1))
+        columns[f"dv{k + 1}_at_s"] = np.asarray(samples.times[:, k])
+        if samples.b_plane is not None and samples.arrivals[samples.aimed_at[k]].b_plane is not None:
+            columns |= named(samples.b_plane[:, k], _keys(f"after{k + 1}", _PLANE_KEYS))
+    return columns
+
+
+def columns_of(
+    samples: Samples, campaign: Campaign, targets: Sequence[TargetResult], each_target: bool
+) -> Columns:
+    """One row for each sample, as stored."""
+    problem, times = campaign.problem, np.asarray(campaign.plan.target_times)
+    columns = burn_columns(samples)
+    columns |= {
+        keyed(goal.name, goal.unit): goal.achieved for goal in goals_of(problem.target, samples.achieved)
+    }
+    columns |= {"end_s": np.asarray(samples.end_time)} | named(samples.state, END_KEYS)
+    for n, (target, arrival) in enumerate(
+        zip(problem.targets, samples.arrivals, strict=True) if each_target else ()
+    ):
+        own: dict[str, Any] = {"at_s": arrival.time}
+        if targets[n].orbit or arrival.b_plane is None:
+            own |= orbit_of(target, times[n], arrival.state.T)
+        else:
+            own |= named(arrival.b_plane, _PLANE_KEYS)
+        own |= {keyed(goal.name, goal.unit): goal.achieved for goal in goals_of(target, arrival.achieved)}
+        columns |= dict(zip(_keys(f"target{n + 1}", own), own.values(), strict=True))
+    return columns | {"adaptive": np.asarray(samples.adaptive)}
 
 
 def _keys(prefix: str, keys: Any) -> list[str]:

@@ -34,8 +34,8 @@ _MEMBERS = {SSB: ["Sun"], EMB: ["Earth", "Moon"]}  # whose gravity a flight abou
 
 
 @dataclass(frozen=True)
-class Dynamics:
-    """A scenario's `force`, its `bodies`, and its `legs` as (seconds from the start, centre).
+class Model:
+    """A `force`, its `bodies`, and its `legs` as (seconds from the start, centre).
 
     The `bodies` are those with gravity and, with no mass or radius, the barycentres that are centres.
     """
@@ -44,15 +44,21 @@ class Dynamics:
     bodies: dict[str, Body]
     legs: list[tuple[float, str]]
     ephemeris: Ephemeris | None
+
+    def center_at(self, elapsed: float) -> str:
+        return next(center for since, center in reversed(self.legs) if since <= max(elapsed, 0))
+
+
+@dataclass(frozen=True)
+class Dynamics(Model):
+    """The model of a scenario, with the `axes` of its bodies and `notes` on what it had to assume."""
+
     notes: list[str]
     axes: Axes
 
     def orientation(self, name: str) -> Orientation | None:
         """A body's axes during the flight; None if the scenario has no date or the body no known axes."""
         return self.axes.of(name)
-
-    def center_at(self, elapsed: float) -> str:
-        return next(center for since, center in reversed(self.legs) if since <= max(elapsed, 0))
 
 
 def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare: float) -> Dynamics:

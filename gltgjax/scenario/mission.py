@@ -10,7 +10,7 @@ from gltgjax.core.arrays import replaced
 from gltgjax.core.status import Status
 from gltgjax.environment.bodies import STANDARD_GRAVITY
 from gltgjax.scenario import budget, results
-from gltgjax.scenario.arrival import measured_at, orbit_of
+from gltgjax.scenario.arrival import target_result
 from gltgjax.scenario.dispersion import errors_of
 from gltgjax.scenario.guidance import Guidance
 from gltgjax.scenario.initial import start_of
@@ -67,7 +67,10 @@ class Mission:
         plan: Any = jax.device_get(solved)
         if powered and (plan is None or plan.ok):  # else the impulses' own failure says more
             plan, unsettled = _accepted(powered)
-        targets = [self._target(number, plan) for number in range(len(self.targets))]
+        targets = [
+            target_result(self.problem, plan, number, stated.name, stated.body, start)
+            for number, stated in enumerate(self.targets)
+        ]
         nominal = results.Nominal(
             maneuvers=[results.UnsolvedBurn(name) for name in self.names],
             start=start.state_at(0.0, start.center, start.state),
@@ -137,17 +140,6 @@ class Mission:
         cleanup = not np.asarray(self.problem.active)[k]
         burn = results.Burn(self.names[k], at, self.start.utc(at), dv, size, cleanup, reference, *local)
         return burn._replace(aim_km=aim)
-
-    def _target(self, number: int, plan: Any) -> results.TargetResult:
-        target, (_, _, name, body) = self.problem.targets[number], self.targets[number]
-        time, x = plan.target_times[number], plan.target_states[number]
-        rows, goals, flyby = measured_at(target, np.asarray(time), x)
-        found = results.TargetResult(name, self.problem.afters[number] + 1, body, rows, goals, flyby=flyby)
-        if not plan.ok:
-            return found
-        state = self.start.state_at(float(time), body, x)._replace(mu_km3_s2=self.dynamics.bodies[body].mu)
-        orbit = {key: value[0] for key, value in orbit_of(target, time, x[:, None]).items()}
-        return found._replace(state=state, orbit=None if flyby and flyby.v_inf_km_s > 0 else orbit)
 
     def _failure(self, plan: Plan | ThrustPlan, targets: list[results.TargetResult]) -> Failure | None:
         lowest, status = float(plan.lowest), Status(int(plan.status))

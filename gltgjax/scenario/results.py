@@ -305,7 +305,7 @@ class MonteCarlo(NamedTuple):
     failed: int
     failures: dict[str, int]
     dv: DeltaV
-    seed: int
+    seed: int | None
     dispersion: Dispersion
     adaptive: int = 0
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gltgjax.core.programs import host_or_jit
-from gltgjax.scenario.results import DeltaV, StateDispersion
+from gltgjax.scenario.results import DeltaV, Dispersion, MonteCarlo, StateDispersion
 from gltgjax.twobody.frames import rtn_axes
 from gltgjax.uncertainty.statistics import UpperTail
 
@@ -146,6 +146,13 @@ class SampleStatistics:
         for name, kept in self.first_rows.items():
             self.moments[name].merge(block.moments[name])
             self.first_rows[name] = np.concatenate([kept, block.first_rows[name][: _KEPT_ROWS - len(kept)]])
+
+    def histograms(self) -> dict[str, Any]:
+        return {"total": self.total.histogram(), "maneuvers": [burn.histogram() for burn in self.burns]}
+
+    def result(self, dispersion: Dispersion, seed: int | None = None) -> MonteCarlo:
+        failures, total = self.failures, self.total.result()
+        return MonteCarlo(self.samples, failures.total(), failures, total, seed, dispersion, self.adaptive)
 
 
 @host_or_jit

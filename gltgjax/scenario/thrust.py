@@ -49,10 +49,7 @@ class Propulsion:
         """What a maneuver's thruster does, if it has one."""
         if (thruster := self.vehicle.thrusters[burn]) is None:
             return None
-        segments = ThrustSegments(*(each[plan.segments.maneuver == burn] for each in plan.segments[1:]))
-        engine = float(thruster.thrust_n), float(thruster.isp)
-        flown = plan.ignitions[burn], plan.cutoffs[burn], plan.burnt[burn]
-        return ThrustArc(*engine, *flown, *plan.axes[burn], segments)
+        return thrust_arc(plan, burn, float(thruster.thrust_n), float(thruster.isp))
 
     def shortfall(self, plan: ThrustPlan) -> Shortfall | None:
         if np.isnan(plan.thrust_needed):
@@ -60,3 +57,10 @@ class Propulsion:
         pairs = zip(self.problem.rules, self.vehicle.thrusters, strict=True)
         _, strongest = max((rule.windowed, float(own.thrust_n)) for rule, own in pairs if own)
         return Shortfall(strongest * (plan.thrust_needed - 1), plan.thrust_needed)
+
+
+def thrust_arc(plan: ThrustPlan, burn: int, thrust_n: float = np.nan, isp: float = np.nan) -> ThrustArc:
+    """What the thruster of a maneuver does. The plan does not hold its full thrust or its Isp."""
+    segments = ThrustSegments(*(each[plan.segments.maneuver == burn] for each in plan.segments[1:]))
+    flown = plan.ignitions[burn], plan.cutoffs[burn], plan.burnt[burn]
+    return ThrustArc(thrust_n, isp, *flown, *plan.axes[burn], segments)

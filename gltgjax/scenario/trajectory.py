@@ -16,7 +16,7 @@ from gltgjax.forces.thrust import Thrust
 from gltgjax.propagation.centers import relative_motion
 from gltgjax.propagation.coast import MAX_STEPS
 from gltgjax.propagation.eclipses import eclipses
-from gltgjax.scenario.dynamics import Dynamics
+from gltgjax.scenario.dynamics import Model
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.results import Eclipse
 from gltgjax.targeting.maneuver import Rule
@@ -40,16 +40,18 @@ class Arc(NamedTuple):
 class NominalFlight:
     """A flight from `start` to `end` seconds after it, through the burns `dv` at `times`.
 
-    With thrust arcs it is the `powered` trajectory, which holds those impulses too.
+    With thrust arcs it is the `powered` trajectory, which holds those impulses too. That of a resumed
+    problem has the start's state at `begin`.
     """
 
     start: Start
-    dynamics: Dynamics
+    dynamics: Model
     times: np.ndarray
     dv: np.ndarray
     end: float
     tol: float
     powered: Trajectory | None = None
+    begin: float = 0.0
 
     def arcs(self) -> list[Arc]:
         return [arc for coast in self._coasts for arc in self._by_center(*coast)]
@@ -101,7 +103,7 @@ class NominalFlight:
         The arcs are flown one at a time, as each has room for the most steps that a flight can take.
         """
         made, start, found = self.dv.any(axis=1), self.start, []
-        times = np.array([0.0, *self.times[made], self.end])
+        times = np.array([self.begin, *self.times[made], self.end])
         nominal = self.powered or Trajectory(start.state[:, None], times[:, None], self.dv[made, :, None])
         adaptive = Adaptive(self.dynamics.force, np.asarray(start.t0), np.asarray(self.tol), False, True)
         x = nominal.x0

@@ -3,6 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from gltgjax.report import plots
+from gltgjax.report.figures import figures
 from tests.report import results
 
 
@@ -90,3 +91,30 @@ def test_a_plot_without_data_says_what_it_needs_and_draws_nothing(name, ax):
 def test_a_bad_option_is_refused_with_the_choices(plot, option, message, ax):
     with pytest.raises(ValueError, match=message):
         plot(results.flyby(), ax, **option)
+
+
+def assert_legends_are_clear(figure):
+    """Each lies within the figure, and off every plot area, label and other legend."""
+    figure.draw_without_rendering()
+    boxes = [ax.get_legend().get_window_extent() for ax in figure.axes if ax.get_legend()]
+    taken = [part.get_tightbbox() for ax in figure.axes for part in (ax.patch, ax.xaxis, ax.yaxis, ax.title)]
+    taken = [box for box in taken if box and np.isfinite(box.width)]
+    assert boxes
+    for k, box in enumerate(boxes):
+        assert all(figure.bbox.contains(*corner) for corner in box.get_points())
+        assert not box.count_overlaps([*taken, *boxes[:k]])
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_legends_cover_nothing_in_a_users_figure(layout):
+    figure = Figure(figsize=(9, 5), layout=layout)
+    left, right = figure.subplots(1, 2)
+    plots.b_plane(results.flyby("A burn with a very long name indeed"), left)
+    plots.delta_v(results.flyby(), right)
+    assert_legends_are_clear(figure)
+
+
+@pytest.mark.parametrize("kind", [results.flyby, results.coast, results.guided])
+def test_legends_cover_nothing_in_a_report(kind, monkeypatch):
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: assert_legends_are_clear(figure))
+    assert figures(kind())

@@ -1,0 +1,133 @@
+"""Plans, samples and linear covariances that were made in Python, as the typed results of a scenario."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from gltgjax.core.backend import is_traced
+from gltgjax.environment.bodies import Body
+from gltgjax.environment.ephemeris import ephemerides_in
+from gltgjax.forces.legs import Legs
+from gltgjax.propagation.coast import DEFAULT_TOL
+from gltgjax.scenario import budget, results
+from gltgjax.scenario.arrival import target_result
+from gltgjax.scenario.dynamics import Model
+from gltgjax.scenario.initial import Start
+from gltgjax.scenario.inputs import gravity_of
+from gltgjax.scenario.solution import Solution
+from gltgjax.scenario.statistics import SampleStatistics
+from gltgjax.scenario.thrust import thrust_arc
+from gltgjax.scenario.trajectory import NominalFlight
+from gltgjax.targeting.plan import Plan
+from gltgjax.targeting.problem import Problem
+from gltgjax.targeting.thrust.plan import ThrustPlan
+from gltgjax.uncertainty.campaign import Campaign
+from gltgjax.uncertainty.linear import Linear
+from gltgjax.uncertainty.samples import Samples
+
+Described = tuple[Solution, results.MonteCarlo | None, dict[str, Any]]
+"""The solution, the statistics of the samples if there are any, and the data for their plots."""
+
+_UNNAMED = "the central body"  # a force without an ephemeris does not say which it is
+_INSTEAD = {
+    "Problem": "; give its plan, as in `trajectory(least_dv(problem), of=problem)`",
+    "Campaign": "; give its samples, as in `delta_v(campaign.monte_carlo(1000), of=campaign)`",
+}
+
+
+def described(found: Any, of: Any, alone: bool) -> Described:
+    """What `found` holds, with the problem or the campaign that it is `of`.
+
+    A plot that can do with what a plan or samples hold by themselves asks for them `alone`.
+    """
+    _check(found, of, alone)
+    found = jax.device_get(found)
+    if isinstance(found, Plan | ThrustPlan):
+        return _of_plan(found, of.problem if isinstance(of, Campaign) else of), None, {}
+    if of is None:
+        statistics = SampleStatistics(len(found.status), found.dv.shape[1], {})
+        statistics.add(statistics.of_block(budget.burn_columns(found)))
+        burns = [results.BurnDispersion(each.result(), np.nan) for each in statistics.burns]
+        nominal = results.Nominal(np.nan, [results.UnsolvedBurn(name) for name in _names(len(burns))])
+        sampled = results.Budget(statistics.total.result(), burns)
+        return Solution(nominal), statistics.result(sampled), {"histograms": statistics.histograms()}
+    nominal = _of_plan(jax.device_get(of.plan), of.problem).nominal
+    targets, each = nominal.targets or [], not of.problem.is_simple
+    linear = budget.linear_budget(of, targets * each, found if isinstance(found, Linear) else None)
+    solution = Solution(nominal._replace(linear=linear))
+    if isinstance(found, Linear):
+        return solution, None, {}
+    sampler = budget.sampler_of(of, _names(len(nominal.maneuvers)), targets, each, lambda dv: np.nan)
+    statistics = SampleStatistics(len(found.status), sampler.burns, sampler.groups)
+    statistics.add(statistics.of_block(budget.columns_of(found, of, targets, each)))
+    dispersion, plots = sampler.conclude(statistics)
+    return solution, statistics.result(dispersion), plots
+
+
+def _check(found: Any, of: Any, alone: bool) -> None:
+    kind, is_plan = type(found).__name__, isinstance(found, Plan | ThrustPlan)
+    if not (is_plan or isinstance(found, Samples | Linear)):
+        hint = _INSTEAD.get(kind, "")
+        raise TypeError(f"a plot takes a Result, a Plan, a ThrustPlan, Samples or a Linear, not {kind}{hint}")
+    needed = "Problem" if is_plan else "Campaign"
+    if of is None and (not alone or isinstance(found, Linear)):
+        raise TypeError(f"to plot this from {kind}, also give the {needed} behind it: `of={needed.lower()}`")
+    if of is not None and not isinstance(of, Problem | Campaign if is_plan else Campaign):
+        raise TypeError(f"`of` must be the {needed} behind the {kind}, not {type(of).__name__}")
+    if is_traced((found, of)):
+        raise ValueError("a plot needs numbers; call it outside jit, vmap and grad")
+    if found.dv.ndim != (2 if is_plan else 3):
+        raise ValueError(
+            f"this {kind} is a batch from vmap; take one, as by jax.tree.map(lambda a: a[0], ...)"
+        )
+    if of is not None:
+        problem = of.problem if isinstance(of, Campaign) else of
+        if isinstance(found, Samples):
+            own = found.dv.shape[1], len(found.arrivals)
+        else:
+            own = len(found.dv), len(found.target_times if is_plan else found.states)
+        if own != (wanted := (len(problem.rules), len(problem.targets))):
+            raise ValueError(f"`of` is not behind the {kind}: it has (burns, targets) = {wanted}, not {own}")
+
+
+def _names(burns: int) -> list[str]:
+    return [f"burn {number}" for number in range(1, burns + 1)]
+
+
+def _of_plan(plan: Any, problem: Problem | None) -> Solution:
+    powered, burns = isinstance(plan, ThrustPlan), []
+    for k, name in enumerate(_names(len(plan.dv))):
+        size = plan.magnitudes[k] if powered else float(np.linalg.norm(plan.dv[k]))
+        thrusts = powered and k in plan.segments.maneuver
+        burn = results.Burn(name, plan.times[k], None, plan.dv[k], size, cleanup=not size)
+        if problem and problem.aims is not None and problem.rules[k].aimed:
+            burn = burn._replace(aim_km=np.asarray(problem.aims)[k])
+        burns.append(burn._replace(thrust=thrust_arc(plan, k) if thrusts else None))
+    nominal = results.Nominal(plan.dv_total, burns)
+    if problem is None or not plan.ok:
+        return Solution(nominal, plan=plan)
+    model, begin = _model(problem), float(problem.start)
+    start = Start(float(problem.t0), model.center_at(begin), np.asarray(problem.x0), None)
+    targets = [
+        target_result(problem, plan, n, f"target {n + 1}", target.body or model.center_at(time), start)
+        for n, (target, time) in enumerate(zip(problem.targets, plan.target_times, strict=True))
+    ]
+    nominal = nominal._replace(
+        start=start.state_at(begin, start.center, start.state), targets=targets, end=targets[-1].state
+    )
+    flight = plan.times, plan.dv, float(plan.end_time), DEFAULT_TOL, plan.trajectory if powered else None
+    return Solution(nominal, plan=plan, trajectory=NominalFlight(start, model, *flight, begin))
+
+
+def _model(problem: Problem) -> Model:
+    """The problem's force, with the bodies that are its centres and its targets."""
+    force, ephemeris = problem.force, next(iter(ephemerides_in(problem.force)), None)
+    legs = [(0.0, str(ephemeris.bodies[int(ephemeris.center)]) if ephemeris else _UNNAMED)]
+    if ephemeris and isinstance(force, Legs):
+        changes = zip(np.asarray(force.times) - float(problem.t0), force.centers.tolist()[1:], strict=True)
+        legs += [(since, str(ephemeris.bodies[row])) for since, row in changes]
+    radii = {body["body"]: body["radius_km"] for body in gravity_of(jax.device_get(force), legs[0][1])}
+    radii |= {target.body: float(target.radius) for target in problem.targets if target.body}
+    names = [*(name for _, name in legs), *(target.body for target in problem.targets if target.body)]
+    return Model(force, {name: Body(name, 0, 0.0, radii.get(name, 0.0)) for name in names}, legs, ephemeris)
