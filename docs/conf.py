@@ -33,5 +33,14 @@ def link_public_names(app: Sphinx, page: nodes.document) -> None:
             literal.replace_self(link)
 
 
+def list_statuses(
+    app: Sphinx, kind: str, name: str, thing: object, options: object, lines: list[str]
+) -> None:
+    """Add each member of `Status` to its docstring, with its advice."""
+    if thing is gltgjax.Status:
+        lines += [f"- `{status.name}`: {status.advice}." for status in gltgjax.Status] + [""]
+
+
 def setup(app: Sphinx) -> None:
     app.connect("doctree-read", link_public_names)
+    app.connect("autodoc-process-docstring", list_statuses)

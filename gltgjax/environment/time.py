@@ -64,7 +64,7 @@ def parse_epochs(texts: Iterable[Epoch], scale: str = "UTC") -> np.ndarray:
 
 
 def format_epoch(tdb: float, scale: str = "UTC", digits: int = 3) -> str:
-    """Write an epoch as text.
+    """Write an epoch as text, such as `2025-02-03T06:30:00.000`.
 
     Args:
         tdb: Seconds past J2000.
@@ -72,7 +72,7 @@ def format_epoch(tdb: float, scale: str = "UTC", digits: int = 3) -> str:
         digits: The decimals of a second, from 0 to 9; 9 keeps all that a float holds.
 
     Returns:
-        Text such as `2025-02-03T06:30:00.000`, without the name of the scale.
+        The text, without the name of the scale.
     """
     return format_epochs([float(tdb)], scale, digits)[0]
 

@@ -14,7 +14,7 @@ def rtn(x: ArrayLike) -> Float[Array, "3 3"]:
         x: The state.
 
     Returns:
-        The axes as rows: `rtn(x) @ a` gives the local components of an inertial vector, and `a @ rtn(x)`
+        The axes as rows. `rtn(x) @ a` gives the local components of an inertial vector, and `a @ rtn(x)`
         goes back. T and N are NaN if the motion is radial.
     """
     return rtn_axes(as_shape(x, (6,), "x"))

@@ -237,7 +237,7 @@ def to_inclination_view(conditions: ArrayLike) -> tuple[Stage, Scalar]:
         conditions: The `value` of stage 5.
 
     Returns:
-        The new `value` with its `matrix`, and `north`: +1 when heading north and -1 when heading south,
+        The new `value` with its `matrix`, and `north`. That is +1 when heading north and -1 when south,
         which the inclination does not tell. Multiply M5 by the matrix, on the left, for the paper's form.
     """
     conditions, rows = as_shape(conditions, (7,), "conditions"), jnp.eye(7)
