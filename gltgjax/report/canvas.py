@@ -61,7 +61,7 @@ def legend(ax: Axes, handles: list[Any] | None = None) -> Axes:
         return ax
     figure: Any = ax.figure
     slot, is_new = ax.get_position(original=True), ax.get_legend() is None
-    em, small = (FontProperties(size=size).get_size_in_points() / 72 for size in ("medium", "small"))
+    em, small = (font_size(size) / 72 for size in ("medium", "small"))
     widest = small * (0.55 * max(len(str(handle.get_label())) for handle in handles) + 3)
     columns = max(int((slot.width * figure.bbox.width / figure.dpi + 3 * small) / widest), 1)
     ax.legend(
@@ -82,6 +82,11 @@ def legend(ax: Axes, handles: list[Any] | None = None) -> Axes:
         ax.set_position((slot.x0, slot.y0 + room, slot.width, slot.height - room))
         ax.set_in_layout(True)
     return ax
+
+
+def font_size(name: str) -> float:
+    """In points, under the current settings."""
+    return FontProperties(size=name).get_size_in_points()
 
 
 def legend_height(ax: Axes) -> float:

@@ -70,13 +70,14 @@ def _answer(summary: Data) -> Iterator[Headline]:
         yield _loop("Open loop", rows, flown["open_loop_miss"], flown["open_loop_status"])
     if sampled := summary.get("monte_carlo"):
         failed = f"{sampled['failed']:,}" if sampled["failed"] else "none"
-        slow = f"; {sampled['adaptive']:,} flew adaptively" if sampled.get("adaptive") else ""
+        slow = f"; {sampled['adaptive']:,} needed adaptive steps" if sampled.get("adaptive") else ""
         yield Headline("Samples", f"{sampled['samples']:,}", f"{failed} failed{slow}; seed {sampled['seed']}")
 
 
 def _costs(summary: Data) -> Iterator[Headline]:
     planned = [burn for burn in summary["maneuvers"] if not burn["cleanup"]]
-    note = f"in {fmt.counted(len(planned), 'burn')}"
+    made = sum(fmt.speed(burn["magnitude_km_s"]) != fmt.speed(0.0) for burn in planned)
+    note = f"in {fmt.counted(made, 'burn')}"
     if len(planned) == 1 and (reference := planned[0].get("reference")):
         note = f"against {fmt.speed(reference['magnitude_km_s'])} m/s in {reference['source']}"
     if estimate := summary.get("estimate_km_s"):

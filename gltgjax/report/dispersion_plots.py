@@ -273,24 +273,30 @@ def error_sources(result: Any, ax: Axes | None = None, *, of: Any = None) -> Axe
     if "launch" in summary:
         errors = error_tables.launch_errors(summary)
         ax = canvas.axes(ax, "What causes the miss", "share of the variance of B (%)", "")
-        names = [error["name"] for error in errors]
         bars = ax.barh(range(len(errors)), [100 * (error["shares"] or 0) for error in errors], color=BLUE)
         ax.bar_label(bars, [fmt.percent(error["shares"]) for error in errors], padding=3, fontsize="small")
         ax.margins(x=0.12)
     elif groups := error_tables.shares(summary):
         ax = canvas.axes(ax, "", "share of the variance (%)", "")
         rows = [row for group in groups.values() for _, row in group]
-        names = [f"{literal(name)}: {kind.lower()}" for kind, group in groups.items() for name, _ in group]
         left, colours = np.zeros(len(rows)), dict(zip(fmt.SOURCES, canvas.SERIES, strict=False))
         for source in error_tables.sources_at_work(summary):
             widths = 100 * np.nan_to_num(numbers([row[source] for row in rows]))
             ax.barh(range(len(rows)), widths, left=left, color=colours[source], label=fmt.SOURCES[source])
             left += widths
         ax.set_xlim(0, 100)
-        canvas.legend(ax)
     else:
         raise NoDataError("error sources", "a target or a [launch] table, with errors")
+    names = source_rows(summary)
     ax.set_yticks(range(len(names)), names)
     ax.yaxis.set_inverted(True)
     ax.grid(False, axis="y")
-    return ax
+    return canvas.legend(ax)
+
+
+def source_rows(summary: Data) -> list[str]:
+    """The names of the bars of `error_sources`."""
+    if "launch" in summary:
+        return [error["name"] for error in error_tables.launch_errors(summary)]
+    groups = error_tables.shares(summary)
+    return [f"{literal(name)}: {kind.lower()}" for kind, group in groups.items() for name, _ in group]

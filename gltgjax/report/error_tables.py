@@ -127,6 +127,8 @@ def b_plane(summary: Data) -> Iterator[Block]:
         " Each row is the delivery if no later burn is retargeted;"
         " impact is the probability for a Gaussian of its ellipse."
     )
+    if "uncorrected_b_plane" in summary["linear"]:
+        yield "Uncorrected is with every burn exactly as planned, so it has no execution errors."
     if not sized:
         methods, rows = statistics(summary), []
         for name, stored in _ARRIVAL.items():
@@ -150,6 +152,7 @@ def orbits(summary: Data) -> Iterator[Block]:
             rows += _compared(own["name"], methods, cells)
     if rows:
         yield Table(["1σ", "", *ORBIT.values()], rows, 2)
+        yield "The linear figures are rms differences from the plan, by sigma points."
 
 
 def end(summary: Data) -> Iterator[Block]:

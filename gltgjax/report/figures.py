@@ -88,7 +88,7 @@ def _thrust(result: Reported) -> _Sheet:
     plots = (thrust_plots.thrust, thrust_plots.thrust_direction)
     panels: list[Panel] = [partial(plot, burn=k) for k in made for plot in plots]
     size = (4.4, 2.5) if len(made) < 3 else (2.75, 2.2)
-    return _Sheet(panels, "Each segment holds its thrust, and its direction in the axes named.", size, 0.8)
+    return _Sheet(panels, "Thrust and direction are constant in each segment.", size, 0.8)
 
 
 def _trajectory(result: Reported) -> _Sheet:
@@ -98,8 +98,9 @@ def _trajectory(result: Reported) -> _Sheet:
     if len(panels) == 1:
         panels.append(flight_plots.height)
     burns = result.summary["maneuvers"]
-    caption = "The nominal trajectory, in inertial axes." + " Triangles are burns." * bool(burns)
-    caption += " Hollow ones are clean-ups." * any(burn.get("cleanup") for burn in burns)
+    caption = "The nominal trajectory in inertial axes, on the plane that fits it best unless one is named."
+    caption += " Triangles are burns." * bool(burns)
+    caption += " Hollow ones are cleanups." * any(burn.get("cleanup") for burn in burns)
     return _Sheet(panels, caption, _square(len(panels)))
 
 
@@ -126,7 +127,7 @@ def _orbits(result: Reported) -> _Sheet:
         for number, samples in enumerate(result.details.get("apsides_km", []))
         if any(None not in pair for pair in samples)
     ]
-    return _Sheet(panels, "The first samples; the cross is the plan.", _square(len(panels)), 0.9)
+    return _Sheet(panels, "Dots are samples, and the cross is the plan.", _square(len(panels)), 0.9)
 
 
 def _end(result: Reported) -> _Sheet:
@@ -146,21 +147,18 @@ def _budget(result: Reported) -> _Sheet:
 
 def _sources(result: Reported) -> _Sheet:
     summary = result.summary
-    rows = len(summary["launch"]["errors"]) if "launch" in summary else 0
-    if len(error_tables.sources_at_work(summary)) > 1:
-        rows = sum(map(len, error_tables.shares(summary).values()))
-    longest = max((len(burn["name"]) for burn in summary["maneuvers"]), default=0)
+    shown = "launch" in summary or len(error_tables.sources_at_work(summary)) > 1
+    rows = dispersion_plots.source_rows(summary) * shown
     panels: list[Panel] = [dispersion_plots.error_sources] * bool(rows)
-    return _Sheet(
-        panels, "Shares by linear covariance.", (6.0, 0.3 + 0.26 * rows), 1.3 + 0.08 * min(longest, 32)
-    )
+    left = 0.3 + 0.08 * max(map(len, rows), default=0)
+    return _Sheet(panels, "Shares by linear covariance.", (6.0, 0.3 + 0.26 * len(rows)), left)
 
 
 def _convergence(result: Reported) -> _Sheet:
-    panels: list[Panel] = [flight_plots.convergence] * ("convergence" in result.details)
-    return _Sheet(
-        panels, "Each iteration propagates the trajectory on the full force model.", (6.5, 2.0), 0.8
-    )
+    iterations = len(result.details.get("convergence", {}).get("miss_tolerances", []))
+    panels: list[Panel] = [flight_plots.convergence] * (iterations > 1)
+    caption = "Each iteration is on the full force model. The miss can grow in steps that lower the cost."
+    return _Sheet(panels, caption, (6.5, 2.0), 0.8)
 
 
 def _guidance(result: Reported) -> _Sheet:

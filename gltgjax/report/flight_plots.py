@@ -9,10 +9,11 @@ from matplotlib.patches import Circle
 
 from gltgjax.environment.bodies import BODIES, OBLIQUITY
 from gltgjax.formats.ccsds.centers import center_from_ccsds
-from gltgjax.report import canvas
+from gltgjax.report import canvas, labels
 from gltgjax.report import formatting as fmt
 from gltgjax.report.canvas import BLUE, GREEN, GREY, ORANGE, NoDataError, literal, numbers
 from gltgjax.report.flight_tables import targets
+from gltgjax.report.labels import Label
 from gltgjax.report.outline import Data, Reported
 
 _ECLIPTIC = np.array([[1.0, 0.0, 0.0], [0.0, np.cos(OBLIQUITY), np.sin(OBLIQUITY)]])
@@ -31,8 +32,9 @@ def centers(result: Reported) -> list[str]:
 def trajectory(result: Any, ax: Axes | None = None, *, center: str | None = None, of: Any = None) -> Axes:
     """Draw the nominal trajectory about one body, with its burns and, dashed, the conic that it ends on.
 
-    The view is of the ecliptic for the Sun, and otherwise of the plane that fits the flight best, with the
-    motion anticlockwise. A plan is propagated again to draw it.
+    The view is of the ecliptic for the Sun in a dated flight, and otherwise of the plane that fits the flight
+    best, with the motion anticlockwise. Other bodies are shown where they are met. A plan is propagated again
+    to draw it.
 
     Args:
         result: A `Result`, a `Plan` or a `ThrustPlan`.
@@ -64,18 +66,22 @@ def trajectory(result: Any, ax: Axes | None = None, *, center: str | None = None
     unit, size = canvas.distance_unit(reach)
     view = plane.T / size
 
-    seen = "the ecliptic" if ecliptic else "the orbit plane"
-    ax = canvas.axes(ax, f"About {literal(fmt.body(center))}, in {seen}", unit, unit)
+    ax = canvas.axes(
+        ax, f"About {literal(fmt.body(center))}" + ", in the ecliptic" * bool(ecliptic), unit, unit
+    )
     held = np.vstack([near, onward, *others.values()]) @ view
     radius = _radius(result, center) / size
     if not others or np.ptp(held, axis=0).max() > _AFAR * reach / size:
         held = np.vstack([held, [[-radius, -radius], [radius, radius]]])
     canvas.frame(ax, held, 0.16)
-    _body(ax, center, np.zeros(2), radius)
+    names = _body(ax, center, np.zeros(2), radius)
+    met = {(own["body"], own["state"]["at_s"]) for own in targets(summary)} | {
+        (summary["start"]["center"], times[0])
+    }
     for name, track in others.items():
         ax.plot(*(track @ view).T, color=GREY, linewidth=0.8)
-        at = track[0 if name == summary["start"]["center"] else -1] @ view
-        _body(ax, name, at, _radius(result, name) / size)
+        for when in sorted(when for body, when in met if body == name) or times[-1:]:
+            names += _body(ax, name, _at(when, times, track) @ view, _radius(result, name) / size)
     _path(ax, path, view)
     _powered(ax, result, path @ view)
     if len(onward):
@@ -83,15 +89,14 @@ def trajectory(result: Any, ax: Axes | None = None, *, center: str | None = None
     for row, marker, name in ((0, "o", "start"), (-1, "s", "end")):
         if distance[row] <= reach:
             ax.plot(*path[row] @ view, marker, color=GREEN if row == 0 else BLUE, markersize=5, label=name)
-    for burn in summary["maneuvers"]:
-        at = np.array([np.interp(burn["at_s"], times, axis) for axis in path.T])
-        if np.linalg.norm(at) <= reach:
-            _burn(ax, burn, at @ view, len(summary["maneuvers"]))
+    burns = [(burn, _at(burn["at_s"], times, path)) for burn in summary["maneuvers"]]
+    names += _burns(ax, [(burn, at @ view) for burn, at in burns if np.linalg.norm(at) <= reach])
+    labels.write(ax, names)
     return canvas.legend(ax)
 
 
 def height(result: Any, ax: Axes | None = None, *, center: str | None = None, of: Any = None) -> Axes:
-    """Draw the altitude over a body's equatorial radius against time, with burns and a `Result`'s eclipses.
+    """Draw the height over a body's equatorial radius against time, with burns and a `Result`'s eclipses.
 
     Args:
         result: A `Result`, a `Plan` or a `ThrustPlan`.
@@ -115,20 +120,20 @@ def height(result: Any, ax: Axes | None = None, *, center: str | None = None, of
     ax = canvas.axes(
         ax, f"Height above {literal(fmt.body(center))}", f"{name} from the start", f"height ({unit})"
     )
-    ax.plot(times / step, heights / size, color=BLUE, linewidth=1.2)
-    _powered(ax, result, np.column_stack([times / step, heights / size]))
+    points = np.column_stack([times / step, heights / size])
+    ax.plot(*points.T, color=BLUE, linewidth=1.2)
+    _powered(ax, result, points)
     ax.ticklabel_format(useOffset=False)
     ax.margins(0.08)
-    for burn in result.summary["maneuvers"]:
-        at = np.array([burn["at_s"] / step, np.interp(burn["at_s"], times, heights) / size])
-        _burn(ax, burn, at, len(result.summary["maneuvers"]))
+    labels.write(
+        ax, _burns(ax, [(burn, _at(burn["at_s"], times, points)) for burn in result.summary["maneuvers"]])
+    )
     if eclipses := result.summary.get("eclipses"):
         spans = numbers([[each["penumbra_entry_s"], each["penumbra_exit_s"]] for each in eclipses])
         spans = np.where(np.isnan(spans), [times.min(), times.max()], spans) / step
         bars = [(enter, leave - enter) for enter, leave in spans]
         ax.broken_barh(bars, (0, 1), transform=ax.get_xaxis_transform(), color=canvas.PALE, label="eclipse")
-        canvas.legend(ax)
-    return ax
+    return canvas.legend(ax)
 
 
 def _arcs(result: Reported) -> list[Data]:
@@ -173,6 +178,10 @@ def _about(result: Reported, center: str, body: str | None = None) -> tuple[np.n
     return times, np.vstack([place(arc, body) - place(arc, center) for arc in arcs])
 
 
+def _at(when: float, times: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return np.array([np.interp(when, times, axis) for axis in points.T])
+
+
 def _plane(path: np.ndarray, others: dict[str, np.ndarray]) -> np.ndarray:
     """The axes of the plane through the centre that is nearest to the points, the longer one first."""
     points = np.vstack([path, *others.values()])
@@ -215,7 +224,7 @@ def _powered(ax: Axes, result: Reported, points: np.ndarray) -> None:
         ax.plot(*np.where(firing, points.T, np.nan), color=ORANGE, linewidth=1.5, label="thrust")
 
 
-def _body(ax: Axes, name: str, at: np.ndarray, radius: float) -> None:
+def _body(ax: Axes, name: str, at: np.ndarray, radius: float) -> list[Label]:
     """A disc to scale, or a dot if that is too small to see, or an arrow towards one that is out of view."""
     low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
     middle, width = (low + high) / 2, high[0] - low[0]
@@ -224,34 +233,17 @@ def _body(ax: Axes, name: str, at: np.ndarray, radius: float) -> None:
         tip, tail = tuple(0.5 + 0.48 * way), tuple(0.5 + 0.3 * way)
         style: Any = {"arrowprops": {"arrowstyle": "->", "color": GREY}, "ha": "center", "va": "center"}
         ax.annotate(literal(name), tip, tail, "axes fraction", color=GREY, fontsize="small", **style)
-        return
+        return []
     ax.add_patch(Circle(tuple(at), radius, facecolor=canvas.PALE, edgecolor=GREY, linewidth=0.8))
     if radius < width / 80:
         ax.plot(*at, "o", color=GREY, markersize=9, alpha=0.6)
-    if radius < width / 80 or at.any():
-        _label(ax, name, at, GREY, 1)
+    return [Label(name, at, GREY)] if radius < width / 80 or at.any() else []
 
 
-def _burn(ax: Axes, burn: Data, at: np.ndarray, burns: int) -> None:
-    ax.plot(*at, "^", color=ORANGE, markerfacecolor="white" if burn["cleanup"] else ORANGE)
-    if burns <= _MOST_LABELS:
-        _label(ax, burn["name"], at, ORANGE, -1)
-
-
-def _label(ax: Axes, name: str, at: np.ndarray, colour: str, side: int) -> None:
-    """Above (1) or below (-1) a point, and running towards the middle so as to stay in view."""
-    across = np.interp(at[0], ax.get_xlim(), (0, 1))
-    ax.annotate(
-        literal(name),
-        tuple(at),
-        (0, 11 * side),
-        textcoords="offset points",
-        color=colour,
-        fontsize="small",
-        ha="left" if across < 0.2 else "right" if across > 0.8 else "center",
-        va="center",
-        bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5},
-    )
+def _burns(ax: Axes, burns: list[tuple[Data, np.ndarray]]) -> list[Label]:
+    for burn, at in burns:
+        ax.plot(*at, "^", color=ORANGE, markerfacecolor="white" if burn["cleanup"] else ORANGE)
+    return [Label(burn["name"], at, ORANGE) for burn, at in burns] * (len(burns) <= _MOST_LABELS)
 
 
 def convergence(result: Any, ax: Axes | None = None) -> Axes:

@@ -8,8 +8,8 @@ from gltgjax.report import formatting as fmt
 from gltgjax.report.outline import Block, Data, Table
 
 ORBIT = {
-    "periapsis_radius_km": "Periapsis (km)",
-    "apoapsis_radius_km": "Apoapsis (km)",
+    "periapsis_radius_km": "Periapsis radius (km)",
+    "apoapsis_radius_km": "Apoapsis radius (km)",
     "period_s": "Period (s)",
     "e": "e",
     "i_rad": "i (deg)",
@@ -52,7 +52,7 @@ def burns(summary: Data) -> Iterator[Block]:
                 f"{'' if 'thrust' in burn else differ}."
             )
     if any(burn["cleanup"] for burn in made):
-        yield "A cleanup burn is zero in the plan, and only re-aims dispersed flights."
+        yield "A cleanup burn is a statistical TCM: zero in the plan, and made only to correct dispersions."
 
 
 def thrust(summary: Data) -> Iterator[Block]:
@@ -98,7 +98,7 @@ def goals(summary: Data) -> Iterator[Block]:
             rows[-1] += [fmt.rounded(row[key], 2, scale) if row else "" for key in ("miss", "tolerance")]
             if spreads:
                 rows[-1].append(fmt.rounded(spreads[keyed(goal["name"], goal["unit"])]["sigma"], 3, scale))
-        where = f"{target['name']}, at" if len(every) > 1 else "At"
+        where = f"{target['name']}, at" if len(every) > 1 and target["name"] != target["body"] else "At"
         header = [f"{where} {fmt.body(target['body'])}", "Wanted", "Achieved", "Miss", "Allowed"]
         header += ["Sampled σ"] * bool(spreads)
         if rows:
@@ -150,14 +150,15 @@ def trajectory(summary: Data) -> Iterator[Block]:
         if has_b_plane(own):
             flyby = own["flyby"]
             b_dot_t, b_dot_r = (fmt.fixed(flyby[key], 1) for key in ("b_dot_t_km", "b_dot_r_km"))
-            aim = "" if len(every) == 1 else f", B·T = {b_dot_t} km and B·R = {b_dot_r} km"
+            where = f" at {own['name']}" * (len(every) > 1)
+            aim = f", B·T = {b_dot_t} km and B·R = {b_dot_r} km" if where else ""
             yield (
-                f"{own['name'] if aim else 'The flyby'} has an arrival speed of "
+                f"The flyby{where} has an arrival speed of "
                 f"{fmt.fixed(flyby['v_inf_km_s'], 4)} km/s at infinity{aim}. Any B shorter than "
                 f"{fmt.fixed(flyby['impact_radius_km'], 0)} km hits {fmt.body(own['body'])}."
             )
     if "flyby" not in summary and summary.get("lowest_km") is not None:
-        yield f"The lowest point is {fmt.fixed(summary['lowest_km'], 1)} km above a body's equatorial radius."
+        yield f"The minimum altitude over an equatorial radius is {fmt.fixed(summary['lowest_km'], 1)} km."
 
 
 def guidance(summary: Data) -> Iterator[Block]:
@@ -177,6 +178,8 @@ def guidance(summary: Data) -> Iterator[Block]:
         label, scale = fmt.goal(row)
         rows.append([label, *(fmt.rounded(miss, 3, scale) for miss in misses)])
     yield Table(["Miss", "Closed loop", "Open loop"], rows)
+    if any(row["name"].startswith("c3_s_") for row in summary["target"]["rows"]):
+        yield "S is the unit vector along the outgoing asymptote."
     ended = [
         f" The {loop} loop ended with the status {flown[key]}."
         for loop, key in (("closed", "status"), ("open", "open_loop_status"))

@@ -12,12 +12,20 @@ from gltgjax.report.outline import Data
 Number = float | None
 
 MISSING = "n/a"
-SOURCES = {"start": "start", "knowledge": "knowledge", "execution": "execution", "parameters": "force model"}
+SOURCES = {
+    "start": "initial state",
+    "knowledge": "knowledge",
+    "execution": "execution",
+    "parameters": "force model",
+}
 
 _RAREST = 1e-12
-_GOALS = {f"c3_s_{axis}": f"C3·S{axis}" for axis in "xyz"} | {
+GOALS = {f"c3_s_{axis}": f"C3·S{axis}" for axis in "xyz"} | {
     "b_dot_t": "B·T",
     "b_dot_r": "B·R",
+    "b_angle": "B-plane angle",
+    "gamma": "flight-path angle",
+    "argp": "argument of periapsis",
     "c3": "C3",
     "rla": "RLA",
     "dla": "DLA",
@@ -103,7 +111,7 @@ def readable_unit(unit: str) -> tuple[str, float]:
 def goal(row: Data) -> tuple[str, float]:
     """The label of a target's row, with its unit, and the factor that converts to that unit."""
     unit, scale = readable_unit(row["unit"])
-    name = _GOALS.get(row["name"], row["name"].replace("apsis_", "apsis "))
+    name = GOALS.get(row["name"], row["name"].replace("apsis_", "apsis "))
     return (f"{name} ({unit})" if unit else name), scale
 
 

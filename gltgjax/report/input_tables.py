@@ -3,16 +3,16 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from gltgjax.environment.bodies import DAY
 from gltgjax.formats.results.folder import VERSION
 from gltgjax.formats.units import factors, split
 from gltgjax.report import formatting as fmt
 from gltgjax.report.outline import Block, Data, Table, Topic
 
 _UNITS = {"km_s": "km/s", "rad": "deg", "m2": "m²", "w_m2": "W/m²", "n": "N"}
-_WORDS = {"isp": "Isp", "cr": "Cr", "cd": "Cd", "cp": "Cp", "j2": "J2", "srp": "SRP", "tdb": "TDB"}
-_WORDS |= {"rtn": "RTN", "vnb": "VNB", "dv": "delta-v", "b_dot_t": "B·T", "b_dot_r": "B·R", "sigma": "σ"}
-_WORDS |= {"gamma": "flight-path angle", "earth": "Earth's", "sphere": "sphere of influence's"}
-_WORDS |= {"argp": "argument of periapsis", "anti_velocity": "anti-velocity", "anti_normal": "anti-normal"}
+_WORDS = fmt.GOALS | {"isp": "Isp", "cr": "Cr", "cd": "Cd", "cp": "Cp", "j2": "J2", "dv": "delta-v"}
+_WORDS |= {word: word.upper() for word in ("rtn", "vnb", "srp", "tdb")}
+_WORDS |= {"earth": "Earth's", "sphere_radius": "sphere of influence", "estimate": "estimating"}
 _STATE = ("x", "y", "z", "vx", "vy", "vz")
 _RTN = ("R", "T", "N", "vR", "vT", "vN")
 _GATES = {
@@ -57,7 +57,9 @@ def _mission(summary: Data, stated: Data) -> Iterator[Block]:
     for target in stated.get("targets", []):
         axes = "the body's equator of date" if target["frame"] == "equator" else "inertial axes"
         pole = f"; T is along S × {_value(target['pole'])}" if "pole" in target else ""
-        rows.append([f"Goals of {target['name']}", f"in {axes}{pole}"])
+        shape = f"; flattening {_value(target['flattening'])}" if "flattening" in target else ""
+        where = f" at {target['name']}" * (len(stated["targets"]) > 1)
+        rows.append([f"Goals{where}", f"in {axes}{pole}{shape}"])
     if rows:
         yield Table(["Input", "Value"], rows, 2)
 
@@ -81,7 +83,7 @@ def _force_model(forces: Data) -> Iterator[Block]:
     files = forces.get("ephemeris", ["none"])
     rows = [["Ephemeris", ", ".join(files) + "; later files take precedence" * (len(files) > 1)]]
     if centers := forces.get("centers"):
-        changes = [f"{own['center']} from {fmt.duration(own['from_s'])}" for own in centers[1:]]
+        changes = [f"{own['center']} from day {_value(own['from_s'], 1 / DAY, 6)}" for own in centers[1:]]
         rows.append(["Centre of integration", "; ".join([centers[0]["center"], *changes])])
     rows += [[f"Axes of {fmt.body(name)}", model] for name, model in forces.get("body_axes", {}).items()]
     light, drag, plates = (dict(forces.get(key, {})) for key in ("solar_pressure", "drag", "plates"))
@@ -149,7 +151,7 @@ def _errors(summary: Data, stated: Data) -> Iterator[Block]:
 def _by_burn(names: list[str], each: list[Data]) -> list[tuple[str, Data]]:
     """One row for all burns, if they are alike."""
     if len(each) > 1 and all(own == each[0] for own in each):
-        return [("every burn", each[0])]
+        return [("all burns", each[0])]
     return list(zip(names, each, strict=False))
 
 
@@ -188,12 +190,18 @@ def _run(summary: Data, stated: Data) -> Iterator[Block]:
 
 def _phrase(table: Data) -> str:
     """The keys and values of a table in words, such as "area 1 m²; Cr 1.8"."""
-    return "; ".join(
-        f"{_words(split(key)[0])} ({_phrase(value)})"
-        if isinstance(value, dict)
-        else f"{_words(split(key)[0])} {_quantity(key, value)}"
-        for key, value in table.items()
-    )
+    parts = []
+    for key, value in table.items():
+        name = _words(split(key)[0])
+        if isinstance(value, bool):
+            parts.append(name if value else f"not {name}")
+        elif isinstance(value, dict):
+            parts.append(f"{name} ({_phrase(value)})" if key == "aim" else _phrase(value))
+        elif key == "window_s":
+            parts.append(f"from {_value(value[0])} to {_value(value[1])} s")
+        else:
+            parts.append(value if key == "shape" else f"{name} {_quantity(key, value)}")
+    return "; ".join(parts)
 
 
 def _label(key: str) -> str:

@@ -48,7 +48,7 @@ def failure(failure: Failure, nominal: Nominal, analysis: Analysis) -> str:
             key = analysis.targets[failure.number].key
             return f"The arrival is at {failure.at_s:.6g} s, after {key}.within_s: {failure.status.advice}."
         if failure.step == "targeting":
-            return f"No solution after {nominal.iterations} flights{_unmet(failure, nominal.targets)}."
+            return f"No solution after {nominal.iterations} iterations{_unmet(failure, nominal.targets)}."
     what = {
         "guidance": "The impulses meet the target, but the engine cannot fly them",
         "propagation": "The flight failed",
@@ -81,7 +81,8 @@ def _too_little(failure: Failure, nominal: Nominal, mission: Mission) -> str:
         Status.BURNS_OVERLAP: "the burns do not fit in their times; raise thrust_n or move them apart",
         Status.IMPACT: "the burns lead into a body; raise thrust_n, aim higher or limit the periapsis",
     }.get(failure.status)
-    return f"No solution with thrust after {nominal.iterations} flights{_unmet(failure, targets, advice)}."
+    unmet = _unmet(failure, targets, advice)
+    return f"No solution with thrust after {nominal.iterations} iterations{unmet}."
 
 
 def _no_event(mission: Mission, number: int) -> str:

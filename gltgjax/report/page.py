@@ -30,11 +30,11 @@ _STYLE = """
 .gltgjax table { border-collapse: collapse; margin: 0; font-size: 0.95em; font-variant-numeric: tabular-nums;
   table-layout: auto; color: inherit; }
 .gltgjax .table tr { background: none; }
-.gltgjax .table th, .gltgjax .table td { padding: 3px 12px; text-align: right; white-space: nowrap; }
-.gltgjax .table th { color: #566173; font-weight: 600; }
-.gltgjax .table td { border-top: 1px solid #dde3ec; vertical-align: top; }
+.gltgjax .table th, .gltgjax .table td { padding: 3px 12px; text-align: right; overflow-wrap: normal; }
+.gltgjax .table th { color: #566173; font-weight: 600; vertical-align: bottom; }
+.gltgjax .table td { border-top: 1px solid #dde3ec; vertical-align: top; white-space: nowrap; }
 .gltgjax .table .label { text-align: left; }
-.gltgjax .table td.label + .label { white-space: normal; overflow-wrap: normal; }
+.gltgjax .table td.label + .label { white-space: normal; }
 .gltgjax .table .beside td { border-top: 0; padding-top: 0; color: #566173; }
 .gltgjax figure { margin: 12px 0; break-inside: avoid; }
 .gltgjax img { max-width: 100%; height: auto; }

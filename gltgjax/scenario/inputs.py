@@ -36,7 +36,10 @@ Table = dict[str, Any]
 
 _AXES = {"Earth": "ITRF, by IAU 2006/2000A and IERS EOP", "Moon": "principal axes of DE421"}
 _ATTITUDES = {"Nadir": "nadir", "Inertial": "inertial", "SunPointing": "Sun pointing"}
-_SHOWN_ELSEWHERE = {"name", "at_s", "epoch", "knowledge", "execution", "reference", "vary_s"}
+_SHOWN_ELSEWHERE: Table = dict.fromkeys(
+    ["name", "at_s", "epoch", "knowledge", "execution", "reference"], True
+)
+_OPTIMISED = {"vary_s": True, "aim": {"vary_km"}}
 
 
 def inputs_of(analysis: Analysis) -> Table:
@@ -70,12 +73,14 @@ def _of_flight(analysis: Mission | Coast) -> Table:
     }
     if isinstance(analysis, Mission):
         inputs["maneuvers"] = [
-            burn.model_dump(exclude_defaults=True, exclude=_SHOWN_ELSEWHERE)
+            burn.model_dump(exclude_defaults=True, exclude=_SHOWN_ELSEWHERE | _OPTIMISED)
             | ({"frame": burn.frame} if burn.dv_km_s or isinstance(burn.direction, list) else {})
             for burn in scenario.maneuvers
         ]
         inputs["targets"] = [
-            {"name": stated.name, "frame": target.frame} | ({"pole": target.pole} if target.is_flyby else {})
+            {"name": stated.name, "frame": target.frame}
+            | ({"pole": target.pole} if target.is_flyby else {})
+            | ({"flattening": target.flattening} if target.goals.keys() & {"altitude", "latitude"} else {})
             for stated, target in zip(analysis.targets, analysis.problem.targets, strict=True)
             if stated.key
         ]

@@ -46,7 +46,7 @@ def test_the_forces_are_those_flown_with_their_defaults():
         "Mars | J2 = 0.00196; pole (0, 0, 1) | 42,828.375816 | 3,396.19",
         "Jupiter | point mass | 125,000,000 | 71,492",
         "Ephemeris | DE440\n",
-        "shape cannonball; area 5 m²; Cr 1.3; flux 1,361 W/m²; shadows Mars",
+        "cannonball; area 5 m²; Cr 1.3; flux 1,361 W/m²; shadows Mars",
         "area 3 m²; Cd 2.2",
         "100 | 1e-07",
         "mass 900 kg",
@@ -83,7 +83,7 @@ def test_each_burn_has_its_own_errors_and_a_covariance_its_correlations():
         stated(changed(APPROACH, maneuvers=burns, dispersion={"covariance": covariance}, **tables)),
         "Initial dispersion | inertial | (2, 3, 1) | (1, 0, 1)",
         "x | 1.0000 | -0.5000 | 0.0000",
-        "Knowledge at every burn | RTN | (0.5, 0.5, 0.5) | (0, 0, 0)",
+        "Knowledge at all burns | RTN | (0.5, 0.5, 0.5) | (0, 0, 0)",
         "burn 1 | 0.004 | 0 | 0 | 0 | 0\nburn 2 | 0 | 0 | 0 | 3.14159 | 0",
         "Taken as exact: the force model.",
     )

@@ -118,3 +118,18 @@ def test_legends_cover_nothing_in_a_users_figure(layout):
 def test_legends_cover_nothing_in_a_report(kind, monkeypatch):
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: assert_legends_are_clear(figure))
     assert figures(kind())
+
+
+def test_the_names_of_burns_that_are_close_together_stay_apart(ax):
+    result = results.flyby()
+    result.summary["maneuvers"][1]["at_s"] = 90000
+    plots.trajectory(result, ax).figure.draw_without_rendering()
+    boxes = {text.get_text(): text.get_window_extent() for text in ax.texts}
+    assert not boxes["Correction"].overlaps(boxes["Trim"])
+
+
+def test_a_body_is_drawn_where_it_is_met(ax):
+    result = results.flyby()
+    result.details["trajectory"][0]["bodies_km"]["Moon"] = np.outer(results.TIMES, [1, 0, 0]).tolist()
+    result.summary["end"]["at_s"] = 200_000
+    assert np.linalg.norm(plots.trajectory(result, ax).patches[1].center) == pytest.approx(200)

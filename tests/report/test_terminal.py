@@ -44,7 +44,11 @@ def words(result):
         (results.coast, ["Position error 3.32 km", "Eclipses 2 the longest lasts 35.0 min", "total 4,300.0"]),
         (
             results.guided,
-            ["Closed loop on target", "Open loop off by 2.00 in gamma (deg)", "RLA (deg) -60.000000"],
+            [
+                "Closed loop on target",
+                "Open loop off by 2.00 in flight-path angle (deg)",
+                "RLA (deg) -60.000000",
+            ],
         ),
         (
             results.launch,
