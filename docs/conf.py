@@ -12,6 +12,7 @@ html_theme = "furo"
 html_show_copyright = html_copy_source = False
 
 myst_heading_anchors = 3  # the anchors that a repository's browser gives to headings
+smartquotes = False  # the docstrings quote strings of code
 default_role = "literal"
 autodoc_typehints = "none"  # the docstrings say more than `ArrayLike` does
 autodoc_member_order = "bysource"
@@ -28,7 +29,7 @@ def link_public_names(app: Sphinx, page: nodes.document) -> None:
         name = text.removeprefix("gj.")
         is_public = name.split(".")[0] in gltgjax.__all__ and (name != text or name[0].isupper())
         if is_public and isinstance(literal.parent, nodes.paragraph):
-            link = pending_xref("", literal.deepcopy(), refdomain="py", reftype="obj")
+            link = pending_xref("", literal.deepcopy(), refdomain="py", reftype="obj", refwarn=True)
             link["reftarget"] = f"gltgjax.{name}"
             literal.replace_self(link)
 

@@ -117,7 +117,7 @@ def propagate(
         max_steps: The limit on steps: 500,000 by default, or 32,768 with `dense`, which stores them.
 
     Returns:
-        The `Flight`. A flight that fails does not raise: check its `ok` or `status`.
+        The `Flight`. A flight that fails does not raise, so check its `ok` or `status`.
 
     Raises:
         TypeError: `force` is not a `Force`.
