@@ -23,13 +23,13 @@ toc_object_entries_show_parents = "hide"
 
 
 def link_public_names(app: Sphinx, page: nodes.document) -> None:
-    """Link `gj.name`, and the bare name of a public class, to the reference."""
+    """Link the bare name of a public class to the reference, and `gj.name`, which must be there."""
     for literal in list(page.findall(nodes.literal)):
-        text = literal.astext()
+        text = literal.astext().split("(")[0]
         name = text.removeprefix("gj.")
         is_public = name.split(".")[0] in gltgjax.__all__ and (name != text or name[0].isupper())
         if is_public and isinstance(literal.parent, nodes.paragraph):
-            link = pending_xref("", literal.deepcopy(), refdomain="py", reftype="obj", refwarn=True)
+            link = pending_xref("", literal.deepcopy(), refdomain="py", reftype="obj", refwarn=name != text)
             link["reftarget"] = f"gltgjax.{name}"
             literal.replace_self(link)
 
