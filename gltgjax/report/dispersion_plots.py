@@ -275,7 +275,7 @@ def error_sources(result: Any, ax: Axes | None = None, *, of: Any = None) -> Axe
         ax = canvas.axes(ax, "What causes the miss", "share of the variance of B (%)", "")
         bars = ax.barh(range(len(errors)), [100 * (error["shares"] or 0) for error in errors], color=BLUE)
         ax.bar_label(bars, [fmt.percent(error["shares"]) for error in errors], padding=3, fontsize="small")
-        ax.margins(x=0.12)
+        ax.margins(x=0.18)
     elif groups := error_tables.shares(summary):
         ax = canvas.axes(ax, "", "share of the variance (%)", "")
         rows = [row for group in groups.values() for _, row in group]

@@ -15,6 +15,7 @@ _WORDS |= {word: word.upper() for word in ("rtn", "vnb", "srp", "tdb")}
 _WORDS |= {"earth": "Earth's", "sphere_radius": "sphere of influence", "estimate": "estimating"}
 _STATE = ("x", "y", "z", "vx", "vy", "vz")
 _RTN = ("R", "T", "N", "vR", "vT", "vN")
+_SIGMAS = {"injection": "Injection", "elements": "Elements", "parameter_sigmas": "Force model"}
 _GATES = {
     "magnitude_fixed_km_s": ("Magnitude, fixed (m/s)", 1e3),
     "magnitude_proportional": ("Magnitude (%)", 100),
@@ -100,7 +101,7 @@ def _force_model(forces: Data) -> Iterator[Block]:
 
 def _field(body: Data) -> str:
     if "degree" in body:
-        tides = f", with solid tides (k2 = {_value(body['k2'])})" if "k2" in body else ""
+        tides = f", with solid tides (k2 = {_value(body['k2'])}, by DE440)" if "k2" in body else ""
         return f"{body['field']} to degree {body['degree']} and order {body['order']}{tides}"
     if "j" in body:
         terms = ", ".join(f"J{n} = {_value(j)}" for n, j in enumerate(body["j"], 2))
@@ -126,11 +127,7 @@ def _errors(summary: Data, stated: Data) -> Iterator[Block]:
         yield Table(["1σ error of the state", "Axes", "Position (km)", "Velocity (m/s)"], rows, 2)
     for name, own in states:
         yield from _correlations(name, own, _RTN if own["frame"] == "rtn" else _STATE)
-    for key, name in (
-        ("injection", "Injection"),
-        ("elements", "Elements"),
-        ("parameter_sigmas", "Force model"),
-    ):
+    for key, name in _SIGMAS.items():
         if own := errors.get(key):
             rows = [[_label(key), _quantity(key, own[key], True)] for key in own if key != "correlation"]
             yield Table([f"{name}, 1σ", "Value"], rows)
@@ -224,9 +221,9 @@ def _quantity(key: str, value: Any, small: bool = False) -> str:
 def _value(value: Any, scale: float = 1.0, digits: int = 10) -> str:
     if isinstance(value, list):
         items = ", ".join(_value(each, scale, digits).replace(",", "") for each in value)
-        return (
-            "none" if not value else items if len(value) == 1 or isinstance(value[0], str) else f"({items})"
-        )
-    if isinstance(value, bool | str):
-        return _words(value) if isinstance(value, str) else "yes" if value else "no"
+        return f"({items})" if len(value) > 1 and not isinstance(value[0], str) else items or "none"
+    if isinstance(value, str):
+        return _words(value)
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     return fmt.MISSING if value is None else f"{value * scale:z,.{digits}g}"

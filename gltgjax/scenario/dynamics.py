@@ -34,7 +34,7 @@ _MEMBERS = {SSB: ["Sun"], EMB: ["Earth", "Moon"]}  # whose gravity a flight abou
 
 
 @dataclass(frozen=True)
-class Model:
+class ForceModel:
     """A `force`, its `bodies`, and its `legs` as (seconds from the start, centre).
 
     The `bodies` are those with gravity and, with no mass or radius, the barycentres that are centres.
@@ -50,7 +50,7 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Dynamics(Model):
+class Dynamics(ForceModel):
     """The model of a scenario, with the `axes` of its bodies and `notes` on what it had to assume."""
 
     notes: list[str]

@@ -12,7 +12,7 @@ from gltgjax.forces.legs import Legs
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.scenario import budget, results
 from gltgjax.scenario.arrival import target_result
-from gltgjax.scenario.dynamics import Model
+from gltgjax.scenario.dynamics import ForceModel
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.inputs import gravity_of
 from gltgjax.scenario.solution import Solution
@@ -120,7 +120,7 @@ def _of_plan(plan: Any, problem: Problem | None) -> Solution:
     return Solution(nominal, plan=plan, trajectory=NominalFlight(start, model, *flight, begin))
 
 
-def _model(problem: Problem) -> Model:
+def _model(problem: Problem) -> ForceModel:
     """The problem's force, with the bodies that are its centres and its targets."""
     force, ephemeris = problem.force, next(iter(ephemerides_in(problem.force)), None)
     legs = [(0.0, str(ephemeris.bodies[int(ephemeris.center)]) if ephemeris else _UNNAMED)]
@@ -130,4 +130,6 @@ def _model(problem: Problem) -> Model:
     radii = {body["body"]: body["radius_km"] for body in gravity_of(jax.device_get(force), legs[0][1])}
     radii |= {target.body: float(target.radius) for target in problem.targets if target.body}
     names = [*(name for _, name in legs), *(target.body for target in problem.targets if target.body)]
-    return Model(force, {name: Body(name, 0, 0.0, radii.get(name, 0.0)) for name in names}, legs, ephemeris)
+    return ForceModel(
+        force, {name: Body(name, 0, 0.0, radii.get(name, 0.0)) for name in names}, legs, ephemeris
+    )

@@ -19,7 +19,7 @@ from gltgjax.forces.solar.cannonball import CannonballPressure
 from gltgjax.forces.solar.plate_pressure import PlatePressure
 from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.forces.third_bodies import AboutBody, ThirdBodies
-from gltgjax.formats import table as formats
+from gltgjax.formats.table import Table
 from gltgjax.formats.units import split
 from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.bodies import named
@@ -32,23 +32,23 @@ from gltgjax.scenario.schema.forces import Air, Forces
 from gltgjax.scenario.source import Source, digest
 from gltgjax.uncertainty.errors import Spread
 
-Table = dict[str, Any]
+Values = dict[str, Any]
 
 _AXES = {"Earth": "ITRF, by IAU 2006/2000A and IERS EOP", "Moon": "principal axes of DE421"}
 _ATTITUDES = {"Nadir": "nadir", "Inertial": "inertial", "SunPointing": "Sun pointing"}
-_SHOWN_ELSEWHERE: Table = dict.fromkeys(
+_SHOWN_ELSEWHERE: Values = dict.fromkeys(
     ["name", "at_s", "epoch", "knowledge", "execution", "reference"], True
 )
 _OPTIMISED = {"vary_s": True, "aim": {"vary_km"}}
 
 
-def inputs_of(analysis: Analysis) -> Table:
+def inputs_of(analysis: Analysis) -> Values:
     """The models, errors and files of a scenario. What it does not have is left out."""
     own = _of_launch(analysis) if isinstance(analysis, Launch) else _of_flight(analysis)
     return _given(own | {"files": list(_files(analysis.source))})
 
 
-def _of_launch(launch: Launch) -> Table:
+def _of_launch(launch: Launch) -> Values:
     transfer = launch.transfer
     masses = {"Earth": transfer.mu_earth, "Sun": transfer.mu_sun}
     gravity = [_body(name, mu, BODIES[name].radius) for name, mu in masses.items()]
@@ -60,9 +60,9 @@ def _of_launch(launch: Launch) -> Table:
     }
 
 
-def _of_flight(analysis: Mission | Coast) -> Table:
+def _of_flight(analysis: Mission | Coast) -> Values:
     scenario, craft = analysis.source.scenario, analysis.source.scenario.spacecraft
-    inputs: Table = {
+    inputs: Values = {
         "epoch_tdb_s": analysis.start.epoch,
         "tol": scenario.tol,
         "forces": _forces(analysis.dynamics, scenario.forces, craft.drag),
@@ -94,7 +94,7 @@ def _of_flight(analysis: Mission | Coast) -> Table:
     return inputs
 
 
-def _forces(dynamics: Dynamics, stated: Forces, air: Air | None) -> Table:
+def _forces(dynamics: Dynamics, stated: Forces, air: Air | None) -> Values:
     force, center = jax.device_get(dynamics.force), dynamics.legs[0][1]
     files = {named(key, dynamics.bodies).name: field.file for key, field in stated.fields.items()}
     gravity = [
@@ -103,7 +103,7 @@ def _forces(dynamics: Dynamics, stated: Forces, air: Air | None) -> Table:
     ]
     spk = [stated.ephemeris] if isinstance(stated.ephemeris, str) else ["DE440", *(stated.ephemeris or ())]
     axes = _AXES | ({"Moon": _name(stated.lunar_axes)} if stated.lunar_axes else {})
-    found: Table = {
+    found: Values = {
         "gravity": gravity,
         "centers": [{"from_s": since, "center": name} for since, name in dynamics.legs],
         "ephemeris": dynamics.ephemeris and [_name(file) for file in spk],
@@ -117,13 +117,14 @@ def _forces(dynamics: Dynamics, stated: Forces, air: Air | None) -> Table:
             }
         if isinstance(term, Drag | PlateDrag):
             found["drag"] = _surface(term) | {"cd": term.cd, "density_scale": term.atmosphere.scale}
+            found["drag"] |= {"flattening": term.atmosphere.flattening}
             found["drag"] |= {"density_km_kg_m3": air.table_km_kg_m3} if air and air.table_km_kg_m3 else {}
         if isinstance(term, PlatePressure | PlateDrag):
             found["plates"] = _plates(term.spacecraft)
     return _given(found)
 
 
-def gravity_of(force: Force, center: str) -> Iterator[Table]:
+def gravity_of(force: Force, center: str) -> Iterator[Values]:
     """Each `body` that pulls, with its constants and its field. `center` names the one at the origin."""
     for name, term in _terms(force, center):
         if isinstance(term, ThirdBodies):
@@ -146,17 +147,17 @@ def _terms(force: Force, center: str) -> Iterator[tuple[str, Force]]:
             yield center, term
 
 
-def _body(name: str, mu: Any, radius: Any) -> Table:
+def _body(name: str, mu: Any, radius: Any) -> Values:
     return {"body": name, "mu_km3_s2": float(mu), "radius_km": float(radius)}
 
 
-def _surface(term: Any, *coefficients: str) -> Table:
+def _surface(term: Any, *coefficients: str) -> Values:
     if hasattr(term, "spacecraft"):
         return {"shape": "plates"}
     return {"shape": "cannonball", "area_m2": term.area} | {key: getattr(term, key) for key in coefficients}
 
 
-def _plates(craft: Spacecraft) -> Table:
+def _plates(craft: Spacecraft) -> Values:
     columns = {"area_m2": craft.area, "specular": craft.specular, "diffuse": craft.diffuse}
     return {
         "attitude": _ATTITUDES.get(type(craft.attitude).__name__, "steered"),
@@ -166,7 +167,7 @@ def _plates(craft: Spacecraft) -> Table:
     }
 
 
-def _errors(analysis: Mission | Coast) -> Table:
+def _errors(analysis: Mission | Coast) -> Values:
     if analysis.errors is None:
         return {}
     errors, stated = jax.device_get(analysis.errors), analysis.source.scenario.dispersion
@@ -180,7 +181,7 @@ def _errors(analysis: Mission | Coast) -> Table:
     return _given(found | {"knowledge": list(map(_covariance, errors.knowledge)), "execution": execution})
 
 
-def _covariance(error: Spread) -> Table:
+def _covariance(error: Spread) -> Values:
     sigmas = np.linalg.norm(error.root, axis=1)
     rows = error.root / np.where(sigmas > 0, sigmas, 1.0)[:, None]
     correlation = (rows @ rows.T).round(12)
@@ -190,7 +191,7 @@ def _covariance(error: Spread) -> Table:
     return found | ({"correlation": correlation} if (correlation != np.eye(6)).any() else {})
 
 
-def _files(source: Source) -> Iterator[Table]:
+def _files(source: Source) -> Iterator[Values]:
     """The files that the scenario names, without their folders, which belong to one machine."""
     each = [
         *source.files().items(),
@@ -205,10 +206,10 @@ def _name(file: str) -> str:
     return file.replace("\\", "/").rpartition("/")[2]
 
 
-def _stated(table: formats.Table, *left_out: str) -> Table:
+def _stated(table: Table, *left_out: str) -> Values:
     return table.model_dump(exclude_none=True, exclude=set(left_out))
 
 
-def _given(table: Table) -> Table:
+def _given(table: Values) -> Values:
     """Without None and what is empty."""
     return {key: value for key, value in table.items() if value or isinstance(value, int | float)}

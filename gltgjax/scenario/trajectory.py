@@ -16,7 +16,7 @@ from gltgjax.forces.thrust import Thrust
 from gltgjax.propagation.centers import relative_motion
 from gltgjax.propagation.coast import MAX_STEPS
 from gltgjax.propagation.eclipses import eclipses
-from gltgjax.scenario.dynamics import Model
+from gltgjax.scenario.dynamics import ForceModel
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.results import Eclipse
 from gltgjax.targeting.maneuver import Rule
@@ -45,7 +45,7 @@ class NominalFlight:
     """
 
     start: Start
-    dynamics: Model
+    dynamics: ForceModel
     times: np.ndarray
     dv: np.ndarray
     end: float
