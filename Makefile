@@ -24,7 +24,7 @@ test-slow: $(VENV)/dev
 
 # Runs the notebooks at their full size, and stores their figures in them.
 notebooks: $(VENV)/dev
-	$(BIN)/jupyter execute --inplace notebooks/*.ipynb
+	$(BIN)/python notebooks/renew.py notebooks/*.ipynb
 
 bench: $(VENV)/bench
 	$(BIN)/python -m benchmarks

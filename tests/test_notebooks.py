@@ -4,9 +4,8 @@ from pathlib import Path
 
 import nbformat
 import pytest
-from jupyter_client import AsyncKernelManager
-from jupyter_client.kernelspec import KernelSpecManager
-from nbclient import NotebookClient
+
+from notebooks.renew import execute
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -45,8 +44,7 @@ def test_it_runs_at_a_small_size(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
     stored = figures(notebook)
-    # With no folders to search, "python3" is this interpreter, whatever kernels are installed.
-    kernel = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
-    NotebookClient(notebook, kernel, timeout=900).execute(cwd=tmp_path, cleanup_kc=True)
+    execute(notebook, tmp_path)
+    assert not any(cell.metadata for cell in notebook.cells)
     assert errors(notebook) == []
     assert figures(notebook) == stored
