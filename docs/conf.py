@@ -12,7 +12,7 @@ html_theme = "furo"
 html_show_copyright = html_copy_source = False
 
 myst_heading_anchors = 3  # the anchors that a repository's browser gives to headings
-smartquotes = False  # the docstrings quote strings of code
+smartquotes_action = "D"  # dashes but not quotes, as the docstrings quote strings of code
 default_role = "literal"
 autodoc_typehints = "none"  # the docstrings say more than `ArrayLike` does
 autodoc_member_order = "bysource"

@@ -32,7 +32,7 @@ def follow(page):
     """
     names, printed = {"__name__": "__main__"}, io.StringIO()
     for language, block in blocks(page, "python", "text", "console", "diff"):
-        first, *rest = block.splitlines()
+        first, *rest = block.replace("\\\n", "").splitlines()
         if language == "python":
             with contextlib.redirect_stdout(io.StringIO()) as printed:
                 exec(compile(block, str(page), "exec"), names)
