@@ -14,10 +14,15 @@ from gltgjax.forces.base import Force
 
 
 class ZonalGravity(Force):
-    """The gradient of (μ/r)(1 − Σ Jn (radius/r)ⁿ Pn(sin latitude)), about the origin.
+    """A point mass at the origin with zonal harmonics. There are no tesseral terms.
 
-    `j` lists J2, J3, ... and may be empty. `pole` is the body's axis, fixed in inertial space and
-    +z unless given. There are no tesseral terms, and the pole does not precess.
+    The potential is (μ/r)(1 − Σ Jn (radius/r)ⁿ Pn(sin latitude)).
+
+    Args:
+        mu: The gravitational parameter (km³/s²).
+        radius: The equatorial radius (km).
+        j: J2, J3, ...; it may be empty.
+        pole: The body's axis, fixed in inertial space; +z unless given.
     """
 
     at_origin: ClassVar[bool] = True

@@ -21,10 +21,12 @@ Scene = tuple[Float[Array, "3 bodies"], Float[Array, "3 bodies"]]
 class ThirdBodies(Force):
     """Point masses at their geometric positions, with the direct and the indirect term.
 
-    `bodies` lists names or NAIF ids, or maps them to μ (km³/s²). One of them may be the ephemeris's
-    centre, which then gives its direct term alone: one model serves all legs of a flight. So do
-    the members of a system about its barycentre, and all bodies about that of the solar system.
-    `radii` maps any of them to the radius (km) above which its height is counted.
+    Args:
+        ephemeris: The `Ephemeris` that holds them.
+        bodies: Names or NAIF ids, or a mapping from them to μ (km³/s²). One may be the ephemeris's centre,
+            which then gives its direct term alone: one model serves all legs of a flight. So do the
+            members of a system about its barycentre, and all bodies about that of the solar system.
+        radii: Maps any of them to the radius (km) above which its altitude is counted.
 
     Raises:
         ValueError: A body is not in the ephemeris, is counted twice, or is listed but has no known μ.
@@ -103,8 +105,15 @@ class BodyScene(NamedTuple):
 class AboutBody(Force):
     """A force written about its own body, such as its gravity field or drag, used about any centre.
 
-    With `pulls_center`, as suits gravity, the same force acts on the centre of integration while
-    that is another body, or the barycentre of other bodies, and is subtracted.
+    Args:
+        force: The force, with its body at the origin.
+        ephemeris: It places that body about the centre of integration.
+        name: The body's name or NAIF id.
+        pulls_center: True for gravity, and False for drag. The same force then acts on the centre while
+            that is another body, or the barycentre of other bodies, and is subtracted.
+
+    Raises:
+        ValueError: The body is not in the ephemeris.
     """
 
     force: Force

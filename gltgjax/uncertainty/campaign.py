@@ -38,18 +38,24 @@ _AGREEMENT, _NEGLIGIBLE = 0.15, 1e-6  # of the delta-v beyond the plan's; km/s
 
 
 class Campaign(eqx.Module):
-    """Linear covariance and Monte Carlo analysis of a problem's plan, under `errors`.
+    """Linear covariance and Monte Carlo analysis of a problem's plan.
 
     Before each burn of a dispersed flight, that burn and the later ones before the next target, unless
     they are cleanups, are solved again for that target from the estimated state. The burn is then flown,
     with its errors, from the truth. Where a flyby is left free and another target follows, they aim at
     the plan's B·T, B·R and time instead.
 
-    Building one solves the problem, unless `plan` is given, and makes a mesh, so it needs concrete
-    numbers. `moved`, `linear` and `monte_carlo` can then be jitted and differentiated.
+    Building one makes a mesh, so it needs concrete numbers. `moved`, `linear` and `monte_carlo` can then
+    be jitted and differentiated.
+
+    Args:
+        problem: The `Problem`.
+        errors: Its `Errors`.
+        plan: Its `Plan`; that of `least_dv` unless given.
+        tol: The relative tolerance of the flights, as in `propagate`.
 
     Raises:
-        ValueError: The problem has no plan.
+        ValueError: The problem has no plan, or the call is under `jit` or `grad`.
     """
 
     problem: Problem
@@ -84,10 +90,17 @@ class Campaign(eqx.Module):
         return self._with(self.solved).is_square
 
     def moved(self, problem: Problem, errors: Errors | None = None) -> "Campaign":
-        """This campaign for a problem, and errors, of the same form but with other numbers.
+        """This campaign with other numbers.
 
         The mesh stretches with the times. After a large change build a new campaign, as samples
         that the mesh no longer suits are slow, and under `jit` fail as OVER_TOLERANCE.
+
+        Args:
+            problem: A problem of the same form, whose numbers may be traced.
+            errors: Likewise; the campaign's own unless given.
+
+        Returns:
+            The new campaign, with its plan solved from the old one.
         """
         # Outside `jit` nothing drops an unused derivative, so that of the plan waits until it is read.
         deferred = is_traced(problem) and not is_traced(detach(problem))
@@ -96,14 +109,24 @@ class Campaign(eqx.Module):
         return replaced(self, problem=problem, errors=errors, solved=plan, models=None, deferred=deferred)
 
     def linear(self) -> Linear:
-        """The linear covariance of the same sequence. It leaves out the smallest burn worth making."""
+        """The linear covariance of the same sequence, as a `Linear`. It leaves out `smallest_burn`."""
         return to_device(_linear(self._with(self.plan)))
 
     def monte_carlo(self, samples: int | range, seed: int = 0) -> Samples:
-        """Fly a number, or a range, of samples. Sample k depends only on `seed` and k.
+        """Fly dispersed samples.
 
         Called plainly it uses all cores or GPUs and returns NumPy arrays. Under `jit` or `grad` it
         is a pure function with first derivatives, taken at each sample's solution.
+
+        Args:
+            samples: How many, or a `range` of their numbers.
+            seed: Sample k depends only on this and k.
+
+        Returns:
+            The `Samples`. One that fails has its own `status`.
+
+        Raises:
+            ValueError: There are no samples, or the range is not of consecutive numbers from 0 up.
         """
         numbers = range(samples) if isinstance(samples, int | np.integer) else samples
         if not len(numbers) or numbers.step != 1 or numbers.start < 0:
@@ -122,7 +145,7 @@ class Campaign(eqx.Module):
         return fly
 
     def replay(self, sample: int, seed: int = 0) -> Samples:
-        """One sample alone, with adaptive steps."""
+        """The `Samples` of the one `sample` of a `seed`, flown alone with adaptive steps."""
         loops = closed_loops(self._with(self.solved))
         return _samples_first(_fly(loops, draws_of(self, range(sample, sample + 1), seed))[0], np)
 

@@ -23,7 +23,8 @@ _LEAST_CAPACITY = 512  # blocks
 class Mesh(Frozen):
     """A shared mesh, from `make_mesh`. It is a pytree, so pass it to jitted functions as an argument.
 
-    Arrays are padded, and those of steps have the shape (blocks, `BLOCK`, ...).
+    Its fields are not public, and may change. Arrays are padded, and those of steps have the shape
+    (blocks, `BLOCK`, ...).
 
     Attributes:
         nodes: Where each step starts; `lengths` and `orders` are the steps' own.

@@ -52,19 +52,27 @@ def propagate_batch(
     times: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Flight:
-    """As `propagate`, for states `x0s` of shape (samples, 6). Each result has the samples on axis 0.
+    """Propagate many states between the same two times, on all local cores or GPUs.
 
     Samples that lie near one another fly on one mesh of times, which is many times faster than
-    adaptive steps. Each one's error is checked, and those over `tol` are flown again adaptively. The
-    work goes in chunks over all local cores or GPUs. A sample that fails has its own `status`.
+    adaptive steps. Each one's error is checked, and those over `tol` are flown again adaptively.
 
     Args:
-        stm: Also return each sample's Φ.
+        force, t0, t1: As in `propagate`.
+        x0s: The initial states (km, km/s), of shape (samples, 6).
+        stm: Also return each sample's state transition matrix.
         tol: Relative tolerance: the position may be off by `tol` times the distance flown.
         times: Also return the `states` at these times, in any order.
         mesh: One from `make_mesh`, which has fixed the tolerance. The call is then a pure function
             for `jit` and `grad`, and flies nothing again: a sample that the mesh does not suit has
             the status OVER_TOLERANCE. Without a mesh, `jit` and `grad` get the adaptive solve.
+
+    Returns:
+        A `Flight` with the samples on axis 0. A sample that fails has its own `status`.
+
+    Raises:
+        TypeError: `force` is not a `Force`, or `mesh` not a `Mesh`.
+        ValueError: An argument has the wrong shape, or `tol` is not between 0 and 1.
     """
     job, x0s = _checked(force, x0s, t0, t1, tol, times, stm)
     if mesh is not None and not isinstance(mesh, Mesh):
@@ -82,10 +90,19 @@ def propagate_batch(
 def make_mesh(
     force: Force, x0s: ArrayLike, t0: ArrayLike, t1: ArrayLike, *, tol: float = DEFAULT_TOL
 ) -> Mesh:
-    """A mesh on which `propagate_batch` holds samples like `x0s` to `tol`. Call it outside `jit` and `grad`.
+    """Choose the steps for `propagate_batch` beforehand. Call it outside `jit` and `grad`.
 
-    It stays valid for other samples of the same spread, and when the times or the force's numbers
+    The mesh stays valid for other samples of the same dispersion, and when the times or the force's numbers
     change a little; the check of each sample tells when it no longer does.
+
+    Args:
+        force, x0s, t0, t1, tol: As in `propagate_batch`.
+
+    Returns:
+        The `Mesh`.
+
+    Raises:
+        ValueError: An argument is traced, or a time or every sample is not finite.
     """
     job, x0s = _checked(force, x0s, t0, t1, tol, None, False)
     if _is_traced((job, x0s)):
