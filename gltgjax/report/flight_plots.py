@@ -9,10 +9,11 @@ from matplotlib.patches import Circle
 
 from gltgjax.environment.bodies import BODIES, OBLIQUITY
 from gltgjax.formats.ccsds.centers import center_from_ccsds
-from gltgjax.report import canvas
+from gltgjax.report import canvas, labels
 from gltgjax.report import formatting as fmt
 from gltgjax.report.canvas import BLUE, GREEN, GREY, ORANGE, NoDataError, literal, numbers
 from gltgjax.report.flight_tables import targets
+from gltgjax.report.labels import Label
 from gltgjax.report.outline import Data, Reported
 
 _ECLIPTIC = np.array([[1.0, 0.0, 0.0], [0.0, np.cos(OBLIQUITY), np.sin(OBLIQUITY)]])
@@ -28,13 +29,28 @@ def centers(result: Reported) -> list[str]:
     return list(dict.fromkeys([*names, *(target["body"] for target in targets(result.summary))]))
 
 
-def trajectory(result: Reported, ax: Axes | None = None, *, center: str | None = None) -> Axes:
-    """The flight about `center`, with its burns and, dashed, the conic that it ends on.
+def trajectory(result: Any, ax: Axes | None = None, *, center: str | None = None, of: Any = None) -> Axes:
+    """Draw the nominal trajectory about one body, with its burns and, dashed, the conic that it ends on.
 
-    `center` is a centre of the flight or a target's body; by default, the centre of most of the time.
-    The others are shown close up. The view is of the ecliptic for the Sun, and otherwise of the
-    plane that fits the flight best, with the motion anticlockwise.
+    The view is of the ecliptic for the Sun in a dated flight, and otherwise of the plane that fits the flight
+    best, with the motion anticlockwise. Other bodies are shown where they are met. A plan is propagated again
+    to draw it.
+
+    Args:
+        result: A `Result`, a `Plan` or a `ThrustPlan`.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        center: A centre of integration or a target's body; by default, the centre for most of the time. The
+            others are shown close up.
+        of: The `Problem` that a plan solves.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There is no solution, or `center` is not one of those bodies.
+        TypeError: `result` or `of` is of another kind, or `of` is missing.
     """
+    result = canvas.reported(result, of)
     center, summary = _chosen(result, center), result.summary
     times, path = _about(result, center)
     distance = np.linalg.norm(path, axis=1)
@@ -44,24 +60,28 @@ def trajectory(result: Reported, ax: Axes | None = None, *, center: str | None =
     others = {name: _about(result, center, name)[1] for name in centers(result) if whole and name != center}
     others = {name: at for name, at in others.items() if np.linalg.norm(at, axis=1).min() < 2 * reach}
     onward = _onward(summary["end"], center, max(reach, 4 * distance.min()))
-    plane = (
-        _ECLIPTIC if center == "Sun" else _plane(np.vstack([near, onward]) if len(near) < 3 else near, others)
-    )
+    # Without a date or an ephemeris the axes are the scenario's own, and may be ecliptic already.
+    ecliptic = center == "Sun" and (summary["start"]["epoch_utc"] or _arcs(result)[0]["bodies_km"])
+    plane = _ECLIPTIC if ecliptic else _plane(np.vstack([near, onward]) if len(near) < 3 else near, others)
     unit, size = canvas.distance_unit(reach)
     view = plane.T / size
 
-    seen = "the ecliptic" if center == "Sun" else "the plane of flight"
-    ax = canvas.axes(ax, f"About {literal(fmt.body(center))}, in {seen}", unit, unit)
+    ax = canvas.axes(
+        ax, f"About {literal(fmt.body(center))}" + ", in the ecliptic" * bool(ecliptic), unit, unit
+    )
     held = np.vstack([near, onward, *others.values()]) @ view
     radius = _radius(result, center) / size
     if not others or np.ptp(held, axis=0).max() > _AFAR * reach / size:
         held = np.vstack([held, [[-radius, -radius], [radius, radius]]])
     canvas.frame(ax, held, 0.16)
-    _body(ax, center, np.zeros(2), radius)
+    names = _body(ax, center, np.zeros(2), radius)
+    met = {(own["body"], own["state"]["at_s"]) for own in targets(summary)} | {
+        (summary["start"]["center"], times[0])
+    }
     for name, track in others.items():
         ax.plot(*(track @ view).T, color=GREY, linewidth=0.8)
-        at = track[0 if name == summary["start"]["center"] else -1] @ view
-        _body(ax, name, at, _radius(result, name) / size)
+        for when in sorted(when for body, when in met if body == name) or times[-1:]:
+            names += _body(ax, name, _at(when, times, track) @ view, _radius(result, name) / size)
     _path(ax, path, view)
     _powered(ax, result, path @ view)
     if len(onward):
@@ -69,42 +89,56 @@ def trajectory(result: Reported, ax: Axes | None = None, *, center: str | None =
     for row, marker, name in ((0, "o", "start"), (-1, "s", "end")):
         if distance[row] <= reach:
             ax.plot(*path[row] @ view, marker, color=GREEN if row == 0 else BLUE, markersize=5, label=name)
-    for burn in summary["maneuvers"]:
-        at = np.array([np.interp(burn["at_s"], times, axis) for axis in path.T])
-        if np.linalg.norm(at) <= reach:
-            _burn(ax, burn, at @ view, len(summary["maneuvers"]))
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", loc="best")
-    return ax
+    burns = [(burn, _at(burn["at_s"], times, path)) for burn in summary["maneuvers"]]
+    names += _burns(ax, [(burn, at @ view) for burn, at in burns if np.linalg.norm(at) <= reach])
+    labels.write(ax, names)
+    return canvas.legend(ax)
 
 
-def height(result: Reported, ax: Axes | None = None, *, center: str | None = None) -> Axes:
-    """The height over the equatorial radius of `center` (as in `trajectory`), with burns and eclipses."""
+def height(result: Any, ax: Axes | None = None, *, center: str | None = None, of: Any = None) -> Axes:
+    """Draw the height over a body's equatorial radius against time, with burns and a `Result`'s eclipses.
+
+    Args:
+        result: A `Result`, a `Plan` or a `ThrustPlan`.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        center: A centre of integration or a target's body; by default, the centre for most of the time.
+        of: The `Problem` that a plan solves.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There is no solution, or `center` is not one of those bodies.
+        TypeError: `result` or `of` is of another kind, or `of` is missing.
+    """
+    result = canvas.reported(result, of)
     center = _chosen(result, center)
     times, path = _about(result, center)
     heights = np.linalg.norm(path, axis=1) - _radius(result, center)
     name, step = canvas.time_unit(np.max(np.abs(times)))
     unit, size = canvas.distance_unit(np.nanmax(heights))
-    ax = canvas.axes(ax, f"Height above {literal(fmt.body(center))}", f"{name} from the start", unit)
-    ax.plot(times / step, heights / size, color=BLUE, linewidth=1.2)
-    _powered(ax, result, np.column_stack([times / step, heights / size]))
+    ax = canvas.axes(
+        ax, f"Height above {literal(fmt.body(center))}", f"{name} from the start", f"height ({unit})"
+    )
+    points = np.column_stack([times / step, heights / size])
+    ax.plot(*points.T, color=BLUE, linewidth=1.2)
+    _powered(ax, result, points)
     ax.ticklabel_format(useOffset=False)
     ax.margins(0.08)
-    for burn in result.summary["maneuvers"]:
-        at = np.array([burn["at_s"] / step, np.interp(burn["at_s"], times, heights) / size])
-        _burn(ax, burn, at, len(result.summary["maneuvers"]))
+    labels.write(
+        ax, _burns(ax, [(burn, _at(burn["at_s"], times, points)) for burn in result.summary["maneuvers"]])
+    )
     if eclipses := result.summary.get("eclipses"):
         spans = numbers([[each["penumbra_entry_s"], each["penumbra_exit_s"]] for each in eclipses])
         spans = np.where(np.isnan(spans), [times.min(), times.max()], spans) / step
         bars = [(enter, leave - enter) for enter, leave in spans]
         ax.broken_barh(bars, (0, 1), transform=ax.get_xaxis_transform(), color=canvas.PALE, label="eclipse")
-        ax.legend(fontsize="small", loc="upper right")
-    return ax
+    return canvas.legend(ax)
 
 
 def _arcs(result: Reported) -> list[Data]:
     if not (result.details.get("trajectory") and "end" in result.summary):
-        raise NoDataError("trajectory", "a solved scenario that starts from [initial]")
+        raise NoDataError("trajectory", "a solved plan, or a solved scenario that starts from [initial]")
     return result.details["trajectory"]
 
 
@@ -125,8 +159,10 @@ def _chosen(result: Reported, center: str | None) -> str:
 
 
 def _radius(result: Reported, center: str) -> float:
-    own = [arc["radius_km"] for arc in _arcs(result) if arc["center"] == center]
-    return own[0] if own else BODIES[center].radius
+    radii = {name: body.radius for name, body in BODIES.items()}  # release 0.1.0 stored only the centres'
+    for arc in _arcs(result):
+        radii |= arc.get("radii_km", {}) | {arc["center"]: arc["radius_km"]}
+    return radii[center]
 
 
 def _about(result: Reported, center: str, body: str | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -140,6 +176,10 @@ def _about(result: Reported, center: str, body: str | None = None) -> tuple[np.n
     arcs = _arcs(result)
     times = np.concatenate([numbers(arc["elapsed_s"]) for arc in arcs])
     return times, np.vstack([place(arc, body) - place(arc, center) for arc in arcs])
+
+
+def _at(when: float, times: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return np.array([np.interp(when, times, axis) for axis in points.T])
 
 
 def _plane(path: np.ndarray, others: dict[str, np.ndarray]) -> np.ndarray:
@@ -184,7 +224,7 @@ def _powered(ax: Axes, result: Reported, points: np.ndarray) -> None:
         ax.plot(*np.where(firing, points.T, np.nan), color=ORANGE, linewidth=1.5, label="thrust")
 
 
-def _body(ax: Axes, name: str, at: np.ndarray, radius: float) -> None:
+def _body(ax: Axes, name: str, at: np.ndarray, radius: float) -> list[Label]:
     """A disc to scale, or a dot if that is too small to see, or an arrow towards one that is out of view."""
     low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
     middle, width = (low + high) / 2, high[0] - low[0]
@@ -193,53 +233,62 @@ def _body(ax: Axes, name: str, at: np.ndarray, radius: float) -> None:
         tip, tail = tuple(0.5 + 0.48 * way), tuple(0.5 + 0.3 * way)
         style: Any = {"arrowprops": {"arrowstyle": "->", "color": GREY}, "ha": "center", "va": "center"}
         ax.annotate(literal(name), tip, tail, "axes fraction", color=GREY, fontsize="small", **style)
-        return
+        return []
     ax.add_patch(Circle(tuple(at), radius, facecolor=canvas.PALE, edgecolor=GREY, linewidth=0.8))
     if radius < width / 80:
         ax.plot(*at, "o", color=GREY, markersize=9, alpha=0.6)
-    if radius < width / 80 or at.any():
-        _label(ax, name, at, GREY, 1)
+    return [Label(name, at, GREY)] if radius < width / 80 or at.any() else []
 
 
-def _burn(ax: Axes, burn: Data, at: np.ndarray, burns: int) -> None:
-    ax.plot(*at, "^", color=ORANGE, markerfacecolor="white" if burn["cleanup"] else ORANGE)
-    if burns <= _MOST_LABELS:
-        _label(ax, burn["name"], at, ORANGE, -1)
+def _burns(ax: Axes, burns: list[tuple[Data, np.ndarray]]) -> list[Label]:
+    for burn, at in burns:
+        ax.plot(*at, "^", color=ORANGE, markerfacecolor="white" if burn["cleanup"] else ORANGE)
+    return [Label(burn["name"], at, ORANGE) for burn, at in burns] * (len(burns) <= _MOST_LABELS)
 
 
-def _label(ax: Axes, name: str, at: np.ndarray, colour: str, side: int) -> None:
-    """Above (1) or below (-1) a point, and running towards the middle so as to stay in view."""
-    across = np.interp(at[0], ax.get_xlim(), (0, 1))
-    ax.annotate(
-        literal(name),
-        tuple(at),
-        (0, 11 * side),
-        textcoords="offset points",
-        color=colour,
-        fontsize="small",
-        ha="left" if across < 0.2 else "right" if across > 0.8 else "center",
-        va="center",
-        bbox={"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 0.5},
-    )
+def convergence(result: Any, ax: Axes | None = None) -> Axes:
+    """Draw the targeter's largest miss at each iteration, in tolerances: at 1 or less the goals are met.
 
+    Args:
+        result: A `Result`, a `Plan` or a `ThrustPlan`. It need not have converged.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
 
-def convergence(result: Reported, ax: Axes | None = None) -> Axes:
-    """The largest miss of each of the targeter's flights, in tolerances: at 1 or less the target is met."""
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: Nothing was targeted, or every iteration failed.
+        TypeError: `result` is of another kind.
+    """
+    result = canvas.reported(result, alone=True)
     misses = numbers(result.details.get("convergence", {}).get("miss_tolerances", []))
     if not np.isfinite(misses).any():
-        raise NoDataError("convergence history", "a target, and a flight towards it that did not fail")
-    ax = canvas.axes(ax, "The targeter's miss", "flight", "largest miss (tolerances)")
+        raise NoDataError("convergence history", "a target, and an iteration that did not fail")
+    ax = canvas.axes(ax, "Targeting", "iteration", "largest miss (tolerances)")
     ax.plot(np.arange(1, len(misses) + 1), np.maximum(misses, 1e-12), "o-", color=BLUE, markersize=4)
     ax.set_xlim(0.5, len(misses) + 0.5)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     return _in_tolerances(ax)
 
 
-def steering(result: Reported, ax: Axes | None = None, *, burn: int | str = 0) -> Axes:
-    """The thrust's right ascension and declination as guidance commands them through one `burn`.
+def steering(result: Any, ax: Axes | None = None, *, burn: int | str = 0) -> Axes:
+    """Draw the thrust's right ascension and declination (deg) as guidance commands them through a burn.
 
-    `burn` is a name or an index. Each angle is drawn from its value at ignition, which the legend gives.
+    Each angle is drawn from its value at ignition, which the legend gives.
+
+    Args:
+        result: A `Result` of a scenario with an `[engine]` table.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        burn: The burn, by name or by index from 0.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There was no guidance, or that burn was not made.
+        TypeError: `result` is of another kind.
     """
+    result = canvas.reported(result, alone=True)
     name, times, history = _cycles(result, burn)
     ax = canvas.axes(ax, f"Steering of {name}", "seconds from ignition", "change since ignition (deg)")
     for key, label, colour in (("alpha_rad", "right ascension", BLUE), ("beta_rad", "declination", ORANGE)):
@@ -251,12 +300,25 @@ def steering(result: Reported, ax: Axes | None = None, *, burn: int | str = 0) -
             color=colour,
             label=f"{label}, from {angles[0]:.2f}°",
         )
-    ax.legend(fontsize="small", loc="best")
-    return ax
+    return canvas.legend(ax)
 
 
-def predicted_miss(result: Reported, ax: Axes | None = None, *, burn: int | str = 0) -> Axes:
-    """The miss that guidance predicts in each cycle of one `burn`, in tolerances."""
+def predicted_miss(result: Any, ax: Axes | None = None, *, burn: int | str = 0) -> Axes:
+    """Draw the miss that guidance predicts in each cycle of a burn, in tolerances.
+
+    Args:
+        result: A `Result` of a scenario with an `[engine]` table.
+        ax: The axes to draw on; by default, those of a new pyplot figure.
+        burn: The burn, by name or by index from 0.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: There was no guidance, or that burn was not made.
+        TypeError: `result` is of another kind.
+    """
+    result = canvas.reported(result, alone=True)
     name, times, history = _cycles(result, burn)
     ax = canvas.axes(ax, f"Predicted miss in {name}", "seconds from ignition", "miss (tolerances)")
     ax.plot(times, np.maximum(history["miss_tolerances"], 1e-12), color=BLUE)
@@ -277,6 +339,6 @@ def _cycles(result: Reported, burn: int | str) -> tuple[str, np.ndarray, dict[st
 def _in_tolerances(ax: Axes) -> Axes:
     ax.axhline(1, color=GREEN, linestyle="--", linewidth=1, label="tolerance")
     ax.set_yscale("log")
-    ax.yaxis.set(major_formatter=ticker.StrMethodFormatter("{x:g}"), minor_locator=ticker.NullLocator())
-    ax.legend(fontsize="small", loc="best")
-    return ax
+    powers = ticker.FuncFormatter(lambda x, _: f"{x:g}" if 0.005 < x < 500 else f"1e{np.log10(x):.0f}")
+    ax.yaxis.set(major_formatter=powers, minor_locator=ticker.NullLocator())
+    return canvas.legend(ax)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from gltgjax.core.status import Status
-from gltgjax.formats.results.folder import VERSION, RunFolder
+from gltgjax.formats.results.folder import VERSION, RunFolder, libraries
 from gltgjax.report import formatting as fmt
 from gltgjax.scenario import results
 from gltgjax.scenario.analysis import Analysis
@@ -48,7 +48,7 @@ def failure(failure: Failure, nominal: Nominal, analysis: Analysis) -> str:
             key = analysis.targets[failure.number].key
             return f"The arrival is at {failure.at_s:.6g} s, after {key}.within_s: {failure.status.advice}."
         if failure.step == "targeting":
-            return f"No solution after {nominal.iterations} flights{_unmet(failure, nominal.targets)}."
+            return f"No solution after {nominal.iterations} iterations{_unmet(failure, nominal.targets)}."
     what = {
         "guidance": "The impulses meet the target, but the engine cannot fly them",
         "propagation": "The flight failed",
@@ -81,7 +81,8 @@ def _too_little(failure: Failure, nominal: Nominal, mission: Mission) -> str:
         Status.BURNS_OVERLAP: "the burns do not fit in their times; raise thrust_n or move them apart",
         Status.IMPACT: "the burns lead into a body; raise thrust_n, aim higher or limit the periapsis",
     }.get(failure.status)
-    return f"No solution with thrust after {nominal.iterations} flights{_unmet(failure, targets, advice)}."
+    unmet = _unmet(failure, targets, advice)
+    return f"No solution with thrust after {nominal.iterations} iterations{unmet}."
 
 
 def _no_event(mission: Mission, number: int) -> str:
@@ -160,8 +161,10 @@ def warnings(
             f"The orbit's apsis is within {TANGENCY_SIGMAS:g} sigma of the arrival radius, "
             "so the sigmas at that radius mean little; go by the B-plane."
         )
-    if folder and sampled and folder.version != VERSION:
-        yield f"Some samples may be from gltgjax {folder.version}, which began this run."
+    if folder and sampled and (folder.version, folder.libraries) != (VERSION, libraries()):
+        others = [f"{name} {own}" for name, own in folder.libraries.items() if libraries().get(name) != own]
+        using = f" with {', '.join(others)}" * bool(others)
+        yield f"Some samples may be from gltgjax {folder.version}{using}, which began this run."
     if folder and folder.redone:
         yield f"Damaged samples were flown again: {', '.join(folder.redone)}."
     if isinstance(linear := solution.nominal.linear, results.Budget) and not linear.applies:
