@@ -66,18 +66,16 @@ def trajectory(result: Any, ax: Axes | None = None, *, center: str | None = None
     unit, size = canvas.distance_unit(reach)
     view = plane.T / size
 
-    ax = canvas.axes(
-        ax, f"About {literal(fmt.body(center))}" + ", in the ecliptic" * bool(ecliptic), unit, unit
-    )
+    title = f"About {literal(fmt.body(center))}" + ", in the ecliptic" * bool(ecliptic)
+    ax = canvas.axes(ax, title, unit, unit)
     held = np.vstack([near, onward, *others.values()]) @ view
     radius = _radius(result, center) / size
     if not others or np.ptp(held, axis=0).max() > _AFAR * reach / size:
         held = np.vstack([held, [[-radius, -radius], [radius, radius]]])
     canvas.frame(ax, held, 0.16)
     names = _body(ax, center, np.zeros(2), radius)
-    met = {(own["body"], own["state"]["at_s"]) for own in targets(summary)} | {
-        (summary["start"]["center"], times[0])
-    }
+    met = {(own["body"], own["state"]["at_s"]) for own in targets(summary)}
+    met.add((summary["start"]["center"], times[0]))
     for name, track in others.items():
         ax.plot(*(track @ view).T, color=GREY, linewidth=0.8)
         for when in sorted(when for body, when in met if body == name) or times[-1:]:
@@ -125,9 +123,8 @@ def height(result: Any, ax: Axes | None = None, *, center: str | None = None, of
     _powered(ax, result, points)
     ax.ticklabel_format(useOffset=False)
     ax.margins(0.08)
-    labels.write(
-        ax, _burns(ax, [(burn, _at(burn["at_s"], times, points)) for burn in result.summary["maneuvers"]])
-    )
+    burns = [(burn, _at(burn["at_s"], times, points)) for burn in result.summary["maneuvers"]]
+    labels.write(ax, _burns(ax, burns))
     if eclipses := result.summary.get("eclipses"):
         spans = numbers([[each["penumbra_entry_s"], each["penumbra_exit_s"]] for each in eclipses])
         spans = np.where(np.isnan(spans), [times.min(), times.max()], spans) / step
