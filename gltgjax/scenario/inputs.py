@@ -39,7 +39,7 @@ _ATTITUDES = {"Nadir": "nadir", "Inertial": "inertial", "SunPointing": "Sun poin
 _SHOWN_ELSEWHERE: Values = dict.fromkeys(
     ["name", "at_s", "epoch", "knowledge", "execution", "reference"], True
 )
-_OPTIMISED = {"vary_s": True, "aim": {"vary_km"}}
+_OPTIMISED: Values = {"vary_s": True, "aim": {"vary_km"}}
 
 
 def inputs_of(analysis: Analysis) -> Values:
