@@ -3,7 +3,6 @@
 `jupyter execute` would also store the time of each cell, so that every run changed every cell.
 """
 
-import os
 import sys
 from pathlib import Path
 
@@ -17,8 +16,7 @@ def execute(notebook: nbformat.NotebookNode, folder: Path) -> None:
     # With no folders to search, "python3" is this interpreter, whatever kernels are installed.
     kernel = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
     client = NotebookClient(notebook, kernel, timeout=900, record_timing=False, coalesce_streams=True)
-    # A kernel passes for a terminal, so a run would store its progress bar, with the time that it took.
-    client.execute(cwd=folder, cleanup_kc=True, env=os.environ | {"TTY_COMPATIBLE": "0"})
+    client.execute(cwd=folder, cleanup_kc=True)
 
 
 if __name__ == "__main__":

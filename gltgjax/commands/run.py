@@ -15,7 +15,6 @@ from gltgjax.formats.results.folder import RunFolder, open_run
 from gltgjax.propagation.devices import map_on_cores, map_ranges, using
 from gltgjax.report.summary import details_of, summary_of
 from gltgjax.scenario.analysis import Analysis, prepare
-from gltgjax.scenario.results import MonteCarlo
 from gltgjax.scenario.schema.errors import MOST_SAMPLES
 from gltgjax.scenario.solution import Flights, Sampler
 from gltgjax.scenario.source import Given, Source
@@ -86,9 +85,8 @@ def run_in_group(
             store.store_scenario(folder, analysis.source, samples)
         sampler = solution.sampler if samples else None
         if sampler and (found := _sample(sampler, samples, seed, folder, group, progress)):
-            (dispersion, plots), failures = sampler.conclude(found), found.failures
-            total = found.total.result()
-            sampled = MonteCarlo(samples, failures.total(), failures, total, seed, dispersion, found.adaptive)
+            dispersion, plots = sampler.conclude(found)
+            sampled = found.result(dispersion, seed)
         if group.rank:
             return None
         summary = summary_of(analysis, solution, monte_carlo=sampled, folder=folder, processes=group.size)

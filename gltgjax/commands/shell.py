@@ -85,7 +85,7 @@ def progress_bar() -> Iterator[Progress]:
         console=console,
         transient=True,
         refresh_per_second=4,
-        disable=not console.is_terminal,
+        disable=not (console.is_terminal and sys.stderr.isatty()),  # a Jupyter kernel passes for one
     )
     with bar:
         yield Progress(bar)

@@ -60,13 +60,7 @@ class Mission:
     def solve(self) -> Solution:
         """Plan the burns, fly them with the engines if there are any, and carry the errors linearly."""
         start, scenario = self.start, self.source.scenario
-        precompile(self.problem, self.errors)
-        powered = self.propulsion.solve() if self.propulsion else None
-        solved: Any = powered.impulsive if powered else least_dv(self.problem, tol=scenario.tol)
-        solved, unsettled = _accepted(solved) if solved else (None, False)
-        plan: Any = jax.device_get(solved)
-        if powered and (plan is None or plan.ok):  # else the impulses' own failure says more
-            plan, unsettled = _accepted(powered)
+        (plan, solved, unsettled), powered = self._plans(), self.propulsion is not None
         targets = [
             target_result(self.problem, plan, number, stated.name, stated.body, start)
             for number, stated in enumerate(self.targets)
@@ -106,13 +100,30 @@ class Mission:
         )
         if guidance and guidance.status != Status.OK:
             return Solution(nominal, Failure("guidance", guidance.status), plan, trajectory, steering)
-        campaign = sampler = None
-        if self.errors:
-            each = bool(scenario.targets) or not self.problem.is_simple
-            campaign = Campaign(self.problem, self.errors, plan=solved, tol=scenario.tol)
-            nominal = nominal._replace(linear=budget.linear_budget(campaign, targets * each))
-            sampler = budget.sampler_of(campaign, self.names, targets, each, self.propellant)
-        return Solution(nominal, None, plan, trajectory, steering, campaign, sampler)
+        return self._dispersed(Solution(nominal, None, plan, trajectory, steering), solved, targets)
+
+    def _plans(self) -> tuple[Any, Any, bool]:
+        """The plan to report; the plan of impulses, if there is one; and whether the first is unsettled."""
+        precompile(self.problem, self.errors)
+        powered = self.propulsion.solve() if self.propulsion else None
+        solved: Any = powered.impulsive if powered else least_dv(self.problem, tol=self.source.scenario.tol)
+        solved, unsettled = _accepted(solved) if solved else (None, False)
+        plan: Any = jax.device_get(solved)
+        if powered and (plan is None or plan.ok):  # else the impulses' own failure says more
+            plan, unsettled = _accepted(powered)
+        return plan, solved, unsettled
+
+    def _dispersed(self, solution: Solution, plan: Plan, targets: list[results.TargetResult]) -> Solution:
+        """`solution` with its linear covariance and its sampler, if there are errors."""
+        if not self.errors:
+            return solution
+        each = bool(self.source.scenario.targets) or not self.problem.is_simple
+        campaign = Campaign(self.problem, self.errors, plan=plan, tol=self.source.scenario.tol)
+        return solution._replace(
+            nominal=solution.nominal._replace(linear=budget.linear_budget(campaign, targets * each)),
+            campaign=campaign,
+            sampler=budget.sampler_of(campaign, self.names, targets, each, self.propellant),
+        )
 
     def propellant(self, dv: float) -> float:
         """The mass that a delta-v takes, by the rocket equation; NaN without a mass and one Isp."""
