@@ -199,7 +199,7 @@ def porkchop(
         tuple[str, str] | None, typer.Option(metavar="DEPART ARRIVE", help="Choose these dates instead.")
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="PNG", help="The plot; ORIGIN-DESTINATION.png unless given.")
+        Path | None, typer.Option(metavar="FILE", help="The plot; ORIGIN-DESTINATION.png unless given.")
     ] = None,
     scenario: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the chosen transfer as a scenario.")

@@ -122,7 +122,9 @@ def b_plane(summary: Data) -> Iterator[Block]:
         return shape + ([fmt.probability(plane["impact_probability"])] if sized else [])
 
     rows = [row for stage, methods, *_ in stages for row in _compared(stage, methods, cells)]
-    yield Table(["", "", "1σ ellipse (km)", "Angle (deg)", "Time σ (s)"] + ["Impact"] * sized, rows, 2)
+    yield Table(
+        ["", "", "1σ ellipse (km)", "Angle (deg)", "Time σ (s)"] + ["Gaussian impact"] * sized, rows, 2
+    )
     yield "The major axis's angle is from T towards R." + sized * (
         " Each row is the delivery if no later burn is retargeted;"
         " impact is the probability for a Gaussian of its ellipse."

@@ -87,7 +87,7 @@ def has_b_plane(target: Data) -> bool:
 
 
 def goals(summary: Data) -> Iterator[Block]:
-    every, sampled = targets(summary), summary.get("monte_carlo", {})
+    every, sampled, restated = targets(summary), summary.get("monte_carlo", {}), False
     for target, found in zip(every, sampled.get("targets") or [sampled] * len(every), strict=True):
         own, spreads, rows = {row["name"]: row for row in target["rows"]}, found.get("goals"), []
         for goal in target.get("goals") or target["rows"]:
@@ -96,6 +96,7 @@ def goals(summary: Data) -> Iterator[Block]:
             decimals = min(max(math.ceil(-math.log10(tolerance * scale) - 1e-9), 0), 9)
             rows.append([label, fmt.wanted(goal, decimals), fmt.fixed(goal["achieved"], decimals, scale)])
             rows[-1] += [fmt.rounded(row[key], 2, scale) if row else "" for key in ("miss", "tolerance")]
+            restated = restated or not row
             if spreads:
                 rows[-1].append(fmt.rounded(spreads[keyed(goal["name"], goal["unit"])]["sigma"], 3, scale))
         where = f"{target['name']}, at" if len(every) > 1 and target["name"] != target["body"] else "At"
@@ -103,6 +104,8 @@ def goals(summary: Data) -> Iterator[Block]:
         header += ["Sampled σ"] * bool(spreads)
         if rows:
             yield _filled(Table(header, rows))
+    if restated:
+        yield "A goal with no tolerance of its own is met through an equivalent quantity."
 
 
 def trajectory(summary: Data) -> Iterator[Block]:
@@ -158,7 +161,7 @@ def trajectory(summary: Data) -> Iterator[Block]:
                 f"{fmt.fixed(flyby['impact_radius_km'], 0)} km hits {fmt.body(own['body'])}."
             )
     if "flyby" not in summary and summary.get("lowest_km") is not None:
-        yield f"The minimum altitude over an equatorial radius is {fmt.fixed(summary['lowest_km'], 1)} km."
+        yield f"The whole flight's least altitude over any body is {fmt.fixed(summary['lowest_km'], 1)} km."
 
 
 def guidance(summary: Data) -> Iterator[Block]:

@@ -48,7 +48,8 @@ def failure(failure: Failure, nominal: Nominal, analysis: Analysis) -> str:
             key = analysis.targets[failure.number].key
             return f"The arrival is at {failure.at_s:.6g} s, after {key}.within_s: {failure.status.advice}."
         if failure.step == "targeting":
-            return f"No solution after {nominal.iterations} iterations{_unmet(failure, nominal.targets)}."
+            unmet = _unmet(failure, nominal.targets)
+            return f"No solution after {nominal.iterations} iterations{unmet}.{_only_cleanups(analysis)}"
     what = {
         "guidance": "The impulses meet the target, but the engine cannot fly them",
         "propagation": "The flight failed",
@@ -58,6 +59,19 @@ def failure(failure: Failure, nominal: Nominal, analysis: Analysis) -> str:
     if failure.limits:
         what += f", as the nearest design breaks {' and '.join(failure.limits)}"
     return f"{what}: {failure.status.advice}."
+
+
+def _only_cleanups(mission: Mission) -> str:
+    """A hint, if a target has no burn of its own in the plan."""
+    problem = mission.problem
+    for phase in problem.phases():
+        if phase.burns and not np.asarray(problem.active)[list(phase.burns)].any():
+            names = " and ".join(mission.names[k] for k in phase.burns)
+            return (
+                f" A cleanup is zero in the plan, so {mission.targets[phase.targets[0]].name} is met without "
+                f"{names}; if it cannot be, remove `cleanup`."
+            )
+    return ""
 
 
 def _too_little(failure: Failure, nominal: Nominal, mission: Mission) -> str:
@@ -174,6 +188,8 @@ def warnings(
         )
     if sampled:
         yield from _of_samples(solution.nominal, sampled)
+    if sampled and isinstance(analysis, Mission):
+        yield from _of_directions(analysis, sampled)
     if (found := optimization) and found.file and not found.after.dv99_km_s < found.before.dv99_km_s:
         cause = (
             "No better design was found" if found.began_within_limits else "The start did not keep the limits"
@@ -207,6 +223,20 @@ def _of_samples(nominal: Nominal, sampled: MonteCarlo) -> Iterator[str]:
             yield (
                 f"Linear covariance and the Monte Carlo disagree on {name} "
                 f"({shown(a)} against {shown(b)}); trust the Monte Carlo."
+            )
+
+
+def _of_directions(mission: Mission, sampled: MonteCarlo) -> Iterator[str]:
+    """A burn with a fixed direction shrinks to nothing in the samples that would need it reversed."""
+    assert isinstance(sampled.dispersion, results.Budget) and mission.errors
+    rules, sound = mission.problem.rules, sampled.samples - sampled.failed
+    small = " or it would be too small" * any(gates.smallest_burn > 0 for gates in mission.errors.execution)
+    for name, rule, burn in zip(mission.names, rules, sampled.dispersion.maneuvers, strict=True):
+        if rule.directed and not rule.given and (unmade := sound - (burn.made or 0)) > 0:
+            yield (
+                f"{name} is not made in {unmade:,} of {sampled.samples:,} samples, as its "
+                f"direction cannot be reversed{small}. Those may miss their goals without counting against "
+                "delta-v 99; leave the direction free to budget for them."
             )
 
 

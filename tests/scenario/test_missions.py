@@ -329,3 +329,29 @@ def test_the_periapsis_of_an_ellipse_has_the_spread_of_an_orbit_and_no_b_plane(t
         assert "b_plane" not in spread
         assert_allclose(spread["orbit"]["periapsis_radius_km"]["sigma"], 0.002 * 878, rtol=0.15)
     assert "B·T" not in (tmp_path / "report.html").read_text()
+
+
+def trimmed(**trim):
+    """An apoapsis is raised, and a trim at the next periapsis takes out that burn's error."""
+    along = {"at": "periapsis", "direction": "velocity"}
+    burns = [{"name": "Raise", **along}, {"name": "Trim", "at": "periapsis", "cleanup": True, **trim}]
+    targets = [{"name": name, "after": name, "apoapsis_radius_km": 20000} for name in ("Raise", "Trim")]
+    return {"initial": start(), "maneuvers": burns, "targets": targets, "execution": EXECUTION}
+
+
+@pytest.mark.slow
+def test_samples_that_a_fixed_direction_cannot_trim_are_counted():
+    (warning,) = [
+        each
+        for each in gj.run(trimmed(direction="velocity"), samples=400).summary["warnings"]
+        if "reversed" in each
+    ]
+    assert warning.startswith("Trim is not made in ")
+    assert int(warning.split()[5]) == pytest.approx(200, abs=40)  # half of the burns overshoot
+    assert not any("reversed" in each for each in gj.run(trimmed(), samples=400).summary["warnings"])
+
+
+def test_a_target_that_has_only_a_cleanup_is_pointed_out():
+    scenario = trimmed() | {"execution": None}
+    scenario["targets"][1]["apoapsis_radius_km"] = 21000
+    assert "so Trim is met without Trim; if it cannot be" in gj.run(scenario).summary["message"]
