@@ -70,6 +70,7 @@ def test_stored_and_moved_copies_of_a_scenario_find_its_files(form, history, tmp
         assert load("../results/scenario.toml").fingerprint() == fingerprint
 
 
+@pytest.mark.slow
 def test_each_command_takes_a_path_from_another_folder(tmp_path, monkeypatch):
     def gltgjax(line):
         done = CliRunner().invoke(app, line.split())

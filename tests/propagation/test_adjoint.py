@@ -44,6 +44,7 @@ def check(function, step=1e-5, rtol=1e-6):
     assert_allclose(np.vdot(jax.grad(function)(WEIGHTS), ALONG), difference, rtol=rtol)
 
 
+@pytest.mark.slow
 def test_a_flight_of_several_segments():
     def distance(weights):
         return gj.propagate(force_of(weights), X0, 0.0, 4e5).state[1]

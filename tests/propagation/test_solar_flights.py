@@ -39,6 +39,7 @@ def model(j2=1.08e-3, light=1.0, air=1.0, spin=None):
     )
 
 
+@pytest.mark.slow
 def test_the_stm_and_sensitivities_across_eclipses():
     """The craft is light, so that the shadow's term in Φ is far above the tolerance."""
     force, x0, duration = model(), np.array([6900.0, 0, 500, 0.3, 7.0, 3.3]), np.array(6000.0)

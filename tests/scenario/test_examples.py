@@ -135,6 +135,7 @@ def test_guidance_takes_out_the_engines_errors():
     assert solved("guided-escape")["guidance"]["improvement"] > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "earth",
     [{}, {"launch__earth_longitude_deg": None, "launch__epoch": "2031-01-30"}],

@@ -308,6 +308,7 @@ def test_a_free_return_needs_no_second_burn():
     assert 3.1 < leaving < 3.25 and returning < 0.05
 
 
+@pytest.mark.slow
 def test_the_periapsis_of_an_ellipse_has_the_spread_of_an_orbit_and_no_b_plane(tmp_path):
     scenario = {
         "initial": start(),

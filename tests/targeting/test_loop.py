@@ -179,6 +179,7 @@ def test_an_entry_is_the_first_descent():
     assert plan.ok and late.status == Status.NO_ENTRY and np.abs(late.miss).max() < 1
 
 
+@pytest.mark.slow
 def test_functions_are_goals_and_a_batch_keeps_its_failures_apart():
     def apoapsis(t, x):
         h, c3 = jax.numpy.cross(x[:3], x[3:]), x[3:] @ x[3:] - 2 * MU / jax.numpy.linalg.norm(x[:3])

@@ -122,6 +122,7 @@ def mixed(a=6900.0, thrust=6.0, mass=100.0, closes=4000.0, area=20.0, most=0.004
     return problem(6650.0, burns, air, a=a, e={"max": most}), thrusters, mass
 
 
+@pytest.mark.slow
 def test_drag_sees_the_mass_fall():
     raising, thrusters, mass = mixed()
     plan = gj.least_propellant(raising, thrusters, mass, isp=20)

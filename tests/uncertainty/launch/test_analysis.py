@@ -138,6 +138,7 @@ def test_asymptote_along_the_pole():
     assert analysis.status == Status.ASYMPTOTE_AT_POLE
 
 
+@pytest.mark.slow
 def test_real_earth_with_both_forms_of_stage_5():
     epoch = 29.5 * DAY  # the Earth is at 130° from the equinox
     ephemeris = Ephemeris.load(["Earth", "Sun"], epoch, epoch + 10 * DAY)
