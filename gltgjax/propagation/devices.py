@@ -40,6 +40,7 @@ _GPU_FACTORS = (8, 32, 128)  # a GPU's chunk over a core's; they are few, as eac
 _CHUNK_BYTES = 2**22  # allowed for the working memory of a core's chunk
 _FEWEST_CHUNKS = 10  # of a job, so that filling up the last adds under a tenth
 _THREADS_A_GPU = 2, 8  # so that a GPU has a chunk to fly while the host corrects another
+_LONG_JOB = 24  # chunks for each core
 _AHEAD = 8  # tasks for each worker that may finish before an earlier one has
 
 _USED = contextvars.ContextVar[list[jax.Device] | None]("used", default=None)
@@ -68,7 +69,8 @@ def describe_devices() -> list[str]:
     used = _USED.get() or _devices()
     if kinds := Counter(device.device_kind for device in gpus() if device in used):
         return [f"{count} × {kind}" for kind, count in kinds.items()]
-    return [f"{len(used)} CPU core{'s' * (len(used) > 1)}"]
+    cores = min(len(used), len(_devices()))
+    return [f"{cores} CPU core{'s' * (cores > 1)}"]
 
 
 def chunk_size(on_cpu: int = CPU_CHUNK, samples: int | None = None) -> int:
@@ -132,7 +134,8 @@ def map_chunks(
         return _within_memory(on_device, _part(samples, rows), len(rows), width)
 
     chunks = [range(begin, min(begin + width, count)) for begin in range(0, count, width)]
-    return _joined(_share_out(lambda rows: (rows, run(rows)), chunks, _devices(), 1, _USED.get()), progress)
+    devices = _devices(len(chunks))
+    return _joined(_share_out(lambda rows: (rows, run(rows)), chunks, devices, 1, _USED.get()), progress)
 
 
 def map_parts(
@@ -149,8 +152,8 @@ def map_ranges(function: Callable[[range], T], count: int, most: int) -> Generat
     A range holds whole chunks, and no more than `most` samples unless one chunk does. Ranges are as even
     as that allows, and as many for each worker.
     """
-    chunk, devices = chunk_size(samples=count), _devices()
-    chunks = -(-count // chunk)
+    chunk = chunk_size(samples=count)
+    devices = _devices(chunks := -(-count // chunk))
     parts = -(-chunks // (max(most // chunk, 1) * len(devices))) * len(devices)
     ends = np.unique(np.minimum(np.arange(parts + 1) * chunks // max(parts, 1) * chunk, count))
     ranges = list(itertools.starmap(range, itertools.pairwise(ends.tolist())))
@@ -244,10 +247,15 @@ def _joined(results: Iterator[tuple[range, T]], progress: Callable[[int], None] 
     return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
 
 
-def _devices() -> list[jax.Device]:
-    """The device that each worker feeds: every GPU a few times over, or a CPU device for each core."""
+def _devices(chunks: int = 0) -> list[jax.Device]:
+    """The device that each worker feeds: every GPU a few times over, or a CPU device for each core.
+
+    A job of many `chunks` has half as many workers again. While a worker runs Python, one of XLA's threads
+    would otherwise be idle, and spin on the core that the worker needs.
+    """
     if worker := current_worker():
         return [worker.device]
     if devices := gpus():
         return devices * int(np.clip(count_cores() // len(devices), *_THREADS_A_GPU))
-    return (cpus() * CORES_A_DEVICE)[: count_cores()]
+    each = (cpus() * CORES_A_DEVICE)[: count_cores()]
+    return each + each[: len(each) // 2] * (chunks >= _LONG_JOB * len(each))
