@@ -105,8 +105,8 @@ class Campaign(eqx.Module):
         # Outside `jit` nothing drops an unused derivative, so that of the plan waits until it is read.
         deferred = is_traced(problem) and not is_traced(detach(problem))
         plan = solve(detach(problem) if deferred else problem, guess=self.solved, tol=self.tol)
-        errors = errors or self.errors
-        return replaced(self, problem=problem, errors=errors, solved=plan, models=None, deferred=deferred)
+        kept = {"errors": errors or self.errors, "phases": tuple(phase.moved() for phase in self.phases)}
+        return replaced(self, problem=problem, solved=plan, models=None, deferred=deferred, **kept)
 
     def linear(self) -> Linear:
         """The linear covariance of the same sequence, as a `Linear`. It leaves out `smallest_burn`."""

@@ -30,7 +30,7 @@ Loops = tuple[ClosedLoop, ...]
 
 
 class MeshedPhase(eqx.Module):
-    """What stays as it is of one phase when a campaign moves. `leads` are those of `Layout.of`."""
+    """What a campaign keeps of one phase when it moves. `leads` are those of `Layout.of`."""
 
     layout: Layout = eqx.field(static=True)
     leads: Array
@@ -38,6 +38,10 @@ class MeshedPhase(eqx.Module):
     mesh: Mesh
     reach: Scalar | None
     pilots: PilotSolutions
+
+    def moved(self) -> "MeshedPhase":
+        """For other numbers, which the response surfaces do not hold for."""
+        return dataclasses.replace(self, pilots=self.pilots._replace(surfaces={}))
 
 
 class Setup(eqx.Module):
@@ -69,9 +73,7 @@ def closed_loops(setup: Setup, linear: bool = True) -> Loops:
     for number, phase in enumerate(setup.phases):
         each = setup.problem, setup.errors, setup.plan, setup.tol, phase.layout, phase.leads
         loop = _adaptive_loop(*each, loops[-1] if loops else None, linear and not models)
-        # The pilots' surfaces hold for the numbers that the models were made for.
-        pilots = phase.pilots if models else phase.pilots._replace(surfaces={})
-        loop = loop._replace(b_plane_map=phase.b_plane_map, pilots=pilots)
+        loop = loop._replace(b_plane_map=phase.b_plane_map, pilots=phase.pilots)
         loops.append(loop._replace(linear=models[number]) if models else loop)
     return tuple(loops)
 
