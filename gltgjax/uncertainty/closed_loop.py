@@ -44,6 +44,7 @@ from gltgjax.uncertainty.warm_start import (
 
 _ADAPTIVELY = Settings(passes=200, precision=1e-9)
 _ON_MESH = Settings(passes=160, precision=1e-4, polish=0.3, negligible=1e-7)
+_IN_A_WINDOW = 3e-8  # the saving that is `negligible` where a time is free, as the minimum is flat in it
 _FOR_A_FIT = 0.02  # the `polish` of solutions that a response surface is fitted to
 
 
@@ -351,6 +352,8 @@ class ClosedLoop(NamedTuple):
                 pilots = self.pilots.estimates[k], self.pilots.controls[k, places]
                 guess = pilot_guess(shooting, own, self.linear, guess, *pilots)
         settings = (_ON_MESH if on_mesh else _ADAPTIVELY)._replace(square=square, trusted=bool(surface))
+        if on_mesh and any(layout.windowed):
+            settings = settings._replace(negligible=_IN_A_WINDOW)
         if self.observer and square:
             settings = settings._replace(polish=_FOR_A_FIT)
         known = known and known._replace(controls=known.controls[places])
