@@ -1,7 +1,6 @@
 """Compiling the programs of a campaign side by side, while its plan is being solved."""
 
 import functools
-import itertools
 from collections.abc import Callable
 
 import numpy as np
@@ -39,8 +38,9 @@ def precompile(problem: Problem, errors: Errors | None) -> None:
     calls: list[Callable[[], None]] = [functools.partial(goals, True)]
     if errors:
         target = problem.target
-        arrives = target.free_end or (target.at_periapsis and errors.after_aiming) or not problem.is_simple
-        kinds = itertools.product({0.0, 0.1 * arrives}, {False, bool(errors.where)})
+        aims, varied = target.free_end or not problem.is_simple, bool(errors.where)
+        arrives = aims or (target.at_periapsis and errors.after_aiming)
+        kinds = dict.fromkeys([(0.0, False), (0.1 * arrives, varied), (0.0, varied), (0.1 * aims, False)])
         calls += [
             profile,
             *(functools.partial(kernel, *kind) for kind in kinds),
