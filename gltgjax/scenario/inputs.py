@@ -186,7 +186,7 @@ def _covariance(error: Spread) -> Values:
     rows = error.root / np.where(sigmas > 0, sigmas, 1.0)[:, None]
     correlation = (rows @ rows.T).round(12)
     np.fill_diagonal(correlation, 1.0)
-    found = {"frame": "rtn" if error.in_rtn else "inertial"}
+    found: Values = {"frame": "rtn" if error.in_rtn else "inertial"}
     found |= {"position_sigma_km": sigmas[:3], "velocity_sigma_km_s": sigmas[3:]}
     return found | ({"correlation": correlation} if (correlation != np.eye(6)).any() else {})
 

@@ -7,6 +7,7 @@ delays lie beyond the reach of that polynomial are grouped, and each group has a
 
 import functools
 import itertools
+import math
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -33,6 +34,7 @@ _DELAYS = np.cos(np.pi * (np.arange(7) + 0.5) / 7).round(15)  # where scenes are
 _TO_POWERS = np.linalg.inv(np.vander(_DELAYS, increasing=True))
 _SCENE_ERROR = 1e-11  # relative, that the polynomial may have
 _STRETCHED_CAPACITY = 128  # blocks
+_LARGE_SCENE = 30  # numbers
 _MOST_TABLES = 256  # of stretched pieces that are kept
 
 
@@ -142,12 +144,15 @@ class Integrator(eqx.Module):
         times: tuple[PerSample, PerSample] | None = None,
         reach: float = 0.0,
     ) -> Integrated:
+        numbers = sum(math.prod(leaf.shape[3:]) for leaf in jax.tree.leaves(blocks.rows.scene))
+        kernel = _with_large_scenes if times and numbers > _LARGE_SCENE else _integrate
+
         def fly(samples: Any) -> Integrated:
             x, deviations, times = samples
             force = BatchForce(
                 self.force, deviations, times and Stretch(times[0], times[1], np.asarray(reach))
             )
-            return _integrate(force, blocks, x, np.asarray(begin), np.asarray(end))
+            return kernel(force, blocks, x, np.asarray(begin), np.asarray(end))
 
         # A narrower chunk waits less for each one's edges, and wastes less on a small group.
         narrow = times or blocks.rows.bend is not None
@@ -243,7 +248,11 @@ def _joined(early: Integrated, late: Integrated) -> Integrated:
     )
 
 
-@program(title="the batch integrator", batch=True)
-def _integrate(force: BatchForce, blocks: Block, x: States, begin: Array, end: Array) -> Integrated:
+def _integrated(force: BatchForce, blocks: Block, x: States, begin: Array, end: Array) -> Integrated:
     carry = integrate(force, blocks, x, begin, end)
     return Integrated(carry.x, carry.excess, carry.heights.lowest, carry.errors[:, None])
+
+
+_integrate = program(_integrated, title="the batch integrator", batch=True)
+# Where most of a stretched step is the polynomial of its scene, this is as fast and compiles sooner.
+_with_large_scenes = program(_integrated, title="the batch integrator")
