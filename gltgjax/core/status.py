@@ -1,6 +1,7 @@
 """The names of the ways in which a computation can fail."""
 
 import enum
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Int
@@ -89,3 +90,8 @@ def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Int[Array, "..."]:
 def then(first: ArrayLike, second: ArrayLike) -> Int[Array, "..."]:
     """The status of two computations in a row: the earlier failure wins."""
     return xp.where(first != Status.OK, first, second).astype(np.int32)
+
+
+def ok_or_impact(status: Any) -> Any:
+    """Whether a flight has its burns and states, as one that passes through a body still does."""
+    return (status == Status.OK) | (status == Status.IMPACT)

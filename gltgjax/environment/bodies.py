@@ -10,6 +10,7 @@ LIGHT_SPEED = 299792458.0  # m/s
 SOLAR_FLUX = 1361.0  # W/m² at 1 au
 STANDARD_GRAVITY = 0.00980665  # km/s²; a specific impulse (s) times this is the exhaust speed
 OBLIQUITY = 0.40909280422232897  # rad; between the equator and the ecliptic of J2000
+ECLIPTIC_POLE = (0.0, -math.sin(OBLIQUITY), math.cos(OBLIQUITY))
 DAY = 86400.0  # s
 
 _DEGREE_A_DAY = math.radians(1) / DAY

@@ -124,9 +124,8 @@ def _paths(
     segments: Sequence[_Segment], ids: Sequence[int], start: float, end: float
 ) -> list[list[_Segment]]:
     """The segments from each body to their common root, for a span in which none begins or ends."""
-    holding = {
-        s.target: s for s in segments if s.start_second <= start and end <= s.end_second
-    }  # later ones win
+    # Later segments win.
+    holding = {s.target: s for s in segments if s.start_second <= start and end <= s.end_second}
     paths, roots = [], []
     for naif_id in ids:
         path: list[Any] = []
@@ -209,9 +208,8 @@ def _resampled(
     def positions(times: np.ndarray) -> np.ndarray:
         summary = np.frombuffer(struct.pack("2d6i", *segment[1:])).copy()
         with _SPICE:
-            handle = spiceypy.dafopr(
-                os.fspath(segment.daf.file.name)
-            )  # unlike loading it, this is ours alone
+            # Unlike a kernel that is loaded, this handle is ours alone.
+            handle = spiceypy.dafopr(os.fspath(segment.daf.file.name))
             try:
                 return cyice.spkpvn_v(handle, summary, times.ravel())[1][:, :3].reshape(*times.shape, 3)
             finally:

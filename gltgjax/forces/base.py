@@ -123,5 +123,10 @@ class Sum(Force):
         return [getattr(part, method)(own, x) for part, own in zip(self.parts, scene, strict=True)]
 
 
+def check_force(force: Any) -> None:
+    if not isinstance(force, Force):
+        raise TypeError(f"force must be a Force, such as ZonalGravity, not {type(force).__name__}")
+
+
 def _total(first: Array, *rest: Array) -> Array:
     return sum(rest, first)

@@ -9,6 +9,7 @@ from gltgjax.core.checks import not_negative, positive
 from gltgjax.core.vectors import Scalar, State, Vector, direction
 from gltgjax.environment.bodies import STANDARD_GRAVITY
 from gltgjax.forces.base import Force
+from gltgjax.twobody.flight_conditions import horizon_axes
 
 
 class Thrust(Force):
@@ -77,13 +78,6 @@ def mass_flow(thrust_n: Array | float, isp: Array) -> Array:
     return thrust_n / (1e3 * STANDARD_GRAVITY * isp)
 
 
-def thrust_axes(alpha: Scalar, beta: Scalar) -> Float[Array, "3 3"]:
-    """Rows: the direction of thrust, then those in which it turns as α and as β grow."""
-    east = jnp.stack([-jnp.sin(alpha), jnp.cos(alpha), jnp.zeros_like(alpha)])
-    north = jnp.stack([-jnp.sin(beta) * jnp.cos(alpha), -jnp.sin(beta) * jnp.sin(alpha), jnp.cos(beta)])
-    return jnp.stack([direction(alpha, beta), east, north])
-
-
 def _per_newton(thrust_n: Scalar, mass: Scalar, spent: Scalar) -> Scalar:
     """The acceleration (km/s²) that one newton gives, when each newton has burnt `spent` kg."""
     left = mass - thrust_n * spent
@@ -104,7 +98,7 @@ def _control_partials(primals: tuple[Scalar, ...], tangents: tuple[Scalar, ...])
     """
     alpha, beta, thrust_n, mass, spent = primals
     d_alpha, d_beta, d_thrust, d_mass, d_spent = tangents
-    along, east, north = thrust_axes(alpha, beta)
+    along, east, north = horizon_axes(alpha, beta)
     gain = _per_newton(thrust_n, mass, spent)
     size = thrust_n * gain
     growth = 1e3 * gain**2 * (mass * d_thrust - thrust_n * d_mass + thrust_n**2 * d_spent)

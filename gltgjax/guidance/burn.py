@@ -12,7 +12,7 @@ from gltgjax.core.checks import not_negative
 from gltgjax.core.linalg import apply
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar, State
-from gltgjax.forces.base import Force
+from gltgjax.forces.base import Force, check_force
 from gltgjax.forces.thrust import Thrust, mass_flow
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.trajectory.adaptive import Adaptive
@@ -70,8 +70,7 @@ def finite_burn(
         TypeError: `force` is not a `Force`, or `thrust` not a `Thrust`.
         ValueError: `x0` is not a state, or `duration` is negative.
     """
-    if not isinstance(force, Force):
-        raise TypeError(f"force must be a Force, such as ZonalGravity, not {type(force).__name__}")
+    check_force(force)
     if not isinstance(thrust, Thrust):
         raise TypeError(f"thrust must be a Thrust, not {type(thrust).__name__}")
     return _finite_burn(

@@ -11,11 +11,11 @@ from gltgjax.core.linalg import apply
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar, State, Vector, angles, dot, norm, unit
 from gltgjax.environment.bodies import STANDARD_GRAVITY
-from gltgjax.forces.thrust import thrust_axes
 from gltgjax.guidance.correction import correct
 from gltgjax.guidance.predictor import Model, Prediction, predict
 from gltgjax.guidance.schedule import Limits, Schedule
 from gltgjax.guidance.vehicle import Vehicle
+from gltgjax.twobody.flight_conditions import horizon_axes
 
 _FLIGHTS = 60  # allowed to one solve in flight
 _PLANNING_FLIGHTS = 600  # to the first, which for two fixed-size stages may have a long way to creep
@@ -124,7 +124,7 @@ def steer(computer: Computer, options: Options) -> tuple[Computer, Scalar, Bool[
     """Take up the attitude of the next segment. Also its length, and whether cut-off follows it."""
     k, igniting, to_go = computer.current, computer.phase != Phase.FIRING, computer.time_to_go
     wanted = computer.schedule.directions[k]
-    attitude = jnp.where(igniting, thrust_axes(*angles(wanted)), computer.attitude)
+    attitude = jnp.where(igniting, horizon_axes(*angles(wanted)), computer.attitude)
     attitude = _turned(attitude, unit(apply(attitude.T, computer.vehicle.nozzles[k])), unit(wanted))
     segment = jnp.clip(to_go / (_FEWEST_SEGMENTS - 0.5), 1e-3 * options.cycle, options.cycle)
     segment = jnp.where(igniting, segment, computer.segment)

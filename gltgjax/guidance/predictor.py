@@ -10,13 +10,14 @@ from jaxtyping import Array, Float, Int
 from gltgjax.core.linalg import apply, matmul
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.core.vectors import Scalar, State, angles
-from gltgjax.forces.thrust import Thrust, thrust_axes
+from gltgjax.forces.thrust import Thrust
 from gltgjax.guidance.burn import fly_burns
 from gltgjax.guidance.schedule import Schedule
 from gltgjax.guidance.vehicle import Vehicle
 from gltgjax.targeting.constraints import Constraints, Ending
 from gltgjax.targeting.problem import Problem
 from gltgjax.trajectory.adaptive import Adaptive
+from gltgjax.twobody.flight_conditions import horizon_axes
 
 _IMPULSIVE = 1e-3  # s: the turning columns of a shorter burn are taken as those of an impulse
 
@@ -68,7 +69,9 @@ def predict(
         alpha, beta = thrusts.alpha[arc], thrusts.beta[arc]
         by_alpha, by_beta, _, by_ignition, by_cutoff = flown.gamma[arc].T
         brief = times[arc + 1] - times[arc] < _IMPULSIVE
-        kick = jnp.pad(thrust_axes(alpha, beta)[1:], ((0, 0), (3, 1))) * vehicle.exhaust_speeds[k] / masses[k]
+        kick = (
+            jnp.pad(horizon_axes(alpha, beta)[1:], ((0, 0), (3, 1))) * vehicle.exhaust_speeds[k] / masses[k]
+        )
         turn = jnp.stack([by_alpha / jnp.cos(beta), by_beta]) / jnp.where(brief, 1.0, schedule.propellant[k])
         own = jnp.vstack([by_ignition + by_cutoff, by_cutoff / flows[k], jnp.where(brief, kick, turn)])
         onward = matmul(flown.stm[arc], gamma) + matmul(own.T, moves[k])

@@ -12,10 +12,10 @@ from jaxtyping import Array, Bool, Float
 
 from gltgjax.core.linalg import length
 from gltgjax.core.vectors import Scalar, State, angles, norm
-from gltgjax.forces.thrust import thrust_axes
 from gltgjax.guidance.vehicle import Vehicle
 from gltgjax.targeting.controls import join, split
 from gltgjax.targeting.problem import Problem
+from gltgjax.twobody.flight_conditions import horizon_axes
 
 _TOUCHING = 1e-6  # s: burns with less than this between them move as one
 
@@ -74,7 +74,7 @@ class Limits(NamedTuple):
     def move(self, schedule: Schedule, change: Array) -> Schedule:
         """The schedule after `change`, with its ignitions inside their limits and in order."""
         delays, local = split(change)
-        axes = jax.vmap(lambda u: thrust_axes(*angles(u)))(schedule.directions)
+        axes = jax.vmap(lambda u: horizon_axes(*angles(u)))(schedule.directions)
         along = schedule.propellant + local[:, 0]
         aims = jnp.sum(
             local.at[:, 0].set(jnp.where(self._as_vector, along, schedule.propellant))[..., None] * axes, 1

@@ -11,7 +11,7 @@ from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.checks import known, not_negative, positive
 from gltgjax.core.vectors import Scalar, State, direction
 from gltgjax.environment.bodies import STANDARD_GRAVITY
-from gltgjax.forces.base import Force
+from gltgjax.forces.base import Force, check_force
 from gltgjax.forces.thrust import mass_flow
 
 
@@ -93,8 +93,8 @@ class Truth(eqx.Module):
             raise ValueError(
                 f"pointing must be in radians and less than a right angle, not {offset.tolist()}"
             )
-        if not isinstance(force, Force | None):
-            raise TypeError(f"force must be a Force, such as ZonalGravity, not {type(force).__name__}")
+        if force is not None:
+            check_force(force)
         self.force, self.x0 = force, None if x0 is None else as_shape(x0, (6,), "x0")
 
 

@@ -13,7 +13,7 @@ from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State
-from gltgjax.forces.base import Force
+from gltgjax.forces.base import Force, check_force
 from gltgjax.propagation.coast import DEFAULT_TOL, MAX_STEPS
 from gltgjax.propagation.derivatives import differentiable_coast
 from gltgjax.propagation.events import Event
@@ -132,8 +132,7 @@ def propagate(
 
 def checked(force: Any, t0: Any, t1: Any, tol: Any, times: Any) -> tuple[Array, Array, Array, Array | None]:
     """Check these arguments of `propagate`, and return all but the force as arrays."""
-    if not isinstance(force, Force):
-        raise TypeError(f"force must be a Force, such as ZonalGravity, not {type(force).__name__}")
+    check_force(force)
     if isinstance(tol, int | float) and not 0 < tol < 1:
         raise ValueError(f"tol must lie between 0 and 1, not {tol}")
     times = None if times is None else jnp.ravel(as_float(times))

@@ -14,8 +14,7 @@ from gltgjax.scenario.results import Constraint, Ellipse, Flyby, Goal, TargetRes
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.quantities import KINDS
 from gltgjax.targeting.target import Target, as_stated
-from gltgjax.trajectory.conic import eccentricity, period
-from gltgjax.twobody.flyby import impact_parameter, speed_at_infinity
+from gltgjax.twobody.osculating import eccentricity, impact_parameter, period, speed_at_infinity
 from gltgjax.uncertainty import statistics
 
 ORBIT_KEYS = ("periapsis_radius_km", "apoapsis_radius_km", "period_s", "e", "i_rad")

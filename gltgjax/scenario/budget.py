@@ -7,7 +7,13 @@ import jax
 import numpy as np
 
 from gltgjax.formats.units import END_KEYS, keyed
-from gltgjax.scenario.arrival import ORBIT_KEYS, ellipse_of, goals_of, orbit_of
+from gltgjax.scenario.arrival import ORBIT_KEYS, ellipse_of, orbit_of
+from gltgjax.scenario.columns import (
+    PLANE_KEYS,
+    columns_of,
+    first_row,
+    prefixed,
+)
 from gltgjax.scenario.results import (
     Budget,
     BurnDispersion,
@@ -18,9 +24,8 @@ from gltgjax.scenario.results import (
     TargetDispersion,
     TargetResult,
 )
-from gltgjax.scenario.solution import BLOCK, Flights, Sampler, first_columns, first_row, named
+from gltgjax.scenario.solution import BLOCK, Flights, Sampler
 from gltgjax.scenario.statistics import (
-    Columns,
     SampleStatistics,
     burn_keys,
     end_of_samples,
@@ -28,12 +33,8 @@ from gltgjax.scenario.statistics import (
     spread_at,
 )
 from gltgjax.uncertainty.campaign import Campaign, linear_burn_sizes
-from gltgjax.uncertainty.linear import Linear
-from gltgjax.uncertainty.samples import Samples
+from gltgjax.uncertainty.linear import SIGMA_POINT, Linear
 from gltgjax.uncertainty.statistics import LEVEL
-
-_PLANE_KEYS = ("b_dot_t_km", "b_dot_r_km", "periapsis_time_s")
-_SIGMA_POINT = np.sqrt(3.0)
 
 
 def linear_budget(
@@ -60,9 +61,9 @@ def linear_budget(
             aim, plane = np.array([flyby.b_dot_t_km, flyby.b_dot_r_km, time]), linear.arrivals[number]
             return TargetDispersion(result.name, ellipse_of(aim, plane @ plane.T, flyby.impact_radius_km))
         # From sigma points, as the apsides and the eccentricity of a circle have no derivative.
-        points = x + _SIGMA_POINT * np.hstack([0 * x, deviation, -deviation])
+        points = x + SIGMA_POINT * np.hstack([0 * x, deviation, -deviation])
         orbit = orbit_of(campaign.problem.targets[number], time, points)
-        spreads = {key: np.sqrt(np.sum((own - own[0]) ** 2) / 2) / _SIGMA_POINT for key, own in orbit.items()}
+        spreads = {key: np.sqrt(np.sum((own - own[0]) ** 2) / 2) / SIGMA_POINT for key, own in orbit.items()}
         return TargetDispersion(
             result.name, orbit={key: {"mean": orbit[key][0], "sigma": spreads[key]} for key in orbit}
         )
@@ -98,11 +99,11 @@ def sampler_of(
     stated = [[keyed(goal.name, goal.unit) for goal in target.goals or ()] for target in targets]
     groups = {"goals": stated[-1]} if stated[-1] else {"end": END_KEYS}
     groups |= {f"dv{k}": burn_keys(k) for k in numbers}
-    groups |= {f"after{k}": _keys(f"after{k}", _PLANE_KEYS) for k in numbers if flybys[k - 1]}
+    groups |= {f"after{k}": prefixed(f"after{k}", PLANE_KEYS) for k in numbers if flybys[k - 1]}
     for n, (target, goals) in enumerate(zip(targets, stated, strict=True) if each_target else (), 1):
         own = [*goals, *(ORBIT_KEYS if target.orbit else ())]
-        groups |= {key: [key] for key in _keys(f"target{n}", own)}  # apart, as a hyperbola lacks some
-        groups |= {} if target.orbit else {f"target{n}": _keys(f"target{n}", _PLANE_KEYS)}
+        groups |= {key: [key] for key in prefixed(f"target{n}", own)}  # apart, as a hyperbola lacks some
+        groups |= {} if target.orbit else {f"target{n}": prefixed(f"target{n}", PLANE_KEYS)}
 
     def flights(seed: int) -> Flights:
         fly = campaign.sampler(seed)
@@ -123,9 +124,9 @@ def sampler_of(
             }
 
         def at_target(name: str, target: TargetResult, goals: list[str]) -> TargetDispersion:
-            orbit = spreads(ORBIT_KEYS, *_keys(name, ORBIT_KEYS)) if target.orbit else None
+            orbit = spreads(ORBIT_KEYS, *prefixed(name, ORBIT_KEYS)) if target.orbit else None
             plane = None if orbit else ellipse(name, target.flyby)
-            return TargetDispersion(target.name, plane, orbit, spreads(goals, *_keys(name, goals)))
+            return TargetDispersion(target.name, plane, orbit, spreads(goals, *prefixed(name, goals)))
 
         burns = []
         for k, burn, planned, flyby in zip(numbers, found.burns, plan.dv, flybys, strict=True):
@@ -148,7 +149,7 @@ def sampler_of(
             each = enumerate(zip(targets, stated, strict=True), 1)
             budget = budget._replace(targets=[at_target(f"target{n}", *own) for n, own in each])
             plots["apsides_km"] = [
-                np.hstack([found.first_rows[key] for key in _keys(f"target{n}", ORBIT_KEYS[:2])])
+                np.hstack([found.first_rows[key] for key in prefixed(f"target{n}", ORBIT_KEYS[:2])])
                 if target.orbit
                 else []
                 for n, target in enumerate(targets, 1)
@@ -162,41 +163,3 @@ def sampler_of(
         return Replay(sample, seed, first_row(columns_of(flown, campaign, targets, each_target)), burns)
 
     return Sampler(flights, BLOCK, len(names), groups, conclude, replay)
-
-
-def burn_columns(samples: Samples) -> dict[str, np.ndarray]:
-    """The columns that need no knowledge of the targets."""
-    columns = first_columns(samples.status, samples.x0, np.linalg.norm(samples.dv, axis=2).sum(axis=1))
-    for k in range(samples.dv.shape[1]):
-        columns |= named(samples.dv[:, k], burn_keys(k + 1))
-        columns[f"dv{k + 1}_at_s"] = np.asarray(samples.times[:, k])
-        if samples.b_plane is not None and samples.arrivals[samples.aimed_at[k]].b_plane is not None:
-            columns |= named(samples.b_plane[:, k], _keys(f"after{k + 1}", _PLANE_KEYS))
-    return columns
-
-
-def columns_of(
-    samples: Samples, campaign: Campaign, targets: Sequence[TargetResult], each_target: bool
-) -> Columns:
-    """One row for each sample, as stored."""
-    problem, times = campaign.problem, np.asarray(campaign.plan.target_times)
-    columns = burn_columns(samples)
-    columns |= {
-        keyed(goal.name, goal.unit): goal.achieved for goal in goals_of(problem.target, samples.achieved)
-    }
-    columns |= {"end_s": np.asarray(samples.end_time)} | named(samples.state, END_KEYS)
-    for n, (target, arrival) in enumerate(
-        zip(problem.targets, samples.arrivals, strict=True) if each_target else ()
-    ):
-        own: dict[str, Any] = {"at_s": arrival.time}
-        if targets[n].orbit or arrival.b_plane is None:
-            own |= orbit_of(target, times[n], arrival.state.T)
-        else:
-            own |= named(arrival.b_plane, _PLANE_KEYS)
-        own |= {keyed(goal.name, goal.unit): goal.achieved for goal in goals_of(target, arrival.achieved)}
-        columns |= dict(zip(_keys(f"target{n + 1}", own), own.values(), strict=True))
-    return columns | {"adaptive": np.asarray(samples.adaptive)}
-
-
-def _keys(prefix: str, keys: Any) -> list[str]:
-    return [f"{prefix}_{key}" for key in keys]

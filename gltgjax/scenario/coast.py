@@ -7,11 +7,12 @@ import numpy as np
 from gltgjax.core.status import Status
 from gltgjax.formats.units import END_KEYS
 from gltgjax.propagation.flight import propagate
+from gltgjax.scenario.columns import first_columns, named
 from gltgjax.scenario.dispersion import errors_of
 from gltgjax.scenario.dynamics import dynamics_of
 from gltgjax.scenario.initial import start_of
 from gltgjax.scenario.results import CoastDispersion, Failure, Nominal
-from gltgjax.scenario.solution import BLOCK, Flights, Sampler, Solution, first_columns, named
+from gltgjax.scenario.solution import BLOCK, Flights, Sampler, Solution
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.statistics import Columns, SampleStatistics, end_of_samples, spread_at
 from gltgjax.scenario.trajectory import NominalFlight

@@ -12,6 +12,7 @@ from gltgjax.forces.legs import Legs
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.scenario import budget, results
 from gltgjax.scenario.arrival import target_result
+from gltgjax.scenario.columns import burn_columns, columns_of
 from gltgjax.scenario.dynamics import ForceModel
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.inputs import gravity_of
@@ -47,7 +48,7 @@ def described(found: Any, of: Any, alone: bool) -> Described:
         return _of_plan(found, of.problem if isinstance(of, Campaign) else of), None, {}
     if of is None:
         statistics = SampleStatistics(len(found.status), found.dv.shape[1], {})
-        statistics.add(statistics.of_block(budget.burn_columns(found)))
+        statistics.add(statistics.of_block(burn_columns(found)))
         burns = [results.BurnDispersion(each.result(), np.nan) for each in statistics.burns]
         nominal = results.Nominal(np.nan, [results.UnsolvedBurn(name) for name in _names(len(burns))])
         sampled = results.Budget(statistics.total.result(), burns)
@@ -60,7 +61,7 @@ def described(found: Any, of: Any, alone: bool) -> Described:
         return solution, None, {}
     sampler = budget.sampler_of(of, _names(len(nominal.maneuvers)), targets, each, lambda dv: np.nan)
     statistics = SampleStatistics(len(found.status), sampler.burns, sampler.groups)
-    statistics.add(statistics.of_block(budget.columns_of(found, of, targets, each)))
+    statistics.add(statistics.of_block(columns_of(found, of, targets, each)))
     dispersion, plots = sampler.conclude(statistics)
     return solution, statistics.result(dispersion), plots
 

@@ -12,9 +12,10 @@ from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.formats.messages import within
 from gltgjax.propagation.devices import map_chunks
 from gltgjax.scenario.arrival import ellipse_of
+from gltgjax.scenario.columns import first_columns, named
 from gltgjax.scenario.dispersion import spin_of
 from gltgjax.scenario.results import Failure, InjectionError, LaunchDispersion, LaunchResult, Nominal
-from gltgjax.scenario.solution import Flights, Sampler, Solution, first_columns, named
+from gltgjax.scenario.solution import Flights, Sampler, Solution
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.statistics import Columns, SampleStatistics, sigmas
 from gltgjax.uncertainty.draws import normals

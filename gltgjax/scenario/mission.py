@@ -12,6 +12,7 @@ from gltgjax.environment.bodies import STANDARD_GRAVITY
 from gltgjax.scenario import budget, results
 from gltgjax.scenario.arrival import target_result
 from gltgjax.scenario.dispersion import errors_of
+from gltgjax.scenario.failure import failure_of
 from gltgjax.scenario.guidance import Guidance
 from gltgjax.scenario.initial import start_of
 from gltgjax.scenario.problem import burn_names, problem_of
@@ -20,11 +21,8 @@ from gltgjax.scenario.solution import Solution
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.thrust import Propulsion
 from gltgjax.scenario.trajectory import NominalFlight
-from gltgjax.targeting.assists import periapsis_range
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.search import least_dv
-from gltgjax.targeting.target import PERIAPSIS
-from gltgjax.targeting.thrust.plan import ThrustPlan
 from gltgjax.uncertainty.campaign import Campaign
 from gltgjax.uncertainty.precompile import precompile
 
@@ -72,7 +70,7 @@ class Mission:
             target=targets[-1] if self.targets[-1].key else None,
             targets=targets,
         )
-        if failure := self._failure(plan, targets):
+        if failure := failure_of(scenario, self.problem, self.targets, plan, targets):
             shortfall = (
                 self.propulsion.shortfall(plan) if self.propulsion and failure.step == "thrust" else None
             )
@@ -151,57 +149,6 @@ class Mission:
         cleanup = not np.asarray(self.problem.active)[k]
         burn = results.Burn(self.names[k], at, self.start.utc(at), dv, size, cleanup, reference, *local)
         return burn._replace(aim_km=aim)
-
-    def _failure(self, plan: Plan | ThrustPlan, targets: list[results.TargetResult]) -> Failure | None:
-        lowest, status = float(plan.lowest), Status(int(plan.status))
-        for number, (stated, time) in enumerate(zip(self.targets, plan.target_times, strict=True)):
-            if plan.ok and stated.table.within_s and time > stated.table.within_s:
-                return Failure("arrival", Status.EVENT_NOT_FOUND, float(time), number=number)
-        if plan.ok:
-            return None
-        for k, (rule, time) in enumerate(zip(self.problem.rules, plan.times, strict=True)):
-            if rule.event and status == Status.EVENT_NOT_FOUND and np.isnan(time):
-                return Failure("event", status, number=k)
-        if isinstance(plan, ThrustPlan):
-            return Failure("thrust", status, lowest_km=lowest)
-        flyby = targets[self.problem.phases()[0].targets[-1]].flyby
-        for k, aim in enumerate(burn.aim for burn in self.source.scenario.maneuvers):
-            if aim and flyby and math.hypot(aim.b_dot_t_km, aim.b_dot_r_km) < flyby.impact_radius_km:
-                return Failure("aim", Status.IMPACT, impact_radius_km=flyby.impact_radius_km, number=k)
-        # The aim point may itself be an impact, although the iteration never gets near to it.
-        for number, (target, found) in enumerate(zip(self.problem.targets, targets, strict=True)):
-            if not lowest >= 0 and found.flyby and {"b_dot_t", "b_dot_r"} <= target.goals.keys():
-                disc = np.fmax(found.flyby.impact_radius_km, found.flyby.body_radius_km)
-                if math.hypot(target.goals["b_dot_t"], target.goals["b_dot_r"]) < disc:
-                    return Failure(
-                        "targeting", Status.IMPACT, lowest_km=lowest, impact_radius_km=disc, number=number
-                    )
-        return self._too_low(plan) or Failure("targeting", status, lowest_km=lowest)
-
-    def _too_low(self, failed: Plan) -> Failure | None:
-        """The flyby whose least height is at fault, found by solving again without that limit."""
-        for number, target in enumerate(self.problem.earlier):
-            if not (target.is_flyby and target.ranges.keys() & PERIAPSIS) or np.abs(failed.miss).max() <= 1:
-                continue
-            lowest = {
-                name: {"min": 0.1 * target.radius - (name != "periapsis_radius") * target.radius}
-                for name in target.ranges.keys() & PERIAPSIS
-            }
-            earlier = [
-                *self.problem.earlier[:number],
-                target.replace(**lowest),
-                *self.problem.earlier[number + 1 :],
-            ]
-            plan = jax.device_get(
-                least_dv(replaced(self.problem, earlier=tuple(earlier)), tol=self.source.scenario.tol)
-            )
-            radius = np.linalg.norm(plan.target_states[number, :3])
-            better = np.abs(plan.miss).max() <= max(1.0, 0.01 * np.abs(failed.miss).max())
-            if better and radius < periapsis_range(jax.device_get(target))[0]:
-                return Failure(
-                    "flyby", Status.INFEASIBLE, lowest_km=radius - float(target.radius), number=number
-                )
-        return None
 
 
 def _accepted(plan: Any) -> tuple[Any, bool]:

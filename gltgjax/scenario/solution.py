@@ -1,12 +1,9 @@
 """What solving any kind of scenario gives: its nominal result, and the means to sample its errors."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from gltgjax.core.status import Status
-from gltgjax.formats.units import START_KEYS
+from gltgjax.scenario.columns import first_row
 from gltgjax.scenario.results import Dispersion, Failure, Nominal, Replay
 from gltgjax.scenario.statistics import Columns, SampleStatistics
 from gltgjax.scenario.trajectory import NominalFlight
@@ -57,23 +54,3 @@ class Solution(NamedTuple):
     steering: Columns | None = None
     campaign: Campaign | None = None
     sampler: Sampler | None = None
-
-
-def first_columns(status: Any, x0: Any, dv_total: Any = None) -> dict[str, np.ndarray]:
-    """The columns that every sample has."""
-    ok = np.asarray(status) == Status.OK
-    return {
-        "ok": ok,
-        "status": Status.names(status),
-        **named(x0, START_KEYS),
-        "dv_total_km_s": np.where(ok, 0.0, np.nan) if dv_total is None else dv_total,
-    }
-
-
-def named(rows: Any, keys: Iterable[str]) -> dict[str, Any]:
-    """The columns of an array under their keys."""
-    return dict(zip(keys, np.asarray(rows).T, strict=True))
-
-
-def first_row(columns: Columns) -> dict[str, Any]:
-    return {key: column[0] for key, column in columns.items()}

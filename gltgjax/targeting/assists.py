@@ -19,8 +19,7 @@ from gltgjax.targeting import formulation
 from gltgjax.targeting.guesses import lambert_arcs
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.target import Target
-from gltgjax.trajectory.conic import eccentricity
-from gltgjax.twobody.flyby import impact_parameter, speed_at_infinity
+from gltgjax.twobody.osculating import impact_parameter, periapsis_radius, speed_at_infinity
 
 _ANGLES = 180  # around the body
 _TURNS = (0.0, 0.1, 0.3, 0.6, 0.99)  # the choices of `lambert_arcs`
@@ -156,8 +155,7 @@ def _assists(
     b = (_around(_ANGLES)[..., None] * sizes).reshape(2, -1)
     x = np.vstack([body[:3] + 0 * b[:1], body[3:] + leaving(b)])
     if following.free_end:
-        periapsis = norm(cross(x[:3], x[3:])) ** 2 / (mu * (1 + eccentricity(x, mu)))
-        costs = np.abs(periapsis - periapsis_range(following)[0]) / norm(body[:, 0])
+        costs = np.abs(periapsis_radius(x, mu) - periapsis_range(following)[0]) / norm(body[:, 0])
     else:
         costs = _misses(following, time, x)
     # To pass out of the plane that the flight arrives in may cost the burns before far more than it saves.

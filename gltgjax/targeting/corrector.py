@@ -18,7 +18,7 @@ from gltgjax.core.backend import Array, choose, for_all, maybe, on_host, only_fo
 from gltgjax.core.linalg import apply, inner, length, transposed
 from gltgjax.core.status import Status, first_failure
 from gltgjax.targeting.controls import Bounds, Controls, join, sizes_of, split
-from gltgjax.targeting.lifting import Restarts
+from gltgjax.targeting.multiple_shooting import Restarts
 from gltgjax.targeting.shooting import PerSample, Point, Shooting, Slack, Start
 from gltgjax.targeting.step import ALONG, Frame, Step, cost_gradient, frame_at, move, next_reach, step_at
 from gltgjax.trajectory.flight import Arcs

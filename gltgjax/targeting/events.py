@@ -19,8 +19,9 @@ from gltgjax.targeting.constraints import Constraints, Ending
 from gltgjax.targeting.controls import Controls, join, split
 from gltgjax.targeting.nodes import NodeEvent
 from gltgjax.targeting.shooting import PerSample, Shooting, Start
-from gltgjax.trajectory.conic import Conic, eccentricity, period, time_to_descent, time_to_node
+from gltgjax.trajectory.conic import Conic
 from gltgjax.trajectory.flight import Propagator, States, fly
+from gltgjax.twobody.osculating import eccentricity, period, time_to_descent, time_to_node
 
 _HORIZON = 1e9  # s, where no ephemeris sets one
 _APPROACHES = 100

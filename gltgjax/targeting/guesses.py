@@ -18,10 +18,10 @@ from gltgjax.targeting.constraints import Ending
 from gltgjax.targeting.controls import Controls, join, split, with_end
 from gltgjax.targeting.events import with_events
 from gltgjax.targeting.shooting import Shooting, Start
-from gltgjax.trajectory.conic import next_descent
 from gltgjax.trajectory.flight import Trajectory, fly
 from gltgjax.twobody.frames import rtn_axes
 from gltgjax.twobody.lambert import lambert
+from gltgjax.twobody.osculating import next_descent
 
 _ARCS_AT_A_TIME = 128
 _STATE = ("r_vec", "v_vec")

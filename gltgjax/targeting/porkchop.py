@@ -1,6 +1,5 @@
 """Transfers between two planets on conics, for every pair of dates."""
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -10,11 +9,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from gltgjax.core.arrays import as_float
 from gltgjax.core.programs import program
 from gltgjax.core.vectors import State, cross, norm, unit
-from gltgjax.environment.bodies import BODIES, OBLIQUITY
+from gltgjax.environment.bodies import BODIES, ECLIPTIC_POLE
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.twobody.lambert import lambert
-
-_ECLIPTIC_POLE = (0.0, -math.sin(OBLIQUITY), math.cos(OBLIQUITY))
 
 
 class Transfers(NamedTuple):
@@ -38,7 +35,7 @@ def porkchop(
 
     `ephemeris` is about the Sun, and the two lists of dates are in TDB seconds past J2000.
     """
-    departures, arrivals, pole = as_float(departures), as_float(arrivals), as_float(_ECLIPTIC_POLE)
+    departures, arrivals, pole = as_float(departures), as_float(arrivals), as_float(ECLIPTIC_POLE)
     states = jax.vmap(ephemeris.states)(jnp.concatenate([departures, arrivals]))
     first = states[: len(departures), None, ephemeris.index(origin)]
     last = states[None, len(departures) :, ephemeris.index(destination)]

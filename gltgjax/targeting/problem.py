@@ -13,7 +13,7 @@ from gltgjax.core.arrays import as_float, as_shape, replaced, stacked
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.checks import known
 from gltgjax.core.vectors import Scalar, State
-from gltgjax.forces.base import Force
+from gltgjax.forces.base import Force, check_force
 from gltgjax.targeting.maneuver import Maneuver, Rule
 from gltgjax.targeting.target import Target
 
@@ -72,8 +72,7 @@ class Problem(eqx.Module):
         maneuvers: Sequence[Maneuver],
         target: Target | Sequence[Target],
     ) -> None:
-        if not isinstance(force, Force):
-            raise TypeError(f"force must be a Force, such as ZonalGravity, not {type(force).__name__}")
+        check_force(force)
         if not maneuvers:
             raise ValueError("maneuvers must hold at least one Maneuver")
         targets = list(target) if isinstance(target, Sequence) else [target]
@@ -138,17 +137,18 @@ class Problem(eqx.Module):
         *earlier, target = (replaced(self.targets[number], after=None) for number in phase.targets)
         own = slice(phase.burns.start, phase.burns.stop)
         rules = self.rules[own] or (Rule(),)
-        burns: list[Any] = [idle + xp.zeros((1, 2)), xp.zeros(1), xp.zeros(1, bool), None, None, None]
+        fields: dict[str, Any] = dict.fromkeys(("directions", "guesses", "aims"))
         if phase.burns:
-            burns[:3] = self.windows[own], self.magnitudes[own], self.active[own]
-            if self.directions is not None and any(rule.directed for rule in rules):
-                burns[3] = self.directions[own]
-            if self.guesses is not None and any(rule.guessed for rule in rules):
-                burns[4] = self.guesses[own]
-            if self.aims is not None and any(rule.aimed for rule in rules):
-                burns[5] = self.aims[own]
-        names = "windows", "magnitudes", "active", "directions", "guesses", "aims"
-        fields = dict(zip(names, burns, strict=True))
+            fields |= {name: getattr(self, name)[own] for name in ("windows", "magnitudes", "active")}
+        else:
+            fields |= {
+                "windows": idle + xp.zeros((1, 2)),
+                "magnitudes": xp.zeros(1),
+                "active": xp.zeros(1, bool),
+            }
+        for name, flag in (("directions", "directed"), ("guesses", "guessed"), ("aims", "aimed")):
+            if getattr(self, name) is not None and any(getattr(rule, flag) for rule in rules):
+                fields[name] = getattr(self, name)[own]
         return replaced(self, start=start, x0=x, target=target, earlier=tuple(earlier), rules=rules, **fields)
 
     def resumed(

@@ -17,7 +17,7 @@ from gltgjax.core.status import Status, first_failure, then
 from gltgjax.propagation.parameters import Deviations
 from gltgjax.targeting.constraints import Constraints, Ending
 from gltgjax.targeting.controls import Bounds, Controls, join, sizes_of, split
-from gltgjax.targeting.lifting import Restarts, defects
+from gltgjax.targeting.multiple_shooting import Restarts, defects
 from gltgjax.targeting.nodes import NodeEvent, Nodes, Waypoint
 from gltgjax.targeting.problem import Problem
 from gltgjax.trajectory.flight import (

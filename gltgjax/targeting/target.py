@@ -177,7 +177,7 @@ class Target(eqx.Module):
 
     @property
     def is_flyby(self) -> bool:
-        """Whether flights have a B-plane to show."""
+        """Whether it is at a closest approach or has a B-plane goal. On an ellipse that plane is NaN."""
         return self.at_periapsis or bool(self.goals.keys() & formulation.B_PLANE_GOALS)
 
     @property

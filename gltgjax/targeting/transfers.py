@@ -27,9 +27,9 @@ from gltgjax.targeting.sequential import aimed_at, flyby_of
 from gltgjax.targeting.shooting import Point, Shooting, Start
 from gltgjax.targeting.solve import ROUGHLY, Guess, first_controls, iterate, plan_of, posed
 from gltgjax.targeting.target import Target
-from gltgjax.trajectory.conic import Conic, eccentricity
+from gltgjax.trajectory.conic import Conic
 from gltgjax.trajectory.flight import Trajectory, fly
-from gltgjax.twobody.flyby import impact_parameter
+from gltgjax.twobody.osculating import eccentricity, impact_parameter
 
 _IN_PLANE = 0.1  # rad: a point this near the plane of the start's orbit is first taken to lie in it
 _DURATIONS = (0.6, 0.8, 1.0)  # of Hohmann's, that are tried if the arrival is free

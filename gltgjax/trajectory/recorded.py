@@ -29,9 +29,8 @@ class Coasts(NamedTuple):
     def ends(self, propagator: Propagator) -> Float[Array, "arcs 6 samples"]:
         def arc(_: None, number: Any) -> tuple[None, States]:
             x, stops, times, deviations = jax.tree.map(lambda leaf: leaf[number], self)
-            return None, fly(Trajectory(x, times, xp.zeros((0, 3, 1)), stops, deviations), propagator).states[
-                0
-            ]
+            coast = Trajectory(x, times, xp.zeros((0, 3, 1)), stops, deviations)
+            return None, fly(coast, propagator).states[0]
 
         return scan(arc, None, len(self.x))[1]
 

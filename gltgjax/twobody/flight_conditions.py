@@ -12,7 +12,7 @@ from gltgjax.core.vectors import State, angles, cross, direction, dot, norm
 
 
 def horizon_axes(longitude: ArrayLike, latitude: ArrayLike) -> Float[Array, "3 3"]:
-    """The directions up, east and north, as rows."""
+    """Up, east and north as rows: a direction, then those in which it turns as its two angles grow."""
     up = direction(longitude, latitude)
     east = jnp.stack([-jnp.sin(longitude), jnp.cos(longitude), jnp.zeros_like(up[0])])
     return jnp.stack([up, east, cross(up, east)])

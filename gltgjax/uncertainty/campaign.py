@@ -26,10 +26,10 @@ from gltgjax.uncertainty.draws import Draws, draw, normals
 from gltgjax.uncertainty.errors import Errors
 from gltgjax.uncertainty.flights import burn_sizes, fly_phases
 from gltgjax.uncertainty.linear import Linear, linear_covariance
+from gltgjax.uncertainty.linear_model import LinearModel
 from gltgjax.uncertainty.loops import Loops, MeshedPhase, Setup, closed_loops, prepare, traced_width
 from gltgjax.uncertainty.meshing import on_mesh, pilot_draws, with_stragglers
 from gltgjax.uncertainty.precompile import precompile
-from gltgjax.uncertainty.reference import LinearModel
 from gltgjax.uncertainty.samples import Samples
 
 _GAUSSIAN_DRAWS, _SOLVED_DRAWS = 20_000, 2000

@@ -24,14 +24,14 @@ from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.shooting import PerSample, Point, Shooting, Start
 from gltgjax.trajectory.adaptive import Adaptive
-from gltgjax.trajectory.conic import period
 from gltgjax.trajectory.flight import Propagator, States, Trajectory, fly
 from gltgjax.trajectory.linear import Linearised
 from gltgjax.trajectory.mesh import OnMesh
+from gltgjax.twobody.osculating import period
 from gltgjax.uncertainty.draws import Draws
 from gltgjax.uncertainty.errors import Errors, Gates
 from gltgjax.uncertainty.layout import Layout
-from gltgjax.uncertainty.reference import BPlaneMap, LinearModel, b_plane
+from gltgjax.uncertainty.linear_model import BPlaneMap, LinearModel, b_plane
 from gltgjax.uncertainty.samples import Arrival
 from gltgjax.uncertainty.solves import Solved, expected, own_event, solved
 from gltgjax.uncertainty.warm_start import (

@@ -19,8 +19,8 @@ from gltgjax.trajectory.flight import Propagator, Trajectory, fly
 from gltgjax.trajectory.mesh import OnMesh
 from gltgjax.uncertainty.draws import Draws, draw
 from gltgjax.uncertainty.errors import Errors
+from gltgjax.uncertainty.linear_model import with_sensitivities
 from gltgjax.uncertainty.meshing import extremes, pilot_draws, with_stragglers
-from gltgjax.uncertainty.reference import with_sensitivities
 
 
 class Coasts(NamedTuple):

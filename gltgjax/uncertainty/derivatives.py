@@ -253,6 +253,5 @@ def _push_forward(moving: Setup, setup: Setup, chunk: _Chunk, changes: Setup) ->
 
 @program(title="the gradient of the Monte Carlo")
 def _pull_back(moving: Setup, setup: Setup, chunk: _Chunk, cotangents: Samples) -> Setup:
-    return jax.vjp(lambda moving: moving_part(_again(moving, setup, chunk), cotangents)[0], moving)[1](
-        cotangents
-    )[0]
+    _, pull_back = jax.vjp(lambda moving: moving_part(_again(moving, setup, chunk), cotangents)[0], moving)
+    return pull_back(cotangents)[0]

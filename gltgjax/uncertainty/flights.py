@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 
 from gltgjax.core.backend import Array, xp
-from gltgjax.core.status import Status
+from gltgjax.core.status import ok_or_impact
 from gltgjax.trajectory.mesh import OnMesh
 from gltgjax.uncertainty.closed_loop import Burns, ClosedLoop, Handover
 from gltgjax.uncertainty.draws import Draws
@@ -46,7 +46,7 @@ def fly_phases(loops: Sequence[ClosedLoop], draws: Draws, known: Any = None) -> 
         solutions.append(solved)
         begin = flown.handover
 
-    kept, burns, arrivals = (begin.status == Status.OK) | (begin.status == Status.IMPACT), [], []
+    kept, burns, arrivals = ok_or_impact(begin.status), [], []
     flyby = any(flown.planes is not None for flown in phases)
     for loop, (own, arrived, planes, _) in zip(loops, phases, strict=True):
         made, real = own.made & kept, len(loop.layout.phase.burns)

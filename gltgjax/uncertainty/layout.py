@@ -11,7 +11,7 @@ from gltgjax.propagation.centers import body_motion
 from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Phase, Problem
-from gltgjax.twobody.flyby import speed_at_infinity
+from gltgjax.twobody.osculating import speed_at_infinity
 
 _CHECKPOINT_RADII = 25
 

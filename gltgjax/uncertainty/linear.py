@@ -11,14 +11,15 @@ from gltgjax.core.backend import Array, xp
 from gltgjax.core.vectors import Scalar
 from gltgjax.trajectory.flight import Trajectory, fly
 from gltgjax.trajectory.linear import Linearised
-from gltgjax.twobody.flyby import impact_parameter, speed_at_infinity
+from gltgjax.twobody.osculating import impact_parameter, speed_at_infinity
 from gltgjax.uncertainty import statistics
 from gltgjax.uncertainty.closed_loop import ClosedLoop
 from gltgjax.uncertainty.covariance import cholesky
 from gltgjax.uncertainty.draws import Draws
 from gltgjax.uncertainty.errors import Gates
 
-_STEP = np.sqrt(3.0)  # sigmas to each sigma point, which matches a Gaussian's fourth moment
+SIGMA_POINT = np.sqrt(3.0)
+"""The sigmas from the mean to each sigma point, which match a Gaussian's fourth moment."""
 
 
 class Linear(eqx.Module):
@@ -92,12 +93,12 @@ def linear_covariance(loops: Sequence[ClosedLoop]) -> Linear:
     """
     burns, errors = loops[-1].layout.phase.burns.stop, loops[0].errors
     count = 6 + 9 * burns + len(errors.sigmas)
-    points = _STEP * np.hstack([np.eye(count), -np.eye(count)])
+    points = SIGMA_POINT * np.hstack([np.eye(count), -np.eye(count)])
     start, knowledge, execution, parameters = xp.split(xp.asarray(points), [6, 6 + 6 * burns, 6 + 9 * burns])
     draws = Draws(start, parameters, knowledge.reshape(burns, 6, -1), execution.reshape(burns, 3, -1))
 
     def columns(values: Array) -> Array:
-        return (values[..., :count] - values[..., count:]) / (2 * _STEP)
+        return (values[..., :count] - values[..., count:]) / (2 * SIGMA_POINT)
 
     def execute(gates: Gates, commanded: Array, normal: Array) -> Array:
         """An error in proportion to a random burn stands as a Gaussian of the same covariance."""

@@ -20,8 +20,8 @@ from gltgjax.trajectory.adaptive import Adaptive
 from gltgjax.uncertainty.closed_loop import ClosedLoop
 from gltgjax.uncertainty.errors import Errors
 from gltgjax.uncertainty.layout import Layout, node_times, part_of
+from gltgjax.uncertainty.linear_model import BPlaneMap, LinearModel, b_plane, linearise
 from gltgjax.uncertainty.meshing import choose_mesh, on_mesh, pilot_draws
-from gltgjax.uncertainty.reference import BPlaneMap, LinearModel, b_plane, linearise
 from gltgjax.uncertainty.warm_start import PilotSolutions
 
 _ADAPTIVE_CHUNK = 16

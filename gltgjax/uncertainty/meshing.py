@@ -13,7 +13,7 @@ import numpy as np
 
 from gltgjax.core.backend import Array, for_all, take
 from gltgjax.core.linalg import length
-from gltgjax.core.status import Status
+from gltgjax.core.status import ok_or_impact
 from gltgjax.propagation.batch.integrator import NARROW, Integrated, Integrator
 from gltgjax.propagation.batch.mesh import Mesh
 from gltgjax.propagation.batch.planning import PILOTS, Pilots, plan_mesh
@@ -56,7 +56,7 @@ def with_stragglers(
     def part(draws: Draws) -> T:
         flown = jax.tree.map(np.array, on_the_mesh(draws))
         status, *_ = leaves = jax.tree.leaves(flown)
-        if len(stragglers := np.flatnonzero(~_sound(status))):
+        if len(stragglers := np.flatnonzero(~ok_or_impact(status))):
             for whole, own in zip(leaves, jax.tree.leaves(adaptively(take(draws, stragglers))), strict=True):
                 whole[..., stragglers] = own
         return flown
@@ -94,17 +94,13 @@ def choose_mesh(
     fly_phase(loop._replace(onboard=recorder, truth=recorder), draws, begin, solutions)
     mesh = planned([nominal and extremes(own, nominal) for own, nominal in zip(log, pilots, strict=True)])
     burns, status = flown.burns, flown.status
-    sound = np.where(burns.made & _sound(status), 0.0, np.nan)
+    sound = np.where(burns.made & ok_or_impact(status), 0.0, np.nan)
     totals = (length(burns.dv, 1) + sound).sum(axis=0)
     return (
         mesh,
         PilotSolutions(burns.estimates + sound[:, None], burns.solutions.controls, totals, surfaces),
         flown.handover,
     )
-
-
-def _sound(status: Array) -> Array:
-    return (status == Status.OK) | (status == Status.IMPACT)
 
 
 class _Recorder(OnMesh):

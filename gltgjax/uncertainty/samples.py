@@ -10,7 +10,7 @@ from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, safe_norm
 from gltgjax.targeting.constraints import B_PLANE, Catalogue
 from gltgjax.targeting.target import Target, as_stated
-from gltgjax.twobody.flyby import impact_parameter, speed_at_infinity
+from gltgjax.twobody.osculating import impact_parameter, speed_at_infinity
 from gltgjax.uncertainty import statistics
 
 

@@ -16,9 +16,9 @@ from gltgjax.targeting.events import on_conic
 from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.sensitivity import at_solution
 from gltgjax.targeting.shooting import PerSample, Point, Shooting, Start
-from gltgjax.trajectory.conic import eccentricity, period
 from gltgjax.trajectory.flight import Propagator, States
 from gltgjax.trajectory.mesh import OnMesh
+from gltgjax.twobody.osculating import eccentricity, period
 
 _ARRIVING = Settings(passes=30, precision=1e-9, polish=1e-2, square=True)
 
@@ -85,10 +85,8 @@ def own_event(
     shooting, jacobian = Shooting(truth, nodes, stops), None
     if isinstance(truth, OnMesh):
         shooting = Shooting(truth.with_free_end(), nodes, stops, differenced=(1,))
-        if kind == "periapsis":
-            e = eccentricity(
-                relative, event.catalogue.mu
-            )  # at the periapsis of a conic, the row falls at e/(1 + e)
+        if kind == "periapsis":  # where the row of a conic falls at e/(1 + e)
+            e = eccentricity(relative, event.catalogue.mu)
             jacobian = detach(-e / (1 + e)) / event.scales[..., None] * np.eye(5)[1, :, None]
     guess = join(xp.stack([time, end]), xp.zeros((1, 3, len(time))))
     point, status = solved(shooting, start, guess, _ARRIVING, skip, known, jacobian)

@@ -15,7 +15,7 @@ from gltgjax.targeting.corrector import Settings, correct
 from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.shooting import Point, Shooting, Start
 from gltgjax.trajectory.linear import Linearised
-from gltgjax.uncertainty.reference import LinearModel
+from gltgjax.uncertainty.linear_model import LinearModel
 from gltgjax.uncertainty.response import ResponseSurface
 
 _FOR_A_GUESS = Settings(passes=20, precision=1e-2, polish=1.0)

@@ -13,12 +13,10 @@ from jaxtyping import Array, ArrayLike, Float
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.checks import direction, known
 from gltgjax.core.vectors import Scalar, State, Vector, product
-from gltgjax.environment.bodies import OBLIQUITY, identify
+from gltgjax.environment.bodies import ECLIPTIC_POLE, identify
 from gltgjax.forces.solar.triad import Matrix, triad, triad_derivative
 
 MatrixSlope = Float[Array, "3 3 6"]
-
-ECLIPTIC_POLE = (0.0, -float(np.sin(OBLIQUITY)), float(np.cos(OBLIQUITY)))
 
 
 class Situation(NamedTuple):

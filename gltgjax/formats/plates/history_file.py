@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from gltgjax.core.text import FilePath, excerpt, printable, read_text
+from gltgjax.environment.bodies import ECLIPTIC_POLE
 from gltgjax.environment.time import parse_epoch
-from gltgjax.forces.solar.attitude import ECLIPTIC_POLE
 from gltgjax.forces.solar.history import MAX_ROWS, History, RowError
 from gltgjax.formats.messages import unknown, within
 from gltgjax.formats.plates.description import number

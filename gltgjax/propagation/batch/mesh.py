@@ -24,39 +24,26 @@ _STEPS_AT_A_TIME = 256
 class Mesh(Frozen):
     """A shared mesh, from `make_mesh`. It is a pytree, so pass it to jitted functions as an argument.
 
-    Its fields are not public, and may change. Arrays are padded, and those of steps have the shape
-    (blocks, `BLOCK`, ...).
-
-    Attributes:
-        nodes: Where each step starts; `lengths` and `orders` are the steps' own.
-        kick: With `lead`, `check` and `bend`, see `Weights`. `lead` is that of the step before,
-            and `check` that of a block's last step.
-        carried: The part of `kick` that corrects the step before.
-        limits: The greatest local error that each block may show in a sample that is to be trusted.
-        pieces: The piece that each block belongs to.
-        knots: Both ends of each piece, as indices into the stops, the changes of centre and the `breaks`.
-        breaks: Times that all samples share, which keep the pieces that they stretch short.
-        legs: The leg that each piece is flown on.
-        edges: Whether a piece meets an edge of a nonsmooth force, such as a shadow's.
-        starts: The first block after each stop.
-        split: Whether any piece does, so that such forces are integrated separately from the rest.
+    Its fields are not public, and may change.
     """
 
-    nodes: Any
+    # Arrays are padded, and those of steps have the shape (blocks, BLOCK, ...).
+    nodes: Any  # where each step starts
     lengths: Any
     orders: Any
-    kick: Any
-    carried: Any
-    lead: Any
-    check: Any
+    kick: Any  # with `lead`, `check` and `bend`, see `Weights`
+    carried: Any  # the part of `kick` that corrects the step before
+    lead: Any  # that of the step before
+    check: Any  # that of a block's last step
     bend: Any
-    limits: Any
-    pieces: Any
-    knots: Any
-    breaks: Any
-    legs: Any
-    edges: Any
-    starts: Any
+    limits: Any  # the greatest local error that each block may show in a sample that is to be trusted
+    pieces: Any  # the piece that each block belongs to
+    knots: Any  # both ends of each piece, as indices into the stops, the changes of centre and the `breaks`
+    breaks: Any  # times that all samples share, which keep the pieces that they stretch short
+    legs: Any  # the leg that each piece is flown on
+    edges: Any  # whether a piece meets an edge of a nonsmooth force, such as a shadow's
+    starts: Any  # the first block after each stop
+    # Whether any piece has `edges`, so that such forces are integrated separately from the rest.
     split: bool = eqx.field(static=True)
 
     def steps(self, first: int = 0, last: int = -1) -> int:
