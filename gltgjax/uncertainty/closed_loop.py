@@ -39,6 +39,7 @@ from gltgjax.uncertainty.warm_start import (
     linear_guess,
     near_the_plan,
     pilot_guess,
+    second_guess,
     surface_guess,
 )
 
@@ -343,26 +344,50 @@ class ClosedLoop(NamedTuple):
             guess, jacobian = linear_guess(
                 *detach((*posed(*self.linear), guess if at_event else plan)), square, lost
             )
-            spare = (
-                on_host()
-                and not (own.bounds.directed.any() or any(layout.watched) or any(layout.events))
-                and own.bounds.freedoms[0] > shooting.equations()
-            )
-            if spare and self.pilots:
+            if self.pilots and self._has_spare(shooting, own):
                 pilots = self.pilots.estimates[k], self.pilots.controls[k, places]
                 guess = pilot_guess(shooting, own, self.linear, guess, *pilots)
-        settings = (_ON_MESH if on_mesh else _ADAPTIVELY)._replace(square=square, trusted=bool(surface))
-        if on_mesh and any(layout.windowed):
-            settings = settings._replace(negligible=_IN_A_WINDOW)
-        if self.observer and square:
-            settings = settings._replace(polish=_FOR_A_FIT)
+        settings = self._settings(square)._replace(trusted=bool(surface))
         known = known and known._replace(controls=known.controls[places])
         point, status = solved(shooting, own, guess, settings, lost, known, jacobian)
         if self.observer:
+            if self._has_spare(shooting, own):
+                point, status = self._from_neighbours(shooting, own, settings, point, status)
             self.observer(k, shooting, own, point, status)
         picks = xp.arange(len(controls))[:, None] == places
         controls = xp.where(picks.any(axis=1)[:, None], point.controls[xp.argmax(picks, axis=1)], controls)
         return point, Solved(controls, status)
+
+    def _has_spare(self, shooting: Shooting, start: Start) -> bool:
+        """Whether a solve has more controls than goals, and is of the kind that the pilots can guide."""
+        special = any(self.layout.watched) or any(self.layout.events)
+        return (
+            on_host()
+            and not (special or start.bounds.directed.any())
+            and start.bounds.freedoms[0] > shooting.equations()
+        )
+
+    def _from_neighbours(
+        self, shooting: Shooting, start: Start, settings: Settings, point: Point, status: Array
+    ) -> tuple[Point, Array]:
+        """The pilots' solutions, or those from their neighbours' burns where these are cheaper."""
+        assert self.linear is not None
+        ok = status == Status.OK
+        if (
+            guess := second_guess(shooting, start, self.linear, np.where(ok, point.controls, np.nan))
+        ) is None:
+            return point, status
+        other, its_status = solved(shooting, start, guess, settings, ~ok, None)
+        return choose(ok & (its_status == Status.OK) & (other.total < point.total), other, point), status
+
+    def _settings(self, square: bool) -> Settings:
+        if not isinstance(self.onboard, OnMesh):
+            return _ADAPTIVELY._replace(square=square)
+        return _ON_MESH._replace(
+            square=square,
+            negligible=_IN_A_WINDOW if any(self.layout.windowed) else _ON_MESH.negligible,
+            polish=_FOR_A_FIT if self.observer and square else _ON_MESH.polish,
+        )
 
     def _to_checkpoint(
         self, k: Any, x: States, controls: Controls, end: PerSample, deviations: Deviations | None

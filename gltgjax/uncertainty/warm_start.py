@@ -1,6 +1,7 @@
 """First guesses for the solves of a dispersed flight: from the linear model, or from a pilot sample."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,8 @@ from jaxtyping import Float
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.linalg import apply, decompose, inner, length
-from gltgjax.core.status import Status
-from gltgjax.targeting.controls import Controls
+from gltgjax.core.status import ok_or_impact
+from gltgjax.targeting.controls import Controls, sizes_of
 from gltgjax.targeting.corrector import Settings, correct
 from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.shooting import Point, Shooting, Start
@@ -21,6 +22,7 @@ from gltgjax.uncertainty.response import ResponseSurface
 _FOR_A_GUESS = Settings(passes=20, precision=1e-2, polish=1.0)
 _ILL_CONDITIONED = 1e3
 _SMOOTH = 5e-3  # the error of a response surface that is used, as a share of each control's spread
+_NEIGHBOURS = 1 / 3  # the share of the pilots, the nearest, whose burns another may start from
 _LINEAR_TIMES = 0.05  # of its time scale: how far a burn's time may move on the linear model
 
 
@@ -51,16 +53,12 @@ def linear_guess(
 
 def fit_solutions(shooting: Shooting, start: Start, point: Point, status: Array) -> ResponseSurface | None:
     """The pilots' controls and Γ as a function of the state, unless the controls are not smooth in it."""
-    jacobian = (
-        point.jacobian
-        if start.bounds.freedoms[0] <= shooting.equations()
-        else shooting.differences(start, point)
-    )
-    outputs = np.vstack([point.controls, *jacobian])
-    surface = ResponseSurface.fit(
-        start.x0, np.where((status == Status.OK) | (status == Status.IMPACT), outputs, np.nan)
-    )
-    return surface if surface and surface.errors[: len(point.controls)].max() <= _SMOOTH else None
+    controls, jacobian = np.where(ok_or_impact(status), point.controls, np.nan), point.jacobian
+    if not ((trial := ResponseSurface.fit(start.x0, controls)) and trial.errors.max() <= _SMOOTH):
+        return None
+    if start.bounds.freedoms[0] > shooting.equations():
+        jacobian = shooting.differences(start, point)
+    return ResponseSurface.fit(start.x0, np.vstack([controls, *jacobian]))
 
 
 def surface_guess(surface: ResponseSurface, x: Array, controls: int) -> tuple[Controls, Array]:
@@ -76,7 +74,38 @@ def pilot_guess(
 
     The pilots had these `states` and `solved` controls. Where the least delta-v lies far along a curved
     constraint, as it does for several burns or near 180°, they are much nearer to it than the linear model
-    is. Their burns are changed by that model's fixed-time-of-arrival guidance law.
+    is. Their burns are changed by that model's guidance law.
+    """
+    if (law := _guidance_law(shooting, model)) is None:
+        return guess
+    own, others = law(start.x0), law(states)
+    other = _borrowed(solved, others, np.argmin(_distances(others, own), axis=0), own)
+    misses = [
+        length(shooting.evaluate(start, start.bounds.confine(each)).residual) for each in (guess, other)
+    ]
+    return np.where(misses[1] < np.nan_to_num(misses[0], nan=np.inf), other, guess)
+
+
+def second_guess(shooting: Shooting, start: Start, model: LinearModel, solved: Controls) -> Controls | None:
+    """For each pilot, the burns of the neighbour that would cost it least, given all their `solved` controls.
+
+    One burn near 180° has a local minimum on either side, and samples would follow their pilot into the
+    dearer one. For any other problem there is no second guess.
+    """
+    if len(shooting.nodes.active) > 1 or (law := _guidance_law(shooting, model)) is None:
+        return None
+    own = law(start.x0)
+    distances, numbers = _distances(own, own), np.arange(own.shape[1])
+    each = _borrowed(solved, own, numbers[:, None], own[:, None])
+    totals = sizes_of(each).sum(axis=0)
+    near = (distances <= np.quantile(distances, _NEIGHBOURS, axis=0, method="lower")) & np.isfinite(totals)
+    return each[:, np.argmin(np.where(near, totals, np.inf), axis=0), numbers]
+
+
+def _guidance_law(shooting: Shooting, model: LinearModel) -> Callable[[Array], Array] | None:
+    """From states to the change of the burns, by fixed-time-of-arrival guidance on the linear model.
+
+    It is None for one well-conditioned burn, for which that model's own solution is as good a guess.
     """
     linear, goals = model.propagator, model.nodes.goals
     assert shooting.stops is not None and goals.expansion is not None
@@ -88,16 +117,20 @@ def pilot_guess(
     nominal = linear.times[burns, None], columns, linear.arriving[burns, :, None]
     by_burns = np.vstack(shooting.nodes.local(shooting.propagator, *nominal)).T
     if len(burns) == 1 and not np.linalg.cond(by_burns) > _ILL_CONDITIONED:
-        return guess
+        return None
     gain = -np.linalg.pinv(by_burns, 1e-10) @ weights @ linear.transitions[first, last]
-    own, others = (gain @ (x - linear.arriving[first, :, None]) for x in (start.x0, states))
-    distances = inner(others, others)[:, None] - 2 * others.T @ own
-    nearest = np.argmin(np.nan_to_num(distances, nan=np.inf), axis=0)
-    other = solved[:, nearest] + np.pad(own - others[:, nearest], ((len(burns) + 1, 0), (0, 0)))
-    misses = [
-        length(shooting.evaluate(start, start.bounds.confine(each)).residual) for each in (guess, other)
-    ]
-    return np.where(misses[1] < np.nan_to_num(misses[0], nan=np.inf), other, guess)
+    return lambda x: gain @ (x - linear.arriving[first, :, None])
+
+
+def _distances(others: Array, own: Array) -> Float[Array, "pilots samples"]:
+    """Their squares, up to a constant for each sample."""
+    return np.nan_to_num(inner(others, others)[:, None] - 2 * others.T @ own, nan=np.inf)
+
+
+def _borrowed(solved: Controls, others: Array, chosen: Array, own: Array) -> Controls:
+    """The `chosen` pilots' controls, with the samples' `own` changes of the burns in place of theirs."""
+    change = own - others[:, chosen]
+    return solved[:, chosen] + np.concatenate([np.zeros((len(solved) - len(own), *change.shape[1:])), change])
 
 
 def near_the_plan(nodes: Nodes, linear: Linearised, stops: Array) -> Nodes:

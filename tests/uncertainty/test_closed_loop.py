@@ -32,6 +32,16 @@ def test_samples_stay_on_the_mesh_meet_the_goals_and_cost_the_least(name):
     assert not linear.applies or linear.dv.dv99_km_s - plan == pytest.approx(sampled - plan, rel=0.2)
 
 
+@pytest.mark.slow
+def test_no_sample_of_a_burn_near_180_degrees_ends_at_the_dearer_minimum():
+    """The two minima are some ten seconds apart, so the earliest and the latest burns are at risk."""
+    campaign = campaign_of(CASES["lunar-injection"])
+    flown = campaign.monte_carlo(SAMPLES)
+    for sample in np.argsort(flown.times[:, 0])[[0, 1, -2, -1]]:
+        miss, excess = solved_again(campaign, flown, sample)
+        assert miss <= 1 and excess <= 0.1
+
+
 @pytest.mark.parametrize(
     ("name", "applies"),
     [("rendezvous", True), pytest.param("lunar-insertion", False, marks=pytest.mark.slow)],
