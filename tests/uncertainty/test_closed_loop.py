@@ -42,6 +42,20 @@ def test_no_sample_of_a_burn_near_180_degrees_ends_at_the_dearer_minimum():
         assert miss <= 1 and excess <= 0.1
 
 
+@pytest.mark.slow
+def test_a_shadow_that_few_samples_enter_sends_none_of_the_others_off_the_mesh():
+    """With no cleanup the arrivals at Mars are so wide that some, but not the plan, are eclipsed."""
+    scenario = CASES["mars-capture"]
+    approach = {"after": "TCM", "body": "Mars", "frame": "equator", "periapsis_altitude_km": 400}
+    targets = [approach | {"b_angle_deg": -90}, scenario["targets"][1]]
+    campaign = campaign_of(scenario | {"maneuvers": scenario["maneuvers"][::2], "targets": targets})
+    flown = campaign.monte_carlo(200)
+    assert flown.adaptive.mean() <= 0.01
+    assert (flown.ok | (flown.status == gj.Status.IMPACT)).all()
+    for sample in np.argsort(np.where(flown.ok, flown.arrivals[0].b_plane[:, 0], 0))[[0, -1]]:
+        assert flown.dv[sample] == pytest.approx(campaign.replay(int(sample)).dv[0], abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("name", "applies"),
     [("rendezvous", True), pytest.param("lunar-insertion", False, marks=pytest.mark.slow)],

@@ -1,5 +1,6 @@
 """Mesh selection, on the host: picking pilot samples, and flying them to suit a mesh to a tolerance."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -117,7 +118,7 @@ def plan_mesh(
         fineness: Make a draft with so many steps for each of the profile's, which has no check.
     """
     arcs = {arc: own for arc, own in enumerate(pilots) if own is not None}
-    pieces, refinements, changes = [], {}, len(leg_changes(force, epoch))
+    pieces, needs, changes = [], {}, len(leg_changes(force, epoch))
     for arc, own in arcs.items():
         first = np.arange(PILOTS) % len(own.end)
         more, flying, scales = _survey(force, epoch, stops, breaks, arc, own.picked(first), outermost)
@@ -129,24 +130,47 @@ def plan_mesh(
         least = scales.min(axis=1, keepdims=True, where=flying, initial=np.inf)
         scales = np.hstack([scales[:, flying], least.repeat(len(rest), axis=1)])
         even = all(len(piece.grid) == 2 for piece in more)
-        refinements[arc] = Refinement(scales, tol, abs(stops[arc + 1] - stops[arc]), even)
+        needs[arc] = scales, tol, abs(stops[arc + 1] - stops[arc]), even
 
     if fineness is not None:
         return lay_out(pieces, [fineness] * len(pilots), changes, np.array(breaks))
+    refinements = {arc: Refinement(*own) for arc, own in needs.items()}
+    refined = functools.partial(_refined, force, epoch, stops, np.array(breaks), arcs, refinements, width)
+    mesh = refined(pieces)
+
+    # Only the first pilots look for edges. One that the others alone meet keeps every mesh from converging.
+    doubted = {piece.arc for piece in pieces if not piece.edges and refinements[piece.arc].failed}
+    if not (doubted and any(term.rough for term in force.terms())):
+        return mesh
+    refinements |= {arc: Refinement(*needs[arc]) for arc in doubted}
+    return refined([piece._replace(edges=piece.edges or piece.arc in doubted) for piece in pieces])
+
+
+def _refined(
+    force: Force,
+    epoch: Array,
+    stops: np.ndarray,
+    breaks: np.ndarray,
+    pilots: dict[int, Pilots],
+    refinements: dict[int, Refinement],
+    width: int,
+    pieces: list[Piece],
+) -> Mesh:
+    """Fly each arc's pilots on trial meshes until its refinement is done."""
     meshes: dict[tuple[float, ...], Mesh] = {}
+    reaches: dict[int, float] = {}
 
     def laid_out() -> Mesh:
         """The mesh that the refinements ask for. The last is usually that of one of the trials."""
-        chosen = tuple(refinements[arc].fineness if arc in arcs else 0.0 for arc in range(len(pilots)))
+        chosen = tuple(refinements[arc].fineness if arc in pilots else 0.0 for arc in range(len(stops) - 1))
         if chosen not in meshes:
-            meshes[chosen] = lay_out(pieces, chosen, changes, np.array(breaks))
+            meshes[chosen] = lay_out(pieces, chosen, len(leg_changes(force, epoch)), breaks)
         return meshes[chosen]
 
-    reaches: dict[int, float] = {}
     while not all(refinement.done for refinement in refinements.values()):
         mesh = laid_out()
         integrator = Integrator.of(force, tabulate(force, mesh, epoch, stops), width, reaches)
-        for arc, own in arcs.items():
+        for arc, own in pilots.items():
             if not (refinement := refinements[arc]).done:
                 delays = np.zeros((len(stops), len(own.end)))
                 delays[arc], delays[arc + 1] = own.begin - stops[arc], own.end - stops[arc + 1]

@@ -91,6 +91,11 @@ class Refinement:
             finer = np.clip(_FINER * wanted, _FINER * tried[-1], 2 * tried[-1])
             self.fineness = wanted if _FINER * wanted <= tried[-1] else finer
 
+    @property
+    def failed(self) -> bool:
+        """Whether, once `done`, there are pilots and no mesh has held them to the tolerance."""
+        return bool(self.scales.size and np.isnan(self.limits()).any())
+
     def limits(self) -> np.ndarray:
         """The local error that a sample may show in each block; NaN if the pilots missed the tolerance.
 
