@@ -5,16 +5,30 @@ import enum
 import gc
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from gltgjax.commands.shell import explained, new_file, progress_bar, show
 from gltgjax.core.text import printable
 from gltgjax.formats.text import read_toml, write_whole
 from gltgjax.scenario import shipped
 
+
+class _Commands(TyperGroup):
+    """Keeps Typer from showing `<bool>` after each flag, even its own `--help`, as if it took a value."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        for command in (self, *self.commands.values()):
+            for parameter in command.get_params(ctx):
+                if getattr(parameter, "is_flag", False):
+                    parameter.metavar = ""
+        return super().parse_args(ctx, args)
+
+
 app = typer.Typer(
+    cls=_Commands,
     help="Target a trajectory and size its delta-v budget. Exit status: 0 done, 2 bad input, 3 no solution.",
     no_args_is_help=True,
     add_completion=False,
@@ -134,7 +148,7 @@ def optimize(
 @app.command()
 def check(
     samples: Annotated[
-        int | None, typer.Option(metavar="N", help="How many to time; by the devices unless given.")
+        int | None, typer.Option(metavar="N", help="How many to time; by default, enough for every device.")
     ] = None,
     device: OnDevice = Device.AUTO,
     as_json: Json = False,
@@ -193,7 +207,8 @@ def porkchop(
         float | None, typer.Option(metavar="DAYS", help="Between dates; 1 unless a range is long.")
     ] = None,
     choose: Annotated[
-        Choice | None, typer.Option(help="The least C3, as by default, or sum of both speeds at infinity.")
+        Choice | None,
+        typer.Option(help="The least C3 (the default), or the least sum of both speeds at infinity."),
     ] = None,
     at: Annotated[
         tuple[str, str] | None, typer.Option(metavar="DEPART ARRIVE", help="Choose these dates instead.")
