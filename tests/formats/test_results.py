@@ -190,7 +190,61 @@ def test_a_run_that_failed_before_storing_anything_frees_the_folder(tmp_path):
     with pytest.raises(KeyboardInterrupt), opened(tmp_path, fingerprint="mistyped"):
         raise KeyboardInterrupt
     complete(tmp_path, 3, 3)
+    assert not list(tmp_path.glob("failed-*"))
     assert_holds(tmp_path, 3)
+
+
+def fail(path, fingerprint):
+    with opened(path, fingerprint=fingerprint) as run:
+        run.write("scenario.toml", fingerprint)
+        run.write("report.html", "No solution")
+        run.write("summary.json", {"converged": False})
+
+
+@pytest.mark.parametrize("finished", [True, False])
+@pytest.mark.parametrize("changes", [{"fingerprint": "b"}, {"seed": 2}])
+def test_a_run_without_results_is_replaced_and_no_file_is_lost(tmp_path, changes, finished):
+    fail(tmp_path, "a")
+    if not finished:
+        (tmp_path / "summary.json").unlink()
+    (tmp_path / "scenario.toml").write_text("corrected in place")
+    (tmp_path / "notes.txt").write_text("mine")
+    before = {file.name: data for file, data in snapshot(tmp_path).items() if file.name != ".run.lock"}
+    with opened(tmp_path, **changes) as run:
+        assert changes.items() <= vars(run).items()
+        assert (tmp_path / "scenario.toml").read_text() == "corrected in place"
+        assert (tmp_path / "notes.txt").read_text() == "mine"
+        assert not (tmp_path / "report.html").exists()
+        with pytest.raises(ValueError, match="has not finished"):
+            _ = run.summary
+    assert {file.name: data for file, data in snapshot(tmp_path / "failed-1").items()} == before
+
+
+def test_each_failed_run_is_kept_once(tmp_path):
+    for fingerprint in "bbcd":
+        fail(tmp_path, fingerprint)
+    assert [file.read_text() for file in sorted(tmp_path.glob("failed-*/scenario.toml"))] == ["b", "c"]
+
+
+@pytest.mark.parametrize(("converged", "samples"), [(True, 0), (False, 5)])
+def test_a_solution_or_samples_are_never_replaced(tmp_path, converged, samples):
+    complete(tmp_path, samples, 5)
+    with opened(tmp_path) as run:
+        run.write("summary.json", {"converged": converged})
+    before = snapshot(tmp_path)
+    with pytest.raises(ValueError, match="another scenario"):
+        fail(tmp_path, "b")
+    assert snapshot(tmp_path) == before
+
+
+@pytest.mark.parametrize(("lead", "cause"), [(True, "in use by a run"), (False, "another scenario")])
+def test_a_live_run_with_no_results_yet_is_neither_replaced_nor_joined_by_another(tmp_path, lead, cause):
+    with opened(tmp_path) as run:
+        run.write("scenario.toml", "a")
+        before = snapshot(tmp_path)
+        with pytest.raises(ValueError, match=cause), opened(tmp_path, fingerprint="b", lead=lead):
+            pytest.fail("the run began")
+        assert snapshot(tmp_path) == before
 
 
 def test_a_damaged_chunk_is_named_and_redone(tmp_path):

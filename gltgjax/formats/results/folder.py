@@ -7,6 +7,7 @@ import functools
 import importlib.metadata
 import itertools
 import platform
+import shutil
 import threading
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +33,7 @@ FORMAT = 1
 VERSION = importlib.metadata.version("gltgjax")
 
 _RECORD = "run.json"
+_SUMMARY = "summary.json"
 _SAMPLES = "samples"
 _LOCK = ".run.lock"
 _NOT_RESULTS = (_LOCK, PARTIAL_FILES, ".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", "lost+found")
@@ -70,9 +72,9 @@ class StoredRun:
     @property
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`. An unfinished run has none, and raises `ValueError`."""
-        if "summary.json" not in _contents(self.path):
+        if _SUMMARY not in _contents(self.path):
             raise ValueError(f"the run in {printable(self.path)} has not finished; run it again to resume")
-        return read_json(self.path / "summary.json")
+        return read_json(self.path / _SUMMARY)
 
     @property
     def samples(self) -> int:
@@ -154,34 +156,31 @@ def read_run(path: FilePath) -> StoredRun:
 def open_run(path: FilePath, *, fingerprint: str, seed: int, lead: bool = True) -> Iterator[RunFolder]:
     """Claim a new or empty folder for a run, or resume the same run in it.
 
-    `fingerprint` identifies the scenario. A folder that holds anything else, or that a live run is
-    using, raises `ValueError` and is left as it was. Of several processes, one is the `lead`; the others
+    `fingerprint` identifies the scenario. Another run that left neither samples nor a solution is replaced,
+    and its files are kept in a subfolder `failed-N`. A folder that holds anything else, or that a live run
+    is using, raises `ValueError` and is left as it was. Of several processes, one is the `lead`; the others
     open the folder after it has, and may write only chunks. A failed write raises `OSError`.
     """
     path = Path(path)
     with contextlib.ExitStack() as stack:
         try:
-            _check(path, fingerprint, seed)  # before the lock, whose file would litter a stranger's folder
+            # Once before the lock, whose file would litter a stranger's folder.
+            _check(path, fingerprint, seed, lead)
             if lead:
                 path.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(_locked(path))
-                if not _check(path, fingerprint, seed):
+                if not _check(path, fingerprint, seed, lead):
+                    _set_aside(path)
                     record = {"format": FORMAT, "fingerprint": fingerprint, "seed": seed, "version": VERSION}
                     write_whole(path / _RECORD, json_text(record | {"libraries": libraries()}))
             folder = RunFolder(path, lead)
         except OSError as error:
             raise ValueError(f"cannot store results in {printable(path)}: {error.strerror}") from None
-        try:
-            yield folder
-        except BaseException:
-            with contextlib.suppress(OSError):  # with nothing to resume, free it for a corrected scenario
-                if lead and _contents(path) == [_RECORD]:
-                    (path / _RECORD).unlink()
-            raise
+        yield folder
 
 
-def _check(path: Path, fingerprint: str, seed: int) -> bool:
-    """Whether the folder holds this run already, as opposed to nothing."""
+def _check(path: Path, fingerprint: str, seed: int, lead: bool) -> bool:
+    """Whether the folder holds this run already, as opposed to nothing or a run that may be replaced."""
     contents = _contents(path) if path.exists() else []
     if not contents:
         return False
@@ -193,7 +192,33 @@ def _check(path: Path, fingerprint: str, seed: int) -> bool:
         cause = f"holds the results of seed {printable(stored.seed)}, not {seed}"
     else:
         return True
+    if lead and _RECORD in contents and not _has_results(path):
+        return False
     raise ValueError(f"{printable(path)} {cause}; choose another folder")
+
+
+def _has_results(path: Path) -> bool:
+    """Whether a run left any samples, or a summary that does not say that it failed."""
+    if (path / _SAMPLES).exists() and _contents(path / _SAMPLES):
+        return True
+    return (path / _SUMMARY).exists() and read_json(path / _SUMMARY).get("converged") is not False
+
+
+def _set_aside(path: Path) -> None:
+    """Keep the files of a run that is replaced in a new subfolder, and remove its summary and report.
+
+    They are copied and not moved, since the next run's scenario may be among them, or may name them.
+    """
+    files = [path / name for name in _contents(path) if name != _RECORD and (path / name).is_file()]
+    if not files:
+        return
+    names = (path / f"failed-{number}" for number in itertools.count(1))
+    kept = next(name for name in names if not name.exists())
+    kept.mkdir()
+    for file in [path / _RECORD, *files]:
+        shutil.copy(file, kept)
+    for name in (_SUMMARY, "details.json", "report.html"):
+        (path / name).unlink(missing_ok=True)
 
 
 def _contents(path: Path) -> list[str]:
