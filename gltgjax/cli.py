@@ -157,11 +157,12 @@ def check(
     from gltgjax.commands import check as checks
     from gltgjax.commands.cache import use_cache
     from gltgjax.commands.machine import started
+    from gltgjax.report import command_summaries
 
     use_cache()
     with explained(), started(device), progress_bar() as progress:
         summary = checks.check(samples, progress)
-    show(summary, as_json, checks.outline)
+    show(summary, as_json, command_summaries.check)
 
 
 @app.command()

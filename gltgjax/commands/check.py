@@ -12,8 +12,7 @@ from gltgjax.core.programs import count_cores
 from gltgjax.formats.results.folder import VERSION
 from gltgjax.formats.results.jsonfile import plain
 from gltgjax.propagation.devices import CPU_CHUNK, describe_devices, map_on_cores
-from gltgjax.report import formatting as fmt
-from gltgjax.report.outline import Data, Headline, Outline
+from gltgjax.report.outline import Data
 from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.shipped import example
 from gltgjax.uncertainty.samples import Samples
@@ -60,19 +59,3 @@ def check(samples: int | None, progress: Progress) -> Data:
     elif strays > samples / 100:
         summary["message"] = f"{strays:,} of {samples:,} samples failed on the devices"
     return plain({"converged": "message" not in summary} | summary)
-
-
-def outline(summary: Data) -> Outline:
-    title = f"Check {'passed' if summary['converged'] else 'failed'}"
-    if "devices" not in summary:
-        return Outline(title, [], {})
-    rate, names = summary["samples_per_s"], {"adaptive": "adaptive steps", "mesh": "the same mesh"}
-    headlines = [
-        Headline("Devices", ", ".join(summary["devices"])),
-        Headline("Rate", f"{rate:,.0f} Mars samples a second", f"{1e6 / rate:,.1f} s for a million"),
-    ]
-    for method, difference in summary["dv_difference_km_s"].items():
-        size = fmt.with_unit(fmt.fixed(difference, 4, 1e9), "µm/s")
-        note = f"from the CPU's on {names[method]}; {1e9 * summary['allowed_km_s']:g} allowed"
-        headlines.append(Headline("Burns differ by", size, note))
-    return Outline(title, headlines, {}, footer=f"gltgjax {summary['version']}, JAX {summary['jax_version']}")

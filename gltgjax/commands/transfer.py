@@ -13,7 +13,7 @@ import tomlkit
 
 from gltgjax.environment.bodies import BODIES, DAY, Body
 from gltgjax.formats.text import write_whole
-from gltgjax.report import messages
+from gltgjax.report import failures
 from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.source import load
 from gltgjax.targeting.porkchop import departure
@@ -51,7 +51,7 @@ def write_scenario(summary: dict[str, Any], file: Path, capture: Heights | None 
     if (aimed := mission.solve()).failure:
         advice = "No scenario was written, since the injection could not be aimed; try other dates with --at."
         advice += " An orbit of --capture must lie well within the planet's reach." * bool(capture)
-        cause = messages.failure(aimed.failure, aimed.nominal, mission)
+        cause = failures.message(aimed.failure, aimed.nominal, mission)
         return {"converged": False, "message": f"{advice}\n{cause}"}
     dv, initial = np.array([burn.dv_km_s for burn in aimed.nominal.maneuvers]), scenario["initial"]
     initial["velocity_km_s"] = (initial["velocity_km_s"] + dv[0]).round(6).tolist()

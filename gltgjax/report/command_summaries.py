@@ -1,4 +1,4 @@
-"""The outlines of the commands that run no scenario: a file's flyby, and a porkchop's transfers."""
+"""The outlines of the commands whose summary is not a scenario's: `bplane`, `porkchop` and `check`."""
 
 import math
 
@@ -90,3 +90,19 @@ def porkchop(summary: Data) -> Outline:
 
 def _day(epoch: str) -> str:
     return fmt.date(epoch).removesuffix(" 00:00:00")
+
+
+def check(summary: Data) -> Outline:
+    title = f"Check {'passed' if summary['converged'] else 'failed'}"
+    if "devices" not in summary:
+        return Outline(title, [], {})
+    rate, names = summary["samples_per_s"], {"adaptive": "adaptive steps", "mesh": "the same mesh"}
+    headlines = [
+        Headline("Devices", ", ".join(summary["devices"])),
+        Headline("Rate", f"{rate:,.0f} Mars samples a second", f"{1e6 / rate:,.1f} s for a million"),
+    ]
+    for method, difference in summary["dv_difference_km_s"].items():
+        size = fmt.with_unit(fmt.fixed(difference, 4, 1e9), "µm/s")
+        note = f"from the CPU's on {names[method]}; {1e9 * summary['allowed_km_s']:g} allowed"
+        headlines.append(Headline("Burns differ by", size, note))
+    return Outline(title, headlines, {}, footer=f"gltgjax {summary['version']}, JAX {summary['jax_version']}")

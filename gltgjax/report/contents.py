@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from gltgjax.report import error_tables, flight_tables
+from gltgjax.report import error_tables, flight_tables, optimization_tables
 from gltgjax.report import formatting as fmt
 from gltgjax.report.outline import Block, Data, Headline, Outline, Topic
 
@@ -26,7 +26,7 @@ def outline(summary: Data) -> Outline:
     """What there is to say about a summary. An optimisation or a replay leaves the nominal flight out."""
     writers = _WRITERS
     if "optimization" in summary:
-        headlines, writers = _optimized(summary), {Topic.OPTIMIZATION: error_tables.optimization}
+        headlines, writers = _optimized(summary), {Topic.OPTIMIZATION: optimization_tables.optimization}
     elif "replay" in summary:
         headlines, writers = _replayed(summary), {Topic.REPLAY: flight_tables.replay}
     else:

@@ -11,7 +11,15 @@ from typing import Any, NamedTuple
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from gltgjax.report import dispersion_plots, error_tables, flight_plots, flight_tables, thrust_plots
+from gltgjax.report import (
+    budget_plots,
+    dispersion_plots,
+    error_tables,
+    flight_plots,
+    flight_tables,
+    targeting_plots,
+    thrust_plots,
+)
 from gltgjax.report.canvas import NoDataError, legend_height
 from gltgjax.report.outline import Reported, Topic
 
@@ -138,9 +146,9 @@ def _end(result: Reported) -> _Sheet:
 
 def _budget(result: Reported) -> _Sheet:
     burns = range(len(result.summary["maneuvers"]))
-    panels: list[Panel] = [dispersion_plots.delta_v] if "histograms" in result.details else []
+    panels: list[Panel] = [budget_plots.delta_v] if "histograms" in result.details else []
     if panels and len(burns) > 1:
-        panels += [partial(dispersion_plots.delta_v, burn=k) for k in burns]
+        panels += [partial(budget_plots.delta_v, burn=k) for k in burns]
     caption = "The red band is the 95 % interval of delta-v 99. The end bars also hold what lies beyond them."
     return _Sheet(panels, caption, (6.5, 2.6) if len(panels) == 1 else (2.85, 2.2))
 
@@ -148,22 +156,22 @@ def _budget(result: Reported) -> _Sheet:
 def _sources(result: Reported) -> _Sheet:
     summary = result.summary
     shown = "launch" in summary or len(error_tables.sources_at_work(summary)) > 1
-    rows = dispersion_plots.source_rows(summary) * shown
-    panels: list[Panel] = [dispersion_plots.error_sources] * bool(rows)
+    rows = budget_plots.source_rows(summary) * shown
+    panels: list[Panel] = [budget_plots.error_sources] * bool(rows)
     left = 0.3 + 0.08 * max(map(len, rows), default=0)
     return _Sheet(panels, "Shares by linear covariance.", (6.0, 0.3 + 0.26 * len(rows)), left)
 
 
 def _convergence(result: Reported) -> _Sheet:
     iterations = len(result.details.get("convergence", {}).get("miss_tolerances", []))
-    panels: list[Panel] = [flight_plots.convergence] * (iterations > 1)
+    panels: list[Panel] = [targeting_plots.convergence] * (iterations > 1)
     caption = "Each iteration is on the full force model. The miss can grow in steps that lower the cost."
     return _Sheet(panels, caption, (6.5, 2.0), 0.8)
 
 
 def _guidance(result: Reported) -> _Sheet:
     made = sorted(set(result.details.get("steering", {}).get("maneuver", [])) - {0})[: _MOST_PANELS // 2]
-    plots = (flight_plots.steering, flight_plots.predicted_miss)
+    plots = (targeting_plots.steering, targeting_plots.predicted_miss)
     panels: list[Panel] = [partial(plot, burn=number - 1) for number in made for plot in plots]
     size = (4.4, 2.5) if len(made) < 3 else (2.75, 2.2)
     return _Sheet(panels, "The closed loop, cycle by cycle.", size, 0.8)

@@ -8,9 +8,11 @@ so most plots need that as `of`: `trajectory(plan, of=problem)`, `b_plane(sample
 burns are named "burn 1", "burn 2" and so on, and their targets "target 1".
 """
 
-from gltgjax.report.dispersion_plots import b_plane, delta_v, dispersion, error_sources
-from gltgjax.report.flight_plots import convergence, height, predicted_miss, steering, trajectory
+from gltgjax.report.budget_plots import delta_v, error_sources
+from gltgjax.report.dispersion_plots import b_plane, dispersion
+from gltgjax.report.flight_plots import height, trajectory
 from gltgjax.report.spacecraft import draw_spacecraft
+from gltgjax.report.targeting_plots import convergence, predicted_miss, steering
 from gltgjax.report.thrust_plots import thrust, thrust_direction
 
 __all__ = [

@@ -9,7 +9,7 @@ from gltgjax.core.status import Status
 from gltgjax.formats.results.folder import FORMAT, VERSION, RunFolder, libraries
 from gltgjax.formats.results.jsonfile import plain
 from gltgjax.propagation.devices import describe_devices
-from gltgjax.report import messages
+from gltgjax.report import failures, messages
 from gltgjax.report.outline import Data, Reported
 from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.from_python import described
@@ -43,7 +43,7 @@ def summary_of(
     summary = {"format": FORMAT, "name": analysis.source.name, "converged": failure is None}
     summary |= {"status": failure.status if failure else Status.OK, **_tables(nominal)}
     if failure:
-        summary |= {"dv_total_km_s": None, "message": messages.failure(failure, nominal, analysis)}
+        summary |= {"dv_total_km_s": None, "message": failures.message(failure, nominal, analysis)}
     parts = {"monte_carlo": monte_carlo, "replay": replay, "optimization": optimization}
     summary |= {key: part for key, part in parts.items() if part}
     warnings = list(messages.warnings(analysis, solution, monte_carlo, optimization, folder))
