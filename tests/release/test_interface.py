@@ -124,6 +124,7 @@ def test_scenario_keys_in_every_unit(table):
 def test_units_keep_their_sizes(tmp_path):
     """A folder knows its scenario by the values in the core's units, and checks that before the seed."""
     folder = shutil.copytree(RECORDS / "units", tmp_path / "units")
+    (folder / "summary.json").write_text('{"converged": true}')  # a run without results would be replaced
     with pytest.raises(ValueError, match="results of seed 7"):
         gj.run(folder / "scenario.toml", seed=8, out=folder)
     text = (folder / "scenario.toml").read_text()
