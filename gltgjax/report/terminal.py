@@ -15,7 +15,7 @@ from gltgjax.report.outline import Outline, Table
 
 _NARROWEST, _WIDEST = 80, 100
 _MOST_ROWS = 40
-_PLAIN = {"σ": " sigma", "·": ".", "×": "x", "±": "+/-", "²": "^2", "³": "^3", "°": " deg"}
+_PLAIN = {"σ": " sigma", "·": ".", "×": "x", "±": "+/-", "²": "^2", "³": "^3", "°": " deg", "µ": "u"}
 
 
 def print_outline(content: Outline) -> None:

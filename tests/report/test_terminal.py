@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gltgjax.report import formatting, terminal
+from gltgjax.report import command_summaries, formatting, terminal
 from gltgjax.report.contents import outline
 from tests.report import results
 
@@ -99,6 +99,28 @@ def test_it_prints_in_any_encoding_and_names_stay_text(encoding, monkeypatch):
     assert not {"\x1b", "\x07"} & set(text)
     assert ("1σ ellipse" if encoding == "utf-8" else "1 sigma ellipse") in text
     assert max(map(len, text.splitlines())) <= 100
+
+
+def test_the_unit_of_a_check_is_readable_in_ascii(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    summary = {"converged": True, "devices": ["CPU"], "samples_per_s": 1, "version": "1", "jax_version": "1"}
+    summary |= {"dv_difference_km_s": {"adaptive": 1e-9}, "allowed_km_s": 1e-8}
+    terminal.print_outline(command_summaries.check(summary))
+    assert b"1.0000 um/s" in sys.stdout.buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("stated", "text"),
+    [
+        ({"wanted": 0}, "0.0"),
+        ({"min": 0}, "at least 0.0"),
+        ({"max": 0}, "at most 0.0"),
+        ({"min": 0, "max": 2}, "0.0 to 2.0"),
+        ({"wanted": None}, ""),
+    ],
+)
+def test_a_goal_is_a_value_or_a_range(stated, text):
+    assert formatting.wanted({"name": "a", "unit": "km"} | stated, 1) == text
 
 
 def test_a_narrow_terminal_wraps_a_long_name_and_keeps_the_numbers(monkeypatch, capsys):
