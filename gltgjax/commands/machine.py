@@ -11,7 +11,10 @@ from gltgjax.propagation.devices import CORES_A_DEVICE, using
 
 
 def started(device: str) -> contextlib.AbstractContextManager[Any]:
-    """As `using`, in a process of our own: it has CPU devices for all its cores, and takes no idle GPU."""
+    """As `using`, with settings for the whole process, which only the command line may change.
+
+    JAX gets enough CPU devices for all the cores, and leaves the GPUs alone if they are not wanted.
+    """
     chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
     if count_cores() > CORES_A_DEVICE and not chosen:
         with contextlib.suppress(RuntimeError):  # JAX is running already

@@ -1,4 +1,4 @@
-"""`porkchop`: two planets and two ranges of dates in; a picture, the best transfer and its scenario out."""
+"""`porkchop`: plot the transfers between two planets over two ranges of dates, and choose one."""
 
 import itertools
 import math

@@ -92,7 +92,10 @@ def progress_bar() -> Iterator[Progress]:
 
 
 def show(summary: dict[str, Any], as_json: bool, describe: Callable[..., Any] | None = None) -> None:
-    """Print a summary, and exit with NO_SOLUTION if it has none. `describe` outlines one of no scenario."""
+    """Print a summary, and exit with NO_SOLUTION if it has no solution.
+
+    `describe` makes the outline of a summary that is not a scenario's.
+    """
     from gltgjax.formats.results.jsonfile import json_text
     from gltgjax.report.contents import outline
     from gltgjax.report.terminal import print_outline

@@ -1,4 +1,4 @@
-"""What the plots share: what they take, colours, axes, legends, and names that stay text."""
+"""What the plots share: their arguments, colours, axes, units and legends."""
 
 from typing import Any
 
@@ -28,7 +28,10 @@ class NoDataError(ValueError):
 
 
 def reported(result: Any, of: Any = None, alone: bool = False) -> Reported:
-    """What a plot is given, as the result that it draws from. See `scenario.from_python.described`."""
+    """A plot's first argument as a summary and details: a `Result` as it is, and anything else converted.
+
+    `of` is the problem or the campaign that it came from. `alone` says that the plot can do without that.
+    """
     if not hasattr(result, "summary"):
         from gltgjax.report.summary import from_python  # it imports JAX, which a stored result does without
 

@@ -38,7 +38,7 @@ def outline(summary: Data) -> Outline:
         {topic: blocks for topic, write in writers.items() if (blocks := list(write(summary)))},
         summary["warnings"],
         summary.get("message", ""),
-        _footer(summary),
+        f"gltgjax {summary['version']} on {fmt.machine(summary)}",
     )
 
 
@@ -158,11 +158,6 @@ def _replayed(summary: Data) -> Iterator[Headline]:
         yield Headline(
             "Delta-v", _speed(sample["dv_total_km_s"]), f"{_speed(summary['dv_total_km_s'])} in the plan"
         )
-
-
-def _footer(summary: Data) -> str:
-    group = f", in each of {summary['processes']} processes" if summary["processes"] > 1 else ""
-    return f"gltgjax {summary['version']} on {', '.join(summary['devices'])}{group}"
 
 
 def _speed(km_s: fmt.Number) -> str:

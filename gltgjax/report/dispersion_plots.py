@@ -92,13 +92,11 @@ def b_plane(
 
 def stage(result: Reported, ax: Axes | None, number: int) -> Axes:
     """The B-plane dispersion at one of `error_tables.planes`, close up."""
-    if not (stages := error_tables.planes(result.summary)):
-        raise NoDataError("B-plane dispersion", "a flyby target with errors")
-    (name, methods, target, row), clouds = stages[number], result.details.get("b_plane_km")
-    burn = stages[number].burn
+    name, methods, target, burn = error_tables.planes(result.summary)[number]
+    clouds = result.details.get("b_plane_km")
     biased = target and burn is not None and result.summary["maneuvers"][burn].get("aim_km")
     aim = numbers(biased) if biased else _aim(target)
-    samples = numbers(clouds[row] if clouds and row is not None else []).reshape(-1, 2) - aim
+    samples = numbers(clouds[burn] if clouds and burn is not None else []).reshape(-1, 2) - aim
     outlines = {method: _ellipse(plane) - aim for method, plane in methods.items()}
     points = np.vstack([np.zeros(2), samples, *outlines.values()])
     unit, size = canvas.distance_unit(np.nanmax(np.abs(points)))
@@ -158,12 +156,8 @@ def apsides(result: Reported, ax: Axes | None, number: int) -> Axes:
     target, samples = result.summary["targets"][number], numbers(result.details["apsides_km"][number])
     ax = canvas.axes(ax, literal(target["name"]), "periapsis radius (km)", "apoapsis radius (km)")
     _scatter(ax, samples)
-    ax.plot(
-        *numbers([target["orbit"][key] for key in list(flight_tables.ORBIT)[:2]]),
-        "+",
-        color="black",
-        markersize=10,
-    )
+    planned = numbers([target["orbit"]["periapsis_radius_km"], target["orbit"]["apoapsis_radius_km"]])
+    ax.plot(*planned, "+", color="black", markersize=10)
     ax.locator_params(nbins=5)
     ax.ticklabel_format(useOffset=False)
     return ax

@@ -84,6 +84,7 @@ def launch_errors(summary: Data) -> list[Data]:
 
 
 def sources_at_work(summary: Data) -> list[str]:
+    """The sources of error that have a share in any variance."""
     rows = [row for group in shares(summary).values() for _, row in group]
     return [source for source in fmt.SOURCES if any(row[source] for row in rows)]
 

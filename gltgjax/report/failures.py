@@ -107,10 +107,8 @@ def _no_event(mission: Mission, number: int) -> str:
 def _unmet(failure: Failure, targets: list[results.TargetResult], advice: str | None = None) -> str:
     """The goal that is missed most, as the scenario states it, and `advice` or else the status's."""
     rows = [(target, row) for target in targets for row in target.rows]
-    misses, advice = (
-        np.array([abs(row.miss) / row.tolerance for _, row in rows]),
-        advice or failure.status.advice,
-    )
+    misses = np.array([abs(row.miss) / row.tolerance for _, row in rows])
+    advice = advice or failure.status.advice
     depth = f"{-failure.lowest_km:.6g} km below a surface"
     if not rows:
         return f": {advice}" + f", {depth}" * (failure.status == Status.IMPACT)

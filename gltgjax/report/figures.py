@@ -4,7 +4,7 @@ import base64
 import contextlib
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,12 +20,12 @@ from gltgjax.report import (
     targeting_plots,
     thrust_plots,
 )
-from gltgjax.report.canvas import NoDataError, legend_height
+from gltgjax.report.canvas import GREY, NoDataError, legend_height
 from gltgjax.report.outline import Reported, Topic
 
 Panel = Callable[[Reported, Any], Any]
 
-_STYLE = {"font.size": 9, "axes.edgecolor": "#7b8594", "svg.fonttype": "none", "svg.hashsalt": "gltgjax"}
+_STYLE = {"font.size": 9, "axes.edgecolor": GREY, "svg.fonttype": "none", "svg.hashsalt": "gltgjax"}
 _MOST_PANELS = 9
 _ABOVE, _BELOW, _RIGHT = 0.35, 0.5, 0.2  # inches about a panel, besides its legend
 
@@ -40,7 +40,7 @@ class _Sheet(NamedTuple):
 
 
 def figures(result: Reported) -> dict[Topic, tuple[str, str]]:
-    """The image (as a data address) and the caption for each topic that has something to show."""
+    """The image (as a data URL) and the caption for each topic that has something to show."""
     sheets = {
         Topic.THRUST: _thrust,
         Topic.TRAJECTORY: _trajectory,
@@ -91,12 +91,17 @@ def _square(count: int) -> tuple[float, float]:
     return (3.7, 3.7) if count in (1, 2, 4) else (2.85, 2.85)
 
 
+def _by_burn(plots: Sequence[Callable[..., Any]], burns: list[int], caption: str) -> _Sheet:
+    """Each of the `plots` for each of the `burns`, as far as there is room."""
+    burns = burns[: _MOST_PANELS // len(plots)]
+    panels: list[Panel] = [partial(plot, burn=k) for k in burns for plot in plots]
+    return _Sheet(panels, caption, (4.4, 2.5) if len(burns) < 3 else (2.75, 2.2), 0.8)
+
+
 def _thrust(result: Reported) -> _Sheet:
-    made = [k for k, burn in enumerate(result.summary["maneuvers"]) if "thrust" in burn][: _MOST_PANELS // 2]
+    arcs = [k for k, burn in enumerate(result.summary["maneuvers"]) if "thrust" in burn]
     plots = (thrust_plots.thrust, thrust_plots.thrust_direction)
-    panels: list[Panel] = [partial(plot, burn=k) for k in made for plot in plots]
-    size = (4.4, 2.5) if len(made) < 3 else (2.75, 2.2)
-    return _Sheet(panels, "Thrust and direction are constant in each segment.", size, 0.8)
+    return _by_burn(plots, arcs, "Thrust and direction are constant in each segment.")
 
 
 def _trajectory(result: Reported) -> _Sheet:
@@ -170,8 +175,6 @@ def _convergence(result: Reported) -> _Sheet:
 
 
 def _guidance(result: Reported) -> _Sheet:
-    made = sorted(set(result.details.get("steering", {}).get("maneuver", [])) - {0})[: _MOST_PANELS // 2]
+    numbers = set(result.details.get("steering", {}).get("maneuver", [])) - {0}  # burns count from 1
     plots = (targeting_plots.steering, targeting_plots.predicted_miss)
-    panels: list[Panel] = [partial(plot, burn=number - 1) for number in made for plot in plots]
-    size = (4.4, 2.5) if len(made) < 3 else (2.75, 2.2)
-    return _Sheet(panels, "The closed loop, cycle by cycle.", size, 0.8)
+    return _by_burn(plots, [number - 1 for number in sorted(numbers)], "The closed loop, cycle by cycle.")

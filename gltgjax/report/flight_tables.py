@@ -211,8 +211,7 @@ def eclipses(summary: Data) -> Iterator[Block]:
 
 
 def replay(summary: Data) -> Iterator[Block]:
-    if not (sample := summary.get("replay")):
-        return
+    sample = summary["replay"]
     states = [("Start", [sample[key] for key in START_KEYS])]
     rows = []
     for burn in sample.get("maneuvers", []):

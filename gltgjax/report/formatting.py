@@ -118,23 +118,16 @@ def goal(row: Data) -> tuple[str, float]:
 def wanted(stated: Data, decimals: int | None = None) -> str:
     """What a goal should be: a value or a range, to some `decimals` or else to six digits."""
     scale = goal(stated)[1]
-    low, value, high = (
-        None
-        if (own := stated.get(key)) is None
-        else rounded(own, 6, scale)
-        if decimals is None
-        else fixed(own, decimals, scale)
-        for key in ("min", "wanted", "max")
-    )
-    return (
-        f"{low} to {high}"
-        if low and high
-        else f"at least {low}"
-        if low
-        else f"at most {high}"
-        if high
-        else value or ""
-    )
+
+    def shown(value: float) -> str:
+        return rounded(value, 6, scale) if decimals is None else fixed(value, decimals, scale)
+
+    low, value, high = (stated.get(key) for key in ("min", "wanted", "max"))
+    if low is not None:
+        return f"at least {shown(low)}" if high is None else f"{shown(low)} to {shown(high)}"
+    if high is not None:
+        return f"at most {shown(high)}"
+    return "" if value is None else shown(value)
 
 
 def ellipse(plane: Data) -> str:
@@ -145,6 +138,12 @@ def ellipse(plane: Data) -> str:
 def spread(sigma: Number) -> str:
     """A sigma in km or s. Under a thousandth, it is what the targeter's tolerance leaves."""
     return rounded(sigma) if (sigma or 0) >= 0.1 else fixed(sigma, 3)
+
+
+def machine(summary: Data) -> str:
+    """The devices and the processes that computed a summary."""
+    group = f", in each of {summary['processes']} processes" if summary["processes"] > 1 else ""
+    return ", ".join(summary["devices"]) + group
 
 
 def body(name: str) -> str:

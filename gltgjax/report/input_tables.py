@@ -176,8 +176,7 @@ def _run(summary: Data, stated: Data) -> Iterator[Block]:
     rows.append(["Computed by", f"gltgjax {summary['version']}"])
     if libraries := summary.get("libraries"):
         rows.append(["With", ", ".join(f"{name} {version}" for name, version in libraries.items())])
-    group = f", in each of {summary['processes']} processes" if summary["processes"] > 1 else ""
-    rows += [["On", ", ".join(summary["devices"]) + group], ["Report written by", f"gltgjax {VERSION}"]]
+    rows += [["On", fmt.machine(summary)], ["Report written by", f"gltgjax {VERSION}"]]
     yield Table(["Input", "Value"], rows, 2)
     if files := stated.get("files"):
         yield Table(["File", "Named by", "SHA-256"], [[f["name"], f["key"], f["sha256"]] for f in files], 3)

@@ -126,7 +126,7 @@ def _compared(
             )
             least = 10 * max((row.tolerance for target in nominal.targets for row in target.rows), default=0)
             for (name, *_), one, other in zip(nominal.maneuvers, linear_burns, sampled_burns, strict=True):
-                if shared:  # the vectors then drift along a flat minimum, at no cost
+                if shared:  # delta-v can shift between planned burns at no cost, so their rms says little
                     yield (
                         f"the σ of {name}, in m/s",
                         fmt.speed,

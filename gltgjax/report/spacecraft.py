@@ -61,10 +61,8 @@ def draw_spacecraft(
 
     layout = spacecraft.layout
     bare = sorted(set(range(len(spacecraft.names))) - set(layout.pieces))
-    plates, corners = (
-        (*layout.pieces, *bare),
-        np.concatenate([spacecraft.corners, _squares(spacecraft, bare)]),
-    )
+    plates = (*layout.pieces, *bare)
+    corners = np.concatenate([spacecraft.corners, _squares(spacecraft, bare)])
     corners, *shadows = map(
         np.asarray, _posed(spacecraft, as_float(t), matrix, as_float(sunward), corners, plates)
     )

@@ -19,13 +19,9 @@ from gltgjax.scenario.solution import Solution
 from gltgjax.scenario.trajectory import Arc, NominalFlight
 
 _MOST_POINTS = 4000  # of an arc that is plotted
-_MERGED = {"dv", "dispersion", "columns"}  # fields whose own keys are written into the table that holds them
-_UNWRITTEN = {
-    "near_tangency",
-    "began_within_limits",
-    "stands_for",
-    "unsettled",
-}  # fields that only a message tells of
+_MERGED = {"dv", "dispersion", "columns"}  # fields whose own keys are written into the dict that holds them
+# Fields that are left out, since only a message or a warning uses them.
+_UNWRITTEN = {"near_tangency", "began_within_limits", "stands_for", "unsettled"}
 
 
 def summary_of(
@@ -41,7 +37,7 @@ def summary_of(
     """The summary of a solved scenario, with whatever else was done with it."""
     nominal, failure = solution.nominal, solution.failure
     summary = {"format": FORMAT, "name": analysis.source.name, "converged": failure is None}
-    summary |= {"status": failure.status if failure else Status.OK, **_tables(nominal)}
+    summary |= {"status": failure.status if failure else Status.OK, **_as_dicts(nominal)}
     if failure:
         summary |= {"dv_total_km_s": None, "message": failures.message(failure, nominal, analysis)}
     parts = {"monte_carlo": monte_carlo, "replay": replay, "optimization": optimization}
@@ -49,7 +45,7 @@ def summary_of(
     warnings = list(messages.warnings(analysis, solution, monte_carlo, optimization, folder))
     made_by = {"devices": describe_devices(), "processes": processes, "version": VERSION}
     made_by |= {"libraries": libraries(), "inputs": inputs_of(analysis)}
-    return plain(_tables(summary | {"warnings": warnings} | made_by))
+    return plain(_as_dicts(summary | {"warnings": warnings} | made_by))
 
 
 def details_of(solution: Solution, sample_plots: Data) -> Data:
@@ -74,7 +70,7 @@ class _Unstored(NamedTuple):
 def from_python(found: Any, of: Any, alone: bool) -> Reported:
     """As much of a summary and its details as a plot needs, for the arguments of `described`."""
     solution, sampled, plots = described(found, of, alone)
-    summary = _tables(solution.nominal) | ({"monte_carlo": _tables(sampled)} if sampled else {})
+    summary = _as_dicts(solution.nominal) | ({"monte_carlo": _as_dicts(sampled)} if sampled else {})
     return _Unstored(plain(summary), details_of(solution, plots))
 
 
@@ -91,7 +87,7 @@ def _plotted(trajectory: NominalFlight, arc: Arc) -> Data:
     } | ({"thrust_n": arc.thrust.thrust_n} if arc.thrust else {})
 
 
-def _tables(value: Any) -> Any:
+def _as_dicts(value: Any) -> Any:
     """`value` with a dict for each typed result, and its name for each status."""
     if isinstance(value, Status):
         return value.name.lower()
@@ -99,8 +95,8 @@ def _tables(value: Any) -> Any:
         table: Data = {}
         for key, item in value._asdict().items():
             if key not in _UNWRITTEN and not (item is None and key in value._field_defaults):
-                table |= _tables(item) if key in _MERGED else {key: _tables(item)}
+                table |= _as_dicts(item) if key in _MERGED else {key: _as_dicts(item)}
         return table
     if isinstance(value, Mapping):
-        return {key: _tables(item) for key, item in value.items()}
-    return [_tables(item) for item in value] if isinstance(value, list | tuple) else value
+        return {key: _as_dicts(item) for key, item in value.items()}
+    return [_as_dicts(item) for item in value] if isinstance(value, list | tuple) else value
