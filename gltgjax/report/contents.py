@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 
-from gltgjax.report import error_tables, flight_tables
+from gltgjax.report import error_tables, flight_tables, optimization_tables
 from gltgjax.report import formatting as fmt
 from gltgjax.report.outline import Block, Data, Headline, Outline, Topic
 
@@ -26,7 +26,7 @@ def outline(summary: Data) -> Outline:
     """What there is to say about a summary. An optimisation or a replay leaves the nominal flight out."""
     writers = _WRITERS
     if "optimization" in summary:
-        headlines, writers = _optimized(summary), {Topic.OPTIMIZATION: error_tables.optimization}
+        headlines, writers = _optimized(summary), {Topic.OPTIMIZATION: optimization_tables.optimization}
     elif "replay" in summary:
         headlines, writers = _replayed(summary), {Topic.REPLAY: flight_tables.replay}
     else:
@@ -38,7 +38,7 @@ def outline(summary: Data) -> Outline:
         {topic: blocks for topic, write in writers.items() if (blocks := list(write(summary)))},
         summary["warnings"],
         summary.get("message", ""),
-        _footer(summary),
+        f"gltgjax {summary['version']} on {fmt.machine(summary)}",
     )
 
 
@@ -158,11 +158,6 @@ def _replayed(summary: Data) -> Iterator[Headline]:
         yield Headline(
             "Delta-v", _speed(sample["dv_total_km_s"]), f"{_speed(summary['dv_total_km_s'])} in the plan"
         )
-
-
-def _footer(summary: Data) -> str:
-    group = f", in each of {summary['processes']} processes" if summary["processes"] > 1 else ""
-    return f"gltgjax {summary['version']} on {', '.join(summary['devices'])}{group}"
 
 
 def _speed(km_s: fmt.Number) -> str:
