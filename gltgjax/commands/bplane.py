@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from gltgjax.core.messages import within
 from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.environment import bodies
 from gltgjax.environment.time import format_epoch
 from gltgjax.formats.ccsds.flyby import read_flyby
-from gltgjax.formats.messages import within
 from gltgjax.formats.results.jsonfile import plain
 from gltgjax.twobody.bplane import geometry
 

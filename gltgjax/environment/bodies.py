@@ -1,9 +1,10 @@
 """The bodies that can be named, and physical constants."""
 
-import difflib
 import math
 import re
 from dataclasses import dataclass
+
+from gltgjax.core.messages import suggestion
 
 AU = 149597870.7  # km
 LIGHT_SPEED = 299792458.0  # m/s
@@ -90,8 +91,7 @@ def identify(name: str | int) -> str | int:
         return _SPELLINGS.get(text, int(text))
     key = re.sub(r"[-_\s]+", " ", text.upper()).replace("CENTRE", "CENTER")
     if key not in _SPELLINGS:
-        close = difflib.get_close_matches(text.capitalize(), _IDS, n=1)
-        hint = f"did you mean {close[0]!r}?" if close else f"the known ones are {', '.join(BODIES)}"
+        hint = suggestion(text, _IDS, f"the known ones are {', '.join(BODIES)}")
         raise ValueError(f"unknown body {name!r}; {hint}")
     return _SPELLINGS[key]
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gltgjax.core.text import FilePath, excerpt, printable, read_text
+from gltgjax.core.messages import within
+from gltgjax.core.text import FilePath, excerpt, read_text
 from gltgjax.environment.bodies import Body
 
 _SIZE_LIMIT = 512 * 2**20  # bytes; twice the whole of EGM2008
@@ -46,7 +47,7 @@ def read_field(path: FilePath, body: Body, degree: int, order: int) -> Field:
     unnormalised, dependent on time or of another body raises `ValueError`.
     """
     text = read_text(path, limit=_SIZE_LIMIT)
-    try:
+    with within(path):
         header, rows = _parts(text)
         if not (abs(header.mu / body.mu - 1) < 0.01 and abs(header.radius / body.radius - 1) < 0.05):
             raise ValueError(
@@ -60,8 +61,6 @@ def read_field(path: FilePath, body: Body, degree: int, order: int) -> Field:
         c, s = _coefficients(rows, degree, order, text.rpartition("\n")[2])
         if degree >= 2 and abs(c[2, 0] / _C20.get(body.name, math.inf) - math.sqrt(5)) < 0.1:
             raise ValueError(f"{_UNNORMALISED}: C20 is {c[2, 0]:.4g}, which is -J2")
-    except ValueError as error:
-        raise ValueError(f"{printable(path)}: {error}") from None
     return Field(header.mu, header.radius, c, s, header.tide_system)
 
 

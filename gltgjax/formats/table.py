@@ -7,9 +7,9 @@ from typing import Annotated, Any, TypeVar
 import pydantic
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from gltgjax.core.messages import suggestion
 from gltgjax.core.text import excerpt, printable
 from gltgjax.environment.time import parse_epoch
-from gltgjax.formats.messages import suggestion
 from gltgjax.formats.units import spellings, split
 
 _MOST_ERRORS = 8

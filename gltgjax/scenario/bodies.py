@@ -3,8 +3,8 @@
 import dataclasses
 from collections.abc import Collection
 
+from gltgjax.core.messages import within
 from gltgjax.environment.bodies import BARYCENTERS, BODIES, Body, body, built_in, includes
-from gltgjax.formats.messages import within
 from gltgjax.scenario.schema.forces import Forces
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gltgjax.core.messages import within
 from gltgjax.core.programs import program
 from gltgjax.environment.bodies import Body
 from gltgjax.forces.base import Force
@@ -14,7 +15,6 @@ from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.forces.solar.cannonball import CannonballPressure
 from gltgjax.forces.solar.plate_pressure import PlatePressure
 from gltgjax.forces.third_bodies import AboutBody
-from gltgjax.formats.messages import within
 from gltgjax.scenario.dynamics import Dynamics
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.schema import errors as schema

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gltgjax.core.messages import within
 from gltgjax.environment.bodies import BARYCENTERS, BODIES, DAY, EMB, SOLAR_FLUX, SSB, Body
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.environment.orientation import Orientation
@@ -22,7 +23,6 @@ from gltgjax.forces.solar.plate_pressure import PlatePressure
 from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.forces.third_bodies import AboutBody, ThirdBodies
 from gltgjax.formats.ccsds.centers import center_from_ccsds
-from gltgjax.formats.messages import within
 from gltgjax.formats.plates.read import plates_from, read_plates
 from gltgjax.scenario.bodies import bodies_of, named, pulling
 from gltgjax.scenario.fields import Axes, fields_of, tilt_notes

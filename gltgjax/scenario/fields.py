@@ -4,13 +4,13 @@ import equinox as eqx
 import numpy as np
 
 from gltgjax.core.arrays import as_float
+from gltgjax.core.messages import within
 from gltgjax.environment.bodies import BODIES, DAY, Body
 from gltgjax.environment.earth import untabulated
 from gltgjax.environment.orientation import Orientation, fixed_axes
 from gltgjax.environment.rotation import pole_of
 from gltgjax.forces.base import Force
 from gltgjax.forces.harmonics import HarmonicGravity
-from gltgjax.formats.messages import within
 from gltgjax.scenario.bodies import pulling
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.schema.forces import Forces

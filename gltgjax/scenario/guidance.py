@@ -5,8 +5,8 @@ import functools
 import jax
 import numpy as np
 
+from gltgjax.core.messages import within
 from gltgjax.core.status import Status
-from gltgjax.formats.messages import within
 from gltgjax.guidance.guide import guide
 from gltgjax.guidance.vehicle import Engine, Truth
 from gltgjax.scenario.initial import Start

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from gltgjax.core.messages import within
 from gltgjax.environment import bodies
 from gltgjax.environment.time import format_epoch
 from gltgjax.formats.ccsds.centers import STAND_INS, center_from_ccsds
-from gltgjax.formats.messages import within
 from gltgjax.scenario.bodies import bodies_of, custom_bodies, named
 from gltgjax.scenario.results import State
 from gltgjax.scenario.schema.scenario import Elements

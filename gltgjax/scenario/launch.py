@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from gltgjax.core.messages import within
 from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.environment.bodies import BODIES, DAY
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.formats.messages import within
 from gltgjax.propagation.devices import map_chunks
 from gltgjax.scenario.arrival import ellipse_of
 from gltgjax.scenario.columns import first_columns, named

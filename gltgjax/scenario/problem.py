@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 
+from gltgjax.core.messages import suggestion, within
 from gltgjax.core.text import excerpt
 from gltgjax.environment.bodies import DAY, Body
-from gltgjax.formats.messages import suggestion, within
 from gltgjax.scenario.bodies import pulling
 from gltgjax.scenario.dynamics import Dynamics, dynamics_of
 from gltgjax.scenario.initial import Start

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
+from gltgjax.core.messages import suggestion
 from gltgjax.core.text import excerpt
-from gltgjax.formats.messages import suggestion
 from gltgjax.formats.text import read_toml
 
 FOLDER = Path(__file__).parents[1] / "examples"

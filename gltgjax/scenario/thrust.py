@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from gltgjax.formats.messages import within
+from gltgjax.core.messages import within
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.results import Shortfall, ThrustArc, ThrustSegments
 from gltgjax.scenario.schema.scenario import Scenario

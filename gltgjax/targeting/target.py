@@ -1,7 +1,6 @@
 """What the burns must achieve."""
 
 import dataclasses
-import difflib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +14,7 @@ from gltgjax.core.arrays import as_float, as_shape, replaced
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.checks import finite, known, not_negative, positive
+from gltgjax.core.messages import suggestion
 from gltgjax.core.programs import host_or_jit, to_device
 from gltgjax.core.vectors import Scalar, State, Vector, direction
 from gltgjax.environment import bodies
@@ -301,8 +301,7 @@ def _evaluated(target: Target, t: Scalar, x: State) -> tuple[Any, ...]:
 def _refuse_unknown(names: Mapping[str, Any], allowed: Collection[str], what: str) -> None:
     for name in names:
         if name not in allowed:
-            close = difflib.get_close_matches(name, allowed, n=1)
-            hint = f"did you mean {close[0]!r}?" if close else f"the choices are {', '.join(allowed)}"
+            hint = suggestion(name, allowed, f"the choices are {', '.join(allowed)}")
             raise ValueError(f"{name!r} is not among the {what} of this target; {hint}")
 
 

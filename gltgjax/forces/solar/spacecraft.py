@@ -1,8 +1,7 @@
 """A spacecraft as arrays over its plates."""
 
-import contextlib
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core import checks
 from gltgjax.core.arrays import as_float, as_shape, stacked
+from gltgjax.core.messages import within
 from gltgjax.core.vectors import Scalar, State, unit
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.solar.attitude import Attitude, Nadir, Steered
@@ -99,7 +99,7 @@ class Spacecraft(eqx.Module):
 
         numbers, mounts, parts = [], [], []
         for i, (owner, plate) in enumerate(members):
-            with _naming(f"plate {self.names[i]!r}" + (f" of {labels[owner]}" if owner else "")):
+            with within(f"plate {self.names[i]!r}" + (f" of {labels[owner]}" if owner else "")):
                 inertial = i in turned and turned[i].inertial
                 if inertial and owners[owner].drive != "fixed":
                     raise ValueError("its history is in inertial axes, so it cannot also follow a drive")
@@ -142,7 +142,7 @@ class Spacecraft(eqx.Module):
     def check_span(self, start: float, end: float) -> None:
         """Raise `ValueError` unless every history covers `start` and `end` (TDB seconds past J2000)."""
         for i, history in zip(self.layout.turned, self.histories, strict=True):
-            with _naming(f"plate {self.names[i]!r}"):
+            with within(f"plate {self.names[i]!r}"):
                 history.check_span(start, end)
 
     def flown_about(self, ephemeris: Ephemeris, attitude: Attitude | None) -> "Spacecraft":
@@ -171,7 +171,7 @@ def _lit_areas(craft: Spacecraft, t: Scalar, matrix: Array, to_sun: Array) -> Pe
 
 
 def _checked_panel(panel: Panel, label: str) -> tuple[Array, Array, Array]:
-    with _naming(label):
+    with within(label):
         if panel.drive not in DRIVES:
             raise ValueError(f"drive must be one of {', '.join(map(repr, DRIVES))}, not {panel.drive!r}")
         if not panel.plates and label != "the body":
@@ -196,11 +196,3 @@ def _as_attitude(attitude: Any) -> Attitude:
 def _at_most(count: int, limit: int, what: str) -> None:
     if count > limit:
         raise ValueError(f"a spacecraft may have at most {limit:,} {what}, and this one has more")
-
-
-@contextlib.contextmanager
-def _naming(label: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{label}: {error}") from None

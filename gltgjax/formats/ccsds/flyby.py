@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gltgjax.core.messages import within
 from gltgjax.core.text import FilePath
 from gltgjax.environment import bodies
 from gltgjax.environment.time import format_epoch
@@ -20,7 +21,6 @@ from gltgjax.formats.ccsds.initial import (
 from gltgjax.formats.ccsds.interpolation import inertial_states, interpolate, span
 from gltgjax.formats.ccsds.messages import Opm, Segment
 from gltgjax.formats.ccsds.reading import read_message
-from gltgjax.formats.messages import within
 
 _BATCH = 16384  # rows converted at a time
 _REFINED = 3  # of a segment's passes, the nearest are refined

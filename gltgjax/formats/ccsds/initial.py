@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from gltgjax.core.messages import within
 from gltgjax.core.text import FilePath, excerpt
 from gltgjax.environment.axes import EARTH_FIXED, ORBIT_FRAMES, frame_kind, from_frame, from_orbit_frame
 from gltgjax.environment.earth import untabulated
@@ -15,7 +16,6 @@ from gltgjax.formats.ccsds.centers import STAND_INS, SYSTEMS, center_states
 from gltgjax.formats.ccsds.interpolation import NOTABLE_ERROR, SAME_TIME, continuous_parts, interpolate, span
 from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Oem, Opm, Segment, Spacecraft, time_system
 from gltgjax.formats.ccsds.reading import read_message
-from gltgjax.formats.messages import within
 
 Part = TypeVar("Part", Opm, Segment)
 

@@ -2,13 +2,13 @@
 
 import re
 
+from gltgjax.core.messages import within
 from gltgjax.core.text import FilePath, excerpt, printable, read_text
 from gltgjax.formats.ccsds.fields import fault
 from gltgjax.formats.ccsds.messages import Oem, Opm
 from gltgjax.formats.ccsds.oem import build_oem
 from gltgjax.formats.ccsds.opm import build_opm
 from gltgjax.formats.ccsds.tokens import VERSION, tokens
-from gltgjax.formats.messages import within
 
 SIZE_LIMIT = 2**30  # bytes
 

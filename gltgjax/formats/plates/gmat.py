@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from gltgjax.core import checks
+from gltgjax.core.messages import unknown, within
 from gltgjax.core.text import excerpt
 from gltgjax.forces.solar.attitude import Attitude
 from gltgjax.forces.solar.plates import Panel, Plate, checked
 from gltgjax.forces.solar.spacecraft import MAX_HISTORIES, MAX_PLATES
-from gltgjax.formats.messages import unknown, within
 from gltgjax.formats.plates.description import Description, beside, number
 from gltgjax.formats.plates.history_file import inertial_axes, read_history
 from gltgjax.formats.plates.script import Resource, Script

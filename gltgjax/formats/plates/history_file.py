@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from gltgjax.core.messages import unknown, within
 from gltgjax.core.text import FilePath, excerpt, printable, read_text
 from gltgjax.environment.bodies import ECLIPTIC_POLE
 from gltgjax.environment.time import parse_epoch
 from gltgjax.forces.solar.history import MAX_ROWS, History, RowError
-from gltgjax.formats.messages import unknown, within
 from gltgjax.formats.plates.description import number
 
 _KEYS = ("Start_Epoch", "Coordinate_System", "Interpolation_Method")

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from gltgjax.core.messages import within
 from gltgjax.core.text import FilePath, read_text
 from gltgjax.forces.solar.attitude import Attitude
 from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.forces.solar.tabulate import tabulate_shadows
-from gltgjax.formats.messages import within
 from gltgjax.formats.plates.description import Description
 from gltgjax.formats.plates.gmat import describe_script
 from gltgjax.formats.plates.toml_form import describe_table

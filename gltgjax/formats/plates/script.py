@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from gltgjax.core.messages import within
 from gltgjax.core.text import excerpt, printable, read_text
-from gltgjax.formats.messages import within
 from gltgjax.formats.plates.description import beside
 
 MAX_INCLUDES = 32

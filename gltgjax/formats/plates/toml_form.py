@@ -8,12 +8,12 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from gltgjax.core.messages import unknown, within
 from gltgjax.core.text import excerpt, printable
 from gltgjax.forces.solar.attitude import Attitude
 from gltgjax.forces.solar.history import History
 from gltgjax.forces.solar.plates import Panel, Plate
 from gltgjax.forces.solar.spacecraft import MAX_HISTORIES, MAX_PANELS, MAX_PLATES
-from gltgjax.formats.messages import unknown, within
 from gltgjax.formats.plates.description import Description, beside
 from gltgjax.formats.plates.history_file import read_history
 from gltgjax.formats.table import Epoch, Number, Table, Vector, sized, validated

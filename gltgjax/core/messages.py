@@ -1,4 +1,4 @@
-"""Error messages for users' files: where a fault lies, and what was probably meant."""
+"""Error messages: where a fault lies, and what was probably meant."""
 
 import contextlib
 import difflib
