@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, choose, for_all, on_host, scan, xp
-from gltgjax.core.linalg import apply
+from gltgjax.core.linalg import apply, length
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.propagation.parameters import Deviations
 from gltgjax.targeting.constraints import Ending
@@ -46,6 +46,7 @@ from gltgjax.uncertainty.warm_start import (
 _ADAPTIVELY = Settings(passes=200, precision=1e-9)
 _ON_MESH = Settings(passes=160, precision=1e-4, polish=0.3, negligible=1e-7)
 _IN_A_WINDOW = 3e-8  # the saving that is `negligible` where a time is free, as the minimum is flat in it
+_NEAR = 60  # radii of a body, within which a hyperbola about it times an event
 _FOR_A_FIT = 0.02  # the `polish` of solutions that a response surface is fitted to
 
 
@@ -141,7 +142,8 @@ class ClosedLoop(NamedTuple):
         ) -> tuple[Handover, Solved]:
             (x, time, status), event, due = now, events[k].goals, layout.due[k]
             conic, relative = expected(self.truth, event, x, time, stop, aimed)
-            aimed = xp.where(xp.isfinite(period(relative, event.catalogue.mu)), conic, aimed)
+            near = length(relative[:3]) < _NEAR * event.catalogue.radius
+            aimed = xp.where(near | xp.isfinite(period(relative, event.catalogue.mu)), conic, aimed)
             shares = detach(self.times[xp.array([due, due + 1])] - self.times[stop])
             short = time + (aimed - time) * xp.where(shares[1] > 0, shares[0] / shares[1], 0.0)
             x, coasted = coast(x, time, short, stop, due)
@@ -350,6 +352,10 @@ class ClosedLoop(NamedTuple):
         settings = self._settings(square)._replace(trusted=bool(surface))
         known = known and known._replace(controls=known.controls[places])
         point, status = solved(shooting, own, guess, settings, lost, known, jacobian)
+        if on_host() and jacobian is not None and (astray := (status == Status.NOT_CONVERGED) & ~lost).any():
+            # Far from the plan the linear model may overshoot, as a capture does into a lower orbit.
+            again = solved(shooting, own, controls[places], self._settings(square), ~astray, None)
+            point, status = choose(astray, again, (point, status))
         if self.observer:
             if self._has_spare(shooting, own):
                 point, status = self._from_neighbours(shooting, own, settings, point, status)

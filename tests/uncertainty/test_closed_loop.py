@@ -42,18 +42,40 @@ def test_no_sample_of_a_burn_near_180_degrees_ends_at_the_dearer_minimum():
         assert miss <= 1 and excess <= 0.1
 
 
-@pytest.mark.slow
-def test_a_shadow_that_few_samples_enter_sends_none_of_the_others_off_the_mesh():
-    """With no cleanup the arrivals at Mars are so wide that some, but not the plan, are eclipsed."""
+def capture_without_cleanup(b_angle_deg, **tables):
     scenario = CASES["mars-capture"]
     approach = {"after": "TCM", "body": "Mars", "frame": "equator", "periapsis_altitude_km": 400}
-    targets = [approach | {"b_angle_deg": -90}, scenario["targets"][1]]
-    campaign = campaign_of(scenario | {"maneuvers": scenario["maneuvers"][::2], "targets": targets})
+    targets = [approach | {"b_angle_deg": b_angle_deg}, scenario["targets"][1]]
+    return campaign_of(scenario | {"maneuvers": scenario["maneuvers"][::2], "targets": targets} | tables)
+
+
+@pytest.mark.slow
+def test_a_capture_is_found_wherever_the_periapsis_allows_one():
+    """The periapses spread over thousands of km and hours, and each burn is that of the vis-viva equation."""
+    execution = {"magnitude_proportional": 0.015, "pointing_proportional_mrad": 15}
+    flown = capture_without_cleanup(-30, execution=execution).monte_carlo(264)
+    r, v = (np.linalg.norm(part, axis=1) for part in np.split(flown.states[:, 1], 2, axis=1))
+    # One in twenty has its periapsis beyond the apoapsis that is wanted.
+    assert np.mean(~flown.ok & (flown.status != gj.Status.IMPACT)) < 0.06
+    reachable, mu = flown.ok & (r < 12000), gj.body("Mars").mu
+    assert np.sum(reachable & (r > 6500)) > 30
+    needed = v - np.sqrt(mu * (2 / r - 2 / (r + 12000)))
+    assert np.linalg.norm(flown.commanded[reachable, 1], axis=1) == pytest.approx(needed[reachable], abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_shadow_that_few_samples_enter_sends_none_of_the_others_off_the_mesh():
+    """The arrivals at Mars are so wide that some, but not the plan, are eclipsed."""
+    campaign = capture_without_cleanup(-90)
     flown = campaign.monte_carlo(200)
     assert flown.adaptive.mean() <= 0.01
     assert (flown.ok | (flown.status == gj.Status.IMPACT)).all()
     for sample in np.argsort(np.where(flown.ok, flown.arrivals[0].b_plane[:, 0], 0))[[0, -1]]:
-        assert flown.dv[sample] == pytest.approx(campaign.replay(int(sample)).dv[0], abs=1e-6)
+        # With a free arrival the minimum is flat in the correction's direction, so sizes are compared.
+        ours, adaptive = np.linalg.norm(
+            [flown.commanded[sample], campaign.replay(int(sample)).commanded[0]], axis=2
+        )
+        assert ours == pytest.approx(adaptive, rel=1e-4, abs=1e-6)
 
 
 @pytest.mark.parametrize(
