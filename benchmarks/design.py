@@ -1,5 +1,6 @@
 """Optimising `mars-protected`, beside the rule of thumb that it ships with and a search without derivatives.
 
+The search starts each plan from the first, as `optimize` does, but makes a new mesh for each design.
 Every design is found on the same samples, and judged on fresh ones. Seconds are by the wall clock.
 """
 
@@ -25,7 +26,8 @@ class Study:
         self.start = np.array([free.value for free in self.optimizer.free])
 
     def flown(self, values: Any, *draws: int) -> gj.Samples:
-        campaign = gj.Campaign(self.optimizer.problem_at(values), self.mission.errors)
+        problem = self.optimizer.problem_at(values)
+        campaign = gj.Campaign(problem, self.mission.errors, plan=gj.solve(problem, guess=self.campaign.plan))
         return campaign.monte_carlo(*draws or [self.optimizer.table.samples])
 
     def row(self, case: str, values: Any, **cost: Any) -> dict:

@@ -6,12 +6,11 @@ whole orientation and heyoka's a uniform spin, so each side's truth is a tight a
 """
 
 import functools
-import resource
 
 import numpy as np
 
 from benchmarks.propagation import Flyer, dispersed, heyoka_batches, worst
-from benchmarks.timing import best_time, compile_time, loosest, on_cores, show
+from benchmarks.timing import best_time, compile_time, loosest, on_cores, peak_memory, show
 from gltgjax.environment.bodies import BODIES, DAY
 from gltgjax.forces.harmonics import HarmonicGravity
 from gltgjax.propagation.batch.propagate import propagate_batch
@@ -46,10 +45,15 @@ def ours(degree: int) -> dict:
         return np.asarray(propagate_batch(field, states[rows], EPOCH, EPOCH + DAY, tol=tol).state)
 
     row = {"ours_compile_s": compile_time(lambda: fly(1e-10, slice(FEW)))}
-    tol, error = loosest(lambda tol, rows: worst(fly(tol, rows)[:CHECKED], truth), CENTIMETRE, FEW, 1e-10)
-    seconds = best_time(lambda: fly(tol, slice(None)), 2)
-    row |= {"ours_ms": seconds / SAMPLES * 1e3, "ours_error_cm": error * 1e5}
-    row["peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    error = functools.cache(lambda tol: worst(fly(tol, slice(FEW))[:CHECKED], truth))
+    tol, ends = loosest(lambda tol, _: error(tol), CENTIMETRE, FEW, 1e-9)[0], []
+    seconds = best_time(lambda: ends.append(fly(tol, slice(None))), 2 if degree < 50 else 1)
+    row |= {
+        "ours_ms": seconds / SAMPLES * 1e3,
+        "ours_tol": tol,
+        "ours_error_cm": worst(ends[0][:CHECKED], truth) * 1e5,
+    }
+    row["peak_gb"] = peak_memory()
     return row | {
         "one_s": best_time(lambda: alone(states[0]), 1),
         "with_stm_s": best_time(lambda: alone(states[0], stm=True), 2),
@@ -60,9 +64,10 @@ def peer(degree: int) -> dict:
     states, flyer = dispersed("Low orbit", CHECKED), functools.cache(functools.partial(heyoka_flyer, degree))
     compiling, truth = best_time(lambda: flyer(1e-15), 1), flyer(1e-15)(states)
     error = functools.cache(lambda tol: worst(flyer(tol)(states), truth))
-    tol, found = loosest(lambda tol, _: error(tol), CENTIMETRE, CHECKED, 2e-11)
+    tol, found = loosest(lambda tol, _: error(tol), CENTIMETRE, CHECKED, 1e-10)
     seconds = best_time(lambda: flyer(tol)(states))
-    return {"peer_compile_s": compiling, "peer_ms": seconds / CHECKED * 1e3, "peer_error_cm": found * 1e5}
+    row = {"peer_compile_s": compiling, "peer_ms": seconds / CHECKED * 1e3}
+    return row | {"peer_tol": tol, "peer_error_cm": found * 1e5}
 
 
 def measure() -> list[dict]:

@@ -17,14 +17,15 @@ DAY = 86400.0
 STEPS = np.repeat([30.0, 0.003, 3e-7, 0.3], [4, 3, 3, 2])  # burn times, the start, and B·T and B·R
 
 
-def compared(case: str, ours: Any, peer: Any, error: Any) -> dict:
+def compared(case: str, ours: Any, peers: dict[str, Any], error: Any) -> dict:
     """Times are CPU seconds on one core, but for that of the first call, which is by the wall clock."""
     first = best_time(ours, 1, time.perf_counter)
     row = {"case": case, "first call s": first, "peak GB": peak_memory(), "relative error": error(ours())}
-    peer()
+    for peer in peers.values():
+        peer()
     with pinned():
-        costs = best_time(ours), best_time(peer)
-    return row | {"s": costs[0], "against s": costs[1], "ratio": costs[0] / costs[1]}
+        row["s"] = best_time(ours)
+        return row | {f"times that {name}": row["s"] / best_time(peer) for name, peer in peers.items()}
 
 
 def of_dv99() -> dict:
@@ -47,11 +48,11 @@ def of_dv99() -> dict:
         differences = np.array([(dv99(step) - dv99(-step)) / 2 for step in np.diag(STEPS)])
         return float(np.abs(found[1] * STEPS / differences - 1).max())
 
-    calls = (functools.partial(each, 0 * STEPS) for each in (jax.value_and_grad(dv99), dv99))
-    return compared("delta-v 99 by 12 numbers, against its value", *calls, error)
+    ours, value = (functools.partial(each, 0 * STEPS) for each in (jax.value_and_grad(dv99), dv99))
+    return compared("delta-v 99 by 12 numbers", ours, {"of its value": value}, error)
 
 
-def of_a_flight() -> list[dict]:
+def of_a_flight() -> dict:
     field, x0 = gj.HarmonicGravity.load("Earth", 0.0, DAY, degree=20), np.array([6878.0, 0, 0, 0, 4.7, 6.0])
     both = field.c, field.s
 
@@ -69,20 +70,13 @@ def of_a_flight() -> list[dict]:
     def by_c20(c20: Any) -> jax.Array:
         return by_all((field.c.at[2, 0].set(c20), field.s))
 
-    ours, peers = (
-        functools.partial(jax.grad(by_all), both),
-        {"C20": (by_c20, field.c[2, 0]), "μ": (by_mu, field.mu)},
-    )
-    return [
-        compared(
-            f"a day's flight by a 20 × 20 field, against by {name}",
-            ours,
-            functools.partial(jax.grad(one), at),
-            error,
-        )
-        for name, (one, at) in peers.items()
-    ]
+    peers = {
+        "by C20": functools.partial(jax.grad(by_c20), field.c[2, 0]),
+        "by μ": functools.partial(jax.grad(by_mu), field.mu),
+    }
+    ours = functools.partial(jax.grad(by_all), both)
+    return compared("a day's flight by a 20 × 20 field", ours, peers, error)
 
 
 if __name__ == "__main__":
-    show([of_dv99(), *of_a_flight()])
+    show([of_dv99(), of_a_flight()])

@@ -1,15 +1,14 @@
 """A 300 × 300 grid of Lambert arcs, against lamberthub's `izzo2015` called in a loop.
 
-Run `python benchmarks/lambert.py`; it needs the `bench` extra. Both solvers are compiled before they
-are timed, and both are asked for full precision.
+It needs the `bench` extra. Both solvers are compiled before they are timed on one core,
+and both are asked for full precision.
 """
 
-import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from benchmarks.timing import best_time, on_cores, show
 from gltgjax.environment.bodies import AU, DAY, body
 from gltgjax.twobody.lambert import lambert
 
@@ -29,15 +28,6 @@ def grid() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return circular_orbit(AU, 0.0, 0.0, leave), circular_orbit(1.524 * AU, 2.0, 0.032, leave + tof), tof
 
 
-def best_time(solve: Callable[[], Any], repeats: int) -> tuple[float, Any]:
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = solve()
-        times.append(time.perf_counter() - start)
-    return min(times), result
-
-
 def measure() -> dict:
     from lamberthub import izzo2015
 
@@ -52,11 +42,8 @@ def measure() -> dict:
         # Every argument is given: numba dispatches a call with defaults left out far more slowly.
         return [izzo2015(MU, a, b, t, 0, True, True, 35, 1e-12, 1e-12) for a, b, t in problems]
 
-    first_call, _ = best_time(ours, 1)
-    theirs(problems[:1])
-    our_time, (v1, v2, ok) = best_time(ours, 10)
-    their_time, answers = best_time(lambda: theirs(problems), 3)
-    expected = np.array(answers)
+    first_call, (v1, v2, ok), expected = best_time(ours, 1), ours(), np.array(theirs(problems))
+    our_time, their_time = best_time(ours, 10), best_time(lambda: theirs(problems))
     error = np.stack([v1, v2], -2).reshape(expected.shape) - expected
     return {
         "problems": len(problems),
@@ -72,5 +59,4 @@ def measure() -> dict:
 
 
 if __name__ == "__main__":
-    for name, value in measure().items():
-        print(f"{name:26} {value:.6g}")
+    show([on_cores(1, measure)])

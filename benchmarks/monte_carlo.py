@@ -54,6 +54,8 @@ def mars() -> dict:
     for tol in map(np.asarray, (3e-10, 1e-10, 3e-11, 1e-11, 3e-12, 1e-12)):
         if (miss := worst_miss(problem, starts, adaptive_targeter(problem, plan, starts, tol))) <= allowed:
             break
+    else:
+        raise RuntimeError(f"the peer misses by {miss} km at best, and ours by {allowed}")
     with pinned():
         ours = best_time(lambda: whole_call("mars")) / SAMPLES * 1e6
         peer = best_time(lambda: adaptive_targeter(problem, plan, starts, tol), 2) / PEER_SAMPLES * 1e6

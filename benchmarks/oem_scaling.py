@@ -2,8 +2,6 @@
 
 import json
 import multiprocessing
-import resource
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -12,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.timing import peak_memory
 from gltgjax.formats.ccsds.messages import Segment
 from gltgjax.formats.ccsds.reading import read_oem
 from gltgjax.formats.ccsds.writing import write_oem
@@ -45,7 +44,7 @@ def _write(path: Path, count: int) -> dict[str, float]:
     write_oem(path, [Segment(8e8 + t, states, "Earth")])
     return {
         "write_s": time.process_time() - start,
-        "write_mb": _peak_mb(),
+        "write_mb": 1024 * peak_memory(),
         "file_mb": path.stat().st_size / 1e6,
     }
 
@@ -55,14 +54,7 @@ def _read(path: Path, count: int) -> dict[str, float]:
     (segment,) = read_oem(path).segments
     seconds = time.process_time() - start
     assert segment.states.shape == (count, 6)
-    return {"read_s": seconds, "read_mb": _peak_mb()}
-
-
-def _peak_mb() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():  # on Linux, `ru_maxrss` starts from the parent's
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return {"read_s": seconds, "read_mb": 1024 * peak_memory()}
 
 
 if __name__ == "__main__":

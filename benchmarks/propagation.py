@@ -2,7 +2,8 @@
 
 Run `python -m benchmarks.propagation`; it needs the `bench` extra. Both sides are pinned to one core.
 The whole public call is timed after compilation, each side at the loosest tolerance that keeps the
-worst position error of all its samples under 1 mm. The truth is heyoka at a tolerance of 1e-18.
+worst position error of all its samples under 1 mm; Φ is not checked.
+The truth is heyoka at a tolerance of 1e-18.
 """
 
 import functools

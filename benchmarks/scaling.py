@@ -7,6 +7,7 @@ from unittest import mock
 
 from benchmarks.timing import on_cores, show
 from gltgjax.commands import run as runs
+from gltgjax.core.programs import count_cores
 
 SAMPLES = 200_000
 
@@ -34,4 +35,7 @@ def measure() -> list[dict]:
 
 
 if __name__ == "__main__":
-    show(measure())
+    if count_cores() > 1:
+        show(measure())
+    else:
+        print("It needs two cores.")

@@ -3,10 +3,10 @@
 import contextlib
 import multiprocessing
 import os
-import resource
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -57,8 +57,8 @@ def compile_time(call: Callable[[], Any]) -> float:
 
 
 def peak_memory() -> float:
-    """The gigabytes of this process so far, on Linux."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    """The gigabytes of this process so far, on Linux. Unlike `ru_maxrss`, it leaves out the parent's."""
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 2**20
 
 
 def loosest(

@@ -38,6 +38,7 @@ def measure() -> list[dict]:
             "run mars, again": ["run", "mars"],
             "run mars, other numbers": ["run", edited],
             "run mars-campaign, first time": ["run", "mars-campaign"],
+            "run low-thrust, first time": ["run", "low-thrust"],
             "optimize mars-campaign, first time": [
                 "optimize",
                 "mars-campaign",
@@ -45,7 +46,6 @@ def measure() -> list[dict]:
                 Path(cache, "1.toml"),
             ],
             "optimize mars-campaign, again": ["optimize", "mars-campaign", "--out", Path(cache, "2.toml")],
-            "run mars --out, first time": ["run", "mars", "--out", Path(cache, "few")],
             "100,000 Mars samples, stored": ["run", "mars", "--samples", 10**5, "--out", Path(cache, "many")],
             "1,000,000 Mars samples, stored": [
                 "run",
