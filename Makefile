@@ -1,4 +1,4 @@
-# Each target makes its own environment in VENV. PYTHON must be 3.11 or later.
+# Each target installs what it needs into VENV. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
