@@ -1,19 +1,13 @@
 """An ephemeris made from a table, and other things that the tests of solar pressure share."""
 
-import functools
-
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from gltgjax.environment.bodies import AU
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.solar.plates import Panel, Plate
-from tests.twobody.orbits import quick_options
 
 SUN = np.array([AU, 0.0, 0.0])
-
-quick_jit = functools.partial(eqx.filter_jit, compiler_options=quick_options())
 
 
 class Tabulated(Ephemeris):

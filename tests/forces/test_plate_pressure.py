@@ -11,7 +11,8 @@ from gltgjax.forces.solar.history import History
 from gltgjax.forces.solar.plate_pressure import PlatePressure
 from gltgjax.forces.solar.plates import Panel, Plate
 from gltgjax.forces.solar.spacecraft import Spacecraft
-from tests.forces.skies import SUN, box, directions, quick_jit, rectangle, relative_errors, still, wing
+from tests.compiling import quick_filter_jit
+from tests.forces.skies import SUN, box, directions, rectangle, relative_errors, still, wing
 
 PRESSURE = 1361 / LIGHT_SPEED / 1000  # km/s² for 1 m²/kg
 COUNT = 120
@@ -44,7 +45,7 @@ def every_kind_of_plate():
     )
 
 
-@quick_jit
+@quick_filter_jit
 def both_ways(force, states):
     def one(x):
         def of_cp(cp, x):
@@ -83,7 +84,7 @@ def test_partials_with_self_shadowing():
     craft = Spacecraft([floor], [Panel(plates=[roof], hinge=(0, 0, 0.5))])
     force = PlatePressure(still(), craft, mass=10.0, shadows=())
 
-    @quick_jit
+    @quick_filter_jit
     def differences(force, states):
         def one(x):
             scene = force.scene(0.0, 0.0)
@@ -117,7 +118,7 @@ def test_each_attitude_points_as_it_says_and_knows_its_derivative():
         Attitude.of(_yaw),
     ]
 
-    @quick_jit
+    @quick_filter_jit
     def evaluate(attitudes, x):
         def matrices(x):
             return jnp.stack([attitude.matrix(Situation(1.0, x, SUN - x[:3])) for attitude in attitudes])
@@ -145,7 +146,7 @@ def push(plates, panels=()):
     return np.asarray(_push(PlatePressure(still(), craft, mass=1.0, shadows=()))) / PRESSURE
 
 
-@quick_jit
+@quick_filter_jit
 def _push(force):
     return force(0.0, jnp.zeros(6))
 
@@ -184,7 +185,7 @@ def test_only_distinct_planes_that_can_turn_edge_on_are_watched():
 
 
 def test_outside_a_history_the_force_is_nan_and_the_check_says_why(full_force):
-    outside = quick_jit(
+    outside = quick_filter_jit(
         lambda force: (force.scene(0.0, 20.1).t, force.spacecraft.histories[0].rotation(-10.1))
     )
     assert all(np.isnan(value).all() for value in outside(full_force))
@@ -199,5 +200,5 @@ def test_a_spacecraft_can_be_built_from_traced_numbers():
         return PlatePressure(ephemeris, craft, mass=1.0, shadows=())(0.0, jnp.zeros(6))[0] / PRESSURE
 
     ephemeris = still()
-    slopes = quick_jit(jax.grad(along_x, (0, 1)))(jnp.array(2.0), jnp.array(0.75))
+    slopes = quick_filter_jit(jax.grad(along_x, (0, 1)))(jnp.array(2.0), jnp.array(0.75))
     np.testing.assert_allclose(slopes, [-0.8, 2 * 0.75 * 0.8**3])

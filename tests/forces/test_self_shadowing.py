@@ -11,13 +11,14 @@ from gltgjax.forces.solar.plates import Panel, Plate
 from gltgjax.forces.solar.polygons import outline, pieces
 from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.forces.solar.tabulate import tabulate_shadows
-from tests.forces.skies import directions, quick_jit, rectangle
+from tests.compiling import quick_filter_jit
+from tests.forces.skies import directions, rectangle
 
 ELL = np.array([(0, 0, 0), (2, 0, 0), (2, 1, 0), (1, 1, 0), (1, 2, 0), (0, 2, 0)], float)
 FLOOR = rectangle((-1, 1), (-1, 1), 0)
 
 
-@quick_jit
+@quick_filter_jit
 def lit_areas(craft, suns, t=0.0):
     return jax.lax.map(lambda sun: craft.lit_areas(sun, t), suns)
 
@@ -90,7 +91,7 @@ def test_shadows_that_share_edges_have_the_exact_area_and_gradient(roofed):
     shifts = np.array(
         [(0, 0), (0.5, 0), (1, 0), (0, 2), (1, 1), (0.3, -0.4), (-1.3, 0.7), (3, 0.1), (1e-12, 0)]
     )
-    floor = quick_jit(jax.vmap(jax.value_and_grad(lambda s: roofed.lit_areas([s[0], s[1], 1.0])[0])))
+    floor = quick_filter_jit(jax.vmap(jax.value_and_grad(lambda s: roofed.lit_areas([s[0], s[1], 1.0])[0])))
     areas, slopes = floor(shifts)
     overlap = np.maximum(2 - np.abs(shifts), 0)
     np.testing.assert_allclose(areas, 4 - overlap.prod(axis=1), atol=1e-11)
@@ -113,7 +114,9 @@ def test_a_table_stays_within_its_stated_error(roofed):
         < 3 * table.table.rms_error
     )
     np.testing.assert_allclose(found[up, 1:3], 2, atol=1e-12)
-    assert np.isfinite(quick_jit(lambda suns: jax.vmap(jax.jacrev(table.table.shares))(suns))(suns)).all()
+    assert np.isfinite(
+        quick_filter_jit(lambda suns: jax.vmap(jax.jacrev(table.table.shares))(suns))(suns)
+    ).all()
 
 
 def test_what_cannot_be_tabulated(roofed):

@@ -9,7 +9,7 @@ import gltgjax as gj
 from gltgjax.forces.thrust import Thrust
 from gltgjax.guidance.burn import finite_burn
 from gltgjax.propagation.coast import coast
-from tests.twobody.orbits import quick_jit
+from tests.compiling import quick_jit
 
 EARTH = gj.ZonalGravity(398600.4418, 6378.137, [1.08262668e-3, -2.5e-6, -1.6e-6, -2.3e-7, 5.4e-7])
 X0 = np.array([6100.9, -1236.1, -2643.4, 2.2507, 7.0307, 2.1388])

@@ -14,7 +14,8 @@ from gltgjax.forces.solar.plate_pressure import PlatePressure
 from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.propagation.eclipses import eclipses
 from gltgjax.propagation.flight import propagate
-from tests.forces.skies import box, quick_jit, relative_errors, still, wing
+from tests.compiling import quick_filter_jit
+from tests.forces.skies import box, relative_errors, still, wing
 
 MU, RADIUS = BODIES["Earth"].mu, BODIES["Earth"].radius
 
@@ -24,7 +25,7 @@ def parameters(force):
     return plates.spacecraft.cp, plates.spacecraft.area, ball.cr, drag.cd, gravity.j
 
 
-@quick_jit
+@quick_filter_jit
 def fly(force, x0, duration):
     return propagate(force, x0, 0.0, duration, stm=True, wrt=parameters, tol=1e-13)
 

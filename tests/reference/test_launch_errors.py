@@ -9,8 +9,8 @@ from gltgjax.uncertainty.launch.public import (
     to_inclination_view,
 )
 from gltgjax.uncertainty.launch.stages import earth_at, to_heliocentric_first_order
+from tests.compiling import quick_jit
 from tests.reference.cases import load
-from tests.twobody.orbits import quick_jit
 from tests.uncertainty.launch.compiled import analyze, fly
 
 REFERENCE = load("launch_errors")

@@ -14,7 +14,8 @@ from gltgjax.forces.solar.plates import Panel, Plate
 from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.formats.plates.history_file import read_history
 from gltgjax.propagation.flight import propagate
-from tests.forces.skies import quick_jit, tabulated
+from tests.compiling import quick_filter_jit
+from tests.forces.skies import tabulated
 from tests.reference.cases import load
 
 REFERENCE = load("srp")
@@ -83,7 +84,7 @@ def test_acceleration(case, tmp_path):
     assert fraction == pytest.approx(case["shadow_fraction"], rel=tolerance, abs=0)
 
 
-@quick_jit
+@quick_filter_jit
 def fly(force, x0, epoch, duration):
     return propagate(force, x0, epoch, epoch + duration, tol=1e-14)
 
@@ -103,6 +104,6 @@ def test_flight(case, tmp_path):
 @cases("self_shadowing")
 def test_lit_area(case):
     craft = Spacecraft([Plate(vertices=plate["vertices"]) for plate in case["plates"]])
-    lit = quick_jit(Spacecraft.lit_areas)(craft, np.array(case["sun_direction"]))
+    lit = quick_filter_jit(Spacecraft.lit_areas)(craft, np.array(case["sun_direction"]))
     wanted = np.array([[plate["area"], plate["lit_area"]] for plate in case["plates"]])
     np.testing.assert_allclose(np.transpose([craft.area, lit]), wanted, rtol=0, atol=1e-9)

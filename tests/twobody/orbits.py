@@ -1,27 +1,8 @@
 """States and flights that owe nothing to the code under test. The gravitational parameter is 1."""
 
-import functools
-
-import jax
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
-
-
-@functools.cache
-def quick_options():
-    # Without optimisation the older generator compiles some programs wrongly, so the level is set too.
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 3}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:  # an XLA that does not know the option
-        return None
-    return options
-
-
-def quick_jit(function, **options):
-    """`jax.jit` with XLA's older code generator, which compiles in half the time."""
-    return jax.jit(function, compiler_options=quick_options(), **options)
 
 
 def conic_state(periapsis, e, anomaly, inclination=0.0, node=0.0, argument=0.0):

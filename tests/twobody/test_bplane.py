@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from gltgjax.core.status import Status
 from gltgjax.twobody import bplane, bplane_forward, bplane_inverse
 from gltgjax.twobody.kepler import kepler
-from tests.twobody.orbits import conic_state, quick_jit, random_state, relative_error
+from tests.compiling import quick_jit
+from tests.twobody.orbits import conic_state, random_state, relative_error
 
 VARIANTS = list(itertools.product([False, True], ["b", "rp"]))
 POLE = (0.2, -0.5, 2.0)

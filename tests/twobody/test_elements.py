@@ -5,7 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gltgjax.twobody import elements
-from tests.twobody.orbits import conic_state, quick_jit, relative_error
+from tests.compiling import quick_jit
+from tests.twobody.orbits import conic_state, relative_error
 
 ANGLE = st.floats(-3.1, 3.1)
 SINGULAR = {

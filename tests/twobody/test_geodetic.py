@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gltgjax.twobody.geodetic import altitude, geodetic
-from tests.twobody.orbits import quick_jit
+from tests.compiling import quick_jit
 
 RADIUS, FLATTENING = 6378.137, 1 / 298.257223563
 located = jax.jit(geodetic)

@@ -5,14 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gltgjax.twobody.kepler import kepler
-from tests.twobody.orbits import (
-    central_differences,
-    conic_state,
-    integrate,
-    quick_jit,
-    random_state,
-    relative_error,
-)
+from tests.compiling import quick_jit
+from tests.twobody.orbits import central_differences, conic_state, integrate, random_state, relative_error
 
 AWKWARD = {
     "circular and equatorial": ([1.0, 0, 0, 0, 1, 0], 9.0),

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from gltgjax.core.status import Status
 from gltgjax.twobody.kepler import kepler
 from gltgjax.twobody.lambert import lambert
-from tests.twobody.orbits import central_differences, conic_state, quick_jit, random_state, relative_error
+from tests.compiling import quick_jit
+from tests.twobody.orbits import central_differences, conic_state, random_state, relative_error
 
 X, Y, Z = np.eye(3)
 HOHMANN_TIME = np.pi * 1.5**1.5  # from radius 1 to radius 2

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gltgjax.uncertainty.launch import public
-from tests.twobody.orbits import quick_jit
+from tests.compiling import quick_jit
 
 _analyze = quick_jit(public.analyze)
 fly = quick_jit(public.Analysis.fly)

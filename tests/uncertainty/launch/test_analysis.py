@@ -9,7 +9,7 @@ from gltgjax.twobody import flight_conditions
 from gltgjax.twobody.kepler import kepler
 from gltgjax.uncertainty.launch import public
 from gltgjax.uncertainty.launch.public import Transfer, chain
-from tests.twobody.orbits import quick_jit
+from tests.compiling import quick_jit
 from tests.uncertainty.launch import compiled
 from tests.uncertainty.launch.compiled import analyze
 

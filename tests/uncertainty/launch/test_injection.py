@@ -4,7 +4,7 @@ import pytest
 
 from gltgjax.uncertainty.launch.injection import state_of
 from gltgjax.uncertainty.launch.public import injection_covariance, to_inertial
-from tests.twobody.orbits import quick_jit
+from tests.compiling import quick_jit
 
 # On the equator at longitude 0, heading east: x is up, y is east and z is north.
 RADIUS, SPEED, GRAVITY, SPIN = 7000.0, 10.0, 0.008, 7e-5

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from gltgjax.uncertainty.launch import stages
-from tests.twobody.orbits import quick_jit
+from tests.compiling import quick_jit
 
 RNG_SEED, COUNT = 5, 60
 
