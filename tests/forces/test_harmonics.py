@@ -11,7 +11,7 @@ import gltgjax as gj
 from gltgjax.environment.bodies import BODIES, DAY
 from gltgjax.forces.synthesis import MAX_DEGREE, gradient
 from tests.compiling import quick_filter_jit
-from tests.environment.test_gravity_files import text_of
+from tests.environment.field_files import text_of
 from tests.forces.skies import directions
 
 T0 = 8e8

@@ -10,8 +10,8 @@ import gltgjax as gj
 from gltgjax.guidance.guide import guide
 from gltgjax.guidance.vehicle import Engine, Truth
 from tests.compiling import quick_jit
-from tests.targeting import missions
-from tests.targeting.missions import G0, MU, OBLATE, RADIUS, SPHERE, impulses
+from tests.guidance import missions
+from tests.guidance.missions import G0, MU, OBLATE, RADIUS, SPHERE, impulses
 
 LIQUID, MASS = Engine(99e3, 450.0), 18000.0
 STAGES = [Engine(185e3, 295.0, dry_mass=1100.0), Engine(78e3, 300.0, dry_mass=1000.0)]

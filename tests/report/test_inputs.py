@@ -15,8 +15,8 @@ from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.inputs import inputs_of
 from gltgjax.scenario.results import DeltaV, MonteCarlo, Nominal
 from gltgjax.scenario.solution import Solution
-from tests.environment.test_gravity_files import text_of
-from tests.environment.test_kernels import START, write_spk
+from tests.environment.field_files import text_of
+from tests.environment.spk_files import START, write_spk
 from tests.report import results
 from tests.scenario.scenarios import APPROACH, changed
 

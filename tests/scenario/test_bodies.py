@@ -11,8 +11,8 @@ import gltgjax as gj
 from gltgjax.environment.bodies import BODIES, DAY
 from gltgjax.scenario.analysis import prepare
 from tests.compiling import quick_filter_jit
-from tests.environment.test_gravity_files import text_of
-from tests.environment.test_kernels import EPOCHS, START, write_spk
+from tests.environment.field_files import text_of
+from tests.environment.spk_files import EPOCHS, START, write_spk
 from tests.scenario.scenarios import changed
 
 LOW = {

@@ -1,4 +1,4 @@
-"""The approach of `test_campaign`, with its first two burns aimed wide."""
+"""The approach to an oblate planet, with its first two burns aimed wide."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import gltgjax as gj
 from tests.scenario.scenarios import APPROACH, changed
-from tests.uncertainty.test_campaign import FORCE, MU, RADIUS, X0, by_scipy, errors
+from tests.uncertainty.approach import FORCE, MU, RADIUS, X0, by_scipy, errors
 
 TARGET = gj.Target(MU, radius=RADIUS, b_dot_t=-6800.0, b_dot_r=-2900.0, periapsis_time=1.62e5)
 AIMS = np.array([[-9000.0, -4000.0], [-7200.0, -2500.0], [-6800.0, -2900.0]])
