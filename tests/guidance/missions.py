@@ -5,6 +5,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import gltgjax as gj
+from tests.twobody.orbits import j2_acceleration
 
 MU, RADIUS, J2, G0 = 398600.4418, 6378.137, 1.08262668e-3, 9.80665
 SPHERE, OBLATE = gj.ZonalGravity(MU, RADIUS, [0.0]), gj.ZonalGravity(MU, RADIUS, [J2])
@@ -63,9 +64,7 @@ def replay(x0, mass, segments, j2=0.0):
     """The state and mass after segments of (time, duration, direction, newtons, isp), from time 0."""
 
     def rate(t, y, push, flow):
-        r, size = y[:3], np.linalg.norm(y[:3])
-        oblate = 1.5 * j2 * (RADIUS / size) ** 2 * (np.array([1, 1, 3]) - 5 * (r[2] / size) ** 2)
-        return [*y[3:6], *(push / y[6] - MU * r / size**3 * (1 + oblate)), -flow]
+        return [*y[3:6], *(push / y[6] + j2_acceleration(y[:3], MU, RADIUS, j2)), -flow]
 
     y, now = np.append(x0, mass), 0.0
     for time, duration, direction, newtons, isp in segments:

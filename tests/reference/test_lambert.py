@@ -4,12 +4,9 @@ import pytest
 from gltgjax.twobody.kepler import kepler
 from gltgjax.twobody.lambert import lambert
 from tests.reference.cases import load
+from tests.twobody.orbits import relative_error
 
 cases = pytest.mark.parametrize("case", load("lambert")["cases"], ids=lambda case: case["name"])
-
-
-def relative_error(value, expected):
-    return np.linalg.norm(np.asarray(value) - expected) / np.linalg.norm(expected)
 
 
 @cases

@@ -1,5 +1,7 @@
 """Several targets, burns at events and along directions, and ranges, against closed forms on a point mass."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,14 +9,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gltgjax as gj
+from tests.twobody.orbits import apsis_speed
 
 MU, RADIUS = 398600.435507, 6378.137
 EXECUTION = {"magnitude_proportional": 0.002, "pointing_proportional_mrad": 2}
-
-
-def speed(r, other):
-    """At the apsis `r` of the ellipse whose other apsis is `other`."""
-    return np.sqrt(2 * MU * other / (r * (r + other)))
+speed = partial(apsis_speed, MU)
 
 
 def start(low=7000.0, high=9000.0, **angles):

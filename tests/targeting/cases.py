@@ -6,6 +6,7 @@ from scipy.optimize import minimize_scalar
 from scipy.spatial.transform import Rotation
 
 from tests.reference.cases import load
+from tests.twobody.orbits import j2_acceleration
 
 CASES = load("targeting")["cases"]
 
@@ -103,9 +104,7 @@ def replay(case, times, dv):
     mu = model["mu"]
 
     def rate(t, x):
-        r = np.linalg.norm(x[:3])
-        oblate = 1.5 * model["j2"] * (model["r_eq"] / r) ** 2 * (np.array([1, 1, 3]) - 5 * (x[2] / r) ** 2)
-        return np.concatenate([x[3:], -mu * x[:3] / r**3 * (1 + oblate)])
+        return np.r_[x[3:], j2_acceleration(x[:3], mu, model["r_eq"], model["j2"])]
 
     def entry(t, x):
         return height(x[:3], model) - case["constraints"]["altitude"]

@@ -1,5 +1,7 @@
 """`solve` and `least_dv` beyond the reference cases. The problems are shaped to share their programs."""
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import numpy as np
@@ -18,10 +20,12 @@ from gltgjax.targeting.target import Target
 from gltgjax.twobody import bplane
 from gltgjax.twobody.kepler import kepler
 from tests.reference.cases import load
+from tests.twobody.orbits import apsis_speed
 
 MU, RADIUS = 398600.4418, 6378.137
 EARTH = ZonalGravity(MU, RADIUS, [0.0])
 SPEED = np.sqrt(MU / 7000)
+speed = partial(apsis_speed, MU)
 PERIOD = 2 * np.pi * 7000 / SPEED
 CIRCLE = np.array([7000.0, 0, 0, 0, SPEED * np.cos(0.5), SPEED * np.sin(0.5)])
 INBOUND = np.array([-4e5, 3e4, 1e4, 3.5, 0.0, 0.0])
@@ -43,11 +47,6 @@ def artemis(maneuvers=None, **changes):
     goals = {"b_dot_t": aim["BdotT"], "b_dot_r": aim["BdotR"], "periapsis_time": aim["periapsis_tdb"] - t0}
     target = Target(mu["Moon"], body="Moon", **goals | changes)
     return Problem(force, case["state"], t0, maneuvers or [Maneuver(case["burn_after"])], target)
-
-
-def speed(r, other):
-    """The speed at one apsis of an ellipse."""
-    return np.sqrt(2 * MU * other / (r * (r + other)))
 
 
 def flown(problem, plan):

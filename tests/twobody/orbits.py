@@ -1,4 +1,4 @@
-"""States and flights that owe nothing to the code under test. The gravitational parameter is 1."""
+"""States and flights that owe nothing to the code under test. Unless it is an argument, mu is 1."""
 
 import numpy as np
 from scipy.integrate import solve_ivp
@@ -16,6 +16,18 @@ def random_state(rng, e):
     limit = np.arccos(-1 / max(e, 1))
     angles = rng.uniform([0, -np.pi, -np.pi], np.pi)
     return conic_state(rng.uniform(0.5, 2), e, rng.uniform(-0.9, 0.9) * limit, *angles)
+
+
+def apsis_speed(mu, r, other):
+    """At the apsis `r` of the ellipse whose other apsis is `other`."""
+    return np.sqrt(2 * mu * other / (r * (r + other)))
+
+
+def j2_acceleration(r, mu, radius, j2):
+    """The whole pull of an oblate body whose pole is z, with that of its point mass."""
+    distance = np.linalg.norm(r)
+    bulge = 1.5 * j2 * (radius / distance) ** 2 * (np.array([1, 1, 3]) - 5 * (r[2] / distance) ** 2)
+    return -mu * r / distance**3 * (1 + bulge)
 
 
 def integrate(x0, dt):

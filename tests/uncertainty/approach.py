@@ -4,6 +4,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import gltgjax as gj
+from tests.twobody.orbits import j2_acceleration
 
 MU, RADIUS, J2 = 42828.4, 3396.0, 1.96e-3
 FORCE = gj.ZonalGravity(MU, RADIUS, [J2])
@@ -32,9 +33,7 @@ def by_scipy(x, start, end, mu=MU):
     """The state at `end`, or at periapsis if that comes first, and its time."""
 
     def rate(t, x):
-        r = np.linalg.norm(x[:3])
-        bulge = 1.5 * J2 * (RADIUS / r) ** 2 * (np.array([1, 1, 3]) - 5 * (x[2] / r) ** 2)
-        return np.concatenate([x[3:], -mu / r**3 * (1 + bulge) * x[:3]])
+        return np.r_[x[3:], j2_acceleration(x[:3], mu, RADIUS, J2)]
 
     def periapsis(t, x):
         return x[:3] @ x[3:]

@@ -27,6 +27,7 @@ from tests.propagation.batch.fleets import (
     dispersed,
     gaps,
 )
+from tests.twobody.orbits import j2_acceleration
 
 
 def on_one_mesh(flights):
@@ -49,9 +50,7 @@ def test_every_sample_is_within_tolerance_of_its_conic(x0, duration, tol):
 
 def test_a_day_with_j2_agrees_with_scipy_to_a_millimetre():
     def rates(t, x):
-        square = x[:3] @ x[:3]
-        bulge = 1.5 * J2 * RADIUS**2 / square * (np.array([1, 1, 3]) - 5 * x[2] ** 2 / square)
-        return np.append(x[3:], -MU * x[:3] * (1 + bulge) / square**1.5)
+        return np.r_[x[3:], j2_acceleration(x[:3], MU, RADIUS, J2)]
 
     x0s = dispersed(LOW, 1000)
     flights = propagate_batch(OBLATE, x0s, 0.0, DAY)
