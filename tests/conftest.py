@@ -11,6 +11,7 @@ from gltgjax.commands.cache import use_cache
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 # Hypothesis also draws on the literals of what has been imported, which depends on the order of the tests.
+assert hasattr(providers, "_get_local_constants"), "Hypothesis has renamed what the next line replaces"
 providers._get_local_constants = providers.Constants
 
 

@@ -1,7 +1,6 @@
 """Small CCSDS files, and an exact orbit to fill them with."""
 
 import numpy as np
-import pytest
 
 from gltgjax.environment.time import format_epochs
 
@@ -94,7 +93,7 @@ def ellipse(t, a=8000.0, e=0.1):
 
 def positions_by_oem_package(path, times):
     """An independent reader, which interpolates by the method that the file declares."""
-    oem = pytest.importorskip("oem")
+    import oem
     from astropy.time import Time
     from astropy.utils import iers
 

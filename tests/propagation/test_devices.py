@@ -125,20 +125,23 @@ def test_samples_of_unequal_number_are_refused():
 
 ELSEWHERE = """
 import json, os, threading, jax, numpy as np
+from unittest import mock
 jax.devices()
 import gltgjax
 from gltgjax.propagation import devices
 devices.CPU_CHUNK = 24
 os.sched_getaffinity = lambda pid: {0, 1}
-from gltgjax.propagation.batch.propagate import propagate_batch
+from gltgjax.propagation.batch import propagate as batch
 from tests.propagation.batch.fleets import LOW, OBLATE, dispersed
 meeting = threading.Barrier(2, timeout=60)
 def device_of(shared, chunk):
     meeting.wait()
     return np.full(1, shared.device.id)
 used = devices.map_chunks(device_of, np.zeros(1), np.arange(2), chunk=1)
-states = propagate_batch(OBLATE, dispersed(LOW, 100), 0.0, 2e4).state
-print(json.dumps([sorted(set(used.tolist())), states.tolist()]))
+with mock.patch.object(batch, "map_chunks", wraps=batch.map_chunks) as mapped:
+    states = batch.propagate_batch(OBLATE, dispersed(LOW, 100), 0.0, 2e4).state
+chunks = [call.kwargs["chunk"] for call in mapped.call_args_list]
+print(json.dumps([sorted(set(used.tolist())), chunks, states.tolist()]))
 """
 
 
@@ -147,6 +150,7 @@ def test_results_do_not_depend_on_the_chunk_size_or_the_devices():
     root = Path(__file__).parents[2]
     run = subprocess.run([sys.executable, "-c", ELSEWHERE], env=env, cwd=root, capture_output=True, text=True)
     assert run.returncode == 0, run.stderr
-    used, states = json.loads(run.stdout)
-    assert used == [0, 1] and devices.CPU_CHUNK > 100
+    used, chunks, states = json.loads(run.stdout)
+    assert used == [0, 1]
+    assert chunks == [24] and devices.CPU_CHUNK > 100
     assert_allclose(states, propagate_batch(OBLATE, dispersed(LOW, 100), 0.0, 2e4).state, rtol=0, atol=2e-8)

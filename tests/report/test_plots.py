@@ -116,8 +116,14 @@ def test_legends_cover_nothing_in_a_users_figure(layout):
 
 @pytest.mark.parametrize("kind", [results.flyby, results.coast, results.guided])
 def test_legends_cover_nothing_in_a_report(kind, monkeypatch):
-    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: assert_legends_are_clear(figure))
-    assert figures(kind())
+    checked = []
+
+    def check(figure, *_, **__):  # in place of saving, while the report's style is in force
+        assert_legends_are_clear(figure)
+        checked.append(figure)
+
+    monkeypatch.setattr(Figure, "savefig", check)
+    assert len(figures(kind())) == len(checked) > 0
 
 
 def test_the_names_of_burns_that_are_close_together_stay_apart(ax):
