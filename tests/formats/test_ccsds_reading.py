@@ -36,18 +36,25 @@ KVN_ONLY = {
 }
 XML_ONLY = {
     "prefix": lambda text: re.sub(r"<(/?)(\w)", r"<\1ndm:\2", text),
-    "metres": lambda text: text.replace('"km">9000', '"m">9000000'),
+    "metres": lambda text: text.replace('"km">9000', '"m">9000000').replace('"km">7000.25', '"m">7000250'),
     "wrapper": lambda text: "<ndm>" + text.partition("?>")[2] + "</ndm>",
     "stale declaration": lambda text: text.replace("UTF-8", "UTF-16"),
 }
 
 
 def forms(kvn, xml):
+    """The two texts as they are, and under each change that applies to them."""
     return [
         pytest.param(change(text), id=f"{syntax} {name}")
         for syntax, text, own in (("kvn", kvn, KVN_ONLY), ("xml", xml, XML_ONLY))
         for name, change in (EITHER_SYNTAX | own).items()
+        if name == "clean" or change(text) != text
     ]
+
+
+def test_every_change_applies_to_some_message():
+    used = {form.id for form in forms(OPM, OPM_XML) + forms(OEM, OEM_XML)}
+    assert used >= {f"kvn {name}" for name in EITHER_SYNTAX | KVN_ONLY} | {f"xml {name}" for name in XML_ONLY}
 
 
 @pytest.mark.parametrize("text", forms(OPM, OPM_XML))
