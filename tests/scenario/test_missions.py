@@ -28,7 +28,8 @@ def solved(maneuvers, *targets, initial=None, **more):
     scenario = {"initial": initial or start(), "maneuvers": maneuvers, "targets": list(targets)} | more
     result = gj.run({key: value for key, value in scenario.items() if value})
     assert result.summary["converged"], result.summary["message"]
-    assert repr(result)
+    shown = repr(result)
+    assert all(burn["name"] in shown for burn in result.summary["maneuvers"])
     return result.summary
 
 
@@ -161,7 +162,7 @@ def test_the_errors_of_a_given_burn_spread_the_orbit_as_vis_viva_says():
     assert (summary["monte_carlo"]["failed"], summary["monte_carlo"]["adaptive"]) == (0, 0)
 
 
-def test_each_sample_burns_at_its_own_apsis_for_its_own_target(tmp_path):
+def test_each_sample_burns_at_its_own_apsis_for_its_own_target():
     burns = [gj.Maneuver("periapsis"), gj.Maneuver("apoapsis", direction="velocity")]
     targets = [gj.Target(MU, apoapsis_radius=30000, after=0), gj.Target(MU, e=0)]
     problem = gj.Problem(gj.ZonalGravity(MU, RADIUS), [5000, -5500, 300, 5.5, 5.2, 2.1], 0.0, burns, targets)

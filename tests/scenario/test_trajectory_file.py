@@ -8,7 +8,6 @@ from typer.testing import CliRunner
 
 import gltgjax as gj
 from gltgjax.cli import app
-from gltgjax.commands import cache
 from gltgjax.propagation.coast import MAX_STEPS
 from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.segments import segments_of
@@ -46,7 +45,6 @@ def test_an_independent_reader_is_within_a_metre_of_the_flight(name, tmp_path):
 
 def test_the_flag_adds_gmats_form_of_a_backward_flight(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cache, "use_cache", lambda: None)  # it would change the whole process
     (tmp_path / "a.toml").write_text(tomlkit.dumps(changed(ORBIT, duration_hours=-5)))
     path = tmp_path / "out/trajectory-gmat.oem"
     for flags in ([], ["--gmat"]):
