@@ -22,8 +22,8 @@ def test_any_shape_and_rank_agrees_with_the_svd(form, shape, seed, rank, damping
     found = form(matrix, damping)
     assert found.rank == rank
     expected = vt.T * (s / (s**2 + damping**2)) @ u.T
-    np.testing.assert_allclose(found.inverse, expected, atol=1e-9 * np.abs(expected).max())
-    np.testing.assert_allclose(found.null, np.eye(shape[1]) - vt.T @ vt, atol=1e-9)
+    np.testing.assert_allclose(found.inverse, expected, rtol=0, atol=1e-9 * np.abs(expected).max())
+    np.testing.assert_allclose(found.null, np.eye(shape[1]) - vt.T @ vt, rtol=0, atol=1e-9)
 
 
 def test_a_weak_direction_keeps_the_digits_that_normal_equations_would_lose():

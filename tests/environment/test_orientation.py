@@ -25,10 +25,10 @@ def motion(axes, t, dt=0.0):
 @given(st.sampled_from([name for name in BODIES if name != "Earth"]), st.floats(-6e9, 6e9))
 def test_the_equator_has_the_pole_and_its_node(name, t):
     matrix, _, equator = map(np.asarray, motion(gj.Orientation.load(name, t, t), t))
-    np.testing.assert_allclose(matrix @ matrix.T, np.eye(3), atol=1e-11)
-    np.testing.assert_allclose(equator[2], matrix[2], atol=4e-4 if name == "Moon" else 1e-15)
+    np.testing.assert_allclose(matrix @ matrix.T, np.eye(3), rtol=0, atol=1e-11)
+    np.testing.assert_allclose(equator[2], matrix[2], rtol=1e-13, atol=4e-4 if name == "Moon" else 1e-15)
     node = np.cross([0, 0, 1], equator[2])
-    np.testing.assert_allclose(equator[0], node / np.linalg.norm(node), atol=1e-11)
+    np.testing.assert_allclose(equator[0], node / np.linalg.norm(node), rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,7 @@ def test_the_earths_equator_is_the_true_one_of_date():
 )
 def test_fixed_axes_keep_their_pole(pole, t):
     matrix, spin, _ = motion(fixed_axes(np.array(pole)), t)
-    np.testing.assert_allclose(matrix[2], pole / np.linalg.norm(pole), atol=1e-15)
+    np.testing.assert_allclose(matrix[2], pole / np.linalg.norm(pole), rtol=1e-13, atol=1e-15)
     assert not np.any(spin)
 
 
@@ -81,7 +81,7 @@ def test_bodies_and_spans_share_their_shapes_and_end_in_nan():
 )
 def test_the_axes_go_on_past_their_data(name, t, jump):
     axes = gj.Orientation.load(name, t - 60 * DAY, t + 60 * DAY)
-    np.testing.assert_allclose(motion(axes, t, -1e-6)[0], motion(axes, t, 1e-6)[0], atol=jump)
+    np.testing.assert_allclose(motion(axes, t, -1e-6)[0], motion(axes, t, 1e-6)[0], rtol=0, atol=jump)
     rates = [np.linalg.norm(motion(axes, t, day * DAY)[1]) for day in np.arange(-60.0, 60.0)]
     np.testing.assert_allclose(rates, rates[0], rtol=1e-7 if name == "Earth" else 1e-3)
 

@@ -43,7 +43,7 @@ def both_gradients(coefficients, r):
 def test_the_gradient_is_that_of_the_textbooks_potential(seed, distance):
     coefficients = np.tril(np.random.default_rng(seed).normal(size=(2, 5, 5)))
     found, wanted = both_gradients(coefficients, distance * directions(1, seed)[0])
-    np.testing.assert_allclose(found, wanted, atol=1e-12 * np.linalg.norm(wanted))
+    np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-12 * np.linalg.norm(wanted))
 
 
 @pytest.mark.slow
@@ -61,7 +61,7 @@ def test_every_mode_of_differentiation_and_mapping():
 
     found, wanted = derivatives(gradient), derivatives(jax.grad(potential, 1))
     for ours, theirs in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-11)
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-11)
 
 
 @pytest.mark.slow

@@ -26,17 +26,19 @@ def test_normals_move_evenly_in_azimuth_and_elevation_the_short_way(start, end, 
     history = History.of_normals(100.0, [0, 10], [pointing(*start), 3 * np.array(pointing(*end))], axes=axes)
     normals = rotations(history, np.array([100.0, 105.0, 110.0]))[:, :, 0]
     np.testing.assert_allclose(
-        normals @ axes.T, [pointing(*each) for each in (start, middle, end)], atol=1e-14
+        normals @ axes.T, [pointing(*each) for each in (start, middle, end)], rtol=0, atol=1e-14
     )
 
 
 def test_quaternions_and_angles_agree_with_scipy():
     times, rows = np.array([0.5, 4.0, 9.0]), Rotation.from_quat(np.random.default_rng(0).normal(size=(2, 4)))
     history = History.of_quaternions(0.0, [0, 10], rows.as_quat() * [[2], [-1]])
-    np.testing.assert_allclose(rotations(history, times), Slerp([0, 10], rows)(times).as_matrix(), atol=1e-14)
+    np.testing.assert_allclose(
+        rotations(history, times), Slerp([0, 10], rows)(times).as_matrix(), rtol=0, atol=1e-14
+    )
     spinning = History.of_angles(0.0, [0, 10], [0, 20], (0, 2, 0))
     wanted = Rotation.from_rotvec(np.outer(2 * times, [0, 1, 0])).as_matrix()
-    np.testing.assert_allclose(rotations(spinning, times), wanted, atol=1e-14)
+    np.testing.assert_allclose(rotations(spinning, times), wanted, rtol=0, atol=1e-14)
 
 
 @pytest.mark.parametrize("count", [3, 10, 17])

@@ -127,13 +127,15 @@ def test_each_attitude_points_as_it_says_and_knows_its_derivative():
         return matrices(x), jnp.stack(slopes), jax.jacfwd(matrices)(x)
 
     matrices, by_hand, by_jax = map(np.asarray, evaluate(attitudes, x))
-    np.testing.assert_allclose(matrices @ matrices.transpose(0, 2, 1), [np.eye(3)] * 4, atol=1e-15)
+    np.testing.assert_allclose(
+        matrices @ matrices.transpose(0, 2, 1), [np.eye(3)] * 4, rtol=1e-13, atol=1e-15
+    )
     np.testing.assert_allclose(np.linalg.det(matrices), 1)
     for matrix, first, second in ((matrices[0], -x[:3], x[3:]), (matrices[1], SUN - x[:3], [0, 0, 1])):
-        np.testing.assert_allclose(matrix @ first / np.linalg.norm(first), down, atol=1e-15)
+        np.testing.assert_allclose(matrix @ first / np.linalg.norm(first), down, rtol=1e-13, atol=1e-15)
         normal, wanted = matrix @ np.cross(first, second), np.cross(down, forward)
         np.testing.assert_allclose(
-            normal / np.linalg.norm(normal), wanted / np.linalg.norm(wanted), atol=1e-14
+            normal / np.linalg.norm(normal), wanted / np.linalg.norm(wanted), rtol=0, atol=1e-14
         )
     np.testing.assert_allclose(matrices[2], turn, atol=1e-4)
     assert relative_errors(by_hand[[0, 1, 3]], by_jax[[0, 1, 3]]).max() < 1e-10
@@ -159,7 +161,7 @@ def test_a_mirror_a_black_plate_and_a_white_one(degrees):
     leaving = {(1, 0): mirrored, (0, 0): np.zeros(3), (0, 1): 2 / 3 * normal}  # the mean momentum that leaves
     for (specular, diffuse), out in leaving.items():
         found = push([Plate(area=2.0, normal=normal, specular=specular, diffuse=diffuse)])
-        np.testing.assert_allclose(found, beam * (light - out), atol=1e-14)
+        np.testing.assert_allclose(found, beam * (light - out), rtol=1e-13, atol=1e-14)
 
 
 def test_many_facets_approach_a_sphere():
@@ -174,7 +176,7 @@ def test_many_facets_approach_a_sphere():
 def test_a_one_axis_panel_loses_the_cosine_of_the_suns_angle(degrees):
     beta = np.radians(degrees)
     panel = Panel(plates=[Plate(area=1.0, normal=(0, 0, 1))], axis=(np.sin(beta), np.cos(beta), 0))
-    np.testing.assert_allclose(push([], [panel]), [-np.cos(beta), 0, 0], atol=1e-14)
+    np.testing.assert_allclose(push([], [panel]), [-np.cos(beta), 0, 0], rtol=0, atol=1e-14)
 
 
 def test_only_distinct_planes_that_can_turn_edge_on_are_watched():

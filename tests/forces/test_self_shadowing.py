@@ -94,9 +94,10 @@ def test_shadows_that_share_edges_have_the_exact_area_and_gradient(roofed):
     floor = quick_filter_jit(jax.vmap(jax.value_and_grad(lambda s: roofed.lit_areas([s[0], s[1], 1.0])[0])))
     areas, slopes = floor(shifts)
     overlap = np.maximum(2 - np.abs(shifts), 0)
-    np.testing.assert_allclose(areas, 4 - overlap.prod(axis=1), atol=1e-11)
+    np.testing.assert_allclose(areas, 4 - overlap.prod(axis=1), rtol=0, atol=1e-11)
     assert np.isfinite(slopes).all()
-    np.testing.assert_allclose(slopes[4:7], (np.sign(shifts) * overlap[:, ::-1])[4:7], atol=1e-12)
+    # The Sun's direction is nudged by 1e-13, to part edges that coincide.
+    np.testing.assert_allclose(slopes[4:7], (np.sign(shifts) * overlap[:, ::-1])[4:7], rtol=1e-11, atol=1e-12)
 
 
 def test_a_table_stays_within_its_stated_error(roofed):
@@ -113,7 +114,7 @@ def test_a_table_stays_within_its_stated_error(roofed):
         < np.sqrt(np.sum(misses**2) / len(suns)) / mean_force
         < 3 * table.table.rms_error
     )
-    np.testing.assert_allclose(found[up, 1:3], 2, atol=1e-12)
+    np.testing.assert_allclose(found[up, 1:3], 2, rtol=0, atol=1e-12)
     assert np.isfinite(
         quick_filter_jit(lambda suns: jax.vmap(jax.jacrev(table.table.shares))(suns))(suns)
     ).all()
@@ -139,7 +140,7 @@ def test_any_star_shaped_polygon_is_tiled_by_its_pieces(radii, seed):
     turn = Rotation.from_rotvec(np.random.default_rng(seed).normal(size=3))
     points, normal, area = outline(turn.apply(np.column_stack([flat.real, flat.imag, 0 * flat.real + 1])))
     assert area == pytest.approx(np.sum(radii * np.roll(radii, 1)) * np.sin(2 * np.pi / len(radii)) / 2)
-    np.testing.assert_allclose(normal, turn.apply([0, 0, 1]), atol=1e-12)
+    np.testing.assert_allclose(normal, turn.apply([0, 0, 1]), rtol=0, atol=1e-12)
     sizes = [np.cross(c - a, d - b) @ normal / 2 for a, b, c, d in pieces(points, normal)]
     assert min(sizes) > 0 and sum(sizes) == pytest.approx(area)
 

@@ -99,7 +99,7 @@ def test_gradients_are_finite_on_the_edges_on_the_axis_and_inside_the_body():
     for force in (ball(still()), earth_and((3e5, 0, 0))):
         results = survey(force, points)
         assert all(np.isfinite(result).all() for result in results)
-        np.testing.assert_allclose(results[0][:10], [1] * 5 + [0] * 5, atol=1e-9)
+        np.testing.assert_allclose(results[0][:10], [1] * 5 + [0] * 5, rtol=0, atol=1e-9)
 
 
 def test_a_mixed_batch_gives_each_sample_its_own_shadow_in_reverse_mode_too():
@@ -109,7 +109,7 @@ def test_a_mixed_batch_gives_each_sample_its_own_shadow_in_reverse_mode_too():
         lambda points: jax.vmap(jax.value_and_grad(force.light.fraction, 1), (None, -1))(sky, points)
     )
     fractions, slopes = batch(points.T)
-    np.testing.assert_allclose(fractions, survey(force, points)[0], atol=1e-12)
+    np.testing.assert_allclose(fractions, survey(force, points)[0], rtol=1e-11, atol=1e-12)
     assert np.isfinite(slopes).all() and list(slopes[:, 1] > 0) == [False, True, True, False]
 
 

@@ -66,7 +66,9 @@ def assert_near(state, expected, km, km_s):
 def test_an_opm_with_an_rtn_covariance(tmp_path):
     start = initial_state(saved(tmp_path, OPM), OPM_EPOCH)
     assert (start.epoch, start.center, start.spacecraft.mass_kg, start.notes) == (OPM_EPOCH, "Earth", 250, ())
-    np.testing.assert_allclose(start.covariance, np.diag([2, 1, 3, 5, 4, 6]), atol=1e-14)  # radial is y
+    np.testing.assert_allclose(
+        start.covariance, np.diag([2, 1, 3, 5, 4, 6]), rtol=1e-13, atol=1e-14
+    )  # radial is y
     assert start.maneuvers[0].frame == "RTN"
 
 
@@ -80,7 +82,7 @@ def test_earth_fixed_velocity_and_covariance_are_transported(tmp_path):
     start = initial_state(tmp_path / "a")
     np.testing.assert_allclose(start.state[3:], np.cross([0, 0, spin], start.state[:3]), atol=2e-4)
     np.testing.assert_allclose(
-        start.covariance, 4 * np.outer(start.state, start.state) / radius**2, atol=1e-15
+        start.covariance, 4 * np.outer(start.state, start.state) / radius**2, rtol=1e-13, atol=1e-15
     )
     np.testing.assert_allclose(start.maneuvers[0].dv, start.state[:3] / radius)
     assert start.notes == ()
@@ -112,7 +114,7 @@ def test_an_oems_covariance_holds_only_at_its_epoch(tmp_path):
     assert initial_state(path).epoch == OEM_EPOCH
     assert initial_state(path, OEM_EPOCH + 60).covariance[1, 0] == 0.5
     between = initial_state(path, OEM_EPOCH + 70)
-    np.testing.assert_allclose(between.state, [9000, 175, 1, 0, 2.5, 0], atol=1e-12)
+    np.testing.assert_allclose(between.state, [9000, 175, 1, 0, 2.5, 0], rtol=1e-13, atol=1e-12)
     assert between.covariance is None and "No covariance" in between.notes[0]
 
 

@@ -82,7 +82,7 @@ def test_the_toml_form(write):
         assert isinstance(craft.attitude, SunPointing)
         flap = craft.histories[1]
         assert flap.epoch == parse_epoch("2025-02-03T06:30:00") and flap.times.tolist() == [0, 600]
-        np.testing.assert_allclose(np.asarray(flap.rotations)[1, :, 2], [0, -1, 0], atol=1e-15)
+        np.testing.assert_allclose(np.asarray(flap.rotations)[1, :, 2], [0, -1, 0], rtol=1e-13, atol=1e-15)
     named = {"data/100% dish.txt": path.parent / "data" / "100% dish.txt"}
     assert files_named(path) == named
 
@@ -91,7 +91,9 @@ def test_a_rotation_history_in_a_file_of_its_own(write):
     write("turn.toml", "epoch_tdb_s = 5\ntimes_s = [0, 9]\nquaternions = [[0, 0, 0, 1], [0, 0, 1, 1]]")
     text = '[[plates]]\nvertices_m = [[0, 0, 0], [1, 0, 0], [0, 1, 0]]\nhistory = "turn.toml"'
     craft = read_plates(write("turning.toml", text))
-    np.testing.assert_allclose(np.asarray(craft.histories[0].rotations)[1, :, 0], [0, 1, 0], atol=1e-15)
+    np.testing.assert_allclose(
+        np.asarray(craft.histories[0].rotations)[1, :, 0], [0, 1, 0], rtol=1e-13, atol=1e-15
+    )
     with pytest.raises(ValueError, match=r"plate '1': the history .*turn\.toml covers .* 6 s outside"):
         craft.check_span(5.0, 20.0)
 
@@ -105,7 +107,9 @@ def test_a_gmat_script_with_gmats_defaults(write, encoding, newline):
     np.testing.assert_allclose(np.transpose(found), [[2.5, 0.2, 0.3, 1.1, 0.9], *[[1, 1, 0, 1, 1]] * 2])
     np.testing.assert_allclose(np.asarray(craft.normal)[0], [0, 0.6, 0.8])
     # The columns are nadir, then -r × v, then the velocity, in the body: +x is down and +z is along r × v.
-    np.testing.assert_allclose(craft.attitude.mounting, [[1, 0, 0], [0, 0, -1], [0, -1, 0]], atol=1e-15)
+    np.testing.assert_allclose(
+        craft.attitude.mounting, [[1, 0, 0], [0, 0, -1], [0, -1, 0]], rtol=1e-13, atol=1e-15
+    )
 
 
 @pytest.mark.parametrize(("kind", "vector"), [("Velocity", (1, 0, 0)), ("OrbitNormal", (0, -1, 0))])
@@ -114,7 +118,7 @@ def test_both_of_gmats_spellings_of_the_papers_frame(write, kind, vector):
     for axis, down, second in zip("XYZ", (0, 0, 1), vector, strict=True):
         lines += [f"Sat.BodyAlignmentVector{axis} = {down}", f"Sat.BodyConstraintVector{axis} = {second}"]
     attitude = read_plates(write("a.script", SCRIPT.replace("Begin", "\n".join([*lines, "Begin"])))).attitude
-    np.testing.assert_allclose(attitude.mounting, Attitude.nadir().mounting, atol=1e-15)
+    np.testing.assert_allclose(attitude.mounting, Attitude.nadir().mounting, rtol=1e-13, atol=1e-15)
     assert attitude.body == "Moon"
 
 
@@ -137,7 +141,7 @@ def test_a_history_keeps_its_epoch_whole_and_skips_comments(write):
     ecliptic = read_history(write("h.txt", HISTORY.replace("FixedInBody", "EarthMJ2000Ec")))
     tilt = np.radians(23.43929111)
     np.testing.assert_allclose(
-        np.asarray(ecliptic.rotations)[1, :, 0], [0, np.cos(tilt), np.sin(tilt)], atol=1e-9
+        np.asarray(ecliptic.rotations)[1, :, 0], [0, np.cos(tilt), np.sin(tilt)], rtol=0, atol=1e-9
     )
 
 
@@ -146,7 +150,7 @@ def test_the_shipped_examples_describe_the_same_surfaces():
         read_plates(files("gltgjax") / "examples" / f"{n}box-wing.plates.toml") for n in ("", "shaded-")
     )
     assert len(plain.names) == 8 and shaded.layout.receivers
-    np.testing.assert_allclose(np.asarray(shaded.normal)[:8], plain.normal, atol=1e-15)
+    np.testing.assert_allclose(np.asarray(shaded.normal)[:8], plain.normal, rtol=1e-13, atol=1e-15)
     np.testing.assert_allclose(np.asarray(shaded.area)[:8] * ([1] * 6 + [2, 2]), plain.area, rtol=2e-3)
 
 

@@ -75,7 +75,7 @@ def test_an_event_moves_with_the_start_and_with_its_own_numbers():
     flight = crossing(X0, 50.0)
     by_start, by_height = jax.grad(lambda *args: crossing(*args).time, (0, 1))(X0, 50.0)
     stm = jax.jacfwd(gj.kepler)(X0, flight.time, MU)
-    assert_allclose(flight.state[2], 50.0, atol=1e-9)
+    assert_allclose(flight.state[2], 50.0, rtol=0, atol=1e-9)
     assert_allclose(by_start, -stm[2] / flight.state[5], rtol=1e-8)
     assert_allclose(by_height, 1 / flight.state[5], rtol=1e-9)
 

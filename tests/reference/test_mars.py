@@ -48,7 +48,9 @@ def test_the_lambert_arc():
     found = gj.lambert(earth[:3], mars[:3], arc["arrival_tdb"] - arc["departure_tdb"], CONSTANTS["mu"]["Sun"])
     excess = found.v1 - earth[3:]
     assert_allclose([found.v1, found.v2], [arc["v1"], arc["v2"]], rtol=1e-11)
-    assert_allclose([excess, found.v2 - mars[3:]], [arc["v_inf_departure"], arc["v_inf_arrival"]], atol=1e-10)
+    assert_allclose(
+        [excess, found.v2 - mars[3:]], [arc["v_inf_departure"], arc["v_inf_arrival"]], rtol=0, atol=1e-10
+    )
     angles = np.arctan2(excess[1], excess[0]) % (2 * np.pi), np.arcsin(excess[2] / np.linalg.norm(excess))
     assert_allclose([excess @ excess, *angles], [arc["C3"], arc["RLA"], arc["DLA"]], rtol=1e-10)
 

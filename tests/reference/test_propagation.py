@@ -64,4 +64,4 @@ def test_burn(case):
     assert burn.ok
     check(case, burn.state, burn.stm)
     assert burn.state[6] == pytest.approx(case["final_state"][6], rel=1e-13)
-    np.testing.assert_allclose(burn.stm[6], case["stm"][6], atol=1e-13)
+    np.testing.assert_allclose(burn.stm[6], case["stm"][6], rtol=0, atol=1e-13)

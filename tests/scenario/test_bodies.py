@@ -113,9 +113,10 @@ def test_a_body_of_the_scenarios_own_pulls_and_can_be_the_centre(files):
     about = dynamics(forces=forces, initial__center="eros", initial__position_km=[30, 40, 0])
     pull, sun = -EROS["mu_km3_s2"] * offset[:3] / 50**3, gj.ZonalGravity(BODIES["Sun"].mu, 1.0)
     direct = call(sun, START, eros + offset)
-    np.testing.assert_allclose(call(near.force, START, eros + offset) - direct, pull, atol=1e-15)
+    # A position about the Sun is rounded to 3e-8 km, which is 1e-9 of this pull.
+    np.testing.assert_allclose(call(near.force, START, eros + offset) - direct, pull, rtol=1e-8, atol=1e-15)
     np.testing.assert_allclose(
-        call(about.force, START, offset), pull + direct - call(sun, START, eros), atol=1e-15
+        call(about.force, START, offset), pull + direct - call(sun, START, eros), rtol=0, atol=1e-15
     )
     assert list(about.bodies) == ["Eros", "Sun"] and near.force[1].radius.tolist() == [16]
 

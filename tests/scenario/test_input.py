@@ -188,7 +188,7 @@ def test_an_opm_gives_the_state_the_covariance_and_the_spacecraft(tmp_path):
     sunlight, root = coast.dynamics.force[1], coast.errors.start.root
     assert_allclose([coast.start.epoch, *coast.start.state], [86400, *state.values()])
     assert_allclose([sunlight.mass, sunlight.area, sunlight.cr], [100, 2, 1.3])
-    assert_allclose(root @ root.T, np.diag([3, 1, 2, 6, 4, 5]), atol=1e-12)
+    assert_allclose(root @ root.T, np.diag([3, 1, 2, 6, 4, 5]), rtol=0, atol=1e-12)
 
 
 VALUES = st.recursive(

@@ -58,7 +58,7 @@ def test_the_summary_is_that_of_the_stored_samples(stored):
 def test_the_stored_files_hold_the_flight(stored):
     burn, end = stored.summary["maneuvers"][0], stored.summary["end"]
     before, after = gj.read_oem(stored.folder / "trajectory.oem").segments
-    assert_allclose(after.states[0] - before.states[-1], [0, 0, 0, *burn["dv_km_s"]], atol=1e-12)
+    assert_allclose(after.states[0] - before.states[-1], [0, 0, 0, *burn["dv_km_s"]], rtol=0, atol=1e-12)
     assert_allclose(after.states[-1], end["position_km"] + end["velocity_km_s"], rtol=0, atol=1e-5)
     (written,) = gj.read_opm(stored.folder / "maneuvers.opm").maneuvers
     assert_allclose(written.dv, burn["dv_km_s"], rtol=1e-15)

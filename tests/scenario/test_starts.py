@@ -36,7 +36,7 @@ def test_the_object_of_a_file_is_chosen_and_shown(tmp_path):
         gj.run(scenario)
     for choice, name, a in (("alpha", "ALPHA", 8e3), (25544, "ALPHA", 8e3), ("Beta", "BETA", 9e3)):
         result = gj.run(changed(scenario, initial__object=choice))
-        assert_allclose(state(result.summary["start"]), ellipse(0.0, a), atol=1e-9)
+        assert_allclose(state(result.summary["start"]), ellipse(0.0, a), rtol=0, atol=1e-9)
         assert result.summary["start"]["object_name"] == name
         assert f"The object is {name}" in repr(result)
 

@@ -39,7 +39,7 @@ def test_every_row_of_h_matches_jacfwd(e, i, node, argp, anomaly):
     for name in found.keys() - (quantities.FLYBY.keys() if e < 1 else set()):
         slope = np.asarray(expected[name]) * UNITS
         np.testing.assert_allclose(
-            found[name].slope * UNITS, slope, atol=1e-10 * np.abs(slope).max(), err_msg=name
+            found[name].slope * UNITS, slope, rtol=0, atol=1e-10 * np.abs(slope).max(), err_msg=name
         )
 
 

@@ -66,7 +66,7 @@ def test_state_jacobians(outgoing, size):
         by_hand = [back, *bplane.vectors_jacobian(state, 1, **options)]
         expected = jax.tree.leaves(inverse_autodiff(state, pole, outgoing, size == "rp"))
         assert max(map(relative_error, by_hand, expected)) < 1e-10
-        np.testing.assert_allclose(back @ there, np.eye(6), atol=1e-10)
+        np.testing.assert_allclose(back @ there, np.eye(6), rtol=0, atol=1e-10)
 
 
 @given(seed=st.integers(0, 2**31), e=st.floats(1.001, 50), variant=st.sampled_from(VARIANTS))
@@ -106,7 +106,9 @@ def test_periapsis_radius_and_time(e, anomaly):
     # Along the flight the one is constant and the other runs down, a second each second.
     d = jax.device_get(bplane.geometry_jacobian(x, 1))
     rate = np.r_[x[3:], -x[:3] / np.linalg.norm(x[:3]) ** 3]
-    np.testing.assert_allclose([d.periapsis_radius @ rate, d.time_to_periapsis @ rate], [0, -1], atol=1e-12)
+    np.testing.assert_allclose(
+        [d.periapsis_radius @ rate, d.time_to_periapsis @ rate], [0, -1], rtol=0, atol=1e-12
+    )
 
 
 def test_inverse_is_regular_near_a_parabola():

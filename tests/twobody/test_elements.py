@@ -22,7 +22,7 @@ SINGULAR = {
 def test_elements_of_a_state_built_from_them(e, i, node, argument, anomaly):
     x = conic_state(2, e, anomaly, i, node, argument)
     classical = [2 * (1 + e), e, i, node, argument, anomaly]
-    np.testing.assert_allclose(elements.to_classical(x, 1), classical, atol=1e-11)
+    np.testing.assert_allclose(elements.to_classical(x, 1), classical, rtol=0, atol=1e-11)
     assert relative_error(elements.from_classical(classical, 1), x) < 1e-13
     for sense in (1, -1):
         apsis = e * np.exp(1j * (argument + sense * node))
@@ -61,17 +61,17 @@ def test_round_trips_at_singular_points(name):
     assert relative_error(equinoctial_trip(x), x) < 1e-14
     classical, equinoctial = jacobians(x)
     assert np.isfinite(classical).all()
-    np.testing.assert_allclose(equinoctial, np.eye(6), atol=1e-14)
+    np.testing.assert_allclose(equinoctial, np.eye(6), rtol=0, atol=1e-14)
     if name == "parabolic":
-        np.testing.assert_allclose(classical, np.eye(6), atol=1e-14)
+        np.testing.assert_allclose(classical, np.eye(6), rtol=0, atol=1e-14)
 
 
 def test_conventions_at_singular_points():
     np.testing.assert_allclose(
-        elements.to_classical(SINGULAR["circular"], 1), [1, 0, 0.5, 2, 0, 1], atol=1e-14
+        elements.to_classical(SINGULAR["circular"], 1), [1, 0, 0.5, 2, 0, 1], rtol=0, atol=1e-14
     )
     np.testing.assert_allclose(
-        elements.to_classical(SINGULAR["equatorial"], 1), [1.3, 0.3, 0, 0, 2, 1], atol=1e-14
+        elements.to_classical(SINGULAR["equatorial"], 1), [1.3, 0.3, 0, 0, 2, 1], rtol=1e-13, atol=1e-14
     )
 
 

@@ -15,24 +15,25 @@ to_conditions, from_conditions = (
 
 def test_axes_of_a_climbing_state():
     x = np.array([0, 2.0, 0, -4, 3, 0])
-    np.testing.assert_allclose(rtn(x), [[0, 1, 0], [-1, 0, 0], [0, 0, 1]], atol=1e-15)
-    np.testing.assert_allclose(vnb(x), [[-0.8, 0.6, 0], [0, 0, 1], [0.6, 0.8, 0]], atol=1e-15)
+    np.testing.assert_allclose(rtn(x), [[0, 1, 0], [-1, 0, 0], [0, 0, 1]], rtol=1e-13, atol=1e-15)
+    np.testing.assert_allclose(vnb(x), [[-0.8, 0.6, 0], [0, 0, 1], [0.6, 0.8, 0]], rtol=1e-13, atol=1e-15)
 
 
 def test_flight_conditions_heading_east_and_south():
     np.testing.assert_allclose(
         to_conditions(np.array([0, 2.0, 0, -4, 3, 0])),
         [2, 5, np.arcsin(0.6), np.pi / 2, 0, np.pi / 2],
+        rtol=1e-13,
         atol=1e-15,
     )
     south = from_conditions(np.array([2**0.5, 2**0.5, 0, 0, np.pi / 4, np.pi]))
-    np.testing.assert_allclose(south, [1, 0, 1, 1, 0, -1], atol=1e-15)
+    np.testing.assert_allclose(south, [1, 0, 1, 1, 0, -1], rtol=1e-13, atol=1e-15)
 
 
 @given(seed=st.integers(0, 2**31), e=st.floats(0, 3))
 def test_random_states(seed, e):
     x = random_state(np.random.default_rng(seed), e)
-    np.testing.assert_allclose(from_conditions(to_conditions(x)), x, atol=1e-12)
+    np.testing.assert_allclose(from_conditions(to_conditions(x)), x, rtol=0, atol=1e-12)
     for axes in (np.asarray(rtn(x)), np.asarray(vnb(x))):
-        np.testing.assert_allclose(axes @ axes.T, np.eye(3), atol=1e-14)
+        np.testing.assert_allclose(axes @ axes.T, np.eye(3), rtol=0, atol=1e-14)
         assert np.linalg.det(axes) > 0

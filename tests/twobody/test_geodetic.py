@@ -35,17 +35,17 @@ def test_derivatives_are_the_normal_and_the_curvatures(degrees):
     w = np.sqrt(1 - FLATTENING * (2 - FLATTENING) * up[2] ** 2)
     meridian, vertical = RADIUS * (1 - FLATTENING) ** 2 / w**3, RADIUS / w
     (by_r, by_radius, by_flattening), hessian = slopes(r, RADIUS, FLATTENING)
-    np.testing.assert_allclose(by_r, up, atol=1e-14)
-    np.testing.assert_allclose(by_radius, -w, atol=1e-14)
-    np.testing.assert_allclose(by_flattening, vertical * (1 - FLATTENING) * up[2] ** 2, atol=1e-10)
+    np.testing.assert_allclose(by_r, up, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(by_radius, -w, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(by_flattening, vertical * (1 - FLATTENING) * up[2] ** 2, rtol=0, atol=1e-10)
     expected = np.outer(north, north) / (meridian + height) + np.diag([0, 1, 0]) / (vertical + height)
-    np.testing.assert_allclose(hessian, expected, atol=1e-17)
+    np.testing.assert_allclose(hessian, expected, rtol=0, atol=1e-17)
 
 
 def test_on_the_axis():
     r = np.array([0, 0, -7000.0])
     expected = [0, -np.pi / 2, 7000 - RADIUS * (1 - FLATTENING)]
-    np.testing.assert_allclose(located(r, RADIUS, FLATTENING), expected, atol=1e-11)
+    np.testing.assert_allclose(located(r, RADIUS, FLATTENING), expected, rtol=1e-13, atol=1e-11)
     assert np.isfinite(quick_jit(jax.jacrev(geodetic))(r, RADIUS, FLATTENING)).all()
 
 

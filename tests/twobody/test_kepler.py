@@ -96,7 +96,7 @@ def test_impossible_input_is_nan_and_leaves_the_batch_alone():
     good = [1, 0, 0, 0, 1, 0]
     x0 = [good, good, good, good, good, [0, 0, 0, 0, 1, 0], [1, 0, 0, np.nan, 1, 0]]
     x = np.asarray(kepler(x0, [np.pi, np.inf, np.nan, 1, 1, 1, 1], [1, 1, 1, 0, -1, 1, 1]))
-    np.testing.assert_allclose(x[0], [-1, 0, 0, 0, -1, 0], atol=1e-15)
+    np.testing.assert_allclose(x[0], [-1, 0, 0, 0, -1, 0], rtol=1e-13, atol=1e-15)
     assert np.isnan(x[1:]).all()
 
 

@@ -59,18 +59,18 @@ def test_open_and_nearly_open_arcs(e, tof):
 )
 def test_hohmann_transfer_in_the_plane_of_the_normal(normal, prograde, along):
     found = lambert(X, -2 * X, HOHMANN_TIME, 1, normal=normal, prograde=prograde)
-    np.testing.assert_allclose(found.v1, np.sqrt(4 / 3) * along, atol=1e-14)
-    np.testing.assert_allclose(found.v2, -np.sqrt(1 / 3) * along, atol=1e-14)
+    np.testing.assert_allclose(found.v1, np.sqrt(4 / 3) * along, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(found.v2, -np.sqrt(1 / 3) * along, rtol=0, atol=1e-14)
 
 
 def test_polar_transfer_goes_the_way_of_the_normal():
-    np.testing.assert_allclose(lambert(X, Z, np.pi / 2, 1, normal=-Y).v1, Z, atol=1e-14)
-    np.testing.assert_allclose(lambert(X, Z, 1.5 * np.pi, 1, normal=Y).v1, -Z, atol=1e-14)
+    np.testing.assert_allclose(lambert(X, Z, np.pi / 2, 1, normal=-Y).v1, Z, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(lambert(X, Z, 1.5 * np.pi, 1, normal=Y).v1, -Z, rtol=0, atol=1e-14)
 
 
 def test_points_in_one_direction_are_joined_radially():
     v1 = np.asarray(lambert(X, 2 * X, 3.0, 1).v1)
-    np.testing.assert_allclose(np.asarray(kepler(np.r_[X, v1], 3.0, 1))[:3], 2 * X, atol=1e-13)
+    np.testing.assert_allclose(np.asarray(kepler(np.r_[X, v1], 3.0, 1))[:3], 2 * X, rtol=0, atol=1e-13)
 
 
 def velocities(z, revs):

@@ -25,7 +25,7 @@ def test_gates_errors_have_the_closed_form_covariance(dv):
     whiten = axes / np.array([[along], [across], [across]])
     assert_allclose(np.cov(whiten @ errors), np.eye(3), atol=4 * np.sqrt(2 / count))
     assert_allclose((whiten @ errors).mean(axis=1), 0, atol=4 / np.sqrt(count))
-    assert_allclose(whiten @ GATES.covariance(np.outer(dv, dv)) @ whiten.T, np.eye(3), atol=1e-12)
+    assert_allclose(whiten @ GATES.covariance(np.outer(dv, dv)) @ whiten.T, np.eye(3), rtol=0, atol=1e-12)
 
 
 def test_a_burn_that_is_too_small_or_zero_is_not_made_and_has_no_error():
@@ -65,7 +65,7 @@ def test_a_covariance_of_any_rank_and_mixed_units_is_kept(seed, rank):
 def test_rtn_sigmas_lie_along_the_orbit():
     x = np.array([0.0, 7000, 0, 0, 1, 7])  # radial is +y, transverse +z and normal +x
     root = gj.Spread([1, 2, 3, 4, 5, 6], "RTN").inertial_root(x)
-    assert_allclose(root @ root.T, np.diag([9, 1, 4, 36, 16, 25]), atol=1e-12)
+    assert_allclose(root @ root.T, np.diag([9, 1, 4, 36, 16, 25]), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize(

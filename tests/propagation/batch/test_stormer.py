@@ -28,7 +28,7 @@ def test_the_weights_are_exact_for_polynomials_below_their_order(order, seed):
     assert_allclose(a(offsets) @ weights.bend, a(after * GAUSS_POINTS), atol=1e-7)
     if order > 1:
         lower = weigh(offsets, order - 1, np.float64(before), np.float64(after))
-        assert_allclose(weights.check, weights.kick - lower.kick, atol=1e-9)
+        assert_allclose(weights.check, weights.kick - lower.kick, rtol=0, atol=1e-9)
 
 
 def uneven_mesh(steps):
