@@ -1,5 +1,7 @@
 """Several targets, burns at events and along directions, and ranges, against closed forms on a point mass."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,14 +9,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gltgjax as gj
+from tests.twobody.orbits import apsis_speed
 
 MU, RADIUS = 398600.435507, 6378.137
 EXECUTION = {"magnitude_proportional": 0.002, "pointing_proportional_mrad": 2}
-
-
-def speed(r, other):
-    """At the apsis `r` of the ellipse whose other apsis is `other`."""
-    return np.sqrt(2 * MU * other / (r * (r + other)))
+speed = partial(apsis_speed, MU)
 
 
 def start(low=7000.0, high=9000.0, **angles):
@@ -29,7 +28,8 @@ def solved(maneuvers, *targets, initial=None, **more):
     scenario = {"initial": initial or start(), "maneuvers": maneuvers, "targets": list(targets)} | more
     result = gj.run({key: value for key, value in scenario.items() if value})
     assert result.summary["converged"], result.summary["message"]
-    assert repr(result)
+    shown = repr(result)
+    assert all(burn["name"] in shown for burn in result.summary["maneuvers"])
     return result.summary
 
 
@@ -162,7 +162,7 @@ def test_the_errors_of_a_given_burn_spread_the_orbit_as_vis_viva_says():
     assert (summary["monte_carlo"]["failed"], summary["monte_carlo"]["adaptive"]) == (0, 0)
 
 
-def test_each_sample_burns_at_its_own_apsis_for_its_own_target(tmp_path):
+def test_each_sample_burns_at_its_own_apsis_for_its_own_target():
     burns = [gj.Maneuver("periapsis"), gj.Maneuver("apoapsis", direction="velocity")]
     targets = [gj.Target(MU, apoapsis_radius=30000, after=0), gj.Target(MU, e=0)]
     problem = gj.Problem(gj.ZonalGravity(MU, RADIUS), [5000, -5500, 300, 5.5, 5.2, 2.1], 0.0, burns, targets)
