@@ -36,10 +36,10 @@ from gltgjax.uncertainty.samples import Arrival
 from gltgjax.uncertainty.solves import Solved, expected, own_event, solved
 from gltgjax.uncertainty.warm_start import (
     PilotSolutions,
+    from_neighbours,
     linear_guess,
     near_the_plan,
     pilot_guess,
-    second_guess,
     surface_guess,
 )
 
@@ -357,8 +357,8 @@ class ClosedLoop(NamedTuple):
             again = solved(shooting, own, controls[places], self._settings(square), ~astray, None)
             point, status = choose(astray, again, (point, status))
         if self.observer:
-            if self._has_spare(shooting, own):
-                point, status = self._from_neighbours(shooting, own, settings, point, status)
+            if self.linear and self._has_spare(shooting, own):
+                point = from_neighbours(shooting, own, self.linear, settings, point, status)
             self.observer(k, shooting, own, point, status)
         picks = xp.arange(len(controls))[:, None] == places
         controls = xp.where(picks.any(axis=1)[:, None], point.controls[xp.argmax(picks, axis=1)], controls)
@@ -372,19 +372,6 @@ class ClosedLoop(NamedTuple):
             and not (special or start.bounds.directed.any())
             and start.bounds.freedoms[0] > shooting.equations()
         )
-
-    def _from_neighbours(
-        self, shooting: Shooting, start: Start, settings: Settings, point: Point, status: Array
-    ) -> tuple[Point, Array]:
-        """The pilots' solutions, or those from their neighbours' burns where these are cheaper."""
-        assert self.linear is not None
-        ok = status == Status.OK
-        if (
-            guess := second_guess(shooting, start, self.linear, np.where(ok, point.controls, np.nan))
-        ) is None:
-            return point, status
-        other, its_status = solved(shooting, start, guess, settings, ~ok, None)
-        return choose(ok & (its_status == Status.OK) & (other.total < point.total), other, point), status
 
     def _settings(self, square: bool) -> Settings:
         if not isinstance(self.onboard, OnMesh):

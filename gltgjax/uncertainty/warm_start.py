@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float
 
 from gltgjax.core.autodiff import detach
-from gltgjax.core.backend import Array, xp
+from gltgjax.core.backend import Array, choose, xp
 from gltgjax.core.linalg import apply, decompose, inner, length
-from gltgjax.core.status import ok_or_impact
+from gltgjax.core.status import Status, ok_or_impact
 from gltgjax.targeting.controls import Controls, sizes_of
 from gltgjax.targeting.corrector import Settings, correct
 from gltgjax.targeting.nodes import Nodes
@@ -86,20 +86,24 @@ def pilot_guess(
     return np.where(misses[1] < np.nan_to_num(misses[0], nan=np.inf), other, guess)
 
 
-def second_guess(shooting: Shooting, start: Start, model: LinearModel, solved: Controls) -> Controls | None:
-    """For each pilot, the burns of the neighbour that would cost it least, given all their `solved` controls.
+def from_neighbours(
+    shooting: Shooting, start: Start, model: LinearModel, settings: Settings, point: Point, status: Array
+) -> Point:
+    """The pilots' solutions `point`, or cheaper ones that are found from their neighbours' burns.
 
     One burn near 180° has a local minimum on either side, and samples would follow their pilot into the
-    dearer one. For any other problem there is no second guess.
+    dearer one. No other problem is solved again.
     """
     if len(shooting.nodes.active) > 1 or (law := _guidance_law(shooting, model)) is None:
-        return None
-    own = law(start.x0)
+        return point
+    own, ok = law(start.x0), status == Status.OK
     distances, numbers = _distances(own, own), np.arange(own.shape[1])
-    each = _borrowed(solved, own, numbers[:, None], own[:, None])
+    each = _borrowed(np.where(ok, point.controls, np.nan), own, numbers[:, None], own[:, None])
     totals = sizes_of(each).sum(axis=0)
     near = (distances <= np.quantile(distances, _NEIGHBOURS, axis=0, method="lower")) & np.isfinite(totals)
-    return each[:, np.argmin(np.where(near, totals, np.inf), axis=0), numbers]
+    guess = each[:, np.argmin(np.where(near, totals, np.inf), axis=0), numbers]
+    other = correct(shooting, start, guess, settings, skip=~ok)
+    return choose(ok & (other.status == Status.OK) & (other.best.total < point.total), other.best, point)
 
 
 def _guidance_law(shooting: Shooting, model: LinearModel) -> Callable[[Array], Array] | None:
