@@ -16,6 +16,7 @@ from gltgjax.core.linalg import length
 from gltgjax.core.programs import host_or_jit, in_traced_chunks, program, to_device
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
+from gltgjax.propagation.batch.integrator import NARROW
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
@@ -34,6 +35,7 @@ from gltgjax.uncertainty.samples import Samples
 
 _GAUSSIAN_DRAWS, _SOLVED_DRAWS = 20_000, 2000
 _PILOT_LEVEL = 0.9  # of pilots that are drawn 1.5 times as wide, which is about the samples' 99th percentile
+_STRAGGLERS = 0.003  # the share of samples whose adaptive flights cost about as much as a new mesh
 _AGREEMENT, _NEGLIGIBLE = 0.15, 1e-6  # of the delta-v beyond the plan's; km/s
 
 
@@ -173,6 +175,13 @@ class Campaign(eqx.Module):
 
 def draws_of(campaign: Campaign, numbers: range, seed: int) -> Draws:
     return draw(seed, numbers, len(campaign.problem.rules), len(campaign.errors.sigmas))
+
+
+def mesh_suits(campaign: Campaign) -> bool:
+    """Whether the mesh still holds nearly all samples, as after `moved` it may not."""
+    loops = _both_loops(campaign._with(campaign.solved))[0]
+    status = _fly(loops, draws_of(campaign, range(NARROW), 0))[0].status
+    return bool(np.mean(status == Status.OVER_TOLERANCE) < _STRAGGLERS)
 
 
 def _on_linear_model(setup: Setup) -> Loops:

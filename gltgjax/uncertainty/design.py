@@ -16,7 +16,7 @@ from gltgjax.core.programs import program
 from gltgjax.core.vectors import Scalar
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.solve import solve
-from gltgjax.uncertainty.campaign import Campaign
+from gltgjax.uncertainty.campaign import Campaign, mesh_suits
 from gltgjax.uncertainty.samples import Samples
 
 _FIRST_STEP = 0.15  # of the ranges
@@ -107,8 +107,9 @@ def optimize(
         own, meshed_at = trail[-1][2:] if trail else (campaign, None)
         pull_back: Any = None
         if (plan := solve(problem, guess=own.plan, tol=own.tol)).ok or not trail:
-            if meshed_at is not None and np.abs(meshed_at - shares).max() <= _SAME_MESH:
-                own = own.moved(problem)
+            near = meshed_at is not None and np.abs(meshed_at - shares).max() <= _SAME_MESH
+            if near and mesh_suits(moved := own.moved(problem)):
+                own = moved
             else:
                 own, meshed_at = (
                     Campaign(problem, own.errors, plan=plan, tol=float(own.tol)),

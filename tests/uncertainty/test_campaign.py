@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gltgjax as gj
 from gltgjax.core.programs import program
 from gltgjax.uncertainty import derivatives
-from gltgjax.uncertainty.campaign import draws_of
+from gltgjax.uncertainty.campaign import draws_of, mesh_suits
 from gltgjax.uncertainty.draws import draw
 from tests.uncertainty.approach import FORCE, J2, MU, RADIUS, X0, by_scipy, errors, own_mu
 
@@ -29,6 +29,12 @@ def campaign():
     campaign = gj.Campaign(problem_at(NUMBERS), errors())
     assert campaign.is_square
     return campaign
+
+
+def test_a_mesh_that_a_move_has_outgrown_is_noticed(campaign):
+    near, far = (campaign.moved(problem_at(NUMBERS + delay * np.eye(5)[1])) for delay in (100.0, 4.5e4))
+    assert mesh_suits(near) and not near.monte_carlo(4).adaptive.any()
+    assert not mesh_suits(far) and far.monte_carlo(4).adaptive.all()
 
 
 def test_burns_are_aimed_from_the_estimate_and_flown_from_the_truth(campaign):
