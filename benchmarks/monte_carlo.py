@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import gltgjax as gj
-from benchmarks.timing import best_time, compile_time, peak_memory, pinned, show
+from benchmarks.timing import best_time, compile_time, on_cores, peak_memory, show
 from gltgjax.core.programs import program
 from gltgjax.scenario.analysis import prepare
 
@@ -56,9 +56,8 @@ def mars() -> dict:
             break
     else:
         raise RuntimeError(f"the peer misses by {miss} km at best, and ours by {allowed}")
-    with pinned():
-        ours = best_time(lambda: whole_call("mars")) / SAMPLES * 1e6
-        peer = best_time(lambda: adaptive_targeter(problem, plan, starts, tol), 2) / PEER_SAMPLES * 1e6
+    ours = best_time(lambda: whole_call("mars")) / SAMPLES * 1e6
+    peer = best_time(lambda: adaptive_targeter(problem, plan, starts, tol), 2) / PEER_SAMPLES * 1e6
     return {
         "case": "Mars Monte Carlo, against vmap",
         "ours": ours,
@@ -74,8 +73,7 @@ def mars() -> dict:
 def campaign(mars_cost: float) -> dict:
     compiling = compile_time(lambda: whole_call("mars-campaign", 256))
     failed = int(np.sum(~whole_call("mars-campaign").ok))
-    with pinned():
-        cost = best_time(lambda: whole_call("mars-campaign"), 2) / SAMPLES * 1e6
+    cost = best_time(lambda: whole_call("mars-campaign"), 2) / SAMPLES * 1e6
     row = {"case": "mars-campaign, against mars", "ours": cost, "peer": mars_cost, "ratio": mars_cost / cost}
     return row | {"failed": failed, "compile s": compiling, "peak GB": peak_memory()}
 
@@ -87,4 +85,4 @@ def measure() -> list[dict]:
 
 
 if __name__ == "__main__":
-    show(measure())
+    show(on_cores(1, measure))
