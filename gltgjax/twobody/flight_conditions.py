@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_shape
-from gltgjax.core.vectors import State, angles, cross, direction, dot, norm
+from gltgjax.core.vectors import State, angles, direction, dot, norm
 
 
 def horizon_axes(longitude: ArrayLike, latitude: ArrayLike) -> Float[Array, "3 3"]:
     """Up, east and north as rows: a direction, then those in which it turns as its two angles grow."""
     up = direction(longitude, latitude)
     east = jnp.stack([-jnp.sin(longitude), jnp.cos(longitude), jnp.zeros_like(up[0])])
-    return jnp.stack([up, east, cross(up, east)])
+    north = jnp.stack([-up[2] * east[1], up[2] * east[0], jnp.cos(latitude)])
+    return jnp.stack([up, east, north])
 
 
 def from_cartesian(x: ArrayLike) -> Float[Array, "6"]:
