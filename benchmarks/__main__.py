@@ -1,4 +1,4 @@
-"""`python -m benchmarks [NAME ...]` prints the tables of docs/performance.md. Keep the machine quiet."""
+"""`python -m benchmarks [NAME ...]` prints the tables of the manual. Keep the machine quiet."""
 
 import subprocess
 import sys
@@ -16,6 +16,7 @@ NAMES = (
     "gradients",
     "design",
     "oem_scaling",
+    "guidance",
 )
 
 # Each in a process of its own, so that compile times and peak memory are its own.
