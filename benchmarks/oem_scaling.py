@@ -44,7 +44,7 @@ def _write(path: Path, count: int) -> dict[str, float]:
     write_oem(path, [Segment(8e8 + t, states, "Earth")])
     return {
         "write_s": time.process_time() - start,
-        "write_mb": 1024 * peak_memory(),
+        "write_mb": 1000 * peak_memory(),
         "file_mb": path.stat().st_size / 1e6,
     }
 
@@ -54,7 +54,7 @@ def _read(path: Path, count: int) -> dict[str, float]:
     (segment,) = read_oem(path).segments
     seconds = time.process_time() - start
     assert segment.states.shape == (count, 6)
-    return {"read_s": seconds, "read_mb": 1024 * peak_memory()}
+    return {"read_s": seconds, "read_mb": 1000 * peak_memory()}
 
 
 if __name__ == "__main__":

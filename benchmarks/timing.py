@@ -58,7 +58,7 @@ def compile_time(call: Callable[[], Any]) -> float:
 
 def peak_memory() -> float:
     """The gigabytes of this process so far, on Linux. Unlike `ru_maxrss`, it leaves out the parent's."""
-    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 2**20
+    return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
 
 
 def loosest(

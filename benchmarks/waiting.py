@@ -20,7 +20,7 @@ def command(cache: str, *arguments: object) -> tuple[float, float]:
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{line} failed")
-    return time.perf_counter() - start, usage.ru_maxrss / 2**20
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
 def measure() -> list[dict]:
