@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from gltgjax.core.text import FilePath, printable
-from gltgjax.formats.results.folder import read_run
+from gltgjax.formats.results.folder import DETAILS, REPORT, read_run
 from gltgjax.formats.results.jsonfile import read_json
 from gltgjax.formats.text import write_whole
 from gltgjax.report.contents import outline
@@ -56,7 +56,7 @@ def read_result(folder: FilePath) -> Result:
         ValueError: The folder holds no run, or one that is unfinished, damaged or in a newer format.
     """
     stored = read_run(folder)
-    details = functools.partial(read_json, stored.path.absolute() / "details.json")
+    details = functools.partial(read_json, stored.path.absolute() / DETAILS)
     return Result(stored.summary, details, stored.path)
 
 
@@ -74,5 +74,5 @@ def rebuild_report(folder: Path) -> Path:
             f"summary.json or details.json in {printable(folder)} is damaged ({printable(cause)}); "
             "run the scenario into that folder again to repair it"
         ) from None
-    write_whole(folder / "report.html", text)
-    return folder / "report.html"
+    write_whole(folder / REPORT, text)
+    return folder / REPORT

@@ -8,7 +8,7 @@ from gltgjax.commands.result import Result
 from gltgjax.core.text import FilePath
 from gltgjax.formats.ccsds.messages import Maneuver, Opm, Spacecraft
 from gltgjax.formats.ccsds.writing import write_oem, write_opm
-from gltgjax.formats.results.folder import RunFolder
+from gltgjax.formats.results.folder import DETAILS, REPORT, RunFolder
 from gltgjax.report.page import page
 from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.editing import document_of, point_to_files
@@ -57,8 +57,8 @@ def store_result(
     """The summary goes last, so that a folder that has one is complete."""
     if (trajectory := solution.trajectory) and trajectory.start.utc(0.0) and not solution.failure:
         _store_trajectory(folder, analysis, trajectory, gmat)
-    folder.write("details.json", result.details)
-    folder.write("report.html", page(result))
+    folder.write(DETAILS, result.details)
+    folder.write(REPORT, page(result))
     folder.write("summary.json", result.summary)
 
 

@@ -9,10 +9,7 @@ from gltgjax.core.programs import each_sample
 from gltgjax.core.vectors import Scalar, State, norm
 from gltgjax.trajectory.flight import Arcs, Propagator, Rates, States, Trajectory, impulses, ok_for
 from gltgjax.twobody.kepler import kepler
-from gltgjax.twobody.osculating import (
-    next_descent,
-    periapsis_radius,
-)
+from gltgjax.twobody.osculating import next_descent, periapsis_radius
 
 _ARCS_AT_A_TIME = 128
 

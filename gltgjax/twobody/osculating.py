@@ -8,9 +8,13 @@ from gltgjax.core.backend import Array, xp
 from gltgjax.core.vectors import Scalar, cross, dot, norm, unit
 
 
+def _c3(x: Array, mu: ArrayLike) -> Array:
+    return dot(x[3:], x[3:]) - 2 * mu / norm(x[:3])
+
+
 def speed_at_infinity(x: Array, mu: ArrayLike) -> Array:
     """NaN on a bound orbit."""
-    return xp.sqrt(dot(x[3:], x[3:]) - 2 * mu / norm(x[:3]))
+    return xp.sqrt(_c3(x, mu))
 
 
 def impact_parameter(mu: ArrayLike, radius: ArrayLike, v_inf: ArrayLike) -> Array:
@@ -24,8 +28,7 @@ def time_to_descent(x: Array, mu: Scalar, floor: Any) -> Array:
     On an ellipse it is to the passage within half a period of the nearest periapsis, and it is
     negative if that is past.
     """
-    r, h = norm(x[:3]), norm(cross(x[:3], x[3:]))
-    c3 = dot(x[3:], x[3:]) - 2 * mu / r
+    r, h, c3 = norm(x[:3]), norm(cross(x[:3], x[3:])), _c3(x, mu)
     k = xp.sqrt(xp.abs(c3))
 
     def since_periapsis(r: Any, radial: Array) -> Array:
@@ -57,13 +60,13 @@ def time_to_node(x: Array, mu: Scalar, pole: Array) -> Array:
 
 def period(x: Array, mu: Scalar) -> Array:
     """Infinite unless the conic is an ellipse."""
-    c3 = dot(x[3:], x[3:]) - 2 * mu / norm(x[:3])
+    c3 = _c3(x, mu)
     return xp.where(c3 < 0, 2 * xp.pi * mu / xp.abs(c3) ** 1.5, xp.inf)
 
 
 def eccentricity(x: Array, mu: Scalar) -> Array:
-    h, c3 = norm(cross(x[:3], x[3:])), dot(x[3:], x[3:]) - 2 * mu / norm(x[:3])
-    return xp.sqrt(xp.maximum(1 + c3 * (h / mu) ** 2, 0.0))
+    h = norm(cross(x[:3], x[3:]))
+    return xp.sqrt(xp.maximum(1 + _c3(x, mu) * (h / mu) ** 2, 0.0))
 
 
 def periapsis_radius(x: Array, mu: Scalar) -> Array:

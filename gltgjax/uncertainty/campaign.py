@@ -35,7 +35,6 @@ from gltgjax.uncertainty.samples import Samples
 
 _GAUSSIAN_DRAWS, _SOLVED_DRAWS = 20_000, 2000
 _PILOT_LEVEL = 0.9  # of pilots that are drawn 1.5 times as wide, which is about the samples' 99th percentile
-_STRAGGLERS = 0.003  # the share of samples whose adaptive flights cost about as much as a new mesh
 _AGREEMENT, _NEGLIGIBLE = 0.15, 1e-6  # of the delta-v beyond the plan's; km/s
 
 
@@ -178,10 +177,13 @@ def draws_of(campaign: Campaign, numbers: range, seed: int) -> Draws:
 
 
 def mesh_suits(campaign: Campaign) -> bool:
-    """Whether the mesh still holds nearly all samples, as after `moved` it may not."""
+    """Whether the mesh holds every one of a few hundred samples, as after `moved` it may not.
+
+    With one straggler among so few, a Monte Carlo's adaptive flights cost about as much as a new mesh.
+    """
     loops = _both_loops(campaign._with(campaign.solved))[0]
     status = _fly(loops, draws_of(campaign, range(NARROW), 0))[0].status
-    return bool(np.mean(status == Status.OVER_TOLERANCE) < _STRAGGLERS)
+    return not np.any(status == Status.OVER_TOLERANCE)
 
 
 def _on_linear_model(setup: Setup) -> Loops:

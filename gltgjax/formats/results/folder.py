@@ -32,6 +32,8 @@ from gltgjax.formats.text import PARTIAL_FILES, write_whole
 FORMAT = 1
 VERSION = importlib.metadata.version("gltgjax")
 
+DETAILS = "details.json"
+REPORT = "report.html"
 _RECORD = "run.json"
 _SUMMARY = "summary.json"
 _SAMPLES = "samples"
@@ -217,7 +219,7 @@ def _set_aside(path: Path) -> None:
     kept.mkdir()
     for file in [path / _RECORD, *files]:
         shutil.copy(file, kept)
-    for name in (_SUMMARY, "details.json", "report.html"):
+    for name in (_SUMMARY, DETAILS, REPORT):
         (path / name).unlink(missing_ok=True)
 
 

@@ -118,7 +118,7 @@ def plan_mesh(
         fineness: Make a draft with so many steps for each of the profile's, which has no check.
     """
     arcs = {arc: own for arc, own in enumerate(pilots) if own is not None}
-    pieces, needs, changes = [], {}, len(leg_changes(force, epoch))
+    pieces, needs = [], {}
     for arc, own in arcs.items():
         first = np.arange(PILOTS) % len(own.end)
         more, flying, scales = _survey(force, epoch, stops, breaks, arc, own.picked(first), outermost)
@@ -133,7 +133,7 @@ def plan_mesh(
         needs[arc] = scales, tol, abs(stops[arc + 1] - stops[arc]), even
 
     if fineness is not None:
-        return lay_out(pieces, [fineness] * len(pilots), changes, np.array(breaks))
+        return lay_out(pieces, [fineness] * len(pilots), len(leg_changes(force, epoch)), np.array(breaks))
     refinements = {arc: Refinement(*own) for arc, own in needs.items()}
     refined = functools.partial(_refined, force, epoch, stops, np.array(breaks), arcs, refinements, width)
     mesh = refined(pieces)
@@ -159,12 +159,13 @@ def _refined(
     """Fly each arc's pilots on trial meshes until its refinement is done."""
     meshes: dict[tuple[float, ...], Mesh] = {}
     reaches: dict[int, float] = {}
+    changes = len(leg_changes(force, epoch))
 
     def laid_out() -> Mesh:
         """The mesh that the refinements ask for. The last is usually that of one of the trials."""
         chosen = tuple(refinements[arc].fineness if arc in pilots else 0.0 for arc in range(len(stops) - 1))
         if chosen not in meshes:
-            meshes[chosen] = lay_out(pieces, chosen, len(leg_changes(force, epoch)), breaks)
+            meshes[chosen] = lay_out(pieces, chosen, changes, breaks)
         return meshes[chosen]
 
     while not all(refinement.done for refinement in refinements.values()):
