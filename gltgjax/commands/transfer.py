@@ -23,11 +23,16 @@ _FLYBY = 1.5  # radii, at periapsis
 _NEAR_CIRCLE = 100.0  # km between the heights of the apsides
 _FIRST_BURN = 15  # days
 _CLEAR, _HALF_TURN = math.radians(30), math.radians(10)  # either side of 180°
+_DEAR_CORRECTION = 0.01  # km/s
+_TOO_NEAR_HALF_TURN = (
+    "So near 180° about the Sun, the injection cannot move the arrival out of the plane, and the planned "
+    "correction must. Dates at least 10° from 180° need almost none; choose them with --at."
+)
 _NEAR = 5e3  # km for each (km³/s²)^0.4: about the Earth's sphere of influence, and within a giant's
 _DISPERSION = {"position_sigma_km": [1, 1, 1], "velocity_sigma_m_s": [1, 1, 1], "samples": 2000}
 _HEADER = """\
 # The transfer that `gltgjax porkchop` chose. On conics it has a C3 of {c3_km2_s2:.3f} km2/s2 and arrives at
-# {arrival_speed_km_s:.3f} km/s. The injection is already aimed at the target on the forces below.
+# {arrival_speed_km_s:.3f} km/s. The injection was then targeted on the forces below.
 
 """
 
@@ -76,7 +81,9 @@ def write_scenario(summary: dict[str, Any], file: Path, capture: Heights | None 
     document["dispersion"].comment("one sigma on each axis; illustrative, so put your launcher's here")
     write_whole(file, _HEADER.format(**transfer) + document.as_string())
     change, *later = np.linalg.norm(dv, axis=1).tolist()
-    added = {"capture_km_s": later.pop()} if capture else {}
+    added: dict[str, Any] = {"capture_km_s": later.pop()} if capture else {}
+    if sum(later) > _DEAR_CORRECTION:
+        added["warnings"] = [*summary["warnings"], _TOO_NEAR_HALF_TURN]
     return {"scenario": str(file), "injection_change_km_s": change, "correction_km_s": sum(later)} | added
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import dates as calendar
-from matplotlib import ticker
+from matplotlib import patheffects, ticker
 from matplotlib.figure import Figure
 
 from gltgjax.report.canvas import RED
@@ -13,6 +13,7 @@ from gltgjax.report.command_summaries import CHOICES
 from gltgjax.report.figures import house_style
 from gltgjax.report.outline import Data
 
+_REACH = 3.0  # km/s above the least speed at infinity, up to which transfers are coloured
 _MARKERS = {"c3": "o", "total": "s", "given": "D"}
 
 
@@ -24,8 +25,8 @@ def picture(
         figure = Figure(figsize=(12, 5.8), layout="constrained")
         figure.suptitle(f"{summary['origin']} to {summary['destination']}", fontsize="x-large")
         left, right = figure.subplots(1, 2, sharex=True, sharey=True)
-        _panel(left, summary, dates, c3, "Departure C3 (km²/s²)", 4)
-        _panel(right, summary, dates, speed, "Arrival speed at infinity (km/s)", 2.2)
+        _panel(left, summary, dates, c3, "Departure C3 (km²/s²)", (np.nanmin(c3) ** 0.5 + _REACH) ** 2)
+        _panel(right, summary, dates, speed, "Arrival speed at infinity (km/s)", np.nanmin(speed) + _REACH)
         left.set_ylabel("arrival (UTC)")
         left.plot([], [], ":", color="dimgray", label="days of flight")
         figure.legend(*left.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
@@ -35,17 +36,19 @@ def picture(
 
 
 def _panel(
-    ax: Any, summary: Data, dates: tuple[np.ndarray, np.ndarray], values: np.ndarray, title: str, reach: float
+    ax: Any, summary: Data, dates: tuple[np.ndarray, np.ndarray], values: np.ndarray, title: str, top: float
 ) -> None:
-    """The colours run from the least value to `reach` times it; dearer transfers are left pale."""
+    """The colours run from the least value to `top`; dearer transfers are left pale."""
     x, y = (calendar.date2num(axis) for axis in dates)
     least, most = np.nanmin(values), np.nanmax(values)
-    levels = ticker.MaxNLocator(14, steps=[1, 2, 2.5, 5, 10]).tick_values(least, min(most, reach * least))
+    levels = ticker.MaxNLocator(14, steps=[1, 2, 2.5, 5, 10]).tick_values(least, min(most, top))
     filled = ax.contourf(x, y, values.T, levels, cmap="YlGnBu_r", extend="max")
     filled.set_cmap(filled.cmap.with_extremes(over="#f4f4f1"))
     ax.figure.colorbar(filled, ax=ax)
     days = np.ma.masked_less_equal(y[:, None] - x, 0)
-    ax.clabel(ax.contour(x, y, days, 6, colors="dimgray", linewidths=0.7, linestyles=":"), fmt="%g d")
+    lines = ax.contour(x, y, days, 6, colors="dimgray", linewidths=0.7, linestyles=":")
+    for text in ax.clabel(lines, fmt="%g d"):
+        text.set_path_effects([patheffects.withStroke(linewidth=2.5, foreground="white")])
     for name, transfer in summary["transfers"].items():
         at = (calendar.date2num(np.datetime64(transfer[key])) for key in ("departure_utc", "arrival_utc"))
         chosen = name == summary["chosen"]

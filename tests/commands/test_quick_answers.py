@@ -113,6 +113,17 @@ def test_the_correction_is_not_half_a_turn_before_the_arrival(angle, day):
     assert scenario["maneuvers"][0]["at_days"] == day
 
 
+@pytest.mark.slow
+def test_a_scenario_with_a_large_correction_says_why():
+    grid = "Earth Jupiter --depart 2029-12-01 2030-04-01 --arrive 2031-10-01 2033-12-01 --step 30"
+    near, far = (
+        gltgjax(f"porkchop {grid} --at 2030-01-28 {day} --scenario {day}.toml --json")
+        for day in ("2032-08-10", "2032-05-12")
+    )
+    assert near["correction_km_s"] > 0.1 and "near 180°" in near["warnings"][0]
+    assert (far["correction_km_s"], far["warnings"]) == (0, [])
+
+
 def test_a_choice_at_the_edge_of_the_grid_draws_a_warning():
     early = "Earth Mars --depart 2020-04-01 2020-06-20 --arrive 2020-06-01 2020-11-08"
     text = gltgjax(f"porkchop {early} --step 10 --choose total --out a.svg")
