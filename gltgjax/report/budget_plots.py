@@ -93,7 +93,7 @@ def error_sources(result: Any, ax: Axes | None = None, *, of: Any = None) -> Axe
             left += widths
         ax.set_xlim(0, 100)
     else:
-        raise NoDataError("error sources", "a target or a [launch] table, with errors")
+        raise NoDataError("error sources", "a [launch] table, or errors to which linear covariance applies")
     names = source_rows(summary)
     ax.set_yticks(range(len(names)), names)
     ax.yaxis.set_inverted(True)

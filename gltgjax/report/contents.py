@@ -153,7 +153,10 @@ def _optimized(summary: Data) -> Iterator[Headline]:
 
 def _replayed(summary: Data) -> Iterator[Headline]:
     sample = summary["replay"]
-    yield Headline(f"Sample {sample['sample']}", sample["status"].replace("_", " "), f"seed {sample['seed']}")
+    unmade = [burn["name"] for burn in sample.get("maneuvers", []) if burn["at_s"] is None]
+    where = f"at or before {unmade[0]}; " if unmade else ""
+    status = sample["status"].replace("_", " ")
+    yield Headline(f"Sample {sample['sample']}", status, f"{where}seed {sample['seed']}")
     if "maneuvers" in sample:
         yield Headline(
             "Delta-v", _speed(sample["dv_total_km_s"]), f"{_speed(summary['dv_total_km_s'])} in the plan"

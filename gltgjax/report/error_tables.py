@@ -66,9 +66,10 @@ def shares(summary: Data) -> dict[str, list[tuple[str, Data]]]:
     """For the burns and for the ellipses, each one's name and the share of its variance by source."""
     linear = summary.get("linear", {})
     pairs = zip(summary.get("maneuvers", []), linear.get("maneuvers", []), strict=False)
-    # The shares of a spread that is only rounding mean nothing.
+    # The shares mean nothing for a spread that is only rounding, or where first order does not hold.
+    burns = [(burn["name"], own["shares"]) for burn, own in pairs if (own["dv_rms_km_s"] or 0) > 1e-9]
     groups = {
-        "Delta-v": [(burn["name"], own["shares"]) for burn, own in pairs if (own["dv_rms_km_s"] or 0) > 1e-9],
+        "Delta-v": burns if linear.get("applies", True) else [],
         "Delivery": [
             (stage, plane["linear"]["shares"])
             for stage, plane, *_ in planes(summary)

@@ -98,10 +98,11 @@ def goals(summary: Data) -> Iterator[Block]:
             rows[-1] += [fmt.rounded(row[key], 2, scale) if row else "" for key in ("miss", "tolerance")]
             restated = restated or not row
             if spreads:
-                rows[-1].append(fmt.rounded(spreads[keyed(goal["name"], goal["unit"])]["sigma"], 3, scale))
+                of = spreads[keyed(goal["name"], goal["unit"])]
+                rows[-1] += [fmt.fixed(of["mean"], decimals, scale), fmt.rounded(of["sigma"], 3, scale)]
         where = f"{target['name']}, at" if len(every) > 1 and target["name"] != target["body"] else "At"
         header = [f"{where} {fmt.body(target['body'])}", "Wanted", "Achieved", "Miss", "Allowed"]
-        header += ["Sampled σ"] * bool(spreads)
+        header += ["Sampled mean", "σ"] * bool(spreads)
         if rows:
             yield _filled(Table(header, rows))
     if restated:
@@ -228,10 +229,14 @@ def replay(summary: Data) -> Iterator[Block]:
             for name, state in states
         ]
         yield Table([label, "", "x", "y", "z"], rows, 2)
-    shown = {"sample", "seed", "ok", "status", "maneuvers", *START_KEYS, *END_KEYS}
+    if "maneuvers" in sample:
+        yield "In a window, the estimate is at the burn's planned time, and the truth at its actual time."
+    shown = {"sample", "seed", "ok", "status", "adaptive", "maneuvers", *START_KEYS, *END_KEYS}
     rest = {key: value for key, value in sample.items() if key not in shown and not key.startswith("dv")}
     if rest:
-        yield Table(["Stored column", "Value"], [[key, fmt.rounded(value, 9)] for key, value in rest.items()])
+        yield Table(["Column", "Value"], [[key, fmt.rounded(value, 9)] for key, value in rest.items()])
+    if "maneuvers" in sample:
+        yield "The burns are solved afresh, so they match a stored run's only to the solver's tolerance."
 
 
 def _filled(table: Table) -> Table:

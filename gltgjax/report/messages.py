@@ -48,8 +48,8 @@ def warnings(
         yield f"Damaged samples were flown again: {', '.join(folder.redone)}."
     if isinstance(linear := solution.nominal.linear, results.Budget) and not linear.applies:
         yield (
-            "Linear covariance does not apply to this delta-v: the errors are too large for first order. "
-            "Go by the Monte Carlo."
+            "Linear covariance does not apply to this delta-v, or to the orbits that it leads to: the "
+            "retargeted burns are far from linear in the errors. Go by the Monte Carlo."
         )
     if sampled:
         yield from _of_samples(solution.nominal, sampled)

@@ -146,9 +146,12 @@ class Campaign(eqx.Module):
         return fly
 
     def replay(self, sample: int, seed: int = 0) -> Samples:
-        """The `Samples` of the one `sample` of a `seed`, flown alone with adaptive steps."""
-        loops = closed_loops(self._with(self.solved))
-        return _samples_first(_fly(loops, draws_of(self, range(sample, sample + 1), seed))[0], np)
+        """The `Samples` of the one `sample` of a `seed`, flown alone with adaptive steps.
+
+        Unlike in a Monte Carlo, a sample that fails keeps the burns that it made before.
+        """
+        loops, draws = closed_loops(self._with(self.solved)), draws_of(self, range(sample, sample + 1), seed)
+        return _samples_first(_fly(loops, draws, up_to_failure=True)[0], np)
 
     def _with(self, plan: Plan) -> Setup:
         return Setup(self.problem, self.errors, plan, self.tol, self.phases, self.models)

@@ -33,10 +33,13 @@ def fly_phase(loop: ClosedLoop, draws: Draws, begin: Handover, known: Any = None
     return FlownPhase(burns, arrivals, planes, status), (burns.solutions, burns.events, arrival)
 
 
-def fly_phases(loops: Sequence[ClosedLoop], draws: Draws, known: Any = None) -> tuple[Samples, Any]:
+def fly_phases(
+    loops: Sequence[ClosedLoop], draws: Draws, known: Any = None, up_to_failure: bool = False
+) -> tuple[Samples, Any]:
     """The flights of some draws, and the solutions in them.
 
     Given those as `known`, the same flights are made without iterating, and have first derivatives.
+    With `up_to_failure`, a flight that fails keeps the burns that it made before.
     """
     begin, phases, solutions = loops[0].start(draws), [], []
     x0 = begin.x
@@ -49,12 +52,12 @@ def fly_phases(loops: Sequence[ClosedLoop], draws: Draws, known: Any = None) -> 
     kept, burns, arrivals = ok_or_impact(begin.status), [], []
     flyby = any(flown.planes is not None for flown in phases)
     for loop, (own, arrived, planes, _) in zip(loops, phases, strict=True):
-        made, real = own.made & kept, len(loop.layout.phase.burns)
+        made, real = own.made & (kept | up_to_failure), len(loop.layout.phase.burns)
         planes = xp.nan * own.dv if flyby and planes is None else planes
         burns.append(
             jax.tree.map(lambda leaf, made=made, real=real: _where(made, leaf)[:real], (*own[:5], planes))
         )
-        arrivals += jax.tree.map(lambda leaf, made=made: xp.where(made[-1], leaf, xp.nan), arrived)
+        arrivals += jax.tree.map(lambda leaf, got=made[-1] & kept: xp.where(got, leaf, xp.nan), arrived)
     *each, planes = jax.tree.map(lambda *parts: xp.concatenate(parts), *burns)
     adaptive = xp.full(kept.shape, not isinstance(loops[0].truth, OnMesh))
     aimed_at = tuple(loop.layout.phase.targets[-1] for loop in loops for _ in loop.layout.phase.burns)

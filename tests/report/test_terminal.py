@@ -81,6 +81,21 @@ def test_numbers_without_a_value_are_not_passed_off_as_numbers(kind):
     assert "None" not in text
 
 
+def test_a_failed_replay_names_the_first_burn_that_was_not_made():
+    result = results.replayed()
+    sample = result.summary["replay"]
+    sample["status"] = "not_converged"
+    sample["maneuvers"].append(sample["maneuvers"][0] | {"name": "Last", "at_s": None})
+    assert "not converged at or before Last" in words(result)
+
+
+def test_burns_have_no_error_sources_where_linear_covariance_does_not_apply():
+    result = results.flyby()
+    assert "Delta-v variance" in words(result)
+    result.summary["linear"]["applies"] = False
+    assert "Delta-v variance" not in words(result)
+
+
 def test_a_percentile_that_failures_leave_open_says_so():
     result = results.flyby()
     result.summary["monte_carlo"]["dv99_interval_km_s"][1] = None

@@ -83,6 +83,21 @@ def test_the_adaptive_replay_finds_the_same_flight(campaign):
     assert_allclose(alone.b_plane[0, 0], batch.b_plane[17, 0], rtol=0, atol=0.01 * float(batch.ellipse(0)[0]))
 
 
+def test_a_replay_keeps_the_burns_before_a_failure(campaign, monkeypatch):
+    def spoiled(*arguments):
+        draws = draw(*arguments)
+        draws.knowledge[1] = np.nan
+        return draws
+
+    clean = campaign.replay(17)
+    monkeypatch.setattr("gltgjax.uncertainty.campaign.draw", spoiled)
+    failed = campaign.replay(17)
+    assert not failed.ok[0]
+    assert_array_equal(failed.dv[0, 0], clean.dv[0, 0])
+    assert np.isnan(failed.dv[0, 1]).all() and np.isnan(failed.state).all()
+    assert np.isnan(campaign.monte_carlo(range(17, 18)).dv).all()
+
+
 def test_impacts_are_named_counted_and_predicted(campaign):
     flown = gj.Campaign(campaign.problem, errors(knowledge=600), plan=campaign.plan).monte_carlo(1024)
     hits = flown.status == gj.Status.IMPACT
