@@ -1,6 +1,7 @@
 # Each target installs what it needs into VENV. PYTHON must be 3.11 or later.
 PYTHON ?= python3
 VENV ?= .venv
+TESTS ?= tests
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
 
@@ -14,13 +15,13 @@ test: $(VENV)/dev
 	$(BIN)/ruff format --check
 	$(BIN)/lint-imports
 	$(BIN)/mypy
-	$(PYTEST) --dist loadfile -m "not slow" --ignore tests/test_notebooks.py
+	$(PYTEST) --dist loadfile -m "not slow" --ignore tests/test_notebooks.py $(TESTS)
 
 test-notebooks: $(VENV)/dev
 	$(PYTEST) tests/test_notebooks.py
 
 test-slow: $(VENV)/dev
-	$(PYTEST) --dist loadfile -m slow
+	$(PYTEST) --dist loadfile -m slow $(TESTS)
 
 # Runs the notebooks at their full size, and stores their figures in them.
 notebooks: $(VENV)/dev

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -13,6 +14,9 @@ settings.load_profile("seeded")
 # Hypothesis also draws on the literals of what has been imported, which depends on the order of the tests.
 assert hasattr(providers, "_get_local_constants"), "Hypothesis has renamed what the next line replaces"
 providers._get_local_constants = providers.Constants
+
+# Tracing makes millions of objects that live on, and each full collection walks them all.
+gc.set_threshold(100_000)
 
 
 def pytest_configure(config):
