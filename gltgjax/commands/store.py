@@ -8,7 +8,7 @@ from gltgjax.commands.result import Result
 from gltgjax.core.text import FilePath
 from gltgjax.formats.ccsds.messages import Maneuver, Opm, Spacecraft
 from gltgjax.formats.ccsds.writing import write_oem, write_opm
-from gltgjax.formats.results.folder import DETAILS, REPORT, RunFolder
+from gltgjax.formats.results.folder import DETAILS, REPORT, SUMMARY, RunFolder
 from gltgjax.report.page import page
 from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.editing import document_of, point_to_files
@@ -59,7 +59,7 @@ def store_result(
         _store_trajectory(folder, analysis, trajectory, gmat)
     folder.write(DETAILS, result.details)
     folder.write(REPORT, page(result))
-    folder.write("summary.json", result.summary)
+    folder.write(SUMMARY, result.summary)
 
 
 def _store_trajectory(folder: RunFolder, analysis: Analysis, trajectory: NominalFlight, gmat: bool) -> None:

@@ -34,8 +34,8 @@ VERSION = importlib.metadata.version("gltgjax")
 
 DETAILS = "details.json"
 REPORT = "report.html"
+SUMMARY = "summary.json"
 _RECORD = "run.json"
-_SUMMARY = "summary.json"
 _SAMPLES = "samples"
 _LOCK = ".run.lock"
 _NOT_RESULTS = (_LOCK, PARTIAL_FILES, ".DS_Store", "Thumbs.db", "desktop.ini", ".gitkeep", "lost+found")
@@ -74,9 +74,9 @@ class StoredRun:
     @property
     def summary(self) -> dict[str, Any]:
         """The content of `summary.json`. An unfinished run has none, and raises `ValueError`."""
-        if _SUMMARY not in _contents(self.path):
+        if SUMMARY not in _contents(self.path):
             raise ValueError(f"the run in {printable(self.path)} has not finished; run it again to resume")
-        return read_json(self.path / _SUMMARY)
+        return read_json(self.path / SUMMARY)
 
     @property
     def samples(self) -> int:
@@ -203,7 +203,7 @@ def _has_results(path: Path) -> bool:
     """Whether a run left any samples, or a summary that does not say that it failed."""
     if (path / _SAMPLES).exists() and _contents(path / _SAMPLES):
         return True
-    return (path / _SUMMARY).exists() and read_json(path / _SUMMARY).get("converged") is not False
+    return (path / SUMMARY).exists() and read_json(path / SUMMARY).get("converged") is not False
 
 
 def _set_aside(path: Path) -> None:
@@ -219,7 +219,7 @@ def _set_aside(path: Path) -> None:
     kept.mkdir()
     for file in [path / _RECORD, *files]:
         shutil.copy(file, kept)
-    for name in (_SUMMARY, DETAILS, REPORT):
+    for name in (SUMMARY, DETAILS, REPORT):
         (path / name).unlink(missing_ok=True)
 
 
