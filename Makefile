@@ -4,6 +4,8 @@ VENV ?= .venv
 TESTS ?= tests
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4
+# An older wheel is taken before a newer source release: heyoka's source needs C++ libraries to build.
+INSTALL := $(BIN)/python -m pip install -q --prefer-binary -e
 
 .PHONY: demo test test-notebooks test-slow notebooks docs pictures bench gpu-model
 
@@ -48,9 +50,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/base: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(INSTALL) .
 	@touch $@
 
 $(VENV)/dev $(VENV)/docs $(VENV)/bench $(VENV)/gpu-model: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e '.[$(@F)]'
+	$(INSTALL) '.[$(@F)]'
 	@touch $@
