@@ -28,9 +28,8 @@ from gltgjax.twobody import bplane
 B_PLANE = ("b_dot_t", "b_dot_r", "periapsis_time")
 
 _WITH_SLOPES = 64  # samples at a time
-_LEAST_RATE = (
-    1e-9  # of an event's row, in its scale a time scale; a circle has no apsis, nor a flat orbit a node
-)
+_OTHER_APSIS = 1.01  # periapsis radii; J2 can swap the apsides of an orbit that is rounder than this
+_LEAST_RATE = 1e-9  # of an event's row, in scales a time scale; a circle has no apsis, a flat orbit no node
 
 
 class Ending(enum.IntEnum):
@@ -249,7 +248,9 @@ class Constraints:
         """
         r, v, body = x[:3], x[3:], self.catalogue
         if not body.has_orbit:
-            return first_failure((lowest < 0, Status.IMPACT))
+            return first_failure(
+                (lowest < 0, Status.IMPACT), (self._at_apoapsis(r, measured), Status.EVENT_NOT_FOUND)
+            )
         entry = self.ending == Ending.ENTRY
         altitude, periapsis = measured.values[body.rows("altitude", "periapsis_radius")]
         # `lowest` and `dip` are taken from a sphere, which stands above the ellipsoid at the poles.
@@ -260,7 +261,17 @@ class Constraints:
             (entry & ((measured.climb > 1e-5 * norm(v)) | came_down_before), Status.NO_ENTRY),
             (lowest < xp.where(entry, -bulge - 1e-6 * body.radius, 0.0), Status.IMPACT),
             (self.departs & (dot(r, v) < 0) & (periapsis < body.radius), Status.IMPACT),
+            (self._at_apoapsis(r, measured), Status.EVENT_NOT_FOUND),
         )
+
+    def _at_apoapsis(self, r: Array, measured: Measured) -> Array:
+        """Whether a flight that should end at a stated periapsis ends at its conic's other apsis.
+
+        An orbit about a planet has such apsides about the Sun, which meet the rows without an escape.
+        """
+        rows = self.catalogue.rows("periapsis_radius", "periapsis_altitude")
+        stated = (self.ending == Ending.PERIAPSIS) & xp.any(self.index[:, None] == rows)
+        return stated & (norm(r) > _OTHER_APSIS * measured.values[rows[0]]) if maybe(stated) else stated
 
 
 @functools.cache

@@ -65,7 +65,9 @@ def initial_guesses(shooting: Shooting, start: Start, goals: dict[str, Array], c
             wish = xp.where(matches & (k == last), goal[-3:], xp.where(k == leaving, arc, wish))
             kick = kick * xp.where(aimed & (k > leaving), 1e-3, 1.0)
         elif {"c3", "rla", "dla"} <= goals.keys():
-            wish = xp.where(k == last, _escape(x[:3], mu, goals, choices[3] < 0.6), wish)
+            asymptote = direction(goals["rla"], goals["dla"])[:, None]
+            escape = escape_velocity(x[:3], mu, goals["c3"], asymptote, choices[3] < 0.6)
+            wish = xp.where(k == last, escape, wish)
         elif "altitude" in goals:
             wish = xp.where((k == last) & enters, _descent(x, mu, floor, goals.get("gamma", -0.02)), wish)
         kick = xp.where(aimed & xp.isfinite(wish.sum(axis=0)), wish - x[3:], kick)
@@ -87,6 +89,13 @@ def lambert_arcs(mu: Scalar, x: Array, goal: Array, duration: Array, choices: Ar
     return each_sample(
         _transfer, mu, x, goal, duration, choices, width=_ARCS_AT_A_TIME, title="Lambert's problem"
     )
+
+
+def escape_velocity(r: Array, mu: Scalar, c3: Array, s: Array, short_way: Array) -> Array:
+    """The velocity at `r` on one of the two hyperbolas of energy `c3` that leave along the direction `s`."""
+    up = unit(r)
+    k = xp.where(short_way, 1.0, -1.0) * xp.sqrt(1 + 4 * mu / (norm(r) * c3 * (1 + dot(s, up))))
+    return xp.sqrt(c3) / 2 * ((k + 1) * s + (k - 1) * up)
 
 
 def _draws(count: int, burns: int) -> tuple[np.ndarray, ...]:
@@ -114,13 +123,6 @@ def _transfer(mu: Scalar, x: State, goal: Vector, duration: Scalar, choices: Arr
         return lambert(x[:3], goal, duration, mu, branch=branch, **options).v1
 
     return jnp.where(choices[2] < 0.5, arc("smaller_sma"), arc("larger_sma"))
-
-
-def _escape(r: Array, mu: Scalar, goals: dict[str, Array], short_way: Array) -> Array:
-    """The velocity at `r` on one of the two hyperbolas that have the wanted asymptote."""
-    c3, s, up = goals["c3"], direction(goals["rla"], goals["dla"])[:, None], unit(r)
-    k = xp.where(short_way, 1.0, -1.0) * xp.sqrt(1 + 4 * mu / (norm(r) * c3 * (1 + dot(s, up))))
-    return xp.sqrt(c3) / 2 * ((k + 1) * s + (k - 1) * up)
 
 
 def _descent(x: Array, mu: Scalar, floor: Scalar, gamma: Any) -> Array:

@@ -24,7 +24,8 @@ class Plan(eqx.Module):
         states: The state just before each burn, about the centre of its time.
         transitions: The state transition matrix of each coast between the start, the burns and the end.
         lowest, min_altitude: The minimum altitude (km) above any body.
-        estimate: The total delta-v by patched conics, for a transfer to another body; otherwise NaN.
+        estimate: The total delta-v by patched conics, for a transfer to another body where they model it;
+            otherwise NaN.
     """
 
     times: Float[Array, " burns"]

@@ -157,8 +157,7 @@ class _Search(NamedTuple):
                 guesses, estimate = by_phases(with_approach(problem), tol, _of_phase)
                 guesses = [(guess._replace(target_times=None), total) for guess, total in guesses]
             else:
-                guesses = transfers(problem, tol)
-                estimate = min((total for _, total in guesses), default=np.nan)
+                guesses, estimate = transfers(problem, tol)
             if guesses:
                 return self.from_guesses(guesses, estimate, *outcomes)
         if windows and not any(rule.event for rule in problem.rules):

@@ -10,10 +10,11 @@ from jaxtyping import Float, Int
 
 from gltgjax.core.arrays import STATIC, record
 from gltgjax.core.autodiff import detach
-from gltgjax.core.backend import Array, for_all, on_host, xp
+from gltgjax.core.backend import Array, for_all, maybe, on_host, xp
 from gltgjax.core.checks import known
 from gltgjax.core.linalg import apply, length, matmul
 from gltgjax.core.status import Status, first_failure, then
+from gltgjax.core.vectors import dot
 from gltgjax.propagation.parameters import Deviations
 from gltgjax.targeting.constraints import Constraints, Ending
 from gltgjax.targeting.controls import Bounds, Controls, join, sizes_of, split
@@ -30,6 +31,7 @@ from gltgjax.trajectory.flight import (
     fly,
     impulses,
 )
+from gltgjax.twobody.osculating import periapsis_radius
 
 PerSample = Float[Array, " samples"]
 
@@ -294,7 +296,9 @@ class Shooting:
             rows, violation = goals.expansion.at(time, state, goals.index), arcs.failure
         else:
             measured = goals.catalogue.measure(time, state, gammas is not None)
-            heights = (arcs.lowest.min(axis=0), _dip(arcs, rates, bounds)) if node == last else (np.inf, 0.0)
+            heights: tuple[Array, Array] = np.inf, 0.0
+            if node == last:
+                heights = arcs.lowest.min(axis=0), _dip(arcs, rates, bounds, goals)
             rows, violation = goals.pick(measured), goals.violation(state, measured, *heights)
         values, rows = rows.values, goals.straightened(rows)
         gamma = None if gammas is None else matmul(rows.slopes, gammas[node][waypoint.after])
@@ -321,15 +325,33 @@ def is_timed(problem: Problem) -> bool:
     return windows is not None and not np.ptp(windows, axis=1).any() and not free
 
 
-def _dip(arcs: Arcs, rates: Rates | None, bounds: Bounds) -> Array | float:
-    """How far (km) the coast after the last active burn sinks below both of its ends."""
-    if rates is None:
+def _dip(arcs: Arcs, rates: Rates | None, bounds: Bounds, goals: Constraints) -> Array | float:
+    """How far (km) the coast from the last active burn to an entry sinks below both of its ends.
+
+    Heights are above any body, so a coast that begins by sinking towards a moon counts from its periapsis.
+    """
+    if rates is None or not maybe(goals.ending == Ending.ENTRY):
         return 0.0
     numbers = np.arange(len(arcs.lowest))[:, None]
     last = xp.where(bounds.active, numbers[:-1], 0).max(axis=0)
     sunk = xp.where(numbers > last, arcs.lowest, xp.inf).min(axis=0)
-    ends = xp.where((numbers == last) | (numbers == numbers[-1]), rates.heights, xp.inf).min(axis=0)
+    heights = _over_a_moon(*detach((arcs.states, rates, goals.catalogue.radius)))
+    ends = xp.minimum(xp.where(numbers == last, heights, xp.inf).min(axis=0), rates.heights[-1])
     return xp.where(xp.isfinite(sunk), ends - sunk, 0.0)
+
+
+def _over_a_moon(states: Array, rates: Rates, planet: Array) -> Array:
+    """The height of each node, or that of the periapsis after it if it sinks towards a moon.
+
+    The centre is taken for one if it is under half the radius of the `planet`.
+    """
+    distance = length(states[:, :3], 1)
+    surface = distance - rates.heights
+    if not maybe(small := (surface > 0) & (surface < planet / 2)):
+        return rates.heights
+    r, v = (xp.swapaxes(each[:, :3], 0, 1) for each in xp.broadcast_arrays(states, rates.after))
+    lowest = periapsis_radius(xp.concatenate([r, v]), length(rates.before[:, 3:], 1) * distance**2) - surface
+    return xp.where(small & (dot(r, v) < 0) & (lowest > 0), lowest, rates.heights)
 
 
 def _within_ranges(gap: Array, limits: Array, tolerances: Array, units: Array) -> tuple[Array, Slack]:

@@ -3,7 +3,8 @@
 Lambert arcs about the centre give the velocity at the body, and so its B-plane. The arcs are then moved
 to the aim point in that plane, and solved for it on the full force. B·T, B·R and the time are nearly linear
 in the burns, which a radius, an angle or an orbit about the body are not. From an orbit about another
-planet, the arc is about the Sun, and gives the asymptote to leave on.
+planet, the arc is about the Sun, and gives the asymptote to leave on. From an orbit about a moon of the
+target body, that asymptote is the one of the cheapest conic down to the body.
 """
 
 from collections.abc import Iterator
@@ -16,20 +17,23 @@ from gltgjax.core.backend import Array, host
 from gltgjax.core.programs import to_host
 from gltgjax.core.vectors import Scalar, angles, cross, dot, norm, unit
 from gltgjax.environment.bodies import BODIES
+from gltgjax.environment.ephemeris import ephemerides_in
 from gltgjax.propagation.centers import center_shifts, legs_at
 from gltgjax.targeting import formulation
 from gltgjax.targeting.assists import b_plane_axes, periapsis_range, primary_of
 from gltgjax.targeting.corrector import correct
+from gltgjax.targeting.events import next_event
 from gltgjax.targeting.guesses import lambert_arcs
 from gltgjax.targeting.multistart import on_conics, posed_on_conics
 from gltgjax.targeting.problem import Problem
+from gltgjax.targeting.returns import Arrival, Return, cheapest_returns
 from gltgjax.targeting.sequential import aimed_at, flyby_of
 from gltgjax.targeting.shooting import Point, Shooting, Start
 from gltgjax.targeting.solve import ROUGHLY, Guess, first_controls, iterate, plan_of, posed
-from gltgjax.targeting.target import Target
+from gltgjax.targeting.target import PERIAPSIS, Target
 from gltgjax.trajectory.conic import Conic
-from gltgjax.trajectory.flight import Trajectory, fly
-from gltgjax.twobody.osculating import eccentricity, impact_parameter
+from gltgjax.trajectory.flight import Arcs, Trajectory, fly
+from gltgjax.twobody.osculating import eccentricity, impact_parameter, periapsis_radius, period
 
 _IN_PLANE = 0.1  # rad: a point this near the plane of the start's orbit is first taken to lie in it
 _DURATIONS = (0.6, 0.8, 1.0)  # of Hohmann's, that are tried if the arrival is free
@@ -38,6 +42,9 @@ _DEPARTURE = 3 * 86400.0  # s after the first burn, within which others may help
 _PARKED = 1 / 40  # of the body's distance; a higher orbit might get there by a gravity assist
 _MARGIN = 1.05  # an arc that costs this much more than the best is dropped
 _NEAR = 40  # radii of a body, within which conics are about it
+_A_TURN, _TIMES = 72, 1000  # times tried for the burn of a return: in each revolution, and at most
+_HEIGHTS = {"altitude", "r", *PERIAPSIS}  # the goals that say how far down a return comes
+_ON_THE_WAY = 0.7  # of a return's time of flight, where it is far from both bodies
 
 
 def is_near(shooting: Shooting, start: Start) -> bool:
@@ -72,13 +79,23 @@ def with_approach(problem: Problem) -> Problem:
     return replaced(problem, earlier=(flyby_of(replaced(target, after=burn - 1), **goals),))
 
 
-def transfers(problem: Problem, tol: Scalar) -> list[tuple[Guess, float]]:
-    """Guesses, each with its total delta-v on conics; none if the target body is the start's centre."""
+def transfers(problem: Problem, tol: Scalar) -> tuple[list[tuple[Guess, float]], float]:
+    """Guesses, each with its total delta-v on conics; none if the target body is the start's centre.
+
+    Also the least of those totals, or NaN if the conics leave out a planet that the flight must climb from,
+    or a goal or a constraint on the burns of a return.
+    """
     shooting, start = posed(problem, tol)
     mu, target, found = _central_mu(shooting, start), problem.target, list[tuple[Guess, float]]()
     primary = primary_of(problem, problem.start)
-    if primary and BODIES[primary].mu > 2 * mu and eccentricity(problem.x0, mu) < 1:
-        return list(_escapes(problem, tol, mu, primary))
+    parked = eccentricity(problem.x0, mu) < 1
+    if parked and _is_return(problem, mu, _body_at(shooting, start, problem.start)):
+        found = list(_returns(problem, tol, mu))
+        free = not (any(rule.directed for rule in problem.rules) or np.isfinite(problem.magnitudes).any())
+        return found, _least_total(found) if free and target.goals.keys() <= {*_HEIGHTS, "gamma"} else np.nan
+    if primary and BODIES[primary].mu > 2 * mu and parked:
+        found = list(_escapes(problem, tol, mu, primary))
+        return found, _least_total(found) if _orbits(problem, mu) == primary else np.nan
     for time in _arrival_times(
         problem, (norm(problem.x0) + norm(_body_at(shooting, start, problem.start))) / 2, mu
     ):
@@ -94,7 +111,23 @@ def transfers(problem: Problem, tol: Scalar) -> list[tuple[Guess, float]]:
                 found += _aimed(problem, tol, mu, time, body, arc)
             else:
                 found.append((_guess(conics[0], arc), arc.total[0]))
-    return found
+    return found, _least_total(found)
+
+
+def _least_total(guesses: list[tuple[Guess, float]]) -> float:
+    return min((total for _, total in guesses), default=np.nan)
+
+
+def _orbits(problem: Problem, mu: Scalar) -> str | None:
+    """The body that the start's centre orbits, whose own gravitational parameter is `mu`."""
+    return primary_of(replaced(problem, target=replaced(problem.target, body=None, mu=mu)), problem.start)
+
+
+def _is_return(problem: Problem, mu: Scalar, body: Array) -> bool:
+    """Whether the start's centre orbits the target `body`, and the goals say how far to come down to it."""
+    target = problem.target
+    lower = target.goals.keys() & _HEIGHTS and _periapsis(target) < norm(body) / 2
+    return bool(lower and target.mu > 2 * mu and eccentricity(body, target.mu) < 1)
 
 
 def _aimed(
@@ -130,24 +163,90 @@ def _escapes(problem: Problem, tol: Scalar, mu: Scalar, primary: str) -> Iterato
     cruise = Trajectory.coast(
         np.vstack([origin[:3], velocities[:, best, None]]), np.array([leaves]), times[best, None]
     )
-    arriving = norm(
-        fly(cruise, Conic(problem.force, problem.t0, sun, 0 * sun)).states[0, 3:, 0] - ends[3:, best]
-    )
-    (rla, dla), early = angles(v_inf), problem.windows[:, 0] <= leaves + _DEPARTURE
+    arriving = norm(fly(cruise, _conic(problem, sun)).states[0, 3:, 0] - ends[3:, best])
+    early = replaced(problem, active=problem.active & (problem.windows[:, 0] <= leaves + _DEPARTURE))
+    for guess, total in _onto_asymptote(early, mu, time, v_inf):
+        # A step of a planet's width costs next to nothing, so one side of it will do.
+        aim = (
+            aimed_at(problem, _aim_points(target, arriving)[0])
+            if target.is_flyby or target.free_end
+            else problem
+        )
+        yield from _flown(aim, tol, guess, total)
+
+
+def _onto_asymptote(problem: Problem, mu: Scalar, time: float, v_inf: Array) -> Iterator[tuple[Guess, float]]:
+    """The cheapest burns on conics that leave the centre at `v_inf` by `time`, with their totals."""
+    rla, dla = angles(v_inf)
     with host(False):
         asymptote = to_host(Target(mu, at=time, c3=dot(v_inf, v_inf), rla=rla, dla=dla))
-    leaving = replaced(problem, target=asymptote, active=problem.active & early)
+    leaving = replaced(problem, target=asymptote)
     arcs, conics = on_conics(leaving, np.zeros(())), posed_on_conics(leaving, np.zeros(()))
     for controls, total in zip(arcs.controls.T[:2], arcs.totals, strict=False):
         if total <= _MARGIN * arcs.totals[0] < np.inf:
-            guess = _guess(conics[0], conics[0].evaluate(conics[1], controls[:, None]))
-            # A step of a planet's width costs next to nothing, so one side of it will do.
-            aim = (
-                aimed_at(problem, _aim_points(target, arriving)[0])
-                if target.is_flyby or target.free_end
-                else problem
-            )
-            yield from _flown(aim, tol, guess, total)
+            yield _guess(conics[0], conics[0].evaluate(conics[1], controls[:, None])), total
+
+
+def _returns(problem: Problem, tol: Scalar, mu: Scalar) -> Iterator[tuple[Guess, float]]:
+    """From an orbit about a moon: the hyperbolas that leave on the cheapest conics down to its planet."""
+    (shooting, start), burn, turn = posed(problem, tol), np.argmax(problem.active), period(problem.x0, mu)
+    first, last = np.maximum(problem.windows[burn], problem.start)
+    for event in shooting.nodes.events:
+        if event.node == shooting.nodes.burns[burn]:
+            first = last = next_event(shooting.propagator, event.goals, start.x0, start.time, event.number)[0]
+    arrival = _arrival(problem)
+    if not first < arrival.latest:
+        return
+    last = min(last, arrival.latest)
+    times = np.linspace(first, last, min(int(np.ceil(_A_TURN * (last - first) / turn)) + 1, _TIMES))
+    # The orbit is flown to the window on the full force, and through it on a conic.
+    x = fly(Trajectory.coast(start.x0, start.time, times[:1]), shooting.propagator).states[0]
+    x = _about_first_center(shooting, start, x, times[:1])
+    floor = norm(problem.x0) - _after_a_second(shooting, start).lowest[0, 0]
+    parked = fly(Trajectory.coast(x[:, None], times[:1], times), _conic(problem, mu)).states[0]
+    moon = -np.transpose([_body_at(shooting, start, time) for time in times])
+    for number, way in enumerate(cheapest_returns(times, parked, moon, mu, floor, arrival, turn / 3)):
+        aim = _on_the_way(problem, way, arrival.earliest == arrival.latest)
+        own = np.arange(len(problem.active)) == burn
+        others = np.where(
+            np.arange(len(own)) < burn, problem.windows[:, 0], problem.windows[:, 0].clip(way.leaves)
+        )
+        guesses = [(Guess(np.where(own, way.leaves, others), own[:, None] * way.dv), norm(way.dv))]
+        if number == 0 and aim.active.sum() > 1:
+            guesses += _onto_asymptote(aim, mu, way.arrives, way.v_inf)
+        for guess, total in guesses:
+            for near, _ in _flown(aim, tol, guess, total):
+                yield near._replace(end_time=None), total
+
+
+def _arrival(problem: Problem) -> Arrival:
+    """Where and when a return ends, as far as the goals tell. It is after every window has opened."""
+    target, goals = problem.target, problem.target.goals
+    if target.end_time is not None and (target.at_periapsis or goals.keys() & {"altitude", "r", "gamma"}):
+        times = target.end_time, target.end_time
+    else:
+        last = ephemerides_in(problem.force)[0].series.span[1] - problem.t0
+        times = np.clip(target.ranges.get("periapsis_time", (0, np.inf)), problem.windows[:, 0].max(), last)
+    gamma = 0.0 if goals.keys() & PERIAPSIS else goals.get("gamma", 0.0)
+    return Arrival(target.mu, _periapsis(target), gamma, *times)
+
+
+def _on_the_way(problem: Problem, way: Return, timed: bool) -> Problem:
+    """The problem of having the periapsis of a return well before it, and if `timed` its distance too.
+
+    Those are nearly linear in the burns, which an altitude and an angle at the arrival are not.
+    """
+    target, time = problem.target, way.leaves + _ON_THE_WAY * (way.arrives - way.leaves)
+    goals = {"periapsis_radius": periapsis_radius(way.x, target.mu)}
+    if timed:
+        coast = Trajectory.coast(way.x[:, None], np.array([way.leaves]), np.array([time]))
+        goals["r"] = norm(fly(coast, _conic(problem, target.mu)).states[0, :3, 0])
+    aim = flyby_of(target, at=time, **goals, tolerances=dict.fromkeys(goals, 1.0))
+    return replaced(problem, target=aim, active=problem.active & (problem.windows[:, 0] < time))
+
+
+def _conic(problem: Problem, mu: Scalar) -> Conic:
+    return Conic(problem.force, problem.t0, np.asarray(mu), np.zeros(()))
 
 
 def _flown(problem: Problem, tol: Scalar, guess: Guess, total: float) -> Iterator[tuple[Guess, float]]:
@@ -215,9 +314,12 @@ def _meeting(problem: Problem, mu: Scalar, time: float, point: Array) -> Problem
 
 def _central_mu(shooting: Shooting, start: Start) -> Scalar:
     """The μ that the start feels, from a flight of one second, which needs no program of its own."""
-    later = fly(Trajectory.coast(start.x0, start.time, start.time + 1), shooting.propagator).states[0]
-    later = _about_first_center(shooting, start, later, start.time + 1)
+    later = _about_first_center(shooting, start, _after_a_second(shooting, start).states[0], start.time + 1)
     return norm(later[3:] - start.x0[3:, 0]) * norm(start.x0[:, 0]) * norm(later)
+
+
+def _after_a_second(shooting: Shooting, start: Start) -> Arcs:
+    return fly(Trajectory.coast(start.x0, start.time, start.time + 1), shooting.propagator)
 
 
 def _body_at(shooting: Shooting, start: Start, time: Any, name: str | None = None) -> Array:
