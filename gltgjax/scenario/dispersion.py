@@ -112,7 +112,7 @@ def _of_elements(table: schema.ElementSigmas, start: Start, body: Body) -> Sprea
     to_p_and_e[0, :2] = 1 - e**2, -2 * a * e
     if table.heights:
         to_p_and_e[:2, :2] = to_p_and_e[:2, :2] @ np.array([[a, a], [-1 - e, 1 - e]]) / (2 * a)
-    columns = np.asarray(_by_elements(elements, np.asarray(body.mu))) @ to_p_and_e * table.sigmas
+    columns = start.turn @ np.asarray(_by_elements(elements, np.asarray(body.mu))) @ to_p_and_e * table.sigmas
     correlation = np.eye(6) if table.correlation is None else np.array(table.correlation)
     return Spread(columns @ correlation @ columns.T)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from gltgjax.core.messages import within
 from gltgjax.environment import bodies
+from gltgjax.environment.orientation import Orientation
 from gltgjax.environment.time import format_epoch
 from gltgjax.formats.ccsds.centers import STAND_INS, center_from_ccsds
 from gltgjax.scenario.bodies import bodies_of, custom_bodies, named
@@ -24,7 +25,8 @@ class Start:
     """The `state` about `center`, and the `mass`, at `epoch`, which is None if the scenario has no date.
 
     A file may also give a `covariance`, the `spacecraft`'s numbers, `notes` and an `object_name`.
-    `elements` are the classical ones, from p on, if the start was stated by them.
+    `elements` are the classical ones, from p on, if the start was stated by them; `turn` takes a state from
+    their axes to the inertial ones.
     """
 
     epoch: float | None
@@ -36,6 +38,7 @@ class Start:
     notes: tuple[str, ...] = ()
     object_name: str | None = None
     elements: np.ndarray | None = None
+    turn: np.ndarray = field(default_factory=lambda: np.eye(6))
 
     @property
     def t0(self) -> float:
@@ -69,8 +72,10 @@ def start_of(source: Source) -> Start:
         body = bodies_of(center or "Earth", source.scenario.forces)[center or "Earth"]
         with within("initial.elements"):
             elements = _classical(initial.elements, body)
-        state = np.asarray(from_classical(elements, body.mu))
-        return Start(epoch, body.name, state, mass, elements=elements)
+            axes = _equator(source, body.name, epoch) if initial.elements.frame == "equator" else np.eye(3)
+        turn = np.kron(np.eye(2), axes.T)
+        state = turn @ np.asarray(from_classical(elements, body.mu))
+        return Start(epoch, body.name, state, mass, elements=elements, turn=turn)
     if initial.file is None:
         state = np.concatenate([initial.position_km, initial.velocity_km_s])
         return Start(epoch, center or "Earth", state, mass)
@@ -128,6 +133,15 @@ def _classical(table: Elements, body: bodies.Body) -> np.ndarray:
             f"the true anomaly must be within {limit:.4g} degrees of periapsis on this hyperbola"
         )
     return np.array([p, e, table.i_rad, table.node_rad, table.argp_rad, table.true_anomaly_rad])
+
+
+def _equator(source: Source, name: str, epoch: float | None) -> np.ndarray:
+    """The axes of a body's equator of date, as rows."""
+    if epoch is None or name not in bodies.BODIES:
+        raise ValueError(f"frame needs the axes of {name}: a known body, and a date in initial.epoch")
+    file = source.scenario.forces.lunar_axes
+    path = source.find(file) if file and name == "Moon" else None
+    return np.asarray(Orientation.load(name, epoch, epoch, path=path).equator(epoch))
 
 
 def _center(name: str, source: Source) -> str:

@@ -53,6 +53,18 @@ def test_elements_are_about_the_scenarios_own_centre():
     assert_allclose(x, [mars.radius + 300, 0, 0, 0, np.sqrt(3 * mars.mu / (mars.radius + 300)), 0])
 
 
+def test_elements_and_their_errors_may_be_against_the_equator():
+    """An equatorial orbit turns about the IAU's pole of Mars, and an error of its node moves it along."""
+    elements = {"a_km": 5000, "e": 0, "frame": "equator"}
+    flight = coast({"node_sigma_deg": 1}, center="Mars", epoch="2030-01-01", elements=elements)
+    x, error = flight.start.state, np.asarray(flight.errors.start.root)[:3]
+    pole = np.cross(x[:3], x[3:]) / np.linalg.norm(np.cross(x[:3], x[3:]))
+    angles = np.degrees([np.arctan2(pole[1], pole[0]) % (2 * np.pi), np.arcsin(pole[2])])
+    assert_allclose(angles, [317.681 - 0.106 * 0.3, 52.887 - 0.061 * 0.3], atol=0.01)
+    along = x[3:] / np.linalg.norm(x[3:])
+    assert_allclose([np.linalg.norm(along @ error), np.linalg.norm(error)], 5000 * np.radians(1))
+
+
 def test_a_tle_gives_the_published_state():
     own = coast(tle=["0 VANGUARD 1", *(f" {line}\r" for line in TLE)]).start
     assert (own.utc(0.0), own.object_name, own.notes) == ("2000-06-27T18:50:19.734", "VANGUARD 1", ())
@@ -66,6 +78,7 @@ def test_a_tle_gives_the_published_state():
     ("initial", "message"),
     [
         ({"tle": [TLE[0], TLE[1].replace("34.2682", "34.2683")]}, "line 2 ends in the checksum 7.*give 8"),
+        ({"elements": GTO | {"frame": "equator"}}, "frame needs the axes of Earth.*a date"),
         ({"tle": TLE[::-1]}, "line 1 must begin with 1"),
         ({"tle": [" ".join(TLE[0].split()), TLE[1]]}, "69 ASCII characters"),
         ({"tle": [TLE[0], TLE[1].replace("00005", "00014")]}, "two objects"),

@@ -36,6 +36,7 @@ class Elements(Table):
     node_rad: Number = 0.0
     argp_rad: Number = 0.0
     true_anomaly_rad: Number = 0.0
+    frame: Annotated[Literal["inertial", "equator"], AnyCase] = "inertial"
 
     @model_validator(mode="after")
     def _sized(self) -> Self:
