@@ -1,5 +1,6 @@
 """A plan together with its errors: linear covariance and the Monte Carlo."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -56,6 +57,7 @@ class Campaign(eqx.Module):
         tol: The relative tolerance of the flights, as in `propagate`.
 
     Raises:
+        TypeError: `problem` or `errors` is of another kind.
         ValueError: The problem has no plan, or the call is under `jit` or `grad`.
     """
 
@@ -70,6 +72,9 @@ class Campaign(eqx.Module):
     def __init__(
         self, problem: Problem, errors: Errors, *, plan: Plan | None = None, tol: float = DEFAULT_TOL
     ) -> None:
+        for name, given, kind in (("problem", problem, Problem), ("errors", errors, Errors)):
+            if not isinstance(given, kind):
+                raise TypeError(f"{name} must be a gj.{kind.__name__}, not {type(given).__name__}")
         if is_traced((problem, errors, plan)):
             raise ValueError("build the Campaign outside jit and grad, and call its `moved` inside")
         self.problem, self.errors, self.tol = problem, errors, as_float(tol)
@@ -189,11 +194,20 @@ def mesh_suits(campaign: Campaign) -> bool:
     return not np.any(status == Status.OVER_TOLERANCE)
 
 
-def _on_linear_model(setup: Setup) -> Loops:
-    each = [(loop, loop.linear) for loop in closed_loops(setup) if loop.linear]
-    return tuple(
-        loop._replace(onboard=on.propagator, truth=on.propagator, nodes=on.nodes) for loop, on in each
-    )
+def _on_linear_model(setup: Setup, curvature: bool = False) -> Loops:
+    """With `curvature`, a `curved` phase keeps its exact goals.
+
+    That is for central differences only. A linear state leaves the orbit at second order, which the exact
+    goals would see in a single draw.
+    """
+    loops = []
+    for loop in closed_loops(setup):
+        assert loop.linear is not None
+        propagator, nodes = loop.linear
+        if curvature and loop.layout.curved:
+            nodes = dataclasses.replace(nodes, goals=loop.nodes.goals)
+        loops.append(loop._replace(onboard=propagator, truth=propagator, nodes=nodes))
+    return tuple(loops)
 
 
 @host_or_jit
@@ -220,7 +234,7 @@ def linear_burn_sizes(campaign: Campaign, linear: Linear) -> tuple[np.ndarray, b
 
 @host_or_jit
 def _linear(setup: Setup) -> Linear:
-    return linear_covariance(_on_linear_model(setup))
+    return linear_covariance(_on_linear_model(setup, curvature=True))
 
 
 @host_or_jit

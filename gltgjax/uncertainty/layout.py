@@ -36,6 +36,8 @@ class Layout:
         arrives: Whether a flight ends at its own periapsis or entry.
         simple: Whether the whole problem `is_simple`.
         square: For each node, whether it is solved alone, and the goals then leave it no freedom.
+        curved: Whether the goals apply just after a lone, large burn with no window and freedom to spare,
+            whose direction then depends to first order on their curvature.
     """
 
     phase: Phase
@@ -52,12 +54,13 @@ class Layout:
     arrives: bool
     simple: bool
     square: tuple[bool, ...] = ()
+    curved: bool = False
 
     @classmethod
     def of(
         cls, problem: Problem, plan: Plan, phase: Phase, start: Scalar
     ) -> tuple["Layout", Float[Array, " nodes+1"]]:
-        """The layout, without `square`; and the leads (s) of each node's due time and the checkpoint."""
+        """The layout, before `LinearModel.classified`; and the leads (s) of due times and the checkpoint."""
         part = part_of(problem, plan, phase, start, problem.x0)
         nodes, target, last = Nodes.of(part), part.target, phase.targets[-1]
         times, end = node_times(part, nodes, plan, phase), plan.target_times[last]

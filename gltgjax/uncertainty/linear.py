@@ -112,8 +112,8 @@ def linear_covariance(loops: Sequence[ClosedLoop]) -> Linear:
 
     def b_plane(loop: ClosedLoop, *begin: Array | int) -> tuple[Array, Array, Array]:
         """That of states which coast to the end from a time and a stop; the plan's; the impact radius."""
-        target, model, expansion = loop.problem.target, loop.linear, loop.nodes.goals.expansion
-        if not (target.is_flyby and model and expansion):
+        target, model = loop.problem.target, loop.linear
+        if not (target.is_flyby and model and (expansion := model.nodes.goals.expansion)):
             return xp.full((3, count), xp.nan), xp.full(3, xp.nan), xp.asarray(xp.nan)
         radius = impact_parameter(
             target.mu, target.radius, speed_at_infinity(expansion.state[:, 0], target.mu)

@@ -21,6 +21,7 @@ from gltgjax.uncertainty.errors import Errors
 from gltgjax.uncertainty.layout import Layout
 
 _WORST_CONDITION = 1e7  # of three goals by the three components of a burn, for the problem to count as square
+_LARGE_BURN = 0.05  # of the speed; leaving out the goals' curvature errs by about that share
 
 
 class LinearModel(NamedTuple):
@@ -36,9 +37,11 @@ class LinearModel(NamedTuple):
         x = goals.expansion.state if x is None else x - linear.body(goals.body, linear.times[-1:], -1)[:6]
         return goals.expansion.at(goals.expansion.time, x, goals.catalogue.rows(*B_PLANE))
 
-    def with_square(self, layout: Layout) -> Layout:
-        """`layout` with its `square`."""
-        nodes, goals = self.nodes, self.nodes.goals
+    def classified(self, layout: Layout) -> Layout:
+        """`layout` with its `square` and `curved`."""
+        nodes, goals, linear = self.nodes, self.nodes.goals, self.propagator
+        expansion = goals.expansion
+        assert expansion is not None
         three = len(goals.index) == 3 and not nodes.ranged and layout.ending in ("burn", "fixed")
 
         def square(node: int) -> bool:
@@ -46,12 +49,19 @@ class LinearModel(NamedTuple):
                 nodes.directions is not None and nodes.directions[node].any()
             ):
                 return False
-            assert goals.expansion is not None
-            slopes = np.asarray(goals.pick(goals.expansion.rows).slopes)[..., 0]
-            gamma = slopes @ self.propagator.transitions[layout.made[node], -1, :, 3:]
+            slopes = np.asarray(goals.pick(expansion.rows).slopes)[..., 0]
+            gamma = slopes @ linear.transitions[layout.made[node], -1, :, 3:]
             return bool(np.linalg.cond(gamma / length(gamma, 1).clip(1e-300)[:, None]) < _WORST_CONDITION)
 
-        return dataclasses.replace(layout, square=tuple(map(square, range(layout.nodes))))
+        each, dv = (
+            tuple(map(square, range(layout.nodes))),
+            (linear.leaving - linear.arriving)[layout.made[-1]],
+        )
+        spare = not all(each) and (nodes.directions is None or not nodes.directions[-1].any())
+        large = length(dv[3:]) > _LARGE_BURN * length(expansion.state[3:, 0])
+        # If a coast or a time could change too, the flight's curvature would count as much as the goals'.
+        lone = layout.ending == "burn" and layout.nodes == 1 and not any(layout.windowed)
+        return dataclasses.replace(layout, square=each, curved=bool(lone and spare and large))
 
 
 def linearise(

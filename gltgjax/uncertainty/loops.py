@@ -126,7 +126,7 @@ def prepare(problem: Problem, errors: Errors, plan: Plan, tol: Scalar) -> tuple[
         model = loop.linear
         assert model is not None
         b_plane_map = _b_plane_map(loop, model) if loop.problem.target.is_flyby else None
-        layout = model.with_square(layout)
+        layout = model.classified(layout)
         loop = loop._replace(layout=layout, b_plane_map=b_plane_map)
         mesh, pilots, begin = choose_mesh(loop, float(tol), draws, begin or loop.start(draws))
         reach = None
