@@ -58,7 +58,7 @@ def trajectory(result: Any, ax: Axes | None = None, *, center: str | None = None
     near = path[distance <= reach]
     others = {name: _about(result, center, name)[1] for name in centers(result) if whole and name != center}
     others = {name: at for name, at in others.items() if np.linalg.norm(at, axis=1).min() < 2 * reach}
-    onward = _onward(summary["end"], center, max(reach, 4 * distance.min()))
+    onward = _onward(summary, center, _radius(result, center), max(reach, 4 * distance.min()))
     # Without a date or an ephemeris the axes are the scenario's own, and may be ecliptic already.
     ecliptic = center == "Sun" and (summary["start"]["epoch_utc"] or _arcs(result)[0]["bodies_km"])
     plane = _ECLIPTIC if ecliptic else _plane(np.vstack([near, onward]) if len(near) < 3 else near, others)
@@ -82,7 +82,7 @@ def trajectory(result: Any, ax: Axes | None = None, *, center: str | None = None
     _path(ax, path, view)
     _powered(ax, result, path @ view)
     if len(onward):
-        ax.plot(*(onward @ view).T, "--", color=BLUE, linewidth=0.9, label="onward conic")
+        ax.plot(*(onward @ view).T, "--", color=BLUE, linewidth=0.9, label="final orbit")
     for row, marker, name in ((0, "o", "start"), (-1, "s", "end")):
         if distance[row] <= reach:
             ax.plot(*path[row] @ view, marker, color=GREEN if row == 0 else BLUE, markersize=5, label=name)
@@ -187,9 +187,10 @@ def _plane(path: np.ndarray, others: dict[str, np.ndarray]) -> np.ndarray:
     return np.array([across, up * (np.sign(turning) or 1.0)])
 
 
-def _onward(end: Data, center: str, reach: float) -> np.ndarray:
-    """One turn of the conic that follows a targeted flight; an open or a long one stops at `reach`."""
-    if end["center"] != center or "mu_km3_s2" not in end:
+def _onward(summary: Data, center: str, radius: float, reach: float) -> np.ndarray:
+    """One turn of the conic after a targeted flight, down to the surface; a long one stops at `reach`."""
+    end = summary["end"]
+    if end["center"] != center or "mu_km3_s2" not in end or _ends_in_entry(summary):
         return np.zeros((0, 3))
     r, v = numbers(end["position_km"]), numbers(end["velocity_km_s"])
     h = np.cross(r, v)
@@ -198,10 +199,16 @@ def _onward(end: Data, center: str, reach: float) -> np.ndarray:
     out, turn = r / np.linalg.norm(r), np.linspace(0, 2 * np.pi, 721)[:, None]
     directions = np.cos(turn) * out + np.sin(turn) * np.cross(h / np.linalg.norm(h), out)
     inverse = (1 + directions @ (np.cross(v, h) / end["mu_km3_s2"] - out)) * end["mu_km3_s2"] / (h @ h)
-    if inverse.min() * reach < 0.25:
-        count = np.argmax(inverse * reach < 0.999)
-        directions, inverse = directions[:count], inverse[:count]
-    return directions / inverse[:, None]
+    stops = (inverse * radius > 1) | ((inverse * reach < 0.999) & (inverse.min() * reach < 0.25))
+    count = np.argmax(stops) if stops.any() else len(stops)
+    return directions[:count] / inverse[:count, None]
+
+
+def _ends_in_entry(summary: Data) -> bool:
+    """Whether the flight ends on a coast down to a stated altitude."""
+    end, rows = summary["end"], [row["name"] for target in targets(summary)[-1:] for row in target["rows"]]
+    coasts = all(burn["at_s"] < end["at_s"] or burn["cleanup"] for burn in summary["maneuvers"])
+    return "altitude" in rows and coasts and np.dot(end["position_km"], end["velocity_km_s"]) < 0
 
 
 def _path(ax: Axes, path: np.ndarray, view: np.ndarray) -> None:

@@ -48,7 +48,7 @@ def _panel(
     days = np.ma.masked_less_equal(y[:, None] - x, 0)
     lines = ax.contour(x, y, days, 6, colors="dimgray", linewidths=0.7, linestyles=":")
     for text in ax.clabel(lines, fmt="%g d"):
-        text.set_path_effects([patheffects.withStroke(linewidth=2.5, foreground="white")])
+        text.set(path_effects=[patheffects.withStroke(linewidth=2.5, foreground="white")], clip_on=False)
     for name, transfer in summary["transfers"].items():
         at = (calendar.date2num(np.datetime64(transfer[key])) for key in ("departure_utc", "arrival_utc"))
         chosen = name == summary["chosen"]

@@ -29,7 +29,7 @@ def convergence(result: Any, ax: Axes | None = None) -> Axes:
     misses = numbers(result.details.get("convergence", {}).get("miss_tolerances", []))
     if not np.isfinite(misses).any():
         raise NoDataError("convergence history", "a target, and an iteration that did not fail")
-    ax = canvas.axes(ax, "Targeting", "iteration", "largest miss (tolerances)")
+    ax = canvas.axes(ax, "Targeting", "iteration", "largest miss / its tolerance")
     ax.plot(np.arange(1, len(misses) + 1), np.maximum(misses, 1e-12), "o-", color=BLUE, markersize=4)
     ax.set_xlim(0.5, len(misses) + 0.5)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+from matplotlib.text import Text
 
-from gltgjax.report import plots
+from gltgjax.report import labels, plots
 from gltgjax.report.figures import figures
 from tests.report import results
 
@@ -16,9 +18,9 @@ def line(ax, label):
     return next(each for each in ax.lines if each.get_label().startswith(label)).get_xydata()
 
 
-def test_a_tilted_circle_and_its_onward_conic_are_seen_face_on_and_anticlockwise(ax):
+def test_a_tilted_circle_and_its_final_orbit_are_seen_face_on_and_anticlockwise(ax):
     assert plots.trajectory(results.guided(), ax) is ax
-    path, onward = ax.lines[0].get_xydata(), line(ax, "onward")
+    path, onward = ax.lines[0].get_xydata(), line(ax, "final")
     assert np.linalg.norm([*path, *onward], axis=1) == pytest.approx(7)
     assert (np.diff(np.unwrap(np.arctan2(*path.T[::-1]))) > 0).all()
     assert onward[0] == pytest.approx(path[-1])
@@ -132,6 +134,33 @@ def test_the_names_of_burns_that_are_close_together_stay_apart(ax):
     plots.trajectory(result, ax).figure.draw_without_rendering()
     boxes = {text.get_text(): text.get_window_extent() for text in ax.texts}
     assert not boxes["Correction"].overlaps(boxes["Trim"])
+
+
+def test_a_name_moves_off_a_crowd_of_lines_and_off_a_body(ax):
+    ax.add_patch(Circle((0, -0.2), 0.18))
+    for y in np.linspace(-0.1, 0.1, 9):
+        ax.plot([-1, 1], [y, y])
+    ax.set(xlim=(-1, 1), ylim=(-1, 1), aspect="equal")
+    labels.write(ax, [labels.Label("Burn", np.zeros(2), "black")])
+    ax.figure.draw_without_rendering()
+    (name,) = ax.texts
+    assert name.arrow_patch and Text.get_window_extent(name).transformed(ax.transData.inverted()).y0 > 0.1
+
+
+def test_the_final_orbit_stops_at_the_surface(ax):
+    result = results.guided()
+    result.summary["end"]["velocity_km_s"][0] *= 0.9
+    heights = np.linalg.norm(line(plots.trajectory(result, ax), "final"), axis=1) - 6.378
+    assert (np.diff(heights) < 0).all() and 0 <= heights[-1] < 0.02
+
+
+@pytest.mark.parametrize(("climb", "drawn"), [(-0.5, False), (0.5, True)])
+def test_an_entry_has_no_final_orbit(climb, drawn, ax):
+    result = results.guided()
+    end = result.summary["end"]
+    end["velocity_km_s"] = np.add(end["velocity_km_s"], climb * np.array(end["position_km"]) / 7000)
+    result.summary["target"]["rows"] = [results.row("altitude", "km", 622)]
+    assert ("final orbit" in plots.trajectory(result, ax).get_legend_handles_labels()[1]) == drawn
 
 
 def test_a_body_is_drawn_where_it_is_met(ax):
