@@ -160,7 +160,7 @@ def _sample(
 
     One worker draws, flies and stores a block, so all that is left for this thread is to merge statistics.
     """
-    fly, statistics = sampler.flights(seed), SampleStatistics(samples, sampler.burns, sampler.groups)
+    fly, statistics = sampler.flights(seed), sampler.statistics(samples)
     if folder is None:
         progress.stage("Flying samples", samples)
         blocks = map_ranges(

@@ -34,8 +34,8 @@ def delta_v(result: Any, ax: Axes | None = None, *, burn: int | str | None = Non
     histograms, summary = result.details.get("histograms"), result.summary
     if not (histograms and histograms["total"]["counts"]):
         raise NoDataError("delta-v histogram", "a Monte Carlo of a target, with a sample that did not fail")
-    name, bins, sampled, linear = "Total", histograms["total"], summary["monte_carlo"], summary.get("linear")
-    planned = summary["dv_total_km_s"]
+    name, bins, sampled = "Total", histograms["total"], summary["monte_carlo"]
+    planned, linear = summary["dv_total_km_s"], error_tables.of_burns(summary).get("linear")
     if burn is not None:
         k = canvas.burn_index(result, burn)
         bins, sampled, linear = (part and part["maneuvers"][k] for part in (histograms, sampled, linear))
@@ -44,7 +44,7 @@ def delta_v(result: Any, ax: Axes | None = None, *, burn: int | str | None = Non
     ax.stairs(bins["counts"], 1e3 * numbers(bins["edges_km_s"]), fill=True, color=BLUE, alpha=0.55)
     for label, value, colour, dashes in (
         ("99 %", sampled["dv99_km_s"], RED, "-"),
-        ("linear 99 %", linear and linear["dv99_km_s"], ORANGE, "--"),
+        ("linear 99 %", linear["dv99_km_s"] if linear else None, ORANGE, "--"),
         ("plan", planned or None, GREY, ":"),
     ):
         if value is not None:

@@ -154,7 +154,8 @@ def dispersion(result: Any, ax: Axes | None = None, *, plane: str = "tr", of: An
 def apsides(result: Reported, ax: Axes | None, number: int) -> Axes:
     """The samples' periapsis and apoapsis at one of the targets, and the plan's."""
     target, samples = result.summary["targets"][number], numbers(result.details["apsides_km"][number])
-    ax = canvas.axes(ax, literal(target["name"]), "periapsis radius (km)", "apoapsis radius (km)")
+    title = literal(target["name"]) if len(result.summary["targets"]) > 1 else "At the end"
+    ax = canvas.axes(ax, title, "periapsis radius (km)", "apoapsis radius (km)")
     _scatter(ax, samples)
     planned = numbers([target["orbit"]["periapsis_radius_km"], target["orbit"]["apoapsis_radius_km"]])
     ax.plot(*planned, "+", color="black", markersize=10)

@@ -1,11 +1,12 @@
 """The tables of dispersions: each statistic from the Monte Carlo, and from linear covariance beside it."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from gltgjax.formats.units import keyed
 from gltgjax.report import formatting as fmt
-from gltgjax.report.flight_tables import ORBIT, has_b_plane, targets
+from gltgjax.report.flight_tables import ORBIT, has_b_plane, orbit_scale, targets
 from gltgjax.report.outline import Block, Data, Table
 
 _METHODS = {"monte_carlo": "sampled", "linear": "linear"}
@@ -22,6 +23,11 @@ _ARRIVAL = {
 def statistics(summary: Data) -> dict[str, Data]:
     """The statistics that a summary has, by the name of their method, the better first."""
     return {name: summary[key] for key, name in _METHODS.items() if key in summary}
+
+
+def of_burns(summary: Data) -> dict[str, Data]:
+    """The `statistics` that hold for the delta-v, and for the orbits that it leads to."""
+    return {name: found for name, found in statistics(summary).items() if found.get("applies", True)}
 
 
 class Stage(NamedTuple):
@@ -69,7 +75,7 @@ def shares(summary: Data) -> dict[str, list[tuple[str, Data]]]:
     # The shares mean nothing for a spread that is only rounding, or where first order does not hold.
     burns = [(burn["name"], own["shares"]) for burn, own in pairs if (own["dv_rms_km_s"] or 0) > 1e-9]
     groups = {
-        "Delta-v": burns if linear.get("applies", True) else [],
+        "Delta-v": burns if "linear" in of_burns(summary) else [],
         "Delivery": [
             (stage, plane["linear"]["shares"])
             for stage, plane, *_ in planes(summary)
@@ -91,8 +97,8 @@ def sources_at_work(summary: Data) -> list[str]:
 
 
 def budget(summary: Data) -> Iterator[Block]:
-    methods = statistics(summary)
-    if "maneuvers" not in summary.get("linear", {}):
+    methods = of_burns(summary)
+    if not (methods and "maneuvers" in summary["linear"]):
         return
     sampled = summary.get("monte_carlo")
 
@@ -108,7 +114,7 @@ def budget(summary: Data) -> Iterator[Block]:
         rows += _compared(burn["name"], {name: of["maneuvers"][k] for name, of in methods.items()}, cells)
     if len(summary["maneuvers"]) > 1:
         rows += _compared("Total", methods, cells)
-    header = ["m/s", "", "Mean", "σ", "Delta-v 99"] + ["95 % interval", "Made in"] * bool(sampled)
+    header = ["m/s", "", "Mean", "σ", "Delta-v 99"] + ["95 % interval", "Executed"] * bool(sampled)
     yield Table([*header, "Rms"], rows, 2)
     yield "The rms is of a burn's difference from its planned vector."
 
@@ -143,20 +149,34 @@ def b_plane(summary: Data) -> Iterator[Block]:
 
 
 def orbits(summary: Data) -> Iterator[Block]:
-    def cells(orbit: Data) -> list[str]:
-        return [
-            fmt.rounded(orbit[key]["sigma"], 3, fmt.readable_unit("rad")[1] if key == "i_rad" else 1.0)
-            for key in ORBIT
-        ]
+    """A circle's apsides and eccentricity can err only one way, so a sigma alone would understate them."""
 
-    rows = []
+    def cells(errors: Data) -> list[str]:
+        return [fmt.rounded(errors[key], 3, orbit_scale(key)) for key in ORBIT]
+
+    rows, methods, every = [], of_burns(summary), targets(summary)
     for number, own in enumerate(summary.get("linear", {}).get("targets", [])):
-        if "orbit" in own:
-            methods = {name: found["targets"][number]["orbit"] for name, found in statistics(summary).items()}
-            rows += _compared(own["name"], methods, cells)
+        if plan := own.get("orbit"):
+            errors = {}
+            if "sampled" in methods:
+                found = methods["sampled"]["targets"][number]["orbit"]
+                each = {key: _from_plan(found[key], plan[key]["mean"]) for key in ORBIT}
+                for k, name in enumerate(("mean", "σ", "rms")):
+                    errors[name] = {key: each[key][k] for key in ORBIT}
+            if "linear" in methods:
+                errors["linear rms"] = {key: plan[key]["sigma"] for key in ORBIT}
+            rows += _compared(own["name"] if len(every) > 1 else "End", errors, cells)
     if rows:
-        yield Table(["1σ", "", *ORBIT.values()], rows, 2)
-        yield "The linear figures are rms differences from the plan, by sigma points."
+        yield Table(["Error", "", *ORBIT.values()], rows, 2)
+        yield "An error is a difference from the plan. Rows are of the samples, unless marked linear."
+
+
+def _from_plan(found: Data, planned: fmt.Number) -> tuple[fmt.Number, fmt.Number, fmt.Number]:
+    """The mean, the sigma and the rms of the samples' difference from the plan."""
+    mean, sigma = found["mean"], found["sigma"]
+    if None in (mean, sigma, planned):
+        return None, sigma, None
+    return mean - planned, sigma, math.hypot(mean - planned, sigma)
 
 
 def end(summary: Data) -> Iterator[Block]:

@@ -8,18 +8,26 @@ from gltgjax.report import formatting as fmt
 from gltgjax.report.outline import Block, Data, Table
 
 ORBIT = {
-    "periapsis_radius_km": "Periapsis radius (km)",
-    "apoapsis_radius_km": "Apoapsis radius (km)",
+    "periapsis_radius_km": "Periapsis r (km)",
+    "apoapsis_radius_km": "Apoapsis r (km)",
     "period_s": "Period (s)",
     "e": "e",
     "i_rad": "i (deg)",
 }
 """The heading of each figure of an orbit."""
 
+_PLANES = {"inertial": "x-y plane", "equator": "equator"}
 
-def orbit_cells(orbit: Data) -> list[str]:
+
+def orbit_scale(key: str) -> float:
+    """From a figure of an orbit to the unit of its heading."""
+    return math.degrees(1) if key == "i_rad" else 1.0
+
+
+def _orbit(target: Data) -> list[str]:
     decimals = zip(ORBIT, (3, 3, 1, 6, 4), strict=True)
-    return [fmt.fixed(orbit[key], own, math.degrees(1) if key == "i_rad" else 1.0) for key, own in decimals]
+    figures = [fmt.fixed(target["orbit"][key], own, orbit_scale(key)) for key, own in decimals]
+    return [*figures, _PLANES[target.get("frame", "inertial")]]
 
 
 def burns(summary: Data) -> Iterator[Block]:
@@ -38,7 +46,7 @@ def burns(summary: Data) -> Iterator[Block]:
             rows.append(["", *[""] * (len(time) - 1), "reference", *_vector(burn["reference"]["dv_km_s"])])
     if len(made) > 1:
         rows.append(["Total", *[""] * len(header), fmt.speed(summary["dv_total_km_s"]), "", "", ""])
-    yield _filled(Table(["Burn", *header, "Delta-v (m/s)", "x", "y", "z"], rows))
+    yield _filled(Table(["Burn", *header, "Delta-v (m/s)", "Inertial x", "y", "z"], rows))
     # Results of release 0.1.0 have no VNB.
     if local := [burn for burn in made if None not in burn.get("dv_vnb_km_s", [None])]:
         rows = [[burn["name"], burn["vnb_body"], *map(fmt.speed, burn["dv_vnb_km_s"])] for burn in local]
@@ -106,7 +114,15 @@ def goals(summary: Data) -> Iterator[Block]:
         if rows:
             yield _filled(Table(header, rows))
     if restated:
-        yield "A goal with no tolerance of its own is met through an equivalent quantity."
+        yield (
+            "A goal with no Miss beside it is solved for in an equivalent form, as e = 0 is by the "
+            "eccentricity vector."
+        )
+    if sampled:
+        for own in summary.get("inputs", {}).get("targets", []):
+            if "at_s" in own:
+                of = f" of {own['name']}" * (len(every) > 1)
+                yield f"The goals{of} are sampled at their stated time, wherever each flight then is."
 
 
 def trajectory(summary: Data) -> Iterator[Block]:
@@ -145,11 +161,8 @@ def trajectory(summary: Data) -> Iterator[Block]:
         ]
         yield Table(["At the end", "x", "y", "z"], rows)
     if orbits := [own for own in every if "orbit" in own]:
-        rows = [
-            [own["name"] if len(every) > 1 else "End", own["body"], *orbit_cells(own["orbit"])]
-            for own in orbits
-        ]
-        yield Table(["Orbit", "About", *ORBIT.values()], rows, 2)
+        rows = [[own["name"] if len(every) > 1 else "End", own["body"], *_orbit(own)] for own in orbits]
+        yield Table(["Orbit", "About", *ORBIT.values(), "i from"], rows, 2)
     for own in every:
         if has_b_plane(own):
             flyby = own["flyby"]
@@ -222,7 +235,7 @@ def replay(summary: Data) -> Iterator[Block]:
     if "x_end_km" in sample:
         states.append(("End", [sample[key] for key in END_KEYS]))
     if rows:
-        yield Table(["Burn", "", "At (s)", "Delta-v (m/s)", "x", "y", "z"], rows, 2)
+        yield Table(["Burn", "", "At (s)", "Delta-v (m/s)", "Inertial x", "y", "z"], rows, 2)
     for label, part, decimals in (("Position (km)", slice(3), 3), ("Velocity (km/s)", slice(3, 6), 7)):
         rows = [
             [name, "true" if name else "estimate", *(fmt.fixed(value, decimals) for value in state[part])]

@@ -13,6 +13,7 @@ _UNITS = {"km_s": "km/s", "rad": "deg", "m2": "m²", "w_m2": "W/m²", "n": "N"}
 _WORDS = fmt.GOALS | {"isp": "Isp", "cr": "Cr", "cd": "Cd", "cp": "Cp", "j2": "J2", "dv": "delta-v"}
 _WORDS |= {word: word.upper() for word in ("rtn", "vnb", "srp", "tdb")}
 _WORDS |= {"earth": "Earth's", "sphere_radius": "sphere of influence", "estimate": "estimating"}
+_AXES = {"inertial": "inertial axes", "equator": "the body's equator of date"}
 _STATE = ("x", "y", "z", "vx", "vy", "vz")
 _RTN = ("R", "T", "N", "vR", "vT", "vN")
 _SIGMAS = {"injection": "Injection", "elements": "Elements", "parameter_sigmas": "Force model"}
@@ -48,19 +49,22 @@ def _mission(summary: Data, stated: Data) -> Iterator[Block]:
         rows += [["Centre", start["center"]], ["Inertial axes", "ICRF" if epochs else "the scenario's own"]]
         rows += [["Position (km)", _value(start["position_km"], digits=15)]]
         rows += [["Velocity (km/s)", _value(start["velocity_km_s"], digits=15)]]
+    if elements := dict(stated.get("elements", {})):
+        axes = _AXES[elements.pop("frame")]
+        rows.append(["From the elements", f"{_phrase(elements)}; in {axes}"])
+    rows += [["" if k else "From the TLE", line] for k, line in enumerate(stated.get("tle", []))]
     rows += [[_label(key), _quantity(key, value)] for key, value in stated.get("launch", {}).items()]
     rows += [
         [_label(key), _phrase(stated[key])] for key in ("spacecraft", "engine", "guidance") if key in stated
     ]
     for burn, own in zip(summary["maneuvers"], stated.get("maneuvers", []), strict=False):
-        timed = "" if own.keys() & {"at", "window_s"} else "at a fixed time"
-        rows.append([burn["name"], "; ".join(filter(None, [timed, _phrase(own)]))])
+        rows.append([burn["name"], _phrase(own)])
     for target in stated.get("targets", []):
-        axes = "the body's equator of date" if target["frame"] == "equator" else "inertial axes"
+        axes, when = _AXES[target["frame"]], f"at {_value(target['at_s'])} s; " if "at_s" in target else ""
         pole = f"; T is along S × {_value(target['pole'])}" if "pole" in target else ""
         shape = f"; flattening {_value(target['flattening'])}" if "flattening" in target else ""
         where = f" at {target['name']}" * (len(stated["targets"]) > 1)
-        rows.append([f"Goals{where}", f"in {axes}{pole}{shape}"])
+        rows.append([f"Goals{where}", f"{when}in {axes}{pole}{shape}"])
     if rows:
         yield Table(["Input", "Value"], rows, 2)
 

@@ -1,10 +1,12 @@
 """The warnings of a summary. Their figures are rounded as in the tables."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 
 from gltgjax.formats.results.folder import VERSION, RunFolder, libraries
 from gltgjax.report import formatting as fmt
+from gltgjax.report.flight_tables import orbit_scale
 from gltgjax.scenario import results
 from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.mission import Mission
@@ -13,8 +15,19 @@ from gltgjax.scenario.solution import Solution
 from gltgjax.uncertainty.launch.analysis import TANGENCY_SIGMAS
 
 _AGREEMENT = 0.1  # between a linear and a sampled sigma, beyond the sampling error
+# Each figure of an orbit in words, and the least gap between two of its errors that matters.
+_ORBIT = {
+    "periapsis_radius_km": ("periapsis", ", in km", 1e-2),
+    "apoapsis_radius_km": ("apoapsis", ", in km", 1e-2),
+    "period_s": ("period", ", in s", 1e-2),
+    "e": ("eccentricity", "", 1e-6),
+    "i_rad": ("inclination", ", in deg", 1e-6),
+}
 _FEW_SAMPLES = 1000
 _DEAR, _SMALL_BURN = 1.1, 0.05  # times the estimate by patched conics; km/s
+
+_Comparisons = Iterator[tuple[str, Callable[[float], str], float, float, float]]
+"""Each sigma's name, its format in the tables, the least gap that matters, and both of its values."""
 
 
 def warnings(
@@ -29,6 +42,9 @@ def warnings(
     if isinstance(analysis, Mission) and analysis.propulsion and analysis.errors:
         yield "The dispersed flights are impulsive, so delta-v 99 leaves out the gravity loss."
     yield from analysis.notes
+    if isinstance(analysis, Mission) and not solution.failure:
+        yield from _of_late_burns(analysis, solution.nominal)
+        yield from _of_propellant(analysis, solution.nominal, sampled)
     yield from of_estimate(solution.nominal.dv_total_km_s, solution.nominal.estimate_km_s)
     if solution.nominal.unsettled:
         yield (
@@ -70,6 +86,28 @@ def of_estimate(total: float, estimate: float | None) -> Iterator[str]:
         )
 
 
+def _of_late_burns(mission: Mission, nominal: Nominal) -> Iterator[str]:
+    """An arrival whose time is free may come before a burn that the plan does not need."""
+    for burn, (earliest, _) in zip(nominal.maneuvers, mission.problem.windows.tolist(), strict=True):
+        unmade = isinstance(burn, results.Burn) and not burn.magnitude_km_s
+        if unmade and (early := earliest - burn.at_s) > 1e-3:
+            yield (
+                f"{burn.name} is due {fmt.duration(early)} after the plan has arrived, so it is listed at "
+                "the arrival, where it can correct nothing. Make it earlier, or fix the time of arrival."
+            )
+
+
+def _of_propellant(mission: Mission, nominal: Nominal, sampled: MonteCarlo | None) -> Iterator[str]:
+    budget, on_board = sampled.dispersion if sampled else nominal.linear, mission.propellant_on_board
+    if not isinstance(budget, results.Budget) or budget.applies is False:
+        return
+    if (needed := mission.propellant(budget.dv.dv99_km_s)) > on_board:
+        yield (
+            f"Delta-v 99 takes {fmt.rounded(needed, 4)} kg of propellant, but only "
+            f"{fmt.rounded(on_board, 4)} kg is on board."
+        )
+
+
 def _of_samples(nominal: Nominal, sampled: MonteCarlo) -> Iterator[str]:
     if sampled.failed:
         counts = sorted(sampled.failures.items(), key=lambda item: -item[1])
@@ -83,12 +121,12 @@ def _of_samples(nominal: Nominal, sampled: MonteCarlo) -> Iterator[str]:
             f"lies beyond it; use at least {_FEW_SAMPLES:,}."
         )
     allowed = _AGREEMENT + 4 / math.sqrt(2 * max(sampled.samples - sampled.failed, 1))
-    for name, shown, least, a, b in _compared(nominal, sampled.dispersion):
-        if abs(a - b) > allowed * max(a, b) + least:
-            yield (
-                f"Linear covariance and the Monte Carlo disagree on {name} "
-                f"({shown(a)} against {shown(b)}); trust the Monte Carlo."
-            )
+    if apart := [
+        f"{name} ({shown(a)} against {shown(b)})"
+        for name, shown, least, a, b in _compared(nominal, sampled.dispersion)
+        if abs(a - b) > allowed * max(a, b) + least
+    ]:
+        yield f"Linear covariance and the Monte Carlo disagree on {'; on '.join(apart)}. Trust the latter."
 
 
 def _of_directions(mission: Mission, sampled: MonteCarlo) -> Iterator[str]:
@@ -105,10 +143,7 @@ def _of_directions(mission: Mission, sampled: MonteCarlo) -> Iterator[str]:
             )
 
 
-def _compared(
-    nominal: Nominal, dispersion: results.Dispersion
-) -> Iterator[tuple[str, Callable[[float], str], float, float, float]]:
-    """Each sigma's name, its format in the tables, the least gap that matters, and both of its values."""
+def _compared(nominal: Nominal, dispersion: results.Dispersion) -> _Comparisons:
     match nominal.linear, dispersion:
         case results.CoastDispersion(linear), results.CoastDispersion(sampled):
             pairs = zip(linear.position_sigma_rtn_km, sampled.position_sigma_rtn_km, strict=True)
@@ -118,25 +153,36 @@ def _compared(
             yield "the ellipse's length, in km", fmt.spread, 1e-3, a.semi_major_km, b.semi_major_km
             yield "the ellipse's width, in km", fmt.spread, 1e-3, a.semi_minor_km, b.semi_minor_km
             yield "the arrival time, in s", fmt.spread, 1e-3, a.time_sigma_s, b.time_sigma_s
-        case results.Budget(_, linear_burns, applies=True), results.Budget(_, sampled_burns) if (
-            nominal.targets
-        ):
-            shared = (
-                sum(isinstance(burn, results.Burn) and not burn.cleanup for burn in nominal.maneuvers) > 1
-            )
-            least = 10 * max((row.tolerance for target in nominal.targets for row in target.rows), default=0)
-            for (name, *_), one, other in zip(nominal.maneuvers, linear_burns, sampled_burns, strict=True):
-                if shared:  # delta-v can shift between planned burns at no cost, so their rms says little
-                    yield (
-                        f"the σ of {name}, in m/s",
-                        fmt.speed,
-                        1e-7,
-                        one.dv.dv_sigma_km_s,
-                        other.dv.dv_sigma_km_s,
-                    )
-                else:
-                    yield f"the rms of {name}, in m/s", fmt.speed, 1e-7, one.dv_rms_km_s, other.dv_rms_km_s
-                if (p := one.b_plane) and (q := other.b_plane):
-                    sizes, times = (p.semi_major_km, q.semi_major_km), (p.time_sigma_s, q.time_sigma_s)
-                    yield f"the ellipse after {name}, in km", fmt.spread, least, *sizes
-                    yield f"the arrival time after {name}, in s", fmt.spread, least, *times
+        case results.Budget() as linear, results.Budget() as sampled:
+            if linear.applies:
+                yield from _compared_burns(nominal, linear, sampled)
+                yield from _compared_orbits(linear, sampled)
+            yield from _compared_planes(nominal, linear, sampled)
+
+
+def _compared_burns(nominal: Nominal, linear: results.Budget, sampled: results.Budget) -> _Comparisons:
+    """Delta-v can shift between several planned burns at no cost, so there the rms says little."""
+    shared = sum(isinstance(burn, results.Burn) and not burn.cleanup for burn in nominal.maneuvers) > 1
+    for (name, *_), *both in zip(nominal.maneuvers, linear.maneuvers, sampled.maneuvers, strict=True):
+        a, b = (burn.dv.dv_sigma_km_s if shared else burn.dv_rms_km_s for burn in both)
+        yield f"the {'σ' if shared else 'rms'} of {name}, in m/s", fmt.speed, 1e-7, a, b
+
+
+def _compared_orbits(linear: results.Budget, sampled: results.Budget) -> _Comparisons:
+    for one, other in zip(linear.targets or (), sampled.targets or (), strict=True):
+        if one.orbit and other.orbit:
+            where = f" at {one.name}" * (len(linear.targets or ()) > 1)
+            for key, (name, unit, least) in _ORBIT.items():
+                shown = functools.partial(fmt.rounded, scale=orbit_scale(key))
+                plan, found = one.orbit[key], other.orbit[key]
+                rms = math.hypot(found["mean"] - plan["mean"], found["sigma"])
+                yield f"the rms error of the {name}{where}{unit}", shown, least, plan["sigma"], rms
+
+
+def _compared_planes(nominal: Nominal, linear: results.Budget, sampled: results.Budget) -> _Comparisons:
+    least = 10 * max((row.tolerance for target in nominal.targets or () for row in target.rows), default=0)
+    burns = zip(nominal.maneuvers, linear.maneuvers, sampled.maneuvers, strict=True)
+    for (name, *_), one, other in burns:
+        if (p := one.b_plane) and (q := other.b_plane):
+            yield f"the ellipse after {name}, in km", fmt.spread, least, p.semi_major_km, q.semi_major_km
+            yield f"the arrival time after {name}, in s", fmt.spread, least, p.time_sigma_s, q.time_sigma_s

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from gltgjax.formats.units import END_KEYS, keyed
-from gltgjax.scenario.arrival import ORBIT_KEYS, ellipse_of, orbit_of
+from gltgjax.scenario.arrival import ORBIT_KEYS, ellipse_of, orbit_of, orbit_rms
 from gltgjax.scenario.columns import PLANE_KEYS, columns_of, first_row, prefixed
 from gltgjax.scenario.results import (
     Budget,
@@ -21,6 +21,7 @@ from gltgjax.scenario.results import (
 )
 from gltgjax.scenario.solution import BLOCK, Flights, Sampler
 from gltgjax.scenario.statistics import (
+    Columns,
     SampleStatistics,
     burn_keys,
     end_of_samples,
@@ -28,8 +29,13 @@ from gltgjax.scenario.statistics import (
     spread_at,
 )
 from gltgjax.uncertainty.campaign import Campaign, linear_burn_sizes
-from gltgjax.uncertainty.linear import SIGMA_POINT, Linear
+from gltgjax.uncertainty.linear import Linear
 from gltgjax.uncertainty.statistics import LEVEL
+
+
+def dispersed(targets: Sequence[TargetResult], each_target: bool) -> Sequence[TargetResult]:
+    """The targets that have a dispersion of their own. That of a lone flyby is its last burn's."""
+    return targets if each_target or targets[-1].orbit else ()
 
 
 def linear_budget(
@@ -47,20 +53,14 @@ def linear_budget(
         return DeltaV(size.mean(), size.std(), np.quantile(size, LEVEL))
 
     def at_target(number: int, result: TargetResult) -> TargetDispersion:
-        time, x, deviation = (
-            plan.target_times[number],
-            plan.target_states[number, :, None],
-            linear.states[number],
-        )
+        time, x = plan.target_times[number], plan.target_states[number, :, None]
         if (flyby := result.flyby) and not result.orbit:
             aim, plane = np.array([flyby.b_dot_t_km, flyby.b_dot_r_km, time]), linear.arrivals[number]
             return TargetDispersion(result.name, ellipse_of(aim, plane @ plane.T, flyby.impact_radius_km))
-        # From sigma points, as the apsides and the eccentricity of a circle have no derivative.
-        points = x + SIGMA_POINT * np.hstack([0 * x, deviation, -deviation])
-        orbit = orbit_of(campaign.problem.targets[number], time, points)
-        spreads = {key: np.sqrt(np.sum((own - own[0]) ** 2) / 2) / SIGMA_POINT for key, own in orbit.items()}
+        assert result.orbit is not None
+        rms = orbit_rms(campaign.problem.targets[number], time, x, linear.states[number])
         return TargetDispersion(
-            result.name, orbit={key: {"mean": orbit[key][0], "sigma": spreads[key]} for key in orbit}
+            result.name, orbit={key: {"mean": result.orbit[key], "sigma": rms[key]} for key in rms}
         )
 
     ellipses: list[Ellipse | None] = [None] * (len(sizes) + 1)  # uncorrected, then after each burn
@@ -95,7 +95,8 @@ def sampler_of(
     groups = {"goals": stated[-1]} if stated[-1] else {"end": END_KEYS}
     groups |= {f"dv{k}": burn_keys(k) for k in numbers}
     groups |= {f"after{k}": prefixed(f"after{k}", PLANE_KEYS) for k in numbers if flybys[k - 1]}
-    for n, (target, goals) in enumerate(zip(targets, stated, strict=True) if each_target else (), 1):
+    shown = list(zip(dispersed(targets, each_target), stated, strict=False))
+    for n, (target, goals) in enumerate(shown, 1):
         own = [*goals, *(ORBIT_KEYS if target.orbit else ())]
         groups |= {key: [key] for key in prefixed(f"target{n}", own)}  # apart, as a hyperbola lacks some
         groups |= {} if target.orbit else {f"target{n}": prefixed(f"target{n}", PLANE_KEYS)}
@@ -103,6 +104,13 @@ def sampler_of(
     def flights(seed: int) -> Flights:
         fly = campaign.sampler(seed)
         return lambda samples, progress: columns_of(fly(samples, progress), campaign, targets, each_target)
+
+    def lone_target(columns: Columns) -> Columns:
+        """Its own columns, which format 1 does not store."""
+        own = orbit_of(problem.target, plan.target_times[0], np.stack([columns[key] for key in END_KEYS]))
+        return {
+            f"target1_{key}": column for key, column in (own | {k: columns[k] for k in stated[0]}).items()
+        }
 
     def conclude(found: SampleStatistics) -> tuple[Budget, dict[str, Any]]:
         def ellipse(group: str, flyby: Any) -> Ellipse | None:
@@ -140,9 +148,10 @@ def sampler_of(
         else:
             end, plots["end_rtn_km"] = end_of_samples(plan.state, found)
             budget = budget._replace(end=end)
-        if each_target:
-            each = enumerate(zip(targets, stated, strict=True), 1)
-            budget = budget._replace(targets=[at_target(f"target{n}", *own) for n, own in each])
+        if shown:
+            budget = budget._replace(
+                targets=[at_target(f"target{n}", *own) for n, own in enumerate(shown, 1)]
+            )
             plots["apsides_km"] = [
                 np.hstack([found.first_rows[key] for key in prefixed(f"target{n}", ORBIT_KEYS[:2])])
                 if target.orbit
@@ -157,4 +166,5 @@ def sampler_of(
         burns = [ReplayedBurn._make([name, *(part[0, k] for part in parts)]) for k, name in enumerate(names)]
         return Replay(sample, seed, first_row(columns_of(flown, campaign, targets, each_target)), burns)
 
-    return Sampler(flights, BLOCK, len(names), groups, conclude, replay)
+    derived = lone_target if shown and not each_target else None
+    return Sampler(flights, BLOCK, len(names), groups, conclude, replay, derived)

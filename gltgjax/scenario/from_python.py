@@ -55,12 +55,14 @@ def described(found: Any, of: Any, alone: bool) -> Described:
         return Solution(nominal), statistics.result(sampled), {"histograms": statistics.histograms()}
     nominal = _of_plan(jax.device_get(of.plan), of.problem).nominal
     targets, each = nominal.targets or [], not of.problem.is_simple
-    linear = budget.linear_budget(of, targets * each, found if isinstance(found, Linear) else None)
+    linear = budget.linear_budget(
+        of, budget.dispersed(targets, each), found if isinstance(found, Linear) else None
+    )
     solution = Solution(nominal._replace(linear=linear))
     if isinstance(found, Linear):
         return solution, None, {}
     sampler = budget.sampler_of(of, _names(len(nominal.maneuvers)), targets, each, lambda dv: np.nan)
-    statistics = SampleStatistics(len(found.status), sampler.burns, sampler.groups)
+    statistics = sampler.statistics(len(found.status))
     statistics.add(statistics.of_block(columns_of(found, of, targets, each)))
     dispersion, plots = sampler.conclude(statistics)
     return solution, statistics.result(dispersion), plots

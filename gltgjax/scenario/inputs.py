@@ -64,6 +64,8 @@ def _of_flight(analysis: Mission | Coast) -> Values:
     scenario, craft = analysis.source.scenario, analysis.source.scenario.spacecraft
     inputs: Values = {
         "epoch_tdb_s": analysis.start.epoch,
+        "elements": scenario.initial and scenario.initial.elements and _stated(scenario.initial.elements),
+        "tle": scenario.initial and scenario.initial.tle,
         "tol": scenario.tol,
         "forces": _forces(analysis.dynamics, scenario.forces, craft.drag),
         "spacecraft": _given(
@@ -73,12 +75,14 @@ def _of_flight(analysis: Mission | Coast) -> Values:
     }
     if isinstance(analysis, Mission):
         inputs["maneuvers"] = [
-            burn.model_dump(exclude_defaults=True, exclude=_SHOWN_ELSEWHERE | _OPTIMISED)
+            ({"at_s": window[0]} if burn.given("at_s", "epoch") else {})
+            | burn.model_dump(exclude_defaults=True, exclude=_SHOWN_ELSEWHERE | _OPTIMISED)
             | ({"frame": burn.frame} if burn.dv_km_s or isinstance(burn.direction, list) else {})
-            for burn in scenario.maneuvers
+            for burn, window in zip(scenario.maneuvers, np.asarray(analysis.problem.windows), strict=True)
         ]
         inputs["targets"] = [
             {"name": stated.name, "frame": target.frame}
+            | ({"at_s": target.end_time} if stated.table.given("at_s", "epoch") else {})
             | ({"pole": target.pole} if target.is_flyby else {})
             | ({"flattening": target.flattening} if target.goals.keys() & {"altitude", "latitude"} else {})
             for stated, target in zip(analysis.targets, analysis.problem.targets, strict=True)

@@ -52,6 +52,7 @@ class Mission:
         )
         if scenario.spacecraft.propellant_kg and not (self.start.mass and (self.isp or thrusts)):
             raise ValueError("spacecraft.propellant_kg needs mass_kg and isp_s")
+        self.propellant_on_board = scenario.spacecraft.propellant_kg or math.inf
         self.guidance = Guidance(source, self.start) if guided else None
         self.notes = [*self.start.notes, *self.dynamics.notes]
 
@@ -76,7 +77,7 @@ class Mission:
             )
             return Solution(nominal._replace(shortfall=shortfall), failure, plan)
         propellant = float(plan.propellant) if powered else self.propellant(plan.dv_total)
-        if (lacking := propellant - (scenario.spacecraft.propellant_kg or math.inf)) > 0:
+        if (lacking := propellant - self.propellant_on_board) > 0:
             nominal = nominal._replace(shortfall=results.Shortfall(propellant_kg=lacking))
             return Solution(nominal, Failure("propellant", Status.INFEASIBLE), plan)
 
@@ -117,8 +118,9 @@ class Mission:
             return solution
         each = bool(self.source.scenario.targets) or not self.problem.is_simple
         campaign = Campaign(self.problem, self.errors, plan=plan, tol=self.source.scenario.tol)
+        linear = budget.linear_budget(campaign, budget.dispersed(targets, each))
         return solution._replace(
-            nominal=solution.nominal._replace(linear=budget.linear_budget(campaign, targets * each)),
+            nominal=solution.nominal._replace(linear=linear),
             campaign=campaign,
             sampler=budget.sampler_of(campaign, self.names, targets, each, self.propellant),
         )

@@ -113,7 +113,7 @@ class Flyby(NamedTuple):
 class TargetResult(NamedTuple):
     """`after` counts the burns before it. Once solved it has its `state`, and a `flyby` or an `orbit`.
 
-    At the periapsis of an ellipse it has both, and the flyby has no B-plane.
+    At the periapsis of an ellipse it has both, and the flyby has no B-plane. Angles are in its `frame`.
     """
 
     name: str
@@ -124,6 +124,7 @@ class TargetResult(NamedTuple):
     state: State | None = None
     flyby: Flyby | None = None
     orbit: dict[str, float] | None = None
+    frame: str = "inertial"
 
 
 class Eclipse(NamedTuple):

@@ -25,7 +25,7 @@ class Sampler(NamedTuple):
     Attributes:
         flights: From a seed to the function that flies its samples, which several threads may call at once.
         block: The most samples that a CPU core flies, and stores, at a time.
-        burns, groups: What `SampleStatistics` is to gather.
+        burns, groups, derived: What `SampleStatistics` is to gather.
         conclude: From those statistics to the dispersion, and the data for its plots.
         detailed: Flies one sample of a seed in more detail than its columns give.
     """
@@ -36,6 +36,11 @@ class Sampler(NamedTuple):
     groups: Mapping[str, list[str]]
     conclude: Callable[[SampleStatistics], tuple[Dispersion, dict[str, Any]]]
     detailed: Callable[[int, int], Replay] | None = None
+    derived: Callable[[Columns], Columns] | None = None
+
+    def statistics(self, samples: int) -> SampleStatistics:
+        """Empty statistics for so many samples."""
+        return SampleStatistics(samples, self.burns, self.groups, self.derived)
 
     def replay(self, sample: int, seed: int) -> Replay:
         """One sample, flown alone."""

@@ -1,7 +1,7 @@
 """The statistics of a Monte Carlo, accumulated from its rows a block at a time, in bounded memory."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -113,18 +113,27 @@ class DeltaVStatistics:
 
 
 class SampleStatistics:
-    """The failures, each delta-v, and the moments and first rows of `groups` of columns."""
+    """The failures, each delta-v, and the moments and first rows of `groups` of columns.
 
-    def __init__(self, samples: int, burns: int, groups: Mapping[str, Sequence[str]]) -> None:
-        self.samples, self.failures, self._groups = samples, Counter[str](), groups
-        self.adaptive = 0
+    A group may also name columns that are `derived` from the stored ones.
+    """
+
+    def __init__(
+        self,
+        samples: int,
+        burns: int,
+        groups: Mapping[str, Sequence[str]],
+        derived: Callable[[Columns], Columns] | None = None,
+    ) -> None:
+        self.samples, self.failures, self.adaptive = samples, Counter[str](), 0
+        self._groups, self._derived = groups, derived
         self.total, self.burns = DeltaVStatistics(samples), [DeltaVStatistics(samples) for _ in range(burns)]
         self.moments = {name: Moments(np.zeros((len(columns), 0))) for name, columns in groups.items()}
         self.first_rows = {name: np.zeros((0, len(columns))) for name, columns in groups.items()}
 
     def of_block(self, columns: Columns) -> BlockStatistics:
         """The greater part of the work, which changes nothing here, so that many threads can do it."""
-        ok = columns["ok"]
+        ok, columns = columns["ok"], {**columns, **self._derived(columns)} if self._derived else columns
         names, counts = np.unique(columns["status"][~ok], return_counts=True)
         numbers = range(1, len(self.burns) + 1)
         burns = [np.sqrt(sum(columns[key] ** 2 for key in burn_keys(number))) for number in numbers]

@@ -89,6 +89,22 @@ def test_each_burn_has_its_own_errors_and_a_covariance_its_correlations():
     )
 
 
+def test_the_start_and_the_times_are_given_as_stated():
+    elements = {"periapsis_altitude_km": 300, "e": 0.1, "i_deg": 75, "frame": "equator"}
+    scenario = {
+        "initial": {"epoch": "2030-01-01 TDB", "center": "Mars", "elements": elements},
+        "maneuvers": [{"at_hours": 1}, {"epoch": "2030-01-01T02:00 TDB", "cleanup": True}],
+        "target": {"at_hours": 3, "r_km": 5000},
+    }
+    assert not lacking(
+        stated(scenario),
+        "e 0.1; periapsis altitude 300 km; i 75 deg",
+        "true anomaly 0 deg; in the body's equator of date",
+        "burn 1 | at 3,600 s\nburn 2 | at 7,200 s; cleanup",
+        "Goals | at 10,800 s; in inertial axes",
+    )
+
+
 def test_errors_of_an_injection_are_given_as_stated():
     correlation = np.eye(7)
     correlation[0, 1] = correlation[1, 0] = 0.25

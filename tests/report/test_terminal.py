@@ -89,11 +89,12 @@ def test_a_failed_replay_names_the_first_burn_that_was_not_made():
     assert "not converged at or before Last" in words(result)
 
 
-def test_burns_have_no_error_sources_where_linear_covariance_does_not_apply():
+@pytest.mark.parametrize("phrase", ["Delta-v variance", "linear 4.850 0.970 9.700"])
+def test_burns_have_no_linear_figures_where_linear_covariance_does_not_apply(phrase):
     result = results.flyby()
-    assert "Delta-v variance" in words(result)
+    assert phrase in words(result)
     result.summary["linear"]["applies"] = False
-    assert "Delta-v variance" not in words(result)
+    assert phrase not in words(result) and "Total sampled 5.050" in words(result)
 
 
 def test_a_percentile_that_failures_leave_open_says_so():

@@ -53,12 +53,14 @@ def test_a_mission_has_a_budget_and_a_report_with_a_spread_for_each_target(name,
     assert sampled["failed"] == 0 and sampled["adaptive"] < 10
     assert plan < sampled["dv99_km_s"] < plan + 0.2
     page, columns = (tmp_path / "report.html").read_text(), pq.read_table(tmp_path / "samples")
-    spreads = sampled.get("targets", [])
-    assert len(spreads) == (0 if name == "gto" else 2)  # a lone target's goals are at the top level
+    spreads, lone = sampled["targets"], name == "gto"
+    assert len(spreads) == (1 if lone else 2)
+    assert ("Orbit dispersion" in page) == any("orbit" in spread for spread in spreads)
     for number, spread in enumerate(spreads, 1):
-        assert spread["name"] in page and ("b_plane" in spread) != ("orbit" in spread)
+        assert (lone or spread["name"] in page) and ("b_plane" in spread) != ("orbit" in spread)
+        prefix = "" if lone else f"target{number}_"
         for key, goal in spread["goals"].items():
-            assert_allclose(np.mean(columns[f"target{number}_{key}"]), goal["mean"], atol=1e-6)
+            assert_allclose(np.mean(columns[f"{prefix}{key}"]), goal["mean"], atol=1e-6)
     if name == "mars-capture":
         assert plan <= 1.6108  # GMAT's tutorial
 
