@@ -1,4 +1,4 @@
-"""Flights at a target: the goals as stated, the flyby or the orbit, and B-plane ellipses."""
+"""Flights at a target: the goals as stated, the flyby, and B-plane ellipses."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -6,22 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from gltgjax.core.linalg import apply
 from gltgjax.core.programs import host_or_jit
-from gltgjax.core.vectors import cross, dot, norm, unit
 from gltgjax.scenario.initial import Start
+from gltgjax.scenario.orbits import orbit_of
 from gltgjax.scenario.results import Constraint, Ellipse, Flyby, Goal, TargetResult
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.quantities import KINDS
 from gltgjax.targeting.target import Target, as_stated
 from gltgjax.twobody.osculating import impact_parameter, speed_at_infinity
 from gltgjax.uncertainty import statistics
-from gltgjax.uncertainty.linear import SIGMA_POINT
-
-ORBIT_KEYS = ("periapsis_radius_km", "apoapsis_radius_km", "period_s", "e", "i_rad")
 
 _OPEN = 1e29  # a range has no end beyond this, nor below its inverse
-_STEP = 1e-3  # sigmas, for central differences
 
 
 def target_result(
@@ -72,52 +67,6 @@ def goals_of(target: Target, achieved: Mapping[str, Any]) -> Iterator[Goal]:
             ]
             for row, value, values in zip(kind.rows, wanted, found.T, strict=True):
                 yield Goal(row, kind.unit, math.nan if ends else value, values, *ends)
-
-
-@host_or_jit
-def orbit_of(target: Target, t: Any, x: Any) -> dict[str, np.ndarray]:
-    """The conics of the states `x` about a target's body, with the samples last; `i_rad` is in its frame."""
-    return _figures(target.mu, _constants(target, t, x))
-
-
-@host_or_jit
-def orbit_rms(target: Target, t: Any, x: Any, deviation: Any) -> dict[str, float]:
-    """The rms change of each figure of the conic of a state, whose covariance is `deviation @ deviation.T`.
-
-    The constants of the motion are smooth in the state and blind to an error along the track, so they are
-    linearised. The figures follow at sigma points. Their differences are central, but for an orbit within
-    reach of a circle or of the x-y plane, where e or i has no derivative and so errs one way.
-    """
-    ahead, behind = (_constants(target, t, x + step * deviation) for step in (_STEP, -_STEP))
-    plan, change = _constants(target, t, x), SIGMA_POINT * (ahead - behind) / (2 * _STEP)
-    round_, flat = (
-        np.linalg.norm(plan[own]) < np.linalg.norm(change[own]) for own in (np.s_[2:5], np.s_[5:7])
-    )
-    at_plan, above, below = (_figures(target.mu, plan + sign * change) for sign in (0, 1, -1))
-
-    def rms(key: str) -> float:
-        errors = np.array([above[key], below[key]]) - at_plan[key]
-        if flat if key == "i_rad" else round_:
-            return float(np.linalg.norm(errors)) / (math.sqrt(2) * SIGMA_POINT)
-        return float(np.linalg.norm(errors[0] - errors[1])) / (2 * SIGMA_POINT)
-
-    return {key: rms(key) for key in ORBIT_KEYS}
-
-
-def _constants(target: Target, t: Any, x: Any) -> np.ndarray:
-    """1/a, the semi-latus rectum, the eccentricity vector, and the angular momentum in the target's frame."""
-    r, v, mu = x[:3], x[3:], target.mu
-    h, axes = cross(r, v), target.constraints().catalogue.axes(np.asarray(t)[None])
-    sizes = 2 / norm(r) - dot(v, v) / mu, dot(h, h) / mu
-    return np.vstack([*sizes, cross(v, h) / mu - unit(r), apply(axes, h)])
-
-
-def _figures(mu: Any, constants: np.ndarray) -> dict[str, np.ndarray]:
-    """The apoapsis is from a, as p / (1 - e) magnifies the error of a linearised eccentricity vector."""
-    inverse_a, p, e, h = constants[0], constants[1], norm(constants[2:5]), constants[5:]
-    a, periapsis = 1 / np.where(inverse_a > 0, inverse_a, np.nan), p / (1 + e)
-    figures = periapsis, 2 * a - periapsis, 2 * np.pi * np.sqrt(a**3 / mu), e, np.arccos(h[2] / norm(h))
-    return dict(zip(ORBIT_KEYS, figures, strict=True))
 
 
 @host_or_jit

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from gltgjax.formats.units import END_KEYS, keyed
-from gltgjax.scenario.arrival import ORBIT_KEYS, ellipse_of, orbit_of, orbit_rms
+from gltgjax.scenario.arrival import ellipse_of
 from gltgjax.scenario.columns import PLANE_KEYS, columns_of, first_row, prefixed
+from gltgjax.scenario.orbits import ORBIT_KEYS, orbit_of, orbit_rms
 from gltgjax.scenario.results import (
     Budget,
     BurnDispersion,

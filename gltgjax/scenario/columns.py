@@ -7,7 +7,8 @@ import numpy as np
 
 from gltgjax.core.status import Status
 from gltgjax.formats.units import END_KEYS, START_KEYS, keyed
-from gltgjax.scenario.arrival import goals_of, orbit_of
+from gltgjax.scenario.arrival import goals_of
+from gltgjax.scenario.orbits import orbit_of
 from gltgjax.scenario.results import TargetResult
 from gltgjax.scenario.statistics import Columns, burn_keys
 from gltgjax.uncertainty.campaign import Campaign

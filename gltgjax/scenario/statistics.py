@@ -133,7 +133,9 @@ class SampleStatistics:
 
     def of_block(self, columns: Columns) -> BlockStatistics:
         """The greater part of the work, which changes nothing here, so that many threads can do it."""
-        ok, columns = columns["ok"], {**columns, **self._derived(columns)} if self._derived else columns
+        if self._derived:
+            columns = {**columns, **self._derived(columns)}
+        ok = columns["ok"]
         names, counts = np.unique(columns["status"][~ok], return_counts=True)
         numbers = range(1, len(self.burns) + 1)
         burns = [np.sqrt(sum(columns[key] ** 2 for key in burn_keys(number))) for number in numbers]

@@ -53,12 +53,10 @@ class LinearModel(NamedTuple):
             gamma = slopes @ linear.transitions[layout.made[node], -1, :, 3:]
             return bool(np.linalg.cond(gamma / length(gamma, 1).clip(1e-300)[:, None]) < _WORST_CONDITION)
 
-        each, dv = (
-            tuple(map(square, range(layout.nodes))),
-            (linear.leaving - linear.arriving)[layout.made[-1]],
-        )
+        each = tuple(map(square, range(layout.nodes)))
+        dv = (linear.leaving - linear.arriving)[layout.made[-1], 3:]
         spare = not all(each) and (nodes.directions is None or not nodes.directions[-1].any())
-        large = length(dv[3:]) > _LARGE_BURN * length(expansion.state[3:, 0])
+        large = length(dv) > _LARGE_BURN * length(expansion.state[3:, 0])
         # If a coast or a time could change too, the flight's curvature would count as much as the goals'.
         lone = layout.ending == "burn" and layout.nodes == 1 and not any(layout.windowed)
         return dataclasses.replace(layout, square=each, curved=bool(lone and spare and large))
