@@ -22,7 +22,7 @@ from gltgjax.propagation.centers import center_shifts, legs_at
 from gltgjax.targeting import formulation
 from gltgjax.targeting.assists import b_plane_axes, periapsis_range, primary_of
 from gltgjax.targeting.corrector import correct
-from gltgjax.targeting.events import next_event
+from gltgjax.targeting.events import next_event, state_after
 from gltgjax.targeting.guesses import lambert_arcs
 from gltgjax.targeting.multistart import on_conics, posed_on_conics
 from gltgjax.targeting.problem import Problem
@@ -44,6 +44,7 @@ _MARGIN = 1.05  # an arc that costs this much more than the best is dropped
 _NEAR = 40  # radii of a body, within which conics are about it
 _A_TURN, _TIMES = 72, 1000  # times tried for the burn of a return: in each revolution, and at most
 _HEIGHTS = {"altitude", "r", *PERIAPSIS}  # the goals that say how far down a return comes
+_BELOW = 0.95  # of the moon's distance, below which a return ends
 _ON_THE_WAY = 0.7  # of a return's time of flight, where it is far from both bodies
 
 
@@ -126,7 +127,7 @@ def _orbits(problem: Problem, mu: Scalar) -> str | None:
 def _is_return(problem: Problem, mu: Scalar, body: Array) -> bool:
     """Whether the start's centre orbits the target `body`, and the goals say how far to come down to it."""
     target = problem.target
-    lower = target.goals.keys() & _HEIGHTS and _periapsis(target) < norm(body) / 2
+    lower = target.goals.keys() & _HEIGHTS and _periapsis(target) < _BELOW * norm(body)
     return bool(lower and target.mu > 2 * mu and eccentricity(body, target.mu) < 1)
 
 
@@ -216,7 +217,25 @@ def _returns(problem: Problem, tol: Scalar, mu: Scalar) -> Iterator[tuple[Guess,
             guesses += _onto_asymptote(aim, mu, way.arrives, way.v_inf)
         for guess, total in guesses:
             for near, _ in _flown(aim, tol, guess, total):
-                yield near._replace(end_time=None), total
+                # Barely above escape, a bound orbit can meet the aim too. Then the conic's own burn stands.
+                conic = guess._replace(end_time=near.end_time)
+                if onward := _onward(problem, tol, mu, near) or _onward(problem, tol, mu, conic):
+                    yield onward, total
+
+
+def _onward(problem: Problem, tol: Scalar, mu: Scalar, near: Guess) -> Guess | None:
+    """`near`, which ends on the way, as a guess of the whole return; None if it has not left the moon.
+
+    A free arrival is looked for from there on, since the distance to the planet may also dip at departure.
+    """
+    (shooting, start), time = posed(problem, tol), np.array([near.end_time])
+    x = state_after(shooting, start, first_controls(problem, shooting, start, near), time)
+    influence = norm(_body_at(shooting, start, time[0])) * (mu / problem.target.mu) ** 0.4  # Laplace's sphere
+    if not norm(_about_first_center(shooting, start, x, time)) > influence:
+        return None
+    if not problem.target.free_end:
+        return near._replace(end_time=None)
+    return near._replace(end_time=next_event(shooting.propagator, shooting.goals.arrival(), x, time)[0])
 
 
 def _arrival(problem: Problem) -> Arrival:

@@ -1,4 +1,4 @@
-"""Returns from lunar orbit without a guess, against SciPy's own flights and its own search for the burn."""
+"""Returns without a guess: from the Moon against SciPy's flights and search, to the Sun against Hohmann."""
 
 import numpy as np
 import pytest
@@ -7,8 +7,10 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq, minimize_scalar
 
 import gltgjax as gj
+from tests.twobody.orbits import apsis_speed
 
 MU, MOON, RADIUS, MOON_RADIUS, HOUR = 398600.435507, 4902.800118, 6378.137, 1737.4, 3600.0
+SUN, AU = gj.body("Sun").mu, 149597870.7
 T0 = 8.9e8 + 120 * HOUR
 EPHEMERIS = gj.Ephemeris.load(["Earth", "Moon"], T0, T0 + 400 * HOUR, center="Moon")
 FORCE = gj.ThirdBodies(EPHEMERIS, ["Earth", "Moon"])
@@ -101,13 +103,34 @@ def test_sinking_towards_the_moon_is_no_earlier_entry():
     assert plan.ok and plan.lowest < 98
 
 
-def test_a_perihelion_is_not_met_by_an_apsis_of_the_parking_orbit():
-    """A small burn gives the conic about the Sun that perihelion for a moment, without any escape."""
-    sun, au, t0 = gj.body("Sun").mu, 149597870.7, gj.time.parse_epoch("2028-03-10")
+def solar_probe(date):
+    """The force and the epoch of a departure from the Earth, and the Earth's state about the Sun."""
+    t0 = gj.time.parse_epoch(date)
     ephemeris = gj.Ephemeris.load(["Sun", "Earth"], t0, t0 + 400 * 24 * HOUR, center="Earth")
     force = gj.CenterSwitch(gj.ThirdBodies(ephemeris, ["Sun", "Earth"]), [(t0 + 72 * HOUR, "Sun")])
-    target = gj.Target(sun, body="Sun", periapsis_radius=0.45 * au)
-    x0 = [6578.137, 0, 0, 0, 6.841, 3.714]
-    plan = gj.least_dv(gj.Problem(force, x0, t0, [gj.Maneuver(window=(0, 5400))], target))
-    assert plan.ok and np.linalg.norm(plan.state[:3]) == pytest.approx(0.45 * au)
-    assert plan.dv_total > np.sqrt(2 * MU / 6578.137) - np.linalg.norm(x0[3:])
+    return force, t0, -np.asarray(ephemeris.state("Sun", t0))
+
+
+def to_perihelion(force, x0, t0, radius):
+    target = gj.Target(SUN, body="Sun", periapsis_radius=radius)
+    return gj.Problem(force, x0, t0, [gj.Maneuver(window=(0, 5400))], target)
+
+
+@pytest.mark.parametrize("date", ["2028-03-10", "2028-06-20"])
+@pytest.mark.parametrize("perihelion", [0.2 * AU, 0.45 * AU, 0.7 * AU])
+def test_a_solar_probe_from_the_plane_of_the_earths_orbit_costs_what_hohmanns_does(date, perihelion):
+    force, t0, planet = solar_probe(date)
+    distance, normal = np.linalg.norm(planet[:3]), np.cross(planet[:3], planet[3:])
+    up, along = planet[:3] / distance, np.cross(normal, planet[:3]) / (np.linalg.norm(normal) * distance)
+    low = RADIUS + 200
+    plan = gj.least_dv(to_perihelion(force, np.r_[low * up, np.sqrt(MU / low) * along], t0, perihelion))
+    v_inf = planet[3:] @ along - apsis_speed(SUN, distance, perihelion)
+    assert plan.ok and np.linalg.norm(plan.state[:3]) == pytest.approx(perihelion)
+    assert plan.dv_total == pytest.approx(np.sqrt(v_inf**2 + 2 * MU / low) - np.sqrt(MU / low), rel=0.005)
+
+
+def test_a_perihelion_is_not_met_by_an_apsis_of_the_parking_orbit():
+    """A small burn gives the conic about the Sun that perihelion for a moment, without any escape."""
+    force, t0, _ = solar_probe("2028-06-20")
+    problem = to_perihelion(force, [6578.137, 0, 0, 0, 6.841, 3.714], t0, 0.45 * AU)
+    assert gj.solve(problem).status == gj.Status.EVENT_NOT_FOUND
