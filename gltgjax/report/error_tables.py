@@ -98,7 +98,7 @@ def sources_at_work(summary: Data) -> list[str]:
 
 def budget(summary: Data) -> Iterator[Block]:
     methods = of_burns(summary)
-    if not (methods and "maneuvers" in summary["linear"]):
+    if not (methods and "maneuvers" in summary.get("linear", {})):
         return
     sampled = summary.get("monte_carlo")
 
@@ -160,7 +160,7 @@ def orbits(summary: Data) -> Iterator[Block]:
             errors = {}
             if "sampled" in methods:
                 found = methods["sampled"]["targets"][number]["orbit"]
-                each = {key: _from_plan(found[key], plan[key]["mean"]) for key in ORBIT}
+                each = {key: from_plan(found[key], plan[key]["mean"]) for key in ORBIT}
                 for k, name in enumerate(("mean", "σ", "rms")):
                     errors[name] = {key: each[key][k] for key in ORBIT}
             if "linear" in methods:
@@ -171,7 +171,7 @@ def orbits(summary: Data) -> Iterator[Block]:
         yield "An error is a difference from the plan. Rows are of the samples, unless marked linear."
 
 
-def _from_plan(found: Data, planned: fmt.Number) -> tuple[fmt.Number, fmt.Number, fmt.Number]:
+def from_plan(found: Data, planned: fmt.Number) -> tuple[fmt.Number, fmt.Number, fmt.Number]:
     """The mean, the sigma and the rms of the samples' difference from the plan."""
     mean, sigma = found["mean"], found["sigma"]
     if None in (mean, sigma, planned):

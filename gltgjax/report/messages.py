@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 from gltgjax.formats.results.folder import VERSION, RunFolder, libraries
 from gltgjax.report import formatting as fmt
+from gltgjax.report.error_tables import from_plan
 from gltgjax.report.flight_tables import orbit_scale
 from gltgjax.scenario import results
 from gltgjax.scenario.analysis import Analysis
@@ -174,8 +175,9 @@ def _compared_orbits(linear: results.Budget, sampled: results.Budget) -> _Compar
             where = f" at {one.name}" * (len(linear.targets or ()) > 1)
             for key, (name, unit, least) in _ORBIT.items():
                 shown = functools.partial(fmt.rounded, scale=orbit_scale(key))
-                plan, found = one.orbit[key], other.orbit[key]
-                rms = math.hypot(found["mean"] - plan["mean"], found["sigma"])
+                plan = one.orbit[key]
+                *_, rms = from_plan(other.orbit[key], plan["mean"])
+                assert rms is not None  # only a stored summary has None for NaN
                 yield f"the rms error of the {name}{where}{unit}", shown, least, plan["sigma"], rms
 
 

@@ -27,7 +27,7 @@ class Axes:
 
     def __init__(self, source: Source, start: Start, forces: Forces, end: float, spare: float) -> None:
         self.start, self.pole, self.end, self.notes = start, forces.gravity.pole, end, list[str]()
-        self._files = {} if forces.lunar_axes is None else {"Moon": source.find(forces.lunar_axes)}
+        self._files = source.axes_files(forces)
         self.span = start.t0, start.t0 + end + spare
         self.loaded: dict[str, Orientation] = {}
 

@@ -139,8 +139,7 @@ def _equator(source: Source, name: str, epoch: float | None) -> np.ndarray:
     """The axes of a body's equator of date, as rows."""
     if epoch is None or name not in bodies.BODIES:
         raise ValueError(f"frame needs the axes of {name}: a known body, and a date in initial.epoch")
-    file = source.scenario.forces.lunar_axes
-    path = source.find(file) if file and name == "Moon" else None
+    path = source.axes_files(source.scenario.forces).get(name)
     return np.asarray(Orientation.load(name, epoch, epoch, path=path).equator(epoch))
 
 

@@ -14,6 +14,7 @@ from gltgjax.formats.plates.read import files_named
 from gltgjax.formats.plates.toml_form import describe_table
 from gltgjax.formats.table import validated
 from gltgjax.formats.text import parse_toml
+from gltgjax.scenario.schema.forces import Forces
 from gltgjax.scenario.schema.scenario import Scenario
 from gltgjax.scenario.shipped import example, examples
 
@@ -40,6 +41,10 @@ class Source:
     @property
     def folder(self) -> Path:
         return self.path.parent if self.path else Path()
+
+    def axes_files(self, forces: Forces) -> dict[str, Path]:
+        """By body, the files of axes that `forces` names."""
+        return {} if forces.lunar_axes is None else {"Moon": self.find(forces.lunar_axes)}
 
     def find(self, name: str) -> Path:
         """A file that the scenario names, which is looked for beside it."""
