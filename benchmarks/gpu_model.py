@@ -19,10 +19,9 @@ import numpy as np
 import gltgjax as gj
 from benchmarks.gpu_counts import Counts, compile_for_a100, count
 from benchmarks.timing import show
-from gltgjax.core import placement, programs
-from gltgjax.propagation import devices
 from gltgjax.propagation.batch import integrator
 from gltgjax.propagation.batch.mesh import BLOCK
+from gltgjax.runtime import devices, placement, programs
 from gltgjax.scenario.analysis import prepare
 
 BANDWIDTH, OPERATIONS = (

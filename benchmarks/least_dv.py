@@ -9,9 +9,9 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from benchmarks.timing import best_time, compile_time, pinned
-from gltgjax.core.programs import program
 from gltgjax.environment.bodies import body
 from gltgjax.forces.gravity import ZonalGravity
+from gltgjax.runtime.programs import program
 from gltgjax.targeting.maneuver import Maneuver
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.search import least_dv

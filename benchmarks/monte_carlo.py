@@ -7,7 +7,7 @@ import numpy as np
 
 import gltgjax as gj
 from benchmarks.timing import best_time, compile_time, on_cores, peak_memory, show
-from gltgjax.core.programs import program
+from gltgjax.runtime.programs import program
 from gltgjax.scenario.analysis import prepare
 
 SAMPLES, PEER_SAMPLES, CHECKED = 16384, 64, 32

@@ -7,7 +7,7 @@ from unittest import mock
 
 from benchmarks.timing import on_cores, show
 from gltgjax.commands import run as runs
-from gltgjax.core.programs import count_cores
+from gltgjax.runtime.programs import count_cores
 
 SAMPLES = 200_000
 

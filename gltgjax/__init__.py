@@ -31,6 +31,11 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
     from gltgjax.commands.result import Result, read_result
     from gltgjax.commands.run import run
     from gltgjax.core.status import Status
+    from gltgjax.dispersion.campaign import Campaign
+    from gltgjax.dispersion.design import Design, optimize
+    from gltgjax.dispersion.errors import Errors, Gates, Spread, StateCovariance
+    from gltgjax.dispersion.linear import Linear
+    from gltgjax.dispersion.samples import Samples
     from gltgjax.environment import time
     from gltgjax.environment.bodies import Body, body
     from gltgjax.environment.ephemeris import Ephemeris
@@ -57,6 +62,7 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
     from gltgjax.guidance.burn import Burn, finite_burn
     from gltgjax.guidance.guide import GuidedFlight, guide
     from gltgjax.guidance.vehicle import Engine, Truth
+    from gltgjax.launch import public as launch
     from gltgjax.propagation.batch.diffrax_solver import Stormer
     from gltgjax.propagation.batch.mesh import Mesh
     from gltgjax.propagation.batch.propagate import make_mesh, propagate_batch
@@ -78,12 +84,6 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
     from gltgjax.twobody.geodetic import geodetic
     from gltgjax.twobody.kepler import kepler
     from gltgjax.twobody.lambert import LambertSolution, lambert
-    from gltgjax.uncertainty.campaign import Campaign
-    from gltgjax.uncertainty.design import Design, optimize
-    from gltgjax.uncertainty.errors import Errors, Gates, Spread, StateCovariance
-    from gltgjax.uncertainty.launch import public as launch
-    from gltgjax.uncertainty.linear import Linear
-    from gltgjax.uncertainty.samples import Samples
 
 _HOMES = {
     alias.asname or alias.name: (node.module, alias.name)

@@ -11,8 +11,9 @@ import typer
 from typer.core import TyperGroup
 
 from gltgjax.commands.shell import explained, new_file, progress_bar, show
+from gltgjax.core.files import write_whole
 from gltgjax.core.text import printable
-from gltgjax.formats.text import read_toml, write_whole
+from gltgjax.formats.text import read_toml
 from gltgjax.scenario import shipped
 
 
@@ -97,9 +98,9 @@ def run(
 ) -> None:
     """Solve a scenario, and fly its Monte Carlo."""
     from gltgjax.commands import run as runs
-    from gltgjax.commands.cache import use_cache
     from gltgjax.commands.cluster import joined
     from gltgjax.commands.machine import started
+    from gltgjax.runtime.cache import use_cache
 
     use_cache()
     with (
@@ -135,9 +136,9 @@ def optimize(
     as_json: Json = False,
 ) -> None:
     """Lower delta-v 99 by moving what a scenario marks as free, and write the improved scenario."""
-    from gltgjax.commands.cache import use_cache
     from gltgjax.commands.machine import started
     from gltgjax.commands.optimize import improve
+    from gltgjax.runtime.cache import use_cache
 
     use_cache()
     with explained(), started(device), progress_bar() as progress:
@@ -155,9 +156,9 @@ def check(
 ) -> None:
     """Name the devices, compare a small Monte Carlo on them with the CPU's, and give its rate."""
     from gltgjax.commands import check as checks
-    from gltgjax.commands.cache import use_cache
     from gltgjax.commands.machine import started
     from gltgjax.report import command_summaries
+    from gltgjax.runtime.cache import use_cache
 
     use_cache()
     with explained(), started(device), progress_bar() as progress:
@@ -189,8 +190,8 @@ def bplane(
 ) -> None:
     """Give the closest approach and the B-plane of the flyby in an ephemeris."""
     from gltgjax.commands.bplane import flyby
-    from gltgjax.commands.cache import use_cache
     from gltgjax.report import command_summaries
+    from gltgjax.runtime.cache import use_cache
 
     use_cache()
     with explained():
@@ -229,9 +230,9 @@ def porkchop(
     as_json: Json = False,
 ) -> None:
     """Plot C3 and arrival speed between two planets, and choose a transfer."""
-    from gltgjax.commands.cache import use_cache
     from gltgjax.commands.porkchop import survey
     from gltgjax.report import command_summaries
+    from gltgjax.runtime.cache import use_cache
 
     use_cache()
     with explained(), progress_bar() as progress:

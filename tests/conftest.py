@@ -7,7 +7,7 @@ import jax
 from hypothesis import settings
 from hypothesis.internal.conjecture import providers
 
-from gltgjax.commands.cache import use_cache
+from gltgjax.runtime.cache import use_cache
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

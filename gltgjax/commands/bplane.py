@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from gltgjax.core.messages import within
-from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.environment import bodies
 from gltgjax.environment.time import format_epoch
 from gltgjax.formats.ccsds.flyby import read_flyby
 from gltgjax.formats.results.jsonfile import plain
+from gltgjax.runtime.programs import program
 from gltgjax.twobody.bplane import geometry
 
 _ADVICE = {

@@ -7,15 +7,15 @@ import numpy as np
 
 from gltgjax.commands.run import whole_number
 from gltgjax.commands.shell import Progress
-from gltgjax.core.placement import gpus
-from gltgjax.core.programs import count_cores
+from gltgjax.dispersion.samples import Samples
 from gltgjax.formats.results.folder import VERSION
 from gltgjax.formats.results.jsonfile import plain
-from gltgjax.propagation.devices import CPU_CHUNK, describe_devices, map_on_cores
 from gltgjax.report.outline import Data
+from gltgjax.runtime.devices import CPU_CHUNK, describe_devices, map_on_cores
+from gltgjax.runtime.placement import gpus
+from gltgjax.runtime.programs import count_cores
 from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.shipped import example
-from gltgjax.uncertainty.samples import Samples
 
 _FOR_A_CORE, _FOR_A_GPU, _MOST_SAMPLES = 4 * CPU_CHUNK, 250_000, 10_000_000
 _PLACES, _AT_A_PLACE = 16, 64  # the samples that are flown again lie all through the run, to meet each device

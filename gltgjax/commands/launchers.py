@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from gltgjax.core.files import PARTIAL_FILES, write_whole
 from gltgjax.core.text import printable
-from gltgjax.formats.text import PARTIAL_FILES, write_whole
 
 NEEDS_FOLDER = "several processes need --out, a folder that they all can reach"
 

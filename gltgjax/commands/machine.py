@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from gltgjax.core.programs import count_cores
-from gltgjax.propagation.devices import CORES_A_DEVICE, using
+from gltgjax.runtime.devices import CORES_A_DEVICE, using
+from gltgjax.runtime.programs import count_cores
 
 
 def started(device: str) -> contextlib.AbstractContextManager[Any]:

@@ -5,8 +5,8 @@ from typing import Any
 
 from gltgjax.commands.run import LARGEST_SEED, whole_number
 from gltgjax.commands.shell import Progress, new_file
+from gltgjax.core.files import write_whole
 from gltgjax.core.status import Status
-from gltgjax.formats.text import write_whole
 from gltgjax.report.summary import summary_of
 from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.editing import document_of, point_to_files

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from gltgjax.commands.shell import new_file
+from gltgjax.core.files import write_whole
 from gltgjax.core.messages import within
 from gltgjax.core.status import Status
 from gltgjax.core.text import printable
@@ -17,7 +18,6 @@ from gltgjax.environment.bodies import DAY
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.environment.time import format_epoch, parse_epoch, parse_epochs
 from gltgjax.formats.results.jsonfile import plain
-from gltgjax.formats.text import write_whole
 from gltgjax.report.porkchop import picture
 from gltgjax.targeting.porkchop import Transfers, porkchop
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from gltgjax.core.files import write_whole
 from gltgjax.core.text import FilePath, printable
 from gltgjax.formats.results.folder import DETAILS, REPORT, read_run
 from gltgjax.formats.results.jsonfile import read_json
-from gltgjax.formats.text import write_whole
 from gltgjax.report.contents import outline
 from gltgjax.report.terminal import as_text
 

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from gltgjax.commands.cache import use_cache
 from gltgjax.commands.cluster import ProcessGroup
 from gltgjax.commands.launchers import NEEDS_FOLDER
 from gltgjax.commands.result import Result
@@ -12,8 +11,9 @@ from gltgjax.commands.shell import Progress, progress_bar
 from gltgjax.core.text import FilePath, printable
 from gltgjax.formats.results.chunks import part_of
 from gltgjax.formats.results.folder import RunFolder, open_run
-from gltgjax.propagation.devices import map_on_cores, map_ranges, using
 from gltgjax.report.summary import details_of, summary_of
+from gltgjax.runtime.cache import use_cache
+from gltgjax.runtime.devices import map_on_cores, map_ranges, using
 from gltgjax.scenario.analysis import Analysis, prepare
 from gltgjax.scenario.schema.errors import MOST_SAMPLES
 from gltgjax.scenario.solution import Flights, Sampler

@@ -67,7 +67,7 @@ def progress_bar() -> Iterator[Progress]:
     from rich import progress
     from rich.console import Console
 
-    from gltgjax.core.programs import compiling
+    from gltgjax.runtime.programs import compiling
 
     class Compiling(progress.ProgressColumn):
         def render(self, task: Any) -> str:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import tomlkit
 
+from gltgjax.core.files import write_whole
 from gltgjax.environment.bodies import BODIES, DAY, Body
-from gltgjax.formats.text import write_whole
 from gltgjax.report import failures
 from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.source import load

@@ -14,7 +14,7 @@ from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import by_forward_mode
 from gltgjax.core.backend import xp
 from gltgjax.core.checks import known, positive
-from gltgjax.core.programs import host_or_jit, program
+from gltgjax.core.drivers import host_or_jit
 from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.legs import body_state, leg_changes
@@ -24,6 +24,7 @@ from gltgjax.guidance.schedule import Impulses, from_impulses
 from gltgjax.guidance.simulation import Segments, World, simulate
 from gltgjax.guidance.vehicle import Engine, Truth, Vehicle
 from gltgjax.propagation.coast import DEFAULT_TOL
+from gltgjax.runtime.programs import program
 from gltgjax.targeting.constraints import Constraints, Ending
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem

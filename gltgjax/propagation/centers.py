@@ -6,11 +6,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from gltgjax.core.backend import Array, maybe, on_host, xp
-from gltgjax.core.programs import each_sample
 from gltgjax.core.vectors import Scalar
 from gltgjax.environment.ephemeris import Ephemeris, ephemerides_in, recentered
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import Legs, leg_changes
+from gltgjax.runtime.programs import each_sample
 
 _TIMES_AT_A_TIME = 128
 

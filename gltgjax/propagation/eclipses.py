@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from gltgjax.core.programs import each_sample, host_or_jit
+from gltgjax.core.drivers import host_or_jit
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
@@ -17,6 +17,7 @@ from gltgjax.forces.solar import shadow
 from gltgjax.forces.solar.sunlight import Sunlight
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.propagation.flight import Steps, propagate
+from gltgjax.runtime.programs import each_sample
 
 _CHUNK = 256
 

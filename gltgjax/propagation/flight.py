@@ -10,13 +10,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float, as_shape
-from gltgjax.core.programs import program
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force, check_force
 from gltgjax.propagation.coast import DEFAULT_TOL, MAX_STEPS
 from gltgjax.propagation.derivatives import differentiable_coast
 from gltgjax.propagation.events import Event
+from gltgjax.runtime.programs import program
 
 _DENSE_STEPS = 32_768
 

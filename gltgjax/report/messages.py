@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 
 from gltgjax.formats.results.folder import VERSION, RunFolder, libraries
+from gltgjax.launch.analysis import TANGENCY_SIGMAS
 from gltgjax.report import formatting as fmt
 from gltgjax.report.error_tables import from_plan
 from gltgjax.report.flight_tables import orbit_scale
@@ -13,7 +14,6 @@ from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.results import MonteCarlo, Nominal, Optimization
 from gltgjax.scenario.solution import Solution
-from gltgjax.uncertainty.launch.analysis import TANGENCY_SIGMAS
 
 _AGREEMENT = 0.1  # between a linear and a sampled sigma, beyond the sampling error
 # Each figure of an orbit in words, and the least gap between two of its errors that matters.

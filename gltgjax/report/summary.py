@@ -8,9 +8,9 @@ import numpy as np
 from gltgjax.core.status import Status
 from gltgjax.formats.results.folder import FORMAT, VERSION, RunFolder, libraries
 from gltgjax.formats.results.jsonfile import plain
-from gltgjax.propagation.devices import describe_devices
 from gltgjax.report import failures, messages
 from gltgjax.report.outline import Data, Reported
+from gltgjax.runtime.devices import describe_devices
 from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.from_python import described
 from gltgjax.scenario.inputs import inputs_of

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gltgjax.core.programs import host_or_jit
+from gltgjax.core.drivers import host_or_jit
+from gltgjax.dispersion import statistics
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.orbits import orbit_of
 from gltgjax.scenario.results import Constraint, Ellipse, Flyby, Goal, TargetResult
@@ -14,7 +15,6 @@ from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.quantities import KINDS
 from gltgjax.targeting.target import Target, as_stated
 from gltgjax.twobody.osculating import impact_parameter, speed_at_infinity
-from gltgjax.uncertainty import statistics
 
 _OPEN = 1e29  # a range has no end beyond this, nor below its inverse
 

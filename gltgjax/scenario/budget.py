@@ -6,6 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from gltgjax.dispersion.campaign import Campaign, linear_burn_sizes
+from gltgjax.dispersion.linear import Linear
+from gltgjax.dispersion.statistics import LEVEL
 from gltgjax.formats.units import END_KEYS, keyed
 from gltgjax.scenario.arrival import ellipse_of
 from gltgjax.scenario.columns import PLANE_KEYS, columns_of, first_row, prefixed
@@ -29,9 +32,6 @@ from gltgjax.scenario.statistics import (
     sigmas,
     spread_at,
 )
-from gltgjax.uncertainty.campaign import Campaign, linear_burn_sizes
-from gltgjax.uncertainty.linear import Linear
-from gltgjax.uncertainty.statistics import LEVEL
 
 
 def dispersed(targets: Sequence[TargetResult], each_target: bool) -> Sequence[TargetResult]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gltgjax.core.status import Status
+from gltgjax.dispersion.coasting import Coasts, DispersedCoast
 from gltgjax.formats.units import END_KEYS
 from gltgjax.propagation.flight import propagate
 from gltgjax.scenario.columns import first_columns, named
@@ -16,7 +17,6 @@ from gltgjax.scenario.solution import BLOCK, Flights, Sampler, Solution
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.statistics import Columns, SampleStatistics, end_of_samples, spread_at
 from gltgjax.scenario.trajectory import NominalFlight
-from gltgjax.uncertainty.coasting import Coasts, DispersedCoast
 
 
 class Coast:

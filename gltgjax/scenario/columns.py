@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from gltgjax.core.status import Status
+from gltgjax.dispersion.campaign import Campaign
+from gltgjax.dispersion.samples import Samples
 from gltgjax.formats.units import END_KEYS, START_KEYS, keyed
 from gltgjax.scenario.arrival import goals_of
 from gltgjax.scenario.orbits import orbit_of
 from gltgjax.scenario.results import TargetResult
 from gltgjax.scenario.statistics import Columns, burn_keys
-from gltgjax.uncertainty.campaign import Campaign
-from gltgjax.uncertainty.samples import Samples
 
 PLANE_KEYS = ("b_dot_t_km", "b_dot_r_km", "periapsis_time_s")
 

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from gltgjax.core.covariance import check_covariance
 from gltgjax.core.messages import within
-from gltgjax.core.programs import program
+from gltgjax.dispersion.errors import Errors, Gates, Spread
 from gltgjax.environment.bodies import Body
 from gltgjax.forces.base import Force
 from gltgjax.forces.drag import Drag, PlateDrag
@@ -15,14 +16,13 @@ from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.forces.solar.cannonball import CannonballPressure
 from gltgjax.forces.solar.plate_pressure import PlatePressure
 from gltgjax.forces.third_bodies import AboutBody
+from gltgjax.launch.injection import injection_covariance
+from gltgjax.runtime.programs import program
 from gltgjax.scenario.dynamics import Dynamics
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.schema import errors as schema
 from gltgjax.scenario.schema.scenario import Scenario
 from gltgjax.twobody.elements import from_classical, to_classical
-from gltgjax.uncertainty.covariance import check_covariance
-from gltgjax.uncertainty.errors import Errors, Gates, Spread
-from gltgjax.uncertainty.launch.injection import injection_covariance
 
 _PARAMETERS: dict[str, tuple[Any, Any]] = {
     "cr": (CannonballPressure, lambda term: term.cr),

@@ -6,6 +6,9 @@ import jax
 import numpy as np
 
 from gltgjax.core.backend import is_traced
+from gltgjax.dispersion.campaign import Campaign
+from gltgjax.dispersion.linear import Linear
+from gltgjax.dispersion.samples import Samples
 from gltgjax.environment.bodies import Body
 from gltgjax.environment.ephemeris import ephemerides_in
 from gltgjax.forces.legs import Legs
@@ -23,9 +26,6 @@ from gltgjax.scenario.trajectory import NominalFlight
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.thrust.plan import ThrustPlan
-from gltgjax.uncertainty.campaign import Campaign
-from gltgjax.uncertainty.linear import Linear
-from gltgjax.uncertainty.samples import Samples
 
 Described = tuple[Solution, results.MonteCarlo | None, dict[str, Any]]
 """The solution, the statistics of the samples if there are any, and the data for their plots."""

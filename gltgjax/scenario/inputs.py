@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from gltgjax.dispersion.errors import Spread
 from gltgjax.environment.bodies import BODIES
 from gltgjax.forces.base import Force
 from gltgjax.forces.drag import Drag, PlateDrag
@@ -30,7 +31,6 @@ from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.schema.errors import Execution
 from gltgjax.scenario.schema.forces import Air, Forces
 from gltgjax.scenario.source import Source, digest
-from gltgjax.uncertainty.errors import Spread
 
 Values = dict[str, Any]
 

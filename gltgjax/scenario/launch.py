@@ -6,11 +6,15 @@ import jax
 import numpy as np
 
 from gltgjax.core.messages import within
-from gltgjax.core.programs import program
 from gltgjax.core.status import Status
+from gltgjax.dispersion.draws import normals
 from gltgjax.environment.bodies import BODIES, DAY
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.propagation.devices import map_chunks
+from gltgjax.launch.analysis import Analysis, analyze, injected_states
+from gltgjax.launch.injection import NAMES
+from gltgjax.launch.transfer import Transfer
+from gltgjax.runtime.devices import map_chunks
+from gltgjax.runtime.programs import program
 from gltgjax.scenario.arrival import ellipse_of
 from gltgjax.scenario.columns import first_columns, named
 from gltgjax.scenario.dispersion import spin_of
@@ -18,10 +22,6 @@ from gltgjax.scenario.results import Failure, InjectionError, LaunchDispersion, 
 from gltgjax.scenario.solution import Flights, Sampler, Solution
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.statistics import Columns, SampleStatistics, sigmas
-from gltgjax.uncertainty.draws import normals
-from gltgjax.uncertainty.launch.analysis import Analysis, analyze, injected_states
-from gltgjax.uncertainty.launch.injection import NAMES
-from gltgjax.uncertainty.launch.transfer import Transfer
 
 _BLOCK = 65536
 _LONGEST_ESCAPE = 200 * DAY

@@ -8,6 +8,8 @@ import numpy as np
 
 from gltgjax.core.arrays import replaced
 from gltgjax.core.status import Status
+from gltgjax.dispersion.campaign import Campaign
+from gltgjax.dispersion.precompile import precompile
 from gltgjax.environment.bodies import STANDARD_GRAVITY
 from gltgjax.scenario import budget, results
 from gltgjax.scenario.arrival import target_result
@@ -23,8 +25,6 @@ from gltgjax.scenario.thrust import Propulsion
 from gltgjax.scenario.trajectory import NominalFlight
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.search import least_dv
-from gltgjax.uncertainty.campaign import Campaign
-from gltgjax.uncertainty.precompile import precompile
 
 
 class Mission:

@@ -12,16 +12,16 @@ from jaxtyping import Array
 
 from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import detach, tangent_of
-from gltgjax.core.programs import program
+from gltgjax.dispersion.campaign import Campaign
+from gltgjax.dispersion.design import Design, optimize
+from gltgjax.dispersion.samples import Samples
 from gltgjax.propagation.batch.integrator import NARROW
+from gltgjax.runtime.programs import program
 from gltgjax.scenario.editing import remove_value, replace_value
 from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.results import DesignVariable, Optimization, Performance
 from gltgjax.scenario.schema.scenario import Optimize
 from gltgjax.targeting.problem import Problem
-from gltgjax.uncertainty.campaign import Campaign
-from gltgjax.uncertainty.design import Design, optimize
-from gltgjax.uncertainty.samples import Samples
 
 _JUDGING_SAMPLES = 10_000
 _STANDARD_ERRORS = 4.0

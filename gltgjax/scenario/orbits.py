@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gltgjax.core.drivers import host_or_jit
 from gltgjax.core.linalg import apply
-from gltgjax.core.programs import host_or_jit
 from gltgjax.core.vectors import cross, dot, norm, unit
+from gltgjax.dispersion.linear import SIGMA_POINT
 from gltgjax.targeting.target import Target
-from gltgjax.uncertainty.linear import SIGMA_POINT
 
 ORBIT_KEYS = ("periapsis_radius_km", "apoapsis_radius_km", "period_s", "e", "i_rad")
 

@@ -5,12 +5,12 @@ import functools
 import numpy as np
 
 from gltgjax.core.backend import host
-from gltgjax.core.programs import each_sample
 from gltgjax.formats.ccsds.centers import STAND_INS
 from gltgjax.formats.ccsds.messages import Segment
 from gltgjax.formats.ccsds.sampling import sample_segment
 from gltgjax.propagation.arc import Dynamics, one_step
 from gltgjax.propagation.centers import legs_at
+from gltgjax.runtime.programs import each_sample
 from gltgjax.scenario.trajectory import Arc, NominalFlight
 
 _BLOCK = 512  # states evaluated at once; always the same, so that there is one program

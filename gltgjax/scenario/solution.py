@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from gltgjax.dispersion.campaign import Campaign
+from gltgjax.dispersion.meshing import BATCH
 from gltgjax.scenario.columns import first_row
 from gltgjax.scenario.results import Dispersion, Failure, Nominal, Replay
 from gltgjax.scenario.statistics import Columns, SampleStatistics
 from gltgjax.scenario.trajectory import NominalFlight
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.thrust.plan import ThrustPlan
-from gltgjax.uncertainty.campaign import Campaign
-from gltgjax.uncertainty.meshing import BATCH
 
 BLOCK = 4 * BATCH
 """The `block` of samples that are flown on a mesh."""

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gltgjax.core.programs import host_or_jit
+from gltgjax.core.drivers import host_or_jit
+from gltgjax.dispersion.statistics import UpperTail
 from gltgjax.scenario.results import DeltaV, Dispersion, MonteCarlo, StateDispersion
 from gltgjax.twobody.frames import rtn_axes
-from gltgjax.uncertainty.statistics import UpperTail
 
 Columns = Mapping[str, np.ndarray]
 

@@ -13,7 +13,7 @@ import jax
 from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, host, is_traced, scan, xp
-from gltgjax.core.programs import to_host
+from gltgjax.core.drivers import to_host
 from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar
 from gltgjax.targeting.maneuver import Rule

@@ -16,11 +16,11 @@ from gltgjax.core.arrays import STATIC, record
 from gltgjax.core.autodiff import by_forward_mode, detach, freeze
 from gltgjax.core.backend import Array, maybe, on_host, xp
 from gltgjax.core.linalg import apply, matmul
-from gltgjax.core.programs import each_sample
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar, State, Vector, dot, norm, wrap
 from gltgjax.environment.orientation import Orientation
-from gltgjax.propagation.devices import CPU_CHUNK
+from gltgjax.runtime.devices import CPU_CHUNK
+from gltgjax.runtime.programs import each_sample
 from gltgjax.targeting import quantities
 from gltgjax.targeting.quantities import Quantity
 from gltgjax.twobody import bplane

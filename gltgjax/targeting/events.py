@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from gltgjax.core.backend import Array, maybe, xp
-from gltgjax.core.programs import each_sample
 from gltgjax.core.vectors import Scalar, State, Vector, dot, norm
 from gltgjax.environment.ephemeris import ephemerides_in
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import body_state
 from gltgjax.propagation.coast import coast
 from gltgjax.propagation.events import Event
+from gltgjax.runtime.programs import each_sample
 from gltgjax.targeting.constraints import Constraints, Ending
 from gltgjax.targeting.controls import Controls, join, split
 from gltgjax.targeting.nodes import NodeEvent

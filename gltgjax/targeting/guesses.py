@@ -12,8 +12,8 @@ import numpy as np
 
 from gltgjax.core.backend import Array, scan, xp
 from gltgjax.core.linalg import apply, transposed
-from gltgjax.core.programs import each_sample
 from gltgjax.core.vectors import Scalar, State, Vector, cross, direction, dot, norm, unit
+from gltgjax.runtime.programs import each_sample
 from gltgjax.targeting.constraints import Ending
 from gltgjax.targeting.controls import Controls, join, split, with_end
 from gltgjax.targeting.events import with_events

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from gltgjax.core.arrays import as_float
-from gltgjax.core.programs import program
 from gltgjax.core.vectors import State, cross, norm, unit
 from gltgjax.environment.bodies import BODIES, ECLIPTIC_POLE
 from gltgjax.environment.ephemeris import Ephemeris
+from gltgjax.runtime.programs import program
 from gltgjax.twobody.lambert import lambert
 
 

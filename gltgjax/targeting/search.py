@@ -10,7 +10,7 @@ from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, on_host, scan, xp
 from gltgjax.core.checks import known
-from gltgjax.core.programs import host_or_jit, to_device
+from gltgjax.core.drivers import host_or_jit, to_device
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
 from gltgjax.environment.ephemeris import ephemerides_in

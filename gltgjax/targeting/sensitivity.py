@@ -11,8 +11,8 @@ from jaxtyping import Array
 from gltgjax.core.adjoint import moving_part
 from gltgjax.core.autodiff import detach
 from gltgjax.core.linalg import apply, decompose, length, matmul, transposed
-from gltgjax.core.programs import program
 from gltgjax.core.status import Status
+from gltgjax.runtime.programs import program
 from gltgjax.targeting.controls import Controls, join, split
 from gltgjax.targeting.shooting import Point, Shooting, Start
 from gltgjax.targeting.step import ALONG, Frame, binding, frame_at

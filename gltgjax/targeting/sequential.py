@@ -11,7 +11,7 @@ import numpy as np
 
 from gltgjax.core.arrays import replaced
 from gltgjax.core.backend import Array, host
-from gltgjax.core.programs import to_host
+from gltgjax.core.drivers import to_host
 from gltgjax.core.vectors import Scalar
 from gltgjax.targeting import formulation
 from gltgjax.targeting.assists import aim_points, periapsis_range

@@ -13,8 +13,8 @@ from gltgjax.core.arrays import as_shape
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, choose, on_host, only_for, xp
 from gltgjax.core.checks import known
+from gltgjax.core.drivers import host_or_jit, to_device
 from gltgjax.core.linalg import apply, matmul
-from gltgjax.core.programs import host_or_jit, to_device
 from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar
 from gltgjax.propagation.coast import DEFAULT_TOL

@@ -14,8 +14,8 @@ from gltgjax.core.arrays import as_float, as_shape, replaced
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.checks import finite, known, not_negative, positive
+from gltgjax.core.drivers import host_or_jit, to_device
 from gltgjax.core.messages import suggestion
-from gltgjax.core.programs import host_or_jit, to_device
 from gltgjax.core.vectors import Scalar, State, Vector, direction
 from gltgjax.environment import bodies
 from gltgjax.environment.orientation import Orientation

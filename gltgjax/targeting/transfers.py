@@ -14,7 +14,7 @@ import numpy as np
 
 from gltgjax.core.arrays import replaced
 from gltgjax.core.backend import Array, host
-from gltgjax.core.programs import to_host
+from gltgjax.core.drivers import to_host
 from gltgjax.core.vectors import Scalar, angles, cross, dot, norm, unit
 from gltgjax.environment.bodies import BODIES
 from gltgjax.environment.ephemeris import ephemerides_in

@@ -7,13 +7,14 @@ import jax
 from jaxtyping import Int
 
 from gltgjax.core.backend import Array, on_host
-from gltgjax.core.programs import each_sample, in_chunks
+from gltgjax.core.drivers import in_chunks
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
 from gltgjax.forces.thrust import Thrust
 from gltgjax.propagation.coast import MAX_STEPS, coast
 from gltgjax.propagation.derivatives import differentiable_coast
 from gltgjax.propagation.parameters import Deviations, perturbed
+from gltgjax.runtime.programs import each_sample
 from gltgjax.trajectory.flight import Arcs, Propagator, States, Trajectory
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import jax
 
 from gltgjax.core.backend import Array, xp
-from gltgjax.core.programs import each_sample
 from gltgjax.core.vectors import Scalar, State, norm
+from gltgjax.runtime.programs import each_sample
 from gltgjax.trajectory.flight import Arcs, Propagator, Rates, States, Trajectory, impulses, ok_for
 from gltgjax.twobody.kepler import kepler
 from gltgjax.twobody.osculating import next_descent, periapsis_radius

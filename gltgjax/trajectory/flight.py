@@ -11,13 +11,13 @@ from jaxtyping import Float, Int
 
 from gltgjax.core.backend import Array, for_all, maybe, scan, xp
 from gltgjax.core.linalg import apply, matmul
-from gltgjax.core.programs import each_sample
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force
 from gltgjax.forces.thrust import Thrust
 from gltgjax.propagation.centers import body_motion
 from gltgjax.propagation.parameters import Deviations, perturbed
+from gltgjax.runtime.programs import each_sample
 from gltgjax.trajectory.axes import NodeAxes
 
 States = Float[Array, "6 samples"]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float, as_rows
-from gltgjax.core.programs import in_traced_chunks
+from gltgjax.core.drivers import in_traced_chunks
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.core.vectors import dot
 from gltgjax.twobody.lambert_time import Shape, companion, solve

@@ -14,8 +14,8 @@ from pathlib import Path
 import jax
 
 from gltgjax.cli import app
-from gltgjax.core import placement, programs
 from gltgjax.formats.results.folder import RunFolder
+from gltgjax.runtime import placement, programs
 
 cores, gpus, workers = map(int, sys.argv[1:4])
 os.sched_getaffinity = lambda pid: range(cores)

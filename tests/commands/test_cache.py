@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from gltgjax.commands import cache
-from gltgjax.core import programs
 from gltgjax.core.vectors import norm
+from gltgjax.runtime import cache, programs
 
 posix = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs permission bits")
 
@@ -72,7 +71,7 @@ def test_a_file_that_others_can_write_is_not_loaded(folder):
 
 LAUNCH = """
 import numpy as np, gltgjax as gj
-from gltgjax.core.programs import program
+from gltgjax.runtime.programs import program
 injection = np.array([6578, 11.58, np.radians(3), 1200, *np.radians([65, 22, 110])])
 transfer = gj.launch.Transfer(227.94e6, 1, earth_longitude=np.radians(130))
 np.save("{}", program(gj.launch.chain)(transfer, injection, spin=7.3e-5).total)
@@ -97,8 +96,8 @@ def test_switching_optimisation_off_changes_no_result(tmp_path):
 
 ON_TWO_DEVICES = """
 import jax, numpy as np
-from gltgjax.commands.cache import use_cache
-from gltgjax.core import programs
+from gltgjax.runtime.cache import use_cache
+from gltgjax.runtime import programs
 from gltgjax.core.vectors import norm
 use_cache()
 compile_it = programs._compile

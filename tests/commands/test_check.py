@@ -5,8 +5,8 @@ from typer.testing import CliRunner
 
 from gltgjax.cli import app
 from gltgjax.commands import check
-from gltgjax.core import placement
 from gltgjax.propagation.batch import integrator
+from gltgjax.runtime import placement
 
 
 def checked(*arguments):

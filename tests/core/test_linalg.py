@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gltgjax.core.drivers import host_or_jit
 from gltgjax.core.linalg import decompose
-from gltgjax.core.programs import host_or_jit
 
 jitted = jax.jit(decompose)
 

@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gltgjax.core.files import write_whole
 from gltgjax.core.text import printable, read_text
-from gltgjax.formats.text import read_toml, write_whole
+from gltgjax.formats.text import read_toml
 
 TEXT = 'name = "Café – 5°"\nx = 1.5\n'
 

@@ -2,16 +2,16 @@ import jax
 import numpy as np
 import pytest
 
-from gltgjax.uncertainty.launch.public import (
+from gltgjax.launch.public import (
     Transfer,
     chain,
     from_inclination_view,
     to_inclination_view,
 )
-from gltgjax.uncertainty.launch.stages import earth_at, to_heliocentric_first_order
+from gltgjax.launch.stages import earth_at, to_heliocentric_first_order
 from tests.compiling import quick_jit
+from tests.launch.compiled import analyze, fly
 from tests.reference.cases import load
-from tests.uncertainty.launch.compiled import analyze, fly
 
 REFERENCE = load("launch_errors")
 CONSTANTS, DISPERSION = REFERENCE["about"]["constants"], REFERENCE["dispersion"]

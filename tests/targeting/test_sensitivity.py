@@ -5,9 +5,10 @@ import jax
 import numpy as np
 import pytest
 
-from gltgjax.core.programs import host_or_jit, program
+from gltgjax.core.drivers import host_or_jit
 from gltgjax.core.status import Status
 from gltgjax.forces.gravity import ZonalGravity
+from gltgjax.runtime.programs import program
 from gltgjax.targeting.controls import split
 from gltgjax.targeting.maneuver import Maneuver
 from gltgjax.targeting.problem import Problem

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import gltgjax as gj
 from gltgjax.core.backend import host
-from gltgjax.core.programs import to_host
+from gltgjax.core.drivers import to_host
 from gltgjax.targeting.thrust.rows import flown_with, slopes_of
 from gltgjax.targeting.thrust.solve import checked_vehicle
 from gltgjax.targeting.thrust.transcription import Controls, Transcription

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gltgjax.core.programs import host_or_jit
+from gltgjax.core.drivers import host_or_jit
 from gltgjax.forces.base import Force
 from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.propagation.coast import coast

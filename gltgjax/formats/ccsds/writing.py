@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gltgjax.core.files import write_whole
 from gltgjax.core.text import FilePath, printable
 from gltgjax.environment.time import format_epochs, parse_epochs, time_scale
 from gltgjax.formats.ccsds.centers import center_to_ccsds
 from gltgjax.formats.ccsds.interpolation import continuous_parts, inertial_states
 from gltgjax.formats.ccsds.keywords import BURN, COVARIANCE, DELTA_V, SPACECRAFT, STATE, UNITS
 from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Opm, Segment
-from gltgjax.formats.text import write_whole
 
 DEGREE = 7  # of the interpolation that is declared
 

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gltgjax.core.files import PARTIAL_FILES, write_whole
 from gltgjax.core.text import FilePath, printable
 from gltgjax.formats.results.chunks import (
     DamagedChunkError,
@@ -27,7 +28,6 @@ from gltgjax.formats.results.chunks import (
     read_chunk,
 )
 from gltgjax.formats.results.jsonfile import json_text, read_json
-from gltgjax.formats.text import PARTIAL_FILES, write_whole
 
 FORMAT = 1
 VERSION = importlib.metadata.version("gltgjax")

@@ -13,14 +13,14 @@ import numpy as np
 from jaxtyping import Float
 
 from gltgjax.core.backend import Array, on_host, take, xp
-from gltgjax.core.programs import program
 from gltgjax.forces.base import Force
 from gltgjax.propagation.batch.kernel import BatchForce, PerSample, States, Stretch, integrate
 from gltgjax.propagation.batch.stretching import Tables, fitted_blocks
 from gltgjax.propagation.batch.table import Block, Table
 from gltgjax.propagation.centers import legs_at
-from gltgjax.propagation.devices import on_this_worker
 from gltgjax.propagation.parameters import Deviations
+from gltgjax.runtime.devices import on_this_worker
+from gltgjax.runtime.programs import program
 
 NARROW = 264
 """The samples at a time on a CPU core, where they have edges or times of their own."""

@@ -9,13 +9,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike, Float
 
 from gltgjax.core.backend import Array
-from gltgjax.core.placement import tracing_for_gpu
 from gltgjax.forces.base import Force, Sum
 from gltgjax.propagation.batch.loops import recomputed, scan_ahead
 from gltgjax.propagation.batch.nonsmooth import impulses
 from gltgjax.propagation.batch.stormer import GAUSS_POINTS, SolverState, combine
 from gltgjax.propagation.batch.table import Block, Row
 from gltgjax.propagation.parameters import Deviations, perturbed
+from gltgjax.runtime.placement import tracing_for_gpu
 
 States = Float[Array, "6 samples"]
 PerSample = Float[Array, " samples"]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gltgjax.core.backend import Array
-from gltgjax.core.programs import host_or_jit, program
+from gltgjax.core.drivers import host_or_jit
 from gltgjax.core.vectors import Scalar, dot
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import leg_changes
@@ -19,7 +19,8 @@ from gltgjax.propagation.batch.profile import ProfileState, Span, profile
 from gltgjax.propagation.batch.refinement import Refinement, Trial
 from gltgjax.propagation.batch.table import tabulate
 from gltgjax.propagation.centers import center_shifts, legs_at
-from gltgjax.propagation.devices import chunk_size, map_chunks
+from gltgjax.runtime.devices import chunk_size, map_chunks
+from gltgjax.runtime.programs import program
 
 PILOTS = 16
 """So many of an arc's pilots, the first, give its step-size profile. All of them test the mesh."""

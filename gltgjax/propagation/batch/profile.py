@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Float
 
 from gltgjax.core.backend import Array
-from gltgjax.core.programs import program
 from gltgjax.core.vectors import Scalar, norm
 from gltgjax.forces.base import Force, Sum
 from gltgjax.forces.legs import on_leg
 from gltgjax.propagation.arc import dopri8
 from gltgjax.propagation.batch.kernel import BatchForce, States
+from gltgjax.runtime.programs import program
 
 _TOL = 1e-11
 _MOST_STEPS = 40_000

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from gltgjax.core.arrays import as_float
 from gltgjax.core.backend import Array, is_traced, xp
-from gltgjax.core.programs import host_or_jit, in_traced_chunks, is_tracing, program, to_device
+from gltgjax.core.drivers import host_or_jit, in_traced_chunks, is_tracing, to_device
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force
@@ -21,8 +21,9 @@ from gltgjax.propagation.batch.outputs import Outputs
 from gltgjax.propagation.batch.planning import Pilots, energy_of, extent_of, plan_mesh
 from gltgjax.propagation.batch.table import Table, tabulate
 from gltgjax.propagation.coast import DEFAULT_TOL
-from gltgjax.propagation.devices import CPU_CHUNK, chunk_size, map_chunks
 from gltgjax.propagation.flight import Flight, checked, propagate, within
+from gltgjax.runtime.devices import CPU_CHUNK, chunk_size, map_chunks
+from gltgjax.runtime.programs import program
 
 _FEWEST_FOR_MESH = 32
 _STM_CHUNK = 136

@@ -16,7 +16,7 @@ from gltgjax.core.backend import Array, xp
 from gltgjax.forces.base import Force
 from gltgjax.propagation.batch.mesh import capacity_for
 from gltgjax.propagation.batch.table import Block, Table, scenes_of_steps
-from gltgjax.propagation.devices import own_device
+from gltgjax.runtime.devices import own_device
 
 _DELAYS = np.cos(np.pi * (np.arange(7) + 0.5) / 7).round(15)  # where scenes are fitted, over the reach
 _TO_POWERS = np.linalg.inv(np.vander(_DELAYS, increasing=True))

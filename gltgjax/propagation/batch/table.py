@@ -8,13 +8,13 @@ from jaxtyping import Float
 
 from gltgjax.core.autodiff import detach, freeze
 from gltgjax.core.backend import Array, xp
-from gltgjax.core.programs import each_sample
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force, Sum
 from gltgjax.forces.legs import leg_changes, on_leg
 from gltgjax.propagation.batch.mesh import Mesh
 from gltgjax.propagation.batch.stormer import GAUSS_POINTS, RING
 from gltgjax.propagation.centers import center_shifts, legs_at
+from gltgjax.runtime.programs import each_sample
 
 _ROWS_AT_A_TIME = 1536
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
+from gltgjax.core.covariance import check_correlation, check_covariance
 from gltgjax.formats.table import (
     AnyCase,
     Count,
@@ -14,7 +15,6 @@ from gltgjax.formats.table import (
     Table,
     sized,
 )
-from gltgjax.uncertainty.covariance import check_correlation, check_covariance
 
 MOST_SAMPLES = 1_000_000_000
 

@@ -11,10 +11,11 @@ from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import by_forward_mode, detach, tangent_of
 from gltgjax.core.backend import Array, host, is_traced
 from gltgjax.core.checks import positive
-from gltgjax.core.programs import program, to_device, to_host
+from gltgjax.core.drivers import to_device, to_host
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
 from gltgjax.propagation.coast import DEFAULT_TOL
+from gltgjax.runtime.programs import program
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.search import least_dv
 from gltgjax.targeting.solve import checked_tol

@@ -1,0 +1,85 @@
+"""Passing between the two drivers of `backend`: NumPy on the host, and a JAX trace."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+from gltgjax.core.autodiff import Frozen
+from gltgjax.core.backend import host, is_traced, on_host
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+with jax.core.eval_context():
+    _OUTSIDE_ANY_TRACE = jax.extend.core.get_opaque_trace_state()
+
+
+def host_or_jit(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` on the host, with NumPy arrays in and out, unless an argument is being traced."""
+    jitted = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if on_host():
+            return function(*args, **kwargs)
+        if is_traced((args, kwargs)):
+            return jitted(*args, **kwargs)
+        with host():
+            return function(*to_host(args), **to_host(kwargs))
+
+    return call
+
+
+def in_chunks(function: Callable[[Any], T], samples: Any, count: int, width: int) -> T:
+    """`function` of `count` samples, on the host and `width` at a time; the last fills a short call."""
+
+    def chunk(begin: int, leaf: Any) -> np.ndarray:
+        own = np.asarray(leaf)[..., min(begin, leaf.shape[-1] - 1) : begin + width]
+        return own if own.shape[-1] == width else np.take(own, np.arange(width), -1, mode="clip")
+
+    parts = [function(jax.tree.map(functools.partial(chunk, k), samples)) for k in range(0, count, width)]
+    return jax.tree.map(lambda *each: np.concatenate(each, axis=-1)[..., :count], *parts)
+
+
+def in_traced_chunks(function: Callable[[Any], T], samples: Any, width: int) -> T:
+    """As `in_chunks`, in one traced loop. All the arrays of `samples` have the same last axis."""
+    count = jax.tree.leaves(samples)[0].shape[-1]
+    if count <= width:
+        return function(samples)
+
+    def chunked(leaf: jax.Array) -> jax.Array:
+        padded = jnp.pad(leaf, [*[(0, 0)] * (leaf.ndim - 1), (0, -count % width)], mode="edge")
+        return jnp.moveaxis(padded.reshape(*leaf.shape[:-1], -(-count // width), width), -2, 0)
+
+    def joined(leaf: jax.Array) -> jax.Array:
+        return jax.lax.collapse(jnp.moveaxis(leaf, 0, -2), -2)[..., :count]
+
+    return jax.tree.map(joined, jax.lax.map(function, jax.tree.map(chunked, samples)))
+
+
+def is_tracing() -> bool:
+    """Whether this code runs within a JAX transformation."""
+    return jax.extend.core.get_opaque_trace_state() != _OUTSIDE_ANY_TRACE
+
+
+def to_host(tree: T) -> T:
+    """`tree` with NumPy arrays, except for its `Frozen` tables, which stay where the programs read them."""
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf,
+        tree,
+        is_leaf=lambda node: isinstance(node, Frozen),
+    )
+
+
+def to_device(tree: T) -> T:
+    """`tree` with JAX's arrays, as public functions return them."""
+    with jax.core.eval_context():
+        return jax.tree.map(
+            lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, tree
+        )

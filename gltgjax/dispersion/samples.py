@@ -1,0 +1,114 @@
+"""The dispersed flights of a Monte Carlo."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from gltgjax.core.status import Status
+from gltgjax.core.vectors import Scalar, safe_norm
+from gltgjax.dispersion import statistics
+from gltgjax.targeting.constraints import B_PLANE, Catalogue
+from gltgjax.targeting.target import Target, as_stated
+from gltgjax.twobody.osculating import impact_parameter, speed_at_infinity
+
+
+class Arrival(NamedTuple):
+    """Dispersed flights at one target. See `Samples`; here `b_plane` is the one that is flown through."""
+
+    time: Array
+    state: Array
+    achieved: dict[str, Array]
+    b_plane: Array | None
+    impact_radius: Array | None
+
+    @classmethod
+    def of(cls, target: Target, catalogue: Catalogue, time: Array, x: Array) -> "Arrival":
+        measured, plane, radius = catalogue.measure(time, x, False), None, None
+        if target.is_flyby:
+            plane = measured.values[catalogue.rows(*B_PLANE)]
+            radius = impact_parameter(target.mu, target.radius, speed_at_infinity(x, target.mu))
+        return cls(time, x, as_stated(target, catalogue, measured), plane, radius)
+
+
+class Samples(eqx.Module):
+    """The result of `Campaign.monte_carlo`, with the samples on axis 0. Times are seconds after `t0`.
+
+    A failed sample keeps its `x0` and `status`, and is NaN otherwise. One that fails by IMPACT keeps
+    the burns that it made; after the last, it has been flown through a point mass and keeps all.
+
+    Attributes:
+        status, ok: Each sample's `Status` code, and whether it is OK.
+        dv_total: The sum of the magnitudes of its burns (km/s).
+        x0: The dispersed start.
+        times, states, estimates: When each burn is made; the state just before it, about the centre
+            of that time; and the estimate of the state, at the burn's planned time, that aimed it.
+        commanded, dv: Each burn as it was aimed, and as it was flown (km/s).
+        end_time, state: When the flight ends, and its state about the last target's body then. For a
+            B-plane that is at the sample's own closest approach.
+        achieved: The value of each of that target's goals there, by name.
+        b_plane: B·T, B·R and the time of periapsis that each burn leads to, without the cleanup
+            burns after it. It is NaN unless the burn's next target is a flyby, and None if none is.
+        impact_radius: The length of B at which the sample would graze the body; None unless the last
+            target is a flyby.
+        adaptive: Whether the sample was flown with adaptive steps, which is far slower than the mesh.
+        arrivals: For each target, the `time`, `state`, `achieved` goals, `b_plane` and `impact_radius`.
+        aimed_at: For each burn, the number of the target that its `b_plane` is of.
+    """
+
+    status: Int[Array, " samples"]
+    x0: Float[Array, "samples 6"]
+    times: Float[Array, "samples burns"]
+    states: Float[Array, "samples burns 6"]
+    estimates: Float[Array, "samples burns 6"]
+    commanded: Float[Array, "samples burns 3"]
+    dv: Float[Array, "samples burns 3"]
+    end_time: Float[Array, " samples"]
+    state: Float[Array, "samples 6"]
+    achieved: dict[str, Array]
+    b_plane: Float[Array, "samples burns 3"] | None
+    impact_radius: Float[Array, " samples"] | None
+    adaptive: Bool[Array, " samples"] | None = None
+    arrivals: tuple[Arrival, ...] = ()
+    aimed_at: tuple[int, ...] = eqx.field(static=True, default=())
+
+    @property
+    def ok(self) -> Bool[Array, " samples"]:
+        return self.status == Status.OK
+
+    @property
+    def dv_total(self) -> Float[Array, " samples"]:
+        return jnp.sum(safe_norm(jnp.transpose(self.dv)), axis=0)
+
+    def dv99(self) -> Scalar:
+        """Delta-v 99 (km/s): a smooth 99th percentile of `dv_total`. Failed samples count against it."""
+        dv = jnp.where(self.ok[:, None, None], self.dv, 0.0)
+        return statistics.smooth_percentile(jnp.sum(safe_norm(dv.T), axis=0), self.ok)
+
+    def ellipse(self, burn: int = -1) -> tuple[Scalar, Scalar, Scalar]:
+        """The delivery ellipse in the B-plane.
+
+        Args:
+            burn: The number, from 0, of the last burn that is made.
+
+        Returns:
+            The one-sigma semi-major and semi-minor axes (km), and the major axis's angle (rad) from T to R.
+
+        Raises:
+            ValueError: That burn's target is not a flyby.
+        """
+        return statistics.ellipse(self._moments(burn)[1])
+
+    def impact_probability(self, burn: int = -1) -> Scalar:
+        """The share of a Gaussian with the samples' mean and `ellipse` after a `burn` that hits the body."""
+        mean, covariance = self._moments(burn)
+        radii = self.arrivals[self.aimed_at[burn]].impact_radius if self.arrivals else self.impact_radius
+        assert radii is not None
+        radius = statistics.moments(radii[:, None])[0][0]
+        return statistics.impact_probability(mean, covariance, radius)
+
+    def _moments(self, burn: int) -> tuple[Array, Array]:
+        if self.b_plane is None or (self.arrivals and self.arrivals[self.aimed_at[burn]].b_plane is None):
+            raise ValueError("the target is not a flyby, so the samples have no B-plane")
+        return statistics.moments(self.b_plane[:, burn, :2])

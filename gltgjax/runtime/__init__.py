@@ -1,0 +1,1 @@
+"""Compiled programs: how they are built and kept, and which cores or GPUs run them."""

@@ -1,0 +1,190 @@
+"""The library's compiled programs, whose compilation is most of a user's first wait.
+
+Only leaves are compiled: an integrator, a table of scenes, the goals. The loops around them run on the
+host (see `backend`), so scenarios with the same kinds of force share their programs.
+"""
+
+import functools
+import itertools
+import os
+import threading
+from collections import defaultdict
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gltgjax.core.backend import host, on_host
+from gltgjax.core.drivers import host_or_jit, in_chunks, is_tracing, to_host
+from gltgjax.runtime.placement import device_for
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# The YNNPACK library, to which XLA hands sums, is many times slower than a loop on sums as short as ours.
+_ON_CPU: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Flights are hundreds of tiny operations in nested loops. XLA's passes over such loops and its newer
+# CPU code generator together double the time to compile one, and do not make it run faster.
+_QUICK_ON_CPU = _ON_CPU | {
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
+    "xla_cpu_use_fusion_emitters": False,
+    # The older generator gives wrong results without optimisation. An option here overrides every other
+    # way of switching that off.
+    "xla_backend_optimization_level": 3,
+    "xla_llvm_disable_expensive_passes": False,
+}
+
+
+class Executable(NamedTuple):
+    """Machine code for a function of flat arrays, and its result with a blank for each array."""
+
+    code: Any
+    outline: Any
+
+
+class Store(Protocol):
+    """Gives the executable for a `key` and a `device` from an earlier process, or else builds it."""
+
+    def __call__(
+        self, name: str, key: Any, device: jax.Device, build: Callable[[], Executable]
+    ) -> Executable: ...
+
+
+store: Store | None = None
+"""It changes how long a first call takes, and never its result."""
+
+compiling: list[str] = []
+"""What is being compiled at this moment, in words for a progress display."""
+
+_loaded: dict[Any, tuple[Any, Any]] = {}
+_locks: dict[Any, threading.Lock] = defaultdict(threading.Lock)
+
+
+def program(
+    function: Callable[P, T] | None = None, *, title: str = "a small program", batch: bool = False
+) -> Any:
+    """As `equinox.filter_jit`, but kept in the `store`, and on a CPU quicker to compile.
+
+    A `batch` program, a kernel over many samples, keeps XLA's code generator, under which it runs faster.
+    Called on the host, a program returns NumPy arrays. `placement.device_for` tells where it runs.
+    """
+    if function is None:
+        return functools.partial(program, title=title, batch=batch)
+    jitted: Any = eqx.filter_jit(function)
+
+    def run(args: Any, kwargs: Any, to_gpu: bool) -> Any:
+        if is_tracing() or jax.config.jax_disable_jit:  # type: ignore[attr-defined, unused-ignore]
+            return jitted(*args, **kwargs)
+        arrays, form = _split((args, kwargs))
+        if (device := device_for(arrays, to_gpu)) is None:
+            return jitted(*args, **kwargs)
+        types = tuple((array.shape, array.dtype, getattr(array, "weak_type", False)) for array in arrays)
+        key = (function, form, types)
+        if (key, device) not in _loaded:
+            with _locks[key, device], jax.default_device(device):
+                if (key, device) not in _loaded:
+                    options = {} if device.platform != "cpu" else _ON_CPU if batch else _QUICK_ON_CPU
+                    build = functools.partial(_compile, function, types, form, title, options)
+                    code, outline = store(function.__name__, key, device, build) if store else build()
+                    _loaded[key, device] = code, _split(outline)[1]
+        code, result_form = _loaded[key, device]
+        return _join(code(*arrays), result_form)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if not on_host():
+            return run(args, kwargs, batch)
+        with host(False):
+            return to_host(run(args, kwargs, False))
+
+    return call
+
+
+def each_sample(function: Callable[..., T], shared: Any, *samples: Any, width: int, title: str) -> T:
+    """`function(shared, *sample)` for each sample on the last axis of `samples`.
+
+    On the host they go `width` at a time through one program, whatever their number.
+    """
+    count = max(leaf.shape[-1] for leaf in jax.tree.leaves(samples))
+    mapped = functools.partial(_mapped(title), function, shared)
+    if on_host():
+        return in_chunks(mapped, samples, count, width)
+    return mapped(jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], count)), samples))
+
+
+def compile_ahead(*calls: Callable[[], Any]) -> None:
+    """Make `calls` in other threads, so that the programs which they use are ready when they are needed.
+
+    Their results are dropped, and so are their errors, which the real calls will raise again.
+    """
+    if count_cores() > 1:
+        pool = ThreadPoolExecutor(count_cores())
+        for call in calls:
+            pool.submit(host_or_jit(call))
+        pool.shutdown(wait=False)
+
+
+def count_cores() -> int:
+    """The CPU cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _map_samples(function: Callable[..., Any], shared: Any, samples: tuple[Any, ...]) -> Any:
+    if all(leaf.shape[-1] == 1 for leaf in jax.tree.leaves(samples)):  # a mapped loop is slower
+        alone = function(shared, *jax.tree.map(lambda leaf: leaf[..., 0], samples))
+        return jax.tree.map(lambda leaf: leaf[..., None], alone)
+    return jax.vmap(lambda sample: function(shared, *sample), -1, -1)(samples)
+
+
+@functools.cache
+def _mapped(title: str) -> Callable[..., Any]:
+    return program(_map_samples, title=title)
+
+
+def _compile(
+    function: Callable[..., Any], types: Any, form: Any, title: str, options: dict[str, Any]
+) -> Executable:
+    forms = []
+
+    def flat(*arrays: Any) -> list[Any]:
+        args, kwargs = _join(arrays, form)
+        results, result_form = _split(function(*args, **kwargs))
+        forms.append(result_form)
+        return results
+
+    # Code that came from JAX's own cache cannot be saved again. Under a new name it is not found there.
+    flat.__name__ = function.__name__ + (f"_{os.urandom(8).hex()}" if store else "")
+    shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
+    known = {name: value for name, value in options.items() if _is_known(name, value)}
+    compiling.append(title)
+    try:
+        code = jax.jit(flat).lower(*shapes).compile(known)
+    finally:
+        compiling.remove(title)
+    return Executable(code, _join(itertools.repeat(np.zeros(())), forms[0]))
+
+
+def _split(tree: Any) -> tuple[list[Any], Any]:
+    """The arrays of a pytree, and all the rest of it."""
+    leaves, structure = jax.tree.flatten(tree)
+    rest = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+    return [leaf for leaf, other in zip(leaves, rest, strict=True) if other is None], (structure, rest)
+
+
+def _join(arrays: Any, form: Any) -> Any:
+    remaining = iter(arrays)
+    return form[0].unflatten([next(remaining) if leaf is None else leaf[1] for leaf in form[1]])
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    """Whether this version of XLA has an option."""
+    try:
+        jax.jit(lambda: ()).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

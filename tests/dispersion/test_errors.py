@@ -1,0 +1,85 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
+
+import gltgjax as gj
+from gltgjax.core.covariance import cholesky
+from gltgjax.dispersion.draws import draw, normals
+
+GATES = gj.Gates(
+    magnitude_fixed=3e-6, magnitude_proportional=0.02, pointing_fixed=8e-6, pointing_proportional=0.004
+)
+
+
+@pytest.mark.parametrize("dv", [(1e-4, -2e-4, 2e-4), (0, 0, -5e-3)])
+def test_gates_errors_have_the_closed_form_covariance(dv):
+    dv, count = np.array(dv), 200_000
+    errors = np.asarray(GATES.fly(np.tile(dv[:, None], count), normals(1, 0, range(count), 3))) - dv[:, None]
+    size = np.linalg.norm(dv)
+    axes = np.linalg.svd(dv[None])[2]
+    along, across = np.hypot(3e-6, 0.02 * size), np.hypot(8e-6, 0.004 * size)
+    whiten = axes / np.array([[along], [across], [across]])
+    assert_allclose(np.cov(whiten @ errors), np.eye(3), atol=4 * np.sqrt(2 / count))
+    assert_allclose((whiten @ errors).mean(axis=1), 0, atol=4 / np.sqrt(count))
+    assert_allclose(whiten @ GATES.covariance(np.outer(dv, dv)) @ whiten.T, np.eye(3), rtol=0, atol=1e-12)
+
+
+def test_a_burn_that_is_too_small_or_zero_is_not_made_and_has_no_error():
+    gates, normal = gj.Gates(magnitude_fixed=1e-3, smallest_burn=0.01), np.ones(3)
+    assert not gates.fly(np.array([0.0099, 0, 0]), normal).any()
+    assert_allclose(gates.fly(np.array([0.0101, 0, 0]), normal), [0.0111, 0, 0])
+    assert not jax.jacfwd(GATES.fly)(np.zeros(3), normal).any()
+
+
+def test_draws_are_independent_standard_normals():
+    drawn = draw(5, range(40_000), burns=2, parameters=1)
+    rows = np.concatenate([np.reshape(leaf, (-1, 40_000)) for leaf in drawn])
+    assert stats.kstest(rows.ravel(), "norm").pvalue > 0.01
+    assert_allclose(np.cov(rows), np.eye(len(rows)), atol=4.5 * np.sqrt(2 / 40_000))
+    assert abs(np.mean(rows[:, 1:] * rows[:, :-1])) < 4 / np.sqrt(rows.size)
+
+
+@given(st.integers(0, 2**64 - 1), st.integers(0, 10**9), st.integers(0, 30))
+def test_a_samples_draws_depend_only_on_the_seed_and_its_number(seed, first, skip):
+    many, one = (
+        draw(seed, range(first, first + 31), 3, 2),
+        draw(seed, range(first + skip, first + skip + 1), 1, 0),
+    )
+    assert_array_equal(many.start[:, skip], one.start[:, 0])
+    assert_array_equal(many.knowledge[0, :, skip], one.knowledge[0, :, 0])
+    assert not np.isin(draw(seed ^ 1, range(first, first + 31), 0, 0).start, many.start).any()
+
+
+@given(st.integers(0, 1000), st.integers(1, 6))
+def test_a_covariance_of_any_rank_and_mixed_units_is_kept(seed, rank):
+    root = np.random.default_rng(seed).normal(size=(6, rank)) * np.repeat([1e3, 1e-7], 3)[:, None]
+    sigmas = np.linalg.norm(root, axis=1)
+    for found in (gj.Spread(root @ root.T).root, jax.jit(cholesky)(root @ root.T)):
+        assert_allclose((found @ found.T - root @ root.T) / np.outer(sigmas, sigmas), 0, atol=1e-9)
+
+
+def test_rtn_sigmas_lie_along_the_orbit():
+    x = np.array([0.0, 7000, 0, 0, 1, 7])  # radial is +y, transverse +z and normal +x
+    root = gj.Spread([1, 2, 3, 4, 5, 6], "RTN").inertial_root(x)
+    assert_allclose(root @ root.T, np.diag([9, 1, 4, 36, 16, 25]), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: gj.Spread([1, 1, -1, 1, 1, 1]), "not negative"),
+        (lambda: gj.Spread(np.eye(6) + 2 * np.eye(6)[::-1]), "positive semi-definite"),
+        (lambda: gj.Spread(np.triu(np.ones((6, 6)))), "not symmetric"),
+        (lambda: gj.Spread(np.ones(3)), "six sigmas"),
+        (lambda: gj.Spread(np.ones(6), "lvlh"), "frame"),
+        (lambda: gj.Gates(pointing_fixed=-1), "pointing_fixed"),
+        (lambda: gj.Errors(execution=[GATES, GATES]).of_burns(3), "2 entries for 3"),
+    ],
+)
+def test_bad_errors_are_refused_by_name(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
