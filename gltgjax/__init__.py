@@ -5,6 +5,7 @@ may change. Each is imported on first use, so that the command line starts at on
 """
 
 import ast
+import importlib
 import os
 import sys
 from pathlib import Path
@@ -20,6 +21,8 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'gltgjax' has no attribute {name!r}")
     module, own = _HOMES[name]
+    if module == __name__:  # a subpackage
+        return importlib.import_module(f"{module}.{own}")
     return getattr(__import__(module, fromlist=[own]), own)
 
 
@@ -28,13 +31,15 @@ def __dir__() -> list[str]:
 
 
 if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_HOMES`
+    from gltgjax import launch
     from gltgjax.commands.result import Result, read_result
     from gltgjax.commands.run import run
     from gltgjax.core.status import Status
     from gltgjax.dispersion.campaign import Campaign
     from gltgjax.dispersion.design import Design, optimize
-    from gltgjax.dispersion.errors import Errors, Gates, Spread, StateCovariance
+    from gltgjax.dispersion.errors import Distribution, Errors, Gates, Spread, StateCovariance
     from gltgjax.dispersion.linear import Linear
+    from gltgjax.dispersion.policies import Policy
     from gltgjax.dispersion.samples import Samples
     from gltgjax.environment import time
     from gltgjax.environment.bodies import Body, body
@@ -62,7 +67,6 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
     from gltgjax.guidance.burn import Burn, finite_burn
     from gltgjax.guidance.guide import GuidedFlight, guide
     from gltgjax.guidance.vehicle import Engine, Truth
-    from gltgjax.launch import public as launch
     from gltgjax.propagation.batch.diffrax_solver import Stormer
     from gltgjax.propagation.batch.mesh import Mesh
     from gltgjax.propagation.batch.propagate import make_mesh, propagate_batch
@@ -88,7 +92,7 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
 _HOMES = {
     alias.asname or alias.name: (node.module, alias.name)
     for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
-    if isinstance(node, ast.ImportFrom) and node.module and node.module.startswith("gltgjax.")
+    if isinstance(node, ast.ImportFrom) and node.module and node.module.startswith(__name__)
     for alias in node.names
 }
 __all__ = sorted(_HOMES)

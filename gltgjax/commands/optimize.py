@@ -32,8 +32,7 @@ def improve(
     solution, samples = mission.solve(), samples or optimizer.table.samples
     if solution.campaign is None:
         return summary_of(mission, solution)
-    slowly = "" if solution.campaign.is_square else " (the gradient of these burns compiles for minutes)"
-    progress.stage(f"Optimising{slowly}", optimizer.table.steps + 1)
+    progress.stage("Optimising", optimizer.table.steps + 1)
     design = optimizer.optimize(solution.campaign, samples, seed, progress.advance)
     if design.ok:  # before it is judged, so that an interrupt does not lose it
         document = document_of(mission.source)

@@ -111,12 +111,28 @@ def _zero_tangent(value: Array) -> Any:
     return np.zeros(jnp.shape(value), jax.dtypes.float0)
 
 
-@jax.custom_jvp
-def tangent_of(value: Array) -> Array:
+def tangent_of(value: Array) -> Any:
     """Zero, with the first derivative of `value`, which is computed only if it is differentiated."""
+    return np.zeros(np.shape(value)) if on_host() else _tangent_of(value)
+
+
+@jax.custom_jvp
+def _tangent_of(value: Array) -> Array:
     return jnp.where(False, value, 0.0)  # unlike `zeros_like`, this is mapped whenever `value` is
 
 
-@tangent_of.defjvp
-def _tangent_of(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return tangent_of(primals[0]), tangents[0]
+@_tangent_of.defjvp
+def _tangent_of_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return _tangent_of(primals[0]), tangents[0]
+
+
+def without_derivative(tree: T, message: str) -> T:
+    """`tree`, whose differentiation raises `NotImplementedError` with this `message`."""
+    numbers, rest = eqx.partition(tree, eqx.is_inexact_array)
+    same = jax.custom_jvp(lambda numbers: numbers)
+
+    @same.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise NotImplementedError(message)
+
+    return eqx.combine(same(numbers), rest)

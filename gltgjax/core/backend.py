@@ -2,7 +2,8 @@
 
 Loops around the integrators, and the small algebra within them, are written once against `xp` and the
 loops of this module. Given numbers they run as Python and NumPy, "on the host", and compile nothing.
-Under `jit`, `vmap` or `grad` the same lines are traced by JAX.
+Under `jit`, `vmap` or `grad` the same lines are traced by JAX. These are the two drivers. They choose how a
+loop runs and never what it computes, so only `core` may ask `on_host`.
 
 Such code keeps a batch of samples on the last axis of its arrays. That axis has length 1 for one
 problem, and for what all samples share.
@@ -67,7 +68,9 @@ def choose(condition: Any, yes: T, no: T) -> T:
 
 def take(tree: T, samples: Any) -> T:
     """Some of the samples of each array. An array that they share is left as it is."""
-    return jax.tree.map(lambda leaf: leaf if leaf.shape[-1] == 1 else leaf.take(samples, axis=-1), tree)
+    return jax.tree.map(
+        lambda leaf: leaf if leaf.shape[-1] == 1 else xp.take(leaf, samples, axis=-1, mode="clip"), tree
+    )
 
 
 def for_all(tree: T, count: int) -> T:
@@ -75,16 +78,54 @@ def for_all(tree: T, count: int) -> T:
     return jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (*leaf.shape[:-1], count)), tree)
 
 
-def only_for(flags: Any, function: Callable[[Any], T], samples: Any, otherwise: T) -> T:
-    """`function(samples)` where `flags` are set. On the host it is computed for no others."""
+def when(condition: Any, function: Callable[[], T], otherwise: T) -> T:
+    """`function()` if a `condition` that all samples share holds. It is not computed otherwise."""
+    if on_host():
+        return function() if condition else otherwise
+    return jax.lax.cond(condition, function, lambda: otherwise)
+
+
+def only_for(
+    flags: Any, function: Callable[[Any], T], samples: Any, otherwise: T, width: int | None = None
+) -> T:
+    """`function(samples)` where `flags` are set, and `otherwise` elsewhere.
+
+    The host computes it for no other samples. A trace gathers those that are flagged, `width` at a time;
+    without a width it computes all or none.
+    """
     if not on_host():
-        return jax.lax.cond(
-            jnp.any(flags), lambda: choose(flags, function(samples), otherwise), lambda: otherwise
-        )
+        if width is not None and width < len(flags):
+            return in_groups(jnp.where(flags, 0, -1), function, samples, otherwise, width)
+        return when(jnp.any(flags), lambda: choose(flags, function(samples), otherwise), otherwise)
     if flags.all() or not flags.any():
         return function(samples) if flags.any() else otherwise
     places = np.maximum(np.cumsum(flags) - 1, 0)
     return choose(flags, take(function(take(samples, np.flatnonzero(flags))), places), otherwise)
+
+
+def in_groups(groups: Any, function: Callable[[Any], T], samples: Any, otherwise: T, width: int) -> T:
+    """`function` of the `samples` of each group in turn. A trace takes them `width` at a time.
+
+    `groups` holds the number of each sample's group. Where that is negative, the result is `otherwise`.
+    """
+    count = len(groups)
+    results = for_all(otherwise, count)
+    if on_host():
+        results = jax.tree.map(np.array, results)
+        for group in np.unique(groups[groups >= 0]):
+            members = np.flatnonzero(groups == group)
+            found = function(take(samples, members))
+            for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(found), strict=True):
+                whole[..., members] = part
+        return results
+
+    def next_group(carry: tuple[Any, T]) -> tuple[Any, T]:
+        waiting, results = carry
+        members = _first(waiting & (groups == groups[jnp.argmax(waiting)]), width)
+        found = function(take(samples, _filled(members, count)))
+        return waiting.at[members].set(False, mode="drop"), _put(results, members, found)
+
+    return jax.lax.while_loop(lambda carry: jnp.any(carry[0]), next_group, (groups >= 0, results))[1]
 
 
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
@@ -109,17 +150,25 @@ def scan(
     return state, jax.tree.map(lambda *each: xp.stack(xp.broadcast_arrays(*each)), *results)
 
 
-def until_done(body: Callable[[Any, Any], Any], data: Any, state: T) -> T:
+def until_done(body: Callable[[Any, Any], Any], data: Any, state: T, width: int | None = None) -> T:
     """Repeat `state = body(data, state)` for each sample until its `state.done` is set.
 
-    On the host, samples leave the batch as they finish, so a few slow ones do not hold up the rest.
+    Samples leave the batch as they finish, so that a few slow ones do not hold up the rest. A trace gathers
+    the unfinished ones, `width` at a time; without a width they all wait for the slowest.
     """
     now: Any = state
-    if not on_host():
-        return jax.lax.while_loop(
-            lambda now: ~jnp.all(now.done), lambda now: choose(now.done, now, body(data, now)), now
-        )
     count = len(now.done)
+    if not on_host():
+
+        def all_together(now: Any) -> Any:
+            return choose(now.done, now, body(data, now))
+
+        def some(now: Any) -> Any:
+            members = _first(~now.done, width or count)
+            return _put(now, members, body(*take((data, now), _filled(members, count))))
+
+        step = some if width is not None and width < count else all_together
+        return jax.lax.while_loop(lambda now: ~jnp.all(now.done), step, for_all(now, count))
     going, parts, places = np.arange(count), [], []
     while not now.done.all():
         if now.done.any():
@@ -133,4 +182,29 @@ def until_done(body: Callable[[Any, Any], Any], data: Any, state: T) -> T:
     order = np.argsort(np.concatenate([*places, going]))
     return jax.tree.map(
         lambda *each: np.concatenate(each, -1).take(order, -1), *parts, for_all(now, len(going))
+    )
+
+
+def even_width(count: int, most: int) -> int:
+    """The width of the fewest equal batches, of at `most` so many, that hold `count` samples."""
+    batches = max(-(-count // most), 1)
+    return -(-count // batches)
+
+
+def _first(flags: jax.Array, width: int) -> jax.Array:
+    """The numbers of the first flagged samples. Any places that are left over hold the count of all."""
+    flagged_so_far = jnp.cumsum(flags)
+    wanted = jnp.arange(1, even_width(len(flags), width) + 1)
+    return jnp.searchsorted(flagged_so_far, wanted)
+
+
+def _filled(members: jax.Array, count: int) -> jax.Array:
+    """The result of `_first`, with its first sample in the places that are left over."""
+    return jnp.where(members < count, members, members[0])
+
+
+def _put(tree: T, members: jax.Array, part: T) -> T:
+    """`tree` with `part` for the samples that `_first` gave."""
+    return jax.tree.map(
+        lambda whole, new: whole.at[..., members].set(new, mode="drop", indices_are_sorted=True), tree, part
     )

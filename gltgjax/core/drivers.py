@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from gltgjax.core.autodiff import Frozen
-from gltgjax.core.backend import host, is_traced, on_host
+from gltgjax.core.backend import even_width, for_all, host, is_traced, on_host
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -34,6 +34,31 @@ def host_or_jit(function: Callable[P, T]) -> Callable[P, T]:
             return function(*to_host(args), **to_host(kwargs))
 
     return call
+
+
+def from_either_driver(function: Callable[P, T]) -> Callable[P, T]:
+    """Make a function that runs JAX callable on the host too, where it then returns NumPy arrays."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not on_host():
+            return function(*args, **kwargs)
+        with host(False):
+            return to_host(function(*args, **kwargs))
+
+    return call
+
+
+def in_batches(function: Callable[[Any], T], samples: Any, on_the_host: int, traced: int | None = None) -> T:
+    """`function` of all `samples`, which it takes in batches of one width, so that it compiles once.
+
+    The host makes batches of exactly the width `on_the_host`. A trace makes them no wider than `traced`, or
+    takes all the samples at once.
+    """
+    count = max(leaf.shape[-1] for leaf in jax.tree.leaves(samples))
+    if on_host():
+        return in_chunks(function, samples, count, on_the_host)
+    return in_traced_chunks(function, for_all(samples, count), even_width(count, traced or count or 1))
 
 
 def in_chunks(function: Callable[[Any], T], samples: Any, count: int, width: int) -> T:

@@ -112,7 +112,13 @@ def optimize(
                 own = moved
             else:
                 own, meshed_at = (
-                    Campaign(problem, own.errors, plan=plan, tol=float(own.tol)),
+                    Campaign(
+                        problem,
+                        own.errors,
+                        plan=plan,
+                        tol=float(own.tol),
+                        policies=own.setup.mission.policies,
+                    ),
                     np.array(shares),
                 )
             found, pull_back = jax.vjp(functools.partial(figures_at, own), values)

@@ -1,51 +1,98 @@
-"""Random numbers that belong to a sample, however the samples are split up."""
+"""Random numbers that belong to a sample, however the samples are split up and wherever they are flown.
 
+The generator is Philox4x64-10 (Salmon, Moraes, Dror and Shaw, "Parallel random numbers: as easy as 1, 2, 3"),
+with the bits of `numpy.random.Philox`. It is integer arithmetic, so both drivers and all devices agree.
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int, UInt64
 
-from gltgjax.runtime.devices import map_on_cores
+from gltgjax.core.backend import Array, is_traced, scan, xp
 
-_START, _PARAMETERS, _FIRST_BURN = 0, 1, 2
-_AT_A_TIME = 4096  # samples, whose numbers stay in a core's cache
+_START, _PARAMETERS, _FIRST_BURN = 0, 1, 2  # the streams
+
+_MULTIPLIERS = np.array([0xD2E7470EE14C6C93, 0xCA5A826395121157], np.uint64)
+_KEY_STEPS = np.array([0x9E3779B97F4A7C15, 0xBB67AE8584CAA73B], np.uint64)
+_ROUNDS = 10
+_HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
+
+Seed = UInt64[Array, "1"]
 
 
 class Draws(NamedTuple):
-    """Standard normal numbers, as NumPy or JAX arrays with the samples on the last axis."""
+    """The standard normal numbers of the samples with these `numbers`, which are on the last axis."""
 
-    start: Any  # (6, samples)
-    parameters: Any  # (parameters, samples)
-    knowledge: Any  # (burns, 6, samples)
-    execution: Any  # (burns, 3, samples)
-
-
-def draw(seed: int, samples: range, burns: int, parameters: int) -> Draws:
-    """The draws of some samples. Each source of error has a stream of its own."""
-    of_burns = np.zeros((burns, 9, len(samples)))
-    for burn in range(burns):
-        of_burns[burn] = normals(seed, _FIRST_BURN + burn, samples, 9)
-    start, varied = normals(seed, _START, samples, 6), normals(seed, _PARAMETERS, samples, parameters)
-    return Draws(start, varied, of_burns[:, :6], of_burns[:, 6:])
+    numbers: Int[Array, " samples"]
+    start: Float[Array, "6 samples"]
+    parameters: Float[Array, "parameters samples"]
+    knowledge: Float[Array, "burns 6 samples"]
+    execution: Float[Array, "burns 3 samples"]
 
 
-def normals(seed: int, stream: int, samples: range, count: int) -> np.ndarray:
-    """`count` standard normal numbers for each of a run of samples, with the samples on axis 1.
-
-    Sample k reads a fixed block of the counter-based Philox generator, by the Box-Muller
-    transform. So it depends on the seed, the stream and k alone, and on no library's sampler.
-    """
-    if not 0 <= seed < 2**64:
+def as_seed(seed: Any) -> Seed:
+    """A whole number, which may be traced, or a JAX key, as the generator takes it."""
+    if isinstance(seed, jax.Array) and (
+        jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) or seed.shape == (2,)
+    ):
+        return jax.random.bits(seed, (1,), jnp.uint64)
+    if np.ndim(seed) or not (isinstance(seed, int) or np.issubdtype(np.result_type(seed), np.integer)):
+        raise TypeError(f"seed must be a whole number or a JAX key, not {seed!r:.40}")
+    if is_traced(seed):
+        return jnp.asarray(seed, jnp.uint64)[None]
+    if not 0 <= int(seed) < 2**64:
         raise ValueError(f"seed must lie between 0 and 2^64 - 1, not {seed}")
-    blocks, key = -(-count // 4), np.array([seed, stream], dtype=np.uint64)
-    pairs = np.empty((-(-count // 2), 2, len(samples)))
+    return np.array([int(seed)], np.uint64)
 
-    def fill(first: int) -> None:
-        own = pairs[..., first : first + _AT_A_TIME]
-        generator = np.random.Philox(key=key, counter=(samples.start + first) * blocks)
-        bits = generator.random_raw((own.shape[-1], 2 * blocks, 2))[:, : len(pairs)]
-        uniform = ((bits >> np.uint64(11)) + 0.5) / 2.0**53
-        radius, angle = np.sqrt(-2 * np.log(uniform[..., 0])), 2 * np.pi * uniform[..., 1]
-        own[:, 0], own[:, 1] = (radius * np.cos(angle)).T, (radius * np.sin(angle)).T
 
-    list(map_on_cores(fill, range(0, len(samples), _AT_A_TIME)))
-    return pairs.reshape(2 * len(pairs), len(samples))[:count]
+def draw(seed: Seed, numbers: Array, burns: int, parameters: int) -> Draws:
+    """The draws of some samples. The start, the parameters and each of the `burns` have a stream each."""
+    streams = [(_START, 6), (_PARAMETERS, parameters), *((_FIRST_BURN + k, 9) for k in range(burns))]
+    start, varied, *each = normals(seed, streams, numbers)
+    of_burns = xp.stack(each) if each else xp.zeros((0, 9, len(numbers)))
+    return Draws(numbers, start, varied, of_burns[:, :6], of_burns[:, 6:])
+
+
+def normals(seed: Seed, streams: Sequence[tuple[int, int]], numbers: Array) -> list[Array]:
+    """For each (stream, count), so many standard normal numbers for each sample, with the samples last.
+
+    Sample k reads its own blocks of the stream, by the Box-Muller transform. So its numbers depend on the
+    seed, the stream, the count and k alone, and on no library's sampler.
+    """
+    sizes = [-(-count // 4) for _, count in streams]
+    blocks = [
+        (stream, size, k) for (stream, _), size in zip(streams, sizes, strict=True) for k in range(size)
+    ]
+    stream, size, block = np.array(blocks, np.uint64).T[..., None]
+    words = _philox(xp.asarray(numbers).astype(np.uint64) * size + block + np.uint64(1), seed, stream)
+    uniform = ((words >> np.uint64(11)) + 0.5) / 2.0**53
+    radius, angle = xp.sqrt(-2 * xp.log(uniform[:, ::2])), 2 * np.pi * uniform[:, 1::2]
+    values = xp.stack([radius * xp.cos(angle), radius * xp.sin(angle)], axis=2).reshape(-1, len(numbers))
+    firsts = 4 * (np.cumsum(sizes) - sizes)
+    return [values[first : first + count] for first, (_, count) in zip(firsts, streams, strict=True)]
+
+
+def _philox(counters: Array, seed: Seed, streams: Array) -> UInt64[Array, "blocks 4 samples"]:
+    """The four words for each of `counters`, whose higher words are zero, under the key (seed, stream)."""
+
+    def one_round(state: tuple[Array, ...], _: Any) -> tuple[tuple[Array, ...], None]:
+        a, b, c, d, first_key, second_key = state
+        (high_a, low_a), (high_c, low_c) = _product(_MULTIPLIERS[0], a), _product(_MULTIPLIERS[1], c)
+        keys = first_key + _KEY_STEPS[0], second_key + _KEY_STEPS[1]
+        return (high_c ^ b ^ first_key, low_c, high_a ^ d ^ second_key, low_a, *keys), None
+
+    zero = xp.zeros_like(counters)
+    begin: tuple[Array, ...] = counters, zero, zero, zero, xp.asarray(seed), xp.asarray(streams)
+    return xp.stack(scan(one_round, begin, _ROUNDS)[0][:4], axis=1)
+
+
+def _product(a: np.uint64, b: Array) -> tuple[Array, Array]:
+    """The high and the low word of a product of 64-bit words."""
+    a_low, a_high, b_low, b_high = a & _LOW, a >> _HALF, b & _LOW, b >> _HALF
+    inner = b_high * a_low + ((b_low * a_low) >> _HALF)
+    outer = b_low * a_high + (inner & _LOW)
+    return b_high * a_high + (inner >> _HALF) + (outer >> _HALF), b * a

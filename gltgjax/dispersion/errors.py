@@ -1,5 +1,6 @@
 """The errors of a flight: its start, its navigation, its burns and its forces."""
 
+import abc
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,23 +10,44 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from gltgjax.core.arrays import as_float
+from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.backend import Array, is_traced, maybe, xp
 from gltgjax.core.covariance import check_sigmas, factor
 from gltgjax.core.drivers import to_device
 from gltgjax.core.linalg import apply, transposed
-from gltgjax.core.vectors import dot, safe_sqrt
+from gltgjax.core.vectors import State, dot, safe_sqrt
 from gltgjax.propagation.parameters import Deviations
+from gltgjax.runtime.devices import CPU_CHUNK
+from gltgjax.runtime.programs import each_sample
 from gltgjax.twobody.frames import rtn_axes
 
 
-class Spread(eqx.Module):
+class Distribution(eqx.Module):
+    """An error of a state that need not be Gaussian, for the `start` or the `knowledge` of `Errors`.
+
+    Subclass it, declare its numbers as array fields, and define `transform`.
+    """
+
+    @abc.abstractmethod
+    def transform(self, x: State, normal: Float[Array, "6"]) -> State:
+        """One inertial error (km, km/s) of the state `x`, from six independent standard `normal` numbers.
+
+        It must be a JAX function. `jax.scipy.stats.norm.cdf` makes the numbers uniform.
+        """
+
+    def error(self, x: Float[Array, "6 samples"], normal: Float[Array, "6 samples"]) -> Array:
+        """`transform` for a batch, with the samples last."""
+        return each_sample(_transform, self, x, normal, width=CPU_CHUNK, title="a distribution")
+
+
+class Spread(Distribution):
     """A Gaussian error of a state. `StateCovariance` and `Spread` are the same class.
 
     Args:
         sigmas_or_covariance: Six sigmas (km, km/s), or a 6 × 6 covariance.
-        frame: "inertial", or "rtn" for the radial, transverse and normal axes of the nominal state about
-            the centre of its time. The velocity is only turned into those axes, not seen from them.
+        frame: "inertial", or "rtn" for the radial, transverse and normal axes of the state that is in
+            error, about the centre of its time: the nominal start, or a sample's true state at a burn. The
+            velocity is only turned into those axes, not seen from them.
 
     Raises:
         ValueError: A sigma is negative, or the covariance is not symmetric and positive semi-definite.
@@ -43,6 +65,10 @@ class Spread(eqx.Module):
     def inertial_root(self, x: Float[Array, "6"]) -> Float[Array, "6 6"]:
         """The matrix that turns six standard normal numbers into an inertial error of `x`."""
         return self.error(x[:, None], xp.eye(6))
+
+    def transform(self, x: State, normal: Float[Array, "6"]) -> State:
+        """One inertial error (km, km/s) of the state `x`, from six standard `normal` numbers."""
+        return self.inertial_root(x) @ normal
 
     def error(self, x: Float[Array, "6 samples"], normal: Float[Array, "6 samples"]) -> Array:
         """The inertial error of each of the states `x`, from six standard normal numbers for each."""
@@ -116,35 +142,44 @@ class Errors(eqx.Module):
     """The error model of a `Campaign`. An error that is left out is zero.
 
     Args:
-        start: The dispersion of the initial state, as a `StateCovariance`.
-        knowledge: The error of the estimate from which a burn is targeted: one `StateCovariance` for all
+        start: The dispersion of the initial state, as a `StateCovariance` or another `Distribution`.
+        knowledge: The error of the estimate from which a burn is targeted: one such distribution for all
             burns, or a list with one (or None) for each. The errors of different burns are independent.
         execution: The maneuver execution errors, as `Gates`; likewise one, or a list.
         parameters: `(where, sigmas)`. `where(force)` picks arrays of the force, as `wrt` does in
             `propagate`, and `sigmas` has the same structure. Each is constant during a flight and
-            unknown to the targeting.
+            unknown to the targeting. The force must not read them in its `scene`.
+        initial_states: In place of `start`, the dispersed states themselves, of shape (samples, 6). Sample k
+            starts from row k.
 
     Raises:
-        ValueError: A sigma is negative or not finite.
+        TypeError: An error is of another kind.
+        ValueError: A sigma is negative or not finite, or `initial_states` has another shape.
     """
 
-    start: Spread
-    knowledge: tuple[Spread, ...]
+    start: Distribution
+    knowledge: tuple[Distribution, ...]
     execution: tuple[Gates, ...]
     sigmas: Float[Array, " parameters"]
+    initial_states: Float[Array, "samples 6"] | None
     where: Callable[[Any], Any] | None = eqx.field(static=True)
 
     def __init__(
         self,
-        start: Spread | None = None,
+        start: Distribution | None = None,
         *,
-        knowledge: Spread | Sequence[Spread | None] | None = None,
+        knowledge: Distribution | Sequence[Distribution | None] | None = None,
         execution: Gates | Sequence[Gates | None] | None = None,
         parameters: tuple[Callable[[Any], Any], Any] | None = None,
+        initial_states: ArrayLike | None = None,
     ) -> None:
-        self.start = start or Spread(np.zeros(6))
-        self.knowledge = _each(knowledge, Spread(np.zeros(6)))
-        self.execution = _each(execution, Gates())
+        if start is not None and initial_states is not None:
+            raise ValueError("give either start or initial_states, and not both")
+        none, wanted = Spread(np.zeros(6)), "gj.StateCovariance or a gj.Distribution"
+        self.start = none if start is None else _of_kind(start, Distribution, "start", wanted)
+        self.knowledge = _each(knowledge, none, Distribution, "knowledge", wanted)
+        self.execution = _each(execution, Gates(), Gates, "execution", "gj.Gates")
+        self.initial_states = None if initial_states is None else _states(initial_states)
         self.where = parameters[0] if parameters else None
         sigmas = jax.tree.leaves(parameters[1]) if parameters else []
         arrays: Any = jnp if is_traced(sigmas) else np
@@ -155,11 +190,6 @@ class Errors(eqx.Module):
         """Whether a flight can differ from what its burns were aimed to do."""
         return bool(self.knowledge or self.execution or self.where)
 
-    def of_burns(self, burns: int) -> tuple[Spread, Gates]:
-        """The knowledge and execution errors, stacked with the burns on axis 0."""
-        knowledge = _stack(self.knowledge or (Spread(np.zeros(6)),), burns, "knowledge")
-        return knowledge, _stack(self.execution or (Gates(),), burns, "execution")
-
     def deviations(self, normal: Float[Array, "parameters samples"]) -> Deviations | None:
         """How the force that each sample really flies under differs from the nominal."""
         return None if self.where is None else Deviations(self.sigmas[:, None] * normal, self.where)
@@ -169,12 +199,32 @@ def _sigma(value: Any, name: str) -> Array:
     return as_float(value if isinstance(value, jax.core.Tracer) else check_sigmas(value, name))
 
 
-def _each(given: Any, nothing: Any) -> tuple[Any, ...]:
-    given = given if isinstance(given, Sequence) else [given]
-    return tuple(item or nothing for item in given) if any(given) else ()
-
-
-def _stack(items: tuple[Any, ...], burns: int, name: str) -> Any:
-    if len(items) not in (1, burns):
+def for_each_burn(items: tuple[Any, ...], burns: int, name: str) -> tuple[Any, ...]:
+    """One of `items` for each burn, given one for all or one for each; or None for each, given none."""
+    if len(items) not in (0, 1, burns):
         raise ValueError(f"{name} has {len(items)} entries for {burns} maneuvers")
-    return jax.tree.map(lambda *leaves: xp.broadcast_to(xp.stack(leaves), (burns, *leaves[0].shape)), *items)
+    return items if len(items) == burns else (items or (None,)) * burns
+
+
+def _transform(distribution: Distribution, x: State, normal: Array) -> State:
+    return as_shape(distribution.transform(x, normal), (6,), "the result of a Distribution's transform")
+
+
+def _of_kind(given: Any, kind: type, name: str, wanted: str) -> Any:
+    if not isinstance(given, kind):
+        raise TypeError(f"{name} must be a {wanted}, not {type(given).__name__}")
+    return given
+
+
+def _each(given: Any, nothing: Any, kind: type, name: str, wanted: str) -> tuple[Any, ...]:
+    given = given if isinstance(given, Sequence) else [given]
+    if all(item is None for item in given):
+        return ()
+    return tuple(nothing if item is None else _of_kind(item, kind, name, wanted) for item in given)
+
+
+def _states(given: ArrayLike) -> Array:
+    states = as_float(given)
+    if states.ndim != 2 or states.shape[1] != 6 or not len(states):
+        raise ValueError(f"initial_states must have shape (samples, 6), not {states.shape}")
+    return states

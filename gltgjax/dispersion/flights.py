@@ -1,89 +1,68 @@
-"""Whole dispersed flights: the closed loop of each phase in turn. Samples are on the last axis."""
+"""How the parts of the closed loop fly and solve: for their values, or again for their derivatives."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
-import jax
+from gltgjax.core.autodiff import detach
+from gltgjax.dispersion.solutions import Freedom, Sensitivity, Solved
+from gltgjax.targeting.shooting import Shooting, Start
+from gltgjax.trajectory.flight import Arcs, Propagator, Trajectory, fly
+from gltgjax.trajectory.recorded import Differenced, Recorded, Recording
 
-from gltgjax.core.backend import Array, xp
-from gltgjax.core.status import ok_or_impact
-from gltgjax.dispersion.closed_loop import Burns, ClosedLoop, Handover
-from gltgjax.dispersion.draws import Draws
-from gltgjax.dispersion.samples import Arrival, Samples
-from gltgjax.trajectory.mesh import OnMesh
-
-
-class FlownPhase(NamedTuple):
-    """The `burns` of a phase, and what `ClosedLoop.arrive` makes of them."""
-
-    burns: Burns
-    arrivals: list[Arrival]
-    planes: Array | None
-    status: Array
-
-    @property
-    def handover(self) -> Handover:
-        return self.burns.handover._replace(status=self.status)
+T = TypeVar("T")
 
 
-def fly_phase(loop: ClosedLoop, draws: Draws, begin: Handover, known: Any = None) -> tuple[FlownPhase, Any]:
-    """The flights through one phase, and the solutions in them; see `fly_phases`."""
-    burns = loop.burns(draws, begin, known and known[:2])
-    arrivals, planes, status, arrival = loop.arrive(draws, burns, known and known[2])
-    return FlownPhase(burns, arrivals, planes, status), (burns.solutions, burns.events, arrival)
+class Tape:
+    """Results in the order in which the loop asks for them. Any that it was not given, it makes."""
+
+    def __init__(self, entries: Sequence[Any] = ()) -> None:
+        self.entries, self._read = list(entries), 0
+
+    def next(self, make: Callable[[], T]) -> T:
+        if self._read == len(self.entries):
+            self.entries.append(make())
+        self._read += 1
+        return self.entries[self._read - 1]
 
 
-def fly_phases(
-    loops: Sequence[ClosedLoop], draws: Draws, known: Any = None, up_to_failure: bool = False
-) -> tuple[Samples, Any]:
-    """The flights of some draws, and the solutions in them.
+class Flights:
+    """Flies by a `propagator`, and keeps the `solutions` that it finds. One serves one pass of the loop."""
 
-    Given those as `known`, the same flights are made without iterating, and have first derivatives.
-    With `up_to_failure`, a flight that fails keeps the burns that it made before.
+    def __init__(self, propagator: Propagator, solutions: Sequence[Solved] = ()) -> None:
+        self.propagator, self.solutions = propagator, Tape(solutions)
+
+    def fly(self, trajectory: Trajectory) -> Arcs:
+        return fly(trajectory, self.propagator)
+
+    def solve(
+        self, shooting: Shooting, start: Start, freedom: Freedom, search: Callable[[], Solved]
+    ) -> Solved:
+        """What `search` finds, which must be a solution of `shooting` from `start`."""
+        return self.solutions.next(search)
+
+
+class Differentiable(Flights):
+    """Flies the same samples again from their `solutions`, with first derivatives and without iterating.
+
+    A first pass fills the `tape` with the Jacobians of every flight and solve. Given that tape, a second
+    pass integrates nothing, so JAX differentiates only the algebra between the flights.
     """
-    begin, phases, solutions = loops[0].start(draws), [], []
-    x0 = begin.x
-    for number, loop in enumerate(loops):
-        flown, solved = fly_phase(loop, draws, begin, known and known[number])
-        phases.append(flown)
-        solutions.append(solved)
-        begin = flown.handover
 
-    kept, burns, arrivals = ok_or_impact(begin.status), [], []
-    flyby = any(flown.planes is not None for flown in phases)
-    for loop, (own, arrived, planes, _) in zip(loops, phases, strict=True):
-        made, real = own.made & (kept | up_to_failure), len(loop.layout.phase.burns)
-        planes = xp.nan * own.dv if flyby and planes is None else planes
-        burns.append(
-            jax.tree.map(lambda leaf, made=made, real=real: _where(made, leaf)[:real], (*own[:5], planes))
+    def __init__(
+        self, propagator: Differenced, solutions: Sequence[Solved], tape: Sequence[Any] = ()
+    ) -> None:
+        super().__init__(propagator, solutions)
+        self._differenced, self.tape = propagator, Tape(tape)
+
+    def fly(self, trajectory: Trajectory) -> Arcs:
+        recording = self.tape.next(lambda: Recording.of(*detach((trajectory, self._differenced))))
+        return fly(trajectory, Recorded(self.propagator.force, self.propagator.epoch, recording))
+
+    def solve(
+        self, shooting: Shooting, start: Start, freedom: Freedom, search: Callable[[], Solved]
+    ) -> Solved:
+        found = self.solutions.next(search)
+        sensitivity = self.tape.next(
+            lambda: Sensitivity.of(*detach((shooting, start)), found.controls, found.status, freedom)
         )
-        arrivals += jax.tree.map(lambda leaf, got=made[-1] & kept: xp.where(got, leaf, xp.nan), arrived)
-    *each, planes = jax.tree.map(lambda *parts: xp.concatenate(parts), *burns)
-    adaptive = xp.full(kept.shape, not isinstance(loops[0].truth, OnMesh))
-    aimed_at = tuple(loop.layout.phase.targets[-1] for loop in loops for _ in loop.layout.phase.burns)
-    last = arrivals[-1]
-    fields: Any = (
-        begin.status,
-        x0,
-        *each,
-        *last[:3],
-        planes,
-        last.impact_radius,
-        adaptive,
-        tuple(arrivals),
-        aimed_at,
-    )
-    return Samples(*fields), solutions
-
-
-def burn_sizes(loops: Sequence[ClosedLoop], draws: Draws) -> Array:
-    """The size of each burn as flown, without the flights to the targets after them."""
-    begin, sizes = loops[0].start(draws), []
-    for loop in loops:
-        begin = (flown := loop.burns(draws, begin)).handover
-        sizes.append(xp.sqrt(xp.sum(flown.dv**2, axis=1))[: len(loop.layout.phase.burns)])
-    return xp.concatenate(sizes)
-
-
-def _where(made: Array, leaf: Array) -> Array:
-    return xp.where(made if leaf.ndim == 2 else made[:, None], leaf, xp.nan)
+        return sensitivity.solved(shooting, start, found)

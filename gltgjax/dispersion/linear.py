@@ -1,22 +1,38 @@
 """Linear covariance through a sequence of corrections."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from gltgjax.core.arrays import replaced
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.covariance import cholesky
+from gltgjax.core.drivers import host_or_jit
+from gltgjax.core.linalg import length
 from gltgjax.core.vectors import Scalar
 from gltgjax.dispersion import statistics
-from gltgjax.dispersion.closed_loop import ClosedLoop
-from gltgjax.dispersion.draws import Draws
-from gltgjax.dispersion.errors import Gates
+from gltgjax.dispersion.delivery import b_plane
+from gltgjax.dispersion.draws import Draws, as_seed, draw, normals
+from gltgjax.dispersion.engines import Impulse
+from gltgjax.dispersion.errors import Distribution, Errors, Gates, Spread
+from gltgjax.dispersion.flights import Flights
+from gltgjax.dispersion.linear_table import LinearTable
+from gltgjax.dispersion.navigation import Stated
+from gltgjax.dispersion.pilots import pilot_draws, widened
+from gltgjax.dispersion.running import streams_of
+from gltgjax.dispersion.setup import Setup
+from gltgjax.dispersion.simulate import ClosedLoop, Executor, FlightState, Navigator, Step, Vectors, simulate
+from gltgjax.dispersion.table import goals_of_targets
+from gltgjax.dispersion.timeline import Place
+from gltgjax.targeting.constraints import Constraints
 from gltgjax.trajectory.flight import Trajectory, fly
-from gltgjax.trajectory.linear import Linearised
 from gltgjax.twobody.osculating import impact_parameter, speed_at_infinity
+
+_GAUSSIAN_DRAWS, _SOLVED_DRAWS = 20_000, 2000
+_PILOT_LEVEL = 0.9  # of pilots that are drawn 1.5 times as wide, which is about the samples' 99th percentile
+_AGREEMENT, _NEGLIGIBLE = 0.15, 1e-6  # of the delta-v beyond the plan's; km/s
 
 SIGMA_POINT = np.sqrt(3.0)
 """The sigmas from the mean to each sigma point, which match a Gaussian's fourth moment."""
@@ -84,75 +100,153 @@ class Linear(eqx.Module):
         return deviation @ deviation.T
 
 
-def linear_covariance(loops: Sequence[ClosedLoop]) -> Linear:
-    """Carry each unit of error through the closed loop of each phase, on the linear model.
+@host_or_jit
+def linear_covariance(setup: Setup) -> Linear:
+    """Carry each unit of error through the closed loop, on the linear model.
 
     Each burn solves the least-delta-v problem on that model, which is not linear in the errors where
     several burns share the work. So the columns are divided differences between sigma points (Nørgaard,
     Poulsen and Ravn, "New developments in state estimation for nonlinear systems").
     """
-    burns, errors = loops[-1].layout.phase.burns.stop, loops[0].errors
-    count = 6 + 9 * burns + len(errors.sigmas)
-    points = SIGMA_POINT * np.hstack([np.eye(count), -np.eye(count)])
-    start, knowledge, execution, parameters = xp.split(xp.asarray(points), [6, 6 + 6 * burns, 6 + 9 * burns])
-    draws = Draws(start, parameters, knowledge.reshape(burns, 6, -1), execution.reshape(burns, 3, -1))
-
-    def columns(values: Array) -> Array:
-        return (values[..., :count] - values[..., count:]) / (2 * SIGMA_POINT)
-
-    def execute(gates: Gates, commanded: Array, normal: Array) -> Array:
-        """An error in proportion to a random burn stands as a Gaussian of the same covariance."""
-        # The last execution errors have not yet moved their sigma points from the plan.
-        planned, spread = commanded[:, 5 + 9 * burns], columns(commanded)
-        return commanded + cholesky(gates.covariance(xp.outer(planned, planned) + spread @ spread.T)) @ normal
-
-    def at_end(loop: ClosedLoop, x: Array, time: Array, stop: Array | int) -> Array:
-        stops, end = (stop, loop.layout.end), loop.times[-1:]
-        return fly(Trajectory.coast(x, time, end, stops, errors.deviations(parameters)), loop.truth).states[0]
-
-    def b_plane(loop: ClosedLoop, *begin: Array | int) -> tuple[Array, Array, Array]:
-        """That of states which coast to the end from a time and a stop; the plan's; the impact radius."""
-        target, model = loop.problem.target, loop.linear
-        if not (target.is_flyby and model and (expansion := model.nodes.goals.expansion)):
-            return xp.full((3, count), xp.nan), xp.full(3, xp.nan), xp.asarray(xp.nan)
-        radius = impact_parameter(
-            target.mu, target.radius, speed_at_infinity(expansion.state[:, 0], target.mu)
-        )
-        return columns(model.b_plane(at_end(loop, *begin)).values), model.b_plane().values[:, 0], radius
-
-    begin = loops[0].start(draws)
-    departures, dv, planes, states, arrivals = (
-        [begin.x],
-        [],
-        [b_plane(loops[0], begin.x, begin.time, 0)],
-        [],
-        [],
+    plain = setup.linear_table()
+    table, burns = _GaussianTable(plain.exact, plain.model), len(plain.phases)
+    count = 6 + 9 * burns + len(table.errors.sigmas)
+    points = xp.asarray(SIGMA_POINT * np.hstack([np.eye(count), -np.eye(count)]))
+    of_start, knowledge, execution, parameters = xp.split(points, [6, 6 + 6 * burns, 6 + 9 * burns])
+    of_burns = knowledge.reshape(burns, 6, -1), execution.reshape(burns, 3, -1)
+    flights = Flights(table.linear)
+    start, steps = simulate(
+        table.loop(), Draws(xp.arange(2 * count), of_start, parameters, *of_burns), flights
     )
-    for loop in loops:
-        assert isinstance(loop.truth, Linearised)
-        linear, layout, flown = loop.truth, loop.layout, loop.burns(draws, begin, execute=execute)
-        begin, real = flown.handover, len(layout.phase.burns)
-        late = (
-            linear.nominal_rates.after[layout.made] * (flown.times - loop.times[layout.made, None])[:, None]
-        )
-        departures += list((flown.states + xp.pad(flown.dv, ((0, 0), (3, 0), (0, 0))) - late)[:real])
-        dv += list(flown.dv[:real])
-        stops = xp.maximum(layout.made, layout.checkpoint)
-        seen = [b_plane(loop, *each) for each in zip(flown.seen, flown.seen_time, stops, strict=True)]
-        time, x = begin.time, begin.x
-        if layout.arrives:
-            time, x = loop.times[-1:], at_end(loop, x, time, layout.handover)
-        states += [
-            *(x for _, x in loop.at_waypoints(flown)),
-            x - linear.body(loop.nodes.goals.body, time, -1)[:6],
-        ]
-        for k in range(layout.biased):
-            seen[k] = seen[k][0], xp.append(loop.problem.aim_points()[k], seen[k][1][2]), seen[k][2]
-        planes += seen[:real]
-        arrivals += [xp.nan * seen[-1][0]] * len(loop.nodes.waypoints) + [seen[-1][0]]
+
+    made = [(steps[node], table.places[node].stop) for node in table.timeline.burns]
+    departures = [start.x, *(_at_plans_time(table, step, True, stop) for step, stop in made)]
+    planes = [_b_plane(table, table.aimed_at(0), start, 0)]
+    for burn in range(burns):
+        stop = table.places[table.timeline.targets[table.aimed_at(burn)].node].stop
+        truth = table.lookahead(burn, stop).flown(made[burn][0], flights)
+        deviation, aim, radius = _b_plane(table, table.aimed_at(burn), truth, stop)
+        if burn < table.problem.biased:
+            aim = xp.append(table.problem.aim_points()[burn], aim[2])
+        planes.append((deviation, aim, radius))
     flybys: Any = map(xp.stack, zip(*planes, strict=True))
-    if not any(loop.problem.target.is_flyby for loop in loops):
-        flybys = None, None, None
-    b_planes, aims, radii = flybys
-    first, burned, ends = (columns(xp.stack(each)) for each in (departures, dv, states))
+    b_planes, aims, radii = flybys if any(each.is_flyby for each in table.problem.targets) else [None] * 3
+
+    states, arrivals = [], []
+    for number, place in enumerate(table.timeline.targets):
+        step, stop = steps[place.node], table.places[place.node].stop
+        states.append(_at_plans_time(table, step, place.after, stop))
+        arrivals.append(_b_plane(table, number, step.before, stop)[0])
+    first, burned, ends = (_columns(xp.stack(each)) for each in (departures, [s.dv for s, _ in made], states))
     return Linear(first, burned, b_planes, aims, radii, ends, xp.stack(arrivals))
+
+
+@host_or_jit
+def linear_burn_sizes(setup: Setup, linear: Linear, pilot_totals: Array) -> tuple[np.ndarray, bool]:
+    """Draws of each burn's size on the linear model, and whether that model holds for their total.
+
+    A burn that is solved alone is Gaussian. Where burns share the work, each draw solves for the least
+    delta-v. The model holds if it agrees with the true flights of the pilot samples on their upper tail.
+    """
+    table, plan = setup.linear_table(), setup.plan
+    loop, streams = table.loop(), streams_of(table.errors, len(table.phases))
+
+    def sizes_of(loop: ClosedLoop, draws: Draws) -> np.ndarray:
+        steps = simulate(loop, draws, Flights(table.linear))[1]
+        made = [np.where(steps[node].before.ok, steps[node].dv, np.nan) for node in table.timeline.burns]
+        return length(np.stack(made), 1)
+
+    if all(tuning.freedom.square for tuning in setup.mission.tunings):
+        (draws,) = normals(as_seed(0), [(0, linear.dv.shape[-1])], np.arange(_GAUSSIAN_DRAWS))
+        sizes = length(plan.dv[..., None] + linear.dv @ draws, 1)
+    else:
+        sizes = sizes_of(loop, draw(as_seed(0), np.arange(_SOLVED_DRAWS), *streams))
+    both = (
+        np.stack([sizes_of(widened(loop), pilot_draws(*streams)).sum(axis=0), pilot_totals]) - plan.dv_total
+    )
+    both = both[:, np.isfinite(both).all(axis=0)]
+    if both.shape[1] < len(pilot_totals) / 2:
+        return sizes, False
+    modelled, true = np.quantile(both, _PILOT_LEVEL, axis=1)
+    return sizes, bool(abs(modelled - true) <= _AGREEMENT * abs(true) + _NEGLIGIBLE)
+
+
+class _GaussianTable(LinearTable):
+    """The table for sigma points, in which every error stands as a Gaussian of the same covariance."""
+
+    @property
+    def errors(self) -> Errors:
+        errors, x0 = self.mission.errors, self.problem.x0
+        if errors.initial_states is None:
+            return replaced(errors, start=_gaussian(errors.start, x0))
+        return replaced(errors, start=_spread_of((errors.initial_states - x0).T), initial_states=None)
+
+    def navigator(self, place: Place) -> Navigator:
+        navigator = super().navigator(place)
+        if not (isinstance(navigator, Stated) and navigator.knowledge):
+            return navigator
+        return Stated(_gaussian(navigator.knowledge, self.linear.arriving[place.stop]), navigator.burn)
+
+    def engine(self, place: Place) -> Executor:
+        engine = super().engine(place)
+        return _GaussianImpulse(engine.gates, engine.burn) if isinstance(engine, Impulse) else engine
+
+    def goals_of_solve(self, burn: int) -> Constraints:
+        """A burn that the curvature of its goals steers keeps the exact ones.
+
+        That is for central differences only. A linear state leaves the orbit at second order, which the
+        exact goals would see in a single draw.
+        """
+        goals = super().goals_of_solve(burn)
+        if not self.mission.tunings[burn].freedom.curved:
+            return goals
+        return goals_of_targets(self.exact.nodes)[self.aimed_at(burn)]
+
+
+class _GaussianImpulse(Impulse):
+    """An error in proportion to a random burn has the covariance that all the sigma points give it."""
+
+    def with_errors(self, gates: Gates, commanded: Vectors, draws: Draws) -> Vectors:
+        # The last execution errors have not yet moved their sigma points from the plan.
+        planned, spread = commanded[:, 5 + 9 * len(draws.execution)], _columns(commanded)
+        root = cholesky(gates.covariance(xp.outer(planned, planned) + spread @ spread.T))
+        return commanded + root @ draws.execution[self.burn]
+
+
+def _gaussian(distribution: Distribution, x: Array) -> Distribution:
+    """The Gaussian with the second moments that a distribution has at the state `x`."""
+    if isinstance(distribution, Spread):
+        return distribution
+    (draws,) = normals(as_seed(0), [(0, 6)], xp.arange(_GAUSSIAN_DRAWS))
+    return _spread_of(distribution.error(x[:, None], draws))
+
+
+def _spread_of(errors: Float[Array, "6 samples"]) -> Spread:
+    return replaced(Spread(np.zeros(6)), root=cholesky(errors @ errors.T / errors.shape[1]), in_rtn=np.False_)
+
+
+def _columns(values: Array) -> Array:
+    """The divided differences between opposite sigma points."""
+    ahead, behind = xp.split(values, 2, axis=-1)
+    return (ahead - behind) / (2 * SIGMA_POINT)
+
+
+def _at_plans_time(table: LinearTable, step: Step, after: bool, stop: int) -> Array:
+    """The state just before a node or just `after` it, coasted to the plan's time at its `stop`."""
+    truth = step.after if after else step.before
+    return truth.x - table.linear.nominal_rates[after][stop] * (truth.time - table.times[stop])
+
+
+def _b_plane(table: LinearTable, number: int, truth: FlightState, stop: int) -> tuple[Array, Array, Array]:
+    """At a target, of states that coast from a `stop`: the columns; the plan's B-plane; the impact radius."""
+    target, goals = table.problem.targets[number], goals_of_targets(table.nodes)[number]
+    if not (target.is_flyby and goals.expansion):
+        return xp.full((3, truth.x.shape[1] // 2), xp.nan), xp.full(3, xp.nan), xp.asarray(xp.nan)
+    (time, planned, _), end = goals.expansion, table.places[table.timeline.targets[number].node].stop
+    x, when = truth.x, truth.time
+    if stop < end:
+        coast = Trajectory.coast(x, when, time, (stop, end), truth.deviations)
+        x, when = fly(coast, table.linear).states[0], time
+    plane = b_plane(goals, when, x - table.linear.body(goals.body, when, end)[:6]).values
+    radius = impact_parameter(target.mu, target.radius, speed_at_infinity(planned[:, 0], target.mu))
+    return _columns(plane), b_plane(goals, time, planned).values[:, 0], radius

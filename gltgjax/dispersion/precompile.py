@@ -11,6 +11,7 @@ from gltgjax.forces.legs import leg_changes
 from gltgjax.propagation.batch.integrator import Integrator
 from gltgjax.propagation.batch.mesh import Piece, lay_out
 from gltgjax.propagation.batch.planning import Pilots, plan_mesh
+from gltgjax.propagation.batch.scene_bank import BankSize, SceneBank
 from gltgjax.propagation.batch.table import tabulate
 from gltgjax.runtime.devices import CPU_CHUNK
 from gltgjax.runtime.programs import compile_ahead
@@ -33,7 +34,8 @@ def precompile(problem: Problem, errors: Errors | None) -> None:
         piece = Piece(0, 0, (0, 1), False, stops, stops)
         mesh = lay_out([piece], [1.0], len(leg_changes(force, problem.t0)), np.zeros(0))
         deviations = errors.deviations(np.zeros((len(errors.sigmas), 1))) if errors and truth else None
-        integrator = Integrator.of(force, tabulate(force, mesh, problem.t0, stops), CPU_CHUNK)
+        bank = SceneBank.of(force, problem.t0, *stops, BankSize(np.ones(()), 8)) if delay else None
+        integrator = Integrator(force, tabulate(force, mesh, problem.t0, stops), bank, CPU_CHUNK)
         integrator(x, 0, 1, delay * stops[:, None], deviations)
 
     calls: list[Callable[[], None]] = [functools.partial(goals, True)]

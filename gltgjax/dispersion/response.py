@@ -1,9 +1,13 @@
-"""A response surface: a polynomial fitted by least squares to what some samples gave. It runs on the host."""
+"""A response surface: a polynomial fitted by least squares to what some samples gave."""
 
+import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+from gltgjax.core.backend import Array, xp
 
 _DEGREE = 3
 _FLAT = 1e-7  # a direction in which the inputs spread this much less than in the widest is left out
@@ -14,7 +18,7 @@ class ResponseSurface(NamedTuple):
     """A cubic in the inputs, once they are centred and whitened. Samples are on the last axis.
 
     `errors` are the misses that nine in ten samples keep within when each is predicted from the others
-    (Allen's PRESS residuals), as shares of each output's standard deviation.
+    (Allen's PRESS residuals), as shares of each output's standard deviation. `fit` needs numbers.
     """
 
     center: Float[np.ndarray, "inputs 1"]
@@ -44,17 +48,14 @@ class ResponseSurface(NamedTuple):
         coefficients[0] += outputs[:, 0]
         return cls(center, whitening, coefficients, misses / (offsets.std(axis=0) + 1e-300))
 
-    def __call__(self, inputs: np.ndarray) -> np.ndarray:
+    def __call__(self, inputs: Array) -> Array:
         # Not by BLAS, whose rounding would depend on the number of samples.
-        terms = _monomials(np.einsum("di,is->ds", self.whitening, inputs - self.center))
-        return np.einsum("to,ts->os", self.coefficients, terms)
+        terms = _monomials(xp.einsum("di,is->ds", self.whitening, inputs - self.center))
+        return xp.einsum("to,ts->os", self.coefficients, terms)
 
 
-def _monomials(x: np.ndarray) -> np.ndarray:
-    """All products of the rows of `x` up to `_DEGREE`, by rising degree."""
-    latest = [(0, np.ones(x.shape[1]))]
-    terms = list(latest)
-    for _ in range(_DEGREE):
-        latest = [(k, term * x[k]) for first, term in latest for k in range(first, len(x))]
-        terms += latest
-    return np.stack([term for _, term in terms])
+def _monomials(x: Array) -> Array:
+    """All products of the rows of `x` up to `_DEGREE`, the first being 1."""
+    factors = xp.concatenate([xp.ones((1, x.shape[1])), x])
+    chosen = np.array(list(itertools.combinations_with_replacement(range(len(factors)), _DEGREE)))
+    return math.prod(factors[rows] for rows in chosen.T)

@@ -6,6 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gltgjax.core.autodiff import detach
+from gltgjax.core.backend import xp
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, safe_norm
 from gltgjax.dispersion import statistics
@@ -28,19 +30,23 @@ class Arrival(NamedTuple):
         measured, plane, radius = catalogue.measure(time, x, False), None, None
         if target.is_flyby:
             plane = measured.values[catalogue.rows(*B_PLANE)]
-            radius = impact_parameter(target.mu, target.radius, speed_at_infinity(x, target.mu))
+            # A bound orbit has no such radius, and its NaN must not reach the gradients of other results.
+            escapes = xp.isfinite(speed_at_infinity(detach(x), detach(target.mu)))
+            x_safe, mu = xp.where(escapes, x, detach(x)), xp.where(escapes, target.mu, detach(target.mu))
+            surface = xp.where(escapes, target.radius, detach(target.radius))
+            radius = impact_parameter(mu, surface, speed_at_infinity(x_safe, mu))
         return cls(time, x, as_stated(target, catalogue, measured), plane, radius)
 
 
 class Samples(eqx.Module):
     """The result of `Campaign.monte_carlo`, with the samples on axis 0. Times are seconds after `t0`.
 
-    A failed sample keeps its `x0` and `status`, and is NaN otherwise. One that fails by IMPACT keeps
-    the burns that it made; after the last, it has been flown through a point mass and keeps all.
+    A failed sample keeps its `x0`, its `status` and the burns that it made, and is NaN from there on. One
+    that fails by IMPACT has been flown on through a point mass, and keeps its arrival at the next target.
 
     Attributes:
         status, ok: Each sample's `Status` code, and whether it is OK.
-        dv_total: The sum of the magnitudes of its burns (km/s).
+        dv_total: The sum of the magnitudes of its burns (km/s); NaN unless it made them all.
         x0: The dispersed start.
         times, states, estimates: When each burn is made; the state just before it, about the centre
             of that time; and the estimate of the state, at the burn's planned time, that aimed it.
@@ -82,12 +88,15 @@ class Samples(eqx.Module):
         return jnp.sum(safe_norm(jnp.transpose(self.dv)), axis=0)
 
     def dv99(self) -> Scalar:
-        """Delta-v 99 (km/s): a smooth 99th percentile of `dv_total`. Failed samples count against it."""
+        """Delta-v 99 (km/s): a smooth 99th percentile of `dv_total`.
+
+        It is of all the samples. Those that failed rank highest, so it is infinite if 1 % or more did.
+        """
         dv = jnp.where(self.ok[:, None, None], self.dv, 0.0)
         return statistics.smooth_percentile(jnp.sum(safe_norm(dv.T), axis=0), self.ok)
 
     def ellipse(self, burn: int = -1) -> tuple[Scalar, Scalar, Scalar]:
-        """The delivery ellipse in the B-plane.
+        """The delivery ellipse in the B-plane, of all the samples that have one, even if they hit the body.
 
         Args:
             burn: The number, from 0, of the last burn that is made.

@@ -8,7 +8,7 @@ from jax.scipy import special
 from jaxtyping import ArrayLike, Bool, Float
 
 from gltgjax.core.autodiff import detach
-from gltgjax.core.backend import Array, on_host, xp
+from gltgjax.core.backend import Array, is_traced, xp
 from gltgjax.core.vectors import Scalar, safe_sqrt
 
 LEVEL = 0.99
@@ -63,15 +63,18 @@ def smooth_percentile(values: Float[Array, " n"], ok: Bool[Array, " n"], level: 
     """Harrell and Davis's estimate: a weighted mean of the sorted values near the percentile.
 
     Its gradient is shared by many samples, where that of the plain percentile jumps from one to
-    the next. Failed samples rank highest; if they reach the weights, the result is infinite.
+    the next. Failed samples rank highest. If they are the share beyond the percentile or more, the result
+    is infinite. If they are fewer, any of them that has a weight counts as the largest value that is `ok`.
     """
     from scipy.special import betainc
 
     count = len(values)
     weights = np.diff(betainc(level * (count + 1), (1 - level) * (count + 1), np.arange(count + 1) / count))
     used = np.flatnonzero(weights > 1e-4 * weights.max())
-    ranked = jnp.sort(jnp.where(ok, values, jnp.inf))[used]
-    return ranked @ (weights[used] / weights[used].sum())
+    failures = jnp.sum(~ok)
+    ranked = jnp.sort(jnp.where(ok, values, jnp.inf))[jnp.minimum(used, count - 1 - failures)]
+    estimate = ranked @ (weights[used] / weights[used].sum())
+    return jnp.where(failures < round((1 - level) * count, 9), estimate, jnp.inf)
 
 
 def moments(values: Float[Array, "n m"]) -> tuple[Float[Array, " m"], Float[Array, "m m"]]:
@@ -97,7 +100,7 @@ def impact_probability(mean: Float[Array, "2"], covariance: Float[Array, "2 2"],
     """
     from scipy.special import ndtr as on_numbers
 
-    ndtr = on_numbers if on_host() else special.ndtr
+    ndtr = special.ndtr if is_traced((mean, covariance, radius)) else on_numbers
     angle = detach(ellipse(covariance)[2])
     turn = xp.array([[-xp.sin(angle), xp.cos(angle)], [xp.cos(angle), xp.sin(angle)]])
     (x0, y0), c = turn @ mean, turn @ covariance @ turn.T + xp.eye(2) * (1e-9 * radius) ** 2

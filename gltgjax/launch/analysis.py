@@ -13,7 +13,6 @@ from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar, State, safe_sqrt, wrap
 from gltgjax.launch import cartesian
 from gltgjax.launch.cartesian import Point, closest_approach, miss_matrix, planet_state
-from gltgjax.launch.chain import Chain, chain
 from gltgjax.launch.injection import (
     LONGITUDE,
     TIME,
@@ -24,6 +23,7 @@ from gltgjax.launch.injection import (
     to_inertial,
 )
 from gltgjax.launch.transfer import Transfer
+from gltgjax.launch.whole_chain import Chain, chain
 from gltgjax.runtime.programs import program
 
 TANGENCY_SIGMAS = 5.0

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from gltgjax.core.backend import Array, maybe, on_host, xp
+from gltgjax.core.backend import Array, maybe, xp
 from gltgjax.core.vectors import Scalar
 from gltgjax.environment.ephemeris import Ephemeris, ephemerides_in, recentered
 from gltgjax.forces.base import Force
@@ -45,7 +45,7 @@ def relative_motion(
     samples = xp.broadcast_arrays(bodies, centers, times)
     if not maybe(samples[0] != samples[1]):
         return np.zeros((9, len(samples[2])))
-    if on_host() and not any(np.ptp(each) for each in samples):
+    if not maybe(xp.stack([each != each[:1] for each in samples])):
         samples = [each[:1] for each in samples]
     return each_sample(_motion, (ephemeris, epoch), *samples, width=_TIMES_AT_A_TIME, title="the ephemeris")
 

@@ -21,7 +21,6 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from gltgjax.core.backend import on_host
 from gltgjax.core.drivers import in_chunks
 from gltgjax.runtime.placement import Worker, arrays_on_cpu, cpu_only, cpus, current_worker, gpus, working_as
 from gltgjax.runtime.programs import count_cores
@@ -34,6 +33,8 @@ CPU_CHUNK = 776
 
 It is an odd number of cache lines. With a power of two, the rows of an array compete for the same lines.
 """
+NARROW = 264
+"""The same for samples that may have to wait for one another, as at edges or in an iteration."""
 CORES_A_DEVICE = 32
 """XLA runs no more programs than this at once on one CPU device."""
 
@@ -75,12 +76,7 @@ def describe_devices() -> list[str]:
 
 
 def chunk_size(on_cpu: int = CPU_CHUNK, samples: int | None = None) -> int:
-    """The chunk size for the local devices and a job of `samples`, given the one that suits a CPU core.
-
-    On the host, programs that are part of no job run on the CPU.
-    """
-    if samples is None and on_host():
-        return on_cpu
+    """The chunk size for the local devices and a job of `samples`, given the one that suits a CPU core."""
     if worker := current_worker():
         return on_cpu * worker.factor
     if not (devices := gpus()):
@@ -91,11 +87,10 @@ def chunk_size(on_cpu: int = CPU_CHUNK, samples: int | None = None) -> int:
     return on_cpu * max([_GPU_FACTORS[0], *(each for each in _GPU_FACTORS if each <= min(fits, fills))])
 
 
-def on_this_worker(function: Callable[[Any], T], samples: Any, count: int, on_cpu: int) -> T:
-    """`in_chunks` of this thread's size, or of a smaller one that holds all. `on_cpu` is that of a core."""
-    factor = worker.factor if (worker := current_worker()) else 1
-    factor = min([factor, *(each for each in _GPU_FACTORS if each * on_cpu >= count)])
-    return _within_memory(function, samples, count, on_cpu * factor)
+def stop_if_cancelled() -> None:
+    """Raise `CancelledError` in a worker whose job has been given up."""
+    if (worker := current_worker()) and worker.stop.is_set():
+        raise CancelledError
 
 
 def map_chunks(
@@ -127,12 +122,11 @@ def map_chunks(
         blank = jax.tree.map(lambda leaf: np.zeros((*leaf.shape[:-1], width), leaf.dtype), samples)
         shapes = eqx.filter_eval_shape(kernel, shared, blank)
         return jax.tree.map(lambda leaf: np.empty((*leaf.shape[:-1], 0), leaf.dtype), shapes)
-    arrays, rest = eqx.partition(shared, eqx.is_array)
-    copy_on = functools.cache(lambda device: eqx.combine(jax.device_put(arrays, device), rest))
+    local_copy = copies_on_devices(shared)
 
     def run(rows: range) -> Any:
-        on_device = functools.partial(kernel, copy_on(own_device()))
-        return _within_memory(on_device, _part(samples, rows), len(rows), width)
+        on_device = functools.partial(kernel, local_copy())
+        return within_memory(on_device, _part(samples, rows), len(rows), width)
 
     chunks = [range(begin, min(begin + width, count)) for begin in range(0, count, width)]
     devices = _devices(len(chunks))
@@ -140,30 +134,50 @@ def map_chunks(
 
 
 def map_parts(
-    function: Callable[[Any], T], samples: Any, most: int, progress: Callable[[int], None] | None = None
+    function: Callable[[Any], T],
+    samples: Any,
+    most: int,
+    progress: Callable[[int], None] | None = None,
+    chunk: int | None = None,
 ) -> T:
-    """As `map_chunks`, for a function that runs on the host and takes the parts of `map_ranges`."""
+    """As `map_chunks`, for a function that takes any number of samples: the parts of `map_ranges`."""
     count = jax.tree.leaves(samples)[0].shape[-1]
-    return _joined(map_ranges(lambda rows: (rows, function(_part(samples, rows))), count, most), progress)
+    return _joined(
+        map_ranges(lambda rows: (rows, function(_part(samples, rows))), count, most, chunk), progress
+    )
 
 
-def map_ranges(function: Callable[[range], T], count: int, most: int) -> Generator[T, None, None]:
+def map_ranges(
+    function: Callable[[range], T], count: int, most: int, chunk: int | None = None
+) -> Generator[T, None, None]:
     """`function` of consecutive ranges that make up `count` samples: in order, but computed by all workers.
 
     A range holds whole chunks, and no more than `most` samples unless one chunk does. Ranges are as even
-    as that allows, and as many for each worker.
+    as that allows, and as many for each worker. The `chunk` is by `chunk_size` unless given.
     """
-    chunk = chunk_size(samples=count)
+    chunk = chunk or chunk_size(samples=count)
     devices = _devices(chunks := -(-count // chunk))
     parts = -(-chunks // (max(most // chunk, 1) * len(devices))) * len(devices)
     ends = np.unique(np.minimum(np.arange(parts + 1) * chunks // max(parts, 1) * chunk, count))
     ranges = list(itertools.starmap(range, itertools.pairwise(ends.tolist())))
-    return _share_out(function, ranges, devices, chunk // CPU_CHUNK, _USED.get())
+    return _share_out(function, ranges, devices, max(chunk // CPU_CHUNK, 1), _USED.get())
 
 
 def map_on_cores(function: Callable[[S], T], tasks: Sequence[S]) -> Generator[T, None, None]:
     """`function` of each task, in order, for work that needs no device."""
     return _share_out(function, tasks, cpus()[:1] * count_cores(), 1, None)
+
+
+def copies_on_devices(shared: T) -> Callable[[], T]:
+    """A function that gives `shared` on this thread's device. Its arrays are sent to each device once."""
+    arrays, rest = eqx.partition(shared, eqx.is_array)
+    copy_on = functools.cache(lambda device: eqx.combine(jax.device_put(arrays, device), rest))
+    return lambda: copy_on(own_device())
+
+
+def on_a_gpu() -> bool:
+    """Whether this thread feeds a GPU."""
+    return own_device() not in cpus()
 
 
 def own_device() -> jax.Device:
@@ -220,7 +234,7 @@ def _share_out(
         used[:] = busy
 
 
-def _within_memory(function: Callable[[Any], T], samples: Any, count: int, width: int) -> T:
+def within_memory(function: Callable[[Any], T], samples: Any, count: int, width: int) -> T:
     """`in_chunks`. A worker whose device runs out of memory halves its chunks for the rest of its job."""
     worker = current_worker() or Worker(cpus()[0])
     while not worker.stop.is_set():

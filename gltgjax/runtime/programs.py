@@ -15,11 +15,9 @@ from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from gltgjax.core.backend import host, on_host
-from gltgjax.core.drivers import host_or_jit, in_chunks, is_tracing, to_host
+from gltgjax.core.drivers import from_either_driver, host_or_jit, in_batches, is_tracing
 from gltgjax.runtime.placement import device_for
 
 P = ParamSpec("P")
@@ -65,22 +63,29 @@ _locks: dict[Any, threading.Lock] = defaultdict(threading.Lock)
 
 
 def program(
-    function: Callable[P, T] | None = None, *, title: str = "a small program", batch: bool = False
+    function: Callable[P, T] | None = None,
+    *,
+    title: str = "a small program",
+    batch: bool = False,
+    gpu: bool = True,
 ) -> Any:
     """As `equinox.filter_jit`, but kept in the `store`, and on a CPU quicker to compile.
 
     A `batch` program, a kernel over many samples, keeps XLA's code generator, under which it runs faster.
-    Called on the host, a program returns NumPy arrays. `placement.device_for` tells where it runs.
+    It goes to a GPU if there is one, unless `gpu` is false; `placement.device_for` has the rule.
+    Called on the host, a program returns NumPy arrays.
     """
     if function is None:
-        return functools.partial(program, title=title, batch=batch)
+        return functools.partial(program, title=title, batch=batch, gpu=gpu)
     jitted: Any = eqx.filter_jit(function)
 
-    def run(args: Any, kwargs: Any, to_gpu: bool) -> Any:
+    @from_either_driver
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
         if is_tracing() or jax.config.jax_disable_jit:  # type: ignore[attr-defined, unused-ignore]
             return jitted(*args, **kwargs)
         arrays, form = _split((args, kwargs))
-        if (device := device_for(arrays, to_gpu)) is None:
+        if (device := device_for(arrays, batch and gpu)) is None:
             return jitted(*args, **kwargs)
         types = tuple((array.shape, array.dtype, getattr(array, "weak_type", False)) for array in arrays)
         key = (function, form, types)
@@ -94,13 +99,6 @@ def program(
         code, result_form = _loaded[key, device]
         return _join(code(*arrays), result_form)
 
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
-        if not on_host():
-            return run(args, kwargs, batch)
-        with host(False):
-            return to_host(run(args, kwargs, False))
-
     return call
 
 
@@ -109,11 +107,7 @@ def each_sample(function: Callable[..., T], shared: Any, *samples: Any, width: i
 
     On the host they go `width` at a time through one program, whatever their number.
     """
-    count = max(leaf.shape[-1] for leaf in jax.tree.leaves(samples))
-    mapped = functools.partial(_mapped(title), function, shared)
-    if on_host():
-        return in_chunks(mapped, samples, count, width)
-    return mapped(jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (*leaf.shape[:-1], count)), samples))
+    return in_batches(functools.partial(_mapped(title), function, shared), samples, width)
 
 
 def compile_ahead(*calls: Callable[[], Any]) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from gltgjax.dispersion.campaign import Campaign, linear_burn_sizes
-from gltgjax.dispersion.linear import Linear
+from gltgjax.dispersion.campaign import Campaign
+from gltgjax.dispersion.linear import Linear, linear_burn_sizes
 from gltgjax.dispersion.statistics import LEVEL
 from gltgjax.formats.units import END_KEYS, keyed
 from gltgjax.scenario.arrival import ellipse_of
@@ -44,7 +44,7 @@ def linear_budget(
 ) -> Budget:
     """The budget by the campaign's linear `covariance`, with the dispersion at any `targets`."""
     linear, plan = jax.device_get((covariance or campaign.linear(), campaign.plan))
-    sizes, applies = linear_burn_sizes(campaign, linear)
+    sizes, applies = linear_burn_sizes(campaign.setup, linear, campaign.pilot_totals)
 
     def shares(deviation: np.ndarray) -> dict[str, float]:
         total = np.sum(deviation**2) or 1.0

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gltgjax.core.status import Status
-from gltgjax.dispersion.coasting import Coasts, DispersedCoast
+from gltgjax.dispersion.coast import Coasts, DispersedCoast
 from gltgjax.formats.units import END_KEYS
 from gltgjax.propagation.flight import propagate
 from gltgjax.scenario.columns import first_columns, named

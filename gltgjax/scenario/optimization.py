@@ -15,7 +15,7 @@ from gltgjax.core.autodiff import detach, tangent_of
 from gltgjax.dispersion.campaign import Campaign
 from gltgjax.dispersion.design import Design, optimize
 from gltgjax.dispersion.samples import Samples
-from gltgjax.propagation.batch.integrator import NARROW
+from gltgjax.runtime.devices import NARROW
 from gltgjax.runtime.programs import program
 from gltgjax.scenario.editing import remove_value, replace_value
 from gltgjax.scenario.mission import Mission

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from gltgjax.dispersion.campaign import Campaign
-from gltgjax.dispersion.meshing import BATCH
+from gltgjax.dispersion.running import BATCH
 from gltgjax.scenario.columns import first_row
 from gltgjax.scenario.results import Dispersion, Failure, Nominal, Replay
 from gltgjax.scenario.statistics import Columns, SampleStatistics

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from gltgjax.core.arrays import STATIC, record
 from gltgjax.core.autodiff import by_forward_mode, detach, freeze
-from gltgjax.core.backend import Array, maybe, on_host, xp
+from gltgjax.core.backend import Array, is_traced, maybe, xp
 from gltgjax.core.linalg import apply, matmul
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar, State, Vector, dot, norm, wrap
@@ -110,9 +110,8 @@ class Catalogue:
 
     def measure(self, t: Array, x: Array, slopes: bool) -> Measured:
         width = _WITH_SLOPES if slopes else CPU_CHUNK
-        return each_sample(
-            _measure if on_host() else _reversible, (self, slopes), t, x, width=width, title="the goals"
-        )
+        measure = _reversible if is_traced((self, t, x)) else _measure
+        return each_sample(measure, (self, slopes), t, x, width=width, title="the goals")
 
     def axes(self, t: Array) -> Float[Array, "3 3 samples"]:
         """The axes of the goals at some times, as rows."""
@@ -169,10 +168,17 @@ class Constraints:
         """This target's rows of the catalogue."""
         return measured.rows(self.index)
 
+    def at(self, t: Array, x: Array, slopes: bool) -> Measured:
+        """The whole catalogue at some states; on a linear model, to first order."""
+        if self.expansion is None:
+            return self.catalogue.measure(t, x, slopes)
+        return self.expansion.at(t, x, np.arange(len(self.expansion.rows.values)))
+
     def arrival(self) -> "Constraints":
         """The one row that is met at the entry, if that is the ending, and otherwise at periapsis."""
         event = xp.where(self.ending == Ending.ENTRY, self.ending, Ending.PERIAPSIS)
-        return Constraints.of_event(self.catalogue, self.body, event, self.floor)
+        row = Constraints.of_event(self.catalogue, self.body, event, self.floor)
+        return dataclasses.replace(row, expansion=self.expansion)
 
     def aimed_at(self, b_plane: Float[Array, "3 1"]) -> "Constraints":
         """B·T, B·R and the time of periapsis in place of these goals, to 1 m and 1 ms."""

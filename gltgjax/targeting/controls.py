@@ -92,13 +92,6 @@ class Bounds(NamedTuple):
         timing = (self.upper > self.lower) & (with_end(self.active, True) | self.pinned)
         return timing.sum(axis=0) + (self.active * (3 - 2 * self.directed) - self.sized).sum(axis=0)
 
-    def movable(self) -> tuple[int, ...]:
-        """The controls that can move in some sample."""
-        burns = self.active.any(axis=1)[:, None] & np.ones(3, bool)
-        if self.directions is not None:
-            burns &= ~self.directed | ((self.directions[..., 0] != 0) & ~self.sized.all(axis=1)[:, None])
-        return tuple(np.flatnonzero(join((self.upper > self.lower).any(axis=1), burns)).tolist())
-
     def confine(self, controls: Controls) -> Controls:
         """The nearest controls inside the windows, in order and of the right sizes.
 

@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import field
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -166,11 +165,13 @@ class Nodes:
             ]
         )
 
-    def local(self, propagator: Propagator, times: Array, dv: Array, states: Array) -> Array:
-        """Inertial impulses `dv` in the axes of the controls, given the `states` before them."""
+    def local(
+        self, propagator: Propagator, times: Array, dv: Array, states: Array, stops: Sequence[int] = ()
+    ) -> Array:
+        """Inertial impulses `dv` in the axes of the controls, given the `states` before them, near some `stops`."""
 
         def own(node: int, axes: Axes) -> Array:
-            x = states[node] - propagator.body(axes.body, times[node])[:6]
+            x = states[node] - propagator.body(axes.body, times[node], stops[node] if stops else None)[:6]
             return apply(transposed(axes.matrix(x)), dv[node])
 
         if self.axes is None:
@@ -179,8 +180,8 @@ class Nodes:
         return xp.stack(xp.broadcast_arrays(*each))
 
     def picked(self, chosen: Sequence[int] | Array, active: Array) -> "Nodes":
-        """Only some nodes, of which some are `active`. They can be traced only if none is special."""
-        numbers = {} if isinstance(chosen, jax.Array) else {int(old): new for new, old in enumerate(chosen)}
+        """Only some nodes, of which some are `active`."""
+        chosen, numbers = np.array(chosen), {int(old): new for new, old in enumerate(chosen)}
 
         def kept(each: tuple[Any, ...]) -> tuple[Any, ...]:
             return tuple(

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from gltgjax.core.adjoint import moving_part
 from gltgjax.core.autodiff import detach
+from gltgjax.core.backend import xp
 from gltgjax.core.linalg import apply, decompose, length, matmul, transposed
 from gltgjax.core.status import Status
 from gltgjax.runtime.programs import program
@@ -39,11 +40,15 @@ def _at_solution(problem: tuple[Shooting, Start], point: Point, status: Array, *
 @_at_solution.def_jvp
 def _at_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, square: bool) -> tuple[Any, Any]:
     point = _at_solution(*primals, square=square)
-    # A burn that only takes up the noise of a flyby has vanished.
-    times, dv = split(point.controls)
-    noise = (length(dv, 1) < _NOISE * point.speed) & bool(primals[0][0].nodes.waypoints)
-    at = point._replace(controls=join(times, jnp.where(noise[:, None], 0.0, dv)))
+    at = without_noise(primals[0][0], point)
     return point, _change(primals[0], tangents[0], at, primals[2], square)
+
+
+def without_noise(shooting: Shooting, point: Point) -> Point:
+    """`point`, where a burn that only takes up the noise of a flyby has vanished."""
+    times, dv = split(point.controls)
+    noise = (length(dv, 1) < _NOISE * point.speed) & bool(shooting.nodes.waypoints)
+    return point._replace(controls=join(times, xp.where(noise[:, None], 0.0, dv)))
 
 
 @program(title="the derivative of the solution")

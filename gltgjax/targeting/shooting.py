@@ -10,9 +10,9 @@ from jaxtyping import Float, Int
 
 from gltgjax.core.arrays import STATIC, record
 from gltgjax.core.autodiff import detach
-from gltgjax.core.backend import Array, for_all, maybe, on_host, xp
+from gltgjax.core.backend import Array, for_all, maybe, xp
 from gltgjax.core.checks import known
-from gltgjax.core.linalg import apply, length, matmul
+from gltgjax.core.linalg import apply, inner, length, matmul
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.core.vectors import dot
 from gltgjax.propagation.parameters import Deviations
@@ -69,6 +69,29 @@ class Slack(NamedTuple):
     forward: Float[Array, "rows samples"]
 
 
+class Penalty(NamedTuple):
+    """The `value` (km/s) of a `TieBreak` at some controls, its `gradient`, and its diagonal Hessian."""
+
+    value: PerSample
+    gradient: Controls
+    weights: Controls
+
+
+class TieBreak(NamedTuple):
+    """A small price for straying from some `controls`: half the weighted sum of the squared changes.
+
+    Added to the total delta-v, it makes a flat minimum a definite one, near those controls.
+    """
+
+    controls: Controls
+    weights: Controls
+
+    def at(self, controls: Controls) -> Penalty:
+        change = controls - self.controls
+        gradient = self.weights * change
+        return Penalty(inner(gradient, change) / 2, gradient, self.weights + 0 * change)
+
+
 class Point(NamedTuple):
     """Controls that have been flown, and the linear model about them.
 
@@ -81,7 +104,7 @@ class Point(NamedTuple):
         values, state: All the rows; and the state about the target body at the end.
         arcs: The whole flight, if it is kept.
         dv: The inertial impulses, if the controls hold any in other axes.
-        slack, restarts: None unless a row is a range; and unless the flight is restarted.
+        slack, restarts, penalty: None unless a row is a range, the flight is restarted, and ties are broken.
     """
 
     controls: Controls
@@ -99,6 +122,7 @@ class Point(NamedTuple):
     dv: Float[Array, "nodes 3 samples"] | None = None
     slack: Slack | None = None
     restarts: Restarts | None = None
+    penalty: Penalty | None = None
 
     @property
     def gap(self) -> Float[Array, "rows samples"]:
@@ -112,6 +136,11 @@ class Point(NamedTuple):
     @property
     def total(self) -> PerSample:
         return sizes_of(self.controls).sum(axis=0)
+
+    @property
+    def cost(self) -> PerSample:
+        """What the corrector lowers."""
+        return self.total if self.penalty is None else self.total + self.penalty.value
 
 
 class _Rows(NamedTuple):
@@ -130,23 +159,29 @@ class Shooting:
     """The flights that `propagator` makes of some controls, measured against the rows of `nodes`.
 
     Attributes:
-        stops: Those of the trajectory.
+        stops, on_time: Those of the trajectory.
         timed: No time can move, so the forces at the nodes are not needed.
         keeps_arcs: Whether a point holds the whole flight.
         differenced: None if the propagator gives Φ. If not, the controls whose columns of Γ can be
             found by `differences`; `evaluate` leaves Γ at zero.
+        ends_at_burn: The goals apply just after the last burn, and are about the body of its axes. Its
+            columns of Γ are then those of H, and are not among the `differenced`.
+        tie_break: Chooses among controls that cost the same.
         restarts: The nodes at which multiple shooting restarts the flight.
         first: The first node whose controls have columns in Γ.
     """
 
     propagator: Propagator
     nodes: Nodes
-    stops: Int[Array, " nodes+2"] | None = None
+    stops: tuple[int, ...] | None = field(metadata=STATIC, default=None)
     timed: bool = field(metadata=STATIC, default=False)
     keeps_arcs: bool = field(metadata=STATIC, default=False)
     differenced: tuple[int, ...] | None = field(metadata=STATIC, default=None)
     restarts: tuple[int, ...] = field(metadata=STATIC, default=())
     first: int = field(metadata=STATIC, default=0)
+    on_time: bool = field(metadata=STATIC, default=False)
+    ends_at_burn: bool = field(metadata=STATIC, default=False)
+    tie_break: TieBreak | None = None
 
     @property
     def goals(self) -> Constraints:
@@ -163,12 +198,45 @@ class Shooting:
         scales, tolerances = self.nodes.column("scales"), self.nodes.column("tolerances")
         return xp.where(self.equations() > bounds.freedoms, tolerances / xp.min(tolerances / scales), scales)
 
+    def scaled_tolerances(self, bounds: Bounds) -> Float[Array, "rows samples"]:
+        return self.nodes.column("tolerances") / self.row_units(bounds)
+
+    def blank(self, controls: Controls) -> Point:
+        """A point of the form that `evaluate` gives, which has not been flown."""
+        (size, count), rows = controls.shape, len(self.nodes.column("index"))
+        arcs = size // 4 + 1
+
+        def zeros(*shape: int, dtype: Any = float) -> Array:
+            return xp.zeros((*shape, count), dtype)
+
+        flight = Arcs(zeros(arcs, 6), zeros(arcs), zeros(arcs, dtype=np.int32), zeros(arcs, 6, 6))
+        restarts = Restarts(zeros(arcs - 1, 6) + xp.nan, zeros(arcs - 1, 6, size)) if self.restarts else None
+        return Point(
+            controls=controls,
+            residual=zeros(rows),
+            jacobian=zeros(rows, size),
+            worst=zeros() + xp.inf,
+            time_scales=zeros(arcs),
+            speed=zeros(),
+            status=zeros(dtype=np.int32),
+            violation=zeros(dtype=np.int32),
+            values=zeros(rows),
+            state=zeros(6),
+            lowest=zeros(),
+            arcs=flight if self.keeps_arcs else None,
+            dv=None if self.nodes.axes is None else zeros(arcs - 1, 3),
+            slack=Slack(*[zeros(rows)] * 3) if self.nodes.ranged else None,
+            restarts=restarts,
+            penalty=self.tie_break and self.tie_break.at(controls),
+        )
+
     def trajectory(self, start: Start, controls: Controls) -> Trajectory:
         times, dv = split(controls)
         times = xp.concatenate(
             [for_all(start.time[None], times.shape[1]), times[:-1], self.end_time(controls)[None]]
         )
-        return Trajectory(start.x0, times, dv, self.stops, start.deviations, axes=self.nodes.axes)
+        axes, on_time = self.nodes.axes, self.on_time
+        return Trajectory(start.x0, times, dv, self.stops, start.deviations, axes=axes, on_time=on_time)
 
     def end_time(self, controls: Controls) -> PerSample:
         times = split(controls)[0]
@@ -228,29 +296,14 @@ class Shooting:
             dv=None if nodes.axes is None else trajectory.dv,
             slack=slack,
             restarts=restarts,
+            penalty=self.tie_break and self.tie_break.at(controls),
         )
 
     def differences(self, start: Start, point: Point) -> Array:
         """Γ by forward differences. On a fixed mesh the flight is smooth, so they keep about six digits."""
         assert self.differenced is not None
         (size, count), columns = point.controls.shape, np.array(self.differenced, int)
-        # A burn at the very end changes only the velocity there, so its columns are those of H.
-        by_last, nodes, goals = np.zeros((1, size, 1)), self.nodes, self.goals
-        axes = nodes.axes and nodes.axes.each[-1]
-        if (
-            on_host()
-            and goals.ending == Ending.BURN
-            and not nodes.waypoints
-            and (not axes or axes.body == goals.body)
-        ):
-            measured = goals.catalogue.measure(self.end_time(point.controls), point.state, True)
-            slopes = np.asarray(goals.straightened(goals.pick(measured)).slopes)[:, 3:]
-            if axes:
-                slopes = matmul(
-                    slopes, axes.matrix(point.state - np.pad(point.impulses[-1], ((3, 0), (0, 0))))
-                )
-            by_last = np.pad(slopes, ((len(point.residual) - len(slopes), 0), (size - 3, 0), (0, 0)))
-            by_last, columns = by_last / self.row_units(start.bounds)[:, None], columns[columns < size - 3]
+        by_last = self._by_last_burn(start, point) if self.ends_at_burn else np.zeros((1, size, 1))
         if not len(columns):
             return by_last + 0 * point.jacobian
         dv = split(point.controls)[1]
@@ -261,7 +314,7 @@ class Shooting:
         copies = jax.tree.map(
             lambda leaf: leaf if leaf.shape[-1] == 1 else xp.tile(leaf, len(columns)), start
         )
-        gaps = self._gaps(copies, moved.reshape(size, -1)).reshape(-1, len(columns), count)
+        gaps = self.gaps(copies, moved.reshape(size, -1)).reshape(-1, len(columns), count)
         return by_last + matmul((gaps - point.gap[:, None]) / steps, xp.swapaxes(chosen, 0, 1))
 
     def relative(self, waypoint: Waypoint, trajectory: Trajectory, arcs: Arcs) -> tuple[States, Array]:
@@ -272,7 +325,17 @@ class Shooting:
         )
         return (x + impulses(trajectory)[waypoint.node] if waypoint.after else x) - body[:6], body
 
-    def _gaps(self, start: Start, controls: Controls) -> Array:
+    def _by_last_burn(self, start: Start, point: Point) -> Array:
+        """Γ with only the columns of a burn at the very end, which changes just the velocity there."""
+        goals, axes = self.goals, self.nodes.axes and self.nodes.axes.each[-1]
+        measured = goals.catalogue.measure(self.end_time(point.controls), point.state, True)
+        slopes = xp.asarray(goals.straightened(goals.pick(measured)).slopes)[:, 3:]
+        if axes:
+            slopes = matmul(slopes, axes.matrix(point.state - xp.pad(point.impulses[-1], ((3, 0), (0, 0)))))
+        padding = (len(point.residual) - len(slopes), 0), (len(point.controls) - 3, 0), (0, 0)
+        return xp.pad(slopes, padding) / self.row_units(start.bounds)[:, None]
+
+    def gaps(self, start: Start, controls: Controls) -> Array:
         """The `gap` of the point that `evaluate` would give, with none of the rest."""
         arcs = fly(stated := self.trajectory(start, controls), self.propagator)
         flown = stated.as_flown(arcs), arcs, None, None, start.bounds

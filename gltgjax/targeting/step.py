@@ -19,6 +19,19 @@ from gltgjax.targeting.shooting import PerSample, Point
 ALONG = np.array([1.0, 0.0, 0.0])[:, None]
 """The coordinate of a burn that lies along it."""
 
+LEAST_RATIO, GOOD_RATIO, VERY_GOOD_RATIO = 1e-4, 0.25, 0.6
+"""Of what a step achieved to what was predicted: for it to be kept, for its limit to stay, and to grow."""
+SHRINK, SHRINK_HARD = 0.6, 0.3
+"""The next limit, as a share of a step that was kept but poor, and of one that was undone."""
+
+_GROWTH = 3.0  # of the limit on restoring steps
+_NEEDED = (
+    3.0  # times the least delta-v that could remove the miss, which counts towards the unit of the total
+)
+_ARRIVAL_UNIT = 0.1  # of the coast before an arrival: the least unit of its time
+_ROUNDING = 1e-14  # relative; it keeps units above zero
+_CG_REDUCTION, _CG_FLOOR = 1e-10, 1e-28  # of the squared gradient, at which conjugate gradients stop
+_SAME_SHARE = 1e-9  # bounds that end a step at shares this near are met together
 _ON_BOUND = 1e-10  # of a time's unit
 _LEAST_UNIT = 1e-3  # of a burn, as a share of the total's
 
@@ -59,25 +72,27 @@ class Frame(NamedTuple):
         return self.bounded & (rises | falls)
 
 
-def frame_at(point: Point, bounds: Bounds, aims: Array, zeros_held: Array) -> Frame:
-    """The coordinates about `point`. A zero burn points along its aim, and is on a bound if `zeros_held`."""
+def frame_at(point: Point, bounds: Bounds, directions: Array, zeros_held: Array) -> Frame:
+    """The coordinates at `point`. A zero burn takes its `directions`, and is on a bound if `zeros_held`."""
     times, dv = split(point.controls)
     sizes, burns = length(dv, 1), len(dv)
     made = sizes > 0
-    directions = xp.where(made[:, None], dv / xp.where(made, sizes, 1.0)[:, None], bounds.along(aims))
+    directions = xp.where(made[:, None], dv / xp.where(made, sizes, 1.0)[:, None], bounds.along(directions))
     leverages = length(split(transposed(point.jacobian))[1], (1, 2)) * bounds.active
     leverage = length(leverages)
-    needed = 3 * length(point.residual) / xp.where(leverage > 0, leverage, 1.0)
-    unit = xp.clip(sizes.sum(axis=0) + needed, 1e-14 * point.speed, point.speed)
+    needed = _NEEDED * length(point.residual) / xp.where(leverage > 0, leverage, 1.0)
+    unit = xp.clip(sizes.sum(axis=0) + needed, _ROUNDING * point.speed, point.speed)
     # A burn that moves the goals far more than another gets a smaller unit, as in Moré's scaling of the
     # Levenberg-Marquardt method. Otherwise it would be given all the work, and leave its linear range.
     fair = xp.maximum(xp.where(bounds.active, leverages, xp.inf).min(axis=0) * unit, 1.0)
     units = xp.clip(fair / xp.maximum(leverages, 1e-300), _LEAST_UNIT * unit, unit)
     # In these units across a burn, the curvature of its size is about one however small it is.
-    across = xp.minimum(xp.sqrt((sizes + needed) * unit), units) + 1e-14 * unit
+    across = xp.minimum(xp.sqrt((sizes + needed) * unit), units) + _ROUNDING * unit
     blocks = triads(directions) * _along_and_across(units, across)[:, None]
     widths, arrivals = bounds.upper - bounds.lower, bounds.pinned & ~with_end(bounds.active, False)
-    scales = xp.maximum(point.time_scales, arrivals * 0.1 * xp.diff(times, axis=0, prepend=times[:1]))
+    scales = xp.maximum(
+        point.time_scales, arrivals * _ARRIVAL_UNIT * xp.diff(times, axis=0, prepend=times[:1])
+    )
     time_units = xp.where(widths > 0, xp.minimum(scales, widths), 1.0)
     of_burns = (blocks[:, :, None] * np.eye(burns)[:, None, :, None, None]).reshape(3 * burns, 3 * burns, -1)
     of_times = np.eye(burns + 1, 4 * burns + 1)[..., None] * time_units[:, None]
@@ -162,7 +177,8 @@ def step_at(
     inverse, null, rank = decompose(matrix, damping_for(point.residual, reach))
     inverse = xp.where(held[:, None], 0.0, inverse)
     normal = -apply(inverse, point.residual)
-    gradient = apply(transposed(axes), cost_gradient(frame, bounds))
+    pull = 0.0 if point.penalty is None else point.penalty.gradient
+    gradient = apply(transposed(axes), burn_gradient(frame, bounds) + pull)
     multipliers, none = -apply(transposed(inverse), gradient), xp.zeros_like(normal)
     step = Step(
         normal, point.residual + apply(matrix, normal), none, none, none[0], multipliers, matrix, inverse
@@ -172,9 +188,13 @@ def step_at(
         return step
 
     null, sizes = xp.where(held[:, None] | held | ~spare, 0.0, null), sizes_of(point.controls)
-    primers = -xp.sum(split(apply(transposed(point.jacobian), multipliers))[1] * frame.directions, axis=1)
+    primers = -xp.sum(
+        split(apply(transposed(point.jacobian), multipliers) + pull)[1] * frame.directions, axis=1
+    )
     turning = xp.where(bounds.sized, primers, 1.0) / xp.where(sizes > 0, sizes, xp.inf)
     own = join(xp.zeros_like(frame.time_units), turning[:, None] * (1 - ALONG)) * inner(axes, axes)
+    if point.penalty is not None:
+        hessian = hessian + np.eye(len(own))[..., None] * point.penalty.weights
     hessian = matmul(transposed(axes), matmul(hessian, axes)) + np.eye(len(own))[..., None] * own
     hessian, slope = hessian / frame.unit, apply(null, gradient) / frame.unit
     tangent = _trust_region_step(hessian, null, slope, radius)
@@ -188,11 +208,12 @@ def damping_for(residual: Array, reach: Array) -> Array:
 
 def next_reach(reach: Array, stride: Array, ratio: Array, most: float) -> Array:
     """The reach after a step of length `stride`, which lessened the miss by `ratio` of what was expected."""
-    longer = xp.minimum(reach * xp.where(ratio > 0.6, 3.0, 1.0), most)
-    return xp.where(ratio > 0.25, longer, xp.minimum(reach, stride) * xp.where(ratio > 1e-4, 0.6, 0.3))
+    longer = xp.minimum(reach * xp.where(ratio > VERY_GOOD_RATIO, _GROWTH, 1.0), most)
+    shorter = xp.minimum(reach, stride) * xp.where(ratio > LEAST_RATIO, SHRINK, SHRINK_HARD)
+    return xp.where(ratio > GOOD_RATIO, longer, shorter)
 
 
-def cost_gradient(frame: Frame, bounds: Bounds) -> Controls:
+def burn_gradient(frame: Frame, bounds: Bounds) -> Controls:
     """The gradient of the total delta-v with respect to the controls."""
     free = bounds.active & ~bounds.sized
     return join(xp.zeros_like(frame.time_units), xp.where(free[:, None], frame.directions, 0.0))
@@ -200,7 +221,7 @@ def cost_gradient(frame: Frame, bounds: Bounds) -> Controls:
 
 def _trust_region_step(hessian: Array, null: Array, slope: Array, radius: Array) -> Array:
     """Steihaug's truncated conjugate gradients in the null space; `hessian` may be indefinite."""
-    enough = xp.maximum(1e-10 * inner(slope, slope), 1e-28)
+    enough = xp.maximum(_CG_REDUCTION * inner(slope, slope), _CG_FLOOR)
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         step, gradient, direction, count = carry
@@ -232,7 +253,7 @@ def move(
         whole = xp.concatenate([step, xp.where(held[len(step) :], 0.0, apply(point.jacobian, change))])
     shares = xp.where(whole == 0, xp.inf, xp.where(whole < 0, frame.back, frame.forward) / xp.abs(whole))
     share = xp.minimum(shares.min(axis=0), 1 / xp.maximum(xp.abs(split(step)[0]).max(axis=0), 1.0))
-    stopped = shares <= share + 1e-9
+    stopped = shares <= share + _SAME_SHARE
     times, dv = split(point.controls + share * change)
     dv = xp.where(split(stopped[: len(step)])[1][:, :1], 0.0, dv)
     dv = xp.where((bounds.sized & (length(dv, 1) == 0))[:, None], frame.directions, dv)

@@ -37,24 +37,29 @@ class Trajectory(NamedTuple):
         deviations: Of each sample's force from the propagator's.
         thrusts: The engine on each arc, with the mass at the arc's start; its arrays have the arcs first.
         restarts: The state that the flight goes on from at each node, before its impulse; NaN for its own.
+        on_time: A promise that all samples keep the reference's times, so that less is compiled.
     """
 
     x0: States
     times: Float[Array, "nodes+2 samples"]
     dv: Float[Array, "nodes 3 samples"]
-    stops: Int[Array, " nodes+2"] | None = None
+    stops: tuple[int, ...] | None = None
     deviations: Deviations | None = None
     thrusts: Thrust | None = None
     axes: NodeAxes | None = None
     restarts: Float[Array, "nodes 6 samples"] | None = None
+    on_time: bool = False
 
     @classmethod
     def coast(
         cls, x0: States, begin: Array, end: Array, stops: Any = None, deviations: Deviations | None = None
     ) -> "Trajectory":
         """One arc."""
-        times, stops = xp.stack(xp.broadcast_arrays(begin, end)), stops and xp.asarray(stops)
-        return cls(x0, times, xp.zeros((0, 3, 1)), stops, deviations)
+        return cls(x0, xp.stack(xp.broadcast_arrays(begin, end)), xp.zeros((0, 3, 1)), stops, deviations)
+
+    def stop(self, number: Any) -> Any:
+        """The stop of one of the `times`, whose `number` may be traced; None without stops."""
+        return None if self.stops is None else xp.asarray(self.stops)[number]
 
     def as_flown(self, arcs: "Arcs") -> "Trajectory":
         """The same trajectory with inertial impulses, given its flight."""
@@ -62,7 +67,7 @@ class Trajectory(NamedTuple):
 
     def body(self, propagator: "Propagator", name: str | None, arc: Any) -> Float[Array, "9 samples"]:
         """The motion of a body at the end of an arc."""
-        return propagator.body(name, self.times[arc + 1], None if self.stops is None else self.stops[arc + 1])
+        return propagator.body(name, self.times[arc + 1], self.stop(arc + 1))
 
 
 class Arcs(NamedTuple):
@@ -72,7 +77,8 @@ class Arcs(NamedTuple):
         states: Before any impulse there.
         lowest: The least height (km) above any body.
         transitions: The state transition matrix Φ, if the propagator gives it.
-        sensitivities: With thrust, the derivative of the state by α, β, the thrust and the mass.
+        sensitivities: The derivative of the state by α, β, the thrust and the mass, if there is thrust; or
+            by the deviations of the force, from a propagator that gives that.
         steps: If they are recorded, the time and state after each step, and then infinities.
         dv: If the trajectory has local axes, the inertial impulse there.
     """
@@ -112,6 +118,11 @@ class Propagator(eqx.Module):
     force: Force
     epoch: Scalar
 
+    @property
+    def gives_transitions(self) -> bool:
+        """Whether its arcs have Φ."""
+        return True
+
     @abc.abstractmethod
     def arc(self, trajectory: Trajectory, number: Any, x: States) -> Arcs:
         """Fly the arc of that `number` from the states `x`."""
@@ -119,11 +130,14 @@ class Propagator(eqx.Module):
     def rates(self, trajectory: Trajectory, states: Array) -> Rates:
         """The `Rates` of a trajectory with inertial impulses, whose arcs end at `states`."""
         count = states.shape[-1]
-        nodes = for_all((trajectory.times[1:], xp.stack([states, states + impulses(trajectory)], 1)), count)
-        flat = [xp.moveaxis(each, 0, -2).reshape(*each.shape[1:-1], -1) for each in nodes]
+        deviations = jax.tree.map(lambda leaf: xp.stack([leaf] * len(states)), trajectory.deviations)
+        both_sides = xp.stack([states, states + impulses(trajectory)], 1)
+        flat = jax.tree.map(
+            lambda each: xp.moveaxis(each, 0, -2).reshape(*each.shape[1:-1], len(states) * count),
+            for_all((trajectory.times[1:], both_sides, deviations), count),
+        )
         both, heights = (
-            xp.moveaxis(each.reshape(*each.shape[:-1], -1, count), -2, 0)
-            for each in self._rates(*flat, None, None)
+            xp.moveaxis(each.reshape(*each.shape[:-1], -1, count), -2, 0) for each in self._rates(*flat, None)
         )
         return Rates(both[:, 0], both[:, 1], heights)
 

@@ -1,7 +1,9 @@
 """The linear propagator: first-order deviations from a reference trajectory."""
 
+import itertools
 from typing import Any
 
+import numpy as np
 from jaxtyping import Float
 
 from gltgjax.core.backend import Array, xp
@@ -14,7 +16,7 @@ class Linearised(Propagator):
 
     Attributes:
         arriving, leaving: The reference's state just before and just after each stop.
-        transitions: Φ from the stop on axis 0 to the one on axis 1, if that is not earlier.
+        transitions: Φ from each stop to the next.
         sensitivities: The same for the derivative by the force's uncertain parameters.
         nominal_rates: The reference's, at each stop.
         motions: That of each body which matters, at each stop.
@@ -23,29 +25,37 @@ class Linearised(Propagator):
     times: Float[Array, " stops"]
     arriving: Float[Array, "stops 6"]
     leaving: Float[Array, "stops 6"]
-    transitions: Float[Array, "stops stops 6 6"]
-    sensitivities: Float[Array, "stops stops 6 parameters"]
+    transitions: Float[Array, "stops-1 6 6"]
+    sensitivities: Float[Array, "stops-1 6 parameters"]
     nominal_rates: Rates
     motions: dict[str, Float[Array, "stops 9"]]
 
+    def between(self, first: int, last: int) -> tuple[Float[Array, "6 6"], Float[Array, "6 parameters"]]:
+        """Φ from one stop to a later one, and the derivative by the parameters."""
+        stm, by_parameters = xp.eye(6), xp.zeros(self.sensitivities.shape[1:])
+        for stop in range(first, last):
+            stm = self.transitions[stop] @ stm
+            by_parameters = self.transitions[stop] @ by_parameters + self.sensitivities[stop]
+        return stm, by_parameters
+
     def arc(self, trajectory: Trajectory, number: Any, x: States) -> Arcs:
-        assert trajectory.stops is not None
-        (first, last), rates = (trajectory.stops[number], trajectory.stops[number + 1]), self.nominal_rates
-        stm = self.transitions[first, last][..., None]
-        start = self.leaving[first][:, None] + rates.after[first] * (
-            trajectory.times[number] - self.times[first]
-        )
-        end = self.arriving[last][:, None] + rates.before[last] * (
-            trajectory.times[number + 1] - self.times[last]
-        )
-        end = xp.where(first == last, x, end + apply(stm, x - start))  # which passes no impulse
+        stops, rates = trajectory.stops, self.nominal_rates
+        assert stops is not None
+        each = [self.between(*pair) for pair in itertools.pairwise(stops)]
+        stm, by_parameters = (xp.stack(matrices)[number] for matrices in zip(*each, strict=True))
+        first, last = trajectory.stop(number), trajectory.stop(number + 1)
+        early = trajectory.times[number] - self.times[first]
+        late = trajectory.times[number + 1] - self.times[last]
+        start = self.leaving[first][:, None] + rates.after[first] * early
+        end = self.arriving[last][:, None] + rates.before[last] * late + apply(stm[..., None], x - start)
         if trajectory.deviations is not None:
-            end = end + self.sensitivities[first, last] @ trajectory.deviations.values
-        return Arcs(end, xp.full(end.shape[1], xp.inf), ok_for(end), stm)
+            end = end + by_parameters @ trajectory.deviations.values
+        end = xp.where(first == last, x, end)  # which passes no impulse
+        return Arcs(end, xp.full(end.shape[1], xp.inf), ok_for(end), stm[..., None])
 
     def rates(self, trajectory: Trajectory, states: Array) -> Rates:
         assert trajectory.stops is not None
-        return Rates(*(each[trajectory.stops[1:]] for each in self.nominal_rates))
+        return Rates(*(each[np.array(trajectory.stops[1:])] for each in self.nominal_rates))
 
     def body(self, name: str | None, times: Array, stop: Any = None) -> Array:
         if name is None:

@@ -3,11 +3,13 @@
 import dataclasses
 from typing import Any
 
-from jaxtyping import Float, Int
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
 
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.status import Status, first_failure
-from gltgjax.propagation.batch.integrator import Integrated, Integrator
+from gltgjax.propagation.batch.integrator import Integrator
 from gltgjax.trajectory.flight import Arcs, Propagator, States, Trajectory
 
 
@@ -17,33 +19,42 @@ class OnMesh(Propagator):
     A sample that the mesh does not hold to its tolerance has the status OVER_TOLERANCE.
 
     Attributes:
-        times: The reference's time at each stop. A flight passes the stops within an arc at these times,
-        leaders: unless the arc ends at their leader, with which they then move. Most lead themselves.
-        reach: The `Integrator`'s, for a free end.
+        times: The reference's time at each stop.
+        leaders: For each stop, the stop whose delay it copies when an arc passes it and ends at that one.
+            Any other stop within an arc is passed at the reference's time.
+        edges: For each stop, whether the mesh has edges between it and the next.
     """
 
     integrator: Integrator
     times: Float[Array, " stops"]
-    leaders: Int[Array, " stops"]
-    reach: Array | None = None
+    leaders: tuple[int, ...] = eqx.field(static=True)
+    edges: tuple[bool, ...] = eqx.field(static=True)
 
-    def with_free_end(self) -> "OnMesh":
-        """The same propagator, in which the last stop may move even if it is traced."""
-        return dataclasses.replace(self, integrator=dataclasses.replace(self.integrator, reach=self.reach))
+    @property
+    def gives_transitions(self) -> bool:
+        return False
 
     def arc(self, trajectory: Trajectory, number: Any, x: States) -> Arcs:
         assert trajectory.stops is not None
-        first, last = trajectory.stops[number], trajectory.stops[number + 1]
-        stops = xp.arange(len(self.times))[:, None]
+        first, last = trajectory.stop(number), trajectory.stop(number + 1)
+        integrator = (
+            dataclasses.replace(self.integrator, bank=None) if trajectory.on_time else self.integrator
+        )
+        delays = self.delays(trajectory, number)
+        edges = any(self.edges[trajectory.stops[0] : trajectory.stops[-1]])
+        flown = integrator(x, first, last, delays, trajectory.deviations, edges=edges)
+        stands_still = (first == last) & (trajectory.times[number] != trajectory.times[number + 1])
+        status = first_failure(
+            (~xp.isfinite(x.sum(axis=0)), Status.NOT_FINITE),
+            (~(flown.excess <= 1) | stands_still, Status.OVER_TOLERANCE),
+        )
+        return Arcs(flown.x, flown.lowest, status)
+
+    def delays(self, trajectory: Trajectory, number: Any) -> Float[Array, "stops samples"]:
+        """How late each sample passes each stop on one arc."""
+        first, last = trajectory.stop(number), trajectory.stop(number + 1)
         early = trajectory.times[number] - self.times[first]
         late = trajectory.times[number + 1] - self.times[last]
-        moves = (stops == last) | (self.leaders[:, None] == last)
-        delays = xp.where(stops == first, early, xp.where(moves, late, 0.0))
-        flown = self.integrate(x, first, last, delays, trajectory)
-        coarse = ~(flown.excess <= 1) | ((first == last) & (early != late))
-        return Arcs(flown.x, flown.lowest, first_failure((coarse, Status.OVER_TOLERANCE)))
-
-    def integrate(
-        self, x: States, first: Any, last: Any, delays: Array, trajectory: Trajectory
-    ) -> Integrated:
-        return self.integrator(x, first, last, delays, trajectory.deviations)
+        stops = np.arange(len(self.times))[:, None]
+        moves = (stops == last) | (np.array(self.leaders)[:, None] == last)
+        return xp.where(stops == first, early, xp.where(moves, late, 0.0))

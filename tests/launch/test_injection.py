@@ -1,9 +1,9 @@
 import jax
 import numpy as np
 import pytest
+from gltgjax.launch.public import injection_covariance, to_inertial
 
 from gltgjax.launch.injection import state_of
-from gltgjax.launch.public import injection_covariance, to_inertial
 from tests.compiling import quick_jit
 
 # On the equator at longitude 0, heading east: x is up, y is east and z is north.

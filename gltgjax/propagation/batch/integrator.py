@@ -1,166 +1,160 @@
 """Flights between the stops of a mesh, by samples that may each have times of their own.
 
-Samples are grouped by their delays, and each group has a table of its own (see `stretching`).
+A piece of the mesh whose two ends all samples pass on time is flown on the table's scenes. On any other piece
+each sample stretches the steps to its own times, and takes its scenes from a `SceneBank`.
 """
 
-import itertools
-import math
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from gltgjax.core.backend import Array, on_host, take, xp
+from gltgjax.core.backend import Array, for_all, in_groups, when, while_loop, xp
+from gltgjax.core.drivers import in_batches
 from gltgjax.forces.base import Force
 from gltgjax.propagation.batch.kernel import BatchForce, PerSample, States, Stretch, integrate
-from gltgjax.propagation.batch.stretching import Tables, fitted_blocks
+from gltgjax.propagation.batch.scene_bank import SceneBank
 from gltgjax.propagation.batch.table import Block, Table
 from gltgjax.propagation.centers import legs_at
 from gltgjax.propagation.parameters import Deviations
-from gltgjax.runtime.devices import on_this_worker
+from gltgjax.runtime.devices import NARROW, chunk_size, stop_if_cancelled
 from gltgjax.runtime.programs import program
 
-NARROW = 264
-"""The samples at a time on a CPU core, where they have edges or times of their own."""
-
-_LARGE_SCENE = 30  # numbers
+_MOST_GROUPS = 2**20  # of delays, on either side of the plan's time
 
 
 class Integrated(NamedTuple):
-    """The end of a flight on the mesh. `excess` and `errors` are those of the kernel's `Carry`."""
+    """The end of a flight on the mesh. `excess` is that of the kernel's `Carry`.
+
+    `errors` are the local errors in each block, of the worst sample in its batch; None unless asked for.
+    """
 
     x: States
     excess: PerSample
     lowest: PerSample
-    errors: Float[Array, "blocks chunks"]
+    errors: Float[Array, "blocks samples"] | None
+
+    def followed_by(self, later: "Integrated") -> "Integrated":
+        errors = None if self.errors is None else xp.maximum(self.errors, later.errors)
+        excess, lowest = xp.maximum(self.excess, later.excess), xp.minimum(self.lowest, later.lowest)
+        return Integrated(later.x, excess, lowest, errors)
 
 
 class Integrator(eqx.Module):
     """Störmer's method on a `table` of `force`, for `width` samples at a time on a CPU core.
 
-    Traced, the samples keep to the table's times, except that with a `reach` the last stop may move.
+    Without a `bank`, a sample that has times of its own is not flown, and its excess is infinite.
     """
 
     force: Force
     table: Table
-    reach: Array | None = None
-    width: int = eqx.field(static=True, default=0)
-    tables: "Tables | None" = eqx.field(static=True, default=None)
-
-    @classmethod
-    def of(
-        cls, force: Force, table: Table, width: int, reaches: dict[int, float] | None = None
-    ) -> "Integrator":
-        return cls(force, table, None, width, Tables(force, table, reaches) if on_host() else None)
+    bank: SceneBank | None
+    width: int = eqx.field(static=True)
 
     def __call__(
-        self, x: States, first: Any, last: Any, delays: Array, deviations: Deviations | None = None
+        self,
+        x: States,
+        first: Any,
+        last: Any,
+        delays: Float[Array, "stops samples"],
+        deviations: Deviations | None = None,
+        *,
+        edges: bool = True,
+        errors: bool = False,
     ) -> Integrated:
-        """Fly from stop `first` to stop `last`. `delays` (s) has a row for each stop."""
-        if self.tables is not None:
-            return self._by_pieces(self.tables, x, first, last, delays, deviations)
-        mesh, force = self.table.mesh, BatchForce(self.force, deviations)
-        begin, end = mesh.starts[first], mesh.starts[last]
-        if self.reach is None:
-            return _integrate(force, self.table.blocks, x, begin, end)
-        piece = mesh.pieces[end - 1]
-        middle, knots = xp.maximum(xp.argmax(mesh.pieces == piece), begin), self.table.knots[piece]
-        early = _integrate(force, self.table.blocks, x, begin, middle)
-        rows = xp.arange(len(mesh.pieces))
-        blocks = fitted_blocks(self.force, self.table, rows, knots, self.reach, mesh.split)[0]
-        stretch = Stretch(xp.zeros_like(x[0]), delays[-1] + xp.zeros_like(x[0]), self.reach)
-        late = _integrate(force._replace(stretch=stretch), blocks, early.x, middle, end)
-        excess = xp.where(xp.abs(stretch.growth) <= self.reach, late.excess, xp.inf)
-        return _joined(early, late._replace(excess=excess))
+        """Fly from stop `first` to stop `last`, each sample passing the stops so many seconds late.
 
-    def _by_pieces(
-        self, tables: "Tables", x: States, first: int, last: int, delays: Array, deviations: Deviations | None
-    ) -> Integrated:
+        Args:
+            edges: False promises that none of these pieces has `edges`, so that less is compiled.
+            errors: Whether to give the errors of the blocks.
+        """
         mesh, count = self.table.mesh, x.shape[1]
-        # An arc that was laid out without length cannot be stretched.
-        empty = first + np.flatnonzero(np.diff(mesh.starts[first : last + 1]) == 0)
-        excess = np.where(np.any(delays[empty] != delays[empty + 1], axis=0), np.inf, np.zeros(count))
-        flown = Integrated(x, excess, np.full(count, np.inf), np.zeros((len(mesh.pieces), 1)))
-        at_knots = np.pad(np.nan_to_num(delays), ((0, len(mesh.legs)), (0, 0)))  # other knots stay
+        # The knots that are no stops are changes of centre and breaks, which stay where they are.
+        delays = xp.pad(xp.nan_to_num(delays), ((0, len(mesh.legs)), (0, 0)))
+        stretched = xp.any(delays != 0, axis=1)[mesh.knots].any(axis=1)
+        blocks, end = np.arange(len(mesh.pieces)), mesh.starts[last]
+        kinds = xp.where(stretched, -1 - np.arange(len(stretched)), mesh.edges)[mesh.pieces]
 
-        def kind(piece: int) -> tuple[int, bool]:
-            return piece if at_knots[mesh.knots[piece]].any() else -1, mesh.edges[piece]
+        def next_run(carry: tuple[Array, Integrated]) -> tuple[Array, Integrated]:
+            """One stretched piece, or as many others of the same kind as follow one another."""
+            begin, past = carry
+            until = xp.where((blocks > begin) & (kinds != kinds[begin]), blocks, end).min().clip(max=end)
+            piece, flown = mesh.pieces[begin], past._replace(excess=xp.full(count, xp.inf))
+            for split in (False, True) if edges and mesh.split else (False,):
+                run, is_next = (split, begin, until, past, deviations), mesh.edges[piece] == split
+                flown = when(is_next & ~stretched[piece], functools.partial(self._shared, *run), flown)
+                if self.bank is not None:
+                    fly = functools.partial(self._stretched, *run, piece, delays[mesh.knots[piece]])
+                    flown = when(is_next & stretched[piece], fly, flown)
+            return until, past.followed_by(flown)
 
-        pieces = np.unique(mesh.pieces[mesh.starts[first] : mesh.starts[last]])
-        for (piece, split), group in itertools.groupby(pieces, kind):
-            blocks = np.concatenate([mesh.blocks_of(each) for each in group])
-            if piece < 0:
-                part = self._chunked(tables.shared(split), blocks[0], blocks[-1] + 1, flown.x, deviations)
-            else:
-                part = self._stretched(tables, piece, flown.x, at_knots[mesh.knots[piece]], deviations)
-            flown = _joined(flown, part)
-        return flown
+        none = xp.zeros((len(blocks), count)) if errors else None
+        begin = mesh.starts[first], Integrated(x, xp.zeros(count), xp.full(count, xp.inf), none)
+        return while_loop(lambda carry: carry[0] < end, next_run, begin)[1]
+
+    def _shared(
+        self, split: bool, begin: Array, end: Array, past: Integrated, deviations: Deviations | None
+    ) -> Integrated:
+        blocks = self.table.blocks if split else self.table.blocks.unsplit()
+
+        def fly(samples: tuple[States, Deviations | None]) -> Integrated:
+            force = BatchForce(self.force, samples[1])
+            return _in_kernel(force, blocks, samples[0], begin, end, past.errors is not None)
+
+        # A narrower batch waits less for each one's edges.
+        width = min(self.width, NARROW) if split else self.width
+        return in_batches(fly, (past.x, deviations), width, chunk_size(width))
 
     def _stretched(
-        self, tables: "Tables", piece: int, x: States, delays: np.ndarray, deviations: Deviations | None
-    ) -> Integrated:
-        mesh, count, reach = self.table.mesh, x.shape[1], tables.reach(piece)
-        delays, rows = np.broadcast_to(delays, (2, count)), mesh.blocks_of(piece)
-        middles = 2 * reach * np.round(delays / (2 * reach))
-        # A sample whose time has crossed a change of centre would be about the wrong one.
-        knots = self.table.knots[piece]
-        legs = [legs_at(self.force, self.table.epoch, t) for t in (*(knots[:, None] + delays), knots)]
-        crosses = (legs[0] != legs[2][0]) | (legs[1] != legs[2][1])
-        flown = Integrated(
-            np.empty((6, count)), np.empty(count), np.empty(count), np.zeros((len(mesh.pieces), 1))
-        )
-        groups, members = np.unique(middles[0] + 1j * middles[1], return_inverse=True)
-        for number, group in enumerate(groups):
-            own = np.flatnonzero(members == number)
-            early, late = (delays - middles)[:, own]
-            blocks = tables.stretched(piece, group.real, group.imag)
-            part = self._chunked(
-                blocks, 0, len(rows), *take((x, deviations), own), (early, late - early), reach
-            )
-            flown.x[:, own], flown.excess[own], flown.lowest[own] = part[:3]
-            flown.errors[rows, 0] = np.maximum(flown.errors[rows, 0], part.errors[: len(rows)].max(axis=1))
-        return flown._replace(excess=np.where(crosses, np.inf, flown.excess))
-
-    def _chunked(
         self,
-        blocks: Block,
-        begin: int,
-        end: int,
-        x: States,
+        split: bool,
+        begin: Array,
+        end: Array,
+        past: Integrated,
         deviations: Deviations | None,
-        times: tuple[PerSample, PerSample] | None = None,
-        reach: float = 0.0,
+        piece: Array,
+        delays: Float[Array, "2 samples"],
     ) -> Integrated:
-        numbers = sum(math.prod(leaf.shape[3:]) for leaf in jax.tree.leaves(blocks.rows.scene))
-        kernel = _with_large_scenes if times and numbers > _LARGE_SCENE else _integrate
+        """Samples whose delays at both ends round to the same form a group, which shares rows of the bank."""
+        assert self.bank is not None
+        bank, table, mesh, width = self.bank, self.table, self.table.mesh, min(self.width, NARROW)
+        rows = table.blocks.rows._replace(scene=None, gauss_scenes=None, shares=(mesh.nodes, mesh.lengths))
+        blocks = table.blocks._replace(rows=rows if split else rows._replace(bend=None))
+        knots, delays, gap = table.knots[piece], for_all(delays, past.x.shape[1]), 2 * bank.spread
 
-        def fly(samples: Any) -> Integrated:
-            x, deviations, times = samples
-            force = BatchForce(
-                self.force, deviations, times and Stretch(times[0], times[1], np.asarray(reach))
-            )
-            return kernel(force, blocks, x, np.asarray(begin), np.asarray(end))
+        def fly(samples: tuple[States, Deviations | None, Array, Array]) -> Integrated:
+            x, deviations, delays, rounded = samples
+            opens, closes = knots + gap * rounded[:, 0]
+            early, late = delays - gap * rounded
+            times = (xp.asarray(each) for each in (opens, closes - opens, mesh.legs[piece]))
+            force = BatchForce(self.force, deviations, Stretch(early, late - early, *times, bank))
+            return _in_kernel(force, blocks, x, begin, end, past.errors is not None)
 
-        # A narrower chunk waits less for each one's edges, and wastes less on a small group.
-        narrow = times or blocks.rows.bend is not None
-        width = min(self.width, NARROW) if narrow else self.width
-        return on_this_worker(fly, (x, deviations, times), x.shape[1], width)
+        rounded = xp.round(delays / gap)
+        early, late = (xp.clip(rounded, -_MOST_GROUPS, _MOST_GROUPS) + _MOST_GROUPS).astype(int)
+        # A sample whose time has crossed a change of centre would be about the wrong one.
+        planned = legs_at(self.force, table.epoch, knots)
+        legs = [legs_at(self.force, table.epoch, times) for times in knots[:, None] + delays]
+        can_fly = (legs[0] == planned[0]) & (legs[1] == planned[1]) & xp.isfinite(past.x[0])
+        return in_groups(
+            xp.where(can_fly, early * (2 * _MOST_GROUPS + 1) + late, -1),
+            lambda group: in_batches(fly, group, width),
+            (past.x, deviations, delays, rounded),
+            past._replace(excess=past.excess + xp.inf),
+            chunk_size(width),
+        )
 
 
-def _joined(early: Integrated, late: Integrated) -> Integrated:
-    errors = xp.maximum(early.errors, late.errors.max(axis=1, keepdims=True))
-    return Integrated(
-        late.x, xp.maximum(early.excess, late.excess), xp.minimum(early.lowest, late.lowest), errors
-    )
+def _in_kernel(force: BatchForce, blocks: Block, x: States, begin: Any, end: Any, errors: bool) -> Integrated:
+    stop_if_cancelled()
+    flown = _integrate(force, blocks, x, xp.asarray(begin), xp.asarray(end))
+    each = xp.broadcast_to(flown.errors, (len(flown.errors), x.shape[1])) if errors else None
+    return flown._replace(errors=each)
 
 
-def _integrated(force: BatchForce, blocks: Block, x: States, begin: Array, end: Array) -> Integrated:
+@program(title="the batch integrator", batch=True, gpu=False)
+def _integrate(force: BatchForce, blocks: Block, x: States, begin: Array, end: Array) -> Integrated:
     carry = integrate(force, blocks, x, begin, end)
     return Integrated(carry.x, carry.excess, carry.heights.lowest, carry.errors[:, None])
-
-
-_integrate = program(_integrated, title="the batch integrator", batch=True)
-# Where most of a stretched step is the polynomial of its scene, this is as fast and compiles sooner.
-_with_large_scenes = program(_integrated, title="the batch integrator")

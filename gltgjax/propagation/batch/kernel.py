@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike, Float
 
 from gltgjax.core.backend import Array
 from gltgjax.forces.base import Force, Sum
 from gltgjax.propagation.batch.loops import recomputed, scan_ahead
 from gltgjax.propagation.batch.nonsmooth import impulses
+from gltgjax.propagation.batch.scene_bank import SceneBank
 from gltgjax.propagation.batch.stormer import GAUSS_POINTS, SolverState, combine
 from gltgjax.propagation.batch.table import Block, Row
 from gltgjax.propagation.parameters import Deviations, perturbed
@@ -24,21 +24,31 @@ PerSample = Float[Array, " samples"]
 class Stretch(NamedTuple):
     """Each sample's own times on a piece: it starts `delay` seconds late and lasts `growth` seconds more.
 
-    The table's scenes are then polynomials in a node's delay over `reach`, lowest power first.
+    That is against a piece on a `leg` which starts at `begin` and lasts `duration` seconds. The delays must
+    be within `SceneBank.spread`.
     """
 
     delay: PerSample
     growth: PerSample
-    reach: Array
+    begin: Array
+    duration: Array
+    leg: Array
+    bank: SceneBank
 
-    def scene(self, powers: Any, share: Array) -> Any:
+    def rows(self, rows: Row, rough: list[int]) -> Row:
+        """Some steps with polynomials in place of scenes. `rough` are the numbers of the nonsmooth terms."""
+        assert rows.shares is not None
+        starts, lengths = rows.shares
+        rows = rows._replace(scene=self.bank.around(self.leg, self.begin + starts * self.duration))
+        if rows.bend is None:
+            return rows
+        points = starts[:, None] + lengths[:, None] * GAUSS_POINTS
+        polynomials = self.bank.around(self.leg, self.begin + points * self.duration)
+        return rows._replace(gauss_scenes=polynomials.of_terms(rough))
+
+    def scene(self, polynomial: Any, share: Array) -> Any:
         """Each sample's scene a `share` of the way through the piece."""
-        u = (self.delay + share * self.growth) / self.reach
-        count, unpack = len(jax.tree.leaves(powers)[0]), ravel_pytree(jax.tree.map(lambda a: a[0], powers))[1]
-        packed = jax.vmap(lambda power: ravel_pytree(power)[0])(powers)[..., None]
-        values = reduce(lambda total, k: total * u + packed[k], range(count - 2, -1, -1), packed[-1])
-        # Without the barrier XLA would compile a copy of the polynomial into every use of the scene.
-        return jax.vmap(unpack, -1, -1)(jax.lax.optimization_barrier(values))
+        return polynomial.at((self.delay + share * self.growth) / self.bank.reach)
 
 
 class BatchForce(NamedTuple):
@@ -92,9 +102,7 @@ class BatchForce(NamedTuple):
 
         scenes = row.gauss_scenes
         if self.stretch is not None and row.shares is not None:
-            scenes = jax.vmap(self.stretch.scene, (1, 0))(
-                scenes, row.shares[0] + row.shares[1] * GAUSS_POINTS
-            )
+            scenes = jax.vmap(self.stretch.scene)(scenes, row.shares[0] + row.shares[1] * GAUSS_POINTS)
         curve = [combine(weights, now.ring) for weights in row.bend]
         early, late = impulses(each, scenes, past.r, now.u, curve, h)
         return SolverState(now.r + h * early, now.u + early + late, now.ring)
@@ -173,7 +181,9 @@ def integrate(
         if keep is not None:
             kept = jax.tree.map(lambda store, new: store.at[keep[0][index]].set(new), kept, past.solver)
         if force.stretch is not None:
-            block = block._replace(scale=block.scale + force.stretch.growth)
+            rough = [k for k, term in enumerate(force.force.terms()) if term.rough]
+            scale = force.stretch.duration + force.stretch.growth
+            block = block._replace(rows=force.stretch.rows(block.rows, rough), scale=scale)
         split = block.rows.bend is not None
         solver = (recomputed(advance) if force.reverse and split else advance)(past.solver, block)
         ring, scale = jax.lax.stop_gradient((solver.ring, block.scale))

@@ -5,6 +5,7 @@ whole number of blocks of `BLOCK` steps, after every one of which the error is c
 weights are in units of their piece's length, so a mesh stays valid when a stop moves a little.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -51,9 +52,10 @@ class Mesh(Frozen):
         starts = np.asarray(self.starts)
         return int(starts[last] - starts[first]) * BLOCK
 
-    def blocks_of(self, piece: int) -> np.ndarray:
-        """The numbers of a piece's blocks."""
-        return np.flatnonzero(self.pieces[: self.starts[-1]] == piece)
+    def arcs_with_edges(self) -> tuple[bool, ...]:
+        """For each stop, whether any piece between it and the next has `edges`."""
+        edges, starts = self.edges[self.pieces], self.starts
+        return tuple(bool(edges[first:last].any()) for first, last in itertools.pairwise(starts))
 
     def usable(self) -> bool:
         """Whether the pilots met the tolerance on every arc; if not, no sample passes the check."""

@@ -17,6 +17,7 @@ from gltgjax.propagation.batch.integrator import Integrator
 from gltgjax.propagation.batch.mesh import Mesh, Piece, lay_out
 from gltgjax.propagation.batch.profile import ProfileState, Span, profile
 from gltgjax.propagation.batch.refinement import Refinement, Trial
+from gltgjax.propagation.batch.scene_bank import SceneBank
 from gltgjax.propagation.batch.table import tabulate
 from gltgjax.propagation.centers import center_shifts, legs_at
 from gltgjax.runtime.devices import chunk_size, map_chunks
@@ -104,6 +105,7 @@ def plan_mesh(
     fineness: float | None = None,
     breaks: Sequence[float] = (),
     floors: np.ndarray | None = None,
+    bank: SceneBank | None = None,
 ) -> Mesh:
     """A mesh that holds each arc between `stops` (seconds after `epoch`) to `tol`, for flights like `pilots`.
 
@@ -116,6 +118,7 @@ def plan_mesh(
         outermost: See `profile.Span`.
         breaks: See `Mesh`.
         floors: For each arc, a position and a velocity that `tol` times is always allowed.
+        bank: Is needed if any pilot's times are not the stops.
         fineness: Make a draft with so many steps for each of the profile's, which has no check.
     """
     arcs = {arc: own for arc, own in enumerate(pilots) if own is not None}
@@ -136,7 +139,9 @@ def plan_mesh(
     if fineness is not None:
         return lay_out(pieces, [fineness] * len(pilots), len(leg_changes(force, epoch)), np.array(breaks))
     refinements = {arc: Refinement(*own) for arc, own in needs.items()}
-    refined = functools.partial(_refined, force, epoch, stops, np.array(breaks), arcs, refinements, width)
+    refined = functools.partial(
+        _refined, force, epoch, stops, np.array(breaks), arcs, refinements, width, bank
+    )
     mesh = refined(pieces)
 
     # Only the first pilots look for edges. One that the others alone meet keeps every mesh from converging.
@@ -155,11 +160,11 @@ def _refined(
     pilots: dict[int, Pilots],
     refinements: dict[int, Refinement],
     width: int,
+    bank: SceneBank | None,
     pieces: list[Piece],
 ) -> Mesh:
     """Fly each arc's pilots on trial meshes until its refinement is done."""
     meshes: dict[tuple[float, ...], Mesh] = {}
-    reaches: dict[int, float] = {}
     changes = len(leg_changes(force, epoch))
 
     def laid_out() -> Mesh:
@@ -171,13 +176,13 @@ def _refined(
 
     while not all(refinement.done for refinement in refinements.values()):
         mesh = laid_out()
-        integrator = Integrator.of(force, tabulate(force, mesh, epoch, stops), width, reaches)
+        integrator = Integrator(force, tabulate(force, mesh, epoch, stops), bank, width)
         for arc, own in pilots.items():
             if not (refinement := refinements[arc]).done:
                 delays = np.zeros((len(stops), len(own.end)))
                 delays[arc], delays[arc + 1] = own.begin - stops[arc], own.end - stops[arc + 1]
-                flown = integrator(own.x, arc, arc + 1, delays)
-                errors = flown.errors[mesh.starts[arc] : mesh.starts[arc + 1], 0]
+                flown = integrator(own.x, arc, arc + 1, delays, errors=True)
+                errors = flown.errors[mesh.starts[arc] : mesh.starts[arc + 1]].max(axis=1)
                 refinement.learn(Trial(refinement.fineness, flown.x, errors))
     mesh, limits = laid_out(), np.concatenate([refinement.limits() for refinement in refinements.values()])
     mesh.limits[: len(limits)] = limits

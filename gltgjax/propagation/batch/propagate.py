@@ -13,7 +13,6 @@ from gltgjax.core.drivers import host_or_jit, in_traced_chunks, is_tracing, to_d
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force
-from gltgjax.propagation.batch.integrator import NARROW
 from gltgjax.propagation.batch.kernel import BatchForce, States, integrate
 from gltgjax.propagation.batch.loops import recomputed
 from gltgjax.propagation.batch.mesh import BLOCK, Mesh
@@ -22,7 +21,7 @@ from gltgjax.propagation.batch.planning import Pilots, energy_of, extent_of, pla
 from gltgjax.propagation.batch.table import Table, tabulate
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.propagation.flight import Flight, checked, propagate, within
-from gltgjax.runtime.devices import CPU_CHUNK, chunk_size, map_chunks
+from gltgjax.runtime.devices import CPU_CHUNK, NARROW, chunk_size, map_chunks
 from gltgjax.runtime.programs import program
 
 _FEWEST_FOR_MESH = 32

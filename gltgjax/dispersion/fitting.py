@@ -1,0 +1,146 @@
+"""Fitting the warm start of each retargeted burn to the solutions of pilot samples. It needs numbers."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import numpy as np
+
+from gltgjax.core.arrays import replaced
+from gltgjax.core.backend import Array, choose
+from gltgjax.core.status import Status, ok_or_impact
+from gltgjax.dispersion.flights import Flights
+from gltgjax.dispersion.linear_table import LinearTable, WarmTable
+from gltgjax.dispersion.policies import Retarget
+from gltgjax.dispersion.response import ResponseSurface
+from gltgjax.dispersion.simulate import Command, Commander, FlightState, Schedule
+from gltgjax.dispersion.warm_start import NearestPilot, Regression, WarmStart
+from gltgjax.targeting.controls import Controls, sizes_of
+from gltgjax.targeting.corrector import Outcome, Settings, correct
+from gltgjax.trajectory.flight import Propagator
+
+_FOR_A_GUESS = Settings(passes=20, precision=1e-2, polish=1.0)
+_FOR_A_FIT = 0.02  # the `polish` of the pilots' solutions
+_SMOOTH = 5e-3  # the error of a response surface that is used, as a share of each control's spread
+_NEIGHBOURS = 1 / 3  # the share of the pilots, the nearest, whose burns another may start from
+
+
+class Rehearsal(WarmTable):
+    """A table whose retargeted burns fit themselves to the samples that they first meet.
+
+    Attributes:
+        tunings: The mission's, with what has been fitted so far.
+    """
+
+    def __init__(self, linear: LinearTable) -> None:
+        super().__init__(linear)
+        self.tunings = list(linear.mission.tunings)
+
+    def policy(self, node: int) -> Commander:
+        burn = self.places[node].burn
+        if burn is None or not self.is_retargeted(burn):
+            return super().policy(node)
+        return _FittedOnUse(lambda *given: self._fitted(burn, *given))
+
+    def _fitted(
+        self, burn: int, propagator: Propagator, estimate: FlightState, schedule: Schedule
+    ) -> Retarget:
+        policy, skip = self.retarget(burn), ~estimate.ok
+        scheduled = guess = policy.scheduled(schedule, len(skip))
+        is_new, tuning = not self.linear.is_solved_before(burn), self.tunings[burn]
+        if is_new:
+            guess = self._on_linear_model(burn, estimate, scheduled)
+        sizes = np.ma.masked_invalid(sizes_of(guess)).mean(axis=1).filled(0.0)
+        if policy.may_be_flat and sizes.any():
+            self._retune(burn, sizes=sizes)
+            policy = self.retarget(burn)
+
+        assert policy.warm_start is not None
+        warm_start, (shooting, start) = policy.warm_start, policy.posed(propagator, estimate)
+        settings, law = (
+            policy.settings(shooting)._replace(polish=_FOR_A_FIT),
+            warm_start._replace(regression=None),
+        )
+        inputs, by_law = (
+            law.deviation(estimate.time, estimate.x),
+            law.guess(estimate.time, estimate.x, scheduled),
+        )
+
+        def solved(guess: Controls, skip: Array) -> Outcome:
+            return correct(
+                shooting, start, guess, settings, jacobian=law.jacobian, fallback=scheduled, skip=skip
+            )
+
+        found = solved(guess, skip)
+        if is_new and tuning.freedom.directions:
+            found = _cheapest(
+                found,
+                solved,
+                _nearest(law, inputs, found.best.controls - by_law.controls),
+                inputs,
+                by_law.controls,
+            )
+        best = found.best
+        usable = np.where(ok_or_impact(found.status) | (found.status == Status.OVERDETERMINED), 0.0, np.nan)
+        jacobian = shooting.differences(start, best) if tuning.freedom.directions else best.jacobian
+        outputs = np.vstack([best.controls - by_law.controls, *(jacobian - law.jacobian)]) + usable
+        regression: Regression | None = _smooth(inputs, outputs, best.controls + usable)
+        if regression is None and is_new and np.isfinite(outputs).all(axis=0).any():
+            regression = _nearest(law, inputs, outputs)
+        self._retune(burn, regression=regression)
+        return self.retarget(burn)
+
+    def _retune(self, burn: int, **fields: object) -> None:
+        self.tunings[burn] = self.tunings[burn]._replace(**fields)  # type: ignore[arg-type]
+        self.mission = self.linear.mission = replaced(self.mission, tunings=tuple(self.tunings))
+
+    def _on_linear_model(self, burn: int, estimate: FlightState, scheduled: Controls) -> Controls:
+        """The solutions on that model, or the `scheduled` controls where there is none."""
+        policy = self.linear.retarget(burn)
+        settings = _FOR_A_GUESS._replace(square=policy.freedom.square)
+        found = correct(
+            *policy.posed(self.linear.linear, estimate), scheduled, settings, skip=~estimate.ok
+        ).best
+        return np.where(np.isfinite(found.controls.sum(axis=0)), found.controls, scheduled)
+
+
+class _FittedOnUse(Commander):
+    fit: Callable[..., Retarget] = eqx.field(static=True)
+
+    def command(
+        self, estimate: FlightState, schedule: Schedule, flights: Flights
+    ) -> tuple[Command, Schedule]:
+        return self.fit(flights.propagator, estimate, schedule).command(estimate, schedule, flights)
+
+
+def _smooth(inputs: Array, outputs: Array, controls: Controls) -> ResponseSurface | None:
+    """The surface through the `outputs`, unless its first rows err by much of the spread of the `controls`."""
+    if (surface := ResponseSurface.fit(inputs, outputs)) is None:
+        return None
+    misses = (surface.errors * np.nanstd(outputs, axis=1))[: len(controls)]
+    rounding = 1e-12 * np.nanmax(np.abs(controls), axis=1)
+    return surface if np.all(misses <= _SMOOTH * np.nanstd(controls, axis=1) + rounding) else None
+
+
+def _nearest(law: WarmStart, inputs: Array, outputs: Array) -> NearestPilot:
+    """Distance is by what the law makes of a deviation or, without a law, by the sigmas of the deviations."""
+    spreads = np.ma.masked_invalid(inputs).std(axis=1).filled(0.0)
+    metric = np.diag(np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0))
+    if law.gain.any():
+        metric = np.pad(law.gain[len(law.gain) // 4 + 1 :], ((0, 0), (0, 1)))
+    return NearestPilot(metric, metric @ inputs + 0 * outputs.sum(axis=0), np.nan_to_num(outputs))
+
+
+def _cheapest(
+    found: Outcome, solved: Callable[..., Outcome], nearest: NearestPilot, inputs: Array, by_law: Controls
+) -> Outcome:
+    """The pilots' solutions, or cheaper ones that are `solved` from the most promising neighbour's burns.
+
+    A burn near 180° has a local minimum on either side, and samples would follow their pilot into the dearer.
+    """
+    ok, numbers = found.status == Status.OK, np.arange(len(found.status))
+    distances = np.where(ok[:, None], nearest.distances(inputs), np.inf)
+    borrowed = nearest.outputs[:, :, None] + by_law[:, None]
+    near = distances <= np.quantile(distances, _NEIGHBOURS, axis=0, method="lower")
+    choices = np.argmin(np.where(near, sizes_of(borrowed).sum(axis=0), np.inf), axis=0)
+    other = solved(borrowed[:, choices, numbers], ~ok | (choices == numbers))
+    return choose(ok & (other.status == Status.OK) & (other.best.cost < found.best.cost), other, found)

@@ -1,0 +1,150 @@
+"""The scenes of a force at any time of a flight, for samples that have times of their own.
+
+Each row of the bank is a polynomial in time, fitted at Chebyshev points about a centre. The centres are
+evenly spaced and the rows overlap, so samples whose times are near one another share one row at each step.
+The bank does not depend on a mesh, so one serves all the meshes that are tried for a flight.
+"""
+
+from functools import reduce
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Float, Int
+
+from gltgjax.core.autodiff import Frozen, detach
+from gltgjax.core.backend import Array, xp
+from gltgjax.core.vectors import Scalar
+from gltgjax.forces.base import Force
+from gltgjax.forces.legs import leg_changes
+from gltgjax.propagation.batch.mesh import capacity_for
+from gltgjax.propagation.batch.table import scenes_of_steps
+from gltgjax.propagation.centers import legs_at
+
+_POINTS = np.cos(np.pi * (np.arange(7) + 0.5) / 7).round(15)  # where a row is fitted, in reaches
+_TO_POWERS = np.linalg.inv(np.vander(_POINTS, increasing=True))
+_SPACING = 0.5  # of the centres, in reaches
+_ERROR = 1e-11  # relative, that a polynomial is meant to have at the end of its reach
+_TOLERATED = 30.0  # times that, beyond which a row is not used
+_LEAST_ROWS, _MOST_ROWS = 2048, 2**15
+_PROBES = 96  # rows that are tried in choosing the reach
+_MARGIN = 0.1  # of the flight's duration, by which the bank reaches beyond each end
+
+
+class BankSize(eqx.Module):
+    """The `reach` (s) of each polynomial on either side of its centre, and the number of `rows`."""
+
+    reach: Scalar
+    rows: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, force: Force, epoch: Scalar, first: float, last: float) -> "BankSize":
+        """The longest reach that is accurate from `first` to `last`, in seconds after `epoch`."""
+        span = max(last - first, 1.0)
+        covered = (1 + 2 * _MARGIN) * span
+        shortest, reach = covered / (_SPACING * _MOST_ROWS), span / 4
+        while reach > shortest:
+            centres = np.linspace(first + reach, last - reach, _PROBES)
+            error = _fitted(force, epoch, legs_at(force, epoch, centres), centres, reach)[1].max()
+            if error <= 1:
+                break
+            reach *= np.clip(0.9 * np.nan_to_num(error, nan=1e6) ** (-1 / len(_POINTS)), 0.05, 0.8)
+        reach = max(reach, shortest)
+        rows = int(covered / (_SPACING * reach)) + len(leg_changes(force, epoch)) + 2
+        return cls(np.asarray(reach), 2 ** rows.bit_length())
+
+
+class Polynomial(NamedTuple):
+    """A scene's `powers`, lowest first, and the `offset` of some time from their centre, in reaches."""
+
+    powers: Any
+    offset: Array
+
+    def of_terms(self, terms: list[int]) -> "Polynomial":
+        return Polynomial(tuple(self.powers[term] for term in terms), self.offset)
+
+    def at(self, delays: Float[Array, " samples"]) -> Any:
+        """The scene so many reaches after that time, with the samples last."""
+        unpack = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], self.powers))[1]
+        packed = jax.vmap(lambda power: ravel_pytree(power)[0])(self.powers)[..., None]
+        u = self.offset + delays
+        values = reduce(lambda total, k: total * u + packed[k], range(len(packed) - 2, -1, -1), packed[-1])
+        # Without the barrier XLA would compile a copy of the polynomial into every use of the scene.
+        return jax.vmap(unpack, -1, -1)(jax.lax.optimization_barrier(values))
+
+
+class SceneBank(Frozen):
+    """Polynomials for the scene of each term of a force. Times are seconds after the epoch.
+
+    Attributes:
+        powers: The coefficients of each row; NaN where the scene has no value or is not smooth.
+        origin: The centre of the first row. At a change of leg, the centre is repeated.
+        usable: For each leg, its first and last row with a value.
+    """
+
+    powers: Any
+    origin: Scalar
+    reach: Scalar
+    usable: Int[Array, "legs 2"]
+
+    @classmethod
+    def of(cls, force: Force, epoch: Scalar, first: Scalar, last: Scalar, size: BankSize) -> "SceneBank":
+        """The bank for a flight from `first` to `last`."""
+        force, epoch, first, last = detach((force, epoch, first, last))
+        spacing, rows, changes = _SPACING * size.reach, np.arange(size.rows), leg_changes(force, epoch)
+        origin = (first + last - spacing * (size.rows - 1 - len(changes))) / 2
+        last_rows = xp.round((changes - origin) / spacing) + np.arange(len(changes))
+        legs = xp.sum(last_rows[:, None] < rows, axis=0)
+        powers, errors = _fitted(force, epoch, legs, origin + spacing * (rows - legs), size.reach)
+        has_value = xp.isfinite(errors) & (legs == np.arange(len(changes) + 1)[:, None])
+        usable = xp.stack([xp.argmax(has_value, 1), size.rows - 1 - xp.argmax(has_value[:, ::-1], 1)], axis=1)
+
+        def stored(leaf: Array) -> Array:
+            """Padded, so that other flights give the same shapes."""
+            leaf = xp.where((errors <= _TOLERATED).reshape(-1, *[1] * (leaf.ndim - 1)), leaf, xp.nan)
+            padding = capacity_for(size.rows, _LEAST_ROWS) - size.rows
+            return xp.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1))
+
+        return cls(jax.tree.map(stored, powers), xp.asarray(origin), xp.asarray(size.reach), usable)
+
+    @property
+    def spread(self) -> Scalar:
+        """How far (s) a sample's time may be from that which `around` is given."""
+        return (1 - _SPACING / 2) * self.reach
+
+    def around(self, leg: Array, times: Array) -> Polynomial:
+        """The polynomials that serve some `times` on a `leg`, whose axes come first.
+
+        Where an ephemeris ends within a row, the row before it is extrapolated. Further on they are NaN.
+        """
+        spacing = _SPACING * self.reach
+        nearest = jnp.round((times - self.origin) / spacing).astype(int) + leg
+        rows = jnp.clip(nearest, *self.usable[leg])
+        offsets = (times - (self.origin + spacing * (rows - leg))) / self.reach
+        offsets = jnp.where(jnp.abs(offsets) <= 1 + _SPACING, offsets, jnp.nan)
+        return Polynomial(jax.tree.map(lambda leaf: leaf[rows], self.powers), offsets)
+
+
+def _fitted(force: Force, epoch: Scalar, legs: Array, centres: Array, reach: Any) -> tuple[Any, Array]:
+    """The powers of some rows, and each one's error at the end of its reach, over that which is meant."""
+    times = centres[:, None] + reach * np.append(_POINTS, 1.0)
+    values = scenes_of_steps(force, False, epoch, legs[:, None], times, xp.zeros(()))[0]
+
+    def fit(leaf: Array) -> Array:
+        # Differences from the middle value keep their digits, and leave a constant exact.
+        middle = leaf[:, len(_POINTS) // 2, None]
+        higher = xp.einsum("pd,rd...->rp...", _TO_POWERS[1:], leaf[:, :-1] - middle)
+        return xp.concatenate([middle, higher], axis=1)
+
+    def error(leaf: Array, powers: Array) -> Array:
+        sizes = xp.abs(leaf).max(axis=1).reshape(len(leaf), -1)
+        allowed = _ERROR * (sizes + 1e-3 * sizes.max(axis=1, keepdims=True, initial=0.0)) + 1e-300
+        misses = xp.abs(powers.sum(axis=1) - leaf[:, -1]).reshape(len(leaf), -1)
+        return xp.max(misses / allowed, axis=1, initial=0.0)
+
+    powers = jax.tree.map(fit, values)
+    errors = jax.tree.leaves(jax.tree.map(error, values, powers))
+    return powers, xp.max(xp.stack([xp.zeros(len(centres)), *errors]), axis=0)

@@ -1,0 +1,65 @@
+"""Γ without Φ: Broyden's update, refreshed by finite differences where it is not good enough."""
+
+from typing import NamedTuple
+
+from gltgjax.core.backend import Array, choose, only_for, xp
+from gltgjax.core.linalg import apply, length
+from gltgjax.core.status import Status
+from gltgjax.targeting.controls import Controls
+from gltgjax.targeting.corrector.null_space import NullSpace
+from gltgjax.targeting.corrector.restoration import Restoration
+from gltgjax.targeting.corrector.settings import Flags, Settings
+from gltgjax.targeting.shooting import Point, Shooting, Start
+
+_SLOW = 0.3  # a step that leaves this share of the miss calls for a fresh Γ
+_DRIFT = (
+    1e-3  # with controls to spare, so does a step this long in the frame's units, that errs by this share
+)
+
+
+class JacobianEstimate(NamedTuple):
+    """Whether the base has a Γ at all, and whether that is as good as one by differences."""
+
+    given: Flags
+    exact: Flags
+
+    def updated(
+        self,
+        shooting: Shooting,
+        start: Start,
+        points: tuple[Point, Point],
+        scales: Controls,
+        parts: tuple[Restoration, NullSpace],
+        settings: Settings,
+    ) -> tuple["JacobianEstimate", Point, Point, Flags]:
+        """Give the trial a Γ, and refresh that of the better of the two `points`, the base and the trial.
+
+        Returns:
+            The new state, the base, the trial, and where the step failed for a stale Γ.
+        """
+        (base, trial), (restoration, null_space) = points, parts
+        usable, change = trial.status == Status.OK, trial.controls - base.controls
+        surprise = trial.gap - base.gap - apply(base.jacobian, change)
+        distance = length(change / scales)
+        update = surprise[:, None] * (change / scales**2 / xp.where(distance > 0, distance**2, 1.0))
+        trial = trial._replace(jacobian=base.jacobian + xp.where(usable, update, 0.0))
+
+        left = xp.where(usable, length(trial.residual) / length(base.residual), xp.inf)
+        judged = ~restoration.forced
+        rejected = judged & ~(left < 1) & ~restoration.contracts(base, trial) & ~null_space.correcting
+        slow = judged & ~(left < _SLOW) & (null_space.corrections != 1) & (trial.worst > settings.polish)
+        foreseen = length(apply(restoration.inverse, surprise)) < _DRIFT * distance
+        exact = self.exact & (rejected | (distance < _DRIFT) | foreseen)
+        better = choose(rejected, base, trial)
+        wanted = (slow & ~(rejected & exact)) | (~exact & (not settings.square)) | ~self.given
+        wanted = wanted & (better.status == Status.OK)
+
+        def differences(samples: tuple[Start, Point]) -> Array:
+            return shooting.differences(*samples)
+
+        # Each sample is flown once for each control, so fewer are taken at a time.
+        width = settings.width and -(-settings.width // max(len(shooting.differenced or ()), 1))
+        fresh = only_for(wanted, differences, (start, better), better.jacobian, width)
+        base = base._replace(jacobian=xp.where(rejected, fresh, base.jacobian))
+        state = JacobianEstimate(self.given | wanted, exact | wanted)
+        return state, base, trial._replace(jacobian=fresh), rejected & wanted
