@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from gltgjax.formats.units import keyed
 from gltgjax.report import formatting as fmt
+from gltgjax.report import populations
 from gltgjax.report.flight_tables import ORBIT, has_b_plane, orbit_scale, targets
 from gltgjax.report.outline import Block, Data, Table
 
@@ -106,7 +107,7 @@ def budget(summary: Data) -> Iterator[Block]:
         row = [fmt.speed(found[key]) for key in ("dv_mean_km_s", "dv_sigma_km_s", "dv99_km_s")]
         if sampled:
             row.append(" to ".join(map(fmt.speed, found.get("dv99_interval_km_s", []))))
-            row.append(fmt.percent(found["made"] / sampled["samples"]) if "made" in found else "")
+            row.append(fmt.percent(populations.share_made(found, sampled)) if "made" in found else "")
         return [*row, fmt.speed(found["dv_rms_km_s"]) if "dv_rms_km_s" in found else ""]
 
     rows = []
@@ -117,6 +118,7 @@ def budget(summary: Data) -> Iterator[Block]:
     header = ["m/s", "", "Mean", "σ", "Delta-v 99"] + ["95 % interval", "Executed"] * bool(sampled)
     yield Table([*header, "Rms"], rows, 2)
     yield "The rms is of a burn's difference from its planned vector."
+    yield from populations.of_budget(summary)
 
 
 def b_plane(summary: Data) -> Iterator[Block]:
@@ -137,6 +139,9 @@ def b_plane(summary: Data) -> Iterator[Block]:
         " Each row is the delivery if no later burn is retargeted;"
         " impact is the probability for a Gaussian of its ellipse."
     )
+    yield from populations.of_ellipses(
+        summary, [(stage.name, stage.methods.get("sampled")) for stage in stages]
+    )
     if "uncorrected_b_plane" in summary["linear"]:
         yield "Uncorrected is with every burn exactly as planned, so it has no execution errors."
     if not sized:
@@ -146,6 +151,7 @@ def b_plane(summary: Data) -> Iterator[Block]:
             sigmas = [fmt.rounded(found["arrival_sigma"][key], 4, scale) for found in methods.values()]
             rows.append([name.replace("_", "'s ") + f" ({unit})", *sigmas])
         yield Table(["σ at the arrival radius", *map(str.capitalize, methods)], rows)
+        yield from populations.of_moments(summary)
 
 
 def orbits(summary: Data) -> Iterator[Block]:
@@ -155,11 +161,14 @@ def orbits(summary: Data) -> Iterator[Block]:
         return [fmt.rounded(errors[key], 3, orbit_scale(key)) for key in ORBIT]
 
     rows, methods, every = [], of_burns(summary), targets(summary)
+    spreads: list[tuple[str, Data]] = []
     for number, own in enumerate(summary.get("linear", {}).get("targets", [])):
         if plan := own.get("orbit"):
             errors = {}
             if "sampled" in methods:
                 found = methods["sampled"]["targets"][number]["orbit"]
+                where = f" at {own['name']}" * (len(every) > 1)
+                spreads += [(heading + where, found[key]) for key, heading in ORBIT.items()]
                 each = {key: from_plan(found[key], plan[key]["mean"]) for key in ORBIT}
                 for k, name in enumerate(("mean", "σ", "rms")):
                     errors[name] = {key: each[key][k] for key in ORBIT}
@@ -169,6 +178,7 @@ def orbits(summary: Data) -> Iterator[Block]:
     if rows:
         yield Table(["Error", "", *ORBIT.values()], rows, 2)
         yield "An error is a difference from the plan. Rows are of the samples, unless marked linear."
+        yield from populations.of_moments(summary, spreads)
 
 
 def from_plan(found: Data, planned: fmt.Number) -> tuple[fmt.Number, fmt.Number, fmt.Number]:
@@ -190,6 +200,7 @@ def end(summary: Data) -> Iterator[Block]:
     rows = _compared("Position (km)", methods, cells("position_sigma_rtn_km", 1.0))
     rows += _compared("Velocity (m/s)", methods, cells("velocity_sigma_rtn_km_s", 1e3))
     yield Table(["1σ", "", "Radial", "Transverse", "Normal"], rows, 2)
+    yield from populations.of_moments(summary)
 
 
 def failures(summary: Data) -> Iterator[Block]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from gltgjax.formats.units import END_KEYS, START_KEYS, keyed
 from gltgjax.report import formatting as fmt
+from gltgjax.report import populations
 from gltgjax.report.outline import Block, Data, Table
 
 ORBIT = {
@@ -96,6 +97,7 @@ def has_b_plane(target: Data) -> bool:
 
 def goals(summary: Data) -> Iterator[Block]:
     every, sampled, restated = targets(summary), summary.get("monte_carlo", {}), False
+    shown: list[tuple[str, Data]] = []
     for target, found in zip(every, sampled.get("targets") or [sampled] * len(every), strict=True):
         own, spreads, rows = {row["name"]: row for row in target["rows"]}, found.get("goals"), []
         for goal in target.get("goals") or target["rows"]:
@@ -107,12 +109,15 @@ def goals(summary: Data) -> Iterator[Block]:
             restated = restated or not row
             if spreads:
                 of = spreads[keyed(goal["name"], goal["unit"])]
+                shown.append((label + f" at {target['name']}" * (len(every) > 1), of))
                 rows[-1] += [fmt.fixed(of["mean"], decimals, scale), fmt.rounded(of["sigma"], 3, scale)]
         where = f"{target['name']}, at" if len(every) > 1 and target["name"] != target["body"] else "At"
         header = [f"{where} {fmt.body(target['body'])}", "Wanted", "Achieved", "Miss", "Allowed"]
         header += ["Sampled mean", "σ"] * bool(spreads)
         if rows:
             yield _filled(Table(header, rows))
+    if shown:
+        yield from populations.of_moments(summary, shown)
     if restated:
         yield (
             "A goal with no Miss beside it is solved for in an equivalent form, as e = 0 is by the "

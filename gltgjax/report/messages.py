@@ -135,10 +135,11 @@ def _of_directions(mission: Mission, sampled: MonteCarlo) -> Iterator[str]:
     assert isinstance(sampled.dispersion, results.Budget) and mission.errors
     rules, sound = mission.problem.rules, sampled.samples - sampled.failed
     small = " or it would be too small" * any(gates.smallest_burn > 0 for gates in mission.errors.execution)
+    among = f"the {sound:,} samples that did not fail" if sampled.failed else f"{sound:,} samples"
     for name, rule, burn in zip(mission.names, rules, sampled.dispersion.maneuvers, strict=True):
         if rule.directed and not rule.given and (unmade := sound - (burn.made or 0)) > 0:
             yield (
-                f"{name} is not made in {unmade:,} of {sampled.samples:,} samples, as its "
+                f"{name} is not made in {unmade:,} of {among}, as its "
                 f"direction cannot be reversed{small}. Those may miss their goals without counting against "
                 "delta-v 99; leave the direction free to budget for them."
             )

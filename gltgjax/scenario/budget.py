@@ -29,7 +29,6 @@ from gltgjax.scenario.statistics import (
     SampleStatistics,
     burn_keys,
     end_of_samples,
-    sigmas,
     spread_at,
 )
 
@@ -93,14 +92,15 @@ def sampler_of(
     problem, plan, numbers = campaign.problem, jax.device_get(campaign.plan), range(1, len(names) + 1)
     flybys = [targets[phase.targets[-1]].flyby for phase in problem.phases() for _ in phase.burns]
     stated = [[keyed(goal.name, goal.unit) for goal in target.goals or ()] for target in targets]
-    groups = {"goals": stated[-1]} if stated[-1] else {"end": END_KEYS}
+    # Each goal and each figure of an orbit is a group of its own, as a hyperbola lacks some.
+    groups = {key: [key] for key in stated[-1]} if stated[-1] else {"end": END_KEYS}
     groups |= {f"dv{k}": burn_keys(k) for k in numbers}
-    groups |= {f"after{k}": prefixed(f"after{k}", PLANE_KEYS) for k in numbers if flybys[k - 1]}
+    b_planes = {f"after{k}": prefixed(f"after{k}", PLANE_KEYS) for k in numbers if flybys[k - 1]}
     shown = list(zip(dispersed(targets, each_target), stated, strict=False))
     for n, (target, goals) in enumerate(shown, 1):
         own = [*goals, *(ORBIT_KEYS if target.orbit else ())]
-        groups |= {key: [key] for key in prefixed(f"target{n}", own)}  # apart, as a hyperbola lacks some
-        groups |= {} if target.orbit else {f"target{n}": prefixed(f"target{n}", PLANE_KEYS)}
+        groups |= {key: [key] for key in prefixed(f"target{n}", own)}
+        b_planes |= {} if target.orbit else {f"target{n}": prefixed(f"target{n}", PLANE_KEYS)}
 
     def flights(seed: int) -> Flights:
         fly = campaign.sampler(seed)
@@ -115,22 +115,19 @@ def sampler_of(
 
     def conclude(found: SampleStatistics) -> tuple[Budget, dict[str, Any]]:
         def ellipse(group: str, flyby: Any) -> Ellipse | None:
-            return flyby and ellipse_of(
-                found.moments[group].mean, found.moments[group].covariance, flyby.impact_radius_km
-            )
+            if not flyby:
+                return None
+            moments = found.moments[group]
+            gaussian = ellipse_of(moments.mean, moments.covariance, flyby.impact_radius_km)
+            return gaussian._replace(samples=moments.count)
 
-        def spreads(keys: Sequence[str], *names: str) -> dict[str, dict[str, float]]:
-            means = np.hstack([[], *(found.moments[name].mean for name in names)])
-            sizes = np.hstack([[], *(sigmas(found.moments[name].covariance) for name in names)])
-            return {
-                key: {"mean": mean, "sigma": sigma}
-                for key, mean, sigma in zip(keys, means, sizes, strict=True)
-            }
+        def spreads(keys: Sequence[str], prefix: str = "") -> dict[str, dict[str, float]]:
+            return {key: found.spread(prefix + key) for key in keys}
 
         def at_target(name: str, target: TargetResult, goals: list[str]) -> TargetDispersion:
-            orbit = spreads(ORBIT_KEYS, *prefixed(name, ORBIT_KEYS)) if target.orbit else None
+            orbit = spreads(ORBIT_KEYS, f"{name}_") if target.orbit else None
             plane = None if orbit else ellipse(name, target.flyby)
-            return TargetDispersion(target.name, plane, orbit, spreads(goals, *prefixed(name, goals)))
+            return TargetDispersion(target.name, plane, orbit, spreads(goals, f"{name}_"))
 
         burns = []
         for k, burn, planned, flyby in zip(numbers, found.burns, plan.dv, flybys, strict=True):
@@ -145,7 +142,7 @@ def sampler_of(
                 found.first_rows[f"after{k}"][:, :2] if flybys[k - 1] else [] for k in numbers
             ]
         if stated[-1]:
-            budget = budget._replace(goals=spreads(stated[-1], "goals"))
+            budget = budget._replace(goals=spreads(stated[-1]))
         else:
             end, plots["end_rtn_km"] = end_of_samples(plan.state, found)
             budget = budget._replace(end=end)
@@ -168,4 +165,4 @@ def sampler_of(
         return Replay(sample, seed, first_row(columns_of(flown, campaign, targets, each_target)), burns)
 
     derived = lone_target if shown and not each_target else None
-    return Sampler(flights, BLOCK, len(names), groups, conclude, replay, derived)
+    return Sampler(flights, BLOCK, len(names), groups | b_planes, conclude, replay, derived, b_planes.keys())

@@ -86,14 +86,16 @@ class Launch:
         arrival = named(found.arrival, _ARRIVAL_KEYS)
         launch = LaunchResult(arrival, list(map(InjectionError._make, each)), bool(found.near_tangency))
         linear = _dispersion(np.zeros(3), found.miss_covariance, found.arrival_covariance)
-        sampler = Sampler(flights, _BLOCK, 0, {"miss": _MISS_KEYS, "arrival": _ARRIVAL_KEYS}, _conclude)
+        groups = {"miss": _MISS_KEYS, "arrival": _ARRIVAL_KEYS}
+        sampler = Sampler(flights, _BLOCK, 0, groups, _conclude, b_planes=["miss"])
         return Solution(Nominal(launch=launch, linear=linear), sampler=sampler)
 
 
 def _conclude(found: SampleStatistics) -> tuple[LaunchDispersion, dict[str, Any]]:
     miss, arrival = found.moments["miss"], found.moments["arrival"]
     plots = {"b_plane_km": [found.first_rows["miss"][:, :2]]}
-    return _dispersion(miss.mean, miss.covariance, arrival.covariance), plots
+    dispersion = _dispersion(miss.mean, miss.covariance, arrival.covariance)
+    return dispersion._replace(b_plane=dispersion.b_plane._replace(samples=miss.count)), plots
 
 
 def _dispersion(mean: np.ndarray, miss: np.ndarray, arrival: np.ndarray) -> LaunchDispersion:

@@ -169,7 +169,10 @@ class LaunchResult(NamedTuple):
 
 
 class Ellipse(NamedTuple):
-    """A Gaussian in the B-plane. `shares` splits its variance by source of error."""
+    """A Gaussian in the B-plane. `shares` splits its variance by source of error.
+
+    One from a Monte Carlo is fitted to the `samples` that reached the plane, even if they hit the body.
+    """
 
     b_dot_t_km: float
     b_dot_r_km: float
@@ -181,6 +184,7 @@ class Ellipse(NamedTuple):
     impact_probability: float | None = None
     delay_s: float | None = None
     shares: dict[str, float] | None = None
+    samples: int | None = None
 
 
 class DeltaV(NamedTuple):
@@ -191,7 +195,10 @@ class DeltaV(NamedTuple):
 
 
 class BurnDispersion(NamedTuple):
-    """`dv_rms_km_s` is of the difference from the planned vector; `made` counts the samples that burn."""
+    """`dv_rms_km_s` is of the difference from the planned vector.
+
+    `made` counts the samples that burn, among those that did not fail.
+    """
 
     dv: DeltaV
     dv_rms_km_s: float
@@ -301,6 +308,19 @@ class Failure(NamedTuple):
     limits: Sequence[str] = ()
 
 
+class Populations(NamedTuple):
+    """Which samples each kind of statistic is of.
+
+    "ok" are those that did not fail, "all" ranks the failures highest, and "reached" are those that came to
+    the B-plane in question. `moments` are the means, sigmas, covariances and rms of all but B-planes.
+    """
+
+    moments: str = "ok"
+    made: str = "ok"
+    percentiles: str = "all"
+    b_planes: str = "reached"
+
+
 class MonteCarlo(NamedTuple):
     samples: int
     failed: int
@@ -309,6 +329,7 @@ class MonteCarlo(NamedTuple):
     seed: int | None
     dispersion: Dispersion
     adaptive: int = 0
+    populations: Populations = Populations()
 
 
 class ReplayedBurn(NamedTuple):

@@ -1,6 +1,6 @@
 """What solving any kind of scenario gives: its nominal result, and the means to sample its errors."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 from gltgjax.dispersion.campaign import Campaign
@@ -25,7 +25,7 @@ class Sampler(NamedTuple):
     Attributes:
         flights: From a seed to the function that flies its samples, which several threads may call at once.
         block: The most samples that a CPU core flies, and stores, at a time.
-        burns, groups, derived: What `SampleStatistics` is to gather.
+        burns, groups, derived, b_planes: What `SampleStatistics` is to gather.
         conclude: From those statistics to the dispersion, and the data for its plots.
         detailed: Flies one sample of a seed in more detail than its columns give.
     """
@@ -37,10 +37,11 @@ class Sampler(NamedTuple):
     conclude: Callable[[SampleStatistics], tuple[Dispersion, dict[str, Any]]]
     detailed: Callable[[int, int], Replay] | None = None
     derived: Callable[[Columns], Columns] | None = None
+    b_planes: Collection[str] = ()
 
     def statistics(self, samples: int) -> SampleStatistics:
         """Empty statistics for so many samples."""
-        return SampleStatistics(samples, self.burns, self.groups, self.derived)
+        return SampleStatistics(samples, self.burns, self.groups, self.derived, self.b_planes)
 
     def replay(self, sample: int, seed: int) -> Replay:
         """One sample, flown alone."""

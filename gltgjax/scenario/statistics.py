@@ -1,7 +1,13 @@
-"""The statistics of a Monte Carlo, accumulated from its rows a block at a time, in bounded memory."""
+"""The statistics of a Monte Carlo, accumulated from its rows a block at a time, in bounded memory.
+
+Means, sigmas and counts of burns are of the samples that are `ok`. A failed sample keeps finite columns for
+what it did before it failed, so it is told by `ok` and never by NaN. Percentiles are of all samples, with
+failures ranked highest. A B-plane is of every sample that reached it: without those that hit the body, its
+Gaussian would be cut off just where the probability of impact is read.
+"""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +58,10 @@ class Moments:
 
 
 class Sizes(NamedTuple):
-    """One delta-v in a block: its `values`, infinite where a sample failed; and how often it was `made`."""
+    """One delta-v in a block.
+
+    Its `values` are infinite where a sample failed. The others have the `moments`, and so many `made` it.
+    """
 
     values: np.ndarray
     moments: Moments
@@ -61,7 +70,8 @@ class Sizes(NamedTuple):
     @classmethod
     def of(cls, sizes: np.ndarray, ok: np.ndarray) -> "Sizes":
         values = np.where(ok, sizes, np.inf)
-        return cls(values, Moments(values[None]), int(np.sum(sizes > 0)))  # one that then hits has burned
+        made = int(np.sum(ok & (sizes > 0)))
+        return cls(values, Moments(values[None]), made)
 
 
 class BlockStatistics(NamedTuple):
@@ -115,7 +125,9 @@ class DeltaVStatistics:
 class SampleStatistics:
     """The failures, each delta-v, and the moments and first rows of `groups` of columns.
 
-    A group may also name columns that are `derived` from the stored ones.
+    A group is of the samples that did not fail, but one that is named in `b_planes` is of all that reached
+    that plane. The first rows are NaN for the samples that are left out. A group may also name columns that
+    are `derived` from the stored ones.
     """
 
     def __init__(
@@ -124,9 +136,10 @@ class SampleStatistics:
         burns: int,
         groups: Mapping[str, Sequence[str]],
         derived: Callable[[Columns], Columns] | None = None,
+        b_planes: Collection[str] = (),
     ) -> None:
         self.samples, self.failures, self.adaptive = samples, Counter[str](), 0
-        self._groups, self._derived = groups, derived
+        self._groups, self._derived, self._b_planes = groups, derived, b_planes
         self.total, self.burns = DeltaVStatistics(samples), [DeltaVStatistics(samples) for _ in range(burns)]
         self.moments = {name: Moments(np.zeros((len(columns), 0))) for name, columns in groups.items()}
         self.first_rows = {name: np.zeros((0, len(columns))) for name, columns in groups.items()}
@@ -140,6 +153,8 @@ class SampleStatistics:
         numbers = range(1, len(self.burns) + 1)
         burns = [np.sqrt(sum(columns[key] ** 2 for key in burn_keys(number))) for number in numbers]
         values = {name: np.stack([columns[key] for key in group]) for name, group in self._groups.items()}
+        for name in values.keys() - self._b_planes:
+            values[name][:, ~ok] = np.nan
         return BlockStatistics(
             dict(zip(map(str, names), map(int, counts), strict=True)),
             int(np.sum(columns.get("adaptive", 0))),
@@ -157,6 +172,14 @@ class SampleStatistics:
         for name, kept in self.first_rows.items():
             self.moments[name].merge(block.moments[name])
             self.first_rows[name] = np.concatenate([kept, block.first_rows[name][: _KEPT_ROWS - len(kept)]])
+
+    def spread(self, name: str) -> dict[str, float]:
+        """The `mean` and `sigma` of a group of one column, and how many `samples` they are of.
+
+        That count leaves out failures, and samples that lack the figure, as a hyperbola lacks a period.
+        """
+        moments = self.moments[name]
+        return {"mean": moments.mean[0], "sigma": sigmas(moments.covariance)[0], "samples": moments.count}
 
     def histograms(self) -> dict[str, Any]:
         return {"total": self.total.histogram(), "maneuvers": [burn.histogram() for burn in self.burns]}

@@ -139,12 +139,16 @@ def test_a_warning_about_a_launch_quotes_the_b_plane_table():
     assert_warnings_quote_the_tables(gj.run(wide))
 
 
-def test_a_sample_that_hits_the_body_after_its_burn_has_burned():
+def test_a_sample_that_hits_the_body_is_in_the_ellipse_and_in_no_mean(tmp_path):
     errors = {"pointing_fixed_m_s": 15, "magnitude_fixed_m_s": 1}
-    sampled = gj.run(changed(APPROACH, execution=errors)).summary["monte_carlo"]
+    sampled = gj.run(changed(APPROACH, execution=errors), out=tmp_path).summary["monte_carlo"]
+    rows, (burn,) = table(tmp_path), sampled["maneuvers"]
     assert sampled["failures"].keys() == {"impact"}
     assert sampled["failed"] > 20
-    assert sampled["maneuvers"][0]["made"] == 1000
+    assert np.isfinite(rows["dv_total_km_s"]).all()
+    assert (burn["made"], burn["b_plane"]["samples"]) == (1000 - sampled["failed"], 1000)
+    assert_allclose(burn["b_plane"]["b_dot_t_km"], rows["after1_b_dot_t_km"].mean(), rtol=1e-12)
+    assert_allclose(sampled["goals"]["b_dot_t_km"]["mean"], rows["b_dot_t_km"][rows["ok"]].mean(), rtol=1e-12)
     assert sampled["dv99_km_s"] is None
 
 
