@@ -102,10 +102,11 @@ def test_the_reference_has_every_public_class_function_and_module():
     assert [name for name in names if public(name) not in listed] == ["time.SCALES"]
 
 
-def test_the_reference_has_every_released_method():
-    released = re.findall(
-        r"^((?:\w+\.)?[A-Z]\w*\.[a-z]\w*)\((?!\)\.)", text("tests/release/records/api.txt"), re.MULTILINE
-    )
+@pytest.mark.parametrize(
+    "api", sorted(ROOT.glob("tests/release/records/*/api.txt")), ids=lambda api: api.parent.name
+)
+def test_the_reference_has_every_released_method(api):
+    released = re.findall(r"^((?:\w+\.)?[A-Z]\w*\.[a-z]\w*)\((?!\)\.)", text(api), re.MULTILINE)
     listed = [
         public(f"{name}.{member}") for name, _, members in ENTRIES for member in re.findall(r"\w+", members)
     ]

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import gltgjax as gj
 from gltgjax.scenario.analysis import prepare
 from tests.formats.ccsds_files import positions_by_oem_package
+from tests.release.test_stored_runs import RECORDS, THRUST, keys, released_keys
 from tests.scenario.scenarios import changed
 from tests.targeting.thrusting import G0, flown
 
@@ -20,8 +21,20 @@ RAISE = {
 }
 
 
-def test_low_thrust_comes_near_the_published_optimum_and_meets_mars_when_scipy_flies_it():
-    scenario, result = changed("low-thrust"), gj.run("low-thrust")
+@pytest.fixture(scope="module")
+def low_thrust():
+    return gj.run("low-thrust")
+
+
+def test_low_thrust_has_the_keys_and_the_cost_that_were_released(low_thrust):
+    assert released_keys(THRUST) <= keys(low_thrust.summary)
+    released = gj.read_result(RECORDS / THRUST).summary
+    # The release stopped once a round of its search saved under 1e-6 of the cost. This allows ten more.
+    assert_allclose(low_thrust.summary["propellant_kg"], released["propellant_kg"], rtol=1e-5)
+
+
+def test_low_thrust_comes_near_the_published_optimum_and_meets_mars_when_scipy_flies_it(low_thrust):
+    scenario, result = changed("low-thrust"), low_thrust
     summary, start, target = result.summary, scenario["initial"], scenario["target"]
     assert summary["converged"] and not summary["warnings"]
     arc, y = summary["maneuvers"][0]["thrust"], [*start["position_km"], *start["velocity_km_s"], 1000]
