@@ -70,6 +70,7 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
     from gltgjax.propagation.events import Event
     from gltgjax.propagation.flight import Flight, propagate
     from gltgjax.report import plots
+    from gltgjax.targeting.goal import Goal
     from gltgjax.targeting.maneuver import Maneuver
     from gltgjax.targeting.plan import Plan
     from gltgjax.targeting.problem import Problem

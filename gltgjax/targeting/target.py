@@ -1,7 +1,7 @@
 """What the burns must achieve."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,13 +21,11 @@ from gltgjax.environment import bodies
 from gltgjax.environment.orientation import Orientation
 from gltgjax.targeting import formulation
 from gltgjax.targeting.constraints import Catalogue, Constraints, Ending, Measured
+from gltgjax.targeting.goal import FAR, Function, Goal, Wanted, check_ends
 from gltgjax.targeting.quantities import FLYBY, KINDS, ORBIT
 from gltgjax.targeting.validation import POSITIVE, refuse_contradictions
 
-Function = Callable[[Scalar, State], Array]
-
 _B_PLANE_TOLERANCE = 1e-3  # km or s
-_FAR = 1e30  # the open end of a range
 _LEAST_FLYBY = 1.01  # radii of the body
 PERIAPSIS = {"periapsis_radius", "periapsis_altitude"}
 _OF_AN_ELLIPSE = {"apoapsis_radius", "apoapsis_altitude", "period"}
@@ -64,18 +62,20 @@ class Target(eqx.Module):
             it, `altitude` is over an ellipsoid about z.
         t0: Dates the orientation, in TDB seconds past J2000. A `Problem` puts its own in.
         radius, flattening: The ellipsoid of `altitude`; those of `body` unless given.
-        functions: JAX functions `f(t, x)` of one or more rows each, to be made zero. A mapping names them.
+        functions: Goals of your own, in a mapping that names them, or in a list as "function1" and so on.
+            Each is a `Goal`, or a JAX function `f(t, x)` to be made zero, which stands for `Goal(f)`.
         tolerances: By the name of a goal or function, in its unit. The defaults are 1 m and 1 ms for
             a B-plane, and for the rest 1e-7 of the orbit's size, or 1 m if that is less.
 
     Attributes:
-        goals, ranges: The value of each goal; for a range, one within it. The two ends of each range.
+        goals, ranges: The value of each built-in goal; for a range, one within it. The ends of each range.
         rows: The name and unit of each constraint: the goals, recast as a well-posed set.
         ending: Where the goals apply: "burn", "fixed", "entry" or "periapsis". The last two leave the
             time free.
 
     Raises:
         ValueError: A goal is unknown or lacks the radius or axes that it needs, or no orbit meets them all.
+            A `Goal` has the name of another goal, or a value of another shape than its function.
     """
 
     mu: Scalar
@@ -86,6 +86,7 @@ class Target(eqx.Module):
     goals: dict[str, Array]
     ranges: dict[str, Float[Array, "2"]]
     functions: tuple[Function, ...]
+    of_functions: tuple[Wanted, ...]
     orientation: Orientation | None
     t0: Scalar | None
     scales: Float[Array, " rows"]
@@ -106,7 +107,7 @@ class Target(eqx.Module):
         pole: Any = (0.0, 0.0, 1.0),
         radius: ArrayLike | None = None,
         flattening: ArrayLike | None = None,
-        functions: Sequence[Function] | Mapping[str, Function] = (),
+        functions: Sequence[Goal | Function] | Mapping[str, Goal | Function] = (),
         tolerances: Mapping[str, ArrayLike] | None = None,
         after: int | None = None,
         frame: str = "inertial",
@@ -114,9 +115,10 @@ class Target(eqx.Module):
         t0: ArrayLike = 0.0,
         **goals: Any,
     ) -> None:
-        named, tolerances = _named(functions), dict(tolerances or {})
+        tolerances = dict(tolerances or {})
         goals = {name: value for name, value in goals.items() if value is not None}
         self.goals, self.ranges = _checked(goals, formulation.GOALS)
+        named = _named(functions, taken=[*goals, *([] if at is None else ["at"])])
         if not (self.goals or named or after is not None):
             raise ValueError("a target needs at least one goal or function")
         _refuse_unknown(tolerances, [*self.goals, *named], "tolerances")
@@ -138,7 +140,7 @@ class Target(eqx.Module):
         self.t0 = None if orientation is None else as_shape(t0, (), "t0")
         self.radius = not_negative(shape.radius if radius is None else radius, "radius")
         self.flattening = not_negative(shape.flattening if flattening is None else flattening, "flattening")
-        self.functions = tuple(named.values())
+        self.functions = tuple(goal.function for goal in named.values())
 
         if after is not None and self.goals.keys() == {"periapsis_time"}:  # a free flyby
             least = _checked({"periapsis_radius": {"min": _LEAST_FLYBY * self.radius}}, PERIAPSIS)
@@ -156,7 +158,7 @@ class Target(eqx.Module):
         closing = (("approach", ()),) if self.ending == "periapsis" else ()
         self.posed = (*formulation.pose(exact, *constants), *alone, *closing)
         given = {name: positive(value, f"the tolerance of {name}") for name, value in tolerances.items()}
-        self.rows, self.scales, self.tolerances = _measured(self, named, given)
+        self.rows, self.scales, self.tolerances, self.of_functions = _measured(self, named, given)
 
     @property
     def end_time(self) -> Scalar | None:
@@ -204,7 +206,7 @@ class Target(eqx.Module):
         return self._at(t, x)[2]
 
     def achieved(self, t: ArrayLike, x: ArrayLike) -> dict[str, Array]:
-        """The value at `t` and `x` of each goal as it was stated, by name."""
+        """The value at `t` and `x` of each goal as it was stated, and of each function, by name."""
         return self._at(t, x)[3]
 
     def _at(self, t: ArrayLike, x: ArrayLike) -> tuple[Any, ...]:
@@ -214,8 +216,8 @@ class Target(eqx.Module):
         """The same target with other values. The rows and their tolerances stay as they are.
 
         Args:
-            goals: New values, traced or not, for some of its goals or for `at`. Contradictions are not
-                looked for.
+            goals: New values or ranges, traced or not, for some of its goals, its `functions` or `at`.
+                Contradictions are not looked for.
 
         Returns:
             The new target.
@@ -223,10 +225,21 @@ class Target(eqx.Module):
         Raises:
             ValueError: It has no such goal, or a range would become one value, or the reverse.
         """
-        new, ranges = _checked(goals, [*self.goals, *([] if self.at is None else ["at"])])
-        for name in new.keys() & (ranges.keys() ^ self.ranges.keys()):
-            raise ValueError(f"{name} must stay {'a range' if name in self.ranges else 'one value'}")
-        target = replaced(self, at=new.pop("at")) if "at" in new else self
+        built_in = [*self.goals, *([] if self.at is None else ["at"])]
+        _refuse_unknown(goals, [*built_in, *(wanted.name for wanted in self.of_functions)], "goals")
+        custom = {name: goals.pop(name) for name in goals.keys() - built_in}
+        new, ranges = _checked(goals, built_in)
+        for name in new:
+            _keep_form(name, name in self.ranges, name in ranges)
+
+        def changed(old: Wanted) -> Wanted:
+            if old.name not in custom:
+                return old
+            _keep_form(old.name, old.ends is not None, isinstance(custom[old.name], Mapping))
+            return Wanted.of(old.name, custom[old.name], old.value.shape)
+
+        target = replaced(self, of_functions=tuple(map(changed, self.of_functions)))
+        target = replaced(target, at=new.pop("at")) if "at" in new else target
         return replaced(target, goals=self.goals | new, ranges=self.ranges | ranges)
 
     @host_or_jit
@@ -242,7 +255,7 @@ class Target(eqx.Module):
                 xp.asarray(Ending[self.ending.upper()], np.int32),
                 xp.zeros(()) if self.at is None else self.at,
             )
-            limits = xp.asarray([-_FAR, _FAR])[:, None, None]
+            limits = xp.asarray([-FAR, FAR])[:, None, None]
             return dataclasses.replace(row, ending=end[0], end_time=end[1], limits=limits)
         picked = catalogue.rows(*names)
         own = len(self.rows) - len(picked)
@@ -259,13 +272,14 @@ class Target(eqx.Module):
         rows, polar = [row.name for row in self.rows], None
         if "b_angle" in exact and exact.keys() & PERIAPSIS and "periapsis_radius" in rows:
             polar = rows.index("periapsis_radius"), rows.index("b_angle")
-        table = xp.hstack([*columns, xp.zeros((3, own))])[..., None]
+        table = xp.hstack([*columns, *(each.columns() for each in self.of_functions)])[..., None]
+        ranged = self.ranges or any(each.ends for each in self.of_functions)
         return Constraints(
             catalogue=catalogue,
             index=xp.asarray([*picked, *len(catalogue.names) + np.arange(own)]),
             wraps=xp.asarray([KINDS[catalogue.names[row]].wraps for row in picked] + [False] * own)[:, None],
             wanted=table[0],
-            limits=table[1:] if self.ranges else None,
+            limits=table[1:] if ranged else None,
             polar=polar,
             scales=detach(self.scales)[:, None],
             tolerances=detach(self.tolerances)[:, None],
@@ -280,9 +294,20 @@ class Target(eqx.Module):
 
 
 def as_stated(target: Target, catalogue: Catalogue, measured: Measured) -> dict[str, Array]:
-    """The value of each goal as it was stated, from the whole catalogue; samples last."""
-    rows = {name: measured.values[catalogue.rows(name)] for name in target.goals}
-    return {name: own if name in formulation.VECTOR_GOALS else own[0] for name, own in rows.items()}
+    """The value of each goal as it was stated and of each function, from the whole catalogue.
+
+    Samples are on the last axis. A function that has the name of a stated goal is left out.
+    """
+    found = {}
+    for name in target.goals:
+        rows = measured.values[catalogue.rows(name)]
+        found[name] = rows if name in formulation.VECTOR_GOALS else rows[0]
+    first = len(catalogue.names)
+    for wanted in target.of_functions:
+        rows = measured.values[first : first + wanted.value.size]
+        found.setdefault(wanted.name, rows.reshape(*wanted.value.shape, rows.shape[-1]))
+        first += wanted.value.size
+    return found
 
 
 @host_or_jit
@@ -305,6 +330,11 @@ def _refuse_unknown(names: Mapping[str, Any], allowed: Collection[str], what: st
             raise ValueError(f"{name!r} is not among the {what} of this target; {hint}")
 
 
+def _keep_form(name: str, was_range: bool, is_range: bool) -> None:
+    if was_range != is_range:
+        raise ValueError(f"{name} must stay {'a range' if was_range else 'one value'}")
+
+
 def _checked(goals: Mapping[str, Any], allowed: Collection[str]) -> tuple[dict[str, Array], dict[str, Array]]:
     """A target's `goals` and `ranges`."""
     _refuse_unknown(goals, allowed, "goals")
@@ -320,14 +350,13 @@ def _range(name: str, ends: Mapping[str, Any]) -> tuple[Any, Array]:
     """A value within a range, and its two ends."""
     if name in (*formulation.VECTOR_GOALS, "at"):
         raise ValueError(f"{name} cannot be a range")
-    if not ends or ends.keys() - {"min", "max"}:
-        raise ValueError(f"the range of {name} must have a min, a max or both, not {sorted(ends)}")
+    check_ends(ends, name)
     if KINDS[name].wraps and len(ends) < 2:
         raise ValueError(f"{name} goes round, so its range needs both a min and a max")
     sized = name in (*POSITIVE, "a") or name.startswith("apoapsis")
     for end, value in ends.items():
         (positive if sized else finite)(value, f"the {end} of {name}")
-    both = as_float([ends.get("min", 1 / _FAR if sized else -_FAR), ends.get("max", _FAR)])
+    both = as_float([ends.get("min", 1 / FAR if sized else -FAR), ends.get("max", FAR)])
     if (numbers := known(both)) is not None and not numbers[0] < numbers[1]:
         raise ValueError(
             f"the range of {name} is empty: its min, {numbers[0]:g}, must be below its max, {numbers[1]:g}"
@@ -335,12 +364,18 @@ def _range(name: str, ends: Mapping[str, Any]) -> tuple[Any, Array]:
     return sum(ends.values()) / len(ends), both
 
 
-def _named(functions: Sequence[Function] | Mapping[str, Function]) -> dict[str, Function]:
-    """The functions by name, each as a pytree so that a target can pass through `jax.jit`."""
+def _named(
+    functions: Sequence[Goal | Function] | Mapping[str, Goal | Function], taken: Collection[str]
+) -> dict[str, Goal]:
+    """A target's `functions` as goals, by name. Only a bare function may have a name that is `taken`."""
+    if isinstance(functions, Goal) or callable(functions):
+        raise TypeError('functions must be a mapping or a list, as in functions={"name": goal}')
     if not isinstance(functions, Mapping):
         functions = {f"function{number}": function for number, function in enumerate(functions, 1)}
-    bare = {name for name, function in functions.items() if jax.tree_util.all_leaves([function])}
-    return {name: jax.tree_util.Partial(f) if name in bare else f for name, f in functions.items()}
+    for name, given in functions.items():
+        if isinstance(given, Goal) and name in taken:
+            raise ValueError(f"this target already has {name}; give the Goal another name")
+    return {name: given if isinstance(given, Goal) else Goal(given) for name, given in functions.items()}
 
 
 def _ending(
@@ -363,9 +398,9 @@ def _ending(
 
 
 def _measured(
-    target: Target, functions: Mapping[str, Function], given: Mapping[str, Array]
-) -> tuple[tuple[Row, ...], Array, Array]:
-    """The rows, with the natural size and the tolerance of each."""
+    target: Target, functions: Mapping[str, Goal], given: Mapping[str, Array]
+) -> tuple[tuple[Row, ...], Array, Array, tuple[Wanted, ...]]:
+    """The rows, with the natural size and the tolerance of each; and what is wanted of the `functions`."""
     numbers = (target.goals, target.mu, target.radius, given)
     # NumPy where it will do, because each operation of eager JAX is compiled.
     xp: Any = jnp if any(known(leaf) is None for leaf in jax.tree.leaves(numbers)) else np
@@ -393,12 +428,15 @@ def _measured(
         rows += [Row(row, kind.unit) for row in kind.rows]
         scales += [natural(name)] * len(kind.rows)
         tolerances += [tolerance] * len(kind.rows)
-    for name, function in functions.items():
-        slopes = _function_scales(function, as_float(size), as_float(speed))
-        rows += [Row(name if len(slopes) == 1 else f"{name}_{k}", "") for k in range(len(slopes))]
+    of_functions = []
+    for name, goal in functions.items():
+        slopes = _function_scales(goal.function, as_float(size), as_float(speed))
+        of_functions.append(Wanted.of(name, goal.value, slopes.shape))
+        slopes, allowed = slopes.ravel(), given.get(name, goal.tolerance)
+        rows += [Row(name if len(slopes) == 1 else f"{name}_{k}", goal.unit) for k in range(len(slopes))]
         scales += list(slopes)
-        tolerances += [given.get(name, share * slope) for slope in slopes]
-    return tuple(rows), as_float(scales), as_float(tolerances)
+        tolerances += [share * slope if allowed is None else allowed for slope in slopes]
+    return tuple(rows), as_float(scales), as_float(tolerances), tuple(of_functions)
 
 
 def _size(goals: Mapping[str, Any], mu: Any, radius: Any, xp: Any) -> Any:
@@ -419,8 +457,8 @@ def _size(goals: Mapping[str, Any], mu: Any, radius: Any, xp: Any) -> Any:
 
 @eqx.filter_jit
 def _function_scales(function: Function, size: Scalar, speed: Scalar) -> Array:
-    """How much each row of a function changes over an orbit's size and speed, at some ordinary state."""
+    """How much each component of a function changes over an orbit's size and speed, at an ordinary state."""
     units = jnp.repeat(jnp.stack([size, speed]), 3)
     x = units * jnp.array([0.7, 0.5, 0.4, -0.5, 0.8, 0.3])
-    slopes = jnp.linalg.norm(jax.jacfwd(function, 1)(jnp.zeros(()), x).reshape(-1, 6) * units, axis=1)
+    slopes = jnp.linalg.norm(jax.jacfwd(function, 1)(jnp.zeros(()), x) * units, axis=-1)
     return jnp.where(jnp.isfinite(slopes) & (slopes > 0), slopes, 1.0)
