@@ -26,7 +26,10 @@ WHENEVER = (0.0, 1e10)
 
 
 class Rule(NamedTuple):
-    """What is known of a maneuver whatever its numbers. It is `given` if its size and direction both are."""
+    """What is known of a maneuver whatever its numbers. It is `given` if its size and direction both are.
+
+    A `Problem` marks the first active burn that `follows_flyby`.
+    """
 
     event: str | None = None
     number: int = 1
@@ -37,6 +40,7 @@ class Rule(NamedTuple):
     guessed: bool = False
     windowed: bool = False
     aimed: bool = False
+    follows_flyby: bool = False
 
     @property
     def axes(self) -> Axes | None:

@@ -61,6 +61,7 @@ class Nodes:
         directions: Of the burns that have one, in their `axes`; zero for the others.
         waypoints: One for each earlier target.
         burns: The node of each burn.
+        following: The nodes of those whose rule says that they follow a flyby.
     """
 
     windows: Float[Array, "nodes 2"]
@@ -72,6 +73,7 @@ class Nodes:
     events: tuple[NodeEvent, ...] = ()
     waypoints: tuple[Waypoint, ...] = ()
     burns: tuple[int, ...] = field(metadata=STATIC, default=())
+    following: tuple[int, ...] = field(metadata=STATIC, default=())
 
     @classmethod
     def of(cls, problem: Problem) -> "Nodes":
@@ -110,6 +112,7 @@ class Nodes:
             tuple(events),
             tuple(waypoints),
             tuple(burns),
+            tuple(node for node, rule in zip(burns, rules, strict=True) if rule.follows_flyby),
         )
 
     @property
@@ -135,7 +138,7 @@ class Nodes:
             for each in self.waypoints
             if each.goals.catalogue.has_flyby and each.node not in self.burns
         ]
-        later = [[node for node in self.burns if node > flyby and self.active[node]] for flyby in flybys]
+        later = [[node for node in self.following if node > flyby] for flyby in flybys]
         return tuple(sorted({nodes[0] for nodes in later if nodes}))
 
     def column(self, name: str) -> Array:

@@ -86,13 +86,15 @@ class Problem(eqx.Module):
         self.magnitudes = as_float(
             [np.nan if burn.magnitude is None else burn.magnitude for burn in maneuvers]
         )
-        self.active = stacked(
-            [not burn.cleanup or (self.biased > 0 and k <= self.biased) for k, burn in enumerate(maneuvers)]
-        )
+        active = [
+            not burn.cleanup or (self.biased > 0 and k <= self.biased) for k, burn in enumerate(maneuvers)
+        ]
+        self.active = stacked(active)
         self.aims = _vectors([burn.aim for burn in maneuvers], 2)
         self.directions = _vectors([burn.direction for burn in maneuvers])
         self.guesses = _vectors([burn.guess for burn in maneuvers])
         _check_targets(targets, self.afters, len(maneuvers))
+        self.rules = _marked_after_flybys(self, active)
         if self.biased:
             _check_aims(self, maneuvers)
         if (windows := known(self.windows)) is not None:
@@ -163,13 +165,16 @@ class Problem(eqx.Module):
             windows, magnitudes: In place of the problem's own.
 
         Returns:
-            A problem of the same shapes, so one compiled program serves every restart.
+            A problem of the same shapes, so one compiled program serves every restart, unless another burn
+            becomes the first to be made after a flyby.
         """
+        flags, numbers = jnp.asarray(active, bool).reshape(self.active.shape), known(active)
         return replaced(
             self,
+            rules=self.rules if numbers is None else _marked_after_flybys(self, numbers.ravel()),
             start=as_shape(start, (), "start"),
             x0=as_shape(x, (6,), "x"),
-            active=jnp.asarray(active, bool).reshape(self.active.shape),
+            active=flags,
             windows=self.windows if windows is None else as_shape(windows, self.windows.shape, "windows"),
             magnitudes=(
                 self.magnitudes
@@ -177,6 +182,15 @@ class Problem(eqx.Module):
                 else as_shape(magnitudes, self.active.shape, "magnitudes")
             ),
         )
+
+
+def _marked_after_flybys(problem: Problem, active: Sequence[bool] | np.ndarray) -> tuple[Rule, ...]:
+    """The problem's rules, with the first `active` burn after each flyby marked as such."""
+    made, firsts = np.flatnonzero(active), set[int]()
+    for target, after in zip(problem.targets, problem.afters, strict=True):
+        if target.is_flyby:
+            firsts.update(made[made > after][:1].tolist())
+    return tuple(rule._replace(follows_flyby=k in firsts) for k, rule in enumerate(problem.rules))
 
 
 def _vectors(each: list[Array | None], length: int = 3) -> Array | None:
