@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from gltgjax.core.backend import Array, scan, xp
+from gltgjax.core.backend import Array, is_traced, scan, xp
 from gltgjax.core.linalg import apply, transposed
 from gltgjax.core.vectors import Scalar, State, Vector, cross, direction, dot, norm, unit
 from gltgjax.runtime.programs import each_sample
@@ -23,15 +23,17 @@ from gltgjax.twobody.frames import rtn_axes
 from gltgjax.twobody.lambert import lambert
 from gltgjax.twobody.osculating import next_descent
 
+_GUESSES_PER_BURN = 128
 _ARCS_AT_A_TIME = 128
 _STATE = ("r_vec", "v_vec")
 
 
-def initial_guesses(shooting: Shooting, start: Start, goals: dict[str, Array], count: int) -> Controls:
-    """`count` sets of controls, for a conic propagator and a target with these `goals`."""
+def initial_guesses(shooting: Shooting, start: Start, goals: dict[str, Array]) -> Controls:
+    """Many sets of controls, for a conic propagator and a target with these `goals`."""
     bounds, target, conic = start.bounds, shooting.goals, shooting.propagator
     mu, burns, enters = target.catalogue.mu, len(bounds.active), target.ending == Ending.ENTRY
-    shares, kicks, choices = _draws(count, burns)
+    shares, kicks, choices = _draws_for(shooting.nodes.active)
+    count = shares.shape[-1]
     events, lower, numbers = shooting.nodes.events, bounds.lower[:-1], np.arange(burns)[:, None]
     upper = xp.where(np.isin(numbers, [event.node for event in events]), lower, bounds.upper[:-1])
     times = xp.clip(xp.sort(lower + shares * (upper - lower), axis=0), lower, upper)
@@ -96,6 +98,20 @@ def escape_velocity(r: Array, mu: Scalar, c3: Array, s: Array, short_way: Array)
     up = unit(r)
     k = xp.where(short_way, 1.0, -1.0) * xp.sqrt(1 + 4 * mu / (norm(r) * c3 * (1 + dot(s, up))))
     return xp.sqrt(c3) / 2 * ((k + 1) * s + (k - 1) * up)
+
+
+def _draws_for(active: Array) -> tuple[Array, ...]:
+    """The `_draws` for as many burns as are `active`.
+
+    If that number is traced, they are repeated to fill the room that all the burns would need.
+    """
+    burns, made = len(active), xp.maximum(active.sum(), 1)
+    if not is_traced(made):
+        return _draws(_GUESSES_PER_BURN * int(made), burns)
+    tables = [_draws(_GUESSES_PER_BURN * number, burns) for number in range(1, burns + 1)]
+    places = np.arange(_GUESSES_PER_BURN * burns)
+    filled = [[part.take(places, axis=-1, mode="wrap") for part in table] for table in tables]
+    return tuple(jnp.asarray(np.stack(parts))[made - 1] for parts in zip(*filled, strict=True))
 
 
 def _draws(count: int, burns: int) -> tuple[np.ndarray, ...]:

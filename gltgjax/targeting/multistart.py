@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Float
 
-from gltgjax.core.backend import Array, on_host, scan, xp
+from gltgjax.core.backend import Array, scan, xp
 from gltgjax.core.linalg import length
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
-from gltgjax.targeting.controls import split, with_end
+from gltgjax.targeting.controls import Controls, split, with_end
 from gltgjax.targeting.corrector import Settings, correct
 from gltgjax.targeting.events import with_events
 from gltgjax.targeting.guesses import initial_guesses
@@ -17,7 +17,6 @@ from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.shooting import Point, Shooting, Start
 from gltgjax.trajectory.conic import Conic
 
-_GUESSES_PER_BURN = 128
 _CANDIDATES = 6
 _EXPLORING = Settings(passes=100, precision=1e-5)
 _ALIKE = 0.1  # scaled distance within which two results count as one
@@ -28,6 +27,16 @@ class Candidates(NamedTuple):
 
     controls: Float[Array, "controls candidates"]
     totals: Float[Array, " candidates"]
+
+    @classmethod
+    def only(cls, controls: Controls) -> "Candidates":
+        """One guess, repeated to the shape of those that `on_conics` gives."""
+        return cls(xp.tile(controls, _CANDIDATES), xp.full(_CANDIDATES, xp.inf, float))
+
+    def behind(self, controls: Controls) -> "Candidates":
+        """These candidates after one more guess, which counts as cheap as the best of them."""
+        totals = xp.append(self.totals[0], self.totals)
+        return Candidates(xp.concatenate([controls, self.controls], axis=1), totals)
 
 
 def rank(point: Point, sound: Array) -> Array:
@@ -48,8 +57,7 @@ def posed_on_conics(problem: Problem, radius: Scalar) -> tuple[Shooting, Start]:
 def on_conics(problem: Problem, radius: Scalar) -> Candidates:
     """The best distinct local minima of `posed_on_conics`."""
     shooting, start = posed_on_conics(problem, radius)
-    burns = max(problem.active.sum(), 1) if on_host() else len(problem.active)
-    guesses = initial_guesses(shooting, start, problem.target.goals, _GUESSES_PER_BURN * burns)
+    guesses = initial_guesses(shooting, start, problem.target.goals)
     found = correct(shooting, start, guesses, _EXPLORING).best
     sound = (found.violation == Status.OK) & (found.status == Status.OK) & (found.worst <= 1)
     if events := shooting.nodes.events:
