@@ -74,6 +74,7 @@ def _in_turn(solver: Solver, problem: Problem, guess: Any, tol: Scalar) -> Plan:
         dv_total=early.dv_total.sum() + late.dv_total,
         status=functools.reduce(then, statuses),
         lowest=xp.minimum(lowest, late.lowest),
+        full_search=xp.all(early.full_search) & late.full_search,
     )
 
 

@@ -26,6 +26,8 @@ class Plan(eqx.Module):
         lowest, min_altitude: The minimum altitude (km) above any body.
         estimate: The total delta-v by patched conics, for a transfer to another body where they model it;
             otherwise NaN.
+        full_search: False if `least_dv`, under `jit` or `vmap`, left out first guesses that a plain call
+            would have tried, so that a plain call may find a better plan. Otherwise true.
     """
 
     times: Float[Array, " burns"]
@@ -44,6 +46,7 @@ class Plan(eqx.Module):
     estimate: Scalar
     target_times: Float[Array, " targets"]
     target_states: Float[Array, "targets 6"]
+    full_search: Bool[Array, ""] | bool = True
 
     @property
     def ok(self) -> Bool[Array, ""]:

@@ -8,14 +8,15 @@ from jaxtyping import ArrayLike
 
 from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import detach
-from gltgjax.core.backend import Array, on_host, scan, xp
-from gltgjax.core.checks import known
+from gltgjax.core.backend import Array, choose, is_traced, scan, xp
 from gltgjax.core.drivers import host_or_jit, to_device
 from gltgjax.core.status import Status
-from gltgjax.core.vectors import Scalar
+from gltgjax.core.vectors import Scalar, norm
 from gltgjax.environment.ephemeris import ephemerides_in
+from gltgjax.forces.base import Force
 from gltgjax.forces.gravity import central_field
 from gltgjax.forces.legs import Legs
+from gltgjax.forces.third_bodies import AboutBody, ThirdBodies
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.targeting.aims import through_aims
 from gltgjax.targeting.controls import Controls, sizes_of
@@ -48,9 +49,10 @@ def least_dv(problem: Problem, *, tol: ArrayLike = DEFAULT_TOL) -> Plan:
     For targets about the centre, the corrector runs from many guesses on conics, and the best few
     results are solved again on the full force. That is the best minimum found, not a proven one.
     A B-plane, a target about another body and a flight with legs are taken as corrections and solved
-    from zero burns. Outside `jit` and `vmap` more is tried: the ends of the windows, transfers by
-    patched conics if the flight is far from meeting the body, and for several targets, one after another.
-    Derivatives are those of `solve`.
+    from zero burns. Then more is tried: the ends of the windows, transfers by patched conics if the
+    flight is far from meeting the body, and for several targets, one after another. Those guesses need
+    the problem's numbers. Under `jit` or `vmap` they are left out, and if one was called for, the plan's
+    `full_search` is false. Derivatives are those of `solve`.
 
     Args:
         problem: The `Problem`.
@@ -64,19 +66,40 @@ def least_dv(problem: Problem, *, tol: ArrayLike = DEFAULT_TOL) -> Plan:
 
     def solver(problem: Problem, _: None) -> Plan:
         fixed = detach(problem)
-        return plan_of(problem, _least(fixed, detach(tol), timed, _about_the_centre(fixed)), tol, timed)
+        outcome, full_search = _least(fixed, detach(tol), timed, _about_the_centre(fixed))
+        return replaced(plan_of(problem, outcome, tol, timed), full_search=full_search)
 
     return to_device(through_aims(solver, problem, None, tol))
 
 
-def _about_the_centre(problem: Problem) -> bool:
-    """Whether conics about the centre say anything about the problem."""
+def _about_the_centre(problem: Problem) -> Array | bool:
+    """Whether conics about the centre say anything about the problem.
+
+    The answer is traced only if it hangs on an ephemeris's centre, and that is.
+    """
     if isinstance(problem.force, Legs) or any(target.is_flyby for target in problem.targets):
         return False
-    ephemerides = ephemerides_in(problem.force)[:1]
-    return all(
-        any(known(e.center) == e.index(name) for e in ephemerides) for name in _bodies(problem) if name
-    )
+    names, ephemerides = [name for name in _bodies(problem) if name], ephemerides_in(problem.force)
+    if not (names and ephemerides):
+        return not names
+    row, *others = {ephemerides[0].index(name) for name in names}
+    if others:
+        return False
+    center = ephemerides[0].center
+    if not is_traced(center):
+        return int(center) == row
+    return False if _is_third_body(problem.force, names[0]) else center == row
+
+
+def _is_third_body(force: Force, name: str) -> bool:
+    """Whether `force` has the gravity of that body beside the gravity of its centre."""
+
+    def pulls(term: Force) -> bool:
+        if isinstance(term, AboutBody):
+            return term.row == term.ephemeris.index(name) and central_field(term.force) is not None
+        return isinstance(term, ThirdBodies) and term.ephemeris.index(name) in term.rows
+
+    return central_field(force) is not None and any(map(pulls, force.terms()))
 
 
 def _bodies(problem: Problem) -> set[str | None]:
@@ -86,21 +109,33 @@ def _bodies(problem: Problem) -> set[str | None]:
 
 
 def _of_phase(problem: Problem, tol: Scalar) -> Outcome:
-    return _least(problem, tol, is_timed(problem), _about_the_centre(problem), ROUGHLY)
+    return _least(problem, tol, is_timed(problem), _about_the_centre(problem), ROUGHLY)[0]
 
 
 @host_or_jit
 def _least(
-    problem: Problem, tol: Scalar, timed: bool, central: bool, settings: Settings = PLANNING
-) -> Outcome:
-    search = _Search(problem, tol, settings, *posed(problem, tol, timed))
+    problem: Problem, tol: Scalar, timed: bool, central: Array | bool, settings: Settings = PLANNING
+) -> tuple[Outcome, Array]:
+    """The best outcome, and whether every first guess that the problem calls for was tried."""
+    search, full = _Search(problem, tol, settings, *posed(problem, tol, timed)), xp.asarray(True)
     if all(rule.given and not rule.windowed for rule in problem.rules):
-        return search.solved(search.controls())
-    if central:
-        return search.on_conics(problem.x0)
-    if on_host() and len(problem.phases()) > 1:
-        return search.from_guesses(*by_phases(problem, tol, _of_phase))
-    return search.as_correction()
+        return search.solved(search.controls()), full
+    if central is True:
+        return search.on_conics(problem.x0), full
+    if is_traced(problem):  # the other guesses are made in Python, from numbers
+        outcome = search.solved(search.controls()) if central is False else search.on_conics_if(central)
+        return outcome, central | ~search.needs_numbers(outcome)
+    if len(problem.phases()) > 1:
+        return search.from_guesses(*by_phases(problem, tol, _of_phase)), full
+    return search.as_correction(), full
+
+
+class _Further(NamedTuple):
+    """Which guesses are called for: on conics about the target body, transfers to it, the windows' ends."""
+
+    conics: Array
+    transfer: Array
+    window_ends: Array
 
 
 class _Search(NamedTuple):
@@ -120,15 +155,28 @@ class _Search(NamedTuple):
 
     def on_conics(self, x0: Array) -> Outcome:
         """From the best of many solutions on conics about the target body, about which the start is `x0`."""
+        candidates = self.conic_candidates(x0)
+        if ephemerides_in(self.problem.force) or self.problem.guesses is not None:
+            # Other bodies can make conics a poor guide, so the uncorrected flight is always tried too.
+            candidates = candidates.behind(self.controls())
+        return self.concluded(self.best_of(candidates))
+
+    def on_conics_if(self, central: Array) -> Outcome:
+        """As `on_conics` if the targets are `central`, which is traced; otherwise from zero burns alone."""
+        x0, uncorrected = self.problem.x0, self.controls()
+        candidates = jax.lax.cond(
+            central, lambda: self.conic_candidates(x0), lambda: Candidates.only(uncorrected)
+        )
+        best = self.best_of(candidates.behind(uncorrected))
+        return choose(central, self.concluded(best), best)
+
+    def conic_candidates(self, x0: Array) -> Candidates:
         problem, target = self.problem, self.problem.target
         body = target if target.body else central_field(problem.force) or target
-        candidates = on_conics(replaced(problem, x0=x0), body.radius)
-        if ephemerides_in(problem.force) or problem.guesses is not None:
-            # Other bodies can make conics a poor guide, so the uncorrected flight is always tried too.
-            controls = xp.concatenate([self.controls(), candidates.controls], axis=1)
-            candidates = Candidates(controls, xp.append(candidates.totals[0], candidates.totals))
-        best = self.best_of(candidates)
-        # The status of the best outcome of a search says more than that of one solve.
+        return on_conics(replaced(problem, x0=x0), body.radius)
+
+    def concluded(self, best: Outcome) -> Outcome:
+        """The status of the best outcome of a search says more than that of one solve."""
         unmet = (best.best.worst > 1) & xp.isin(
             best.status, xp.array([Status.NOT_CONVERGED, Status.OVERDETERMINED])
         )
@@ -137,22 +185,51 @@ class _Search(NamedTuple):
         )
         return best._replace(status=xp.where(unmet & ~fitted, np.int32(Status.INFEASIBLE), best.status))
 
+    def whereabouts(self) -> tuple[Array, Array]:
+        """Whether there are burns to make for another body that is near the start; and for one far off."""
+        if self.problem.target.body is None:
+            return xp.asarray(False), xp.asarray(False)
+        burns, near = self.problem.active.any(), is_near(self.shooting, self.start)
+        return burns & near, burns & ~near
+
+    def further(self, near: Array, far: Array, from_zero: Outcome | None) -> _Further:
+        """What to try next on one phase, given its `whereabouts`, and the outcome of zero burns if any."""
+        problem = self.problem
+        windows = xp.ptp(problem.windows, axis=1).any()
+        failed = from_zero is not None and from_zero.status[0] != Status.OK
+        hard = windows | (problem.active.sum() > 1) | failed
+        about_one_body = not problem.target.is_flyby and len(_bodies(problem)) == 1
+        return _Further(
+            conics=near & hard & about_one_body,
+            transfer=far & (from_zero is None or _no_correction(problem, from_zero)),
+            window_ends=windows & (not any(rule.event for rule in problem.rules)),
+        )
+
+    def needs_numbers(self, from_zero: Outcome) -> Array:
+        """Whether a problem whose numbers are known would be tried from other guesses than zero burns."""
+        problem, _, _, shooting, start = self
+        if len(problem.phases()) > 1:
+            return xp.asarray(True)
+        near, far = self.whereabouts()
+        further = xp.stack(self.further(near, far, from_zero)).any()
+        if problem.target.body is None or problem.guesses is not None:
+            return further
+        pull = norm(shooting.propagator.rates_at(start.time, start.x0)[3:, 0])
+        mu = pull * norm(problem.x0[:3]) ** 2
+        return further | (far & out_of_reach(shooting, start, mu))
+
     def as_correction(self) -> Outcome:
-        """One phase from zero burns, and then from whatever else that outcome calls for."""
+        """One phase from zero burns, and then from whatever else that outcome calls for. It needs numbers."""
         problem, tol, _, shooting, start = self
-        target, outcomes = problem.target, []
-        elsewhere = on_host() and target.body is not None and problem.active.any()
-        near = elsewhere and is_near(shooting, start)
-        if problem.guesses is not None or near or not (elsewhere and out_of_reach(shooting, start)):
-            outcomes.append(self.solved(self.controls()))
-        if not on_host():
-            return outcomes[0]
-        windows = np.ptp(problem.windows, axis=1).any()
-        hard = windows or problem.active.sum() > 1 or any(each.status[0] != Status.OK for each in outcomes)
-        if near and hard and not target.is_flyby and len(_bodies(problem)) == 1:
-            x0 = start.x0 - shooting.propagator.body(target.body, start.time)[:6]
+        near, far = self.whereabouts()
+        hopeless = problem.guesses is None and far and out_of_reach(shooting, start)
+        from_zero = None if hopeless else self.solved(self.controls())
+        outcomes = [] if from_zero is None else [from_zero]
+        further = self.further(near, far, from_zero)
+        if further.conics:
+            x0 = start.x0 - shooting.propagator.body(problem.target.body, start.time)[:6]
             return _best(*outcomes, self.on_conics(x0[:, 0]))
-        if elsewhere and not near and all(_no_correction(problem, each) for each in outcomes):
+        if further.transfer:
             if 0 < first_in_orbit(problem) < len(problem.rules) and not problem.earlier:
                 guesses, estimate = by_phases(with_approach(problem), tol, _of_phase)
                 guesses = [(guess._replace(target_times=None), total) for guess, total in guesses]
@@ -160,7 +237,7 @@ class _Search(NamedTuple):
                 guesses, estimate = transfers(problem, tol)
             if guesses:
                 return self.from_guesses(guesses, estimate, *outcomes)
-        if windows and not any(rule.event for rule in problem.rules):
+        if further.window_ends:
             none = np.zeros((len(problem.windows), 3))
             outcomes.append(
                 self.solved(np.hstack([self.controls(Guess(ends, none)) for ends in problem.windows.T]))
@@ -186,20 +263,17 @@ class _Search(NamedTuple):
                 (outcome.status != Status.OK) | (totals < _MARGIN * outcome.best.total)
             ), outcome
 
-        if on_host():
-            rest, outcome = solve_some(cheapest, 0)
-            return _best(outcome, solve_some(rest, 1)[1]) if rest.any() else outcome
-        return _best(
-            jax.tree.map(lambda leaf: xp.moveaxis(leaf[..., 0], 0, -1), scan(solve_some, cheapest, 2)[1])
-        )
+        turns = scan(solve_some, cheapest, 2)[1]
+        return _best(jax.tree.map(lambda leaf: xp.moveaxis(leaf[..., 0], 0, -1), turns))
 
 
-def _no_correction(problem: Problem, outcome: Outcome) -> bool:
+def _no_correction(problem: Problem, outcome: Outcome) -> Array:
     """Whether the corrector lost its way from zero burns, or found burns too large to be a correction."""
     point = outcome.best
     failures = Status.NOT_CONVERGED, Status.OVERDETERMINED, Status.IMPACT, Status.EVENT_NOT_FOUND
     on_the_way = sizes_of(point.controls)[: first_in_orbit(problem)].sum()
-    return bool((point.worst[0] > 1 and outcome.status[0] in failures) or on_the_way > _LARGE * point.speed)
+    lost = (point.worst[0] > 1) & xp.isin(outcome.status[0], xp.array(failures))
+    return lost | (on_the_way > _LARGE * point.speed[0])
 
 
 def _best(*outcomes: Outcome) -> Outcome:

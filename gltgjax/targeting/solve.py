@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jaxtyping import ArrayLike
 
 from gltgjax.core.arrays import as_shape
 from gltgjax.core.autodiff import detach
-from gltgjax.core.backend import Array, choose, on_host, only_for, xp
+from gltgjax.core.backend import Array, choose, is_traced, only_for, scan, xp
 from gltgjax.core.checks import known
 from gltgjax.core.drivers import host_or_jit, to_device
 from gltgjax.core.linalg import apply, matmul
@@ -23,7 +24,7 @@ from gltgjax.targeting.constraints import Ending
 from gltgjax.targeting.controls import Controls, join, split, with_end
 from gltgjax.targeting.corrector import Outcome, Settings, correct
 from gltgjax.targeting.events import first_arrival, state_after, with_events
-from gltgjax.targeting.nodes import Nodes
+from gltgjax.targeting.nodes import NodeEvent, Nodes
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.sensitivity import at_solution
@@ -52,7 +53,13 @@ class Guess(NamedTuple):
         return cls(plan.times, plan.dv, plan.end_time, plan.target_times, plan.states)
 
 
-def solve(problem: Problem, *, guess: Any = None, tol: ArrayLike = DEFAULT_TOL) -> Plan:
+def solve(
+    problem: Problem,
+    *,
+    guess: Any = None,
+    tol: ArrayLike = DEFAULT_TOL,
+    max_iterations: int = PLANNING.passes,
+) -> Plan:
     """The burns nearest to `guess` that meet the targets, at a local least total delta-v.
 
     It works under `jit` and `vmap`. Derivatives with respect to any number in `problem` are those
@@ -63,17 +70,24 @@ def solve(problem: Problem, *, guess: Any = None, tol: ArrayLike = DEFAULT_TOL) 
         guess: A previous `Plan`, or `(times, dv)`, or `(times, dv, end_time)`. None means the maneuvers'
             own guesses, or else no burns, which suits a small correction. `least_dv` needs no guess.
         tol: The relative tolerance of the flights, as in `propagate`.
+        max_iterations: The most iterations from one guess, and the length of the plan's `history`. It gives
+            up after half of them if it is still far from the goals, and keeps the last 8 for meeting them.
+            Under `vmap` all problems wait for the slowest, so a low limit saves time there.
 
     Returns:
         The plan. A failure raises nothing, and is named by its `status`.
 
     Raises:
-        ValueError: `guess` has another form, or `tol` is not between 0 and 1.
+        ValueError: `guess` has another form, `tol` is not between 0 and 1, or `max_iterations` is not a
+            whole number of at least 1.
     """
+    if not isinstance(max_iterations, int | np.integer) or max_iterations < 1:
+        raise ValueError(f"max_iterations must be a whole number of at least 1, not {max_iterations}")
+    settings = PLANNING._replace(passes=int(max_iterations))
     tol, timed = checked_tol(tol), is_timed(detach(problem))
 
     def solver(problem: Problem, guess: Guess | None) -> Plan:
-        return plan_of(problem, _solve(*detach((problem, guess, tol)), timed), tol, timed)
+        return plan_of(problem, _solve(*detach((problem, guess, tol)), timed, settings), tol, timed)
 
     return to_device(through_aims(solver, problem, detach(_checked_guess(guess, problem)), tol))
 
@@ -131,9 +145,9 @@ def first_controls(
 def with_states(shooting: Shooting, start: Start, guesses: Sequence[Guess | None]) -> Start:
     """`start` with the states of some guesses, one for each sample, for multiple shooting to restart from."""
     states = [guess.states for guess in guesses if guess and guess.states is not None]
-    if not (on_host() and shooting.nodes.after_flybys and len(states) == len(guesses)):
+    if not (shooting.nodes.after_flybys and len(states) == len(guesses)):
         return start
-    return start._replace(states=np.stack([shooting.nodes.of_burns(each) for each in states], axis=-1))
+    return start._replace(states=xp.stack([shooting.nodes.of_burns(each) for each in states], axis=-1))
 
 
 def iterate(
@@ -143,43 +157,33 @@ def iterate(
     skip: Array | None = None,
     settings: Settings = PLANNING,
 ) -> Outcome:
-    """The corrector from each of `guesses`, whose times are NaN where an event was not found."""
-    outcome = _corrected(shooting, start, guesses, skip, settings)
+    """The corrector from each of `guesses`, whose times are NaN where an event was not found.
+
+    A row holds a burn at some event of its kind, which may no longer be the one that was asked for. Such a
+    sample is solved once more, from the right event.
+    """
     events = [event for event in shooting.nodes.events if event.node in shooting.nodes.burns]
     if not events:
-        return outcome
+        return _corrected(shooting, start, guesses, skip, settings)
 
-    # A row holds a burn at some event of its kind, which may no longer be the one that was asked for.
-    def checked(outcome: Outcome) -> tuple[Controls, Array]:
-        best = outcome.best
-        found = only_for(
-            outcome.iterations > 0,
-            lambda own: with_events(shooting, start, own, events),
-            best.controls,
-            best.controls,
-        )
-        return found, ~xp.all(
-            xp.abs(split(found - best.controls)[0]) < _SAME_EVENT * best.time_scales, axis=0
-        )
+    def attempt(given: tuple[Controls, Array], _: Any) -> tuple[tuple[Controls, Array], Outcome]:
+        outcome = _corrected(shooting, start, *given, settings)
+        outcome, found, astray = _with_events_checked(shooting, start, outcome, events)
+        again = astray & xp.isfinite(found).all(axis=0)
+        return (found, ~again), outcome
 
-    found, astray = checked(outcome)
-    astray = astray & (outcome.iterations > 0)
-    if on_host() and (again := astray & np.isfinite(found).all(axis=0)).any():
-        outcome = choose(again, _corrected(shooting, start, found, ~again, settings), outcome)
-        found, astray = checked(outcome)
-    never = xp.isnan(found) & (outcome.iterations > 0)
-    wrong = never.any(axis=0) | (astray & (outcome.status == Status.OK))
-    best = outcome.best._replace(controls=xp.where(never, xp.nan, outcome.best.controls))
-    return outcome._replace(
-        best=best, status=xp.where(wrong, np.int32(Status.EVENT_NOT_FOUND), outcome.status)
-    )
+    # As turns of one loop, the two attempts share one compiled corrector.
+    skip = xp.zeros(guesses.shape[1], bool) if skip is None else skip
+    attempts = scan(attempt, (guesses, skip), 2)[1]
+    first, second = (jax.tree.map(operator.itemgetter(turn), attempts) for turn in range(2))
+    return choose(second.iterations > 0, second, first)
 
 
 @host_or_jit
 def plan_of(problem: Problem, outcome: Outcome, tol: Scalar, timed: bool = False) -> Plan:
     """The plan of a finished iteration, as a differentiable function of `problem`."""
     (shooting, start), point = posed(problem, tol, timed), outcome.best
-    if not on_host():
+    if is_traced(problem):
         point = at_solution(shooting, start, point, outcome.status)
     assert point.arcs is not None and point.arcs.transitions is not None and outcome.history is not None
     nodes, arcs = shooting.nodes, point.arcs
@@ -215,8 +219,32 @@ def plan_of(problem: Problem, outcome: Outcome, tol: Scalar, timed: bool = False
         target_states=xp.stack(
             [*(shooting.relative(each, flown, arcs)[0] for each in ends[:-1]), point.state]
         ),
+        full_search=xp.ones(1, bool),
     )
     return jax.tree.map(lambda leaf: leaf[..., 0], plan)
+
+
+def _with_events_checked(
+    shooting: Shooting, start: Start, outcome: Outcome, events: Sequence[NodeEvent]
+) -> tuple[Outcome, Controls, Array]:
+    """`outcome`, failed unless its burns are at their `events`.
+
+    Also its controls with the true times of those events, and which samples have a burn at another time.
+    """
+    best, solved = outcome.best, outcome.iterations > 0
+    found = only_for(
+        solved,
+        lambda own: with_events(shooting, own[0], own[1], events),
+        (start, best.controls),
+        best.controls,
+    )
+    shifts = split(found - best.controls)[0]
+    astray = solved & ~xp.all(xp.abs(shifts) < _SAME_EVENT * best.time_scales, axis=0)
+    never = solved & xp.isnan(found)
+    wrong = never.any(axis=0) | (astray & (outcome.status == Status.OK))
+    best = best._replace(controls=xp.where(never, xp.nan, best.controls))
+    status = xp.where(wrong, np.int32(Status.EVENT_NOT_FOUND), outcome.status)
+    return outcome._replace(best=best, status=status), found, astray
 
 
 def _corrected(
@@ -229,7 +257,7 @@ def _corrected(
     times = with_end(
         xp.where(xp.isnan(times), start.bounds.lower, times)[:-1], xp.where(lost, last, times[-1])
     )
-    restarts = shooting.nodes.after_flybys if on_host() else ()
+    restarts = shooting.nodes.after_flybys
     outcome = correct(
         dataclasses.replace(shooting, restarts=restarts), start, join(times, dv), settings, skip=skip
     )
@@ -249,8 +277,9 @@ def _joined(shooting: Shooting, start: Start, outcome: Outcome) -> Outcome:
     best, start = outcome.best, start._replace(states=outcome.best.restarts.states)
     met = (best.worst <= 1) & (best.status == Status.OK)
     found = correct(shooting, start, best.controls, _JOINING, skip=~met)
-    if not (shooting.restarts or met.all()):  # a failure is shown as the one flight that its burns make
-        best = shooting.evaluate(start, best.controls)
+    if not shooting.restarts:  # a failure is shown as the one flight that its burns make
+        failed = ~met & (outcome.iterations > 0)
+        best = only_for(failed, lambda own: shooting.evaluate(*own), (start, best.controls), found.best)
     status = xp.where(met, then(found.status, outcome.status), outcome.status)
     return outcome._replace(best=choose(met, found.best, best), status=status)
 
@@ -292,8 +321,7 @@ def _checked_guess(guess: Any, problem: Problem) -> Guess | None:
 
 
 @host_or_jit
-def _solve(problem: Problem, guess: Guess | None, tol: Scalar, timed: bool) -> Outcome:
+def _solve(problem: Problem, guess: Guess | None, tol: Scalar, timed: bool, settings: Settings) -> Outcome:
     shooting, start = posed(problem, tol, timed)
-    return iterate(
-        shooting, with_states(shooting, start, [guess]), first_controls(problem, shooting, start, guess)
-    )
+    controls = first_controls(problem, shooting, start, guess)
+    return iterate(shooting, with_states(shooting, start, [guess]), controls, settings=settings)

@@ -48,19 +48,21 @@ _BELOW = 0.95  # of the moon's distance, below which a return ends
 _ON_THE_WAY = 0.7  # of a return's time of flight, where it is far from both bodies
 
 
-def is_near(shooting: Shooting, start: Start) -> bool:
-    """Whether the start is near the target body."""
-    return bool(
-        norm(start.x0[:, 0] - _body_at(shooting, start, start.time[0]))
-        < _NEAR * shooting.goals.catalogue.radius
-    )
+def is_near(shooting: Shooting, start: Start) -> Array:
+    """Whether the start is near the target body. It can be traced."""
+    body = shooting.propagator.body(shooting.goals.body, start.time)
+    return norm(start.x0[:3, 0] - body[:3, 0]) < _NEAR * shooting.goals.catalogue.radius
 
 
-def out_of_reach(shooting: Shooting, start: Start) -> bool:
-    """Whether the start is a parking orbit, from which no small correction reaches the target body."""
-    mu, x = _central_mu(shooting, start), start.x0[:, 0]
-    e, distance = eccentricity(x, mu), norm(_body_at(shooting, start, start.time[0]))
-    return bool(e < 1 and norm(cross(x[:3], x[3:])) ** 2 / (mu * (1 - e)) < _PARKED * distance)
+def out_of_reach(shooting: Shooting, start: Start, mu: Scalar | None = None) -> Array:
+    """Whether the start is a parking orbit, from which no small correction reaches the target body.
+
+    Given the `mu` of that orbit, it can be traced.
+    """
+    mu, x = _central_mu(shooting, start) if mu is None else mu, start.x0[:, 0]
+    distance = norm(shooting.propagator.body(shooting.goals.body, start.time)[:3, 0])
+    e = eccentricity(x, mu)
+    return (e < 1) & (norm(cross(x[:3], x[3:])) ** 2 / (mu * (1 - e)) < _PARKED * distance)
 
 
 def first_in_orbit(problem: Problem) -> int:

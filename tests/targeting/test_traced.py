@@ -1,0 +1,128 @@
+"""`solve` and `least_dv` under `jit` give the plan of a plain call, or say that they searched less."""
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import gltgjax as gj
+from gltgjax.core.backend import host
+from gltgjax.core.drivers import to_host
+from gltgjax.targeting.guesses import _draws_for
+from gltgjax.targeting.nodes import Nodes
+from tests.compiling import quick_jit
+
+MU, RADIUS = 398600.4418, 6378.137
+EARTH = gj.ZonalGravity(MU, RADIUS, [0.0])
+SPEED = np.sqrt(MU / 7000)
+PERIOD = 2 * np.pi * 7000 / SPEED
+CIRCLE = np.array([7000.0, 0, 0, 0, SPEED * np.cos(0.5), SPEED * np.sin(0.5)])
+INBOUND = np.array([-4e5, 3e4, 1e4, 3.5, 0.0, 0.0])
+
+
+def flyby(aim=3e4):
+    """A correction, a flyby, and then a cleanup and a planned burn for another energy."""
+    burns = [gj.Maneuver(1000.0), gj.Maneuver(1.5e5, cleanup=True), gj.Maneuver(2e5)]
+    targets = [gj.Target(MU, b_dot_t=aim, b_dot_r=-5e3, after=0), gj.Target(MU, c3=11.0)]
+    return gj.Problem(EARTH, INBOUND, 0.0, burns, targets)
+
+
+def with_the_moon():
+    return EARTH + gj.ThirdBodies(gj.Ephemeris.load(["Moon"], 0.0, 1e6), ["Moon"])
+
+
+def test_the_flight_restarts_at_the_first_active_burn_after_a_flyby():
+    def restarts(problem):
+        with host():
+            nodes = Nodes.of(to_host(problem))
+        return [nodes.burns.index(node) for node in nodes.after_flybys]
+
+    problem = flyby()
+    assert restarts(problem) == [2]
+    assert restarts(problem.resumed(0.0, INBOUND, [True, True, True])) == [1]
+    assert restarts(problem.resumed(0.0, INBOUND, [True, False, False])) == []
+    assert jax.tree.structure(problem.resumed(0.0, INBOUND, [False, False, True])) == jax.tree.structure(
+        problem
+    )
+
+
+def test_the_guesses_for_a_traced_number_of_burns_only_repeat_those_for_a_known_one():
+    active = np.array([True, False, True])
+    for traced, plain in zip(jax.jit(_draws_for)(active), _draws_for(active), strict=True):
+        assert_array_equal(traced, np.concatenate([plain, plain[..., :128]], axis=-1))
+
+
+def test_a_limit_on_the_iterations_stops_a_hard_problem_and_leaves_an_easy_one():
+    goal = np.asarray(gj.kepler(CIRCLE, 4000.0, MU))[:3] + 5
+    target = gj.Target(MU, at=4000.0, r_vec=goal)
+    easy, hard = (
+        gj.Problem(EARTH, CIRCLE, 0.0, [gj.Maneuver(t)], target) for t in (2500.0, 4000 - PERIOD / 2)
+    )
+    assert_array_equal(gj.solve(easy, max_iterations=10).dv, gj.solve(easy).dv)
+    stopped = gj.solve(hard, max_iterations=10)
+    assert not stopped.ok and stopped.iterations <= 10 < gj.solve(hard).iterations
+    for bad in (0, 2.5):
+        with pytest.raises(ValueError, match="max_iterations must be a whole number"):
+            gj.solve(easy, max_iterations=bad)
+
+
+@pytest.mark.slow
+def test_a_guess_at_the_wrong_event_is_solved_again_from_the_right_one():
+    x0 = np.array([7000.0, 0, 0, 0, np.sqrt(MU * (2 / 7000 - 1 / 8000)), 0])
+    period = 2 * np.pi * np.sqrt(8000**3 / MU)
+    problem = gj.Problem(EARTH, x0, 0.0, [gj.Maneuver("apoapsis")], gj.Target(MU, a=8500.0))
+    guess = np.array([1.5 * period]), np.zeros((1, 3))
+
+    def solved(problem):
+        return gj.solve(problem, guess=guess)
+
+    for plan in (solved(problem), quick_jit(solved)(problem)):
+        assert plan.ok and abs(plan.times[0] - period / 2) < 1e-3
+
+
+@pytest.mark.slow
+def test_multiple_shooting_takes_the_steps_of_a_plain_call_from_the_states_of_a_guess():
+    problem, guess = flyby(), gj.solve(flyby(aim=2.5e4))
+    plain = gj.solve(problem, guess=guess)
+    traced = quick_jit(lambda problem, guess: gj.solve(problem, guess=guess))(problem, guess)
+    assert plain.ok and traced.ok
+    assert_allclose(traced.dv, plain.dv, atol=1e-8)
+    assert_allclose(traced.history.dv_total[:3], plain.history.dv_total[:3], rtol=1e-9)
+    assert_allclose(traced.history.miss[:3], plain.history.miss[:3], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_target_that_names_the_centre_has_the_whole_search():
+    """From zero burns, the corrector finds a dearer arc to this point."""
+    target = gj.Target(MU, body="Earth", at=2.2 * PERIOD, r_vec=[-9000.0, -3000.0, 500.0])
+    problem = gj.Problem(with_the_moon(), CIRCLE, 0.0, [gj.Maneuver(window=(0, PERIOD))], target)
+    search = quick_jit(gj.least_dv)
+    plain, traced, from_zero = gj.least_dv(problem), search(problem), gj.solve(problem)
+    assert traced.ok and traced.full_search and not from_zero.dv_total < 1.1 * plain.dv_total
+    assert_allclose(traced.dv, plain.dv, atol=1e-7)
+
+    # The centre is data. With another, the same program leaves the conics out, and the window's ends too.
+    elsewhere = eqx.tree_at(
+        lambda p: p.force.terms()[1].ephemeris.center, problem, replace_fn=lambda row: 1 - row
+    )
+    assert not search(elsewhere).full_search
+
+
+@pytest.mark.slow
+def test_a_plan_says_whether_guesses_were_left_out():
+    force, moon = with_the_moon(), gj.body("Moon")
+    there = np.asarray(force.terms()[1].ephemeris.state("Moon", 0.0))
+    inbound = there + np.r_[-1e5, 1e4, 0, 1.5, 0, 0]
+    aim = gj.bplane.geometry(inbound - there, moon.mu)
+    target = gj.Target(moon.mu, body="Moon", b_dot_t=aim.b_dot_t, b_dot_r=aim.b_dot_r)
+
+    def problem_of(x0, latest):
+        return gj.Problem(force, x0, 0.0, [gj.Maneuver(window=(100.0, latest))], target)
+
+    search, correction = quick_jit(gj.least_dv), problem_of(inbound, 100.0)
+    plain, traced = gj.least_dv(correction), search(correction)
+    assert plain.full_search and traced.full_search and traced.ok
+    assert_allclose(traced.dv, plain.dv, atol=1e-8)
+    assert not search(problem_of(inbound, 5000.0)).full_search  # the ends of the window
+    assert not search(problem_of(CIRCLE, 100.0)).full_search  # a transfer
