@@ -1,16 +1,16 @@
 """`solve` and `least_dv` under `jit` give the plan of a plain call, or say that they searched less."""
 
-import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gltgjax as gj
-from gltgjax.core.backend import host
+from gltgjax.core.backend import host, is_traced
 from gltgjax.core.drivers import to_host
 from gltgjax.targeting.guesses import _draws_for
 from gltgjax.targeting.nodes import Nodes
+from gltgjax.targeting.search import _about_the_centre
 from tests.compiling import quick_jit
 
 MU, RADIUS = 398600.4418, 6378.137
@@ -19,6 +19,7 @@ SPEED = np.sqrt(MU / 7000)
 PERIOD = 2 * np.pi * 7000 / SPEED
 CIRCLE = np.array([7000.0, 0, 0, 0, SPEED * np.cos(0.5), SPEED * np.sin(0.5)])
 INBOUND = np.array([-4e5, 3e4, 1e4, 3.5, 0.0, 0.0])
+search = quick_jit(gj.least_dv)
 
 
 def flyby(aim=3e4):
@@ -28,8 +29,12 @@ def flyby(aim=3e4):
     return gj.Problem(EARTH, INBOUND, 0.0, burns, targets)
 
 
-def with_the_moon():
-    return EARTH + gj.ThirdBodies(gj.Ephemeris.load(["Moon"], 0.0, 1e6), ["Moon"])
+def to_a_point(center, x0, window, point):
+    """A problem that names the Earth. The centre is data, so all of these share one program."""
+    ephemeris = gj.Ephemeris.load(["Earth", "Moon"], 0.0, 1e6, center=center)
+    target = gj.Target(MU, body="Earth", at=2.2 * PERIOD, r_vec=point)
+    force = gj.ThirdBodies(ephemeris, ["Earth", "Moon"])
+    return gj.Problem(force, x0, 0.0, [gj.Maneuver(window=window)], target)
 
 
 def test_the_flight_restarts_at_the_first_active_burn_after_a_flyby():
@@ -51,6 +56,21 @@ def test_the_guesses_for_a_traced_number_of_burns_only_repeat_those_for_a_known_
     active = np.array([True, False, True])
     for traced, plain in zip(jax.jit(_draws_for)(active), _draws_for(active), strict=True):
         assert_array_equal(traced, np.concatenate([plain, plain[..., :128]], axis=-1))
+
+
+def test_a_traced_search_holds_the_conics_only_for_a_body_that_may_be_the_centre():
+    force = EARTH + gj.ThirdBodies(gj.Ephemeris.load(["Moon"], 0.0, 1e6), ["Moon"])
+
+    @jax.jit
+    def look(force):
+        targets = (gj.Target(MU, body=body, a=9000.0) for body in ("Earth", "Moon"))
+        earth, moon = (
+            _about_the_centre(gj.Problem(force, CIRCLE, 0.0, [gj.Maneuver(0)], t)) for t in targets
+        )
+        assert is_traced(earth) and moon is False
+        return earth
+
+    assert look(force)
 
 
 def test_a_limit_on_the_iterations_stops_a_hard_problem_and_leaves_an_easy_one():
@@ -94,35 +114,24 @@ def test_multiple_shooting_takes_the_steps_of_a_plain_call_from_the_states_of_a_
 
 @pytest.mark.slow
 def test_a_target_that_names_the_centre_has_the_whole_search():
-    """From zero burns, the corrector finds a dearer arc to this point."""
-    target = gj.Target(MU, body="Earth", at=2.2 * PERIOD, r_vec=[-9000.0, -3000.0, 500.0])
-    problem = gj.Problem(with_the_moon(), CIRCLE, 0.0, [gj.Maneuver(window=(0, PERIOD))], target)
-    search = quick_jit(gj.least_dv)
+    """From zero burns, the corrector does not find the cheapest arc to this point."""
+    problem = to_a_point("Earth", CIRCLE, (0, PERIOD), [-9000.0, -3000.0, 500.0])
     plain, traced, from_zero = gj.least_dv(problem), search(problem), gj.solve(problem)
-    assert traced.ok and traced.full_search and not from_zero.dv_total < 1.1 * plain.dv_total
+    assert not (from_zero.ok and from_zero.dv_total < 1.1 * plain.dv_total)
+    assert traced.ok and traced.full_search
     assert_allclose(traced.dv, plain.dv, atol=1e-7)
-
-    # The centre is data. With another, the same program leaves the conics out, and the window's ends too.
-    elsewhere = eqx.tree_at(
-        lambda p: p.force.terms()[1].ephemeris.center, problem, replace_fn=lambda row: 1 - row
-    )
-    assert not search(elsewhere).full_search
 
 
 @pytest.mark.slow
 def test_a_plan_says_whether_guesses_were_left_out():
-    force, moon = with_the_moon(), gj.body("Moon")
-    there = np.asarray(force.terms()[1].ephemeris.state("Moon", 0.0))
-    inbound = there + np.r_[-1e5, 1e4, 0, 1.5, 0, 0]
-    aim = gj.bplane.geometry(inbound - there, moon.mu)
-    target = gj.Target(moon.mu, body="Moon", b_dot_t=aim.b_dot_t, b_dot_r=aim.b_dot_r)
-
-    def problem_of(x0, latest):
-        return gj.Problem(force, x0, 0.0, [gj.Maneuver(window=(100.0, latest))], target)
-
-    search, correction = quick_jit(gj.least_dv), problem_of(inbound, 100.0)
+    earth = np.asarray(gj.Ephemeris.load(["Earth"], 0.0, 1e6, center="Moon").state("Earth", 0.0))
+    near = np.asarray(gj.kepler(CIRCLE, 2.2 * PERIOD, MU))[:3] + 5
+    correction = to_a_point("Moon", earth + CIRCLE, (100, 100), near)
     plain, traced = gj.least_dv(correction), search(correction)
     assert plain.full_search and traced.full_search and traced.ok
     assert_allclose(traced.dv, plain.dv, atol=1e-8)
-    assert not search(problem_of(inbound, 5000.0)).full_search  # the ends of the window
-    assert not search(problem_of(CIRCLE, 100.0)).full_search  # a transfer
+
+    with_a_window = to_a_point("Moon", earth + CIRCLE, (100, 200), near)
+    assert not search(with_a_window).full_search
+    from_lunar_orbit = to_a_point("Moon", [3000.0, 0, 0, 0, 1.28, 0], (100, 100), near)
+    assert not search(from_lunar_orbit).full_search
