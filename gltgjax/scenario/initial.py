@@ -17,7 +17,6 @@ from gltgjax.scenario.source import Source
 from gltgjax.twobody.elements import from_classical
 
 _UTC_SPAN = (-1.26e9, 2.4e11)  # TDB seconds; from 1960, when UTC began, to the last year of four digits
-_FRESH_DAYS = 7
 
 
 @dataclass(frozen=True)
@@ -93,17 +92,14 @@ def start_of(source: Source) -> Start:
 
 
 def _from_tle(lines: list[str], epoch: float | None, center: str | None, mass: float | None) -> Start:
-    from gltgjax.formats.tle import tle_state
+    from gltgjax.formats.tle import read_tle, sgp4_state
 
     with within("initial.tle"):
         if center not in (None, "Earth"):
             raise ValueError(f"its state is about the Earth, not {center}; leave initial.center out")
-        read = tle_state(lines, epoch)
-    days = abs(read.age) / bodies.DAY
-    stale = (f"initial.epoch is {days:,.0f} days from the TLE's own, and SGP4 loses some kilometres a day.",)
-    return Start(
-        read.epoch, "Earth", read.state, mass, notes=stale * (days > _FRESH_DAYS), object_name=read.name
-    )
+        elements = read_tle(lines)
+        start = sgp4_state(elements, epoch)
+    return Start(start.epoch, "Earth", start.state, mass, notes=start.notes, object_name=elements.name)
 
 
 def _classical(table: Elements, body: bodies.Body) -> np.ndarray:

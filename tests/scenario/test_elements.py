@@ -80,7 +80,7 @@ def test_a_tle_gives_the_published_state():
         ({"tle": [TLE[0], TLE[1].replace("34.2682", "34.2683")]}, "line 2 ends in the checksum 7.*give 8"),
         ({"elements": GTO | {"frame": "equator"}}, "frame needs the axes of Earth.*a date"),
         ({"tle": TLE[::-1]}, "line 1 must begin with 1"),
-        ({"tle": [" ".join(TLE[0].split()), TLE[1]]}, "69 ASCII characters"),
+        ({"tle": [" ".join(TLE[0].split()), TLE[1]]}, "69 characters, but has 63; keep all its spaces"),
         ({"tle": [TLE[0], TLE[1].replace("00005", "00014")]}, "two objects"),
         ({"tle": [TLE[0], TLE[1].replace("34.2682", "34,2682")]}, "not a possible number"),
         ({"tle": TLE, "center": "Mars"}, "about the Earth"),

@@ -1,6 +1,7 @@
-"""The state in an OPM or an OEM, converted to where a flight can start from it."""
+"""The state in an OPM, an OEM or an OMM, converted to where a flight can start from it."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeVar
@@ -8,20 +9,26 @@ from typing import TypeVar
 import numpy as np
 
 from gltgjax.core.messages import within
-from gltgjax.core.text import FilePath, excerpt
+from gltgjax.core.text import FilePath, excerpt, printable, read_text
 from gltgjax.environment.axes import EARTH_FIXED, ORBIT_FRAMES, frame_kind, from_frame, from_orbit_frame
 from gltgjax.environment.earth import untabulated
 from gltgjax.environment.time import format_epoch
 from gltgjax.formats.ccsds.centers import STAND_INS, SYSTEMS, center_states
+from gltgjax.formats.ccsds.fields import Fields
 from gltgjax.formats.ccsds.interpolation import NOTABLE_ERROR, SAME_TIME, continuous_parts, interpolate, span
+from gltgjax.formats.ccsds.keywords import COVARIANCE
 from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Oem, Opm, Segment, Spacecraft, time_system
-from gltgjax.formats.ccsds.reading import read_message
+from gltgjax.formats.ccsds.omm import labels, mean_elements, omm_records, set_epoch
+from gltgjax.formats.ccsds.opm import spacecraft_of
+from gltgjax.formats.ccsds.reading import SIZE_LIMIT, parse_message
+from gltgjax.formats.tle import sgp4_state
 
 Part = TypeVar("Part", Opm, Segment)
 
 _SAME_EPOCH = 1e-3  # s; people type epochs to the millisecond
 _SPANS_SHOWN = 5
 _OBJECTS_SHOWN = 10
+_TLE = re.compile(r"(.*\n)?1 [ \w]{5}\w? .*\n2 ")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +56,17 @@ def initial_state(
     """The state in an OPM, or that of an OEM at `epoch` (TDB seconds; by default its first useable one).
 
     An OEM is interpolated within one segment: the later one, where two meet or overlap. It gives a
-    covariance only if it has one at that epoch. A file of several objects needs `object_name`, an
-    OBJECT_NAME or OBJECT_ID in any letter case. What cannot be converted raises `ValueError` by name.
+    covariance only if it has one at that epoch. An OMM is taken to `epoch` by SGP4. A file of several
+    objects needs `object_name`: an OBJECT_NAME, OBJECT_ID or NORAD_CAT_ID in any letter case. What cannot
+    be converted raises `ValueError` by name.
     """
-    message = read_message(path)
+    text = read_text(path, limit=SIZE_LIMIT)
     with within(path):
+        if records := omm_records(text):
+            return _from_omm(_one_set(records, object_name, epoch), epoch)
+        if _TLE.match(text):
+            raise ValueError("this is a TLE; give its lines as initial.tle")
+        message = parse_message(text)
         if isinstance(message, Opm):
             return from_opm(message, epoch, object_name)
         return _from_segments(useable_segments(message, object_name), epoch)
@@ -71,6 +84,31 @@ def from_opm(opm: Opm, epoch: float | None, object_name: str | None) -> InitialS
     start = converted(opm, opm.epoch, state, opm.covariance, [])
     maneuvers = tuple(_converted_maneuver(opm, maneuver) for maneuver in opm.maneuvers)
     return dataclasses.replace(start, spacecraft=opm.spacecraft, maneuvers=maneuvers)
+
+
+def _from_omm(record: Fields, epoch: float | None) -> InitialState:
+    elements = mean_elements(record)
+    start = sgp4_state(elements, epoch)
+    notes = start.notes
+    if not record.entries.keys().isdisjoint(COVARIANCE):
+        notes += ("The covariance in the OMM is not used.",)
+    name = elements.name and printable(elements.name)
+    return InitialState(start.epoch, "Earth", start.state, None, spacecraft_of(record), (), notes, name)
+
+
+def _one_set(records: list[Fields], choice: str | None, epoch: float | None) -> Fields:
+    """Of the sets of the object `choice`, the one nearest to `epoch`, or else the latest."""
+    chosen = [
+        record for record in records if choice is None or _folded(choice) in map(_folded, labels(record))
+    ]
+    # A catalogue's history may rename an object, but keeps its number.
+    objects = {labels(record)[2] or labels(record) for record in chosen}
+    if len(objects) != 1:
+        held = [(name, number or designator) for name, designator, number in map(labels, chosen or records)]
+        raise _no_one_object(held, None if chosen else choice)
+    if epoch is None:
+        return max(reversed(chosen), key=set_epoch)
+    return min(reversed(chosen), key=lambda record: abs(set_epoch(record) - epoch))
 
 
 def useable_segments(oem: Oem, object_name: str | None) -> list[Segment]:
@@ -94,18 +132,23 @@ def interpolation_notes(error: np.ndarray) -> list[str]:
 
 def _of_one_object(parts: Sequence[Part], choice: str | None) -> list[Part]:
     """The parts whose name or id is `choice`, or all of them. They must be of one object."""
-    labels = [(part.metadata.get("OBJECT_NAME", ""), part.metadata.get("OBJECT_ID", "")) for part in parts]
-    keys = [(_folded(name), _folded(number)) for name, number in labels]
+    held = [(part.metadata.get("OBJECT_NAME", ""), part.metadata.get("OBJECT_ID", "")) for part in parts]
+    keys = [(_folded(name), _folded(number)) for name, number in held]
     chosen = [i for i, key in enumerate(keys) if choice is None or _folded(choice) in key]
     names, numbers = ({keys[i][column] for i in chosen} - {""} for column in (0, 1))
     # Some files name each phase of one flight, and then the id chooses them all.
     if chosen and len(numbers) <= 1 and (len(names) <= 1 or numbers == {_folded(choice or "")}):
         return [parts[i] for i in chosen]
-    held = [f"{excerpt(name)} (id {excerpt(number)})" for name, number in dict.fromkeys(labels)]
-    listed = ", ".join(held[:_OBJECTS_SHOWN]) + (" and more" if len(held) > _OBJECTS_SHOWN else "")
-    if not chosen:
-        raise ValueError(f"it holds no object {excerpt(str(choice))}, only {listed}")
-    raise ValueError(
+    raise _no_one_object(held, None if chosen else choice)
+
+
+def _no_one_object(held: list[tuple[str, str]], absent: str | None) -> ValueError:
+    """The error for a file whose objects, `held` by name and id, are several or lack the `absent` one."""
+    objects = [f"{excerpt(name)} (id {excerpt(number)})" for name, number in dict.fromkeys(held)]
+    listed = ", ".join(objects[:_OBJECTS_SHOWN]) + (" and more" if len(objects) > _OBJECTS_SHOWN else "")
+    if absent is not None:
+        return ValueError(f"it holds no object {excerpt(absent)}, only {listed}")
+    return ValueError(
         f"it holds several objects: {listed}; "
         "choose one with initial.object or --object, by a name or an id that no other has"
     )

@@ -1,4 +1,4 @@
-"""The keywords of the OPM and the OEM, in the standard's order, with their units."""
+"""The keywords of the OPM, the OEM and the OMM, in the standard's order, with their units."""
 
 STATE = {"X": "km", "Y": "km", "Z": "km", "X_DOT": "km/s", "Y_DOT": "km/s", "Z_DOT": "km/s"}
 # The lower triangle, row by row.
@@ -32,6 +32,24 @@ METADATA = (
     "INTERPOLATION",
     "INTERPOLATION_DEGREE",
 )
-USED = {*UNITS, *METADATA, "EPOCH", "COV_REF_FRAME", "MAN_EPOCH_IGNITION", "MAN_REF_FRAME", "COMMENT"}
+USED = frozenset(
+    {*UNITS, *METADATA, "EPOCH", "COV_REF_FRAME", "MAN_EPOCH_IGNITION", "MAN_REF_FRAME", "COMMENT"}
+)
 MARKERS = {"META_START", "META_STOP", "COVARIANCE_START", "COVARIANCE_STOP"}
 ACCELERATION = {"X_DDOT", "Y_DDOT", "Z_DDOT"}
+
+# What SGP4 needs of an OMM. The unit of BSTAR has many spellings and one meaning, so it is not checked.
+MEAN_ELEMENTS = {
+    "MEAN_MOTION": "rev/day",
+    "ECCENTRICITY": "",
+    "INCLINATION": "deg",
+    "RA_OF_ASC_NODE": "deg",
+    "ARG_OF_PERICENTER": "deg",
+    "MEAN_ANOMALY": "deg",
+    "BSTAR": "",
+}
+OMM = frozenset(
+    {*MEAN_ELEMENTS, *SPACECRAFT, *COVARIANCE, "OBJECT_NAME", "OBJECT_ID", "NORAD_CAT_ID", "CENTER_NAME"}
+    | {"REF_FRAME", "REF_FRAME_EPOCH", "TIME_SYSTEM", "EPOCH", "COV_REF_FRAME", "COMMENT"}
+    | {"MEAN_ELEMENT_THEORY", "EPHEMERIS_TYPE", "MEAN_MOTION_DOT", "MEAN_MOTION_DDOT"}
+)

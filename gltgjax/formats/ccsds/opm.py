@@ -42,13 +42,14 @@ def build_opm(line: int, tokens: Iterator[Token]) -> Opm:
         epoch=epoch,
         state=np.array([fields.number(keyword) for keyword in STATE]),
         covariance=covariance,
-        spacecraft=_spacecraft(fields),
+        spacecraft=spacecraft_of(fields),
         maneuvers=tuple(_maneuver(burn, system) for burn in burns),
         **setting,
     )
 
 
-def _spacecraft(fields: Fields) -> Spacecraft:
+def spacecraft_of(fields: Fields) -> Spacecraft:
+    """The mass, areas and coefficients that an OPM or an OMM gives."""
     values = {keyword: fields.number(keyword) for keyword in SPACECRAFT if keyword in fields}
     for keyword, value in values.items():
         if value < 0:

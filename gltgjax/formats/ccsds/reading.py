@@ -53,17 +53,23 @@ def read_message(path: FilePath) -> Oem | Opm:
     """Read either kind of message, which is told by the content and not by the file's name."""
     text = read_text(path, limit=SIZE_LIMIT)
     with within(path):
-        if not text or text.isspace():
-            raise ValueError("the file is empty")
-        stream = tokens(text)
-        line, keyword, version = next((token for token in stream if token[1] != "COMMENT"), (1, "", ""))
-        kind = VERSION.fullmatch(keyword)
-        if not kind:
-            raise ValueError(
-                "this is not a CCSDS message: it must begin with CCSDS_OPM_VERS or CCSDS_OEM_VERS"
-            )
-        if kind[1] not in ("OPM", "OEM"):
-            raise ValueError(f"this is a CCSDS {excerpt(kind[1])} message; only an OPM or an OEM can be read")
-        if not re.fullmatch(r"[123](\.\d+)?", version):
-            raise fault(line, f"only versions 1 to 3 can be read, not {excerpt(version)}")
-        return build_opm(line, stream) if kind[1] == "OPM" else build_oem(line, stream, text[-1] != "\n")
+        return parse_message(text)
+
+
+def parse_message(text: str) -> Oem | Opm:
+    """As `read_message`, from the file's `text`."""
+    if not text or text.isspace():
+        raise ValueError("the file is empty")
+    stream = tokens(text)
+    line, keyword, version = next((token for token in stream if token[1] != "COMMENT"), (1, "", ""))
+    kind = VERSION.fullmatch(keyword)
+    if not kind:
+        raise ValueError("this is not a CCSDS message: it must begin with CCSDS_OPM_VERS or CCSDS_OEM_VERS")
+    if kind[1] not in ("OPM", "OEM"):
+        hint = ", and an OMM only as a scenario's initial.file" if kind[1] == "OMM" else ""
+        raise ValueError(
+            f"this is a CCSDS {excerpt(kind[1])} message; only an OPM or an OEM can be read{hint}"
+        )
+    if not re.fullmatch(r"[123](\.\d+)?", version):
+        raise fault(line, f"only versions 1 to 3 can be read, not {excerpt(version)}")
+    return build_opm(line, stream) if kind[1] == "OPM" else build_oem(line, stream, text[-1] != "\n")

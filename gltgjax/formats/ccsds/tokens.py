@@ -24,13 +24,13 @@ _FREE_TEXT = ("COMMENT", "OBJECT_NAME", "OBJECT_ID")
 _XML_BLOCKS = {"METADATA": "META", "COVARIANCEMATRIX": "COVARIANCE"}
 
 
-def tokens(text: str) -> Iterator[Token]:
-    """The tokens of a message in either syntax. Keywords that nothing uses are left out."""
+def tokens(text: str, used: frozenset[str] = USED) -> Iterator[Token]:
+    """The tokens of a message in either syntax. Keywords that are not among the `used` are left out."""
     tag = re.match(r"\s*<", text)
-    return _Xml().tokens(text, tag.end() - 1) if tag else _kvn(text)
+    return _Xml(used).tokens(text, tag.end() - 1) if tag else _kvn(text, used)
 
 
-def _kvn(text: str) -> Iterator[Token]:
+def _kvn(text: str, used: frozenset[str]) -> Iterator[Token]:
     for number, line in enumerate(_lines(text), 1):
         if len(line) > _LONGEST_LINE:
             raise fault(number, f"it is longer than the limit of {_LONGEST_LINE:,} characters")
@@ -43,7 +43,7 @@ def _kvn(text: str) -> Iterator[Token]:
         elif "=" not in line:
             yield (number, first, "") if first in MARKERS and len(words) == 1 else (number, ROW, words)
         elif found := _ASSIGNMENT.fullmatch(" ".join(words)):
-            yield from _assignment(number, found[1].upper(), found[2].strip())
+            yield from _assignment(number, found[1].upper(), found[2].strip(), used)
         else:
             raise fault(number, f"expected KEYWORD = value, not {excerpt(line)}")
 
@@ -57,20 +57,20 @@ def _lines(text: str) -> Iterator[str]:
         start = stop + 1
 
 
-def _assignment(line: int, keyword: str, value: str) -> Iterator[Token]:
+def _assignment(line: int, keyword: str, value: str, used: frozenset[str]) -> Iterator[Token]:
     keyword = keyword.replace("USABLE", "USEABLE")
-    if keyword in USED or VERSION.fullmatch(keyword):
+    if keyword in used or VERSION.fullmatch(keyword):
         if keyword not in _FREE_TEXT:
             value = value.partition(" #")[0].strip("\"' ")  # habits from other formats
         yield line, keyword, value
-    elif keyword not in ACCELERATION and (meant := _resembled(keyword)):
+    elif keyword not in ACCELERATION and (meant := _resembled(keyword, used)):
         raise fault(line, f"unknown keyword {excerpt(keyword)}; did you mean {meant}?")
 
 
 @functools.lru_cache(maxsize=256)
-def _resembled(keyword: str) -> str | None:
+def _resembled(keyword: str, used: frozenset[str]) -> str | None:
     """A misspelt keyword must not be skipped as an agency's own would be."""
-    return next(iter(difflib.get_close_matches(keyword[:100], USED, n=1, cutoff=0.88)), None)
+    return next(iter(difflib.get_close_matches(keyword[:100], used, n=1, cutoff=0.88)), None)
 
 
 @functools.lru_cache(maxsize=256)
@@ -81,7 +81,8 @@ def _local_name(tag: str) -> str:
 class _Xml:
     """A streaming reader, in which each element without children is a keyword."""
 
-    def __init__(self) -> None:
+    def __init__(self, used: frozenset[str]) -> None:
+        self.used = used
         self.parser = expat.ParserCreate("utf-8")  # the text is decoded already, whatever it declares
         self.parser.buffer_text = True
         self.parser.StartElementHandler = self.start
@@ -121,7 +122,7 @@ class _Xml:
             self.row = Fields(line)
         elif name in _XML_BLOCKS:
             self.found.append((line, f"{_XML_BLOCKS[name]}_START", ""))
-        elif name in ("OPM", "OEM") or VERSION.fullmatch(attributes.get("id", "")):
+        elif name in ("OPM", "OEM", "OMM") or VERSION.fullmatch(attributes.get("id", "")):
             version = attributes.get("version") or attributes.get("VERSION", "")
             self.found.append((line, f"CCSDS_{name}_VERS", version))
             self.ephemeris = name == "OEM"
@@ -145,7 +146,7 @@ class _Xml:
         elif name in _XML_BLOCKS:
             self.found.append((line, f"{_XML_BLOCKS[name]}_STOP", ""))
         elif value:
-            self.found.extend(_assignment(line, name, " ".join(value.split())))
+            self.found.extend(_assignment(line, name, " ".join(value.split()), self.used))
 
     def refuse_entity(self, name: str, *_: object) -> None:
         line = self.parser.CurrentLineNumber + self.skipped
