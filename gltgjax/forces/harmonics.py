@@ -14,7 +14,7 @@ from gltgjax.core.text import FilePath
 from gltgjax.core.vectors import Scalar, State, Vector, dot, norm, product
 from gltgjax.environment import bodies
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.environment.gravity_files import read_field
+from gltgjax.environment.gravity_files import Field, read_field
 from gltgjax.environment.orientation import Orientation
 from gltgjax.environment.rotation import DATA
 from gltgjax.environment.series import Series
@@ -114,26 +114,22 @@ class HarmonicGravity(Force):
             t0, t1: The span for which its axes and tide are loaded, in TDB seconds past J2000.
             degree, order: Where the series ends, at 720 at most. The order is the degree unless given.
             path: An ICGEM `.gfc`, GMAT `.cof` or PDS `.tab` file. The Earth's default is EGM2008, to 120.
+                A field that varies in time is taken at `t0`. One of Mars in the IAU's axes of 1991 is
+                turned into those of 2015.
             tides: Add the solid tide of degree 2, which the Sun raises, and the Earth and the Moon on each
                 other. A number is the Love number k2; True takes that of the Earth, the Moon or Mars.
+                EGM2008 is tide free: without this it lacks even the permanent part of the tide, which
+                moves a low orbit by metres a day.
             axes: To use in place of `Orientation.load(body, t0, t1)`.
 
         Returns:
             The force.
 
         Raises:
-            ValueError: The file is damaged, too short, unnormalised, dependent on time or another body's.
+            ValueError: The file is damaged, too short, unnormalised, of other dates or another body's.
         """
-        own, order = bodies.body(body), degree if order is None else order
-        _check_size(degree, order)
-        if path is None and own.name != "Earth":
-            raise ValueError(f"only the Earth's field is built in; give a file of that of {own.name}")
-        field = read_field(DATA / "egm2008.gfc.gz" if path is None else path, own, degree, order)
-        tide = _tide(own.name, tides, t0, t1) if tides else None
-        if tide and field.tide_system not in ("tide_free", "unknown"):
-            if (own.name, field.tide_system) != ("Earth", "zero_tide"):
-                raise ValueError(f"tides cannot be added to a field of {own.name} in {field.tide_system}")
-            field.c[2:3, 0] -= float(tide.k2) * _PERMANENT_TIDE  # or it would be counted twice
+        field = field_at(body, t0, degree, order, path)
+        field, tide = with_tide(field, body, t0, t1, tides)
         return cls(field.mu, field.radius, field.c, field.s, axes or Orientation.load(body, t0, t1), tide)
 
     def scene(self, epoch: Array, dt: Array) -> FieldScene:
@@ -153,6 +149,28 @@ class HarmonicGravity(Force):
 
     def heights(self, scene: FieldScene, x: State) -> Float[Array, "1"]:
         return (norm(x[:3]) - self.radius)[None]
+
+
+def field_at(body: str | int, t: float, degree: int, order: int | None, path: FilePath | None) -> Field:
+    """The coefficients of a body at the time `t`. The arguments are as for `HarmonicGravity.load`."""
+    own, order = bodies.body(body), degree if order is None else order
+    _check_size(degree, order)
+    if path is None and own.name != "Earth":
+        raise ValueError(f"only the Earth's field is built in; give a file of that of {own.name}")
+    return read_field(DATA / "egm2008.gfc.gz" if path is None else path, own, degree, order, t)
+
+
+def with_tide(
+    field: Field, body: str | int, t0: float, t1: float, tides: bool | float
+) -> tuple[Field, Tide | None]:
+    """The tide that `HarmonicGravity.load` adds for these arguments, and the `field` to add it to."""
+    name, c = bodies.body(body).name, field.c.copy()
+    tide = _tide(name, tides, t0, t1) if tides else None
+    if tide and field.tide_system not in ("tide_free", "unknown"):
+        if (name, field.tide_system) != ("Earth", "zero_tide"):
+            raise ValueError(f"tides cannot be added to a field of {name} in {field.tide_system}")
+        c[2:3, 0] -= float(tide.k2) * _PERMANENT_TIDE  # or it would be counted twice
+    return field._replace(c=c), tide
 
 
 def _check_size(degree: Any, order: Any) -> None:

@@ -10,7 +10,7 @@ from gltgjax.environment.earth import untabulated
 from gltgjax.environment.orientation import Orientation, fixed_axes
 from gltgjax.environment.rotation import pole_of
 from gltgjax.forces.base import Force
-from gltgjax.forces.harmonics import HarmonicGravity
+from gltgjax.forces.harmonics import HarmonicGravity, field_at, with_tide
 from gltgjax.scenario.bodies import pulling
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.schema.forces import Forces
@@ -66,9 +66,10 @@ def fields_of(source: Source, forces: Forces, bodies: dict[str, Body], axes: Axe
             if (own := axes.of(name)) is None:
                 raise ValueError("a field turns with its body, so it needs a built-in body and initial.epoch")
             path = None if table.file is None else source.find(table.file)
-            field = HarmonicGravity.load(
-                name, *axes.span, table.degree, table.order, path, table.tides, axes=own
-            )
+            read = field_at(name, axes.start.t0, table.degree, table.order, path)
+            read, tide = with_tide(read, name, *axes.span, table.tides)
+            field = HarmonicGravity(read.mu, read.radius, read.c, read.s, own, tide)
+        axes.notes += read.notes
         if name in stated or (name == center and gravity.mu_km3_s2):
             field = eqx.tree_at(lambda field: field.mu, field, as_float(bodies[name].mu))
         fields[name] = field

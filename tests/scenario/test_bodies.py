@@ -204,3 +204,19 @@ def test_a_stored_run_knows_its_field_files_and_kernels(files, tmp_path):
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         dynamics(**changes)
+
+
+def test_a_field_is_that_of_the_start_and_a_turn_of_its_axes_is_told(tmp_path):
+    (tmp_path / "old.gfc").write_text(
+        "gravity_constant 4.282837e13\nradius 3.3942e6\nmax_degree 2\nend_of_head\n"
+        "gfct 2 0 -8.75e-4 0 20200101\ntrnd 2 0 1e-9 0\ngfc 2 1 0 0\ngfc 2 2 -8.43e-5 4.97e-5\n"
+    )
+    start = {
+        "epoch": "2024-01-01 TT",
+        "center": "Mars",
+        "position_km": [4e3, 0, 0],
+        "velocity_km_s": [0, 3.3, 0],
+    }
+    model = dynamics(initial=start, forces__fields={"Mars": {"degree": 2, "file": tmp_path / "old.gfc"}})
+    assert np.asarray(model.force.c)[2, 0] == pytest.approx(-8.75e-4 + 4e-9, rel=0, abs=1e-16)
+    assert ["axes of 1991" in note for note in model.notes] == [True]
