@@ -1,6 +1,8 @@
 """The start of a flight, from `[initial]`."""
 
 import dataclasses
+import functools
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -123,12 +125,31 @@ def _classical(table: Elements, body: bodies.Body) -> np.ndarray:
             f"no orbit has this size with e = {e:g}: a hyperbola has a negative a_km and no apoapsis, "
             "and a periapsis must be above the centre"
         )
-    if 1 + e * np.cos(table.true_anomaly_rad) <= 0:
+    anomaly = (
+        table.true_anomaly_rad if table.mean_anomaly_rad is None else _true_anomaly(table.mean_anomaly_rad, e)
+    )
+    if 1 + e * np.cos(anomaly) <= 0:
         limit = np.degrees(np.arccos(-1 / e))
         raise ValueError(
             f"the true anomaly must be within {limit:.4g} degrees of periapsis on this hyperbola"
         )
-    return np.array([p, e, table.i_rad, table.node_rad, table.argp_rad, table.true_anomaly_rad])
+    return np.array([p, e, table.i_rad, table.node_rad, table.argp_rad, anomaly])
+
+
+def _true_anomaly(mean: float, e: float) -> float:
+    """By Kepler's equation, which on a hyperbola is M = e sinh H - H."""
+    from scipy.optimize import brentq
+
+    if e == 1:
+        raise ValueError("a parabola has no mean anomaly; give the true anomaly")
+    solve = functools.partial(brentq, xtol=1e-16, maxiter=500)
+    if e < 1:
+        mean = math.remainder(mean, math.tau)
+        eccentric = solve(lambda x: x - e * math.sin(x) - mean, mean - 1, mean + 1)
+        return 2 * math.atan(math.sqrt((1 + e) / (1 - e)) * math.tan(eccentric / 2))
+    bound = math.asinh(abs(mean) / (e - 1)) + 1
+    hyperbolic = solve(lambda x: e * math.sinh(x) - x - mean, -bound, bound)
+    return 2 * math.atan(math.sqrt((e + 1) / (e - 1)) * math.tanh(hyperbolic / 2))
 
 
 def _equator(source: Source, name: str, epoch: float | None) -> np.ndarray:

@@ -30,6 +30,7 @@ from gltgjax.scenario.launch import Launch
 from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.schema.errors import Execution
 from gltgjax.scenario.schema.forces import Air, Forces
+from gltgjax.scenario.schema.scenario import Elements
 from gltgjax.scenario.source import Source, digest
 
 Values = dict[str, Any]
@@ -64,7 +65,7 @@ def _of_flight(analysis: Mission | Coast) -> Values:
     scenario, craft = analysis.source.scenario, analysis.source.scenario.spacecraft
     inputs: Values = {
         "epoch_tdb_s": analysis.start.epoch,
-        "elements": scenario.initial and scenario.initial.elements and _stated(scenario.initial.elements),
+        "elements": scenario.initial and scenario.initial.elements and _elements(scenario.initial.elements),
         "tle": scenario.initial and scenario.initial.tle,
         "tol": scenario.tol,
         "forces": _forces(analysis.dynamics, scenario.forces, craft.drag),
@@ -96,6 +97,11 @@ def _of_flight(analysis: Mission | Coast) -> Values:
                     guidance.true_dynamics, guidance.table.true_forces, craft.drag
                 )
     return inputs
+
+
+def _elements(table: Elements) -> Values:
+    """The true anomaly has a default, which means nothing beside a mean anomaly."""
+    return _stated(table, "true_anomaly_rad") if table.given("mean_anomaly_rad") else _stated(table)
 
 
 def _forces(dynamics: Dynamics, stated: Forces, air: Air | None) -> Values:

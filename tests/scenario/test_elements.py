@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import spiceypy
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gltgjax as gj
 from gltgjax.scenario.analysis import prepare
+from gltgjax.scenario.inputs import inputs_of
 
 MU, RADIUS = 398600.435507, 6378.137
 GTO = {"periapsis_altitude_km": 250, "apoapsis_altitude_km": 35786, "i_deg": 6, "argp_deg": 178}
@@ -65,6 +67,17 @@ def test_elements_and_their_errors_may_be_against_the_equator():
     assert_allclose([np.linalg.norm(along @ error), np.linalg.norm(error)], 5000 * np.radians(1))
 
 
+@pytest.mark.parametrize("e", [0.0, 0.74, 0.999, 1.001, 3.0])
+@pytest.mark.parametrize("degrees", [0, 1e-3, 30, 180, -250, 1000])
+def test_a_mean_anomaly_gives_the_state_of_spice(e, degrees):
+    angles = {"i_deg": 63.4, "node_deg": 10, "argp_deg": 270, "mean_anomaly_deg": degrees}
+    analysis = coast(elements={"periapsis_altitude_km": 500, "e": e} | angles)
+    right = spiceypy.conics([RADIUS + 500, e, *np.radians(list(angles.values())), 0, MU], 0)
+    for ours, theirs in zip(analysis.start.state.reshape(2, 3), right.reshape(2, 3), strict=True):
+        assert np.linalg.norm(ours - theirs) < 1e-10 * np.linalg.norm(theirs)
+    assert "true_anomaly_rad" not in inputs_of(analysis)["elements"]
+
+
 def test_a_tle_gives_the_published_state():
     own = coast(tle=["0 VANGUARD 1", *(f" {line}\r" for line in TLE)]).start
     assert (own.utc(0.0), own.object_name, own.notes) == ("2000-06-27T18:50:19.734", "VANGUARD 1", ())
@@ -90,6 +103,9 @@ def test_a_tle_gives_the_published_state():
         ({"elements": {"apoapsis_altitude_km": 7000, "e": 1.5}}, "no apoapsis"),
         ({"elements": GTO | {"apoapsis_altitude_km": 100}}, "above the apoapsis"),
         ({"elements": {"a_km": -7000, "e": 2, "true_anomaly_deg": 130}}, "within 120 degrees"),
+        ({"elements": GTO | {"true_anomaly_deg": 0, "mean_anomaly_deg": 1}}, "only one of the true anomaly"),
+        ({"elements": {"periapsis_altitude_km": 1, "e": 1, "mean_anomaly_deg": 1}}, "parabola has no mean"),
+        ({"elements": GTO | {"eccentric_anomaly_deg": 1}}, "the keys here are"),
         ({"elements": GTO | {"i_deg": 190}}, "at most 180"),
         ({"elements": GTO, "center": "emb", "epoch": "2030-01-01"}, "no mass"),
     ],

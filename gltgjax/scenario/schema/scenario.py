@@ -36,6 +36,7 @@ class Elements(Table):
     node_rad: Number = 0.0
     argp_rad: Number = 0.0
     true_anomaly_rad: Number = 0.0
+    mean_anomaly_rad: Number | None = None
     frame: Annotated[Literal["inertial", "equator"], AnyCase] = "inertial"
 
     @model_validator(mode="after")
@@ -46,6 +47,8 @@ class Elements(Table):
                 "give the size and shape by two of a_km, e, periapsis_altitude_km and apoapsis_altitude_km, "
                 f"not by {', '.join(given) or 'none'}"
             )
+        if self.mean_anomaly_rad is not None and "true_anomaly_rad" in self.model_fields_set:
+            raise ValueError("give only one of the true anomaly and the mean anomaly")
         if self.i_rad > np.pi * (1 + 1e-15):
             raise ValueError(f"the inclination must be at most 180 degrees, not {np.degrees(self.i_rad):g}")
         return self
