@@ -1,6 +1,9 @@
 """The files that a run leaves in its folder, besides the samples."""
 
+import itertools
 import re
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +19,7 @@ from gltgjax.scenario.launch import Launch
 from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.segments import segments_of
 from gltgjax.scenario.solution import Solution
-from gltgjax.scenario.source import Source
+from gltgjax.scenario.source import Source, at
 from gltgjax.scenario.trajectory import NominalFlight
 
 _OWN_STEMS = "scenario|summary|details|report|trajectory(-gmat)?|maneuvers|run|initial|spacecraft"
@@ -43,12 +46,36 @@ def store_scenario(folder: RunFolder, source: Source, samples: int) -> None:
     for name, path in histories.items() if copied else ():
         folder.write(name, path.read_bytes())
     point_to_files(document, source, histories=not copied)
+    copies = []
     for (table, key, *_), path in source.files().items():
         if key == "file" or (key == "plates" and copied):
-            document[table][key] = folder.write(f"{table}{path.suffix}", path.read_bytes()).name
+            copies.append(folder.write(f"{table}{path.suffix}", path.read_bytes()).name)
+            document[table][key] = copies[-1]
+    _store_force_files(folder, source, document, taken=[*histories, *copies])
     if "dispersion" in document:
         document["dispersion"]["samples"] = samples
     folder.write("scenario.toml", document.as_string())
+
+
+def _store_force_files(folder: RunFolder, source: Source, document: Any, taken: list[str]) -> None:
+    """Copy the gravity fields and the Moon's axes, under their own names unless those are `taken`.
+
+    Each is copied whole, since the folder knows its scenario by the hashes of the files.
+    """
+    files = {key: path for key, path in source.files().items() if "fields" in key or "lunar_axes" in key}
+    # All are read before any is written, as they may lie in this folder.
+    contents = {path: path.read_bytes() for path in files.values()}
+    names: dict[Path, str] = {}
+    for path, content in contents.items():
+        used = {name.casefold() for name in (*taken, *names.values())}
+        plain = re.sub(r"[^\w.-]", "_", path.name)
+        choices = itertools.chain([path.name], (f"copy{number}-{plain}" for number in itertools.count(1)))
+        names[path] = next(
+            name for name in choices if name.casefold() not in used and not _CANNOT_BE_COPIED.fullmatch(name)
+        )
+        folder.write(names[path], content)
+    for key, path in files.items():
+        at(document, key[:-1])[key[-1]] = names[path]
 
 
 def store_result(

@@ -1,5 +1,7 @@
 """Every file that a scenario names is found from any working folder."""
 
+import shutil
+
 import pytest
 import tomlkit
 from numpy.testing import assert_allclose
@@ -12,6 +14,7 @@ from gltgjax.formats.results.folder import open_run
 from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.editing import document_of, point_to_files
 from gltgjax.scenario.source import load
+from tests.scenario.scenarios import APPROACH, changed
 
 HISTORY = "Start_Epoch = '01 Jan 2025 00:00:00'\nCoordinate_System = FixedInBody\n0 0 0 1\n7200 0 1 0\n"
 STATE = [7000.0, 0, 0, 0, 7.5, 1]
@@ -68,6 +71,36 @@ def test_stored_and_moved_copies_of_a_scenario_find_its_files(form, history, tmp
         (tmp_path / "sub").rename(tmp_path / "gone")
         assert_complete("../results/scenario.toml")
         assert load("../results/scenario.toml").fingerprint() == fingerprint
+
+
+def test_a_folder_holds_its_fields_and_axes(tmp_path):
+    """Two of them have one name, and one has a name that the run itself writes."""
+    contents = {
+        "a/field.gfc": "Earth's",
+        "b/field.gfc": "true Earth's",
+        "b/run.json": "Moon's",
+        "a/pa.bpc": "axes",
+    }
+    for name, content in contents.items():
+        (tmp_path / "sub" / name).parent.mkdir(exist_ok=True)
+        (tmp_path / "sub" / name).write_text(content)
+    earth, true_earth, moon = ({"degree": 2, "file": name} for name in list(contents)[:3])
+    forces = {"fields": {"Earth": earth, "Moon": moon}, "lunar_axes": "a/pa.bpc"}
+    scenario = changed(APPROACH, forces=forces, guidance__true_forces__fields={"Earth": true_earth})
+    (tmp_path / "sub/case.toml").write_text(tomlkit.dumps(scenario))
+    fingerprint = load("sub/case.toml").fingerprint()
+    for path in ("sub/case.toml", "results/scenario.toml"):
+        with open_run("results", fingerprint=fingerprint, seed=0) as folder:
+            store_scenario(folder, load(path), 0)
+    shutil.rmtree("sub")
+    stored = load((tmp_path / "results").rename("moved") / "scenario.toml")
+    assert stored.fingerprint() == fingerprint
+    assert {path.name: path.read_text() for path in stored.files().values()} == {
+        "pa.bpc": "axes",
+        "field.gfc": "Earth's",
+        "copy1-run.json": "Moon's",
+        "copy1-field.gfc": "true Earth's",
+    }
 
 
 @pytest.mark.slow
