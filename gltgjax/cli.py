@@ -10,7 +10,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperGroup
 
-from gltgjax.commands.shell import explained, new_file, progress_bar, show
+from gltgjax.commands.interrupts import end_on_ctrl_c, winding_up
+from gltgjax.commands.shell import checked_output, explained, new_file, progress_bar, show
 from gltgjax.core.files import write_whole
 from gltgjax.core.text import printable
 from gltgjax.formats.text import read_toml
@@ -28,7 +29,16 @@ class _Commands(TyperGroup):
         return super().parse_args(ctx, args)
 
 
-app = typer.Typer(
+class _Program(typer.Typer):
+    """The commands as a process of their own, whose signals and standard output are theirs."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        end_on_ctrl_c()
+        with checked_output():
+            return super().__call__(*args, **kwargs)
+
+
+app = _Program(
     cls=_Commands,
     help="Target a trajectory and size its delta-v budget. Exit status: 0 done, 2 bad input, 3 no solution.",
     no_args_is_help=True,
@@ -141,7 +151,8 @@ def optimize(
     from gltgjax.runtime.cache import use_cache
 
     use_cache()
-    with explained(), started(device), progress_bar() as progress:
+    # Once the search has made a step, it has something to keep.
+    with explained(), started(device), progress_bar() as progress, winding_up(lambda: progress.advanced):
         summary = improve(scenario, out, samples, seed, progress)
     show(summary, as_json)
 
@@ -172,7 +183,8 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A finishe
     from gltgjax.commands.result import rebuild_report
 
     with explained():
-        typer.echo(f"Report: {printable(rebuild_report(folder))}")
+        path = rebuild_report(folder)
+    typer.echo(f"Report: {printable(path)}")
 
 
 @app.command()
@@ -271,4 +283,5 @@ def new(
         copies = shipped.copies(name, file)
         for path in [new_file(path, "name or folder") for path in copies]:
             write_whole(path, copies[path])
-            typer.echo(f"Wrote {printable(path)}")
+    for path in copies:
+        typer.echo(f"Wrote {printable(path)}")

@@ -23,7 +23,7 @@ def launched(out: Path | None) -> Iterator[dict[str, Any] | None]:
     env = os.environ
     by_mpi = "OMPI_COMM_WORLD_SIZE" in env  # in a Slurm job, Slurm's variables are those of mpirun's daemons
     size = int(env.get("OMPI_COMM_WORLD_SIZE" if by_mpi else "SLURM_STEP_NUM_TASKS", 1))
-    if size == 1:
+    if size == 1 or (not by_mpi and _in_slurm_shell()):
         yield None
     elif out is None:
         raise ValueError(NEEDS_FOLDER)
@@ -38,6 +38,24 @@ def launched(out: Path | None) -> Iterator[dict[str, Any] | None]:
         shared = size > int(env["SLURM_STEP_NUM_NODES"]) and not given
         own = _own_gpus(int(env["SLURM_LOCALID"]), shared)
         yield {"num_processes": size, "local_device_ids": own, "cluster_detection_method": "slurm"}
+
+
+def _in_slurm_shell() -> bool:
+    """Whether this process was started in the shell of `srun --pty bash`, whose other tasks have ended.
+
+    Slurm gives that step SLURM_PTY_PORT, but a further `srun` from its shell hands the variable on. The tasks
+    of that one differ in having no terminal to read from.
+    """
+    env = os.environ
+    if "SLURM_PTY_PORT" not in env or env.get("SLURM_PROCID", "0") != "0":
+        return False
+    task = env.get("SLURM_TASK_PID")
+    if task == str(os.getpid()):  # srun started this very command
+        return False
+    try:
+        return os.readlink(f"/proc/{task}/fd/0").startswith("/dev/pts/")
+    except OSError:
+        return True
 
 
 def _own_gpus(rank_on_host: int, shared: bool) -> list[int] | None:

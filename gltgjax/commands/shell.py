@@ -1,11 +1,13 @@
 """What every command shares: exit statuses, error messages, new files and the progress bar."""
 
 import contextlib
+import os
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn
 
+from gltgjax.commands.interrupts import before_ending
 from gltgjax.core.text import printable
 
 FAILED, BAD_INPUT, NO_SOLUTION = 1, 2, 3
@@ -33,6 +35,25 @@ def explained() -> Iterator[None]:
         leave(FAILED, f"{cause}\nWhat was stored is kept; run the same command again to resume.")
 
 
+@contextlib.contextmanager
+def checked_output() -> Iterator[None]:
+    """Turn a failed write to standard output, as on a full disk, into a message and an exit status."""
+    try:
+        try:
+            yield
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
+    except OSError as error:
+        if error.filename:
+            leave(FAILED, f"{error.filename}: {error.strerror}")
+        # What is left in the buffer would fail again as Python exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if isinstance(error, BrokenPipeError):  # the reader has all that it wants
+            sys.exit(FAILED)
+        leave(FAILED, f"cannot write to standard output: {error.strerror or error}")
+
+
 def new_file(path: Path, option: str) -> Path:
     """`path`, if a file can be made there without replacing one."""
     if path.exists() or path.is_symlink():
@@ -43,13 +64,17 @@ def new_file(path: Path, option: str) -> Path:
 
 
 class Progress:
-    """Shows the stages of a command on a progress `bar`, if there is one."""
+    """Shows the stages of a command on a progress `bar`, if there is one.
+
+    `advanced` tells whether any of the present stage has been finished.
+    """
 
     def __init__(self, bar: Any = None) -> None:
-        self._bar = bar
+        self._bar, self.advanced = bar, False
 
     def stage(self, doing: str, total: int | None = None, done: int = 0) -> None:
         """A stage begins; one that is counted has a `total`, of which `done` were finished earlier."""
+        self.advanced = False
         if self._bar:
             for task in self._bar.task_ids:
                 self._bar.remove_task(task)
@@ -57,6 +82,7 @@ class Progress:
 
     def advance(self, count: int) -> None:
         """More of a counted stage is finished."""
+        self.advanced = True
         if self._bar:
             self._bar.advance(self._bar.task_ids[0], count)
 
@@ -87,7 +113,7 @@ def progress_bar() -> Iterator[Progress]:
         refresh_per_second=4,
         disable=not (console.is_terminal and sys.stderr.isatty()),  # a Jupyter kernel passes for one
     )
-    with bar:
+    with before_ending(bar.live.stop), bar:  # it hides the terminal's cursor
         yield Progress(bar)
 
 
@@ -101,7 +127,7 @@ def show(summary: dict[str, Any], as_json: bool, describe: Callable[..., Any] | 
     from gltgjax.report.terminal import print_outline
 
     if as_json:
-        sys.stdout.write(json_text(summary))
+        print(json_text(summary), end="", flush=True)
     else:
         print_outline((describe or outline)(summary))
     if not summary["converged"]:

@@ -64,6 +64,31 @@ def test_which_gpus_a_process_takes(given, tmp_path, variables, gpus):
         assert options["local_device_ids"] == gpus
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_a_run_in_an_interactive_shell_is_alone_but_an_srun_from_it_is_not(given, tmp_path):
+    def is_alone(variables):
+        given(SLURM | {"SLURM_PTY_PORT": 45418, "SLURM_PROCID": 0, "SLURM_LOCALID": 0} | variables)
+        with launched(tmp_path) as options:
+            return options is None
+
+    keyboard, terminal = os.openpty()
+    with (
+        subprocess.Popen("cat", stdin=terminal) as shell,
+        subprocess.Popen("cat", stdin=subprocess.PIPE) as script,
+    ):
+        try:
+            assert is_alone({})
+            assert is_alone({"SLURM_TASK_PID": shell.pid})
+            assert not is_alone({"SLURM_TASK_PID": script.pid})
+            assert not is_alone({"SLURM_TASK_PID": os.getpid()})
+            assert not is_alone({"SLURM_TASK_PID": shell.pid, "SLURM_PROCID": 1})
+            assert not is_alone({"SLURM_TASK_PID": shell.pid} | MPI)
+        finally:
+            shell.kill()
+            os.close(keyboard)
+            os.close(terminal)
+
+
 def test_open_mpi_5_finds_process_0_through_the_folder(given, tmp_path, monkeypatch):
     monkeypatch.setattr(launchers, "_PATIENCE_S", 0.2)
     given(MPI)
