@@ -73,6 +73,7 @@ def read_tle(lines: Sequence[str]) -> MeanElements:
         _check_characters(line, number)
         if summed:
             _check_length_and_sum(line, number)
+    first, second = io.fix_checksum(first), io.fix_checksum(second)  # an older `sgp4` needs all columns
     if first[2:7] != second[2:7]:
         raise ValueError(f"the lines are of two objects, {first[2:7]} and {second[2:7]}")
     try:
