@@ -93,7 +93,10 @@ class Campaign(eqx.Module):
         for number, design in enumerate(designs, 1):
             others.append(_moved(setup, design, errors, each))
             validation.check_solved(others[-1].plan, f"design {number} has no plan")
-        (self.setup, self.pilot_totals), self.deferred = tuned(setup, others), False
+        learnt, self.pilot_totals = tuned(setup, others)
+        # The caller's own objects are kept, in place of the NumPy copies that the pilots flew with.
+        learnt = learnt.with_mission(problem=problem, errors=errors, policies=each)
+        self.setup, self.deferred = dataclasses.replace(learnt, plan=plan, tol=setup.tol), False
 
     @property
     def problem(self) -> Problem:

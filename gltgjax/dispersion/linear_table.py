@@ -88,9 +88,11 @@ class LinearTable(Table):
         """It has no law for a burn that the schedule has already allowed for, or that is at an event."""
         (_, shooting, start, controls), tuning = self.on_the_plan(burn), self.mission.tunings[burn]
         jacobian, gain = shooting.evaluate(start, controls).jacobian, xp.zeros((len(controls), 6))
-        if not (self.is_solved_before(burn) or self.places[self.timeline.burns[burn]].timing == "event"):
+        is_new = not self.is_solved_before(burn)
+        if is_new and self.places[self.timeline.burns[burn]].timing != "event":
             gain = guidance_law(shooting, self.linear)
-        return WarmStart(start.time[0], start.x0[:, 0], jacobian, gain, tuning.regression, tuning.hessian)
+        plan = start.time[0], start.x0[:, 0], jacobian, controls if is_new else None
+        return WarmStart(*plan, gain, tuning.regression, tuning.hessian)
 
 
 class WarmTable(Table):

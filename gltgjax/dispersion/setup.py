@@ -78,9 +78,8 @@ class Setup(eqx.Module):
     ) -> "Setup":
         """Before the pilot run, and so without tunings or a mesh. It needs numbers."""
         timeline, tunings = _timeline(problem, plan, tol), (BurnTuning(),) * len(problem.rules)
-        return _with_model(
-            cls(Mission(problem, errors, policies, timeline, tunings), plan, tol, (), None, None)
-        )
+        setup = cls(Mission(problem, errors, policies, timeline, tunings), plan, tol, (), None, None)
+        return dataclasses.replace(setup, model=_model(setup))
 
     @property
     def adaptive(self) -> Adaptive:
@@ -106,8 +105,8 @@ def _timeline(problem: Problem, plan: Plan, tol: Scalar) -> Timeline:
 
 
 @host_or_jit
-def _with_model(setup: Setup) -> Setup:
-    return dataclasses.replace(setup, model=setup.linear_table().model)
+def _model(setup: Setup) -> LinearModel:
+    return setup.linear_table().model
 
 
 @host_or_jit

@@ -45,7 +45,7 @@ Regression = ResponseSurface | NearestPilot
 
 
 class WarmStart(NamedTuple):
-    """The guess of one burn's solve: the schedule, plus a linear law, plus a regression on the pilots.
+    """The guess of one burn's solve: the plan, plus a linear law, plus a regression on the pilots.
 
     Both are functions of the deviation from the plan, so they still serve when the plan has moved. Where
     the solutions are smooth in the state the regression is a cubic, which is so good a guess that one flight
@@ -53,6 +53,7 @@ class WarmStart(NamedTuple):
 
     Attributes:
         time, state, jacobian: The plan's, where the burn is decided.
+        controls: The plan's; or None to start from the schedule, where an earlier solve has planned the burn.
         gain: The change of the controls for a deviation of the state.
         regression: From the deviation of the state and the time, to the rest of the controls and of Γ.
     """
@@ -60,6 +61,7 @@ class WarmStart(NamedTuple):
     time: Scalar
     state: State
     jacobian: Float[Array, "rows controls 1"]
+    controls: Controls | None
     gain: Float[Array, "controls 6"]
     regression: Regression | None
     hessian: Float[Array, "controls controls 1"] | None
@@ -73,7 +75,8 @@ class WarmStart(NamedTuple):
 
     def guess(self, time: PerSample, x: States, scheduled: Controls) -> Guess:
         deviation = self.deviation(time, x)
-        controls = scheduled + apply(self.gain[..., None], deviation[:6])
+        controls = scheduled if self.controls is None else self.controls
+        controls = controls + apply(self.gain[..., None], deviation[:6])
         if self.regression is None:
             return Guess(controls, self.jacobian, self.hessian)
         rest, size = self.regression(deviation), len(controls)

@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from gltgjax.core.drivers import host_or_jit
 from gltgjax.core.messages import within
 from gltgjax.core.status import Status
-from gltgjax.dispersion.draws import normals
+from gltgjax.dispersion.draws import as_seed, normals
 from gltgjax.environment.bodies import BODIES, DAY
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.launch.analysis import Analysis, analyze, injected_states
@@ -76,7 +77,9 @@ class Launch:
 
         def flights(seed: int) -> Flights:
             def fly(samples: range, progress: Any) -> Columns:
-                draws = normals(seed, 0, samples, 7)
+                (draws,) = host_or_jit(normals)(
+                    as_seed(seed), [(0, 7)], np.arange(samples.start, samples.stop)
+                )
                 x0, status, miss, end = map_chunks(_fly_chunk, analysis, draws, chunk=2048, progress=progress)
                 return first_columns(status, x0.T) | named(miss.T, _MISS_KEYS) | named(end.T, _ARRIVAL_KEYS)
 

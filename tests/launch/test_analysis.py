@@ -1,12 +1,11 @@
 import jax
 import numpy as np
 import pytest
-from gltgjax.launch.public import Transfer, chain
 
 from gltgjax.core.status import Status
 from gltgjax.environment.bodies import DAY, OBLIQUITY, body
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.launch import public
+from gltgjax.launch import Transfer, chain, public
 from gltgjax.twobody import flight_conditions
 from gltgjax.twobody.kepler import kepler
 from tests.compiling import quick_jit

@@ -1,8 +1,8 @@
 import jax
 import numpy as np
 import pytest
-from gltgjax.launch.public import injection_covariance, to_inertial
 
+from gltgjax.launch import injection_covariance, to_inertial
 from gltgjax.launch.injection import state_of
 from tests.compiling import quick_jit
 

@@ -1,13 +1,13 @@
 import jax
 import numpy as np
 import pytest
-from gltgjax.launch.public import (
+
+from gltgjax.launch import (
     Transfer,
     chain,
     from_inclination_view,
     to_inclination_view,
 )
-
 from gltgjax.launch.stages import earth_at, to_heliocentric_first_order
 from tests.compiling import quick_jit
 from tests.launch.compiled import analyze, fly
