@@ -7,6 +7,7 @@ import numpy as np
 
 from gltgjax.core.arrays import replaced
 from gltgjax.core.backend import Array, choose
+from gltgjax.core.linalg import apply, transposed
 from gltgjax.core.status import Status, ok_or_impact
 from gltgjax.dispersion.flights import Flights
 from gltgjax.dispersion.linear_table import LinearTable, WarmTable
@@ -16,10 +17,13 @@ from gltgjax.dispersion.simulate import Command, Commander, FlightState, Schedul
 from gltgjax.dispersion.warm_start import NearestPilot, Regression, WarmStart
 from gltgjax.targeting.controls import Controls, sizes_of
 from gltgjax.targeting.corrector import Outcome, Settings, correct
+from gltgjax.targeting.shooting import Point, Shooting, Start
+from gltgjax.targeting.step import ALONG, frame_at, step_at
 from gltgjax.trajectory.flight import Propagator
 
 _FOR_A_GUESS = Settings(passes=20, precision=1e-2, polish=1.0)
 _FOR_A_FIT = 0.02  # the `polish` of the pilots' solutions
+_CURVATURE_STEP = 3e-3  # of the units of the corrector's frame
 _SMOOTH = 5e-3  # the error of a response surface that is used, as a share of each control's spread
 _NEIGHBOURS = 1 / 3  # the share of the pilots, the nearest, whose burns another may start from
 
@@ -44,45 +48,41 @@ class Rehearsal(WarmTable):
     def _fitted(
         self, burn: int, propagator: Propagator, estimate: FlightState, schedule: Schedule
     ) -> Retarget:
-        policy, skip = self.retarget(burn), ~estimate.ok
-        scheduled = guess = policy.scheduled(schedule, len(skip))
-        is_new, tuning = not self.linear.is_solved_before(burn), self.tunings[burn]
-        if is_new:
-            guess = self._on_linear_model(burn, estimate, scheduled)
+        policy, is_new = self.retarget(burn), not self.linear.is_solved_before(burn)
+        scheduled = policy.scheduled(schedule, len(estimate.status))
+        guess = self._on_linear_model(burn, estimate, scheduled) if is_new else scheduled
         sizes = np.ma.masked_invalid(sizes_of(guess)).mean(axis=1).filled(0.0)
         if policy.may_be_flat and sizes.any():
             self._retune(burn, sizes=sizes)
             policy = self.retarget(burn)
 
         assert policy.warm_start is not None
-        warm_start, (shooting, start) = policy.warm_start, policy.posed(propagator, estimate)
-        settings, law = (
-            policy.settings(shooting)._replace(polish=_FOR_A_FIT),
-            warm_start._replace(regression=None),
+        law, (shooting, start) = (
+            policy.warm_start._replace(regression=None),
+            policy.posed(propagator, estimate),
         )
-        inputs, by_law = (
-            law.deviation(estimate.time, estimate.x),
-            law.guess(estimate.time, estimate.x, scheduled),
-        )
+        settings = policy.settings(shooting)._replace(polish=_FOR_A_FIT)
+        inputs = law.deviation(estimate.time, estimate.x)
+        by_law = law.guess(estimate.time, estimate.x, scheduled).controls
 
         def solved(guess: Controls, skip: Array) -> Outcome:
-            return correct(
-                shooting, start, guess, settings, jacobian=law.jacobian, fallback=scheduled, skip=skip
-            )
+            first = {"jacobian": law.jacobian, "fallback": scheduled}
+            return correct(shooting, start, guess, settings, **first, skip=skip)
 
-        found = solved(guess, skip)
-        if is_new and tuning.freedom.directions:
+        found, has_choice = solved(guess, ~estimate.ok), policy.freedom.directions > 0
+        if is_new and policy.may_be_flat:
             found = _cheapest(
-                found,
-                solved,
-                _nearest(law, inputs, found.best.controls - by_law.controls),
-                inputs,
-                by_law.controls,
+                found, solved, _nearest(law, inputs, found.best.controls - by_law), inputs, by_law
             )
         best = found.best
+        if has_choice:
+            best = best._replace(jacobian=shooting.differences(start, best))
+        rows = [best.controls - by_law, *(best.jacobian - law.jacobian)]
+        if is_new and policy.may_be_flat:
+            rows += list(_curvature(shooting, start, best))
+
         usable = np.where(ok_or_impact(found.status) | (found.status == Status.OVERDETERMINED), 0.0, np.nan)
-        jacobian = shooting.differences(start, best) if tuning.freedom.directions else best.jacobian
-        outputs = np.vstack([best.controls - by_law.controls, *(jacobian - law.jacobian)]) + usable
+        outputs = np.vstack(rows) + usable
         regression: Regression | None = _smooth(inputs, outputs, best.controls + usable)
         if regression is None and is_new and np.isfinite(outputs).all(axis=0).any():
             regression = _nearest(law, inputs, outputs)
@@ -110,6 +110,19 @@ class _FittedOnUse(Commander):
         self, estimate: FlightState, schedule: Schedule, flights: Flights
     ) -> tuple[Command, Schedule]:
         return self.fit(flights.propagator, estimate, schedule).command(estimate, schedule, flights)
+
+
+def _curvature(shooting: Shooting, start: Start, point: Point) -> Array:
+    """The Hessian of the goals at some solutions, weighted by their multipliers, from differences of Γ."""
+    bounds, (size, count) = start.bounds, point.controls.shape
+    frame = frame_at(point, bounds, np.zeros_like(point.impulses) + ALONG, np.asarray(True))
+    multipliers = step_at(point, frame, bounds, frame.bounded, np.inf, np.inf, None).multipliers
+    hessian, steps = np.zeros((size, size, count)), _CURVATURE_STEP * frame.scales
+    for control in np.flatnonzero(point.jacobian.any(axis=(0, 2))):
+        moved = shooting.evaluate(start, point.controls + steps * (np.arange(size) == control)[:, None])
+        change = shooting.differences(start, moved) - point.jacobian
+        hessian[control] = apply(transposed(change), multipliers) / steps[control]
+    return np.nan_to_num(hessian + transposed(hessian)) / 2
 
 
 def _smooth(inputs: Array, outputs: Array, controls: Controls) -> ResponseSurface | None:

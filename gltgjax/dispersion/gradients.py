@@ -188,7 +188,7 @@ def _summed(
 
 def _bare(mission: Mission) -> Mission:
     """Without the first guesses, which the second flight does not read, so that others compile nothing."""
-    tunings = tuple(tuning._replace(regression=None, hessian=None) for tuning in mission.tunings)
+    tunings = tuple(tuning._replace(regression=None) for tuning in mission.tunings)
     return dataclasses.replace(mission, tunings=tunings)
 
 

@@ -92,7 +92,7 @@ class LinearTable(Table):
         if is_new and self.places[self.timeline.burns[burn]].timing != "event":
             gain = guidance_law(shooting, self.linear)
         plan = start.time[0], start.x0[:, 0], jacobian, controls if is_new else None
-        return WarmStart(*plan, gain, tuning.regression, tuning.hessian)
+        return WarmStart(*plan, gain, tuning.regression)
 
 
 class WarmTable(Table):

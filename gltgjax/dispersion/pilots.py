@@ -75,10 +75,10 @@ def tuned(setup: Setup, designs: Sequence[Setup]) -> tuple[Setup, np.ndarray]:
     linear, log = setup.linear_table(), defaultdict[int, Any](list)
     shifts = [each.mission.problem.t0 - linear.problem.t0 for each in designs]
     others = [each.with_mission(tunings=setup.mission.tunings).linear_table(False) for each in designs]
-    spans = np.array(
-        [span_of(linear), *(span_of(each) + shift for each, shift in zip(others, shifts, strict=True))]
-    )
-    force, epoch, span = linear.problem.force, linear.problem.t0, (spans.min(), spans.max())
+    # In the trials of a mesh, every arc of another design is stretched.
+    spans = [span_of(linear, whole=bool(designs))]
+    spans += [np.add(span_of(each, whole=True), shift) for each, shift in zip(others, shifts, strict=True)]
+    force, epoch, span = linear.problem.force, linear.problem.t0, (np.min(spans), np.max(spans))
     size = BankSize.of(force, epoch, *span)
     bank = SceneBank.of(force, epoch, *span, size) if designs or not linear.is_on_time else None
 

@@ -119,8 +119,15 @@ def simulation_of(setup: Setup) -> Simulation:
     )
 
 
-def span_of(table: Table) -> tuple[Scalar, Scalar]:
-    """The earliest and the latest time of a table's stops and windows."""
-    windows = np.array([node for node, place in enumerate(table.places) if place.timing == "window"], int)
-    times = xp.append(table.times, table.nodes.windows[windows].clip(table.times[0], 2 * table.times[-1]))
+def span_of(table: Table, whole: bool = False) -> tuple[Scalar, Scalar]:
+    """The earliest and the latest time at which samples have times of their own, or of the `whole` flight."""
+    places = table.places
+    free = [node for node, place in enumerate(places) if place.timing != "time"]
+    first, last = 0, len(table.times) - 1
+    if free and not whole:
+        early = places[free[0]]
+        first = early.pause if early.timing == "window" else early.previous
+    windows = np.array([node for node in free if places[node].timing == "window"], int)
+    times = table.times[np.array([first, last])]
+    times = xp.append(times, xp.asarray(table.nodes.windows)[windows].clip(table.times[0], 2 * times[1]))
     return times.min(), times.max()

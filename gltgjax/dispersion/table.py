@@ -44,14 +44,13 @@ class BurnTuning(NamedTuple):
     Attributes:
         freedom: That of its solve, if it is retargeted.
         sizes: The typical size (km/s) of each burn in that solve, if a tie may have to be broken.
-        regression, hessian: Those of its `WarmStart`.
+        regression: That of its `WarmStart`.
         plane_map: For its B-plane, if a later burn is aimed at the same flyby.
     """
 
     freedom: Freedom = Freedom(0, False)
     sizes: Float[Array, " nodes"] | None = None
     regression: Regression | None = None
-    hessian: Array | None = None
     plane_map: BPlaneMap | None = None
 
 

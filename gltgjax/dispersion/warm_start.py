@@ -55,7 +55,8 @@ class WarmStart(NamedTuple):
         time, state, jacobian: The plan's, where the burn is decided.
         controls: The plan's; or None to start from the schedule, where an earlier solve has planned the burn.
         gain: The change of the controls for a deviation of the state.
-        regression: From the deviation of the state and the time, to the rest of the controls and of Γ.
+        regression: From the deviation of the state and the time, to the rest of the controls and of Γ;
+            and then, where the corrector will search along a valley, to the curvature of the goals.
     """
 
     time: Scalar
@@ -64,7 +65,6 @@ class WarmStart(NamedTuple):
     controls: Controls | None
     gain: Float[Array, "controls 6"]
     regression: Regression | None
-    hessian: Float[Array, "controls controls 1"] | None
 
     @property
     def smooth(self) -> bool:
@@ -78,11 +78,11 @@ class WarmStart(NamedTuple):
         controls = scheduled if self.controls is None else self.controls
         controls = controls + apply(self.gain[..., None], deviation[:6])
         if self.regression is None:
-            return Guess(controls, self.jacobian, self.hessian)
-        rest, size = self.regression(deviation), len(controls)
-        return Guess(
-            controls + rest[:size], self.jacobian + rest[size:].reshape(-1, *controls.shape), self.hessian
-        )
+            return Guess(controls, self.jacobian, None)
+        rows, size = self.jacobian.shape[:2]
+        rest, of_jacobian, hessian = xp.split(self.regression(deviation), [size, size + rows * size])
+        jacobian = self.jacobian + of_jacobian.reshape(rows, size, -1)
+        return Guess(controls + rest, jacobian, hessian.reshape(size, size, -1) if len(hessian) else None)
 
 
 def guidance_law(shooting: Shooting, linear: Linearised) -> Float[Array, "controls 6"]:

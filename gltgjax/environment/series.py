@@ -139,6 +139,11 @@ class Series(Frozen):
         return index, jnp.subtract(epoch, start), interval
 
 
+def spans_in(tree: Any) -> list[Float[Array, "2"]]:
+    """The first and the last time of each `Series` in a pytree."""
+    return [node.span for node in jax.tree.leaves(tree, is_leaf=_is_series) if _is_series(node)]
+
+
 def repeated_series(tree: Any) -> tuple[int, ...]:
     """For each `Series` in a pytree, the number of the first that is the same one."""
     keys = [id(node.checksum) for node in jax.tree.leaves(tree, is_leaf=_is_series) if _is_series(node)]

@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from gltgjax.core.drivers import from_either_driver, host_or_jit, in_batches, is_tracing
-from gltgjax.runtime.placement import device_for
+from gltgjax.runtime.placement import cpus, device_for
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -108,6 +108,16 @@ def each_sample(function: Callable[..., T], shared: Any, *samples: Any, width: i
     On the host they go `width` at a time through one program, whatever their number.
     """
     return in_batches(functools.partial(_mapped(title), function, shared), samples, width)
+
+
+def aligned(tree: T) -> T:
+    """`tree` with its NumPy arrays so placed in memory that a program reads them without making a copy."""
+
+    def place(leaf: Any) -> Any:
+        return np.asarray(jax.device_put(leaf, cpus()[0])) if isinstance(leaf, np.ndarray) else leaf
+
+    with jax.core.eval_context():
+        return jax.tree.map(place, tree)
 
 
 def compile_ahead(*calls: Callable[[], Any]) -> None:

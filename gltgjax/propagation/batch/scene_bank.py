@@ -18,18 +18,22 @@ from jaxtyping import Float, Int
 from gltgjax.core.autodiff import Frozen, detach
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.vectors import Scalar
+from gltgjax.environment.series import spans_in
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import leg_changes
 from gltgjax.propagation.batch.mesh import capacity_for
 from gltgjax.propagation.batch.table import scenes_of_steps
 from gltgjax.propagation.centers import legs_at
+from gltgjax.runtime.programs import aligned
 
-_POINTS = np.cos(np.pi * (np.arange(7) + 0.5) / 7).round(15)  # where a row is fitted, in reaches
+_POINTS = np.cos(np.pi * (np.arange(9) + 0.5) / 9).round(15)  # where a row is fitted, in reaches
 _TO_POWERS = np.linalg.inv(np.vander(_POINTS, increasing=True))
 _SPACING = 0.5  # of the centres, in reaches
 _ERROR = 1e-11  # relative, that a polynomial is meant to have at the end of its reach
 _TOLERATED = 30.0  # times that, beyond which a row is not used
-_LEAST_ROWS, _MOST_ROWS = 2048, 2**15
+_FURTHEST = 1.05  # reaches from its centre, beyond which it is not used either
+_LEAST_ROWS, _MOST_ROWS = 1024, 2**15
+_ROUNDING = 1e-3  # s
 _PROBES = 96  # rows that are tried in choosing the reach
 _MARGIN = 0.1  # of the flight's duration, by which the bank reaches beyond each end
 
@@ -45,10 +49,12 @@ class BankSize(eqx.Module):
         """The longest reach that is accurate from `first` to `last`, in seconds after `epoch`."""
         span = max(last - first, 1.0)
         covered = (1 + 2 * _MARGIN) * span
-        shortest, reach = covered / (_SPACING * _MOST_ROWS), span / 4
+        opens, closes = _tabulated(force, epoch)
+        shortest, reach = covered / (_SPACING * _MOST_ROWS), min(2 * span, (closes - opens) / 2)
+        times = np.linspace(first, last, _PROBES)
         while reach > shortest:
-            centres = np.linspace(first + reach, last - reach, _PROBES)
-            error = _fitted(force, epoch, legs_at(force, epoch, centres), centres, reach)[1].max()
+            centres = times.clip(opens + reach, closes - reach)
+            error = _fitted(force, epoch, legs_at(force, epoch, times), centres, reach)[1].max()
             if error <= 1:
                 break
             reach *= np.clip(0.9 * np.nan_to_num(error, nan=1e6) ** (-1 / len(_POINTS)), 0.05, 0.8)
@@ -71,6 +77,7 @@ class Polynomial(NamedTuple):
         unpack = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], self.powers))[1]
         packed = jax.vmap(lambda power: ravel_pytree(power)[0])(self.powers)[..., None]
         u = self.offset + delays
+        u = jnp.where(jnp.abs(u) <= _FURTHEST, u, jnp.nan)
         values = reduce(lambda total, k: total * u + packed[k], range(len(packed) - 2, -1, -1), packed[-1])
         # Without the barrier XLA would compile a copy of the polynomial into every use of the scene.
         return jax.vmap(unpack, -1, -1)(jax.lax.optimization_barrier(values))
@@ -81,26 +88,27 @@ class SceneBank(Frozen):
 
     Attributes:
         powers: The coefficients of each row; NaN where the scene has no value or is not smooth.
-        origin: The centre of the first row. At a change of leg, the centre is repeated.
-        usable: For each leg, its first and last row with a value.
+        centres: Evenly spaced from the `origin`, but repeated at a change of leg, and kept so far within the
+            span of an ephemeris that the row has a value.
+        last_rows: That of each leg.
     """
 
     powers: Any
+    centres: Float[Array, " rows"]
     origin: Scalar
     reach: Scalar
-    usable: Int[Array, "legs 2"]
+    last_rows: Int[Array, " legs"]
 
     @classmethod
     def of(cls, force: Force, epoch: Scalar, first: Scalar, last: Scalar, size: BankSize) -> "SceneBank":
-        """The bank for a flight from `first` to `last`."""
+        """The bank for samples that have times of their own from `first` to `last`."""
         force, epoch, first, last = detach((force, epoch, first, last))
         spacing, rows, changes = _SPACING * size.reach, np.arange(size.rows), leg_changes(force, epoch)
         origin = (first + last - spacing * (size.rows - 1 - len(changes))) / 2
-        last_rows = xp.round((changes - origin) / spacing) + np.arange(len(changes))
-        legs = xp.sum(last_rows[:, None] < rows, axis=0)
-        powers, errors = _fitted(force, epoch, legs, origin + spacing * (rows - legs), size.reach)
-        has_value = xp.isfinite(errors) & (legs == np.arange(len(changes) + 1)[:, None])
-        usable = xp.stack([xp.argmax(has_value, 1), size.rows - 1 - xp.argmax(has_value[:, ::-1], 1)], axis=1)
+        at_changes = xp.round((changes - origin) / spacing).astype(int) + np.arange(len(changes))
+        legs, (opens, closes) = xp.sum(at_changes[:, None] < rows, axis=0), _tabulated(force, epoch)
+        centres = xp.clip(origin + spacing * (rows - legs), opens + size.reach, closes - size.reach)
+        powers, errors = _fitted(force, epoch, legs, centres, size.reach)
 
         def stored(leaf: Array) -> Array:
             """Padded, so that other flights give the same shapes."""
@@ -108,7 +116,10 @@ class SceneBank(Frozen):
             padding = capacity_for(size.rows, _LEAST_ROWS) - size.rows
             return xp.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1))
 
-        return cls(jax.tree.map(stored, powers), xp.asarray(origin), xp.asarray(size.reach), usable)
+        last_rows = xp.clip(xp.append(at_changes, size.rows - 1), -1, size.rows - 1)
+        return cls(
+            *aligned(jax.tree.map(stored, (powers, centres))), xp.asarray(origin), size.reach, last_rows
+        )
 
     @property
     def spread(self) -> Scalar:
@@ -116,16 +127,17 @@ class SceneBank(Frozen):
         return (1 - _SPACING / 2) * self.reach
 
     def around(self, leg: Array, times: Array) -> Polynomial:
-        """The polynomials that serve some `times` on a `leg`, whose axes come first.
-
-        Where an ephemeris ends within a row, the row before it is extrapolated. Further on they are NaN.
-        """
-        spacing = _SPACING * self.reach
-        nearest = jnp.round((times - self.origin) / spacing).astype(int) + leg
-        rows = jnp.clip(nearest, *self.usable[leg])
-        offsets = (times - (self.origin + spacing * (rows - leg))) / self.reach
-        offsets = jnp.where(jnp.abs(offsets) <= 1 + _SPACING, offsets, jnp.nan)
+        """The polynomials that serve some `times` on a `leg`, whose axes come first."""
+        nearest = jnp.round((times - self.origin) / (_SPACING * self.reach)).astype(int) + leg
+        rows = jnp.clip(nearest, jnp.append(-1, self.last_rows)[leg] + 1, self.last_rows[leg])
+        offsets = (times - self.centres[rows]) / self.reach
         return Polynomial(jax.tree.map(lambda leaf: leaf[rows], self.powers), offsets)
+
+
+def _tabulated(force: Force, epoch: Scalar) -> tuple[Scalar, Scalar]:
+    """The span of the force's tables in seconds after `epoch`, less a margin for rounding."""
+    spans = xp.stack([xp.asarray([-xp.inf, xp.inf]), *spans_in(force)]) - epoch
+    return spans[:, 0].max() + _ROUNDING, spans[:, 1].min() - _ROUNDING
 
 
 def _fitted(force: Force, epoch: Scalar, legs: Array, centres: Array, reach: Any) -> tuple[Any, Array]:

@@ -14,7 +14,7 @@ from gltgjax.forces.legs import leg_changes, on_leg
 from gltgjax.propagation.batch.mesh import Mesh
 from gltgjax.propagation.batch.stormer import GAUSS_POINTS, RING
 from gltgjax.propagation.centers import center_shifts, legs_at
-from gltgjax.runtime.programs import each_sample
+from gltgjax.runtime.programs import aligned, each_sample
 
 _ROWS_AT_A_TIME = 1536
 
@@ -93,7 +93,7 @@ def tabulate(force: Force, mesh: Mesh, epoch: Scalar, stops: Array) -> Table:
         leave = xp.where(mesh.lengths[:, -1:] == 0, shifts[1], 0.0)
     spans = detach(h).sum(axis=1) + xp.roll(detach(h)[:, -1], 1) - detach(h)[:, -1]
     blocks = Block(rows, scale, mesh.check, mesh.limits, xp.roll(spans, 1) / spans, enter, leave)
-    return Table(mesh, blocks, epoch, knots)
+    return Table(mesh, aligned(blocks), epoch, knots)
 
 
 def scenes_of_steps(force: Force, split: bool, epoch: Scalar, legs: Array, times: Array, h: Array) -> Any:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from gltgjax.core.backend import Array, choose, only_for, xp
-from gltgjax.core.linalg import apply, length
+from gltgjax.core.linalg import apply, inner, length, transposed
 from gltgjax.core.status import Status
 from gltgjax.targeting.controls import Controls
 from gltgjax.targeting.corrector.null_space import NullSpace
@@ -42,6 +42,7 @@ class JacobianEstimate(NamedTuple):
         surprise = trial.gap - base.gap - apply(base.jacobian, change)
         distance = length(change / scales)
         update = surprise[:, None] * (change / scales**2 / xp.where(distance > 0, distance**2, 1.0))
+        update = update + _by_curvature(update, change, null_space)
         trial = trial._replace(jacobian=base.jacobian + xp.where(usable, update, 0.0))
 
         left = xp.where(usable, length(trial.residual) / length(base.residual), xp.inf)
@@ -63,3 +64,16 @@ class JacobianEstimate(NamedTuple):
         base = base._replace(jacobian=xp.where(rejected, fresh, base.jacobian))
         state = JacobianEstimate(self.given | wanted, exact | wanted)
         return state, base, trial._replace(jacobian=fresh), rejected & wanted
+
+
+def _by_curvature(update: Array, change: Controls, null_space: NullSpace) -> Array | float:
+    """What to add to Broyden's `update`, for the multipliers times Γ to change as the known Hessian says.
+
+    That product is what the search for less cost reads. This is the adjoint update of Griewank and Walther
+    ("On constrained optimization by adjoint based quasi-Newton methods").
+    """
+    if (multipliers := null_space.multipliers) is None:
+        return 0.0
+    lacking = apply(null_space.hessian, change) - apply(transposed(update), multipliers)
+    square = inner(multipliers, multipliers)
+    return multipliers[:, None] * lacking / xp.where(square > 0, square, xp.inf)

@@ -69,17 +69,17 @@ def correct(
     first = first._replace(may_retry=first.may_retry | (fallback is not None))
     first = first if skip is None else first._replace(done=skip)
 
-    def one_pass(given: tuple[Start, Controls | None], now: _Iterate) -> _Iterate:
-        start, fallback = given
+    def one_pass(given: tuple[Start, Controls | None, Array | None], now: _Iterate) -> _Iterate:
+        start, fallback, hessian = given
         now = _judged(shooting, start, now, shooting.evaluate(start, now.trial, now.base), settings)
         now = _planned(now, start.bounds, shooting.scaled_tolerances(start.bounds), settings)
         retries = now.done & now.may_retry & (now.status == Status.NOT_CONVERGED)
         if fallback is None or not maybe(retries):
             return now
-        afresh = _first_iterate(shooting, start, for_all(fallback, len(retries)), settings)
+        afresh = _first_iterate(shooting, start, for_all(fallback, len(retries)), settings, None, hessian)
         return choose(retries, afresh, now)
 
-    end = until_done(one_pass, (start, fallback), first, settings.width)
+    end = until_done(one_pass, (start, fallback, hessian), first, settings.width)
     return for_all(Outcome(end.base, end.status, end.flights, end.history), len(end.done))
 
 

@@ -44,6 +44,7 @@ class NullSpace(NamedTuple):
         corrections: The flights since the step that is under judgement; zero if there is none.
         radius: The limit on a step.
         hessian: The estimate of the goals' curvature, weighted by the multipliers.
+        multipliers: The latest, if the estimate began from a given one and so can be relied on; else None.
         idle: The steps in a row that have saved no more than noise.
     """
 
@@ -51,6 +52,7 @@ class NullSpace(NamedTuple):
     corrections: Array
     radius: PerSample
     hessian: Array | None
+    multipliers: Array | None
     idle: Array
 
     @classmethod
@@ -58,10 +60,11 @@ class NullSpace(NamedTuple):
         rows, controls, count = blank.jacobian.shape
         zero, none = xp.zeros(count), xp.zeros(count, int)
         if square:
-            return cls(None, none, zero, None, none)
+            return cls(None, none, zero, None, None, none)
         departure = Departure(blank, blank.residual, xp.zeros((controls, rows, count)), zero, zero, zero)
+        multipliers = None if hessian is None else blank.residual
         hessian = xp.zeros((controls, controls, count)) + (0.0 if hessian is None else hessian)
-        return cls(departure, none, zero + _FIRST_RADIUS, hessian, none)
+        return cls(departure, none, zero + _FIRST_RADIUS, hessian, multipliers, none)
 
     @property
     def correcting(self) -> Flags:
@@ -116,6 +119,7 @@ class NullSpace(NamedTuple):
         departure = Departure(base, step.multipliers, step.inverse, taken.length, saving, noise)
         return self._replace(
             departure=choose(begun, departure, self.departure),
+            multipliers=None if self.multipliers is None else step.multipliers,
             corrections=xp.where(begun, 1, self.corrections),
             idle=xp.where(advancing, xp.where(saving > noise, 0, self.idle + 1), self.idle),
         )
