@@ -12,7 +12,7 @@ from gltgjax.forces.base import Force
 from gltgjax.forces.legs import Legs, leg_changes
 from gltgjax.runtime.programs import each_sample
 
-_TIMES_AT_A_TIME = 128
+_TIMES_AT_A_TIME = 264
 
 
 def legs_at(force: Force, epoch: Scalar, times: Array) -> Int[Array, " samples"]:

@@ -27,7 +27,7 @@ from gltgjax.twobody import bplane
 
 B_PLANE = ("b_dot_t", "b_dot_r", "periapsis_time")
 
-_WITH_SLOPES = 64  # samples at a time
+_WITH_SLOPES = 264  # samples at a time
 _OTHER_APSIS = 1.01  # periapsis radii; J2 can swap the apsides of an orbit that is rounder than this
 _LEAST_RATE = 1e-9  # of an event's row, in scales a time scale; a circle has no apsis, a flat orbit no node
 

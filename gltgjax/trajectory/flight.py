@@ -22,7 +22,7 @@ from gltgjax.trajectory.axes import NodeAxes
 
 States = Float[Array, "6 samples"]
 
-_NODES_AT_A_TIME = 128
+_NODES_AT_A_TIME = 392
 
 
 class Trajectory(NamedTuple):

@@ -5,9 +5,11 @@ each sample stretches the steps to its own times, and takes its scenes from a `S
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -22,6 +24,7 @@ from gltgjax.propagation.parameters import Deviations
 from gltgjax.runtime.devices import NARROW, chunk_size, stop_if_cancelled
 from gltgjax.runtime.programs import program
 
+_SMALL_SCENE = 8  # numbers; with more for each sample, only a narrow batch stays in a core's cache
 _MOST_GROUPS = 2**20  # of delays, on either side of the plan's time
 
 
@@ -119,7 +122,9 @@ class Integrator(eqx.Module):
     ) -> Integrated:
         """Samples whose delays at both ends round to the same form a group, which shares rows of the bank."""
         assert self.bank is not None
-        bank, table, mesh, width = self.bank, self.table, self.table.mesh, min(self.width, NARROW)
+        bank, table, mesh = self.bank, self.table, self.table.mesh
+        numbers = sum(math.prod(leaf.shape[2:]) for leaf in jax.tree.leaves(bank.powers))
+        width = min(self.width, NARROW) if split or numbers > _SMALL_SCENE else self.width
         rows = table.blocks.rows._replace(scene=None, gauss_scenes=None, shares=(mesh.nodes, mesh.lengths))
         blocks = table.blocks._replace(rows=rows if split else rows._replace(bend=None))
         knots, delays, gap = table.knots[piece], for_all(delays, past.x.shape[1]), 2 * bank.spread

@@ -29,6 +29,7 @@ PILOTS = 16
 _LEAST_PROGRESS = 3.5  # so that even the shortest piece gains steps on a finer mesh
 _NEARLY_EVEN = 0.15  # the most that the steps of such a profile differ by, as a share
 _STEP_ANGLE = 0.1  # rad: about how far an orbit turns in one step of the profile
+_PAST_EDGES, _WORTH_A_BREAK = 3, 12  # steps of the profile, before a break and after it
 _STRAY = 8.0  # times the median distance from the batch's middle
 _WIDE = 0.2  # that median, as a share of the position's or the velocity's size
 
@@ -115,7 +116,8 @@ def plan_mesh(
 
     Args:
         width: That of the kernel which flies the trials.
-        outermost: See `profile.Span`.
+        outermost: See `profile.Span`. No sample then meets an edge that the pilots do not, so a piece may end
+            after the last.
         breaks: See `Mesh`.
         floors: For each arc, a position and a velocity that `tol` times is always allowed.
         bank: Is needed if any pilot's times are not the stops.
@@ -125,7 +127,11 @@ def plan_mesh(
     pieces, needs = [], {}
     for arc, own in arcs.items():
         first = np.arange(PILOTS) % len(own.end)
-        more, flying, scales = _survey(force, epoch, stops, breaks, arc, own.picked(first), outermost)
+        survey = functools.partial(_survey, force, epoch, stops, arc, own.picked(first), outermost)
+        more, flying, scales, after_edges = survey(breaks)
+        if outermost and after_edges:
+            breaks = [*breaks, *after_edges]
+            more, flying, scales, _ = survey(breaks)
         pieces += more
         scales = scales if floors is None else np.maximum(scales, floors[arc, :, None])
         # The errors of a pilot that has dropped out would hide those of the others.
@@ -193,15 +199,17 @@ def _survey(
     force: Force,
     epoch: Array,
     stops: np.ndarray,
-    breaks: Sequence[float],
     arc: int,
     pilots: Pilots,
     outermost: bool,
-) -> tuple[list[Piece], np.ndarray, np.ndarray]:
+    breaks: Sequence[float],
+) -> tuple[list[Piece], np.ndarray, np.ndarray, list[float]]:
     """Cut an arc at the changes of centre and the breaks, and find the profile of each piece.
 
-    Also returns which pilots still count, and the errors of position and velocity that `tol` = 1 allows each.
+    Also returns which pilots still count, and the errors of position and velocity that `tol` = 1 allows each;
+    and the breaks that would end a piece soon after its last edge, as steps with edges are slow.
     """
+    after_edges = []
     changes, (first, last) = leg_changes(force, epoch), stops[arc : arc + 2]
     cuts = np.append(changes, breaks)
     between = np.flatnonzero((cuts > min(first, last)) & (cuts < max(first, last)))
@@ -216,14 +224,18 @@ def _survey(
         x = progress.x + center_shifts(force, epoch, about, np.asarray(leg), times[k])
         span = Span(epoch, leg, times[k], times[k + 1] - times[k], outermost)
         progress, log = profile(force, span, ProfileState(x, progress.flying, progress.path))
-        pieces.append(Piece(arc, leg, (knots[k], knots[k + 1]), bool(progress.edges), *_progress(*log.T)))
+        pieces.append(Piece(arc, leg, (knots[k], knots[k + 1]), bool(progress.edges), *_progress(*log.T[:2])))
+        calm = np.flatnonzero(log[:, 2]).max(initial=len(log) * (not progress.edges)) + _PAST_EDGES
+        on_time = np.all(times[k] == planned[k]) and np.all(times[k + 1] == planned[k + 1])
+        if on_time and len(log) - calm > _WORTH_A_BREAK and log[calm, 0] < 0.5:
+            after_edges.append(float(planned[k] + log[calm, 0] * (planned[k + 1] - planned[k])))
         about = np.asarray(leg)
     sizes = np.linalg.norm(progress.x.reshape(2, 3, -1), axis=1)
     scales = np.maximum(progress.path, sizes) + 1e-300
     if outermost and len(log) > 3:
         # An arc that ends deep in a body's field turns its error of position into one of velocity.
         scales[1] = np.maximum(scales[1], scales[0] * _STEP_ANGLE / abs(log[-3, 1] * np.mean(span.duration)))
-    return pieces, progress.flying, scales
+    return pieces, progress.flying, scales, after_edges
 
 
 def _progress(middles: np.ndarray, ideal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -58,11 +58,12 @@ class ProfileState(NamedTuple):
 
 
 def profile(force: Force, span: Span, progress: ProfileState) -> tuple[ProfileState, np.ndarray]:
-    """Fly the piece. The log has each step's middle and the length that it should have had, as shares.
+    """Fly the piece. The log has each step's middle, its ideal length, and 1 if it meets an edge.
 
-    If the end is out of reach, no pilot is left flying and the log is empty.
+    The first two are shares of the piece. If the end is out of reach, no pilot is left flying and the log
+    is empty.
     """
-    logs = [np.zeros((0, 2))]
+    logs = [np.zeros((0, 3))]
     while progress.share < 1 and progress.flying.any():
         before = progress.share
         progress, log = _fly(force, jax.tree.map(np.asarray, span), progress)
@@ -85,7 +86,7 @@ def _fly(force: Force, span: Span, past: ProfileState) -> tuple[ProfileState, Ar
         progress, entry = _attempt(batch, span, carry[1])
         return carry[0] + 1, progress, carry[2].at[carry[0]].set(entry)
 
-    return jax.lax.while_loop(unfinished, try_once, (0, past, jnp.full((_TRIES, 2), jnp.nan)))[1:]
+    return jax.lax.while_loop(unfinished, try_once, (0, past, jnp.full((_TRIES, 3), jnp.nan)))[1:]
 
 
 def _attempt(force: BatchForce, span: Span, past: ProfileState) -> tuple[ProfileState, Array]:
@@ -115,13 +116,14 @@ def _attempt(force: BatchForce, span: Span, past: ProfileState) -> tuple[Profile
     at_three = _rows(scenes, np.array([0, -1, -2])), states
     switches = jax.lax.map(lambda each: force.each("switches", each[0], each[1], True, True), at_three)
     refused = past._replace(h=0.9 * ideal, flying=flying)
+    at_edge = _near_edge(switches, flying, 1.0 - span.outermost)
     taken = refused._replace(
         x=x,
         share=jnp.where(share == left, 1.0, past.share + share),
         path=past.path + jnp.abs(h) * _sizes(rates[0]),
-        edges=past.edges | _near_edge(switches, flying, 1.0 - span.outermost),
+        edges=past.edges | at_edge,
     )
-    entry = jnp.stack([past.share + share / 2, ideal])
+    entry = jnp.stack([past.share + share / 2, ideal, at_edge])
     return jax.tree.map(partial(jnp.where, worst < 2), (taken, entry), (refused, jnp.nan))
 
 

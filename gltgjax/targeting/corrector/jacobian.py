@@ -12,9 +12,9 @@ from gltgjax.targeting.corrector.settings import Flags, Settings
 from gltgjax.targeting.shooting import Point, Shooting, Start
 
 _SLOW = 0.3  # a step that leaves this share of the miss calls for a fresh Γ
-_DRIFT = (
-    1e-3  # with controls to spare, so does a step this long in the frame's units, that errs by this share
-)
+# With controls to spare, so does a step of `_DRIFT` in the frame's units that errs by that share of itself,
+# and any step of `_FAR`.
+_DRIFT, _FAR = 1e-3, 5e-2
 
 
 class JacobianEstimate(NamedTuple):
@@ -50,7 +50,7 @@ class JacobianEstimate(NamedTuple):
         rejected = judged & ~(left < 1) & ~restoration.contracts(base, trial) & ~null_space.correcting
         slow = judged & ~(left < _SLOW) & (null_space.corrections != 1) & (trial.worst > settings.polish)
         foreseen = length(apply(restoration.inverse, surprise)) < _DRIFT * distance
-        exact = self.exact & (rejected | (distance < _DRIFT) | foreseen)
+        exact = self.exact & (rejected | (distance < _DRIFT) | (foreseen & (distance < _FAR)))
         better = choose(rejected, base, trial)
         wanted = (slow & ~(rejected & exact)) | (~exact & (not settings.square)) | ~self.given
         wanted = wanted & (better.status == Status.OK)
