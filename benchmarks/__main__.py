@@ -9,6 +9,7 @@ NAMES = (
     "monte_carlo",
     "scaling",
     "missions",
+    "closed_loop",
     "waiting",
     "eclipses",
     "lambert",

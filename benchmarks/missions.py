@@ -16,6 +16,7 @@ from gltgjax.scenario.shipped import example
 
 SAMPLES, CHECKED = 6208, 32
 
+_EXAMPLES = "mars-campaign", "gto", "mars-capture", "lunar-orbit", "galileo"
 _ERRORS = tomllib.loads("""
 dispersion = { position_sigma_km = 0.5, velocity_sigma_m_s = 0.5 }
 knowledge = { position_sigma_km = 0.05, velocity_sigma_mm_s = 20 }
@@ -27,7 +28,7 @@ def scenarios() -> dict[str, dict]:
     mars = read_toml(example("mars"))
     found = {"mars": mars, "mars-window": mars | {"maneuvers": [{"window_days": [10, 30]}]}}
     found |= {name: read_toml(example(name)) | _ERRORS for name in ("rendezvous", "fixed-stages")}
-    found |= {name: read_toml(example(name)) for name in ("mars-capture", "lunar-orbit", "galileo")}
+    found |= {name: read_toml(example(name)) for name in _EXAMPLES}
     return found | {path.stem: read_toml(path) for path in sorted(Path(__file__).parent.glob("cases/*.toml"))}
 
 

@@ -5,8 +5,8 @@ import nbformat
 from tests.stored_notebooks import NOTEBOOKS, each_notebook, errors, figures, outputs
 
 
-def test_there_are_six():
-    assert len(NOTEBOOKS) == 6
+def test_they_are_numbered_in_order():
+    assert NOTEBOOKS and [int(path.name[0]) for path in NOTEBOOKS] == list(range(1, len(NOTEBOOKS) + 1))
 
 
 @each_notebook

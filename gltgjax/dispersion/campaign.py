@@ -7,11 +7,10 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from gltgjax.core.arrays import as_float, replaced
 from gltgjax.core.autodiff import detach
-from gltgjax.core.backend import is_traced
+from gltgjax.core.backend import Array, is_traced
 from gltgjax.core.drivers import host_or_jit, to_device
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
@@ -140,7 +139,7 @@ class Campaign(eqx.Module):
         """
         each = self.setup.mission.policies if policies is None else _for_each_burn(policies, problem)
         setup = _moved(self.setup, problem, self.errors if errors is None else errors, each)
-        # The plan's derivative is slow to compile and the samples do not need it, so it waits until it is read.
+        # The samples do not need the plan's own derivative, which is slow to compile, so that is deferred.
         return replaced(self, setup=setup, deferred=is_traced(problem))
 
     def linear(self) -> Linear:
@@ -232,7 +231,7 @@ def _moved(setup: Setup, problem: Problem, errors: Errors, policies: tuple[Polic
 
 @program(title="the Monte Carlo", batch=True)
 def _traced(setup: Setup, seed: Seed, numbers: Array) -> Flown:
-    return running.traced(simulation_of(setup), seed, numbers, keep=True)
+    return running.flown(simulation_of(setup), seed, numbers, keep=True)
 
 
 @host_or_jit

@@ -126,7 +126,7 @@ def _curvature(shooting: Shooting, start: Start, point: Point) -> Array:
 
 
 def _smooth(inputs: Array, outputs: Array, controls: Controls) -> ResponseSurface | None:
-    """The surface through the `outputs`, unless its first rows err by much of the spread of the `controls`."""
+    """The surface through the `outputs`, unless it errs by much of the spread of the `controls`."""
     if (surface := ResponseSurface.fit(inputs, outputs)) is None:
         return None
     misses = (surface.errors * np.nanstd(outputs, axis=1))[: len(controls)]

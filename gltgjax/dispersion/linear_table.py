@@ -69,8 +69,8 @@ class LinearTable(Table):
 
     def freedom(self, burn: int) -> Freedom:
         """That of a burn's solve. It needs numbers."""
-        policy, *posed = self.on_the_plan(burn)
-        freedom, node = Freedom.of(*posed), policy.nodes[0]
+        policy, shooting, start, controls = self.on_the_plan(burn)
+        freedom, node = Freedom.of(shooting, start, controls), policy.nodes[0]
         # If a coast or a time could change too, the flight's curvature would count as much as the goals'.
         lone = node == policy.end and len(self.phases[burn].burns) == 1 and not policy.waits
         speed = length(self.reference.arrivals[self.aimed_at(burn), 3:])

@@ -27,7 +27,7 @@ class Dispersed(Launcher):
 
 
 class Stated(Navigator):
-    """The truth, with an independent error of a stated distribution if there is one, and the nominal force."""
+    """The truth, with the nominal force and an independent error of any stated distribution."""
 
     knowledge: Distribution | None = None
     burn: int = eqx.field(static=True, default=0)

@@ -1,7 +1,6 @@
 """From what happened at each node to the `Samples`, which have the samples last here."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -50,10 +49,25 @@ class Outcomes(eqx.Module):
             each = step.before.time, step.before.x, step.estimate, step.commanded, step.dv
             return tuple(xp.where(step.before.ok, leaf, xp.nan) for leaf in each)
 
-        each: Any = (xp.stack(leaves) for leaves in zip(*map(made, burns), strict=True))
-        any_flyby, last = any(target.is_flyby for target in self.targets), arrivals[-1]
-        ends: Any = *last[:3], xp.stack(planes) if any_flyby else None, last.impact_radius
-        return Samples(status, start.x, *each, *ends, xp.full(count, adaptive), arrivals, self.aimed_at)
+        times, states, estimates, commanded, dv = map(xp.stack, zip(*map(made, burns), strict=True))
+        last = arrivals[-1]
+        return Samples(
+            status=status,
+            x0=start.x,
+            times=times,
+            states=states,
+            estimates=estimates,
+            commanded=commanded,
+            dv=dv,
+            end_time=last.time,
+            state=last.state,
+            achieved=last.achieved,
+            b_plane=xp.stack(planes) if any(target.is_flyby for target in self.targets) else None,
+            impact_radius=last.impact_radius,
+            adaptive=xp.full(count, adaptive),
+            arrivals=arrivals,
+            aimed_at=self.aimed_at,
+        )
 
     def _arrival(self, number: int, steps: Sequence[Step], flights: Flights) -> Arrival:
         place, goals = self.timeline.targets[number], self.goals[number]

@@ -78,7 +78,7 @@ def tuned(setup: Setup, designs: Sequence[Setup]) -> tuple[Setup, np.ndarray]:
     # In the trials of a mesh, every arc of another design is stretched.
     spans = [span_of(linear, whole=bool(designs))]
     spans += [np.add(span_of(each, whole=True), shift) for each, shift in zip(others, shifts, strict=True)]
-    force, epoch, span = linear.problem.force, linear.problem.t0, (np.min(spans), np.max(spans))
+    force, epoch, span = linear.problem.force, linear.problem.t0, (float(np.min(spans)), float(np.max(spans)))
     size = BankSize.of(force, epoch, *span)
     bank = SceneBank.of(force, epoch, *span, size) if designs or not linear.is_on_time else None
 

@@ -81,7 +81,7 @@ def _commanded(custom: Custom, time: Scalar, estimate: State) -> Vector:
 
 
 class Given(Commander):
-    """The impulse `dv`, which is zero where there is no burn, in its `axes` at the estimate of this `stop`."""
+    """The impulse `dv`, or zero where there is no burn, in its `axes` at the estimate of this `stop`."""
 
     dv: Vector
     axes: Axes | None = eqx.field(static=True, default=None)

@@ -34,7 +34,9 @@ def precompile(problem: Problem, errors: Errors | None) -> None:
         piece = Piece(0, 0, (0, 1), False, stops, stops)
         mesh = lay_out([piece], [1.0], len(leg_changes(force, problem.t0)), np.zeros(0))
         deviations = errors.deviations(np.zeros((len(errors.sigmas), 1))) if errors and truth else None
-        bank = SceneBank.of(force, problem.t0, *stops, BankSize(np.ones(()), 8)) if delay else None
+        bank = (
+            SceneBank.of(force, problem.t0, stops[0], stops[1], BankSize(np.ones(()), 8)) if delay else None
+        )
         integrator = Integrator(force, tabulate(force, mesh, problem.t0, stops), bank, CPU_CHUNK)
         integrator(x, 0, 1, delay * stops[:, None], deviations)
 

@@ -4,6 +4,7 @@ The same functions run under each driver. A CPU core runs them as NumPy around c
 a first run short. A GPU, or a user's `jit`, gets them as one program, from the draws to the final rows.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,8 +14,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from gltgjax.core.backend import Array, for_all, only_for, take, xp
-from gltgjax.core.drivers import host_or_jit, in_batches
+from gltgjax.core.backend import Array, for_all, host, only_for, take, xp
+from gltgjax.core.drivers import host_or_jit, in_batches, in_chunks
 from gltgjax.core.status import Status
 from gltgjax.dispersion.draws import Draws, Seed, draw
 from gltgjax.dispersion.errors import Errors
@@ -77,12 +78,6 @@ class Simulation(eqx.Module):
     def adaptively(self, seed: Seed, numbers: Array, keep: bool) -> Flown:
         return self._fly(draw(seed, numbers, self.burns, self.parameters), True, keep)
 
-    def completed(self, seed: Seed, numbers: Array, flown: Flown, keep: bool) -> Flown:
-        """`flown`, with adaptive steps for the samples whose failure may be the mesh's fault."""
-        status = flown.rows.status
-        again = (status == Status.OVER_TOLERANCE) | (status == Status.NOT_CONVERGED)
-        return only_for(again, lambda some: self.adaptively(seed, some, keep), numbers, flown, chunk_size(1))
-
     def _fly(self, draws: Draws, adaptive: bool, keep: bool) -> Flown:
         flights = Flights(self.adaptive if adaptive else self.mesh)
         rows = self.outcomes(*simulate(self.loop, draws, flights), flights, adaptive)
@@ -97,36 +92,56 @@ def streams_of(errors: Errors, burns: int) -> tuple[int, int]:
 def sampler(simulation: Simulation, seed: Seed, keep: bool = False) -> Callable[..., Flown]:
     """A function `(numbers, progress=None)` that flies samples on all cores or GPUs, outside any trace."""
     on_device = copies_on_devices((simulation, seed))
+    without_mesh = dataclasses.replace(simulation, mesh=simulation.adaptive)
+
+    def compiled_alone(numbers: np.ndarray) -> Flown:
+        """Adaptive steps suit a GPU badly, so such samples go to a program on the CPU."""
+        return in_chunks(
+            lambda one: _compiled_adaptively(without_mesh, seed, one, keep), numbers, len(numbers), 1
+        )
 
     def part(numbers: np.ndarray) -> Flown:
-        if on_a_gpu():
-            whole_loop = functools.partial(_compiled, *on_device(), keep=keep)
-            flown = within_memory(whole_loop, numbers, len(numbers), chunk_size())
-        else:
-            flown = _on_mesh(simulation, seed, numbers, keep)
-        return _completed(simulation, seed, numbers, flown, keep)
+        if not on_a_gpu():
+            return _on_host(simulation, seed, numbers, keep)
+        whole_loop = functools.partial(_compiled, *on_device(), keep=keep)
+        first = within_memory(whole_loop, numbers, len(numbers), chunk_size())
+        with host():
+            return _completed(first, numbers, compiled_alone)
 
     return lambda numbers, progress=None: map_parts(part, np.asarray(numbers), BATCH, progress)
 
 
-def traced(simulation: Simulation, seed: Seed, numbers: Array, keep: bool) -> Flown:
-    """What `sampler` gives, within a trace."""
-
-    def part(numbers: Array) -> Flown:
-        return simulation.on_mesh(seed, numbers, keep)
-
-    return simulation.completed(
-        seed, numbers, in_batches(part, numbers, BATCH, chunk_size(_TRACED_BATCH)), keep
+def flown(simulation: Simulation, seed: Seed, numbers: Array, keep: bool) -> Flown:
+    """The samples with these `numbers`, under the driver that is running."""
+    on_mesh, adaptively = (
+        functools.partial(method, seed, keep=keep) for method in (simulation.on_mesh, simulation.adaptively)
     )
+    first = in_batches(on_mesh, numbers, len(numbers), chunk_size(_TRACED_BATCH))
+    return _completed(first, numbers, adaptively)
+
+
+def _completed(first: Flown, numbers: Array, adaptively: Callable[[Array], Flown]) -> Flown:
+    """The `first` flights, with adaptive ones for the samples whose failure may be the mesh's fault.
+
+    Those are the ones that it does not hold, and the solves that do not settle on its estimate of Γ.
+    """
+    status = first.rows.status
+    again = (status == Status.OVER_TOLERANCE) | (status == Status.NOT_CONVERGED)
+    return only_for(again, adaptively, numbers, first, chunk_size(1))
 
 
 def samples_first(rows: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.transpose(-1, *range(leaf.ndim - 1)), rows)
 
 
-_on_mesh, _completed = host_or_jit(Simulation.on_mesh), host_or_jit(Simulation.completed)
+_on_host = host_or_jit(flown)
 
 
 @program(title="the Monte Carlo", batch=True)
 def _compiled(simulation: Simulation, seed: Seed, numbers: Array, keep: bool) -> Flown:
     return simulation.on_mesh(seed, numbers, keep)
+
+
+@program(title="the Monte Carlo with adaptive steps")
+def _compiled_adaptively(simulation: Simulation, seed: Seed, numbers: Array, keep: bool) -> Flown:
+    return simulation.adaptively(seed, numbers, keep)

@@ -76,7 +76,7 @@ Schedule = tuple[Intent, ...]
 
 
 class Command(NamedTuple):
-    """An inertial impulse and its time. `status` says if there is none, and `outlook` if it must end badly."""
+    """An inertial impulse and its time. `status` says if there is none, and `outlook` if it ends badly."""
 
     time: PerSample
     dv: Vectors

@@ -233,7 +233,7 @@ def _directions(dv: Array) -> Array:
 
 
 def _basis(projector: Array, count: int) -> Float[Array, "controls count samples"]:
-    """Orthonormal columns within the range of a `projector`, by pivoted Gram-Schmidt; zero beyond its rank."""
+    """Orthonormal columns in the range of a `projector`, by pivoted Gram-Schmidt; zero beyond its rank."""
     columns, numbers = [], np.arange(len(projector))[:, None]
     for _ in range(count):
         squares = xp.sum(projector * projector, axis=0)

@@ -5,7 +5,7 @@ This is the one place that knows which kind of trigger, navigator, policy and en
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -160,7 +160,7 @@ class Table:
             return Custom(custom, self.reference.states[node], self.reference.impulses[node])
         assert nodes.directions is not None
         dv = xp.where(nodes.active[node], nodes.magnitudes[node] * nodes.directions[node], 0.0)
-        return Given(dv, nodes.axes and nodes.axes.each[node], place.stop)
+        return Given(dv, nodes.axes.each[node] if nodes.axes else None, place.stop)
 
     def is_retargeted(self, burn: int) -> bool:
         given = self.problem.rules[burn].given and self.places[self.timeline.burns[burn]].timing != "window"
@@ -234,7 +234,7 @@ class Table:
         return goals.biased(self.problem.aim_points()[burn]) if burn < self.problem.biased else goals
 
     def _aimed(self, number: int, goals: Constraints) -> Constraints:
-        """A target's goals, or the plan's B-plane in their place. A fixed time is exactly that of its stop."""
+        """A target's goals, or the plan's B-plane in their place. A fixed time is that of its stop."""
         place = self.timeline.targets[number]
         time = self.reference.times[place.node]
         if place.aims_at_plan:
@@ -283,7 +283,7 @@ class Table:
 
     def _follows_events(self, node: int) -> bool:
         """Whether a node's time is free, so that it comes later if an earlier event does."""
-        timed: Any = [
+        timed = [
             target.end_time is not None or place.aims_at_plan
             for target, place in zip(self.problem.targets, self.timeline.targets, strict=True)
             if place.node == node and not place.after

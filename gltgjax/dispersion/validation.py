@@ -90,8 +90,8 @@ def check_parameters(problem: Problem, errors: Errors, plan: Plan) -> None:
     for term, *both in zip(problem.force.terms(), *scenes, strict=True):
         if not all(jax.tree.leaves(jax.tree.map(lambda a, b: np.array_equal(a, b, equal_nan=True), *both))):
             raise ValueError(
-                f"{type(term).__name__} reads an uncertain parameter in its `scene`, which all samples share; "
-                "read it in `acceleration` instead"
+                f"{type(term).__name__} reads an uncertain parameter in its `scene`, which all samples "
+                "share; read it in `acceleration` instead"
             )
 
 

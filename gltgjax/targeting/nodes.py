@@ -171,7 +171,7 @@ class Nodes:
     def local(
         self, propagator: Propagator, times: Array, dv: Array, states: Array, stops: Sequence[int] = ()
     ) -> Array:
-        """Inertial impulses `dv` in the axes of the controls, given the `states` before them, near some `stops`."""
+        """Inertial impulses `dv` in the controls' axes, given the `states` before them, at any `stops`."""
 
         def own(node: int, axes: Axes) -> Array:
             x = states[node] - propagator.body(axes.body, times[node], stops[node] if stops else None)[:6]

@@ -133,8 +133,10 @@ class Integrator(eqx.Module):
             x, deviations, delays, rounded = samples
             opens, closes = knots + gap * rounded[:, 0]
             early, late = delays - gap * rounded
-            times = (xp.asarray(each) for each in (opens, closes - opens, mesh.legs[piece]))
-            force = BatchForce(self.force, deviations, Stretch(early, late - early, *times, bank))
+            start, duration, leg = (xp.asarray(each) for each in (opens, closes - opens, mesh.legs[piece]))
+            force = BatchForce(
+                self.force, deviations, Stretch(early, late - early, start, duration, leg, bank)
+            )
             return _in_kernel(force, blocks, x, begin, end, past.errors is not None)
 
         rounded = xp.round(delays / gap)

@@ -188,6 +188,7 @@ def _refined(
                 delays = np.zeros((len(stops), len(own.end)))
                 delays[arc], delays[arc + 1] = own.begin - stops[arc], own.end - stops[arc + 1]
                 flown = integrator(own.x, arc, arc + 1, delays, errors=True)
+                assert flown.errors is not None
                 errors = flown.errors[mesh.starts[arc] : mesh.starts[arc + 1]].max(axis=1)
                 refinement.learn(Trial(refinement.fineness, flown.x, errors))
     mesh, limits = laid_out(), np.concatenate([refinement.limits() for refinement in refinements.values()])

@@ -117,9 +117,8 @@ class SceneBank(Frozen):
             return xp.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1))
 
         last_rows = xp.clip(xp.append(at_changes, size.rows - 1), -1, size.rows - 1)
-        return cls(
-            *aligned(jax.tree.map(stored, (powers, centres))), xp.asarray(origin), size.reach, last_rows
-        )
+        powers, centres = aligned(jax.tree.map(stored, (powers, centres)))
+        return cls(powers, centres, xp.asarray(origin), size.reach, last_rows)
 
     @property
     def spread(self) -> Scalar:

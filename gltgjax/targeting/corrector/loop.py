@@ -139,7 +139,12 @@ def _planned(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Setting
     # With no freedom left, a sample that meets the goals needs no further algebra.
     met = (now.base.worst <= settings.polish) & (now.base.status == Status.OK)
     finished = now._replace(done=met, status=now.base.violation)
-    return only_for(~met, lambda given: _next_trial(*given, settings), (now, bounds, tolerances), finished)
+    return only_for(
+        ~met,
+        lambda given: _next_trial(given[0], given[1], given[2], settings),
+        (now, bounds, tolerances),
+        finished,
+    )
 
 
 def _next_trial(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Settings) -> _Iterate:
