@@ -3,12 +3,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose, assert_array_equal
-from scipy import stats
+from numpy.testing import assert_allclose
 
 import gltgjax as gj
 from gltgjax.core.covariance import cholesky
-from gltgjax.dispersion.draws import draw, normals
 
 GATES = gj.Gates(
     magnitude_fixed=3e-6, magnitude_proportional=0.02, pointing_fixed=8e-6, pointing_proportional=0.004
@@ -18,7 +16,8 @@ GATES = gj.Gates(
 @pytest.mark.parametrize("dv", [(1e-4, -2e-4, 2e-4), (0, 0, -5e-3)])
 def test_gates_errors_have_the_closed_form_covariance(dv):
     dv, count = np.array(dv), 200_000
-    errors = np.asarray(GATES.fly(np.tile(dv[:, None], count), normals(1, 0, range(count), 3))) - dv[:, None]
+    normal = np.random.default_rng(1).normal(size=(3, count))
+    errors = np.asarray(GATES.fly(np.tile(dv[:, None], count), normal)) - dv[:, None]
     size = np.linalg.norm(dv)
     axes = np.linalg.svd(dv[None])[2]
     along, across = np.hypot(3e-6, 0.02 * size), np.hypot(8e-6, 0.004 * size)
@@ -33,25 +32,6 @@ def test_a_burn_that_is_too_small_or_zero_is_not_made_and_has_no_error():
     assert not gates.fly(np.array([0.0099, 0, 0]), normal).any()
     assert_allclose(gates.fly(np.array([0.0101, 0, 0]), normal), [0.0111, 0, 0])
     assert not jax.jacfwd(GATES.fly)(np.zeros(3), normal).any()
-
-
-def test_draws_are_independent_standard_normals():
-    drawn = draw(5, range(40_000), burns=2, parameters=1)
-    rows = np.concatenate([np.reshape(leaf, (-1, 40_000)) for leaf in drawn])
-    assert stats.kstest(rows.ravel(), "norm").pvalue > 0.01
-    assert_allclose(np.cov(rows), np.eye(len(rows)), atol=4.5 * np.sqrt(2 / 40_000))
-    assert abs(np.mean(rows[:, 1:] * rows[:, :-1])) < 4 / np.sqrt(rows.size)
-
-
-@given(st.integers(0, 2**64 - 1), st.integers(0, 10**9), st.integers(0, 30))
-def test_a_samples_draws_depend_only_on_the_seed_and_its_number(seed, first, skip):
-    many, one = (
-        draw(seed, range(first, first + 31), 3, 2),
-        draw(seed, range(first + skip, first + skip + 1), 1, 0),
-    )
-    assert_array_equal(many.start[:, skip], one.start[:, 0])
-    assert_array_equal(many.knowledge[0, :, skip], one.knowledge[0, :, 0])
-    assert not np.isin(draw(seed ^ 1, range(first, first + 31), 0, 0).start, many.start).any()
 
 
 @given(st.integers(0, 1000), st.integers(1, 6))
@@ -77,9 +57,25 @@ def test_rtn_sigmas_lie_along_the_orbit():
         (lambda: gj.Spread(np.ones(3)), "six sigmas"),
         (lambda: gj.Spread(np.ones(6), "lvlh"), "frame"),
         (lambda: gj.Gates(pointing_fixed=-1), "pointing_fixed"),
-        (lambda: gj.Errors(execution=[GATES, GATES]).of_burns(3), "2 entries for 3"),
+        (lambda: gj.Errors(initial_states=np.ones(6)), r"shape \(samples, 6\), not \(6,\)"),
+        (lambda: gj.Errors(initial_states=np.ones((6, 9))), r"shape \(samples, 6\), not \(6, 9\)"),
+        (lambda: gj.Errors(initial_states=np.ones((0, 6))), r"shape \(samples, 6\), not \(0, 6\)"),
+        (lambda: gj.Errors(gj.Spread(np.ones(6)), initial_states=np.ones((9, 6))), "and not both"),
     ],
 )
 def test_bad_errors_are_refused_by_name(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"start": np.eye(6)}, "start must be a gj.StateCovariance or a gj.Distribution, not ndarray"),
+        ({"knowledge": [None, GATES]}, "knowledge must be a gj.StateCovariance or .*, not Gates"),
+        ({"execution": 0.01}, "execution must be a gj.Gates, not float"),
+    ],
+)
+def test_an_error_of_another_kind_is_refused_by_name(arguments, message):
+    with pytest.raises(TypeError, match=message):
+        gj.Errors(**arguments)
