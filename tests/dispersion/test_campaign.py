@@ -1,5 +1,6 @@
 """A two-day approach to an oblate planet, with a correction, a cleanup and every source of error."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,9 +8,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gltgjax as gj
-from gltgjax.dispersion import derivatives
-from gltgjax.dispersion.campaign import draws_of, mesh_suits
-from gltgjax.dispersion.draws import draw
+from gltgjax.core.backend import host, is_traced
+from gltgjax.dispersion import gradients
+from gltgjax.dispersion.campaign import mesh_suits
+from gltgjax.dispersion.draws import as_seed, draw
+from gltgjax.dispersion.simulate import simulate
 from gltgjax.runtime.programs import program
 from tests.dispersion.approach import FORCE, J2, MU, RADIUS, X0, by_scipy, errors, own_mu
 
@@ -31,6 +34,11 @@ def campaign():
     return campaign
 
 
+def draws_of(count, seed=0):
+    with host():
+        return draw(as_seed(seed), np.arange(count), burns=2, parameters=1)
+
+
 def test_a_mesh_that_a_move_has_outgrown_is_noticed(campaign):
     near, far = (campaign.moved(problem_at(NUMBERS + delay * np.eye(5)[1])) for delay in (100.0, 4.5e4))
     assert mesh_suits(near) and not near.monte_carlo(4).adaptive.any()
@@ -38,7 +46,7 @@ def test_a_mesh_that_a_move_has_outgrown_is_noticed(campaign):
 
 
 def test_burns_are_aimed_from_the_estimate_and_flown_from_the_truth(campaign):
-    flown, draws = campaign.monte_carlo(6, seed=3), draws_of(campaign, range(6), 3)
+    flown, draws = campaign.monte_carlo(6, seed=3), draws_of(6, seed=3)
     assert flown.ok.all()
     for k in range(6):
         x, t, mu = flown.x0[k], 0.0, MU + 20 * draws.parameters[0, k]
@@ -83,19 +91,27 @@ def test_the_adaptive_replay_finds_the_same_flight(campaign):
     assert_allclose(alone.b_plane[0, 0], batch.b_plane[17, 0], rtol=0, atol=0.01 * float(batch.ellipse(0)[0]))
 
 
-def test_a_replay_keeps_the_burns_before_a_failure(campaign, monkeypatch):
-    def spoiled(*arguments):
-        draws = draw(*arguments)
-        draws.knowledge[1] = np.nan
-        return draws
+class Lost(gj.Distribution):
+    """The `usual` error, but no estimate at all for the sample whose first normal number is `unlucky`."""
 
-    clean = campaign.replay(17)
-    monkeypatch.setattr("gltgjax.dispersion.campaign.draw", spoiled)
-    failed = campaign.replay(17)
-    assert not failed.ok[0]
-    assert_array_equal(failed.dv[0, 0], clean.dv[0, 0])
-    assert np.isnan(failed.dv[0, 1]).all() and np.isnan(failed.state).all()
-    assert np.isnan(campaign.monte_carlo(range(17, 18)).dv).all()
+    usual: gj.Spread
+    unlucky: jax.Array
+
+    def transform(self, x, normal):
+        return jnp.where(normal[0] == self.unlucky, jnp.nan, self.usual.transform(x, normal))
+
+
+def test_a_sample_keeps_the_burns_before_its_failure(campaign):
+    usual = campaign.errors
+    lost = Lost(usual.knowledge[1], jnp.asarray(draws_of(18).knowledge[1, 0, 17]))
+    spoiled = campaign.moved(campaign.problem, eqx.tree_at(lambda each: each.knowledge[1], usual, lost))
+    unspoiled = campaign.moved(campaign.problem)
+    for fly in (lambda each: each.replay(17), lambda each: each.monte_carlo(range(17, 18))):
+        clean, failed = fly(unspoiled), fly(spoiled)
+        assert clean.ok[0] and failed.status[0] == gj.Status.NOT_FINITE
+        assert_array_equal(failed.dv[0, 0], clean.dv[0, 0])
+        assert np.isnan(failed.dv[0, 1]).all() and np.isnan(failed.state).all()
+        assert np.isnan(failed.dv_total[0])
 
 
 def test_impacts_are_named_counted_and_predicted(campaign):
@@ -108,18 +124,27 @@ def test_impacts_are_named_counted_and_predicted(campaign):
     assert flown.dv99() == np.inf
 
 
-def test_samples_that_the_mesh_does_not_suit_are_flown_adaptively_and_a_bad_one_fails_alone(
-    campaign, monkeypatch
-):
-    def spoiled(*arguments):
-        draws = draw(*arguments)
-        draws.start[:, 3] *= 1500
-        draws.start[0, 5] = np.nan
-        return draws
+def test_an_impact_that_is_foreseen_before_the_cleanup_keeps_its_arrival(campaign):
+    """A sample that starts nearer must slow down to arrive on time, and its aim point is then an impact."""
+    start = gj.Spread([3e4, 10, 10, 0, 0, 0])
+    faults = gj.Errors(start, execution=gj.Gates(pointing_proportional=1e-3))
+    flown = gj.Campaign(problem_at(np.array([2e4, 1.1e5, -6600, -1900, 0])), faults).monte_carlo(400)
+    hits = flown.status == gj.Status.IMPACT
+    assert hits.mean() > 0.2 and (hits | flown.ok).all()
+    assert_array_equal(hits, np.linalg.norm(flown.state[:, :3], axis=1) < RADIUS)
 
-    clean = campaign.monte_carlo(12)
-    monkeypatch.setattr("gltgjax.dispersion.campaign.draw", spoiled)
-    flown = campaign.monte_carlo(12)
+
+def test_a_wild_sample_is_solved_and_a_bad_one_fails_alone(campaign):
+    def flown_from(states):
+        usual = campaign.errors
+        others = {"knowledge": usual.knowledge, "execution": usual.execution, "parameters": (own_mu, 20.0)}
+        return campaign.moved(campaign.problem, gj.Errors(initial_states=states, **others)).monte_carlo(12)
+
+    states = campaign.monte_carlo(12).x0
+    spoiled = states.copy()
+    spoiled[3] = X0 + 1500 * (states[3] - X0)
+    spoiled[5, 0] = np.nan
+    clean, flown = flown_from(states), flown_from(spoiled)
     assert list(np.flatnonzero(~flown.ok)) == [5]
     assert flown.status[5] == gj.Status.NOT_FINITE
     assert np.isnan(flown.dv[5]).all()
@@ -175,14 +200,18 @@ def test_a_percentile_differentiates_only_its_tail(campaign, monkeypatch):
     def dv99(numbers):
         return campaign.moved(problem_at(numbers)).monte_carlo(4000).dv99()
 
-    weights, pull_back = [], derivatives._pull_back
-    monkeypatch.setattr(
-        derivatives, "_pull_back", lambda *args: weights.append(args[3].dv) or pull_back(*args)
-    )
+    def counted(loop, draws, flights):
+        if not is_traced(draws):  # a traced pass reads a tape, and flies nothing
+            again.extend(draws.numbers.tolist())
+        return simulate(loop, draws, flights)
+
+    again = []
+    monkeypatch.setattr(gradients, "simulate", counted)
     slope, step = jax.grad(dv99)(NUMBERS), np.array([1.0, -1.0, 0.02, 0.02, 2e-7])
     assert_allclose(slope @ step, (dv99(NUMBERS + step) - dv99(NUMBERS - step)) / 2, rtol=1e-3)
-    assert 20 < np.concatenate(weights, axis=-1).any(axis=(0, 1)).sum() < 100
-    assert len(weights) == 1
+    assert 20 < len(again) < 100
+    assert len(set(again)) == len(again)
+    assert np.isin(again, np.argsort(campaign.monte_carlo(4000).dv_total)[-100:]).all()
 
 
 @pytest.mark.slow

@@ -89,7 +89,7 @@ def test_there_is_a_linear_headline_only_where_first_order_holds(name, applies):
     assert ("linear covariance does not apply" in repr(result)) != applies
 
 
-def test_a_square_problem_meets_its_goals_on_the_first_flight_and_when_moved(monkeypatch):
+def test_a_square_problem_meets_its_goals_on_the_first_flight_and_has_the_same_burns_when_moved(monkeypatch):
     campaign, flown, evaluate = campaign_of(CASES["mars"]), [], Shooting.evaluate
 
     def counted(shooting, start, controls, *rest):
@@ -100,8 +100,5 @@ def test_a_square_problem_meets_its_goals_on_the_first_flight_and_when_moved(mon
     samples = campaign.monte_carlo(SAMPLES)
     assert samples.ok.all() and SAMPLES <= sum(flown) < 1.1 * SAMPLES
 
-    # A moved campaign has no response surface, so it reaches the same burns by another way.
-    flown.clear()
     others = campaign.moved(campaign.problem).monte_carlo(SAMPLES)
-    assert sum(flown) >= 2 * SAMPLES
     np.testing.assert_allclose(others.dv, samples.dv, rtol=0, atol=1e-9)

@@ -13,7 +13,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gltgjax as gj
-from gltgjax.core.backend import host
 from gltgjax.propagation.batch.propagate import propagate_batch
 from gltgjax.runtime import devices, placement
 from gltgjax.runtime.devices import chunk_size, describe_devices, map_chunks, map_ranges, using
@@ -97,7 +96,7 @@ def test_the_chunks_of_gpus_suit_their_memory_and_the_job(monkeypatch, gpus, mem
     assert [block.start for block in blocks] + [samples] == [0] + [block.stop for block in blocks]
     assert len(blocks) >= 2 * gpus and max(map(len, blocks)) <= 100_000
     assert sum(-len(block) % chunk for block in blocks) < 0.1 * samples
-    with host():
+    with using("cpu"):
         assert chunk_size(16) == 16
     if samples > 1e7:
         assert chunk > 50_000 if memory > 1e10 else chunk < 10_000
