@@ -40,7 +40,8 @@ def as_seed(seed: Any) -> Seed:
         jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) or seed.shape == (2,)
     ):
         return jax.random.bits(seed, (1,), jnp.uint64)
-    if np.ndim(seed) or not (isinstance(seed, int) or np.issubdtype(np.result_type(seed), np.integer)):
+    is_array = isinstance(seed, jax.Array | np.ndarray | np.generic)
+    if not (isinstance(seed, int) or (is_array and not seed.ndim and np.issubdtype(seed.dtype, np.integer))):
         raise TypeError(f"seed must be a whole number or a JAX key, not {seed!r:.40}")
     if is_traced(seed):
         return jnp.asarray(seed, jnp.uint64)[None]

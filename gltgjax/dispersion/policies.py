@@ -104,6 +104,7 @@ class Retarget(Commander):
         nodes, end: The numbers in the table of its nodes, and of the one at which its goals apply.
         waits: Whether this burn has a window, and so need not be made at once.
         best_effort: Whether a least-squares miss will do, as when earlier errors leave too many goals.
+        is_last: Whether no burn follows before the target, so that an impact on the way is not averted.
         warm_start: Gives each sample its first guess; without one, that is the schedule.
     """
 
@@ -114,6 +115,7 @@ class Retarget(Commander):
     end: int = eqx.field(static=True)
     waits: bool = eqx.field(static=True)
     best_effort: bool = eqx.field(static=True)
+    is_last: bool = eqx.field(static=True)
 
     def command(
         self, estimate: FlightState, schedule: Schedule, flights: Flights
@@ -125,7 +127,7 @@ class Retarget(Commander):
         found = flights.solve(*self.posed(flights.propagator, estimate), self.freedom, search)
         usable = ok_or_impact(found.status) | (self.best_effort & (found.status == Status.OVERDETERMINED))
         status = first_failure((~usable, found.status))
-        outlook = first_failure((found.status == Status.IMPACT, Status.IMPACT))
+        outlook = first_failure((self.is_last & (found.status == Status.IMPACT), Status.IMPACT))
         command = Command(split(found.controls)[0][0], found.impulses[0], status, outlook)
         return command, self._revised(schedule, found)
 

@@ -32,7 +32,7 @@ from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.problem import Phase, Problem
 from gltgjax.targeting.shooting import Shooting, TieBreak
 
-TIE_BREAK = 4e-4
+TIE_BREAK = 2e-4
 """The price of straying from the plan. Moving all of the delta-v to another burn costs this share of it."""
 
 _AT_ONCE = -1e30  # the window of a burn that is made as soon as it is decided
@@ -201,7 +201,9 @@ class Table:
             tie_break=None if tuning.sizes is None else self._tie_break(chosen, end, tuning.sizes),
         )
         best_effort = burn > 0 or not self.problem.is_simple
-        return Retarget(shooting, tuning.freedom, None, chosen, end, waits, best_effort)
+        return Retarget(
+            shooting, tuning.freedom, None, chosen, end, waits, best_effort, burn == phase.burns[-1]
+        )
 
     def solved_with(self, burn: int) -> tuple[int, ...]:
         """The nodes of a burn's solve: its own, the later planned burns, and those of targets on the way."""

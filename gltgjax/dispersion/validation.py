@@ -53,8 +53,10 @@ def check_plan(problem: Problem, plan: Plan, tol: Scalar) -> None:
         refuse(f"it has {len(plan.times)} burns and {len(plan.target_times)} targets")
     sizes, (opens, closes) = np.linalg.norm(plan.dv, axis=1), problem.windows.T
     outside = (plan.times < opens) | (plan.times > np.maximum(closes, problem.start))
+    # A burn of zero gives way to those before it, but to no others.
+    is_timed = plan.times > np.append(problem.start, plan.times[:-1])
     wrong_size = np.where(problem.active, np.abs(sizes - problem.magnitudes) > 1e-9 * sizes, sizes > 0)
-    for burn in np.flatnonzero((outside & (sizes > 0)) | wrong_size):
+    for burn in np.flatnonzero((outside & ((sizes > 0) | is_timed)) | wrong_size):
         refuse(f"burn {burn + 1} has a time or a size that its maneuver does not allow")
     for number, (target, time, x) in enumerate(
         zip(problem.targets, plan.target_times, plan.target_states, strict=True)

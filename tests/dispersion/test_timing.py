@@ -54,12 +54,17 @@ def test_a_tie_is_broken_alike_in_any_range(two_apogees):
 
 @pytest.mark.parametrize("way", ["moved", "replayed"])
 def test_a_tie_is_broken_alike_by_any_way(two_apogees, way):
-    """To 0.1 m/s, where the samples' first burns spread over 45 m/s and their totals over 3."""
+    """The first burns spread over 45 m/s, and a solve fixes them to some 0.1 % of the total.
+
+    Twice that, through execution errors of 0.3 %, changes a flown total by up to 10 mm/s.
+    """
     if way == "moved":
         again = two_apogees.moved(two_apogees.problem).monte_carlo(200).dv
     else:
         again = np.concatenate([two_apogees.replay(sample).dv for sample in range(4)])
-    assert_allclose(again, two_apogees.monte_carlo(len(again)).dv, rtol=0, atol=1e-4)
+    first = two_apogees.monte_carlo(len(again))
+    assert_allclose(again, first.dv, rtol=0, atol=2e-3 * float(two_apogees.plan.dv_total))
+    assert_allclose(np.linalg.norm(again, axis=2).sum(axis=1), first.dv_total, rtol=0, atol=1e-5)
 
 
 def test_breaking_the_tie_costs_under_a_ten_thousandth(two_apogees):
