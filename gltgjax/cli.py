@@ -33,6 +33,10 @@ class _Program(typer.Typer):
     """The commands as a process of their own, whose signals and standard output are theirs."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # JAX makes very many lasting objects. Searching them for garbage, as they are made and again on the
+        # way out, is a fifth of a short run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
         end_on_ctrl_c()
         with checked_output():
             return super().__call__(*args, **kwargs)
@@ -69,14 +73,6 @@ class Device(enum.StrEnum):
 OnDevice = Annotated[
     Device, typer.Option(help="Where the samples fly; auto takes the GPUs if there are any.")
 ]
-
-
-@app.callback()
-def _start() -> None:
-    # JAX makes very many lasting objects. Searching them for garbage, as they are made and again on the
-    # way out, is a fifth of a short run.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
 
 
 @app.command()

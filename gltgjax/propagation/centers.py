@@ -42,7 +42,7 @@ def relative_motion(
     ephemeris: Ephemeris, bodies: Array | int, centers: Array | int, epoch: Scalar, times: Array
 ) -> Float[Array, "9 samples"]:
     """The position, velocity and acceleration of `bodies` about `centers`, both rows of the ephemeris."""
-    samples = xp.broadcast_arrays(bodies, centers, times)
+    samples = xp.broadcast_arrays(xp.asarray(bodies, dtype=int), xp.asarray(centers, dtype=int), times)
     if not maybe(samples[0] != samples[1]):
         return np.zeros((9, len(samples[2])))
     if not maybe(xp.stack([each != each[:1] for each in samples])):

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import optimize
 
 from gltgjax.core.status import Status
 from gltgjax.targeting.thrust.coordinates import Coordinates
@@ -43,6 +42,8 @@ class Nlp:
 
         If `capped`, which needs polar coordinates, no throttle may rise.
         """
+        from scipy import optimize
+
         rows, equal = ~self.limits.throttles, self.lower == self.upper
         if not len(self.origin):
             return self.base
@@ -70,6 +71,8 @@ class Nlp:
 
         Its last variable is the limit on the throttles, in units of its first value.
         """
+        from scipy import optimize
+
         throttles, equal, peak = self.limits.throttles, self.lower == self.upper, self.peak
         unit = max(self.limits.peak(self.base), 1.0) if peak else 1.0
 
