@@ -1,7 +1,7 @@
 """Each shape of Monte Carlo under `jit`, with the driver that a GPU gets, and differentiated.
 
-`python -m benchmarks.closed_loop [jit|host|gradient] [CASE ...]` measures some of them. Each row is taken in a
-process of its own, on one core, so that its compile time and its memory are its own.
+`python -m benchmarks.closed_loop [jit|host|gradient] [CASE ...]` measures some of them. Each row is taken in
+a process of its own, on one core, so that its compile time and its memory are its own.
 """
 
 import sys
@@ -47,7 +47,7 @@ def jitted(name: str) -> dict:
 
 
 def host(name: str) -> dict:
-    """The µs a sample outside compiled programs, up to the stored columns. A CPU device stands for the GPU."""
+    """The µs a sample outside compiled programs, up to the stored columns. A CPU plays the GPU."""
     jax.config.update("jax_num_cpu_devices", 2)
     both, inside = jax.local_devices(), [0.0]
     solution: Any = prepare(scenarios()[name]).solve()

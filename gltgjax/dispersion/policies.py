@@ -26,7 +26,8 @@ from gltgjax.trajectory.axes import Axes
 from gltgjax.trajectory.flight import Propagator, ok_for
 
 _WITH_TRANSITIONS = Settings(passes=200, precision=1e-9)
-_BY_DIFFERENCES = Settings(passes=160, precision=1e-5, polish=0.3, negligible=1e-9)
+_BY_DIFFERENCES = Settings(passes=160, precision=4e-6, polish=0.3)
+_ALONG_A_VALLEY = _BY_DIFFERENCES._replace(precision=1e-5, negligible=1e-9)  # whose walls are steep
 
 
 class Situation(NamedTuple):
@@ -145,7 +146,8 @@ class Retarget(Commander):
         return join(times, dv[:-1])
 
     def settings(self, shooting: Shooting) -> Settings:
-        settings = _WITH_TRANSITIONS if shooting.differenced is None else _BY_DIFFERENCES
+        by_differences = _ALONG_A_VALLEY if self.may_be_flat else _BY_DIFFERENCES
+        settings = _WITH_TRANSITIONS if shooting.differenced is None else by_differences
         return settings._replace(square=self.freedom.square, width=chunk_size(NARROW))
 
     @property

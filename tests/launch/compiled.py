@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from gltgjax.launch import public
+from gltgjax import launch
 from tests.compiling import quick_jit
 
-_analyze = quick_jit(public.analyze)
-fly = quick_jit(public.Analysis.fly)
+_analyze = quick_jit(launch.analyze)
+fly = quick_jit(launch.Analysis.fly)
 
 
 def analyze(transfer, injection, sigmas, correlation=None, *, spin, relative=False):

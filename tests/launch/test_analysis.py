@@ -2,10 +2,11 @@ import jax
 import numpy as np
 import pytest
 
+from gltgjax import launch
 from gltgjax.core.status import Status
 from gltgjax.environment.bodies import DAY, OBLIQUITY, body
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.launch import Transfer, chain, public
+from gltgjax.launch import Transfer, chain
 from gltgjax.twobody import flight_conditions
 from gltgjax.twobody.kepler import kepler
 from tests.compiling import quick_jit
@@ -144,7 +145,7 @@ def test_real_earth_with_both_forms_of_stage_5():
 
     @quick_jit
     def run(transfer, injection):
-        analysis = public.analyze(transfer, injection, SIGMAS, spin=EARTH.spin, first_order=True)
+        analysis = launch.analyze(transfer, injection, SIGMAS, spin=EARTH.spin, first_order=True)
         exact = chain(transfer, injection, spin=EARTH.spin)
         time = exact.transition.value[6]
         probe = kepler(

@@ -14,7 +14,7 @@ from gltgjax.targeting.shooting import Point, Shooting, Start
 _SLOW = 0.3  # a step that leaves this share of the miss calls for a fresh Γ
 # With controls to spare, so does a step of `_DRIFT` in the frame's units that errs by that share of itself,
 # and any step of `_FAR`.
-_DRIFT, _FAR = 1e-3, 5e-2
+_DRIFT, _FAR = 1e-3, 5e-3
 
 
 class JacobianEstimate(NamedTuple):
