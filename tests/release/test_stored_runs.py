@@ -37,9 +37,9 @@ TOLERANCES = {
     "0.1.0/coast": {"*_km_s": 1e-9, "*_km": 1e-6},
     "0.1.0/launch": {"*_km_s": 1e-10, "*_km": 1e-3, "*_s": 1e-4, "*_rad": 1e-11},
     "0.2.0/capture": {
-        # The arrival time is free, so the release found the direction of a correction only to 1e-4.
-        # The largest is 14 m/s. The cleanup inherits less than that: 1 km over 27 days.
-        "dv[12]_?_km_s": 2e-6,
+        # The arrival time is free, and the release stopped short along that direction: its sample 9 is
+        # 3.1 mm/s from an adaptive solve. The cleanup inherits less than that: 1 km over 27 days.
+        "dv[12]_?_km_s": 3.2e-6,
         # The scenario states their times.
         "dv[12]_at_s": 1e-6,
         # Execution errors of up to 1.5 % turn with the correction, and 1 mm/s of them moves B by 40 km.
@@ -53,7 +53,7 @@ TOLERANCES = {
         "target2_e": 1e-5,
         "target2_i_rad": 1e-5,
         # Along the direction that the goals leave free, 1 mm/s of the correction moves the arrival by 7 s.
-        "*_s": 15.0,
+        "*_s": 23.0,
     },
     "0.2.0/windows": {
         # The release stopped anywhere within 0.01 % of the least total, along a valley in which delta-v
