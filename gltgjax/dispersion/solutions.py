@@ -18,7 +18,7 @@ from gltgjax.core.backend import Array, for_all, xp
 from gltgjax.core.linalg import apply, decompose, inner, length, matmul, transposed
 from gltgjax.core.status import Status
 from gltgjax.targeting.controls import Bounds, Controls, join, split
-from gltgjax.targeting.sensitivity import without_noise
+from gltgjax.targeting.sensitivity import cost_gradient, directions, without_noise
 from gltgjax.targeting.shooting import PerSample, Point, Shooting, Start
 from gltgjax.targeting.step import ALONG, binding, frame_at
 from gltgjax.trajectory.flight import Arcs, States, fly
@@ -124,7 +124,7 @@ class Sensitivity(NamedTuple):
         inverse, null, _ = decompose(xp.where(fitted, 0.0, matrix), cutoff=_WEAK)
         cost_weight = xp.where(fitted, 0.0, 1 / frame.unit)
         miss_weight = xp.where(fitted, 1 / length(matrix, (0, 1)) ** 2, 0.0)
-        by_cost = apply(transposed(axes), _cost_gradient(point, bounds))
+        by_cost = apply(transposed(axes), cost_gradient(point, bounds))
         multipliers = -cost_weight * apply(transposed(inverse), by_cost)
 
         times = split(controls)[0]
@@ -211,25 +211,14 @@ def _on(shooting: Shooting, recording: Recording) -> Shooting:
     return dataclasses.replace(shooting, propagator=Recorded(force, epoch, recording))
 
 
-def _cost_gradient(point: Point, bounds: Bounds) -> Controls:
-    times, dv = split(point.controls)
-    gradient = join(xp.zeros_like(times), xp.where(bounds.sized[:, None], 0.0, _directions(dv)))
-    return gradient if point.penalty is None else gradient + point.penalty.gradient
-
-
 def _lagrangian_gradient(
     point: Point, bounds: Bounds, multipliers: Array, cost_weight: PerSample, miss_weight: PerSample
 ) -> Controls:
     """By the controls, without the part that would change a burn of fixed size."""
     gradient = apply(transposed(point.jacobian), multipliers + miss_weight * point.residual)
-    by_times, by_dv = split(gradient + cost_weight * _cost_gradient(point, bounds))
-    along = xp.where(bounds.sized[:, None], _directions(split(point.controls)[1]), 0.0)
+    by_times, by_dv = split(gradient + cost_weight * cost_gradient(point, bounds))
+    along = xp.where(bounds.sized[:, None], directions(split(point.controls)[1]), 0.0)
     return join(by_times, by_dv - along * xp.sum(along * by_dv, axis=1, keepdims=True))
-
-
-def _directions(dv: Array) -> Array:
-    sizes = length(dv, 1)[:, None]
-    return dv / xp.where(sizes > 0, sizes, 1.0)
 
 
 def _basis(projector: Array, count: int) -> Float[Array, "controls count samples"]:

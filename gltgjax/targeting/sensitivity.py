@@ -14,9 +14,9 @@ from gltgjax.core.backend import xp
 from gltgjax.core.linalg import apply, decompose, length, matmul, transposed
 from gltgjax.core.status import Status
 from gltgjax.runtime.programs import program
-from gltgjax.targeting.controls import Controls, join, split
+from gltgjax.targeting.controls import Bounds, Controls, join, split
 from gltgjax.targeting.shooting import Point, Shooting, Start
-from gltgjax.targeting.step import ALONG, Frame, binding, frame_at
+from gltgjax.targeting.step import ALONG, binding, frame_at
 
 _NOISE = 1e-9  # of the speed
 _FLAT = 1e-8  # relative; a direction that is weaker than this does not move
@@ -78,15 +78,15 @@ def _change(problem: tuple[Shooting, Start], change: Any, at: Point, status: Arr
     if square:
         return linear(-apply(axes, apply(inverse, linear(rest, change).residual)), change)
     multipliers = -apply(
-        transposed(inverse), apply(transposed(axes), _cost_gradient(point, bounds.sized, frame))
+        transposed(inverse), apply(transposed(axes), cost_gradient(point, bounds) / frame.unit)
     )
 
     def conditions(point: Point) -> tuple[Array, Array]:
         """What is zero at a solution: the residual, and the gradient along the free controls."""
         weights = jnp.where(fitted, point.residual, multipliers)
-        cost = jnp.where(fitted, 0.0, _cost_gradient(point, bounds.sized, frame))
+        cost = jnp.where(fitted, 0.0, cost_gradient(point, bounds) / frame.unit)
         by_times, by_dv = split(cost + apply(transposed(point.jacobian), weights))
-        along = jnp.where(bounds.sized[:, None], _directions(point), 0.0)
+        along = jnp.where(bounds.sized[:, None], directions(split(point.controls)[1]), 0.0)
         by_dv -= along * jnp.sum(along * by_dv, axis=1, keepdims=True)
         return point.residual, apply(transposed(axes), join(by_times, by_dv))
 
@@ -102,15 +102,14 @@ def _change(problem: tuple[Shooting, Start], change: Any, at: Point, status: Arr
     )
 
 
-def _directions(point: Point) -> Array:
-    dv = split(point.controls)[1]
+def directions(dv: Array) -> Array:
+    """The unit vector of each impulse; zero where there is none."""
     sizes = length(dv, 1)[:, None]
-    return dv / jnp.where(sizes > 0, sizes, 1.0)
+    return dv / xp.where(sizes > 0, sizes, 1.0)
 
 
-def _cost_gradient(point: Point, sized: Array, frame: Frame) -> Array:
-    """The gradient of the total delta-v, in the frame's unit."""
-    return (
-        join(jnp.zeros_like(frame.time_units), jnp.where(sized[:, None], 0.0, _directions(point)))
-        / frame.unit
-    )
+def cost_gradient(point: Point, bounds: Bounds) -> Controls:
+    """That of the total delta-v and any penalty, by the controls."""
+    times, dv = split(point.controls)
+    gradient = join(xp.zeros_like(times), xp.where(bounds.sized[:, None], 0.0, directions(dv)))
+    return gradient if point.penalty is None else gradient + point.penalty.gradient

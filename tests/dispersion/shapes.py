@@ -17,7 +17,9 @@ def _approach(numbers, burns, targets):
 
 def window(numbers):
     cleanup = gj.Maneuver(3300.0 + 100 * numbers[0], cleanup=True)
-    return low_orbit.problem(gj.Maneuver(window=(100.0, 2500.0)), cleanup, r_vec=low_orbit.AIM + 5 * numbers[1])
+    return low_orbit.problem(
+        gj.Maneuver(window=(100.0, 2500.0)), cleanup, r_vec=low_orbit.AIM + 5 * numbers[1]
+    )
 
 
 def free_arrival(numbers):
