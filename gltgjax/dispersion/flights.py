@@ -1,10 +1,13 @@
 """How the parts of the closed loop fly and solve: for their values, or again for their derivatives."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from gltgjax.core.autodiff import detach
+from gltgjax.core.autodiff import detach, tangent_of
+from gltgjax.core.backend import is_traced
 from gltgjax.dispersion.solutions import Freedom, Sensitivity, Solved
+from gltgjax.targeting.sensitivity import at_solution
 from gltgjax.targeting.shooting import Shooting, Start
 from gltgjax.trajectory.flight import Arcs, Propagator, Trajectory, fly
 from gltgjax.trajectory.recorded import Differenced, Recorded, Recording
@@ -39,6 +42,22 @@ class Flights:
     ) -> Solved:
         """What `search` finds, which must be a solution of `shooting` from `start`."""
         return self.solutions.next(search)
+
+
+class OnModel(Flights):
+    """Flies on a linear model, whose solutions follow that model as well as their start."""
+
+    def solve(
+        self, shooting: Shooting, start: Start, freedom: Freedom, search: Callable[[], Solved]
+    ) -> Solved:
+        found = self.solutions.next(search)
+        if not is_traced((shooting, start)):
+            return found
+        shooting = dataclasses.replace(shooting, differenced=None)
+        point = detach(shooting).evaluate(detach(start), found.controls)
+        point = at_solution(shooting, start, point, found.status, freedom.square)
+        impulses, state = found.impulses + tangent_of(point.impulses), found.state + tangent_of(point.state)
+        return Solved(point.controls, impulses, state, found.status)
 
 
 class Differentiable(Flights):

@@ -17,7 +17,7 @@ from gltgjax.dispersion.delivery import b_plane
 from gltgjax.dispersion.draws import Draws, as_seed, draw, normals
 from gltgjax.dispersion.engines import Impulse
 from gltgjax.dispersion.errors import Distribution, Errors, Gates, Spread
-from gltgjax.dispersion.flights import Flights
+from gltgjax.dispersion.flights import Flights, OnModel
 from gltgjax.dispersion.linear_table import LinearTable
 from gltgjax.dispersion.navigation import Stated
 from gltgjax.dispersion.pilots import pilot_draws, widened
@@ -114,7 +114,7 @@ def linear_covariance(setup: Setup) -> Linear:
     points = xp.asarray(SIGMA_POINT * np.hstack([np.eye(count), -np.eye(count)]))
     of_start, knowledge, execution, parameters = xp.split(points, [6, 6 + 6 * burns, 6 + 9 * burns])
     of_burns = knowledge.reshape(burns, 6, -1), execution.reshape(burns, 3, -1)
-    flights = Flights(table.linear)
+    flights = OnModel(table.linear)
     start, steps = simulate(
         table.loop(), Draws(xp.arange(2 * count), of_start, parameters, *of_burns), flights
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from gltgjax.core.arrays import as_shape
 from gltgjax.core.autodiff import detach
-from gltgjax.core.backend import Array, for_all, is_traced, xp
+from gltgjax.core.backend import Array, for_all, xp
 from gltgjax.core.linalg import apply
 from gltgjax.core.status import Status, first_failure, ok_or_impact
 from gltgjax.core.vectors import Scalar, State, Vector
@@ -21,7 +21,6 @@ from gltgjax.runtime.devices import CPU_CHUNK, NARROW, chunk_size
 from gltgjax.runtime.programs import each_sample
 from gltgjax.targeting.controls import Controls, join, split
 from gltgjax.targeting.corrector import Outcome, Settings, correct
-from gltgjax.targeting.sensitivity import at_solution
 from gltgjax.targeting.shooting import Shooting, Start
 from gltgjax.trajectory.axes import Axes
 from gltgjax.trajectory.flight import Propagator, ok_for
@@ -124,13 +123,9 @@ class Retarget(Commander):
     ) -> tuple[Command, Schedule]:
         def search() -> Solved:
             outcome = detach(self).corrected(*detach((flights.propagator, estimate, schedule)))
-            point = outcome.best
-            if flights.propagator.gives_transitions and is_traced(posed):
-                point = at_solution(*posed, point, outcome.status, self.freedom.square)
-            return Solved.of(point, _verdict(outcome))
+            return Solved.of(outcome.best, _verdict(outcome))
 
-        posed = self.posed(flights.propagator, estimate)
-        found = flights.solve(*posed, self.freedom, search)
+        found = flights.solve(*self.posed(flights.propagator, estimate), self.freedom, search)
         usable = ok_or_impact(found.status) | (self.best_effort & (found.status == Status.OVERDETERMINED))
         status = first_failure((~usable, found.status))
         outlook = first_failure((self.is_last & (found.status == Status.IMPACT), Status.IMPACT))

@@ -50,3 +50,10 @@ def test_a_sample_that_left_the_mesh_is_differentiated_along_its_own_flight():
     assert flown(np.zeros(2)).ok.all()
     assert_array_equal(flown(np.zeros(2)).adaptive, np.arange(8) == 0)
     assert_has_the_slopes_of_its_differences(lambda numbers: flown(numbers).dv_total[0], 1e-3)
+
+
+def test_the_linear_covariance_has_a_gradient_through_its_solves_and_events():
+    def variance(numbers):
+        return (campaign_of("capture").moved(SHAPES["capture"](numbers)).linear().dv ** 2).sum()
+
+    assert_has_the_slopes_of_its_differences(variance, 0.02)
