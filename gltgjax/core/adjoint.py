@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -51,6 +52,21 @@ def with_tangent(values: T, args: Any, rule: Callable[[T, Any, Any], Any]) -> T:
 
     same.defjvp(derivative, symbolic_zeros=True)
     return eqx.combine(same(*numbers), rest[0])
+
+
+def with_unknown_derivative(values: T, args: Any) -> T:
+    """`values`, whose derivative by `args` is NaN wherever it is used, and so cannot be taken for zero."""
+
+    def rule(values: T, _: Any, changes: Any) -> T:
+        def spoil(like: Any, linear: Any) -> Any:
+            used = jnp.stack([jnp.any(leaf != 0) for leaf in jax.tree.leaves(linear)]).any()
+            return jax.tree.map(lambda leaf: jnp.full(jnp.shape(leaf), jnp.where(used, jnp.nan, 0.0)), like)
+
+        outputs, inputs = jax.tree.map(lambda leaf: np.zeros(leaf.shape), (values, changes))
+        forward, backward = (lambda _, linear, like=like: spoil(like, linear) for like in (outputs, inputs))
+        return linear_map(forward, backward, None, changes, values)
+
+    return with_tangent(values, args, rule)
 
 
 def unless_many(tree: T) -> T:

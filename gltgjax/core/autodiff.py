@@ -1,5 +1,6 @@
 """Reverse-mode derivatives for loops that JAX can only differentiate forwards."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from gltgjax.core.backend import on_host
+from gltgjax.core.backend import is_traced, on_host
 
 T = TypeVar("T")
 
@@ -124,6 +125,43 @@ def _tangent_of(value: Array) -> Array:
 @_tangent_of.defjvp
 def _tangent_of_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return _tangent_of(primals[0]), tangents[0]
+
+
+def with_closure_as_leaves(function: Callable[..., Array], *examples: Any) -> Callable[..., Array]:
+    """`function`, or if it closes over traced numbers, a pytree of the same function that holds them.
+
+    `examples` have the shapes of its arguments. A pytree can pass where a closure cannot, as to the host.
+    """
+    arrays, rest = eqx.partition(function, eqx.is_array)
+    closed = jax.make_jaxpr(lambda own, *args: jnp.asarray(eqx.combine(own, rest)(*args)))(arrays, *examples)
+    if not is_traced(closed.consts):
+        return function
+    return jax.tree_util.Partial(functools.partial(_evaluated, closed.jaxpr), closed.consts, arrays)
+
+
+def _evaluated(jaxpr: Any, constants: Sequence[Array], *args: Any) -> Array:
+    (result,) = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))
+    return result
+
+
+def if_differentiated(function: Callable[..., Array], *args: Any) -> Array:
+    """The number `function(*args)`, without a derivative, if one of `args` is differentiated; else zero.
+
+    It is for checks that only derivatives need. Otherwise the function is not even traced.
+    """
+    arrays, rest = eqx.partition(args, eqx.is_array)
+
+    @jax.custom_jvp
+    def zero(arrays: Any) -> Array:
+        # Unlike a constant, this is mapped whenever the function's result would be.
+        return _tangent_of(jnp.concatenate([leaf.ravel()[:1] for leaf in jax.tree.leaves(arrays)]).sum())
+
+    def rule(primals: Any, _: Any) -> tuple[Array, Array]:
+        value = function(*eqx.combine(detach(primals[0]), rest))
+        return value, jnp.zeros_like(value)
+
+    zero.defjvp(rule, symbolic_zeros=True)
+    return jax.lax.stop_gradient(zero(arrays))
 
 
 def without_derivative(tree: T, message: str) -> T:

@@ -12,6 +12,7 @@ import numpy as np
 
 from gltgjax.core.autodiff import Frozen
 from gltgjax.core.backend import even_width, for_all, host, is_traced, on_host
+from gltgjax.core.sharding import shardable
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -22,7 +23,7 @@ with jax.core.eval_context():
 
 def host_or_jit(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` on the host, with NumPy arrays in and out, unless an argument is being traced."""
-    jitted = eqx.filter_jit(function)
+    jitted = eqx.filter_jit(shardable(function))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.arrays import as_float, as_shape, replaced
 from gltgjax.core.vectors import State, Vector
 from gltgjax.environment.series import repeated_series, share_series
 
@@ -60,6 +60,21 @@ class Force(eqx.Module):
     def heights(self, scene: Any, x: State) -> Float[Array, " bodies"]:
         """The height (km) above the sphere of each body that this force belongs to."""
         return jnp.zeros(0)
+
+    def with_mass(self, mass: Array) -> "Force":
+        """This force on a spacecraft of another `mass` (kg). `least_propellant` asks for it as it burns.
+
+        Define it if the acceleration depends on the mass, as `eqx.tree_at(lambda own: own.mass, self, mass)`.
+        By default the mass is passed on to any forces that this one holds. Beside a plain `Thrust`, in
+        `finite_burn` and in `guide`, every force keeps the mass that it was given.
+        """
+
+        def is_part(node: Any) -> bool:
+            return isinstance(node, Force) and node is not self
+
+        return jax.tree.map(
+            lambda node: node.with_mass(mass) if is_part(node) else node, self, is_leaf=is_part
+        )
 
     def terms(self) -> tuple["Force", ...]:
         """The forces that were added to make this one."""
@@ -121,6 +136,15 @@ class Sum(Force):
 
     def _each(self, method: str, scene: tuple[Any, ...], x: State) -> list[Array]:
         return [getattr(part, method)(own, x) for part, own in zip(self.parts, scene, strict=True)]
+
+
+class SurfaceForce(Force):
+    """A force that has the spacecraft's `mass` among its fields, as drag and solar pressure have."""
+
+    mass: eqx.AbstractVar[Array]
+
+    def with_mass(self, mass: Array) -> Force:
+        return replaced(self, mass=mass)
 
 
 def check_force(force: Any) -> None:

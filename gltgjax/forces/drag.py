@@ -9,7 +9,7 @@ from gltgjax.core.checks import not_negative, positive
 from gltgjax.core.vectors import Scalar, State, Vector, product, safe_norm, unit
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.atmosphere import Atmosphere
-from gltgjax.forces.base import Force
+from gltgjax.forces.base import SurfaceForce
 from gltgjax.forces.solar.attitude import Attitude, Situation
 from gltgjax.forces.solar.pose import Pose
 from gltgjax.forces.solar.spacecraft import Spacecraft
@@ -18,7 +18,7 @@ Scene = tuple[Vector, State, Scalar, Array]
 """The Sun's position and the attitude's body's state, about the air's body; the time; the air's scene."""
 
 
-class Drag(Force):
+class Drag(SurfaceForce):
     """Atmospheric drag on a sphere: ½ ρ cd area v² / mass, against the velocity v through the air.
 
     Its body is at the origin; about another centre, wrap it in `AboutBody(..., pulls_center=False)`.
@@ -62,7 +62,7 @@ class Drag(Force):
         return self.atmosphere.at(scene).height(x[:3])[None]
 
 
-class PlateDrag(Force):
+class PlateDrag(SurfaceForce):
     """As `Drag`, on the area that a spacecraft's plates project along the flow. There is no lift.
 
     Args:

@@ -19,6 +19,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from gltgjax.core.sharding import shardable
 from gltgjax.core.vectors import Vector, dot
 
 MAX_DEGREE = 720  # the tables reach 2 to the power of the degree, and overflow near 1,000
@@ -97,6 +98,7 @@ def _weights(coefficients: Coefficients, highest: int) -> Float[Array, "derivati
 
 
 @jax.jit
+@shardable
 def _sum(weights: Float[Array, "derivatives 2 j m #samples"], r: Float[Array, "3 samples"]) -> Array:
     """Each derivative for each sample."""
     count, _, degrees, orders, _ = weights.shape

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.checks import not_negative
 from gltgjax.core.linalg import apply
+from gltgjax.core.sharding import shardable
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force, check_force
@@ -79,6 +80,7 @@ def finite_burn(
 
 
 @eqx.filter_jit
+@shardable
 def _finite_burn(force: Force, thrust: Thrust, x0: State, duration: Scalar, tol: Scalar) -> Burn:
     thrusts, times = jax.tree.map(lambda leaf: leaf[None], thrust), thrust.start + jnp.append(0.0, duration)
     burns = fly_burns(Adaptive(force, thrust.t0, tol), thrusts, x0, times)

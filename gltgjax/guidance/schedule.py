@@ -88,7 +88,7 @@ class Limits(NamedTuple):
         follows, clear, ignitions = schedule.follows(self.flows), self.now, []
         for k in range(len(follows)):
             time = jnp.where(follows[k], clear, schedule.ignitions[k]) + delays[k]
-            time = jnp.where(time > self.latest[k], self.latest[k], time)
+            time = jnp.where(time >= self.latest[k], self.latest[k], time)
             for bound in (self.earliest[k], clear):
                 time = jnp.where(time < bound, bound, time)
             ignitions.append(time)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from gltgjax.core.sharding import shardable
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.core.vectors import Scalar, State, Vector, angles, cross, direction, dot, norm, unit
 from gltgjax.launch.injection import TIME, Injection, state_of
@@ -126,6 +127,7 @@ def miss_matrix(
     return jnp.where(defined, matrix, jnp.nan), first_failure((~defined, Status.ASYMPTOTE_AT_POLE))
 
 
+@shardable
 def closest_approach(transfer: Transfer, probe: Point, planet: Point) -> tuple[Vector, Int[Array, ""]]:
     """The miss at the closest approach nearest to the planet's time, in the probe's own B-plane.
 

@@ -8,100 +8,40 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from equinox.internal import unvmap_any
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from gltgjax.core.autodiff import detach, tangent_of
+from gltgjax.core.autodiff import detach, if_differentiated, tangent_of
+from gltgjax.core.backend import choose
 from gltgjax.core.status import Status, first_failure
-from gltgjax.core.vectors import Scalar, State, dot, norm
-from gltgjax.forces.base import Force
-from gltgjax.forces.legs import body_state, on_leg
+from gltgjax.core.vectors import Scalar, State, norm
 from gltgjax.propagation import controller
-from gltgjax.propagation.events import Event
-
-Columns = Float[Array, "6 columns"]
-"""The state, then Φ if it is wanted, then the sensitivity to each chosen parameter."""
+from gltgjax.propagation.dynamics import Columns, Dynamics, heights_of, rate_of, switching_functions
+from gltgjax.propagation.nadir import Stride
 
 _LOCAL_SHARE = 0.25  # of `tol`, allowed to one step; makes `tol` about the error over distance in a day
 _TIGHTEST = 1e-16
-_ROUNDING = 1e-15  # the relative error of a time or a state that a caller has been given and passes back
+_OF_DERIVATIVES = 1e3  # times the tolerance; so lax that it binds only where the state hides a motion
 _SWITCH_NOISE = 1e-12  # a switch that stays below this has no zeros worth stopping for
 _HEIGHT_NOISE = 1e-6  # km; a start this near a surface is on it
 _NEWTON_STEPS = 6  # two would do, but for a zero that is close to another
 _RUNNING = -1
 
 
-class Dynamics(eqx.Module):
-    """The equations of motion on one leg, in seconds after `epoch`, and where a flight stops."""
-
-    force: Force
-    leg: Int[Array, ""]
-    epoch: Scalar
-    until: Event | None = None
-    stop_at_surface: Any = False
-    wrt: Callable[[Any], Any] | None = eqx.field(static=True, default=None)
-
-    def rate(self, t: Scalar, y: Columns) -> Columns:
-        """x′ = (v, a), Φ′ = FΦ and Γx′ = FΓx + G."""
-        force, x = on_leg(self.force, self.leg), y[:, 0]
-        scene = force.scene(self.epoch, t)
-        if y.shape[1] == 1:
-            return jnp.concatenate([y[3:], force.acceleration(scene, x)[:, None]])
-        acceleration, partials = force.acceleration_and_partials(scene, x)
-        # FΦ by component: `@` is a library call, and slower.
-        linear = dot(partials.T[:3, :, None], y[:3, None, 1:]) + dot(partials.T[3:, :, None], y[3:, None, 1:])
-        if self.wrt is not None:
-            g = self._parameter_partials(self.wrt, t, x)
-            linear += jnp.pad(g, ((0, 0), (linear.shape[1] - g.shape[1], 0)))
-        return jnp.concatenate([y[3:], jnp.concatenate([acceleration[:, None], linear], axis=1)])
-
-    def event(self, t: Scalar, x: State) -> Scalar:
-        assert self.until is not None
-        origin = body_state(on_leg(self.force, self.leg), self.until.body, self.epoch, t)
-        return jnp.reshape(self.until.function(self.epoch + t, x - origin), ())
-
-    def switching_functions(self, t: Scalar, x: State) -> tuple[tuple[Array, Array, Array], Array]:
-        """The event if any, the force's switches and its heights; and whether its tables hold `t`."""
-        force = on_leg(self.force, self.leg)
-        scene = force.scene(self.epoch, t)
-        event = jnp.zeros(0) if self.until is None else self.event(t, x)[None]
-        in_tables = jnp.all(jnp.isfinite(ravel_pytree(scene)[0]))
-        return (event, force.switches(scene, x), force.heights(scene, x)), in_tables
-
-    def event_noise(self, t: Scalar, x: State) -> Scalar:
-        """How much the event's value changes with the rounding of the date and of the state."""
-        by_time, by_state = jax.jacfwd(self.event, (0, 1))(t, x)
-        date = jnp.abs(self.epoch) + jnp.abs(t)
-        in_state = norm(by_state[:3]) * norm(x[:3]) + norm(by_state[3:]) * norm(x[3:])
-        return _ROUNDING * (date * jnp.abs(by_time) + in_state)
-
-    def _parameter_partials(self, wrt: Callable[[Any], Any], t: Scalar, x: State) -> Array:
-        parameters, unravel = ravel_pytree(wrt(self.force))
-
-        def acceleration(parameters: Array) -> Array:
-            force = on_leg(eqx.tree_at(wrt, self.force, unravel(parameters)), self.leg)
-            return force.acceleration(force.scene(self.epoch, t), x)
-
-        return jax.jacfwd(acceleration)(parameters)
-
-
-# Under jit these are traced once for all their uses, in every program that has the same force.
-_rate = eqx.filter_jit(Dynamics.rate)
-_switching_functions = eqx.filter_jit(Dynamics.switching_functions)
-
-
 class ArcState(NamedTuple):
-    """How far a flight has come: see `Coast`. `status` is EVENT_NOT_FOUND if it merely ran out of time."""
+    """How far a flight has come: see `Coast`. `status` is EVENT_NOT_FOUND if it merely ran out of time.
+
+    `lowest` has no derivative. That comes from the `lowest_step`, in which it lies.
+    """
 
     y: Columns
     time: Scalar
     status: Int[Array, ""]
     lowest: Scalar
+    lowest_step: Stride
     steps: Int[Array, ""]
     nodes: Float[Array, "nodes width"] | None  # the time, then as many columns as fit
 
@@ -113,6 +53,7 @@ class _LoopState(NamedTuple):
         step: The length to try next; `allowed` is what the tolerance alone would allow.
         signs: The side of zero on which each switching function is.
         impact: The value and the derivative by s of a height that has just passed zero; else zeros.
+        sinking: Whether the flight is now at its lowest.
         cause: The status to report if the steps shrink to nothing.
     """
 
@@ -123,6 +64,7 @@ class _LoopState(NamedTuple):
     allowed: Scalar
     signs: Float[Array, " functions"]
     impact: Float[Array, "2 functions"]
+    sinking: Bool[Array, ""]
     tries: Int[Array, ""]
     cause: Int[Array, ""]
 
@@ -144,16 +86,16 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
     with respect to the two times are right even where they coincide.
     """
     start, span = past.time, end - past.time
-    solver, term = dopri8(lambda s, y, _: span * _rate(dynamics, start + s * span, y))
+    solver, term = dopri8(lambda s, y, _: span * rate_of(dynamics, start + s * span, y))
     fixed, fixed_start, fixed_span, x0 = detach((dynamics, start, span, past.y[:, 0]))
     tolerance = jnp.maximum(_LOCAL_SHARE * detach(tol), _TIGHTEST)
 
     def with_slopes(step: Scalar, s: Scalar, x: State, change: State) -> tuple[Array, Array, Array]:
         at, along = (fixed_start + s * fixed_span, x), (step * fixed_span, change)
-        values, slopes, in_tables = jax.jvp(partial(_switching_functions, fixed), at, along, has_aux=True)
+        values, slopes, in_tables = jax.jvp(partial(switching_functions, fixed), at, along, has_aux=True)
         return jnp.concatenate(values), jnp.concatenate(slopes), in_tables
 
-    events, switches, heights = map(len, _switching_functions(fixed, fixed_start, x0)[0])  # only their number
+    events, switches, heights = map(len, switching_functions(fixed, fixed_start, x0)[0])  # only their number
     is_height = np.arange(events + switches + heights) >= events + switches
     floor = jnp.where(is_height & jnp.logical_not(fixed.stop_at_surface), jnp.inf, _SWITCH_NOISE)
     noise, direction = jnp.where(is_height, _HEIGHT_NOISE, _SWITCH_NOISE), jnp.zeros(())
@@ -168,13 +110,16 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
             term, old.s, s, flight.y, None, old.solver_state, False
         )
         stages: Any = dense["k"]  # the first and the last are the step times the rates at its ends
-        states, changes = detach((jnp.stack([flight.y, y])[..., 0], stages[:: len(stages) - 1, :, 0]))
-        ratio = controller.error_ratio(states, detach(error[:, 0]), tolerance)
+        ends, shares = jnp.stack([flight.y, y]), jnp.stack([old.s, s])
+        stride = Stride(dynamics.leg, time_at(shares), ends[..., 0], stages[:: len(stages) - 1, :, 0])
+        (states, changes), seconds = detach((stride.states, stride.changes)), jnp.abs(step * fixed_span)
+        ratio = controller.error_ratio(states, changes, detach(error[:, 0]), jnp.abs(fixed_span), tolerance)
+        error_of_derivatives = _error_of_derivatives(fixed, stride, ends, error, seconds)
+        of_derivatives = error_of_derivatives / (_OF_DERIVATIVES * tolerance)
+        ratio = jnp.where(of_derivatives > ratio, of_derivatives, ratio)  # a Φ of NaN leaves the state alone
         allowed = controller.allowed_step(step, ratio, old.allowed)
 
-        values, slopes, in_tables = jax.vmap(partial(with_slopes, step))(
-            jnp.stack([old.s, s]), states, changes
-        )
+        values, slopes, in_tables = jax.vmap(partial(with_slopes, step))(shares, states, changes)
         margin = controller.OVERSHOOT * old.allowed / step
         zeros = controller.find_zeros(controller.Cubic(values, slopes), old.signs, noise, floor, margin)
         overshot = jnp.isfinite(ratio) & (zeros.stop < 1 - margin / 2)
@@ -199,6 +144,9 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
             (True, _RUNNING),
         )
         lowest = jnp.min(jnp.where(keep, zeros.least, values[0]), where=is_height, initial=jnp.inf)
+        sinks = lowest < flight.lowest
+        lowest_step = choose(keep & sinks, stride, flight.lowest_step)
+        sinking = jnp.where(keep, sinks & jnp.any(is_height & (values[1] == lowest)), old.sinking)
         if (nodes := flight.nodes) is not None:
             node = jnp.append(time_at(s), y.T)[: nodes.shape[1]]
             nodes = nodes.at[jnp.where(keep, flight.steps + 1, len(nodes))].set(node, mode="drop")
@@ -209,9 +157,12 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
             (y, s, solver_state, signs, impact),
             (flight.y, old.s, old.solver_state, old.signs, old.impact),
         )
-        flight = ArcState(y, start, status, jnp.minimum(flight.lowest, lowest), flight.steps + keep, nodes)
+        lowest = jnp.minimum(flight.lowest, lowest)
+        flight = ArcState(y, start, status, lowest, lowest_step, flight.steps + keep, nodes)
         step = jnp.where(overshot, jnp.minimum(zeros.stop * step, allowed), allowed)
-        return _LoopState(flight, s, solver_state, step, allowed, signs, impact, old.tries + 1, cause)
+        return _LoopState(
+            flight, s, solver_state, step, allowed, signs, impact, sinking, old.tries + 1, cause
+        )
 
     def time_at(s: Scalar) -> Scalar:
         return jnp.where(s == 1, end, start + s * span)
@@ -226,6 +177,7 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
         allowed=step,
         signs=jnp.zeros(len(is_height)),
         impact=jnp.zeros((2, len(is_height))),
+        sinking=jnp.array(False),
         tries=jnp.zeros((), int),
         cause=jnp.int32(Status.STEP_TOO_SMALL),
     )
@@ -234,11 +186,31 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
     flight = last.flight._replace(time=time_at(last.s))
     rate = last.solver_state[1]  # by s: the last stage, which the solver keeps as the next step's first
     flight = _onto_surface(dynamics, flight, last.impact[:, events + switches :], rate, span)
-    return (
-        flight
-        if dynamics.until is None
-        else _onto_event(dynamics, flight, rate / jnp.where(span == 0, 1, span))
-    )
+    if dynamics.until is not None:
+        flight = _onto_event(dynamics, flight, rate / jnp.where(span == 0, 1, span))
+        height = jnp.min(heights_of(fixed, *detach((flight.time, flight.y[:, 0]))), initial=jnp.inf)
+        flight = flight._replace(
+            lowest=jnp.where(last.sinking & (flight.status == Status.OK), height, flight.lowest)
+        )
+    at_end = Stride.at(dynamics.leg, flight.time, flight.y[:, 0])
+    return flight._replace(lowest_step=choose(last.sinking, at_end, flight.lowest_step))
+
+
+def _error_of_derivatives(
+    dynamics: Dynamics, stride: Stride, ends: Array, error: Columns, seconds: Scalar
+) -> Scalar:
+    """A step's relative error in Φ. The state cannot show it where it is at rest, as at an equilibrium.
+
+    Without Φ it is estimated from the force's partials, but only if the flight is differentiated.
+    """
+    if error.shape[1] > 1:
+        return controller.error_of_transition(*detach((ends[..., 1:7], error[:, 1:7])), seconds)
+
+    def from_partials(dynamics: Dynamics, time: Scalar, x: State, seconds: Scalar) -> Scalar:
+        return controller.error_of_linear_motion(dynamics.partials(time, x), seconds)
+
+    given = dynamics, stride.times[0], stride.states[0], seconds
+    return from_partials(*detach(given)) if dynamics.for_adjoint else if_differentiated(from_partials, *given)
 
 
 def one_step(dynamics: Dynamics, y: State | Columns, begin: Scalar, end: Scalar) -> Any:
@@ -255,7 +227,7 @@ def one_step(dynamics: Dynamics, y: State | Columns, begin: Scalar, end: Scalar)
         return y + step * jnp.sum(jnp.moveaxis(stages, 0, -1) * weights, axis=-1)
 
     def stage(stages: Array, each: tuple[Any, ...]) -> tuple[Array, None]:
-        rate = _rate(dynamics, begin + each[2] * step, advanced(each[1], stages).reshape(6, -1))
+        rate = rate_of(dynamics, begin + each[2] * step, advanced(each[1], stages).reshape(6, -1))
         return stages.at[each[0]].set(rate.reshape(y.shape)), None
 
     each = np.arange(count), rows[:-1], np.append(0.0, tableau.c[:-1])
@@ -266,7 +238,7 @@ def _onto_surface(
     dynamics: Dynamics, flight: ArcState, impact: Array, rate: Columns, span: Scalar
 ) -> ArcState:
     """Move from just below a surface onto it by one Newton step in s, which gives first derivatives too."""
-    heights = _switching_functions(dynamics, flight.time, flight.y[:, 0])[0][2]  # computed only for those
+    heights = heights_of(dynamics, flight.time, flight.y[:, 0])  # computed only for those
     depth = jnp.sum(jnp.where(impact[1] != 0, impact[0] + tangent_of(heights), 0.0))
     slope = jnp.sum(impact[1])
     move = (flight.status == Status.IMPACT) & (slope != 0)
@@ -283,7 +255,7 @@ def _onto_event(dynamics: Dynamics, flight: ArcState, rate: Columns) -> ArcState
 
     def newton(_: int, past: tuple[Scalar, ArcState]) -> tuple[Scalar, ArcState]:
         dt = past[0]
-        middle = _rate(dynamics, flight.time + dt / 2, flight.y + dt / 2 * rate)
+        middle = rate_of(dynamics, flight.time + dt / 2, flight.y + dt / 2 * rate)
         time, y = flight.time + dt, flight.y + dt * middle
         value, slope = jax.jvp(dynamics.event, (time, y[:, 0]), (jnp.ones(()), (2 * middle - rate)[:, 0]))
         move = (flight.status == Status.OK) & (slope != 0)

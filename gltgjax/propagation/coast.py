@@ -10,12 +10,15 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float, replaced
+from gltgjax.core.autodiff import detach, tangent_of
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import center_shift, leg_at, leg_changes
-from gltgjax.propagation.arc import ArcState, Columns, Dynamics, integrate
+from gltgjax.propagation.arc import ArcState, integrate
+from gltgjax.propagation.dynamics import Columns, Dynamics
 from gltgjax.propagation.events import Event
+from gltgjax.propagation.nadir import Nadir, Stride
 
 DEFAULT_TOL = 1e-12
 MAX_STEPS = 500_000
@@ -25,7 +28,7 @@ class Coast(NamedTuple):
     """The end of a coast: see `Flight`, except that times are seconds after the epoch.
 
     `sensitivity` has a column for each number that `wrt` picks. `nodes` has a row (time, state)
-    for the start and for each of the `steps`, and infinite rows after those.
+    for the start and for each of the `steps`, and infinite rows after those. The `nadir` has no derivative.
     """
 
     state: State
@@ -36,6 +39,7 @@ class Coast(NamedTuple):
     lowest: Scalar
     steps: Int[Array, ""]
     nodes: Float[Array, "nodes 7"] | None
+    nadir: Nadir
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -60,7 +64,7 @@ def coast(
     """The core of `propagate`, for the layers above: not jitted, and differentiable forwards only.
 
     `start` and `end` are seconds after `epoch`. `record` keeps every step, in a buffer of `max_steps`
-    rows. The other arguments are those of `propagate`.
+    rows. `wrt` needs `stm`. The other arguments are those of `propagate`.
 
     Returns:
         The `Coast`. Its state is NaN unless the status is OK, EVENT_NOT_FOUND or IMPACT.
@@ -78,16 +82,17 @@ def coast(
     )
     arrived = (status == Status.OK) | (status == Status.EVENT_NOT_FOUND) | (status == Status.IMPACT)
     y = last.y + jnp.where(arrived, 0.0, jnp.nan)
-    sensitivity = None if wrt is None else y[:, 1 + 6 * stm :]
+    nadir = last.lowest_step.nadir(dynamics)
     return Coast(
         y[:, 0],
         y[:, 1:7] if stm else None,
-        sensitivity,
+        None if wrt is None else y[:, 7:],
         last.time,
         status,
-        last.lowest,
+        last.lowest + tangent_of(nadir.height),
         last.steps,
         last.nodes,
+        detach(nadir),
     )
 
 
@@ -107,8 +112,9 @@ def fly_on(
 ) -> ArcState:
     """Fly the legs up to `end` in one loop, so that the solve is traced once for all."""
     force, epoch = dynamics.force, dynamics.epoch
-    begin = ArcState(y, start, jnp.int32(Status.OK), as_float(jnp.inf), jnp.zeros((), int), nodes)
-    changes, last = leg_changes(force, epoch), leg_at(force, epoch, end)
+    changes, first, last = leg_changes(force, epoch), leg_at(force, epoch, start), leg_at(force, epoch, end)
+    at_start = Stride.at(first, start, y[:, 0])
+    begin = ArcState(y, start, jnp.int32(Status.OK), as_float(jnp.inf), at_start, jnp.zeros((), int), nodes)
     if not changes.size:
         return integrate(dynamics, begin, end, tol, max_steps)
 
@@ -125,5 +131,5 @@ def fly_on(
             nodes = nodes.at[row, 1:7].set(y[:, 0], mode="drop")
         return now._replace(y=y, nodes=nodes), following, onward
 
-    carry = (begin, leg_at(force, epoch, begin.time), jnp.array(True))
+    carry = (begin, first, jnp.array(True))
     return jax.lax.while_loop(lambda carry: carry[2], one_leg, carry)[0]

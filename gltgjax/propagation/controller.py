@@ -13,11 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gltgjax.core.linalg import length, matmul
 from gltgjax.core.vectors import Scalar, State, norm
 
 OVERSHOOT = 1e-5  # a step may pass a zero by this share of the length that the tolerance allows
 _START = 1e-9  # a zero within this share of the first step is the start itself
 _CUBIC_ERROR = 0.05  # a bound on the cubic's error in mid-step, as a share of its slopes at the ends
+_SLIGHT = 1e-12  # a shift of the position, as a share of its length
+_TINY = 1e-200
+_ERROR_CONSTANT = 2.4e-7  # of Dopri8's estimate on a linear equation
 _FIRST = np.array([[True], [False]])  # picks the first of two rows
 
 PerFunction = Float[Array, " functions"]
@@ -58,11 +62,51 @@ class Zeros(NamedTuple):
     stop: Scalar
 
 
-def error_ratio(states: Float[Array, "2 6"], error: State, tolerance: Scalar) -> Scalar:
-    """A step's error over the tolerance, against the lengths of r and v, so that the axes do not matter."""
-    before, after, wrong = norm(jnp.vstack([states, error]).reshape(3, 2, 3).transpose(2, 0, 1))
-    ratios = wrong / (jnp.maximum(before, after) + 1e-300) + 0 * after  # NaN if the end is not finite
-    return jnp.maximum(ratios[0], ratios[1]) / tolerance
+def error_ratio(
+    states: Float[Array, "2 6"],
+    changes: Float[Array, "2 6"],
+    error: State,
+    duration: Scalar,
+    tolerance: Scalar,
+) -> Scalar:
+    """A step's error over the tolerance, against the lengths of r and v, so that the axes do not matter.
+
+    Where forces cancel, as at a libration point, a share of the speed can be less than their rounding. So the
+    velocity has a floor, in the problem's own units: an error is allowed if it keeps the position within the
+    tolerance for the whole arc, and a slight shift of the position would explain it, as it would not a jump.
+
+    Args:
+        states, changes: At each end of the step, the state, and the step's length times its rate.
+        duration: Of the arc.
+    """
+    differences = jnp.append(states[1, :3] - states[0, :3], changes[1, 3:] - changes[0, 3:])
+    before, after, wrong, (moved, change_of_force) = _lengths(jnp.vstack([states, error, differences]).T)
+    distance, speed = jnp.maximum(before, after)
+    harmless, explained = tolerance / (duration + _TINY), _SLIGHT * change_of_force / (moved + _TINY)
+    floor = distance * jnp.minimum(harmless, explained)
+    allowed = jnp.stack([tolerance * distance, jnp.maximum(tolerance * speed, floor)])
+    ratios = wrong / (allowed + _TINY) + 0 * after  # NaN if the end is not finite
+    return jnp.maximum(ratios[0], ratios[1])
+
+
+def error_of_transition(ends: Float[Array, "2 6 6"], error: Float[Array, "6 6"], seconds: Scalar) -> Scalar:
+    """The relative error of the worst column of Φ, with its velocities times the step's length."""
+    squares = jnp.concatenate([ends, error[None]]) ** 2
+    before, after, wrong = squares[:, :3].sum(axis=1) + seconds**2 * squares[:, 3:].sum(axis=1)
+    return jnp.sqrt(jnp.max(wrong / (jnp.maximum(before, after) + _TINY)))
+
+
+def error_of_linear_motion(partials: Float[Array, "3 6"], seconds: Scalar) -> Scalar:
+    """The same as Dopri8 would estimate it if the force's `partials` stayed as they are: C (hF)⁸."""
+    power = jnp.vstack([np.eye(3, 6, 3), partials * seconds ** np.repeat([2, 1], 3)])
+    for _ in range(3):
+        power = matmul(power, power)
+    return _ERROR_CONSTANT * jnp.max(length(power))
+
+
+def _lengths(columns: Float[Array, "6 columns"]) -> Float[Array, "columns 2"]:
+    """Those of the position and of the velocity in each column."""
+    return norm(columns.reshape(2, 3, -1).transpose(1, 2, 0))
 
 
 def allowed_step(step: Scalar, ratio: Scalar, previous: Scalar) -> Scalar:

@@ -17,15 +17,16 @@ import numpy as np
 from jaxtyping import Array
 
 from gltgjax.core.adjoint import MANY, count_of, linear_map, moving_part, unless_many, with_tangent
-from gltgjax.core.arrays import as_float
+from gltgjax.core.arrays import as_float, replaced
 from gltgjax.core.autodiff import by_forward_mode
 from gltgjax.core.linalg import apply
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import center_shift, leg_at, leg_changes
-from gltgjax.propagation.arc import ArcState, Columns, Dynamics, one_step
+from gltgjax.propagation.arc import ArcState, one_step
 from gltgjax.propagation.coast import DEFAULT_TOL, MAX_STEPS, Coast, coast, first_columns, fly_on
+from gltgjax.propagation.dynamics import Columns, Dynamics, heights_of
 
 _SEGMENT, _BLOCK = 2048, 56  # the steps that are kept, and that are differentiated side by side
 
@@ -41,7 +42,7 @@ class _Span(NamedTuple):
     checkpoints: int
 
     def fly(self, force: Force, y: Columns, start: Scalar, steps: int, nodes: Array | None) -> ArcState:
-        dynamics = Dynamics(force, jnp.array(0), self.dynamics.epoch, wrt=self.dynamics.wrt)
+        dynamics = Dynamics(force, jnp.array(0), self.dynamics.epoch, wrt=self.dynamics.wrt, for_adjoint=True)
         return fly_on(dynamics, y, start, self.end, self.tol, steps, nodes)
 
 
@@ -67,37 +68,45 @@ def _by_many(flown: Coast, args: tuple[_Span, Array], changes: tuple[_Span, Any]
     if count_of(change) <= MANY:
         return None
     moving, still = moving_part(span.dynamics.force, change)
-    known = (
-        moving,
-        still,
-        eqx.tree_at(lambda own: own.dynamics.until, span, None, is_leaf=lambda x: x is None),
-    )
-    dy = linear_map(_forward, _backward, known, change, span.y0)
+    force, epoch = span.dynamics.force, span.dynamics.epoch
+    without_event = span._replace(dynamics=replaced(span.dynamics, until=None))
+
+    def change_at(time: Scalar) -> Columns:
+        known = moving, still, without_event._replace(end=time)
+        return linear_map(_forward, _backward, known, change, span.y0)
+
+    def on_leg(moving: Any, time: Scalar) -> Dynamics:
+        return replaced(span.dynamics, force=eqx.combine(moving, still), leg=leg_at(force, epoch, time))
 
     # A flight that has failed has no derivative, and must not spoil those of the others in a batch.
     y = jnp.column_stack([each for each in flown[:3] if each is not None])
     y = jnp.where(jnp.isfinite(y), y, span.y0)
-    leg = leg_at(span.dynamics.force, span.dynamics.epoch, span.end)
-
-    def on_leg(moving: Any) -> Dynamics:
-        return eqx.tree_at(lambda own: (own.force, own.leg), span.dynamics, (eqx.combine(moving, still), leg))
+    dy = change_at(span.end)
 
     def stops(moving: Any, t: Scalar, x: State) -> Scalar:
         """What is zero where the flight has stopped short."""
-        event, _, heights = on_leg(moving).switching_functions(t, x)[0]
+        event, _, heights = on_leg(moving, span.end).switching_functions(t, x)[0]
         at_surface = jnp.append(heights, 0.0)[jnp.argmin(jnp.append(heights, jnp.inf))]
         return jnp.where(status == Status.IMPACT, at_surface, jnp.where(status == Status.OK, event.sum(), 0))
 
-    rate = on_leg(moving).rate(span.end, y)
+    rate = on_leg(moving, span.end).rate(span.end, y)
     slope = jax.jvp(functools.partial(stops, moving), (span.end, y[:, 0]), (jnp.ones(()), rate[:, 0]))[1]
     missed = jax.jvp(lambda own, x: stops(own, span.end, x), (moving, y[:, 0]), (change, dy[:, 0]))[1]
     dt = missed * jnp.where(slope != 0, -1 / jnp.where(slope != 0, slope, 1.0), 0.0)
-    dy, first = dy + rate * dt, 1 + 6 * (flown.stm is not None)
-    stm, sensitivity = (
-        None if own is None else part
-        for own, part in zip(flown[1:3], (dy[:, 1:7], dy[:, first:]), strict=True)
-    )
-    return Coast(dy[:, 0], stm, sensitivity, dt, None, 0 * dt, None, None)  # type: ignore[arg-type]
+    dy = dy + rate * dt
+
+    def least_height(moving: Any, t: Scalar, x: State) -> Scalar:
+        return jnp.min(heights_of(on_leg(moving, t), t, x), initial=jnp.inf)
+
+    # A shift in time changes the lowest point only where that is the end.
+    _, time, x = flown.nadir
+    at_end, x = time == span.end, jnp.where(jnp.isfinite(x), x, y[:, 0])
+    moves = change, jnp.where(at_end, dt, 0.0), jnp.where(at_end, dy[:, 0], change_at(time)[:, 0])
+    lowest = jax.jvp(least_height, (moving, time, x), moves)[1]
+    stm = None if flown.stm is None else dy[:, 1:7]
+    sensitivity = None if flown.sensitivity is None else dy[:, 7:]
+    still_nadir = jax.tree.map(jnp.zeros_like, flown.nadir)
+    return Coast(dy[:, 0], stm, sensitivity, dt, None, lowest, None, None, still_nadir)  # type: ignore[arg-type]
 
 
 def _forward(known: tuple[Any, Any, _Span], change: Any) -> Columns:

@@ -144,8 +144,8 @@ def _propagate(
     force: Force, x0: State, t0: Scalar, t1: Scalar, times: Array | None, options: dict[str, Any]
 ) -> Flight:
     """`options` are those of `coast`."""
-    tol, wrt = options["tol"], options["wrt"]
-    end = differentiable_coast(force, x0, t0, 0.0, t1 - t0, **options)
+    tol, stm, wrt = options["tol"], options["stm"], options["wrt"]
+    end = differentiable_coast(force, x0, t0, 0.0, t1 - t0, **options | {"stm": stm or wrt is not None})
     states = None if times is None else _states_along(force, x0, t0, times, end.time, tol)
     sensitivity = None
     if wrt is not None and end.sensitivity is not None:
@@ -154,8 +154,17 @@ def _propagate(
     if end.nodes is not None:
         duration = jnp.where(jnp.isfinite(end.state[0]), end.time, jnp.nan)
         trajectory = Steps(force, t0, end.nodes[:, 0], end.nodes[:, 1:], duration, tol)
+    transition = end.stm if stm else None
     return Flight(
-        end.state, t0 + end.time, end.status, end.lowest, end.steps, end.stm, sensitivity, states, trajectory
+        end.state,
+        t0 + end.time,
+        end.status,
+        end.lowest,
+        end.steps,
+        transition,
+        sensitivity,
+        states,
+        trajectory,
     )
 
 

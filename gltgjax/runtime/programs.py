@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from gltgjax.core.drivers import from_either_driver, host_or_jit, in_batches, is_tracing
+from gltgjax.core.sharding import shardable
 from gltgjax.runtime.placement import cpus, device_for
 
 P = ParamSpec("P")
@@ -35,6 +36,10 @@ _QUICK_ON_CPU = _ON_CPU | {
     "xla_backend_optimization_level": 3,
     "xla_llvm_disable_expensive_passes": False,
 }
+_CLOSES_OVER_A_TRACER = (
+    "a function of your own, as in a force or a policy, closes over a number that JAX is tracing; make that "
+    "number an array field of the object, or bind it with jax.tree_util.Partial"
+)
 
 
 class Executable(NamedTuple):
@@ -77,7 +82,7 @@ def program(
     """
     if function is None:
         return functools.partial(program, title=title, batch=batch, gpu=gpu)
-    jitted: Any = eqx.filter_jit(function)
+    jitted: Any = eqx.filter_jit(shardable(function))
 
     @from_either_driver
     @functools.wraps(function)
@@ -166,7 +171,10 @@ def _compile(
     known = {name: value for name, value in options.items() if _is_known(name, value)}
     compiling.append(title)
     try:
-        code = jax.jit(flat).lower(*shapes).compile(known)
+        traced = jax.jit(flat).trace(*shapes)
+        if len(traced.jaxpr.in_avals) > len(shapes):
+            raise TypeError(_CLOSES_OVER_A_TRACER)
+        code = traced.lower().compile(known)
     finally:
         compiling.remove(title)
     return Executable(code, _join(itertools.repeat(np.zeros(())), forms[0]))

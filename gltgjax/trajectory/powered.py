@@ -7,21 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float, Int
 
-from gltgjax.core.arrays import replaced
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.linalg import apply
 from gltgjax.core.vectors import Scalar, State, Vector
 from gltgjax.environment.ephemeris import ephemerides_in
 from gltgjax.forces.base import Force
-from gltgjax.forces.drag import Drag, PlateDrag
-from gltgjax.forces.solar.cannonball import CannonballPressure
-from gltgjax.forces.solar.plate_pressure import PlatePressure
 from gltgjax.forces.thrust import Thrust
 from gltgjax.trajectory.axes import Axes
 
 FRAMES = ("inertial", "vnb", "rtn")
-
-_SURFACE_FORCES = (CannonballPressure, PlatePressure, Drag, PlateDrag)
 
 Scene = tuple[Any, Scalar, State]
 """That of the other forces, the seconds since ignition, and the state of the body of the axes."""
@@ -50,7 +44,7 @@ class SteeredThrust(Thrust):
 
 
 class Powered(Force):
-    """`force` and a `thrust`, whose falling mass stands in for that of solar pressure and drag."""
+    """`force` and a `thrust`, whose falling mass it is given through `with_mass`."""
 
     force: Force
     thrust: SteeredThrust
@@ -84,9 +78,4 @@ class Powered(Force):
         return jnp.where(self.thrust.frame == 0, push, jnp.where(self.thrust.frame == 1, vnb, rtn))
 
     def _lightened(self, scene: Scene) -> Force:
-        mass = self.thrust.mass - self.thrust.flow * scene[1]
-        return jax.tree.map(
-            lambda node: replaced(node, mass=mass) if isinstance(node, _SURFACE_FORCES) else node,
-            self.force,
-            is_leaf=lambda node: isinstance(node, _SURFACE_FORCES),
-        )
+        return self.force.with_mass(self.thrust.mass - self.thrust.flow * scene[1])

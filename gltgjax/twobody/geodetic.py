@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.sharding import shardable
 from gltgjax.core.vectors import Scalar, Vector, norm, safe_sqrt
 
 _MAX_ITERATIONS = 50
@@ -42,6 +43,7 @@ def altitude(r: ArrayLike, radius: ArrayLike, flattening: ArrayLike) -> Scalar:
 
 
 @jax.jit
+@shardable
 def _normal_and_height(r: Vector, radius: Scalar, flattening: Scalar) -> tuple[Vector, Scalar]:
     e2 = flattening * (2 - flattening)
     k = _root((r[0] ** 2 + r[1] ** 2) / radius**2, (1 - e2) * (r[2] / radius) ** 2, e2)

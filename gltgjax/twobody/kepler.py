@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_rows
+from gltgjax.core.sharding import shardable
 from gltgjax.core.vectors import Scalar, State, cross, dot, norm
 
 _MAX_ITERATIONS = 80
@@ -48,6 +49,7 @@ def kepler(x0: ArrayLike, dt: ArrayLike, mu: ArrayLike) -> Float[Array, "... 6"]
 
 
 @jax.jit
+@shardable
 @functools.partial(jnp.vectorize, signature="(n),(),()->(n)")
 def _kepler(x0: State, dt: Scalar, mu: Scalar) -> State:
     r0, v0 = x0[:3], x0[3:]

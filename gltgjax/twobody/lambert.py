@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float, as_rows
 from gltgjax.core.drivers import in_traced_chunks
+from gltgjax.core.sharding import may_be_sharded, shardable
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.core.vectors import dot
 from gltgjax.twobody.lambert_time import Shape, companion, solve
@@ -96,6 +97,7 @@ def lambert(
 
 
 @jax.jit
+@shardable
 def _lambert(
     r1: Array,
     r2: Array,
@@ -116,7 +118,8 @@ def _lambert(
     def solve_all(problem: tuple) -> tuple[Parts, Parts, Array]:
         return _solve(*problem, larger=larger, has_normal=normal is not None)
 
-    v1, v2, status = in_traced_chunks(solve_all, problem, size if size <= 2 * _CHUNK else _CHUNK)
+    at_once = size <= 2 * _CHUNK or may_be_sharded(problem)  # pieces would be gathered on every device
+    v1, v2, status = in_traced_chunks(solve_all, problem, size if at_once else _CHUNK)
     start, end = (jnp.stack(v, -1).reshape(*batch, 3) for v in (v1, v2))
     return LambertSolution(start, end, status.reshape(batch))
 

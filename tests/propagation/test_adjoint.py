@@ -114,3 +114,11 @@ def test_the_coefficients_of_a_field():
 
     difference = (figure(field.c + change) - figure(field.c - change)) / 2
     assert_allclose(np.vdot(jax.grad(figure)(field.c), change), difference, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_least_altitude_on_the_way_and_at_the_end():
+    def altitudes(weights):
+        return sum(gj.propagate(force_of(weights), X0, 0.0, end).min_altitude for end in (8000.0, 20.0))
+
+    check(altitudes, 1e-3, 1e-3)

@@ -9,11 +9,11 @@ from gltgjax.core.checks import not_negative, positive
 from gltgjax.core.vectors import Scalar, State, Vector, unit, unit_jacobian
 from gltgjax.environment.bodies import AU, BODIES, SOLAR_FLUX
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.forces.base import Force
+from gltgjax.forces.base import SurfaceForce
 from gltgjax.forces.solar.sunlight import Shadows, Sky, Sunlight
 
 
-class CannonballPressure(Force):
+class CannonballPressure(SurfaceForce):
     """Solar radiation pressure on a sphere: ν (flux/c) (au/distance)² cr area / mass, away from the Sun.
 
     Args:

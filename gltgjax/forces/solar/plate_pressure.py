@@ -11,7 +11,7 @@ from gltgjax.core.checks import positive
 from gltgjax.core.vectors import Scalar, State, Vector, dot, product, unit, unit_jacobian
 from gltgjax.environment.bodies import AU, BODIES, SOLAR_FLUX
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.forces.base import Force
+from gltgjax.forces.base import SurfaceForce
 from gltgjax.forces.solar import reflectance
 from gltgjax.forces.solar.attitude import Attitude, Situation, SunPointing
 from gltgjax.forces.solar.pose import Pose
@@ -27,7 +27,7 @@ class Scene(NamedTuple):
     t: Scalar
 
 
-class PlatePressure(Force):
+class PlatePressure(SurfaceForce):
     """Solar radiation pressure by Nguyen's N-plate model: specular, diffuse and absorbed light.
 
     Light is reflected only once, and heat is not emitted again. Outside the span of a plate's

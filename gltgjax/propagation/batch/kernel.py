@@ -119,12 +119,14 @@ class _Heights(NamedTuple):
 
         The interval before the last is `earlier` times as long as the last.
         """
-        h0, h1 = self.values
-        bend = (value - h1 - (h1 - h0) * (1 / earlier)) * (1 / (1 + earlier))
-        slope = value - h1 - bend
+        # A height that is not known yet is infinite, and must not reach a derivative.
+        known = jnp.isfinite(self.values[0] + value)
+        h0, h1, h2 = (jnp.where(known, each, 0.0) for each in (*self.values, value))
+        bend = (h2 - h1 - (h1 - h0) * (1 / earlier)) * (1 / (1 + earlier))
+        slope = h2 - h1 - bend
         dips = (slope < 2 * bend * earlier) & (slope > -2 * bend)
-        least = jnp.where(dips, h1 - slope * slope / (4 * bend), value)
-        return _Heights(jnp.minimum(self.lowest, least), (h1, value))
+        least = jnp.where(dips, h1 - slope * slope / jnp.where(dips, 4 * bend, 1.0), value)
+        return _Heights(jnp.minimum(self.lowest, least), (self.values[1], value))
 
 
 class Carry(NamedTuple):
@@ -132,7 +134,7 @@ class Carry(NamedTuple):
 
     Attributes:
         excess: Each sample's estimated error over that allowed. Trust a sample only if it is at most 1;
-            it is NaN for one that is not finite. Like the heights, it has no derivative.
+            it is NaN for one that is not finite. It has no derivative.
         errors: The largest local error of any sample in each block.
     """
 
@@ -174,7 +176,7 @@ def integrate(
         row = jax.tree.map(lambda leaf: leaf[-1], block.rows)
         r = [solver.r[k] - force.length(row, block.scale) * solver.u[k] for k in range(3)]
         each = force.at_node("heights", row, jnp.stack([*r, *solver.u]))
-        return jax.lax.stop_gradient(reduce(jnp.minimum, each, jnp.full_like(r[0], jnp.inf)))
+        return reduce(jnp.minimum, each, jnp.full_like(r[0], jnp.inf))
 
     def visit(index: Array, past: Carry, block: Block) -> Carry:
         kept = past.kept

@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike
 from gltgjax.core.arrays import as_float
 from gltgjax.core.backend import Array, is_traced, xp
 from gltgjax.core.drivers import host_or_jit, in_traced_chunks, is_tracing, to_device
+from gltgjax.core.sharding import on_each_shard
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force
@@ -78,10 +79,7 @@ def propagate_batch(
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must come from make_mesh, not be a {type(mesh).__name__}")
     if _is_traced((job, x0s, mesh)):
-        flights = (
-            _traced_on_mesh(job, mesh, x0s.T) if mesh is not None and len(x0s) else _adaptive(job, x0s.T)
-        )
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), flights)
+        return on_each_shard(_traced, (job, mesh), x0s)
     x0s = np.asarray(x0s)
     flights = _by_best_method(job, x0s) if mesh is None else _on_mesh(job, mesh, x0s)
     return jax.device_put(jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, 0), flights))
@@ -123,6 +121,12 @@ def _checked(force: Any, x0s: Any, t0: Any, t1: Any, tol: Any, times: Any, stm: 
 def _is_traced(tree: Any) -> bool:
     # Under jit even a sum of constants is traced.
     return is_tracing() and is_traced((tree, jnp.negative(0.0)))
+
+
+def _traced(shared: tuple[_Job, Mesh | None], x0s: Array) -> Flight:
+    job, mesh = shared
+    flights = _traced_on_mesh(job, mesh, x0s.T) if mesh is not None and len(x0s) else _adaptive(job, x0s.T)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), flights)
 
 
 def _duration(job: _Job) -> float:

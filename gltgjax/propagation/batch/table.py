@@ -92,7 +92,8 @@ def tabulate(force: Force, mesh: Mesh, epoch: Scalar, stops: Array) -> Table:
         enter = xp.where(mesh.nodes[:, :1] == 0, shifts[0], 0.0)
         leave = xp.where(mesh.lengths[:, -1:] == 0, shifts[1], 0.0)
     spans = detach(h).sum(axis=1) + xp.roll(detach(h)[:, -1], 1) - detach(h)[:, -1]
-    blocks = Block(rows, scale, mesh.check, mesh.limits, xp.roll(spans, 1) / spans, enter, leave)
+    earlier = xp.where(spans * xp.roll(spans, 1) > 0, xp.roll(spans, 1) / spans, 1.0)
+    blocks = Block(rows, scale, mesh.check, mesh.limits, earlier, enter, leave)
     return Table(mesh, aligned(blocks), epoch, knots)
 
 
