@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from gltgjax.core.arrays import replaced
 from gltgjax.core.status import Status
 from gltgjax.dispersion.campaign import Campaign
 from gltgjax.dispersion.precompile import precompile
@@ -59,7 +58,7 @@ class Mission:
     def solve(self) -> Solution:
         """Plan the burns, fly them with the engines if there are any, and carry the errors linearly."""
         start, scenario = self.start, self.source.scenario
-        (plan, solved, unsettled), powered = self._plans(), self.propulsion is not None
+        (plan, solved), powered = self._plans(), self.propulsion is not None
         targets = [
             target_result(self.problem, plan, number, stated.name, stated.body, start)
             for number, stated in enumerate(self.targets)
@@ -91,7 +90,7 @@ class Mission:
             gravity_loss_km_s=plan.dv_total - solved.dv_total if powered and solved else None,
             end=targets[-1].state,
             lowest_km=plan.lowest,
-            unsettled=unsettled,
+            unsettled=not plan.settled,
             flyby=targets[-1].flyby,
             eclipses=trajectory.eclipses() if scenario.eclipses else None,
             guidance=guidance,
@@ -101,16 +100,14 @@ class Mission:
             return Solution(nominal, Failure("guidance", guidance.status), plan, trajectory, steering)
         return self._dispersed(Solution(nominal, None, plan, trajectory, steering), solved, targets)
 
-    def _plans(self) -> tuple[Any, Any, bool]:
-        """The plan to report; the plan of impulses, if there is one; and whether the first is unsettled."""
+    def _plans(self) -> tuple[Any, Any]:
+        """The plan to report; and the plan of impulses, if there is one."""
         precompile(self.problem, self.errors)
         powered = self.propulsion.solve() if self.propulsion else None
         solved: Any = powered.impulsive if powered else least_dv(self.problem, tol=self.source.scenario.tol)
-        solved, unsettled = _accepted(solved) if solved else (None, False)
-        plan: Any = jax.device_get(solved)
-        if powered and (plan is None or plan.ok):  # else the impulses' own failure says more
-            plan, unsettled = _accepted(powered)
-        return plan, solved, unsettled
+        if powered and (solved is None or solved.ok):  # else the impulses' own failure says more
+            return powered, solved
+        return jax.device_get(solved), solved
 
     def _dispersed(self, solution: Solution, plan: Plan, targets: list[results.TargetResult]) -> Solution:
         """`solution` with its linear covariance and its sampler, if there are errors."""
@@ -151,9 +148,3 @@ class Mission:
         cleanup = not np.asarray(self.problem.active)[k]
         burn = results.Burn(self.names[k], at, self.start.utc(at), dv, size, cleanup, reference, *local)
         return burn._replace(aim_km=aim)
-
-
-def _accepted(plan: Any) -> tuple[Any, bool]:
-    """A plan that meets the goals is worth having even if its search is unsettled; and whether it is."""
-    unsettled = int(plan.status) == Status.NOT_CONVERGED and bool(np.all(np.abs(plan.miss) <= 1))
-    return replaced(plan, status=np.int32(Status.OK)) if unsettled else plan, unsettled

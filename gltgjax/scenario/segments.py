@@ -8,8 +8,9 @@ from gltgjax.core.backend import host
 from gltgjax.formats.ccsds.centers import STAND_INS
 from gltgjax.formats.ccsds.messages import Segment
 from gltgjax.formats.ccsds.sampling import sample_segment
-from gltgjax.propagation.arc import Dynamics, one_step
+from gltgjax.propagation.arc import one_step
 from gltgjax.propagation.centers import legs_at
+from gltgjax.propagation.dynamics import Dynamics
 from gltgjax.runtime.programs import each_sample
 from gltgjax.scenario.trajectory import Arc, NominalFlight
 

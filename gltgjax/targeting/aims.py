@@ -67,7 +67,7 @@ def _in_turn(solver: Solver, problem: Problem, guess: Any, tol: Scalar) -> Plan:
     }
     times = xp.append(problem.start, early.times)
     flown = Trajectory(problem.x0[:, None], times[:, None], early.dv[:-1, 0, :, None])
-    lowest = fly(*detach((flown, Adaptive(problem.force, problem.t0, tol)))).lowest.min()
+    lowest = fly(flown, Adaptive(problem.force, problem.t0, tol)).lowest.min()
     return replaced(
         late,
         **joined,
@@ -75,6 +75,7 @@ def _in_turn(solver: Solver, problem: Problem, guess: Any, tol: Scalar) -> Plan:
         status=functools.reduce(then, statuses),
         lowest=xp.minimum(lowest, late.lowest),
         full_search=xp.all(early.full_search) & late.full_search,
+        settled=xp.all(early.settled) & late.settled,
     )
 
 

@@ -11,8 +11,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from gltgjax.core.arrays import STATIC, as_float, record
+from gltgjax.core.autodiff import with_closure_as_leaves
 from gltgjax.core.backend import Array, is_traced, xp
 from gltgjax.core.checks import known, positive
+from gltgjax.core.drivers import is_tracing
 from gltgjax.core.vectors import Scalar, State
 
 Function = Callable[[Scalar, State], Array]
@@ -27,6 +29,7 @@ class Goal(eqx.Module):
     Args:
         function: A JAX function `f(t, x)` of the seconds after `t0` and the inertial state about the target
             body (km, km/s). It returns a number or a vector, each component of which is one constraint.
+            It may close over numbers that JAX is tracing.
         value: What it must return. Or a range, as `{"min": 3700.0}` or `{"min": 0.1, "max": 0.2}`. For a
             vector, the value and each end are one number for all the components, or one for each.
         unit: The label of its rows in `Target.rows`. Nothing is converted.
@@ -52,7 +55,10 @@ class Goal(eqx.Module):
             raise TypeError(f'unit must be a string, such as "km", not {type(unit).__name__}')
         # As a pytree it can pass through `jax.jit`.
         is_plain = jax.tree_util.all_leaves([function])
-        self.function = jax.tree_util.Partial(function) if is_plain else function
+        function = jax.tree_util.Partial(function) if is_plain else function
+        if is_tracing():
+            function = with_closure_as_leaves(function, np.zeros(()), np.zeros(6))
+        self.function = function
         self.value = _checked(value, "a goal")
         self.tolerance = None if tolerance is None else positive(tolerance, "tolerance")
         self.unit = unit

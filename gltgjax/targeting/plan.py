@@ -18,6 +18,7 @@ class Plan(eqx.Module):
         status, ok: A `Status` code, and whether it is OK. OVERDETERMINED is a least-squares solution that
             misses by more than the tolerances.
         iterations, history: The number of iterations, and the `miss` and `dv_total` of each, then NaN.
+            They and `estimate` tell of the search, and have no derivative.
         values, miss: The rows of each target in turn as achieved, and their miss in tolerances.
         target_times, target_states: When each target's goals apply, and the state about its body then.
         end_time, state: The same, of the last.
@@ -28,6 +29,8 @@ class Plan(eqx.Module):
             otherwise NaN.
         full_search: False if `least_dv`, under `jit` or `vmap`, left out first guesses that a plain call
             would have tried, so that a plain call may find a better plan. Otherwise true.
+        settled: False if the plan is `ok`, with every constraint met, but its delta-v was still falling when
+            the iterations ran out. Its derivatives are then only approximate. Otherwise true.
     """
 
     times: Float[Array, " burns"]
@@ -47,6 +50,7 @@ class Plan(eqx.Module):
     target_times: Float[Array, " targets"]
     target_states: Float[Array, "targets 6"]
     full_search: Bool[Array, ""] | bool = True
+    settled: Bool[Array, ""] | bool = True
 
     @property
     def ok(self) -> Bool[Array, ""]:

@@ -156,8 +156,9 @@ class _Search(NamedTuple):
     def on_conics(self, x0: Array) -> Outcome:
         """From the best of many solutions on conics about the target body, about which the start is `x0`."""
         candidates = self.conic_candidates(x0)
-        if ephemerides_in(self.problem.force) or self.problem.guesses is not None:
-            # Other bodies can make conics a poor guide, so the uncorrected flight is always tried too.
+        force = self.problem.force
+        if ephemerides_in(force) or central_field(force) is None or self.problem.guesses is not None:
+            # Other bodies or forces can make conics a poor guide, so the uncorrected flight is tried too.
             candidates = candidates.behind(self.controls())
         return self.concluded(self.best_of(candidates))
 

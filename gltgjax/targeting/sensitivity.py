@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from gltgjax.core.adjoint import moving_part
 from gltgjax.core.autodiff import detach
@@ -59,12 +59,11 @@ def _change(problem: tuple[Shooting, Start], change: Any, at: Point, status: Arr
     early, late = times <= bounds.lower, times >= bounds.upper
 
     def flown(shift: Controls, moving: Any) -> Point:
-        """The flight of the shifted controls, with those on a bound following that bound."""
-        (shooting, start), (times, dv) = eqx.combine(moving, still), split(controls + shift)
-        times = jnp.where(early, start.bounds.lower, jnp.where(late, start.bounds.upper, times))
+        """The flight of the shifted controls."""
+        shooting, start = eqx.combine(moving, still)
         if square:  # the solution's own Γ is all that is needed of it
             shooting = dataclasses.replace(shooting, differenced=())
-        point = shooting.evaluate(start, join(times, start.bounds.resized(dv)))
+        point = shooting.evaluate(start, following(controls + shift, start.bounds, early, late))
         return eqx.filter(point, eqx.is_inexact_array)
 
     rest = jnp.zeros_like(controls)
@@ -85,10 +84,8 @@ def _change(problem: tuple[Shooting, Start], change: Any, at: Point, status: Arr
         """What is zero at a solution: the residual, and the gradient along the free controls."""
         weights = jnp.where(fitted, point.residual, multipliers)
         cost = jnp.where(fitted, 0.0, cost_gradient(point, bounds) / frame.unit)
-        by_times, by_dv = split(cost + apply(transposed(point.jacobian), weights))
-        along = jnp.where(bounds.sized[:, None], directions(split(point.controls)[1]), 0.0)
-        by_dv -= along * jnp.sum(along * by_dv, axis=1, keepdims=True)
-        return point.residual, apply(transposed(axes), join(by_times, by_dv))
+        gradient = across_sized(cost + apply(transposed(point.jacobian), weights), point.controls, bounds)
+        return point.residual, apply(transposed(axes), gradient)
 
     respond = jax.linearize(conditions, point)[1]
     unmoved = jax.tree.map(jnp.zeros_like, moving)
@@ -100,6 +97,19 @@ def _change(problem: tuple[Shooting, Start], change: Any, at: Point, status: Arr
     return linear(
         apply(axes, normal - apply(tangent, apply(null, gradient + apply(hessian, normal)))), change
     )
+
+
+def following(controls: Controls, bounds: Bounds, early: ArrayLike, late: ArrayLike) -> Controls:
+    """`controls`, whose fixed sizes, and whose times that are `early` or `late`, follow their bounds."""
+    times, dv = split(controls)
+    return join(xp.where(early, bounds.lower, xp.where(late, bounds.upper, times)), bounds.resized(dv))
+
+
+def across_sized(gradient: Controls, controls: Controls, bounds: Bounds) -> Controls:
+    """A `gradient` by the `controls`, without the part that would change a burn of fixed size."""
+    by_times, by_dv = split(gradient)
+    along = xp.where(bounds.sized[:, None], directions(split(controls)[1]), 0.0)
+    return join(by_times, by_dv - along * xp.sum(along * by_dv, axis=1, keepdims=True))
 
 
 def directions(dv: Array) -> Array:

@@ -36,6 +36,7 @@ from gltgjax.twobody.osculating import periapsis_radius
 PerSample = Float[Array, " samples"]
 
 _TIME_DIFFERENCE, _DV_DIFFERENCE = 3e-6, 1e-8  # of the time scale and of the speed
+_CREEPING = 1e-3  # km/s; a slower flight is at rest, unless it would still cover its distance from the origin
 
 
 class Start(NamedTuple):
@@ -286,7 +287,7 @@ class Shooting:
             difference / units,
             jacobian,
             xp.maximum(xp.abs(difference / tolerances).max(axis=0), broken_by),
-            *_scales(*detach((arcs.states, about, rates))),
+            *_scales(*detach((trajectory, arcs.states, about, rates))),
             status=functools.reduce(then, statuses),
             violation=functools.reduce(then, violations),
             values=xp.concatenate([part.values for part in parts]),
@@ -426,11 +427,18 @@ def _within_ranges(gap: Array, limits: Array, tolerances: Array, units: Array) -
     return difference, Slack(gap / units, *rooms)
 
 
-def _scales(states: Array, about: dict[int, States], rates: Rates | None) -> tuple[Array, PerSample]:
-    """A point's `time_scales` and `speed`. Some nodes have their states `about` a body."""
+def _scales(
+    trajectory: Trajectory, states: Array, about: dict[int, States], rates: Rates | None
+) -> tuple[Array, PerSample]:
+    """A point's `time_scales` and `speed`. Some nodes have their states `about` a body.
+
+    A flight from rest, as in a rotating frame, takes them from its duration and its burns instead.
+    """
     states = xp.stack([about.get(node, x) for node, x in enumerate(states)])
     r, v = length(states[:, :3], 1), length(states[:, 3:], 1)
-    if rates is None:
-        return r / v, xp.where(v[:-1].any(axis=0), v[:-1].max(axis=0), v[-1])
-    v = xp.maximum(v, xp.sqrt(r * length(rates.before[:, 3:], 1)))
-    return r / v, v[:-1].max(axis=0)
+    if rates is not None:
+        v = xp.maximum(v, xp.sqrt(r * length(rates.before[:, 3:], 1)))
+    speed, duration = v[:-1].max(axis=0), trajectory.times[-1] - trajectory.times[0]
+    creeping = xp.minimum(_CREEPING, xp.where(r.any(axis=0), r.max(axis=0) / duration, xp.inf))
+    speed = xp.where(speed < creeping, creeping + length(trajectory.dv, 1).sum(axis=0), speed)
+    return xp.where(r > 0, r / xp.maximum(v, creeping), duration), speed

@@ -22,13 +22,14 @@ from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.targeting.aims import through_aims
 from gltgjax.targeting.constraints import Ending
 from gltgjax.targeting.controls import Controls, join, split, with_end
-from gltgjax.targeting.corrector import Outcome, Settings, correct
+from gltgjax.targeting.corrector import Outcome, Settings, correct, is_met
 from gltgjax.targeting.events import first_arrival, state_after, with_events
 from gltgjax.targeting.nodes import NodeEvent, Nodes
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.sensitivity import at_solution
 from gltgjax.targeting.shooting import Shooting, Start, is_timed
+from gltgjax.targeting.target import miss_of
 from gltgjax.trajectory.adaptive import Adaptive
 from gltgjax.trajectory.flight import Trajectory, fly
 
@@ -63,7 +64,7 @@ def solve(
     """The burns nearest to `guess` that meet the targets, at a local least total delta-v.
 
     It works under `jit` and `vmap`. Derivatives with respect to any number in `problem` are those
-    of the solution, forward and reverse; they mean nothing unless the status is OK or OVERDETERMINED.
+    of the solution, forward and reverse; they need a plan that is `settled`, and OK or OVERDETERMINED.
 
     Args:
         problem: The `Problem`.
@@ -191,20 +192,15 @@ def plan_of(problem: Problem, outcome: Outcome, tol: Scalar, timed: bool = False
     sizes = np.cumsum([len(each.goals.index) for each in nodes.posed])[:-1]
     rows, ends = xp.split(point.values, sizes), [*nodes.waypoints, nodes.posed[-1]]
     each = zip(problem.targets, ends, [*rows[: len(nodes.waypoints)], rows[-1]], strict=True)
-    values, miss = zip(
-        *(
-            (own[: len(t.rows)], (w.goals.difference(own) / w.goals.tolerances)[: len(t.rows)])
-            for t, w, own in each
-        ),
-        strict=True,
-    )
+    values, miss = zip(*((own[: len(t.rows)], miss_of(t, w.goals, own)) for t, w, own in each), strict=True)
     burns = np.array(nodes.burns)
     coasts = xp.split(point.arcs.transitions, burns + 1)
+    unsettled = _is_unsettled(outcome, start)
     plan = Plan(
         times=flown.times[burns + 1],
         dv=flown.dv[burns],
         dv_total=point.total,
-        status=outcome.status,
+        status=xp.where(unsettled, np.int32(Status.OK), outcome.status),
         iterations=outcome.iterations,
         history=outcome.history,
         values=xp.concatenate(values),
@@ -220,8 +216,14 @@ def plan_of(problem: Problem, outcome: Outcome, tol: Scalar, timed: bool = False
             [*(shooting.relative(each, flown, arcs)[0] for each in ends[:-1]), point.state]
         ),
         full_search=xp.ones(1, bool),
+        settled=~unsettled,
     )
     return jax.tree.map(lambda leaf: leaf[..., 0], plan)
+
+
+def _is_unsettled(outcome: Outcome, start: Start) -> Array:
+    """Whether all constraints were met, but the delta-v was still falling when the corrector stopped."""
+    return (outcome.status == Status.NOT_CONVERGED) & is_met(outcome.best, start.bounds)
 
 
 def _with_events_checked(
@@ -241,7 +243,8 @@ def _with_events_checked(
     shifts = split(found - best.controls)[0]
     astray = solved & ~xp.all(xp.abs(shifts) < _SAME_EVENT * best.time_scales, axis=0)
     never = solved & xp.isnan(found)
-    wrong = never.any(axis=0) | (astray & (outcome.status == Status.OK))
+    usable = (outcome.status == Status.OK) | _is_unsettled(outcome, start)
+    wrong = never.any(axis=0) | (astray & usable)
     best = best._replace(controls=xp.where(never, xp.nan, best.controls))
     status = xp.where(wrong, np.int32(Status.EVENT_NOT_FOUND), outcome.status)
     return outcome._replace(best=best, status=status), found, astray

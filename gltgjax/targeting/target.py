@@ -26,6 +26,7 @@ from gltgjax.targeting.quantities import FLYBY, KINDS, ORBIT
 from gltgjax.targeting.validation import POSITIVE, refuse_contradictions
 
 _B_PLANE_TOLERANCE = 1e-3  # km or s
+_CLOSE_RANGE, _CLOSE_SPEED = 10.0, 1e-3  # km and km/s, typical of a rendezvous
 _LEAST_FLYBY = 1.01  # radii of the body
 PERIAPSIS = {"periapsis_radius", "periapsis_altitude"}
 _OF_AN_ELLIPSE = {"apoapsis_radius", "apoapsis_altitude", "period"}
@@ -293,6 +294,11 @@ class Target(eqx.Module):
         )
 
 
+def miss_of(target: Target, goals: Constraints, values: Array) -> Array:
+    """The miss of each of a target's `rows`, in tolerances, from the `values` of all rows of its `goals`."""
+    return goals.difference(values)[: len(target.rows)] / target.tolerances[:, None]
+
+
 def as_stated(target: Target, catalogue: Catalogue, measured: Measured) -> dict[str, Array]:
     """The value of each goal as it was stated and of each function, from the whole catalogue.
 
@@ -316,10 +322,8 @@ def _evaluated(target: Target, t: Scalar, x: State) -> tuple[Any, ...]:
     goals = target.constraints()
     measured = goals.catalogue.measure(t[None], x[:, None], True)
     values, slopes = (picked := goals.pick(measured)).values, xp.asarray(picked.slopes)
-    rows = [
-        each[: len(target.rows)] for each in (values, slopes, goals.difference(values) / goals.tolerances)
-    ]
-    found = *rows, as_stated(target, goals.catalogue, measured)
+    rows = [each[: len(target.rows)] for each in (values, slopes)]
+    found = *rows, miss_of(target, goals, values), as_stated(target, goals.catalogue, measured)
     return jax.tree.map(lambda leaf: leaf[..., 0], found)
 
 
@@ -408,9 +412,11 @@ def _measured(
     size = _size(
         {name: v for name, (v, _) in formulation.standard(goals, mu, radius).items()}, mu, radius, xp
     )
-    speed = xp.sqrt(mu / size)
+    # At the origin, as in docking, there is no orbit to take them from.
+    speed = xp.where(size > 0, xp.sqrt(mu / xp.where(size > 0, size, 1.0)), _CLOSE_SPEED)
+    size = xp.where(size > 0, size, _CLOSE_RANGE)
     if target.body:  # or the tolerances about another spacecraft would be below the rounding of its orbit
-        size, speed = xp.maximum(size, 10.0), xp.maximum(speed, 1e-3)
+        size, speed = xp.maximum(size, _CLOSE_RANGE), xp.maximum(speed, _CLOSE_SPEED)
     share = xp.clip(1e-3 / size, 1e-11, 1e-7)
 
     def natural(name: str) -> Any:
@@ -460,5 +466,10 @@ def _function_scales(function: Function, size: Scalar, speed: Scalar) -> Array:
     """How much each component of a function changes over an orbit's size and speed, at an ordinary state."""
     units = jnp.repeat(jnp.stack([size, speed]), 3)
     x = units * jnp.array([0.7, 0.5, 0.4, -0.5, 0.8, 0.3])
-    slopes = jnp.linalg.norm(jax.jacfwd(function, 1)(jnp.zeros(()), x) * units, axis=-1)
+    jacobian = jax.jacfwd(function, 1)(jnp.zeros(()), x)
+    if not eqx.is_array(jacobian):
+        raise TypeError(
+            f"a goal's function must return an array, not a {type(jacobian).__name__}; use jnp.stack"
+        )
+    slopes = jnp.linalg.norm(jacobian * units, axis=-1)
     return jnp.where(jnp.isfinite(slopes) & (slopes > 0), slopes, 1.0)

@@ -34,7 +34,7 @@ def _square_to(a: np.ndarray, b: np.ndarray, least: float = 0.0) -> bool:
 # The arguments of each function name what it needs. Squares stand in where a root would lose digits.
 _RANGES: dict[str, tuple[Callable[[Any], Any], str]] = {
     **dict.fromkeys(POSITIVE, (lambda value: value > 0, "positive")),
-    **dict.fromkeys(("r_vec", "h_vec"), (lambda value: value.any(), "other than zero")),
+    "h_vec": (lambda value: value.any(), "other than zero"),
     **dict.fromkeys(("gamma", "dla", "latitude"), (lambda value: abs(value) <= np.pi / 2, "within ±π/2 rad")),
     "a": (lambda value: value != 0, "other than zero"),
     "e": (lambda value: value >= 0, "zero or positive"),

@@ -62,10 +62,12 @@ def shell(tmp_path_factory):
     return shell
 
 
-def assert_same_run(shell, name):
+def assert_same_run(shell, name, draws_rtol=0):
     ours, unbroken = (pq.read_table(shell.folder / each / "samples") for each in (name, "unbroken"))
-    for column in ("sample", "status", "x0_km", "vz0_km_s"):
+    for column in ("sample", "status"):
         assert_array_equal(ours[column], unbroken[column])
+    for column in ("x0_km", "vz0_km_s"):
+        assert_allclose(ours[column], unbroken[column], rtol=draws_rtol, atol=0)
     assert_allclose(ours["dv1_y_km_s"], unbroken["dv1_y_km_s"], rtol=0, atol=1e-11)
     summary = json.loads((shell.folder / name / "summary.json").read_text())
     for key in ("samples", "failed", "dv_mean_km_s", "dv99_km_s"):
@@ -89,13 +91,14 @@ def test_a_killed_run_resumes_to_the_same_result(shell):
     assert_same_run(shell, "killed")
 
 
-def on_mocked_machine(shell, name, *machine):
+def on_mocked_machine(shell, name, *machine, draws_rtol=0):
     """The devices that the summary names, and the calls of programs."""
     script = Path(__file__).with_name("mocked_machine.py")
     own = Shell(shell.folder / f"on-{name}")  # its programs would be counted in the shared cache
     shutil.copytree(shell.folder / "cache", own.folder / "cache")
     own(*machine, "run", "approach.toml", "--out", shell.folder / name, python=[script])
-    return assert_same_run(shell, name)["devices"], json.loads((own.folder / "calls.json").read_text())
+    summary = assert_same_run(shell, name, draws_rtol)
+    return summary["devices"], json.loads((own.folder / "calls.json").read_text())
 
 
 @pytest.mark.slow
@@ -109,7 +112,8 @@ def test_128_cores_all_work_at_once(shell):
 
 @pytest.mark.slow
 def test_8_gpus_each_run_the_whole_loop_and_nothing_else(shell):
-    named, calls = on_mocked_machine(shell, "gpus", 16, 8, 16)
+    # XLA makes these draws. On a CPU with AVX-512, NumPy's logarithm differs from its by a unit of rounding.
+    named, calls = on_mocked_machine(shell, "gpus", 16, 8, 16, draws_rtol=1e-15)
     assert named == ["8 × cpu"]
     on_gpus = {tuple(call) for call in calls if call[1]}
     assert on_gpus == {("_compiled", device, 6208) for device in range(1, 9)}

@@ -9,6 +9,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gltgjax as gj
+from gltgjax.scenario import mission
+from gltgjax.scenario.analysis import prepare
+from tests.scenario.scenarios import changed
 from tests.twobody.orbits import apsis_speed
 
 MU, RADIUS = 398600.435507, 6378.137
@@ -356,3 +359,29 @@ def test_a_target_that_has_only_a_cleanup_is_pointed_out():
     scenario = trimmed() | {"execution": None}
     scenario["targets"][1]["apoapsis_radius_km"] = 21000
     assert "so Trim is met without Trim; if it cannot be" in gj.run(scenario).summary["message"]
+
+
+def test_a_scenario_has_a_plan_exactly_when_the_solver_says_so(monkeypatch):
+    """The search is cut short at each iteration in turn."""
+    seen = set()
+    for limit in (1, 8, 10, 12, 200):
+        plans = []
+
+        def cut_short(problem, tol, limit=limit, plans=plans):
+            plans.append(gj.solve(problem, tol=tol, max_iterations=limit))
+            return plans[-1]
+
+        monkeypatch.setattr(mission, "least_dv", cut_short)
+        burns, target = [{"at": "apoapsis"}, {"at": "apoapsis"}], {"a_km": 9000, "i_deg": 35}
+        summary = gj.run({"initial": start(), "maneuvers": burns, "target": target}).summary
+        warned = any("still falling" in each for each in summary.get("warnings", ()))
+        assert (summary["converged"], warned) == (bool(plans[0].ok), not plans[0].settled)
+        seen.add((summary["converged"], warned))
+    assert seen == {(False, False), (True, True), (True, False)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tol", [5e-13, 9e-13, 1.1e-12, 1.5e-12])
+def test_a_vanished_burn_returns_after_a_flyby_whatever_the_noise(tol):
+    """In `galileo` the second burn first vanishes, and is then needed for some micrometres a second."""
+    assert gj.least_dv(prepare(changed("galileo")).problem, tol=tol).ok

@@ -141,3 +141,8 @@ def test_a_plan_for_a_goal_can_be_plotted():
 def test_bad_goals_are_refused(make, error, words):
     with pytest.raises(error, match=words):
         make()
+
+
+def test_a_function_that_returns_a_list_is_named():
+    with pytest.raises(TypeError, match="must return an array, not a list"):
+        gj.Target(398600.0, functions=[lambda t, x: [x[0], x[1]]])

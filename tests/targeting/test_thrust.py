@@ -13,6 +13,7 @@ from gltgjax.core.drivers import to_host
 from gltgjax.targeting.thrust.rows import flown_with, slopes_of
 from gltgjax.targeting.thrust.solve import checked_vehicle
 from gltgjax.targeting.thrust.transcription import Controls, Transcription
+from gltgjax.trajectory.powered import SteeredThrust
 from tests.targeting.thrusting import G0, flown_plan
 
 MU, RADIUS, DAY = 398600.4418, 6378.137, 86400.0
@@ -133,6 +134,35 @@ def test_drag_sees_the_mass_fall():
     assert_allclose(mass - end[6], plan.propellant, rtol=1e-10)
 
 
+class OwnDrag(gj.Force):
+    mass: jax.Array
+
+    def acceleration(self, t, x):
+        return -1e-6 * x[3:] / self.mass
+
+    def with_mass(self, mass):
+        return OwnDrag(mass)
+
+
+def test_a_force_of_ones_own_is_given_the_falling_mass_wherever_it_is_held():
+    ephemeris, x = gj.Ephemeris.load(["Earth"], 0.0, 1e4), circle(7000.0)
+    held = gj.AboutBody(OwnDrag(np.array(100.0)), ephemeris, "Earth", pulls_center=False)
+    force = GRAVITY + held
+    numbers = {
+        "thrust_n": 98.0665,
+        "isp": 100.0,
+        "alpha": 0.0,
+        "beta": 0.0,
+        "mass": 100.0,
+        "t0": 0.0,
+        "start": 0.0,
+    }
+    thrusts = SteeredThrust(force, [None], **{name: np.array([value]) for name, value in numbers.items()})
+    powered = force + jax.tree.map(lambda leaf: leaf[0], thrusts)
+    wanted = GRAVITY(0.0, x) + (np.array([0.0980665, 0, 0]) - 1e-6 * x[3:]) / 60
+    assert_allclose(powered(400.0, x), wanted, rtol=1e-12)
+
+
 def test_the_jacobian_of_every_kind_of_burn_is_that_of_differences():
     burns = [gj.Maneuver(window=(0, 500.0)), gj.Maneuver("apoapsis"), gj.Maneuver(window=(4000.0, 5000.0))]
     air = GRAVITY + gj.Drag(mass=100, area=20.0, cd=2.2)
@@ -171,6 +201,16 @@ def test_the_gradient_of_the_least_propellant_is_that_of_differences():
     differences = [(propellant(at + step) - propellant(at - step)) / (2 * step.sum()) for step in steps]
     assert np.all(np.abs(differences) > 1e-5)
     assert_allclose(jax.grad(propellant)(at), differences, rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_the_rest_of_the_plan_has_no_derivative_that_could_be_taken_for_zero():
+    def figures(numbers):
+        plan = gj.least_propellant(*mixed(*numbers), isp=20)
+        return plan.propellant, plan.cutoffs[1]
+
+    pull_back = jax.vjp(figures, np.array([6900.0, 6.0, 100.0, 4000.0, 20.0, 0.004]))[1]
+    assert np.isfinite(pull_back((1.0, 0.0))[0]).all() and np.isnan(pull_back((0.0, 1.0))[0]).all()
 
 
 @pytest.mark.parametrize(

@@ -87,6 +87,46 @@ def test_a_limit_on_the_iterations_stops_a_hard_problem_and_leaves_an_easy_one()
             gj.solve(easy, max_iterations=bad)
 
 
+def two_burns_at_apoapsides():
+    x0 = np.array([7000.0, 0, 0, 0, 8.0, 1.0])
+    burns = [gj.Maneuver("apoapsis"), gj.Maneuver("apoapsis")]
+    return gj.Problem(EARTH, x0, 0.0, burns, gj.Target(MU, a=9500.0, i=0.2))
+
+
+def test_a_plan_that_is_cut_short_is_ok_only_if_its_events_hold_too():
+    """Its `miss` has only the target's rows, which some of these iterations meet before the events."""
+    plans = [gj.solve(two_burns_at_apoapsides(), max_iterations=limit) for limit in range(1, 20)]
+    assert not plans[0].ok and any(plan.ok and not plan.settled for plan in plans)
+    for plan in plans:
+        radial_speeds = np.sum(plan.states[:, :3] * plan.states[:, 3:], axis=1) / 9000
+        assert not plan.ok or (np.abs(plan.miss).max() <= 1 and np.abs(radial_speeds).max() < 1e-5)
+    assert gj.solve(two_burns_at_apoapsides()).settled
+
+
+@pytest.mark.slow
+def test_a_goal_may_close_over_the_number_that_is_differentiated():
+    def cost(target):
+        return gj.solve(gj.Problem(EARTH, CIRCLE, 0.0, [gj.Maneuver(600.0)], target)).dv_total
+
+    def own(radius):
+        return cost(gj.Target(MU, at=4000.0, functions=[lambda t, x: (x[:3] @ x[:3]) ** 0.5 - radius]))
+
+    costs = [cost(gj.Target(MU, at=4000.0, r=radius)) for radius in (7299.0, 7301.0)]
+    assert_allclose(jax.grad(own)(7300.0), (costs[1] - costs[0]) / 2, rtol=1e-5)
+
+
+def test_a_force_that_closes_over_it_is_told_what_to_do():
+    def cost(size):
+        class Push(gj.Force):
+            def acceleration(self, t, x):
+                return size * x[3:]
+
+        return gj.solve(gj.Problem(Push(), CIRCLE, 0.0, [gj.Maneuver(0.0)], gj.Target(MU, v=8.0))).dv_total
+
+    with pytest.raises(TypeError, match="closes over a number that JAX is tracing; make that number"):
+        jax.grad(cost)(1e-9)
+
+
 @pytest.mark.slow
 def test_a_guess_at_the_wrong_event_is_solved_again_from_the_right_one():
     x0 = np.array([7000.0, 0, 0, 0, np.sqrt(MU * (2 / 7000 - 1 / 8000)), 0])

@@ -6,7 +6,7 @@ SQP method of Byrd and Omojokun (Nocedal and Wright, "Numerical Optimization", c
 are held or released by an `active_set`. Where the propagator gives no Φ, `jacobian` estimates Γ.
 """
 
-from gltgjax.targeting.corrector.loop import correct
+from gltgjax.targeting.corrector.loop import correct, is_met
 from gltgjax.targeting.corrector.settings import History, Outcome, Settings
 
-__all__ = ["History", "Outcome", "Settings", "correct"]
+__all__ = ["History", "Outcome", "Settings", "correct", "is_met"]

@@ -12,9 +12,7 @@ from gltgjax.targeting.corrector.settings import Flags, Settings
 from gltgjax.targeting.shooting import Point, Shooting, Start
 
 _SLOW = 0.3  # a step that leaves this share of the miss calls for a fresh Γ
-# With controls to spare, so does a step of `_DRIFT` in the frame's units that errs by that share of itself,
-# and any step of `_FAR`.
-_DRIFT, _FAR = 1e-3, 5e-3
+_DRIFT = 1e-3  # with controls to spare, so does a step this long in the frame's units
 
 
 class JacobianEstimate(NamedTuple):
@@ -49,8 +47,7 @@ class JacobianEstimate(NamedTuple):
         judged = ~restoration.forced
         rejected = judged & ~(left < 1) & ~restoration.contracts(base, trial) & ~null_space.correcting
         slow = judged & ~(left < _SLOW) & (null_space.corrections != 1) & (trial.worst > settings.polish)
-        foreseen = length(apply(restoration.inverse, surprise)) < _DRIFT * distance
-        exact = self.exact & (rejected | (distance < _DRIFT) | (foreseen & (distance < _FAR)))
+        exact = self.exact & (rejected | (distance < _DRIFT))
         better = choose(rejected, base, trial)
         wanted = (slow & ~(rejected & exact)) | (~exact & (not settings.square)) | ~self.given
         wanted = wanted & (better.status == Status.OK)

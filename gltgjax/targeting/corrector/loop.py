@@ -83,6 +83,20 @@ def correct(
     return for_all(Outcome(end.base, end.status, end.flights, end.history), len(end.done))
 
 
+def is_met(point: Point, bounds: Bounds) -> Flags:
+    """Whether all constraints hold: the goals, the events, the joins of the flight and the burns' sizes."""
+    return (point.worst <= 1) & ~_unsized(point, bounds)
+
+
+def _vanished(point: Point, bounds: Bounds) -> Array:
+    return bounds.active & (sizes_of(point.controls) == 0)
+
+
+def _unsized(point: Point, bounds: Bounds) -> Flags:
+    """Whether a burn of fixed size is still zero."""
+    return xp.any(_vanished(point, bounds) & bounds.sized, axis=0)
+
+
 def _first_iterate(
     shooting: Shooting,
     start: Start,
@@ -150,9 +164,7 @@ def _planned(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Setting
 def _next_trial(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Settings) -> _Iterate:
     base, restoration, null_space, active = now.base, now.restoration, now.null_space, now.active_set
     correcting, miss = null_space.correcting, length(base.residual)
-    vanished = bounds.active & (sizes_of(base.controls) == 0)
-    unsized = xp.any(vanished & bounds.sized, axis=0)
-    met = (base.worst <= 1) & ~unsized
+    vanished, unsized, met = _vanished(base, bounds), _unsized(base, bounds), is_met(base, bounds)
     converged = met & (restoration.converged | (base.worst <= settings.polish))
 
     # The two steps that the linear model offers, with the bounds that are held.
@@ -174,7 +186,7 @@ def _next_trial(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Sett
 
     # The step in the null space is taken only from near the goals.
     late = now.flights >= settings.passes - _RESERVE
-    settled = null_space.settled(step, settings) | late
+    settled = null_space.settled(step, base.speed / frame.unit, settings) | late
     ready = near & (length(normal) <= NEAR * length(step.tangent)) & (zeros_held | ~xp.any(vanished, axis=0))
     advancing = ready & ~settled & ~correcting & ~unsized
     whole = normal + xp.where(advancing, step.tangent, -apply(step.inverse, restoration.curvature))
@@ -191,6 +203,8 @@ def _next_trial(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Sett
 
     gain = 1 - inner(step.left, step.left) / miss**2
     futile = ~(gain > min(settings.precision, _COARSEST_GAIN) ** 1.5)
+    # At the least miss that the held bounds allow, a step is mostly noise, and must not limit the next one.
+    moot = releasing & (gain < _STATIONARY**2)
     stuck = futile & ~converged & ~releasing & ~zeros_held & ~unsized
     astray = (now.flights >= settings.passes // 2) & null_space.never_begun & ~near
     finished = ~correcting & ((converged & settled & (late | ~reopened)) | stuck | astray)
@@ -203,7 +217,7 @@ def _next_trial(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Sett
             predicted=predicted,
             expected=miss**2 - inner(predicted, predicted),
             inverse=step.inverse,
-            length=share * length(normal) / longest,
+            length=xp.where(moot, xp.inf, share * length(normal) / longest),
             reach=xp.where(begun | converged, 1.0, restoration.reach),
             converged=converged,
         ),

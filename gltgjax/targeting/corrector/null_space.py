@@ -100,10 +100,11 @@ class NullSpace(NamedTuple):
         )
         return state, choose(kept | pending, trial, anchor)
 
-    def settled(self, step: Step, settings: Settings) -> Flags:
-        """Whether a further step is not worth taking."""
+    def settled(self, step: Step, speed: PerSample, settings: Settings) -> Flags:
+        """Whether a further step is not worth taking. The `speed` is in units of the total."""
         negligible = -inner(step.slope, step.tangent) - step.bend / 2 < settings.negligible
-        level = length(step.slope) <= settings.precision * xp.where(negligible, _STIFF, 1.0)
+        precision = settings.precision * xp.where(negligible, _STIFF, 1.0)
+        level = length(step.slope) <= xp.maximum(precision, settings.resolution * speed)
         return level | (self.idle >= _IDLE)
 
     def departed(

@@ -21,6 +21,8 @@ class Settings(NamedTuple):
         history: Whether to keep one.
         negligible: If the model promises to save less than this share of the total, as it does along a
             stiff direction, ten times the `precision` will do.
+        resolution: The change of a burn, as a share of the speed, that an estimate of Γ cannot tell from
+            none. It lessens the `precision` for a small total.
         trusted: The first estimate of Γ is as good as one by differences.
         width: The unfinished samples that a traced loop takes at a time; all of them unless given.
     """
@@ -31,6 +33,7 @@ class Settings(NamedTuple):
     square: bool = False
     history: bool = False
     negligible: float = 0.0
+    resolution: float = 0.0
     trusted: bool = False
     width: int | None = None
 

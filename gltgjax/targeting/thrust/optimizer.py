@@ -26,11 +26,12 @@ _STRONGER = 4.0 ** np.arange(1, 8)
 
 
 class Outcome(NamedTuple):
-    """If the thrust is too little, `needed` times as much would do."""
+    """If the thrust is too little, `needed` times as much would do. `settled` is as in a `Plan`."""
 
     flown: Flown
     status: Status
     needed: float = np.nan
+    settled: bool = True
 
 
 class Optimizer:
@@ -65,7 +66,7 @@ class Optimizer:
         if limits.worst(flown := self._polished(flown)) > 1:
             return self._failed(flown, Status.NOT_CONVERGED)
         violation = Status(int(slopes_of(self.layout, flown).violation))
-        return Outcome(flown, violation or (Status.OK if settled else Status.NOT_CONVERGED))
+        return Outcome(flown, violation, settled=settled)
 
     def about(self, flown: Flown, polar: bool = True, peak: bool = False) -> Nlp:
         return Nlp(self.layout, self.fly, flown, polar, peak)

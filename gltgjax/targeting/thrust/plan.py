@@ -12,6 +12,7 @@ from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar
 from gltgjax.targeting.corrector import History
 from gltgjax.targeting.plan import Plan
+from gltgjax.targeting.target import miss_of
 from gltgjax.targeting.thrust.optimizer import Optimizer, Outcome
 from gltgjax.trajectory.flight import Trajectory, fly
 
@@ -40,7 +41,7 @@ class ThrustPlan(eqx.Module):
     """The result of `least_propellant`: thrust arcs and impulses; if not `ok`, the nearest that was found.
 
     Attributes:
-        propellant: All that is burnt (kg). It alone has derivatives.
+        propellant: All that is burnt (kg). It alone has derivatives; those of the rest are NaN.
         ignitions, cutoffs: Of each maneuver, in seconds after `t0`. They are the ends of a window, and
             equal for an impulse.
         magnitudes, burnt: Each maneuver's delta-v by the rocket equation (km/s), and its propellant (kg).
@@ -55,7 +56,7 @@ class ThrustPlan(eqx.Module):
         times, dv, states: As a `Plan`'s, but `dv` is zero for a thrust arc. A finite burn spans its time, and
             its state is that which a coast to then would have.
         status, ok, dv_total, iterations, history, miss, end_time, lowest: As in a `Plan`.
-        target_times, target_states: Likewise.
+        target_times, target_states, settled: Likewise.
         trajectory: The flight in the library's own form, which may change.
     """
 
@@ -81,6 +82,7 @@ class ThrustPlan(eqx.Module):
     target_times: Float[Array, " targets"]
     target_states: Float[Array, "targets 6"]
     trajectory: Trajectory
+    settled: Bool[Array, ""] | bool = True
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -106,7 +108,7 @@ def plan_of(optimizer: Optimizer, outcome: Outcome, impulsive: Plan | None) -> T
     ends = [*range(len(nodes.waypoints)), -1]
     readings, waypoints = [flown.readings[k] for k in ends], [nodes.posed[k] for k in ends]
     miss = [
-        (w.goals.difference(w.goals.pick(reading.measured).values) / w.goals.tolerances)[: len(t.rows), 0]
+        miss_of(t, w.goals, w.goals.pick(reading.measured).values)[:, 0]
         for t, w, reading in zip(layout.problem.targets, waypoints, readings, strict=True)
     ]
     # An entry ends below the sphere that `lowest` is taken from, so the last target judges that.
@@ -142,6 +144,7 @@ def plan_of(optimizer: Optimizer, outcome: Outcome, impulsive: Plan | None) -> T
         target_times=times[[layout.arc_of(each) + 1 for each in waypoints]],
         target_states=np.stack([reading.state[:, 0] for reading in readings]),
         trajectory=trajectory,
+        settled=np.bool_(outcome.settled),
     )
 
 

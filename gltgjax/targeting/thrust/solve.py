@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from gltgjax.core.adjoint import with_unknown_derivative
 from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import by_forward_mode, detach, tangent_of
 from gltgjax.core.backend import Array, host, is_traced
@@ -93,7 +94,8 @@ def least_propellant(
     held = [np.isclose(controls.times, end[:, 0], 1e-12, 1e-6) for end in (bounds.lower, bounds.upper)]
     change = tangent_of(_lagrangian(problem, vehicle, tol, active, controls, held, prices))
     share = -jnp.expm1(-outcome.flown.values[-1] - change)
-    return replaced(to_device(plan), propellant=vehicle.mass * share)
+    plan = with_unknown_derivative(to_device(plan), (problem, vehicle))
+    return replaced(plan, propellant=vehicle.mass * share)
 
 
 def checked_vehicle(
