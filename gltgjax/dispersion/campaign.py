@@ -143,7 +143,10 @@ class Campaign(eqx.Module):
         return replaced(self, setup=setup, deferred=is_traced(problem))
 
     def linear(self) -> Linear:
-        """The linear covariance of the same sequence, as a `Linear`. It leaves out `smallest_burn`."""
+        """The linear covariance of the same sequence, as a `Linear`. It leaves out `smallest_burn`.
+
+        It is NaN if the campaign was moved to a problem whose `plan` is not `ok`.
+        """
         setup = dataclasses.replace(self.setup, plan=self.plan)
         return to_device(linear_covariance(replaced(setup, model=None) if is_traced(setup) else setup))
 
@@ -194,6 +197,8 @@ class Campaign(eqx.Module):
 
     def _checked(self, samples: int | range) -> range:
         numbers = range(samples) if isinstance(samples, int | np.integer) else samples
+        if not isinstance(numbers, range):
+            raise TypeError(f"samples must be a whole number or a range, not {samples!r}")
         if not len(numbers) or numbers.step != 1 or numbers.start < 0:
             raise ValueError(f"samples must be a positive number or a run of consecutive ones, not {samples}")
         if (states := self.errors.initial_states) is not None and numbers.stop > len(states):

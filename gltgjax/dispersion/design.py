@@ -93,6 +93,7 @@ def optimize(
     if not (lower.shape == upper.shape == flat.shape and np.all((lower <= flat) & (flat <= upper))):
         raise ValueError("start must lie within bounds, which are (lower, upper) in the same form as it")
     objective, ranges, trail = _Objective(loss, limits), upper - lower, list[_Step]()
+    here = (np.asarray(flat) - lower) / np.where(ranges > 0, ranges, 1.0)
 
     def figures_at(campaign: Campaign, values: Any) -> Array:
         return _figures(objective, campaign.moved(problem_at(values)).monte_carlo(samples, seed))
@@ -104,10 +105,10 @@ def optimize(
             raise _StopError("out_of_steps")
         values = unravel(as_float(np.clip(lower + np.array(shares) * ranges, lower, upper)))
         problem = problem_at(values)
-        own, meshed_at = trail[-1][2:] if trail else (campaign, None)
+        own, meshed_at = trail[-1][2:] if trail else (campaign, here)
         pull_back: Any = None
         if (plan := solve(problem, guess=own.plan, tol=own.tol)).ok or not trail:
-            near = meshed_at is not None and np.abs(meshed_at - shares).max() <= _SAME_MESH
+            near = np.abs(meshed_at - shares).max() <= _SAME_MESH
             if near and mesh_suits(moved := own.moved(problem)):
                 own = moved
             else:
@@ -138,7 +139,6 @@ def optimize(
 
         return figures, jacobian
 
-    here = (np.asarray(flat) - lower) / np.where(ranges > 0, ranges, 1.0)
     step_at(*here)
     try:
         ending = _search(step_at, here, steps)

@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, Bool, Float
 
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.backend import Array, is_traced, maybe, xp
+from gltgjax.core.checks import known
 from gltgjax.core.covariance import check_sigmas, factor
 from gltgjax.core.drivers import to_device
 from gltgjax.core.linalg import apply, transposed
@@ -119,8 +120,8 @@ class Gates(eqx.Module):
     def fly(self, dv: Float[Array, "3 ..."], normal: Float[Array, "3 ..."]) -> Float[Array, "3 ..."]:
         """The burn as executed (km/s), from the commanded `dv` and three standard `normal` numbers."""
         square = dot(dv, dv)
-        along = safe_sqrt(self.magnitude_fixed**2 + self.magnitude_proportional**2 * square)
-        across = safe_sqrt(self.pointing_fixed**2 + self.pointing_proportional**2 * square)
+        along = _combined(self.magnitude_fixed, self.magnitude_proportional, square)
+        across = _combined(self.pointing_fixed, self.pointing_proportional, square)
         skipped = (square == 0) | (square < self.smallest_burn**2)
         error = across * normal + (along - across) * dot(dv, normal) / xp.where(skipped, 1.0, square) * dv
         return xp.where(skipped, 0.0, dv + error)
@@ -195,6 +196,15 @@ class Errors(eqx.Module):
         return None if self.where is None else Deviations(self.sigmas[:, None] * normal, self.where)
 
 
+def _combined(fixed: Array, proportional: Array, square: Array) -> Array:
+    """The root sum square of the two sigmas, for a burn of this `square` size.
+
+    Where both are zero it has the one-sided derivative by each, since a sigma cannot be negative.
+    """
+    variance = fixed**2 + proportional**2 * square
+    return xp.where(variance > 0, safe_sqrt(variance), fixed + proportional * safe_sqrt(square))
+
+
 def _sigma(value: Any, name: str) -> Array:
     return as_float(value if isinstance(value, jax.core.Tracer) else check_sigmas(value, name))
 
@@ -227,4 +237,6 @@ def _states(given: ArrayLike) -> Array:
     states = as_float(given)
     if states.ndim != 2 or states.shape[1] != 6 or not len(states):
         raise ValueError(f"initial_states must have shape (samples, 6), not {states.shape}")
+    if (numbers := known(states)) is not None and not np.isfinite(numbers).all(axis=1).any():
+        raise ValueError("initial_states has no row that is finite")
     return states

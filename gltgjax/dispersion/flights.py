@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
-from gltgjax.core.autodiff import detach, tangent_of
+from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import is_traced
 from gltgjax.dispersion.solutions import Freedom, Sensitivity, Solved
 from gltgjax.targeting.sensitivity import at_solution
@@ -56,8 +56,7 @@ class OnModel(Flights):
         shooting = dataclasses.replace(shooting, differenced=None)
         point = detach(shooting).evaluate(detach(start), found.controls)
         point = at_solution(shooting, start, point, found.status, freedom.square)
-        impulses, state = found.impulses + tangent_of(point.impulses), found.state + tangent_of(point.state)
-        return Solved(point.controls, impulses, state, found.status)
+        return found.changing_as(point.controls, point.impulses, point.state)
 
 
 class Differentiable(Flights):

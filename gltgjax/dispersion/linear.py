@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -138,7 +139,8 @@ def linear_covariance(setup: Setup) -> Linear:
         states.append(_at_plans_time(table, step, place.after, stop))
         arrivals.append(_b_plane(table, number, step.before, stop)[0])
     first, burned, ends = (_columns(xp.stack(each)) for each in (departures, [s.dv for s, _ in made], states))
-    return Linear(first, burned, b_planes, aims, radii, ends, xp.stack(arrivals))
+    linear = Linear(first, burned, b_planes, aims, radii, ends, xp.stack(arrivals))
+    return jax.tree.map(lambda leaf: xp.where(setup.plan.ok, leaf, xp.nan), linear)
 
 
 @host_or_jit
@@ -222,7 +224,10 @@ def _gaussian(distribution: Distribution, x: Array) -> Distribution:
 
 
 def _spread_of(errors: Float[Array, "6 samples"]) -> Spread:
-    return replaced(Spread(np.zeros(6)), root=cholesky(errors @ errors.T / errors.shape[1]), in_rtn=np.False_)
+    """That of the samples which are finite. The others fail in a Monte Carlo, and are in no sigma there."""
+    finite = xp.isfinite(errors).all(axis=0)
+    errors = xp.where(finite, errors, 0.0)
+    return replaced(Spread(np.zeros(6)), root=cholesky(errors @ errors.T / finite.sum()), in_rtn=np.False_)
 
 
 def _columns(values: Array) -> Array:

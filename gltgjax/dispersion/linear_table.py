@@ -65,7 +65,7 @@ class LinearTable(Table):
         shooting, start = policy.posed(
             self.linear, FlightState(self.times[stop, None], x, status, last_burn, None)
         )
-        return policy, shooting, start, self.reference.controls(policy.nodes, policy.end)
+        return policy, shooting, start, self.intended.controls(policy.nodes, policy.end)
 
     def freedom(self, burn: int) -> Freedom:
         """That of a burn's solve. It needs numbers."""

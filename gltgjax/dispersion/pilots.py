@@ -58,6 +58,7 @@ def widened(loop: ClosedLoop) -> ClosedLoop:
     launcher: Any = loop.launcher
     if (states := launcher.errors.initial_states) is None:
         return loop
+    states = states[np.isfinite(states).all(axis=1)]
     some = states[np.linspace(0, len(states) - 1, COUNT).round().astype(int)]
     wide = some.mean(axis=0) + _WIDENING * (some - some.mean(axis=0))
     return loop._replace(launcher=eqx.tree_at(lambda each: each.errors.initial_states, launcher, wide))

@@ -17,8 +17,8 @@ from gltgjax.core.autodiff import tangent_of
 from gltgjax.core.backend import Array, for_all, xp
 from gltgjax.core.linalg import apply, decompose, inner, length, matmul, transposed
 from gltgjax.core.status import Status
-from gltgjax.targeting.controls import Bounds, Controls, join, split
-from gltgjax.targeting.sensitivity import cost_gradient, directions, without_noise
+from gltgjax.targeting.controls import Bounds, Controls, split
+from gltgjax.targeting.sensitivity import across_sized, cost_gradient, following, without_noise
 from gltgjax.targeting.shooting import PerSample, Point, Shooting, Start
 from gltgjax.targeting.step import ALONG, binding, frame_at
 from gltgjax.trajectory.flight import Arcs, States, fly
@@ -42,6 +42,15 @@ class Solved(NamedTuple):
     @classmethod
     def of(cls, point: Point, status: Array) -> "Solved":
         return cls(point.controls, point.impulses, point.state, status)
+
+    def changing_as(self, controls: Controls, impulses: Array, state: States) -> "Solved":
+        """The same numbers, with the derivatives of these."""
+        return Solved(
+            self.controls + tangent_of(controls),
+            self.impulses + tangent_of(impulses),
+            self.state + tangent_of(state),
+            self.status,
+        )
 
 
 @jax.tree_util.register_static
@@ -144,9 +153,8 @@ class Sensitivity(NamedTuple):
         shifts = xp.concatenate([free * steps, -free * steps], axis=1)
         copies = shifts.shape[1]
         starts, weights = _tiled((start, weights), copies, count)
-        neighbours, points = _flown(
-            shooting, starts, _resized(_merged(controls[:, None] + shifts), starts.bounds)
-        )
+        moved = following(_merged(controls[:, None] + shifts), starts.bounds, early=False, late=False)
+        neighbours, points = _flown(shooting, starts, moved)
         gradients = _lagrangian_gradient(points, starts.bounds, *weights).reshape(
             len(controls), copies, count
         )
@@ -171,8 +179,7 @@ class Sensitivity(NamedTuple):
         controls, arcs = self.flight(shooting, start, found.controls)
         trajectory = shooting.trajectory(start, controls).as_flown(arcs)
         state = shooting.relative(shooting.nodes.posed[-1], trajectory, arcs)[0]
-        impulses, state = found.impulses + tangent_of(trajectory.dv), found.state + tangent_of(state)
-        return Solved(controls, impulses, state, found.status)
+        return found.changing_as(controls, trajectory.dv, state)
 
     def flight(self, shooting: Shooting, start: Start, controls: Controls) -> tuple[Controls, Arcs]:
         """The solution's `controls` and their flight, as functions of `shooting` and `start`."""
@@ -183,7 +190,7 @@ class Sensitivity(NamedTuple):
         starts, early, late = _tiled((start, self.early, self.late), copies, count)
         every = _merged(controls[:, None] + xp.pad(self.shifts, ((0, 0), (1, 0), (0, 0))))
         replayed = dataclasses.replace(_on(shooting, jax.tree.map(_merged, recording)), differenced=())
-        points = replayed.evaluate(starts, _following(every, starts.bounds, early, late))
+        points = replayed.evaluate(starts, following(every, starts.bounds, early, late))
         residuals, gaps = (each.reshape(-1, copies, count) for each in (points.residual, points.gap))
 
         lagrangian = (
@@ -192,7 +199,7 @@ class Sensitivity(NamedTuple):
         lagrangian = lagrangian + self.cost_weight * points.cost.reshape(copies, count)
         ahead, behind = xp.split(lagrangian[1:], 2)
         change = apply(self.by_rows, residuals[:, 0]) + apply(self.by_slopes, ahead - behind)
-        moved = _following(controls + tangent_of(change), start.bounds, self.early, self.late)
+        moved = following(controls + tangent_of(change), start.bounds, self.early, self.late)
         controls = controls + tangent_of(moved)
         return controls, fly(shooting.trajectory(start, controls), _on(shooting, self.centre).propagator)
 
@@ -216,9 +223,7 @@ def _lagrangian_gradient(
 ) -> Controls:
     """By the controls, without the part that would change a burn of fixed size."""
     gradient = apply(transposed(point.jacobian), multipliers + miss_weight * point.residual)
-    by_times, by_dv = split(gradient + cost_weight * cost_gradient(point, bounds))
-    along = xp.where(bounds.sized[:, None], directions(split(point.controls)[1]), 0.0)
-    return join(by_times, by_dv - along * xp.sum(along * by_dv, axis=1, keepdims=True))
+    return across_sized(gradient + cost_weight * cost_gradient(point, bounds), point.controls, bounds)
 
 
 def _basis(projector: Array, count: int) -> Float[Array, "controls count samples"]:
@@ -231,17 +236,6 @@ def _basis(projector: Array, count: int) -> Float[Array, "controls count samples
         columns.append(xp.where(longest > _WEAK, column / xp.sqrt(longest), 0.0))
         projector = projector - columns[-1][:, None] * columns[-1]
     return xp.stack(columns, axis=1)
-
-
-def _resized(controls: Controls, bounds: Bounds) -> Controls:
-    times, dv = split(controls)
-    return join(times, bounds.resized(dv))
-
-
-def _following(controls: Controls, bounds: Bounds, early: Array, late: Array) -> Controls:
-    """`controls` with those that are on a bound following that bound."""
-    times, dv = split(_resized(controls, bounds))
-    return join(xp.where(early, bounds.lower, xp.where(late, bounds.upper, times)), dv)
 
 
 def _tiled(tree: Any, copies: int, count: int) -> Any:

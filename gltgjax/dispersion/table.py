@@ -30,7 +30,9 @@ from gltgjax.targeting.constraints import Constraints, Ending
 from gltgjax.targeting.controls import join
 from gltgjax.targeting.nodes import Nodes
 from gltgjax.targeting.problem import Phase, Problem
+from gltgjax.targeting.sensitivity import directions
 from gltgjax.targeting.shooting import Shooting, TieBreak
+from gltgjax.trajectory.axes import NodeAxes
 
 TIE_BREAK = 2e-4
 """The price of straying from the plan. Moving all of the delta-v to another burn costs this share of it."""
@@ -86,12 +88,39 @@ class Table:
         waypoints = tuple(dataclasses.replace(waypoint, goals=goals) for waypoint, goals in each)
         return dataclasses.replace(nodes, goals=last, waypoints=waypoints)
 
+    @functools.cached_property
+    def intended(self) -> Reference:
+        """The `reference`, in which the burns that have a policy are inertial, as a policy is told them."""
+        has_policy = np.array([self._has_policy(node) for node in range(len(self.reference.dv))])[:, None]
+        return self.reference._replace(dv=xp.where(has_policy, self.reference.impulses, self.reference.dv))
+
+    @functools.cached_property
+    def held(self) -> Nodes:
+        """The `nodes`, with those burns held as planned. A solve cannot leave any work to a policy."""
+        nodes, count = self.nodes, len(self.nodes.active)
+        has_policy = np.array([self._has_policy(node) for node in range(count)])
+        if not has_policy.any():
+            return nodes
+        at_event = np.array([place.timing == "event" for place in self.places[:count]])
+        times, dv = self.intended.times[:count, None], self.intended.dv[:count]
+        stated = 0.0 if nodes.directions is None else nodes.directions
+        axes = tuple(
+            None if has_policy[k] else own for k, own in enumerate(nodes.axes.each if nodes.axes else ())
+        )
+        return dataclasses.replace(
+            nodes,
+            windows=xp.where((has_policy & ~at_event)[:, None], times, nodes.windows),
+            magnitudes=xp.where(has_policy, length(dv, 1), nodes.magnitudes),
+            directions=xp.where(has_policy[:, None], directions(dv), stated),
+            axes=NodeAxes(axes) if any(axes) else None,
+        )
+
     def loop(self) -> ClosedLoop:
         nodes = tuple(
             Node(self.trigger(node), self.navigator(place), self.policy(node), self.engine(place))
             for node, place in enumerate(self.places)
         )
-        times, dv = self.reference.times, self.reference.dv
+        times, dv = self.intended.times, self.intended.dv
         schedule = tuple(Intent(times[node, None], dv[node, :, None]) for node in range(len(nodes)))
         return ClosedLoop(Dispersed(self.problem.x0, self.problem.start, self.errors), nodes, schedule)
 
@@ -200,7 +229,7 @@ class Table:
             ends_at_burn=ends_at_burn,
             tie_break=None if tuning.sizes is None else self._tie_break(chosen, end, tuning.sizes),
         )
-        best_effort = burn > 0 or not self.problem.is_simple
+        best_effort = burn > 0 or not self.problem.is_simple or any(map(self._has_policy, chosen))
         return Retarget(
             shooting, tuning.freedom, None, chosen, end, waits, best_effort, burn == phase.burns[-1]
         )
@@ -227,7 +256,7 @@ class Table:
             (end, self.reference.times[end]) if free_end and checkpoint >= self.places[end].pause else None
         )
         on_time = not follows and all(self.places[each].on_time for each in (node, *later))
-        axes = self.nodes.axes and self.nodes.axes.picked(later)
+        axes = self.held.axes and self.held.axes.picked(later)
         return Lookahead(tuple(later), stops, axes, self.times[checkpoint], follows, on_time)
 
     def goals_of_solve(self, burn: int) -> Constraints:
@@ -251,7 +280,7 @@ class Table:
             goals = dataclasses.replace(goals, ending=xp.asarray(Ending.FIXED, np.int32))
         waits = self.places[chosen[0]].timing == "window"
         nodes = dataclasses.replace(
-            self.nodes,
+            self.held,
             goals=goals,
             waypoints=self.nodes.waypoints[phase.targets.start : phase.targets.stop - 1],
             events=tuple(event for event in self.nodes.events if event.node != chosen[0]),
@@ -269,7 +298,7 @@ class Table:
         of_times = xp.where(in_window & (scales > 0), sizes / scales**2, 0.0)
         of_impulses = xp.full((len(chosen), 3), 1 / sizes.sum())
         weights = TIE_BREAK * join(xp.append(of_times, 0.0), of_impulses)[:, None]
-        return TieBreak(self.reference.controls(chosen, end), weights)
+        return TieBreak(self.intended.controls(chosen, end), weights)
 
     def _at_event(self, node: int) -> AtEvent:
         place, nodes = self.places[node], self.nodes
@@ -302,7 +331,10 @@ class Table:
 
     def _is_given(self, node: int) -> bool:
         burn = self.places[node].burn
-        return burn is not None and self.problem.rules[burn].given
+        return self._has_policy(node) or (burn is not None and self.problem.rules[burn].given)
+
+    def _has_policy(self, node: int) -> bool:
+        return dict(zip(self.timeline.burns, self.mission.policies, strict=True)).get(node) is not None
 
     def _is_foreseen(self, node: int) -> bool:
         """Whether this is the end, and the last burn's solve has made the true flight to it."""

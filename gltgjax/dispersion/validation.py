@@ -124,10 +124,17 @@ def check_same_form(
     for number, (target, before_move) in enumerate(zip(problem.targets, old.targets, strict=True), 1):
         if _form(target) != _form(before_move):
             refuse(f"target {number} has other goals")
-    if len(errors.sigmas) != len(mission.errors.sigmas):
+    if _parameters(problem, errors) != _parameters(old, mission.errors):
         refuse("the errors have other uncertain parameters")
     if [each is None for each in policies] != [each is None for each in mission.policies]:
         refuse("other burns have a policy")
+
+
+def _parameters(problem: Problem, errors: Errors) -> tuple[list[int], int]:
+    """Which arrays of the force are uncertain, and how many numbers they hold."""
+    leaves, form = jax.tree.flatten(problem.force)
+    picked = errors.where and errors.where(jax.tree.unflatten(form, range(len(leaves))))
+    return jax.tree.leaves(picked), len(errors.sigmas)
 
 
 def _form(target: Target) -> Any:

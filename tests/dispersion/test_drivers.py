@@ -29,6 +29,28 @@ def test_jit_flies_the_same_samples(name):
     assert_allclose(traced.state, plain.state, rtol=0, atol=1e-2)
 
 
+class Damping(gj.Policy):
+    gain: jax.Array
+
+    def command(self, now):
+        return now.planned_dv - self.gain * (now.estimate - now.planned_state)[3:]
+
+
+def test_a_jitted_design_travels_over_its_stated_range_with_a_policy():
+    ends = [low_orbit.problem(time) for time in (200.0, 1500.0)]
+    policies = [Damping(np.array(0.5)), None]
+    campaign = gj.Campaign(low_orbit.problem(), low_orbit.errors(), policies=policies, designs=ends)
+
+    def flown(campaign, time):
+        return campaign.moved(low_orbit.problem(time)).monte_carlo(100)
+
+    jitted = quick_jit(flown)
+    for time in (250.0, 1400.0):
+        traced = jitted(campaign, time)
+        assert traced.ok.all() and not traced.adaptive.any()
+        assert_allclose(traced.dv_total, flown(campaign, time).dv_total, rtol=0, atol=1e-6)
+
+
 @pytest.mark.parametrize("name", SHAPES)
 def test_delta_v_99_has_a_gradient(name):
     def dv99(numbers):

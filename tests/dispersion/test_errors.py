@@ -79,3 +79,14 @@ def test_bad_errors_are_refused_by_name(make, message):
 def test_an_error_of_another_kind_is_refused_by_name(arguments, message):
     with pytest.raises(TypeError, match=message):
         gj.Errors(**arguments)
+
+
+def test_a_gates_sigma_of_zero_has_its_one_sided_derivative():
+    names = "magnitude_fixed", "magnitude_proportional", "pointing_fixed", "pointing_proportional"
+
+    def flown(sigmas):
+        gates = gj.Gates(**dict(zip(names, sigmas, strict=True)))
+        return gates.fly(np.array([0.01, -0.02, 0.02]), np.array([0.3, 1.0, -0.5]))
+
+    differences = [(flown(1e-6 * step) - flown(np.zeros(4))) / 1e-6 for step in np.eye(4)]
+    assert_allclose(jax.jacrev(flown)(np.zeros(4)).T, differences, rtol=1e-8)

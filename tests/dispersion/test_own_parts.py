@@ -100,6 +100,25 @@ def test_a_sample_for_which_a_policy_has_no_number_fails_alone_and_is_not_flown_
     assert_allclose(flown.dv[~far], clean.dv[~far], rtol=0, atol=1e-9)
 
 
+class AsPlanned(gj.Policy):
+    def command(self, now):
+        return now.planned_dv
+
+
+@pytest.mark.parametrize("second", [gj.Maneuver(CLEANUP), gj.Maneuver(window=(2000.0, CLEANUP))])
+def test_a_retargeted_burn_leaves_no_work_to_a_later_policy(second):
+    speed = np.linalg.norm(coast(X0, 0.0, END)[3:]) + 0.02
+    shared = problem(second=second, r=np.linalg.norm(AIM) + 30, v=speed, gamma=0.0)
+    campaign = gj.Campaign(shared, gj.Errors(gj.Spread(0.1 * SIGMAS)), policies=[None, AsPlanned()])
+    flown = campaign.monte_carlo(50)
+    assert flown.ok.all() and np.linalg.norm(campaign.plan.dv, axis=1).min() > 1e-3
+    assert_allclose(flown.dv[:, 1] - campaign.plan.dv[1], 0, atol=1e-12)
+    for k in range(3):
+        end = by_scipy(flown, k)[1]
+        assert_allclose(np.linalg.norm(end[:3]), np.linalg.norm(AIM) + 30, rtol=0, atol=2e-3)
+        assert_allclose(np.linalg.norm(end[3:]), speed, rtol=0, atol=2e-6)
+
+
 class Scalar(gj.Policy):
     def command(self, now):
         return now.planned_dv[0]
@@ -209,6 +228,9 @@ def test_one_row_that_is_no_number_spoils_no_other_sample_of_a_new_campaign(list
     flown = campaign.monte_carlo(20)
     assert list(np.flatnonzero(~flown.ok)) == [0] and not flown.adaptive.any()
     assert_allclose(flown.dv[1:], listed.monte_carlo(20).dv[1:], rtol=0, atol=1e-6)
+    assert np.isfinite(campaign.pilot_totals).all()
+    found, clean = (np.linalg.norm(each.linear().dv[0]) for each in (campaign, listed))
+    assert_allclose(found, clean, rtol=0.01)
 
 
 def spoiled(listed, count, failures):

@@ -50,6 +50,18 @@ def test_nor_to_other_parameters_or_a_design_of_another_form():
         gj.Campaign(problem(), errors(), designs=[problem(gj.Maneuver(window=(100.0, 2500.0)))])
 
 
+def test_nor_to_as_many_other_parameters():
+    campaign = gj.Campaign(problem(), gj.Errors(parameters=(lambda force: force.j, [1e-6])))
+    assert campaign.moved(problem(), gj.Errors(parameters=(lambda force: force.j, [2e-6]))).plan.ok
+    with pytest.raises(ValueError, match="other uncertain parameters"):
+        campaign.moved(problem(), gj.Errors(parameters=(own_mu, 1.0)))
+
+
+def test_moved_to_a_problem_without_a_plan_it_has_no_linear_covariance():
+    moved = usual_campaign().moved(problem(r_vec=0.8 * AIM))
+    assert not moved.plan.ok and np.isnan(moved.linear().dv).all()
+
+
 def test_moved_to_other_numbers_it_has_the_samples_of_a_new_campaign():
     other = problem(620.0, x0=X0 + 0.5 * SIGMAS, r_vec=AIM + 1), errors(0.8)
     moved, fresh = usual_campaign().moved(*other).monte_carlo(50), gj.Campaign(*other).monte_carlo(50)
@@ -132,6 +144,11 @@ def test_second_derivatives_raise_before_any_sample_is_differentiated(outer, inn
 def test_samples_are_a_run_of_numbers(samples):
     with pytest.raises(ValueError, match="positive number or a run of consecutive ones"):
         usual_campaign().monte_carlo(samples)
+
+
+def test_a_float_is_no_number_of_samples():
+    with pytest.raises(TypeError, match=r"samples must be a whole number or a range, not 1000\.0"):
+        usual_campaign().monte_carlo(1e3)
 
 
 def test_a_campaign_is_not_built_under_a_transformation():
