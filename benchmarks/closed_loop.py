@@ -36,7 +36,7 @@ def jitted(name: str) -> dict:
     costs = [best_time(call, 2) / SAMPLES * 1e6 for call in calls]
     return {
         "plain": costs[0],
-        "jit": costs[1],
+        "jitted": costs[1],
         "ratio": costs[1] / costs[0],
         "other status": int(np.sum(plain.status != traced.status)),
         "difference mm/s": 1e6 * float(np.nanmax(np.abs(plain.dv_total - traced.dv_total))),
@@ -68,13 +68,14 @@ def host(name: str) -> dict:
         mock.patch.object(placement, "_accelerators", lambda: both[1:]),
         mock.patch.object(jax, "local_devices", lambda backend=None: both[:1] if backend else both[1:]),
         mock.patch.object(devices, "_THREADS_A_GPU", (1, 1)),
+        mock.patch.object(programs, "_ON_CPU", programs._QUICK_ON_CPU),  # their own speed does not count
         mock.patch.object(programs, "_loaded", Timed(programs._loaded)),
     ):
         fly = solution.sampler.flights(0)
-        compiling = best_time(lambda: fly(range(FOR_THE_HOST), None), 1)
+        fly(range(FOR_THE_HOST), None)
         inside[0] = 0.0
         total = best_time(lambda: fly(range(FOR_THE_HOST), None), 1)
-    return {"outside": (total - inside[0]) / FOR_THE_HOST * 1e6, "compile s": compiling - total}
+    return {"outside": (total - inside[0]) / FOR_THE_HOST * 1e6}
 
 
 def delta_v_99(campaign: gj.Campaign, samples: int) -> Callable[[Any], jax.Array]:

@@ -23,18 +23,13 @@ runtime_version { major: 13 } dnn_version_info { major: 9 minor: 12 }
 """
 _INSTRUCTION = re.compile(r"^\s+(?:ROOT )?(%\S+) = (.*?) ([a-z][\w-]*)\((.*?)\)(.*)$", re.M)
 _LAUNCHED = ("fusion", "copy", "custom-call", "sort")
-_OPERATIONS = dict.fromkeys(("add", "subtract", "multiply", "maximum", "minimum"), 1)
-_OPERATIONS |= dict.fromkeys(("divide", "sqrt", "rsqrt"), 15)  # a GPU finds these by iteration
-_OPERATIONS |= dict.fromkeys(("exponential", "log", "power", "sine", "cosine", "atan2", "tan"), 50)
 
 
 class Counts(NamedTuple):
-    """`traffic` is in bytes, with every operand and result of a kernel counted whole."""
+    """The kernels that are launched, and the times that the host waits for the device."""
 
     kernels: float = 0
     waits: float = 0
-    traffic: float = 0
-    operations: float = 0
 
 
 def compile_for_a100(function: Callable[..., Any], types: Any) -> jax.stages.Compiled:
@@ -58,10 +53,6 @@ def count(compiled: jax.stages.Compiled, branch: Callable[..., Any] = min) -> Co
     def called(attributes: str, keys: str) -> list[str]:
         return re.findall(r"%[\w.-]+", " ".join(re.findall(rf"(?:{keys})=(\{{.*?\}}|\S+)", attributes)))
 
-    def operations(name: str) -> int:
-        each = [(shape, kind) for _, shape, kind, *_ in bodies[name] if shape.startswith("f64")]
-        return sum(_OPERATIONS.get(kind, 0) * _bytes(shape) // 8 for shape, kind in each)
-
     def trip(attributes: str) -> tuple[int, np.ndarray]:
         known, body = (
             re.search(r'known_trip_count":\{"n":"(\d+)', attributes),
@@ -72,11 +63,10 @@ def count(compiled: jax.stages.Compiled, branch: Callable[..., Any] = min) -> Co
         return 1, body + work(*called(attributes, "condition")) + Counts(waits=1)
 
     def work(name: str) -> np.ndarray:
-        total, sizes = np.zeros(4), {own: _bytes(shape) for own, shape, *_ in bodies[name]}
-        for own, _, kind, operands, attributes in bodies[name]:
+        total = np.zeros(2)
+        for _, _, kind, _, attributes in bodies[name]:
             if kind in _LAUNCHED:
-                traffic = sum(sizes[each] for each in {own, *re.findall(r"%[\w.-]+", operands)})
-                total += Counts(1, 0, traffic, sum(map(operations, called(attributes, "calls"))))
+                total += Counts(kernels=1)
             elif kind == "while":
                 total += math.prod(trip(attributes))
             elif kind == "conditional":
@@ -88,8 +78,3 @@ def count(compiled: jax.stages.Compiled, branch: Callable[..., Any] = min) -> Co
     loops = [attributes for *_, kind, _, attributes in bodies[entry] if kind == "while"]
     steps = [trip(attributes)[1] for attributes in loops if "known_trip_count" not in attributes]
     return Counts(*max(steps or [work(entry)], key=tuple).tolist())
-
-
-def _bytes(shapes: str) -> int:
-    arrays = re.findall(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]", shapes)
-    return sum(int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", sizes))) for bits, sizes in arrays)

@@ -80,9 +80,7 @@ def main(names: list[str]) -> None:
     for name in names or CASES:
         for row in compiled_by(CASES[name]):
             least, most = row.pop("least"), row.pop("most")
-            counts = {
-                key: f"{getattr(least, key):.1f} – {getattr(most, key):.1f}" for key in Counts._fields[:2]
-            }
+            counts = {key: f"{getattr(least, key):.1f} – {getattr(most, key):.1f}" for key in Counts._fields}
             table.append({"case": name, "program": row.pop("program")} | counts | row)
     show(table)
 

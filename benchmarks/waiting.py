@@ -38,6 +38,8 @@ def measure() -> list[dict]:
             "run mars, again": ["run", "mars"],
             "run mars, other numbers": ["run", edited],
             "run mars-campaign, first time": ["run", "mars-campaign"],
+            "run mars-capture, first time": ["run", "mars-capture"],
+            "run mars-capture, again": ["run", "mars-capture"],
             "run low-thrust, first time": ["run", "low-thrust"],
             "optimize mars-campaign, first time": [
                 "optimize",
