@@ -20,7 +20,11 @@ NAMES = (
     "guidance",
 )
 
+# The benchmark of a GPU is not among the others, and has arguments of its own.
+commands = [sys.argv[1:]] if sys.argv[1:2] == ["gpu"] else [[name] for name in sys.argv[1:] or NAMES]
+
 # Each in a process of its own, so that compile times and peak memory are its own.
-for name in sys.argv[1:] or NAMES:
+for name, *options in commands:
     print(f"\n{name}", flush=True)
-    subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True)
+    if status := subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *options]).returncode:
+        sys.exit(status)

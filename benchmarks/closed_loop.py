@@ -8,16 +8,15 @@ import sys
 import time
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
 
 import gltgjax as gj
 from benchmarks.missions import campaign_of, scenarios
+from benchmarks.stand_in import standing_in, whole_vectors
 from benchmarks.timing import best_time, on_cores, peak_memory, show
 from gltgjax.core.arrays import replaced
-from gltgjax.runtime import devices, placement, programs
 from gltgjax.scenario.analysis import prepare
 
 CASES = "mars", "mars-campaign", "gto", "mars-capture", "lunar-orbit", "galileo", "entry", "mars-free-arrival"
@@ -48,34 +47,13 @@ def jitted(name: str) -> dict:
 
 def host(name: str) -> dict:
     """The µs a sample outside compiled programs, up to the stored columns. A CPU plays the GPU."""
-    jax.config.update("jax_num_cpu_devices", 2)
-    both, inside = jax.local_devices(), [0.0]
-    solution: Any = prepare(scenarios()[name]).solve()
-
-    class Timed(dict):
-        def __getitem__(self, key: Any) -> Any:
-            code, form = super().__getitem__(key)
-
-            def call(*arrays: Any) -> Any:
-                start = time.process_time()
-                results = jax.block_until_ready(code(*arrays))
-                inside[0] += time.process_time() - start
-                return results
-
-            return call, form
-
-    with (
-        mock.patch.object(placement, "_accelerators", lambda: both[1:]),
-        mock.patch.object(jax, "local_devices", lambda backend=None: both[:1] if backend else both[1:]),
-        mock.patch.object(devices, "_THREADS_A_GPU", (1, 1)),
-        mock.patch.object(programs, "_ON_CPU", programs._QUICK_ON_CPU),  # their own speed does not count
-        mock.patch.object(programs, "_loaded", Timed(programs._loaded)),
-    ):
+    with standing_in() as timed, whole_vectors():
+        solution: Any = prepare(scenarios()[name]).solve()
         fly = solution.sampler.flights(0)
         fly(range(FOR_THE_HOST), None)
-        inside[0] = 0.0
+        timed.seconds.clear()
         total = best_time(lambda: fly(range(FOR_THE_HOST), None), 1)
-    return {"outside": (total - inside[0]) / FOR_THE_HOST * 1e6}
+    return {"outside": (total - timed.seconds.total()) / FOR_THE_HOST * 1e6}
 
 
 def delta_v_99(campaign: gj.Campaign, samples: int) -> Callable[[Any], jax.Array]:

@@ -1,13 +1,15 @@
-"""`make gpu-model`: compile the batch kernels that a GPU would run, and count their work.
+"""`make gpu-model`: what an H100 would take for a million samples. It is a model, and nothing runs on a GPU.
 
-A second CPU device stands in for the GPU, and each program that is sent there is also compiled to an A100's
-machine code. That code never runs.
+A stand-in flies one chunk through the program that a GPU is given, and counts the trips of its loops. The
+same program is compiled to an H100's machine code, and each kernel is charged XLA's own estimate of its time.
+`python -m benchmarks.gpu_model [CASE ...]` takes some of the cases; README.md has the results.
 """
 
 import importlib.util
 import os
 import sys
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -17,73 +19,96 @@ import jax
 import numpy as np
 
 import gltgjax as gj
-from benchmarks.gpu_counts import Counts, compile_for_a100, count
-from benchmarks.timing import show
+from benchmarks import eclipses, h100
+from benchmarks.gpu_cases import field, oblate, shaded
+from benchmarks.missions import campaign_of, scenarios
+from benchmarks.propagation import dispersed
+from benchmarks.stand_in import standing_in, whole_vectors
+from benchmarks.timing import on_cores, show
+from benchmarks.trips import Trips, labelled
+from gltgjax.environment.bodies import DAY
 from gltgjax.propagation.batch.mesh import BLOCK
 from gltgjax.runtime import devices, placement, programs
 
+FACTOR = devices._GPU_FACTORS[-1]  # that of a million samples
+HOST_THREADS = devices._THREADS_A_GPU[-1]
+BYTES_A_SECOND = 10e9  # from the card to pageable memory; an assumption
 
-def compiled_by(call: Callable[[], Any]) -> list[dict]:
-    """A row for each program that `call` compiles for the GPU."""
-    rows, build = [], programs._compile
+Flight = tuple[Callable[[], Any], int]
+"""A call that flies one chunk, and its number of samples."""
+
+
+def batch(forces: Callable[[], gj.Force], duration: float, on_a_core: int, stm: bool = False) -> Flight:
+    force, states = forces(), dispersed("Low orbit", FACTOR * on_a_core)
+    span = eclipses.EPOCH, eclipses.EPOCH + duration
+    return partial(gj.propagate_batch, force, states, *span, stm=stm, tol=2e-11), len(states)
+
+
+def monte_carlo(name: str) -> Flight:
+    samples = FACTOR * devices.CPU_CHUNK
+    return partial(campaign_of(scenarios()[name]).monte_carlo, samples), samples
+
+
+CASES: dict[str, Callable[[], Flight]] = {
+    "J2-day": partial(batch, oblate, DAY, 776),
+    "J2-day-stm": partial(batch, oblate, DAY, 136, stm=True),
+    "20x20-orbit": partial(batch, field, 5700.0, 776),
+    "eclipses-orbit": partial(batch, shaded, 5700.0, 264),
+    **{name: partial(monte_carlo, name) for name in ("mars", "gto", "mars-capture")},
+}
+
+
+def modelled(name: str) -> dict:
+    """The seconds are for a million samples, and their total lets nothing overlap."""
+    (toolkit,) = importlib.util.find_spec("nvidia.cu13").submodule_search_locations
+    os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={toolkit}"
+    trips, compiled, build = defaultdict[Any, Trips](Trips), {}, programs._compile
 
     def both(function: Callable[..., Any], types: Any, form: Any, *rest: Any) -> Any:
         def flat(*arrays: Any) -> Any:
             args, kwargs = programs._join(arrays, form)
             return programs._split(function(*args, **kwargs))[0]
 
-        if placement.tracing_for_gpu():
-            start = time.process_time()
-            code, seconds = compile_for_a100(flat, types), time.process_time() - start
-            steps = BLOCK if "batch" in rest[0] else 1
-            least, most = (Counts(*np.divide(count(code, arm), steps)) for arm in (min, max))
-            row = {
-                "program": function.__name__.strip("_"),
-                "least": least,
-                "most": most,
-                "compile s": seconds,
-            }
-            rows.append(row | {"MB": code.memory_analysis().temp_size_in_bytes / 1e6})
-        return build(function, types, form, *rest)
+        if not placement.tracing_for_gpu():
+            return build(function, types, form, *rest)
+        start = time.process_time()
+        with labelled():
+            compiled[function] = h100.Program(flat, types, programs._ON_GPU), time.process_time() - start
+        with labelled(trips[function]), whole_vectors():
+            return build(function, types, form, *rest)
 
-    with mock.patch.object(programs, "_compile", both):
-        call()
-    return rows
+    with (
+        standing_in() as timed,
+        mock.patch.object(programs, "_compile", both),
+        mock.patch.object(devices, "_GPU_FACTORS", (FACTOR, FACTOR)),
+    ):
+        fly, samples = CASES[name]()
+        fly()
+        for counter in (*trips.values(), timed.seconds, timed.calls):
+            counter.clear()
+        start, results = time.process_time(), fly()
+        outside = time.process_time() - start - timed.seconds.total()
 
-
-def batch(samples: int, degree: int = 2, **options: Any) -> None:
-    earth = gj.ZonalGravity(398600.4418, 6378.137, j=(1.08262668e-3,))
-    earth = earth if degree == 2 else gj.HarmonicGravity.load("Earth", 0.0, 600.0, degree=degree)
-    x0s = [6878.0, 0, 0, 0, 4.75, 5.98] + 1e-3 * np.random.default_rng(0).normal(size=(samples, 6))
-    gj.propagate_batch(earth, x0s, 0.0, 600.0, **options)
-
-
-CASES: dict[str, Callable[[], None]] = {
-    "J2": partial(batch, 64),
-    "J2-stm": partial(batch, 64, stm=True),
-    "J2-times": partial(batch, 64, times=[300.0]),
-    "J2-adaptive": partial(batch, 4),
-    "20x20": partial(batch, 64, degree=20),
-}
-
-
-def main(names: list[str]) -> None:
-    """Counts are for a step, with no sample near a shadow's edge and, after the dash, with all."""
-    (toolkit,) = importlib.util.find_spec("nvidia.cu13").submodule_search_locations
-    os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={toolkit} --xla_force_host_platform_device_count=2"
-    jax.config.update("jax_platforms", "cpu")
-    placement._accelerators = lambda: jax.local_devices()[1:]
-    jax.config.update("jax_default_device", jax.local_devices()[0])
-    devices.cpus = placement.cpus = lambda: jax.local_devices()[:1]
-
-    table = []
-    for name in names or CASES:
-        for row in compiled_by(CASES[name]):
-            least, most = row.pop("least"), row.pop("most")
-            counts = {key: f"{getattr(least, key):.1f} – {getattr(most, key):.1f}" for key in Counts._fields}
-            table.append({"case": name, "program": row.pop("program")} | counts | row)
-    show(table)
+    each = [program.work(timed.calls[own, True], trips[own]) for own, (program, _) in compiled.items()]
+    work, on_mesh = (h100.Work(*totals) for totals in np.sum(each, axis=0))
+    on_cpu = sum(seconds for (_, on_gpu), seconds in timed.seconds.items() if not on_gpu)
+    copied = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(results)) / BYTES_A_SECOND
+    seconds = {
+        "device": work.us / 1e6,
+        "copies": copied,
+        "host": outside,
+        "CPU programs": on_cpu / HOST_THREADS,
+    }
+    seconds = {f"{key} s": value * 1e6 / samples for key, value in seconds.items()}
+    row = {
+        "case": name,
+        "kernels a step": on_mesh.kernels / (BLOCK * sum(map(h100.blocks_flown, trips.values()))),
+    }
+    row |= {"waits in arcs": on_mesh.waits, "other waits": work.waits - on_mesh.waits}
+    row |= {"in arcs %": 100 * on_mesh.us / work.us} | seconds | {"total s": sum(seconds.values())}
+    row["compile s"] = sum(seconds for _, seconds in compiled.values())
+    return row | {"MB": max(program.megabytes for program, _ in compiled.values())}
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    show([on_cores(1, modelled, name) for name in sys.argv[1:] or CASES])

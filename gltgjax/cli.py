@@ -169,7 +169,7 @@ def check(
 
     use_cache()
     with explained(), started(device), progress_bar() as progress:
-        summary = checks.check(samples, progress)
+        summary = checks.check(samples, device, progress)
     show(summary, as_json, command_summaries.check)
 
 

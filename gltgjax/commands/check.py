@@ -12,7 +12,8 @@ from gltgjax.formats.results.folder import VERSION
 from gltgjax.formats.results.jsonfile import plain
 from gltgjax.report.outline import Data
 from gltgjax.runtime.devices import CPU_CHUNK, describe_devices, map_on_cores
-from gltgjax.runtime.placement import gpus
+from gltgjax.runtime.nvidia import why_unusable
+from gltgjax.runtime.placement import gpus, require_cpu
 from gltgjax.runtime.programs import count_cores
 from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.shipped import example
@@ -22,8 +23,9 @@ _PLACES, _AT_A_PLACE = 16, 64  # the samples that are flown again lie all throug
 _ALLOWED = 1e-8  # km/s; it moves the arrival by some 100 m
 
 
-def check(samples: int | None, progress: Progress) -> Data:
+def check(samples: int | None, device: str, progress: Progress) -> Data:
     """Fly the example `mars` on the devices, and some of its samples again on the CPU."""
+    require_cpu()
     if samples is None:
         samples = _FOR_A_GPU * len(gpus()) or _FOR_A_CORE * count_cores()
     elif not whole_number(samples, "--samples", _MOST_SAMPLES):
@@ -54,6 +56,8 @@ def check(samples: int | None, progress: Progress) -> Data:
     summary: Data = {"devices": describe_devices(), "samples": samples, "samples_per_s": samples / seconds}
     summary |= {"dv_difference_km_s": differences, "allowed_km_s": _ALLOWED, "left_the_mesh": strays}
     summary |= {"version": VERSION, "jax_version": jax.__version__}
+    unusable = None if gpus() or device == "cpu" else why_unusable()
+    summary["warnings"] = [unusable] if unusable else []
     if not np.max(list(differences.values())) <= _ALLOWED:
         summary["message"] = "the devices' burns differ from the CPU's; do not trust their results"
     elif strays > samples / 100:

@@ -11,6 +11,7 @@ from typing import Any
 
 from gltgjax.core.files import PARTIAL_FILES, write_whole
 from gltgjax.core.text import printable
+from gltgjax.runtime.nvidia import count_gpus
 
 NEEDS_FOLDER = "several processes need --out, a folder that they all can reach"
 
@@ -65,7 +66,8 @@ def _own_gpus(rank_on_host: int, shared: bool) -> list[int] | None:
     if not shared:
         return []
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    return [rank_on_host % len(visible.split(",")) if visible else rank_on_host]
+    count = len(visible.split(",")) if visible else count_gpus()
+    return [rank_on_host % count] if count else []
 
 
 @contextlib.contextmanager

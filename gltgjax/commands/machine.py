@@ -5,20 +5,32 @@ import os
 from typing import Any
 
 import jax
+from jax._src.xla_bridge import backends_are_initialized  # it has no public name
 
 from gltgjax.runtime.devices import CORES_A_DEVICE, using
-from gltgjax.runtime.programs import count_cores
+from gltgjax.runtime.programs import WHOLE_LOOPS, count_cores
 
 
 def started(device: str) -> contextlib.AbstractContextManager[Any]:
-    """As `using`, with settings for the whole process, which only the command line may change.
+    """As `using`, with settings for the whole process, which only the command line may change."""
+    if not backends_are_initialized():
+        _configure(device)
+    return using(device)
 
-    JAX gets enough CPU devices for all the cores, and leaves the GPUs alone if they are not wanted.
-    """
-    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")
+
+def _configure(device: str) -> None:
+    """Each setting that the user has not made. JAX reads them once, when it starts."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in flags
     if count_cores() > CORES_A_DEVICE and not chosen:
-        with contextlib.suppress(RuntimeError):  # JAX is running already
-            jax.config.update("jax_num_cpu_devices", -(-count_cores() // CORES_A_DEVICE))
+        jax.config.update("jax_num_cpu_devices", -(-count_cores() // CORES_A_DEVICE))
+    if "xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={WHOLE_LOOPS}".strip()
+
+    # Several processes may share a GPU, and JAX would give three quarters of its memory to the first.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    platforms = jax.config.values["jax_platforms"]
     if device == "cpu":
         jax.config.update("jax_platforms", "cpu")
-    return using(device)
+    elif platforms and "cpu" not in platforms.split(","):
+        jax.config.update("jax_platforms", f"{platforms},cpu")  # the plan and the checks need it

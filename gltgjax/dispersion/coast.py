@@ -19,10 +19,9 @@ from gltgjax.dispersion.policies import Given
 from gltgjax.dispersion.simulate import ClosedLoop, FlightState, Node, Step
 from gltgjax.dispersion.triggers import At
 from gltgjax.forces.base import Force
-from gltgjax.propagation.batch.integrator import Integrator
+from gltgjax.propagation.batch.integrator import Integrator, width_for
 from gltgjax.propagation.batch.planning import Pilots, plan_mesh
 from gltgjax.propagation.batch.table import tabulate
-from gltgjax.runtime.devices import CPU_CHUNK
 from gltgjax.trajectory.adaptive import Adaptive
 from gltgjax.trajectory.flight import Trajectory
 from gltgjax.trajectory.mesh import OnMesh
@@ -75,8 +74,8 @@ class DispersedCoast:
         pilots = extremes(
             [(pilots, np.zeros(x.shape[1]))], Pilots(self._launcher.x0[:, None], *stops[:, None])
         )
-        mesh = plan_mesh(force, epoch, stops, [pilots], float(self._adaptive.tol), width=CPU_CHUNK)
-        integrator = Integrator(force, tabulate(force, mesh, epoch, stops), None, CPU_CHUNK)
+        mesh = plan_mesh(force, epoch, stops, [pilots], float(self._adaptive.tol), width=width_for(force))
+        integrator = Integrator(force, tabulate(force, mesh, epoch, stops), None, width_for(force))
         return OnMesh(force, epoch, integrator, stops, (0, 1), mesh.arcs_with_edges())
 
 

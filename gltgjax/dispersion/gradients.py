@@ -3,7 +3,7 @@
 Reverse mode flies again only the samples whose cotangent is not zero, a chunk at a time. For a percentile
 that is its tail, and the cost does not grow with the count of numbers that are differentiated. Each chunk is
 recorded on the mesh, or with adaptive steps where its samples took those, and JAX then differentiates the
-closed loop on that tape.
+closed loop on that tape. A GPU takes the recording on the mesh as one program, and the derivative as another.
 """
 
 import dataclasses
@@ -25,10 +25,10 @@ from gltgjax.dispersion.reference import Reference
 from gltgjax.dispersion.running import BATCH, Flown, streams_of
 from gltgjax.dispersion.samples import Samples
 from gltgjax.dispersion.setup import Setup
-from gltgjax.dispersion.simulate import simulate
+from gltgjax.dispersion.simulate import ClosedLoop, simulate
 from gltgjax.dispersion.table import Mission, Table
 from gltgjax.propagation.parameters import Deviations
-from gltgjax.runtime.devices import CPU_CHUNK, chunk_size, map_parts
+from gltgjax.runtime.devices import CPU_CHUNK, chunk_size, map_parts, on_a_gpu, within_memory
 from gltgjax.runtime.programs import program
 from gltgjax.trajectory.adaptive import Adaptive
 from gltgjax.trajectory.flight import Propagator, Trajectory, fly
@@ -109,7 +109,7 @@ def _forward(known: _Known, change: Mission) -> Samples:
 def _backward(known: _Known, cotangents: Samples, kept: "_Kept") -> Mission:
     if is_traced((known, cotangents)):
         return _traced_sum(known, cotangents)
-    return _sum_on_all_cores(known, cotangents, kept)
+    return _sum_on_all_devices(known, cotangents, kept)
 
 
 @eqx.filter_jit
@@ -122,17 +122,17 @@ def _traced_sum(known: _Known, cotangents: Samples) -> Mission:
 
 
 @host_or_jit
-def _sum_on_all_cores(known: _Known, cotangents: Samples, kept: "_Kept") -> Mission:
+def _sum_on_all_devices(known: _Known, cotangents: Samples, kept: "_Kept") -> Mission:
     if not (needed := np.flatnonzero(_needed(known.run.flown.rows, cotangents))).size:
         return jax.tree.map(np.zeros_like, known.moving)
     shared, chunk_of = kept.once(known)
 
     @host_or_jit
     def part(places: np.ndarray) -> Mission:
-        total = _summed(known, shared, chunk_of, cotangents, places, len(places), _WIDTH)
+        total = _summed(known, shared, chunk_of, cotangents, places, len(places), chunk_size(_WIDTH))
         return jax.tree.map(lambda leaf: leaf[..., None], total)
 
-    total = jax.tree.map(lambda leaf: leaf.sum(axis=-1), map_parts(part, needed, BATCH, chunk=_WIDTH))
+    total = jax.tree.map(lambda leaf: leaf.sum(axis=-1), map_parts(part, needed, BATCH, on_cpu=_WIDTH))
     return dataclasses.replace(total, **_learnt(known.moving))
 
 
@@ -179,7 +179,8 @@ def _summed(
         counted = past[0] + xp.arange(width)
         some = places[xp.minimum(counted, used - 1)]
         weights = jax.tree.map(lambda leaf: xp.where(counted < used, leaf[..., some], 0.0), cotangents)
-        gradient = _pull_back(moving, shared, chunk_of(some), weights)
+        pull_back = _pull_back_on_gpu if on_a_gpu() else _pull_back_on_cpu
+        gradient = pull_back(moving, shared, chunk_of(some), weights)
         return past[0] + width, jax.tree.map(xp.add, past[1], gradient)
 
     begin = xp.asarray(0), jax.tree.map(xp.zeros_like, moving)
@@ -206,24 +207,34 @@ def _prepared(known: _Known) -> tuple[_Shared, Callable[[Any], _Chunk]]:
         tape = tuple(flights.tape.entries)
     loop, outcomes = table.loop(), table.outcomes()
 
-    def recorded(propagator: Differenced, given: tuple[Draws, Any]) -> Any:
-        flights = Differentiable(propagator, given[1])
-        outcomes(*simulate(loop, given[0], flights), flights, False)
-        return for_all(tuple(flights.tape.entries), len(given[0].numbers))
+    def first_recorded(given: tuple[Draws, Any]) -> Any:
+        if not on_a_gpu():
+            return _recorded(loop, outcomes, on_mesh, given)
+        whole_loop = functools.partial(_recorded_on_gpu, loop, outcomes, on_mesh)
+        return within_memory(whole_loop, given, len(given[0].numbers), chunk_size(_WIDTH))
 
     def chunk_of(places: Array) -> _Chunk:
         numbers, solutions, left_mesh = take(
             (run.numbers, run.flown.solutions, run.flown.rows.adaptive), places
         )
         given = draw(run.seed, numbers, *streams_of(errors, len(table.phases))), solutions
-        again = functools.partial(recorded, adaptive)
+        again = functools.partial(_recorded, loop, outcomes, adaptive)
         return for_all(
-            _Chunk(*given, only_for(left_mesh, again, given, recorded(on_mesh, given), chunk_size(1))),
+            _Chunk(*given, only_for(left_mesh, again, given, first_recorded(given), chunk_size(1))),
             len(places),
         )
 
     shared = _Shared(_bare(known.setup.mission), table.reference, setup.tol, setup.plan_freedoms, tape)
     return shared, chunk_of
+
+
+def _recorded(
+    loop: ClosedLoop, outcomes: Callable[..., Any], propagator: Differenced, given: tuple[Draws, Any]
+) -> Any:
+    """The tape of the samples with these draws and solutions."""
+    flights = Differentiable(propagator, given[1])
+    outcomes(*simulate(loop, given[0], flights), flights, False)
+    return for_all(tuple(flights.tape.entries), len(given[0].numbers))
 
 
 def _differenced(propagator: Propagator, gains: Array | None, scales: Array) -> Differenced:
@@ -283,7 +294,11 @@ def _push_forward(moving: Mission, shared: _Shared, chunk: _Chunk, change: Missi
     return jax.jvp(lambda moving: _again(moving, shared, chunk), (moving,), (change,))[1]
 
 
-@program(title="the gradient of the Monte Carlo")
 def _pull_back(moving: Mission, shared: _Shared, chunk: _Chunk, cotangents: Samples) -> Mission:
     _, pull_back = jax.vjp(lambda moving: moving_part(_again(moving, shared, chunk), cotangents)[0], moving)
     return pull_back(cotangents)[0]
+
+
+_recorded_on_gpu = program(_recorded, title="the second flight of the Monte Carlo", batch=True)
+_pull_back_on_gpu = program(_pull_back, title="the gradient of the Monte Carlo", batch=True)
+_pull_back_on_cpu = program(_pull_back, title="the gradient of the Monte Carlo")

@@ -28,10 +28,10 @@ from gltgjax.dispersion.setup import Meshing, Setup, span_of
 from gltgjax.dispersion.simulate import ClosedLoop, simulate
 from gltgjax.dispersion.solutions import Freedom, Solved
 from gltgjax.dispersion.table import BurnTuning, Mission, Table, goals_of_targets
+from gltgjax.propagation.batch.integrator import width_for
 from gltgjax.propagation.batch.mesh import Mesh
 from gltgjax.propagation.batch.planning import PILOTS, Pilots, plan_mesh
 from gltgjax.propagation.batch.scene_bank import BankSize, SceneBank
-from gltgjax.runtime.devices import CPU_CHUNK
 from gltgjax.targeting.shooting import Shooting, Start
 from gltgjax.trajectory.flight import Arcs, States, Trajectory, fly, ok_for
 from gltgjax.trajectory.mesh import OnMesh
@@ -148,7 +148,12 @@ def _planned(setup: Setup, linear: LinearTable, pilots: list[Pilots], **options:
         linear.problem.t0,
         _OF_THE_START * linear.model.error_growth(),
     )
-    options |= {"width": CPU_CHUNK, "breaks": _breaks(linear.exact), "outermost": True, "floors": floors}
+    options |= {
+        "width": width_for(force),
+        "breaks": _breaks(linear.exact),
+        "outermost": True,
+        "floors": floors,
+    }
     return plan_mesh(force, epoch, linear.times, pilots, float(setup.tol), **options)
 
 

@@ -8,12 +8,11 @@ import numpy as np
 from gltgjax.core.drivers import to_host
 from gltgjax.dispersion.errors import Errors
 from gltgjax.forces.legs import leg_changes
-from gltgjax.propagation.batch.integrator import Integrator
+from gltgjax.propagation.batch.integrator import Integrator, width_for
 from gltgjax.propagation.batch.mesh import Piece, lay_out
 from gltgjax.propagation.batch.planning import Pilots, plan_mesh
 from gltgjax.propagation.batch.scene_bank import BankSize, SceneBank
 from gltgjax.propagation.batch.table import tabulate
-from gltgjax.runtime.devices import CPU_CHUNK
 from gltgjax.runtime.programs import compile_ahead
 from gltgjax.targeting.problem import Problem
 
@@ -37,7 +36,7 @@ def precompile(problem: Problem, errors: Errors | None) -> None:
         bank = (
             SceneBank.of(force, problem.t0, stops[0], stops[1], BankSize(np.ones(()), 8)) if delay else None
         )
-        integrator = Integrator(force, tabulate(force, mesh, problem.t0, stops), bank, CPU_CHUNK)
+        integrator = Integrator(force, tabulate(force, mesh, problem.t0, stops), bank, width_for(force))
         integrator(x, 0, 1, delay * stops[:, None], deviations)
 
     calls: list[Callable[[], None]] = [functools.partial(goals, True)]

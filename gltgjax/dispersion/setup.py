@@ -19,11 +19,10 @@ from gltgjax.dispersion.running import Simulation, streams_of
 from gltgjax.dispersion.solutions import Freedom
 from gltgjax.dispersion.table import BurnTuning, Mission, Table
 from gltgjax.dispersion.timeline import Timeline
-from gltgjax.propagation.batch.integrator import Integrator
+from gltgjax.propagation.batch.integrator import Integrator, width_for
 from gltgjax.propagation.batch.mesh import Mesh
 from gltgjax.propagation.batch.scene_bank import BankSize, SceneBank
 from gltgjax.propagation.batch.table import tabulate
-from gltgjax.runtime.devices import CPU_CHUNK
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
 from gltgjax.trajectory.adaptive import Adaptive
@@ -53,7 +52,7 @@ class Meshing(eqx.Module):
         force, epoch = table.problem.force, table.problem.t0
         if bank is None and not table.is_on_time:
             bank = SceneBank.of(force, epoch, *span_of(table), self.bank)
-        integrator = Integrator(force, tabulate(force, self.mesh, epoch, table.times), bank, CPU_CHUNK)
+        integrator = Integrator(force, tabulate(force, self.mesh, epoch, table.times), bank, width_for(force))
         return OnMesh(force, epoch, integrator, table.times, table.timeline.leaders, self.edges)
 
 

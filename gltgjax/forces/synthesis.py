@@ -21,15 +21,17 @@ from jaxtyping import Array, Float
 
 from gltgjax.core.sharding import shardable
 from gltgjax.core.vectors import Vector, dot
+from gltgjax.runtime.placement import tracing_for_gpu
+from gltgjax.runtime.programs import compiles_whole_loops
 
 MAX_DEGREE = 720  # the tables reach 2 to the power of the degree, and overflow near 1,000
 
 Coefficients = Float[Array, "2 degrees orders"]
 
 # The loop covers the triangle of j and m with tiles, which take so many values of j, and so many orders
-# that their arrays stay in a processor's cache.
+# that their arrays stay in a core's cache. A GPU launches kernels for each tile, so its own are the largest.
 _DEPTH = 6
-_TILE_NUMBERS = 1600
+_TILE_NUMBERS, _TILE_NUMBERS_IN_WHOLE_LOOPS = 1600, 200
 _WIDEST = 24
 
 
@@ -102,9 +104,9 @@ def _weights(coefficients: Coefficients, highest: int) -> Float[Array, "derivati
 def _sum(weights: Float[Array, "derivatives 2 j m #samples"], r: Float[Array, "3 samples"]) -> Array:
     """Each derivative for each sample."""
     count, _, degrees, orders, _ = weights.shape
-    width = min(max(_TILE_NUMBERS // r.shape[1], 1), _WIDEST, orders)
-    corners = np.array([(j, m) for m in range(0, orders, width) for j in range(0, degrees - m, _DEPTH)])
-    spare = -degrees % _DEPTH, -orders % width
+    depth, width = _tile(degrees, orders, r.shape[1])
+    corners = np.array([(j, m) for m in range(0, orders, width) for j in range(0, degrees - m, depth)])
+    spare = -degrees % depth, -orders % width
     weights = jnp.pad(weights, [(0, 0), (0, 0), (0, spare[0]), (0, spare[1]), (0, 0)])
     beta = _recurrence(*weights.shape[2:4])[0][..., None]
 
@@ -117,20 +119,30 @@ def _sum(weights: Float[Array, "derivatives 2 j m #samples"], r: Float[Array, "3
             return jax.lax.dynamic_slice_in_dim(table, corner[1], width, axis, allow_negative_indices=False)
 
         def tile_of(table: Any) -> Array:
-            rows = jax.lax.dynamic_slice_in_dim(table, corner[0], _DEPTH, -3, allow_negative_indices=False)
+            rows = jax.lax.dynamic_slice_in_dim(table, corner[0], depth, -3, allow_negative_indices=False)
             return orders_of(rows, -2)
 
         total, before, now = past
         now, own, betas = jnp.where(corner[0] == 0, 1.0, now), tile_of(weights), tile_of(beta)
         cosine = sine = jnp.zeros(())
-        for j in range(_DEPTH):
+        for j in range(depth):
             cosine, sine = cosine + own[:, 0, j] * now, sine + own[:, 1, j] * now
             before, now = now, z * now - betas[j] * shrink * before
         return (total + orders_of(real, 0) * cosine + orders_of(imaginary, 0) * sine, before, now), None
 
-    zero = jnp.zeros((width, r.shape[1]))
-    total = jax.lax.scan(tile, (jnp.zeros((count, *zero.shape)), zero, zero), corners)[0][0]
+    # With a recurrence for each derivative, all the arrays of a tile have one shape, and make one kernel.
+    recurrences = [count] if tracing_for_gpu() else []
+    zero = jnp.zeros((*recurrences, width, r.shape[1]))
+    total = jax.lax.scan(tile, (jnp.zeros((count, *zero.shape[-2:])), zero, zero), corners)[0][0]
     return jnp.sqrt(shrink) * sum(jnp.unstack(total, axis=1))
+
+
+def _tile(degrees: int, orders: int, samples: int) -> tuple[int, int]:
+    """How many values of j, and how many orders, a tile takes."""
+    if tracing_for_gpu():
+        return min(_WIDEST, degrees), min(_WIDEST, orders)
+    numbers = _TILE_NUMBERS_IN_WHOLE_LOOPS if compiles_whole_loops() else _TILE_NUMBERS
+    return _DEPTH, min(max(numbers // samples, 1), _WIDEST, orders)
 
 
 def _powers(x: Array, y: Array, count: int) -> tuple[Array, Array]:

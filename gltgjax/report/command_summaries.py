@@ -105,4 +105,5 @@ def check(summary: Data) -> Outline:
         size = fmt.with_unit(fmt.fixed(difference, 4, 1e9), "µm/s")
         note = f"from the CPU's on {names[method]}; {1e9 * summary['allowed_km_s']:g} allowed"
         headlines.append(Headline("Burns differ by", size, note))
-    return Outline(title, headlines, {}, footer=f"gltgjax {summary['version']}, JAX {summary['jax_version']}")
+    footer = f"gltgjax {summary['version']}, JAX {summary['jax_version']}"
+    return Outline(title, headlines, {}, summary["warnings"], footer=footer)

@@ -22,7 +22,17 @@ import jax
 import numpy as np
 
 from gltgjax.core.drivers import in_chunks
-from gltgjax.runtime.placement import Worker, arrays_on_cpu, cpu_only, cpus, current_worker, gpus, working_as
+from gltgjax.runtime.nvidia import why_unusable
+from gltgjax.runtime.placement import (
+    Worker,
+    arrays_on_cpu,
+    cpu_only,
+    cpus,
+    current_worker,
+    gpus,
+    require_cpu,
+    working_as,
+)
 from gltgjax.runtime.programs import count_cores
 
 S = TypeVar("S")
@@ -44,6 +54,7 @@ _FEWEST_CHUNKS = 10  # of a job, so that filling up the last adds under a tenth
 _THREADS_A_GPU = 2, 8  # so that a GPU has a chunk to fly while the host corrects another
 _LONG_JOB = 24  # chunks for each core
 _AHEAD = 8  # tasks for each worker that may finish before an earlier one has
+_TO_INSTALL = "for NVIDIA's, install gltgjax with its extra [cuda], or [cuda12] if the driver is before 580"
 
 _USED = contextvars.ContextVar[list[jax.Device] | None]("used", default=None)
 
@@ -53,9 +64,11 @@ def using(device: str) -> Iterator[None]:
     """Fly samples on the "cpu", on the "gpu", or for "auto" on GPUs if there are any; and note the use."""
     if device not in ("auto", "cpu", "gpu"):
         raise ValueError(f"device must be auto, cpu or gpu, not {device!r:.40}")
+    if device == "cpu":
+        require_cpu()
     with cpu_only(device == "cpu"), arrays_on_cpu():
         if device == "gpu" and not gpus():
-            raise ValueError("JAX finds no GPU; for NVIDIA's, install gltgjax with its extra [cuda]")
+            raise ValueError(f"JAX finds no GPU; {why_unusable() or _TO_INSTALL}")
         token = _USED.set([cpus()[0]])
         try:
             yield
@@ -138,29 +151,29 @@ def map_parts(
     samples: Any,
     most: int,
     progress: Callable[[int], None] | None = None,
-    chunk: int | None = None,
+    on_cpu: int = CPU_CHUNK,
 ) -> T:
     """As `map_chunks`, for a function that takes any number of samples: the parts of `map_ranges`."""
     count = jax.tree.leaves(samples)[0].shape[-1]
     return _joined(
-        map_ranges(lambda rows: (rows, function(_part(samples, rows))), count, most, chunk), progress
+        map_ranges(lambda rows: (rows, function(_part(samples, rows))), count, most, on_cpu), progress
     )
 
 
 def map_ranges(
-    function: Callable[[range], T], count: int, most: int, chunk: int | None = None
+    function: Callable[[range], T], count: int, most: int, on_cpu: int = CPU_CHUNK
 ) -> Generator[T, None, None]:
     """`function` of consecutive ranges that make up `count` samples: in order, but computed by all workers.
 
     A range holds whole chunks, and no more than `most` samples unless one chunk does. Ranges are as even
-    as that allows, and as many for each worker. The `chunk` is by `chunk_size` unless given.
+    as that allows, and as many for each worker. The chunks are the `chunk_size` for that `on_cpu`.
     """
-    chunk = chunk or chunk_size(samples=count)
+    chunk = chunk_size(on_cpu, count)
     devices = _devices(chunks := -(-count // chunk))
     parts = -(-chunks // (max(most // chunk, 1) * len(devices))) * len(devices)
     ends = np.unique(np.minimum(np.arange(parts + 1) * chunks // max(parts, 1) * chunk, count))
     ranges = list(itertools.starmap(range, itertools.pairwise(ends.tolist())))
-    return _share_out(function, ranges, devices, max(chunk // CPU_CHUNK, 1), _USED.get())
+    return _share_out(function, ranges, devices, chunk // on_cpu, _USED.get())
 
 
 def map_on_cores(function: Callable[[S], T], tasks: Sequence[S]) -> Generator[T, None, None]:

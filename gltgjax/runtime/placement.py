@@ -38,6 +38,12 @@ def cpus() -> list[jax.Device]:
         return jax.local_devices()
 
 
+def require_cpu() -> None:
+    """Raise `ValueError` if `cpus` are only a stand-in."""
+    if cpus()[0] in _accelerators():
+        raise ValueError("JAX was started without the CPU; add it to JAX_PLATFORMS, as in cuda,cpu")
+
+
 def gpus() -> list[jax.Device]:
     """The accelerators that samples are to run on."""
     return [] if _CPU_ONLY.get() else _accelerators()

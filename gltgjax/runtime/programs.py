@@ -24,8 +24,13 @@ from gltgjax.runtime.placement import cpus, device_for
 P = ParamSpec("P")
 T = TypeVar("T")
 
+WHOLE_LOOPS = "xla_cpu_small_while_loop_byte_threshold=1000000000"
+"""Among the `--xla_backend_extra_options` of `XLA_FLAGS`, it makes each loop one function of a CPU."""
+
 # The YNNPACK library, to which XLA hands sums, is many times slower than a loop on sums as short as ours.
 _ON_CPU: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# XLA otherwise leaves half of each register of AVX-512 unused.
+_BATCH_ON_CPU = _ON_CPU | {"xla_cpu_prefer_vector_width": 512}
 # Flights are hundreds of tiny operations in nested loops. XLA's passes over such loops and its newer
 # CPU code generator together double the time to compile one, and do not make it run faster.
 _QUICK_ON_CPU = _ON_CPU | {
@@ -35,6 +40,12 @@ _QUICK_ON_CPU = _ON_CPU | {
     # way of switching that off.
     "xla_backend_optimization_level": 3,
     "xla_llvm_disable_expensive_passes": False,
+}
+# A GPU runs whole loops and conditionals in a CUDA graph, and so never waits for the host within one.
+_ON_GPU: dict[str, Any] = {
+    "xla_gpu_enable_command_buffer": "FUSION,CONDITIONAL,WHILE",
+    "xla_gpu_graph_min_graph_size": 1,
+    "xla_disable_hlo_passes": "dynamic-slice-annotator",  # it has the host count the trips of a short loop
 }
 _CLOSES_OVER_A_TRACER = (
     "a function of your own, as in a force or a policy, closes over a number that JAX is tracing; make that "
@@ -97,7 +108,9 @@ def program(
         if (key, device) not in _loaded:
             with _locks[key, device], jax.default_device(device):
                 if (key, device) not in _loaded:
-                    options = {} if device.platform != "cpu" else _ON_CPU if batch else _QUICK_ON_CPU
+                    options = (
+                        _ON_GPU if device.platform != "cpu" else _BATCH_ON_CPU if batch else _QUICK_ON_CPU
+                    )
                     build = functools.partial(_compile, function, types, form, title, options)
                     code, outline = store(function.__name__, key, device, build) if store else build()
                     _loaded[key, device] = code, _split(outline)[1]
@@ -135,6 +148,11 @@ def compile_ahead(*calls: Callable[[], Any]) -> None:
         for call in calls:
             pool.submit(host_or_jit(call))
         pool.shutdown(wait=False)
+
+
+def compiles_whole_loops() -> bool:
+    """Whether this process has asked for `WHOLE_LOOPS`. It may choose a form of code, and never a result."""
+    return WHOLE_LOOPS in os.environ.get("XLA_FLAGS", "")
 
 
 def count_cores() -> int:

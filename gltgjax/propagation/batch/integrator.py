@@ -16,12 +16,14 @@ from jaxtyping import Float
 from gltgjax.core.backend import Array, for_all, in_groups, when, while_loop, xp
 from gltgjax.core.drivers import in_batches
 from gltgjax.forces.base import Force
+from gltgjax.forces.harmonics import HarmonicGravity
 from gltgjax.propagation.batch.kernel import BatchForce, PerSample, States, Stretch, integrate
+from gltgjax.propagation.batch.loops import in_tiles
 from gltgjax.propagation.batch.scene_bank import SceneBank
 from gltgjax.propagation.batch.table import Block, Table
 from gltgjax.propagation.centers import legs_at
 from gltgjax.propagation.parameters import Deviations
-from gltgjax.runtime.devices import NARROW, chunk_size, stop_if_cancelled
+from gltgjax.runtime.devices import CPU_CHUNK, NARROW, chunk_size, stop_if_cancelled
 from gltgjax.runtime.programs import program
 
 _SMALL_SCENE = 8  # numbers; with more for each sample, only a narrow batch stays in a core's cache
@@ -154,6 +156,15 @@ class Integrator(eqx.Module):
         )
 
 
+def width_for(force: Force) -> int:
+    """The `width` of a Monte Carlo. A full field gains less from a wide batch than it costs to fill one."""
+
+    def is_field(node: Any) -> bool:
+        return isinstance(node, HarmonicGravity)
+
+    return NARROW if any(map(is_field, jax.tree.leaves(force, is_field))) else CPU_CHUNK
+
+
 def _in_kernel(force: BatchForce, blocks: Block, x: States, begin: Any, end: Any, errors: bool) -> Integrated:
     stop_if_cancelled()
     flown = _integrate(force, blocks, x, xp.asarray(begin), xp.asarray(end))
@@ -163,5 +174,9 @@ def _in_kernel(force: BatchForce, blocks: Block, x: States, begin: Any, end: Any
 
 @program(title="the batch integrator", batch=True, gpu=False)
 def _integrate(force: BatchForce, blocks: Block, x: States, begin: Array, end: Array) -> Integrated:
-    carry = integrate(force, blocks, x, begin, end)
-    return Integrated(carry.x, carry.excess, carry.heights.lowest, carry.errors[:, None])
+    def fly(samples: tuple[States, Any]) -> Integrated:
+        carry = integrate(force.with_own(samples[1]), blocks, samples[0], begin, end)
+        return Integrated(carry.x, carry.excess, carry.lowest, carry.errors[:, None])
+
+    flown = in_tiles(fly, for_all((x, force.own), x.shape[1]))
+    return flown._replace(errors=xp.max(flown.errors, axis=1, keepdims=True))

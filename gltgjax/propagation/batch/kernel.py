@@ -1,6 +1,6 @@
 """Integrate a batch of states on a step table. The samples are on the last axis throughout."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, Float
 
 from gltgjax.core.backend import Array
+from gltgjax.core.components import by_component
 from gltgjax.forces.base import Force, Sum
 from gltgjax.propagation.batch.loops import recomputed, scan_ahead
+from gltgjax.propagation.batch.mesh import BLOCK
 from gltgjax.propagation.batch.nonsmooth import impulses
 from gltgjax.propagation.batch.scene_bank import SceneBank
 from gltgjax.propagation.batch.stormer import GAUSS_POINTS, SolverState, combine
@@ -61,6 +63,17 @@ class BatchForce(NamedTuple):
     deviations: Deviations | None = None
     stretch: Stretch | None = None
     reverse: bool = False
+
+    @property
+    def own(self) -> Any:
+        """The arrays that differ from sample to sample."""
+        return self.deviations, self.stretch and (self.stretch.delay, self.stretch.growth)
+
+    def with_own(self, own: Any) -> "BatchForce":
+        """The same for other samples, whose `own` arrays these are."""
+        deviations, times = own
+        stretch = self.stretch and self.stretch._replace(delay=times[0], growth=times[1])
+        return self._replace(deviations=deviations, stretch=stretch)
 
     def each(self, method: str, scene: Any, x: States, own: bool, nonsmooth: bool | None = None) -> Array:
         """A method of the force for each sample, whose scene may be its `own`.
@@ -129,24 +142,41 @@ class _Heights(NamedTuple):
         return _Heights(jnp.minimum(self.lowest, least), (self.values[1], value))
 
 
-class Carry(NamedTuple):
-    """All that `integrate` knows after a block. XLA drops the work for what goes unused.
-
-    Attributes:
-        excess: Each sample's estimated error over that allowed. Trust a sample only if it is at most 1;
-            it is NaN for one that is not finite. It has no derivative.
-        errors: The largest local error of any sample in each block.
-    """
+class _Progress(NamedTuple):
+    """What each sample takes from one block to the next."""
 
     solver: SolverState
     excess: PerSample
     heights: _Heights
+
+
+class Carry(NamedTuple):
+    """All that `integrate` knows after a block. XLA drops the work for what goes unused.
+
+    Attributes:
+        errors: The largest local error of any sample in each block.
+        kept: The solver's state at the start of some blocks.
+    """
+
+    progress: _Progress
     errors: Float[Array, " blocks"]
     kept: SolverState | None
 
     @property
     def x(self) -> States:
-        return jnp.concatenate([self.solver.r, self.solver.u])
+        return jnp.concatenate([self.progress.solver.r, self.progress.solver.u])
+
+    @property
+    def excess(self) -> PerSample:
+        """Each sample's estimated error over that allowed. It has no derivative.
+
+        Trust a sample only if it is at most 1; it is NaN for one that is not finite.
+        """
+        return self.progress.excess + 0 * jax.lax.stop_gradient(jnp.sum(self.x, axis=0))
+
+    @property
+    def lowest(self) -> PerSample:
+        return self.progress.heights.lowest
 
 
 def integrate(
@@ -162,58 +192,109 @@ def integrate(
     `keep` gives each block one of so many places, in which the solver's state at its start is kept.
     """
     capacity = len(blocks.scale)
-    # On a GPU each counter and fetch is a kernel to launch. Large steps are too slow to compile unrolled.
-    unroll = tracing_for_gpu() and blocks.rows.bend is None and not force.reverse
-
-    def advance(solver: SolverState, block: Block) -> SolverState:
-        def step(past: SolverState, scene: Any, row: Row) -> tuple[SolverState, None]:
-            return force.step(past, row._replace(scene=scene), block.scale), None
-
-        rows = block.rows
-        return scan_ahead(step, moved(solver, block.enter), rows.scene, rows._replace(scene=None), unroll)[0]
-
-    def heights(block: Block, solver: SolverState) -> Array:
-        row = jax.tree.map(lambda leaf: leaf[-1], block.rows)
-        r = [solver.r[k] - force.length(row, block.scale) * solver.u[k] for k in range(3)]
-        each = force.at_node("heights", row, jnp.stack([*r, *solver.u]))
-        return reduce(jnp.minimum, each, jnp.full_like(r[0], jnp.inf))
-
-    def visit(index: Array, past: Carry, block: Block) -> Carry:
-        kept = past.kept
-        if keep is not None:
-            kept = jax.tree.map(lambda store, new: store.at[keep[0][index]].set(new), kept, past.solver)
-        if force.stretch is not None:
-            rough = [k for k, term in enumerate(force.force.terms()) if term.rough]
-            scale = force.stretch.duration + force.stretch.growth
-            block = block._replace(rows=force.stretch.rows(block.rows, rough), scale=scale)
-        split = block.rows.bend is not None
-        solver = (recomputed(advance) if force.reverse and split else advance)(past.solver, block)
-        ring, scale = jax.lax.stop_gradient((solver.ring, block.scale))
-        error = jnp.abs(scale) * jnp.sqrt(sum(combine(block.check, ring[:, k]) ** 2 for k in range(3)))
-        return Carry(
-            moved(solver, block.leave),
-            jnp.maximum(past.excess, error / block.limit),
-            past.heights.after(block.earlier, heights(block, solver)),
-            past.errors.at[index].set(error.max()),
-            kept,
-        )
 
     def block_at(index: Array) -> Block:
         return jax.tree.map(lambda leaf: leaf.at[index].get(mode="clip", wrap_negative_indices=False), blocks)
 
+    def noted(index: Array, past: Carry, progress: _Progress, error: PerSample) -> Carry:
+        kept = past.kept
+        if keep is not None:
+            solver = past.progress.solver
+            kept = jax.tree.map(lambda store, new: store.at[keep[0][index]].set(new), kept, solver)
+        return Carry(progress, past.errors.at[index].set(error.max()), kept)
+
+    def visit(index: Array, past: Carry, block: Block) -> Carry:
+        return noted(index, past, *_through_block(force, past.progress, block))
+
+    def visit_fused(index: Array, past: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        progress, error, branched = _fused_block(force, past[0].progress, block_at(index))
+        return noted(index, past[0], progress, error), past[1] | branched
+
+    def step_by_step() -> Carry:
+        return jax.lax.fori_loop(begin, end, lambda i, past: visit(i, past, block_at(i)), carry)
+
     solver, high = SolverState.start(x), jnp.full_like(x[0], jnp.inf)
     kept = None if keep is None else jax.tree.map(lambda leaf: jnp.zeros((keep[1], *leaf.shape)), solver)
-    carry = Carry(solver, jnp.zeros_like(x[0]), _Heights(high, (high, high)), jnp.zeros(capacity), kept)
+    start = _Progress(solver, jnp.zeros_like(x[0]), _Heights(high, (high, high)))
+    carry = Carry(start, jnp.zeros(capacity), kept)
     if force.reverse:
 
         def within(past: Carry, each: tuple[Array, Block]) -> tuple[Carry, None]:
             return jax.lax.cond(each[0] < end, visit, lambda _, past, __: past, each[0], past, each[1]), None
 
         indices = begin + jnp.arange(capacity)
-        carry = jax.lax.scan(within, carry, (indices, block_at(indices)))[0]
-    else:
-        carry = jax.lax.fori_loop(begin, end, lambda i, past: visit(i, past, block_at(i)), carry)
-    return carry._replace(excess=carry.excess + 0 * jax.lax.stop_gradient(jnp.sum(carry.x, axis=0)))
+        return jax.lax.scan(within, carry, (indices, block_at(indices)))[0]
+    # Steps across edges would take too long to compile if they were written out.
+    if not tracing_for_gpu() or blocks.rows.bend is not None:
+        return step_by_step()
+    fused, branched = jax.lax.fori_loop(begin, end, visit_fused, (carry, jnp.zeros(x.shape[1], bool)))
+    return jax.lax.cond(branched.any(), step_by_step, lambda: fused)
+
+
+def _through_block(
+    force: BatchForce, past: _Progress, block: Block, written_out: bool = False
+) -> tuple[_Progress, PerSample]:
+    """Take the steps of a block, and give each sample's local error too.
+
+    Steps that are `written_out` fill the first half of the ring.
+    """
+    if force.stretch is not None:
+        rough = [k for k, term in enumerate(force.force.terms()) if term.rough]
+        scale = force.stretch.duration + force.stretch.growth
+        block = block._replace(rows=force.stretch.rows(block.rows, rough), scale=scale)
+
+    def row_at(number: int, rows: Row) -> Row:
+        return jax.tree.map(lambda leaf: leaf[number], rows)
+
+    def advance(solver: SolverState, block: Block) -> SolverState:
+        def step(past: SolverState, scene: Any, row: Row) -> tuple[SolverState, None]:
+            return force.step(past, row._replace(scene=scene), block.scale), None
+
+        solver, rows = moved(solver, block.enter), block.rows
+        if not written_out:
+            return scan_ahead(step, solver, rows.scene, rows._replace(scene=None))[0]
+        for number in range(BLOCK):
+            solver = force.step(solver, row_at(number, rows)._replace(slot=number), block.scale)
+        return solver
+
+    split = block.rows.bend is not None
+    solver = (recomputed(advance) if force.reverse and split else advance)(past.solver, block)
+    ring, scale = jax.lax.stop_gradient((solver.ring, block.scale))
+    error = jnp.abs(scale) * jnp.sqrt(sum(combine(block.check, ring[:, k]) ** 2 for k in range(3)))
+
+    last = row_at(-1, block.rows)
+    r = [solver.r[k] - force.length(last, block.scale) * solver.u[k] for k in range(3)]
+    heights = force.at_node("heights", last, jnp.stack([*r, *solver.u]))
+    least = reduce(jnp.minimum, heights, jnp.full_like(r[0], jnp.inf))
+    excess = jnp.maximum(past.excess, error / block.limit)
+    return _Progress(moved(solver, block.leave), excess, past.heights.after(block.earlier, least)), error
+
+
+def _fused_block(force: BatchForce, past: _Progress, block: Block) -> tuple[_Progress, PerSample, Array]:
+    """`_through_block` in the form that XLA makes into a few kernels of a GPU.
+
+    It leaves out the force's rare branches, such as that for a shadow, and flags the samples that needed one.
+    A block fills one half of the ring. With that half put first, the slot of each step is known beforehand.
+    """
+    first = block.rows.slot[0]
+
+    def turned(slots: Array, axis: int) -> Array:
+        half = partial(jax.lax.dynamic_slice_in_dim, slots, axis=axis, allow_negative_indices=False)
+        return jnp.concatenate([half(first, BLOCK), half(BLOCK - first, BLOCK)], axis)
+
+    rows = block.rows._replace(kick=turned(block.rows.kick, 1), lead=turned(block.rows.lead, 1))
+    block = block._replace(rows=rows, check=turned(block.check, 0))
+
+    def through(past: _Progress, own: Any) -> tuple[_Progress, PerSample]:
+        return _through_block(force.with_own(own), past, block, written_out=True)
+
+    start = past._replace(solver=past.solver._replace(ring=turned(past.solver.ring, 0)))
+    (now, error), branched = by_component(through, start, force.own)
+    filled = now.solver.ring[:BLOCK]
+    ring = jax.lax.dynamic_update_slice_in_dim(
+        past.solver.ring, filled, first, 0, allow_negative_indices=False
+    )
+    return now._replace(solver=now.solver._replace(ring=ring)), error, branched
 
 
 def moved(solver: SolverState, shift: Float[Array, "6"] | None) -> SolverState:

@@ -1,24 +1,27 @@
 """Loops that XLA can vectorise over the samples, and that reverse mode can afford."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from gltgjax.core.drivers import in_traced_chunks
+from gltgjax.runtime.placement import tracing_for_gpu
+from gltgjax.runtime.programs import compiles_whole_loops
 
-def scan_ahead(
-    body: Callable[[Any, Any, Any], tuple[Any, Any]], init: Any, scenes: Any, rest: Any, unroll: bool = False
-) -> Any:
+T = TypeVar("T")
+
+_TILE = 88  # samples: an odd number of cache lines, which nearly divides each size of chunk
+
+
+def scan_ahead(body: Callable[[Any, Any, Any], tuple[Any, Any]], init: Any, scenes: Any, rest: Any) -> Any:
     """As `jax.lax.scan` of `body(carry, scene, other)`, with each scene fetched an iteration ahead.
 
     XLA otherwise fuses the fetch into the force's arithmetic, where the varying index often keeps the
     loop over the samples from being vectorised. Packed into one vector, a scene takes one fetch.
-    With `unroll` no index varies.
     """
-    if unroll:
-        return jax.lax.scan(lambda carry, each: body(carry, *each), init, (scenes, rest), unroll=True)
     first, unpack = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], scenes))
     following = jax.vmap(lambda scene, _: ravel_pytree(scene)[0])(scenes, rest)
 
@@ -31,8 +34,21 @@ def scan_ahead(
 
 
 def map_ahead(function: Callable[[Any, Any], Any], scenes: Any, rest: Any) -> Any:
-    """As `jax.lax.map` of `function(scene, other)`, in the way of `scan_ahead`."""
+    """As `jax.lax.map` of `function(scene, other)`, in the way of `scan_ahead`. A GPU takes all at once."""
+    if tracing_for_gpu():
+        return jax.vmap(function)(scenes, rest)
     return scan_ahead(lambda _, scene, other: (None, function(scene, other)), None, scenes, rest)[1]
+
+
+def in_tiles(fly: Callable[[Any], T], samples: Any, tile: int = _TILE) -> T:
+    """`fly(samples)`, a `tile` of them at a time if that is faster.
+
+    A tile stays in a core's first cache, but pays only if its loops are compiled whole. Otherwise each
+    operation is a call, which costs more than the arithmetic of so few samples.
+    """
+    if tracing_for_gpu() or not compiles_whole_loops():
+        return fly(samples)
+    return in_traced_chunks(fly, samples, tile)
 
 
 def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:

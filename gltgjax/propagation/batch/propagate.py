@@ -1,5 +1,6 @@
 """`propagate_batch`: many flights between the same two times."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force
 from gltgjax.propagation.batch.kernel import BatchForce, States, integrate
-from gltgjax.propagation.batch.loops import recomputed
+from gltgjax.propagation.batch.loops import in_tiles, recomputed
 from gltgjax.propagation.batch.mesh import BLOCK, Mesh
 from gltgjax.propagation.batch.outputs import Outputs
 from gltgjax.propagation.batch.planning import Pilots, energy_of, extent_of, plan_mesh
@@ -23,10 +24,11 @@ from gltgjax.propagation.batch.table import Table, tabulate
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.propagation.flight import Flight, checked, propagate, within
 from gltgjax.runtime.devices import CPU_CHUNK, NARROW, chunk_size, map_chunks
+from gltgjax.runtime.placement import cpu_only
 from gltgjax.runtime.programs import program
 
 _FEWEST_FOR_MESH = 32
-_STM_CHUNK = 136
+_STM_CHUNK, _STM_TILE = 136, 24
 _TRACED_CHUNK = 264  # reverse mode stores something of every step
 _ADAPTIVE_CHUNK = 64
 
@@ -149,7 +151,8 @@ def _by_best_method(job: _Job, x0s: np.ndarray) -> Flight:
     flights = _on_mesh(job, mesh, x0s)
     left = np.flatnonzero(flights.status == Status.OVER_TOLERANCE)
     if left.size:
-        again = _in_order_of_energy(_adaptive, job, x0s[left], energy[left], _ADAPTIVE_CHUNK)
+        with cpu_only(True):  # a GPU would fly thousands of copies of these few
+            again = _in_order_of_energy(_adaptive, job, x0s[left], energy[left], _ADAPTIVE_CHUNK)
         for whole, part in zip(jax.tree.leaves(flights), jax.tree.leaves(again), strict=True):
             whole[..., left] = part
     return flights
@@ -190,7 +193,7 @@ def _traced_on_mesh(job: _Job, mesh: Mesh, x: States) -> Flight:
     size, table = chunk_size(min(_chunk(job, mesh), _TRACED_CHUNK)), _tabulate(job, mesh)
 
     def fly(part: States) -> Flight:
-        return _fly_chunk((job, table), part, True)
+        return _flights(job, table, part, reverse=True)
 
     return in_traced_chunks(fly if x.shape[1] <= size else recomputed(fly), x, size)
 
@@ -201,8 +204,12 @@ def _tabulate(job: _Job, mesh: Mesh) -> Table:
 
 
 @program(title="the batch integrator", batch=True)
-def _fly_chunk(shared: tuple[_Job, Table], x0: States, reverse: bool = False) -> Flight:
-    job, table = shared
+def _fly_chunk(shared: tuple[_Job, Table], x0: States) -> Flight:
+    fly = functools.partial(_flights, *shared)
+    return in_tiles(fly, x0, _STM_TILE) if shared[0].stm else in_tiles(fly, x0)
+
+
+def _flights(job: _Job, table: Table, x0: States, reverse: bool = False) -> Flight:
     force, outputs, states, stm = BatchForce(job.force, reverse=reverse), None, None, None
     if job.times is not None and job.times.size:
         elapsed, inside = within(job.t0, job.times, job.t1 - job.t0)
@@ -210,7 +217,7 @@ def _fly_chunk(shared: tuple[_Job, Table], x0: States, reverse: bool = False) ->
 
     def fly(x: States) -> tuple[States, Any]:
         end = integrate(force, table.blocks, x, 0, table.mesh.starts[1], outputs.keep if outputs else None)
-        return end.x, (end.excess, end.heights.lowest, end.kept)
+        return end.x, (end.excess, end.lowest, end.kept)
 
     # A sound sample stands in for each that is not finite, whose NaN would spoil shared gradients.
     finite = jnp.all(jnp.isfinite(x0), axis=0)

@@ -174,9 +174,12 @@ class SolverState(NamedTuple):
         """Position and velocity, given the last step's `lead`. XLA drops the sum if nothing reads it."""
         return jnp.concatenate([self.r, self.u + scale * combine(lead, self.ring)])
 
-    def step(self, a: Array, slot: Array, kick: Array, h: Array, scale: ArrayLike) -> "SolverState":
+    def step(self, a: Array, slot: Array | int, kick: Array, h: Array, scale: ArrayLike) -> "SolverState":
         """One step from where the acceleration is `a`, with `kick` in units of `scale` seconds."""
-        ring = jax.lax.dynamic_update_index_in_dim(self.ring, a, slot, 0, allow_negative_indices=False)
+        if isinstance(slot, int):
+            ring = jnp.concatenate([self.ring[:slot], a[None], self.ring[slot + 1 :]])
+        else:
+            ring = jax.lax.dynamic_update_index_in_dim(self.ring, a, slot, 0, allow_negative_indices=False)
         u = self.u + scale * combine(kick, ring)
         return SolverState(self.r + h * u, u, ring)
 
