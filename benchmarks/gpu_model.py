@@ -2,10 +2,13 @@
 
 A stand-in flies one chunk through the program that a GPU is given, and counts the trips of its loops. The
 same program is compiled to an H100's machine code, and each kernel is charged XLA's own estimate of its time.
+The host is timed on a million samples, for which the stand-in repeats its results.
+
 `python -m benchmarks.gpu_model [CASE ...]` takes some of the cases; README.md has the results.
 """
 
 import importlib.util
+import math
 import os
 import sys
 import time
@@ -30,23 +33,26 @@ from gltgjax.environment.bodies import DAY
 from gltgjax.propagation.batch.mesh import BLOCK
 from gltgjax.runtime import devices, placement, programs
 
+MILLION = 1_000_000
 FACTOR = devices._GPU_FACTORS[-1]  # that of a million samples
 HOST_THREADS = devices._THREADS_A_GPU[-1]
 BYTES_A_SECOND = 10e9  # from the card to pageable memory; an assumption
 
-Flight = tuple[Callable[[], Any], int]
-"""A call that flies one chunk, and its number of samples."""
+Flight = tuple[Callable[[int], Any], int]
+"""A function that flies so many samples, and the number of them in a chunk."""
 
 
 def batch(forces: Callable[[], gj.Force], duration: float, on_a_core: int, stm: bool = False) -> Flight:
-    force, states = forces(), dispersed("Low orbit", FACTOR * on_a_core)
+    force, states = forces(), dispersed("Low orbit", MILLION)
     span = eclipses.EPOCH, eclipses.EPOCH + duration
-    return partial(gj.propagate_batch, force, states, *span, stm=stm, tol=2e-11), len(states)
+    mesh = gj.make_mesh(force, states, *span, tol=2e-11)
+    return lambda count: gj.propagate_batch(
+        force, states[:count], *span, stm=stm, mesh=mesh
+    ), FACTOR * on_a_core
 
 
 def monte_carlo(name: str) -> Flight:
-    samples = FACTOR * devices.CPU_CHUNK
-    return partial(campaign_of(scenarios()[name]).monte_carlo, samples), samples
+    return campaign_of(scenarios()[name]).monte_carlo, FACTOR * devices.CPU_CHUNK
 
 
 CASES: dict[str, Callable[[], Flight]] = {
@@ -61,7 +67,9 @@ CASES: dict[str, Callable[[], Flight]] = {
 def modelled(name: str) -> dict:
     """The seconds are for a million samples, and their total lets nothing overlap."""
     (toolkit,) = importlib.util.find_spec("nvidia.cu13").submodule_search_locations
-    os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={toolkit}"
+    os.environ["XLA_FLAGS"] = (
+        f"--xla_gpu_cuda_data_dir={toolkit} --xla_backend_extra_options={programs.WHOLE_LOOPS}"
+    )
     trips, compiled, build = defaultdict[Any, Trips](Trips), {}, programs._compile
 
     def both(function: Callable[..., Any], types: Any, form: Any, *rest: Any) -> Any:
@@ -82,24 +90,22 @@ def modelled(name: str) -> dict:
         mock.patch.object(programs, "_compile", both),
         mock.patch.object(devices, "_GPU_FACTORS", (FACTOR, FACTOR)),
     ):
-        fly, samples = CASES[name]()
-        fly()
-        for counter in (*trips.values(), timed.seconds, timed.calls):
-            counter.clear()
-        start, results = time.process_time(), fly()
+        with devices.using("cpu"):
+            fly, chunk = CASES[name]()
+        fly(chunk)
+        each = [program.work(timed.calls[own, True], trips[own]) for own, (program, _) in compiled.items()]
+        timed.repeats = True
+        timed.seconds.clear()
+        start, results = time.process_time(), fly(MILLION)
         outside = time.process_time() - start - timed.seconds.total()
 
-    each = [program.work(timed.calls[own, True], trips[own]) for own, (program, _) in compiled.items()]
     work, on_mesh = (h100.Work(*totals) for totals in np.sum(each, axis=0))
-    on_cpu = sum(seconds for (_, on_gpu), seconds in timed.seconds.items() if not on_gpu)
-    copied = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(results)) / BYTES_A_SECOND
     seconds = {
-        "device": work.us / 1e6,
-        "copies": copied,
-        "host": outside,
-        "CPU programs": on_cpu / HOST_THREADS,
+        "device s": work.us / 1e6 * math.ceil(MILLION / chunk),
+        "copies s": sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(results)) / BYTES_A_SECOND,
+        "host s": outside,
+        "CPU programs s": timed.seconds.total() / HOST_THREADS,
     }
-    seconds = {f"{key} s": value * 1e6 / samples for key, value in seconds.items()}
     row = {
         "case": name,
         "kernels a step": on_mesh.kernels / (BLOCK * sum(map(h100.blocks_flown, trips.values()))),

@@ -1,12 +1,13 @@
 """One day with J2: `propagate_batch` against heyoka's SIMD batch, and against `jax.vmap` on a wide batch.
 
-Run `python -m benchmarks.propagation`; it needs the `bench` extra. Both sides are pinned to one core.
+Run `python -m benchmarks.propagation`; it needs the `bench` extra and a C++ compiler. Each side gets one core.
 The whole public call is timed after compilation, each side at the loosest tolerance that keeps the
 worst position error of all its samples under 1 mm; Φ is not checked.
 The truth is heyoka at a tolerance of 1e-18.
 """
 
 import functools
+import itertools
 import os
 import time
 from collections.abc import Callable
@@ -15,12 +16,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from benchmarks import by_hand
 from benchmarks.timing import best_time, compile_time, loosest, on_cores, show
 from gltgjax.environment.bodies import DAY
 from gltgjax.forces.gravity import ZonalGravity
-from gltgjax.propagation.batch.propagate import propagate_batch
+from gltgjax.propagation.batch.propagate import make_mesh, propagate_batch
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.propagation.flight import propagate
+from gltgjax.runtime.programs import WHOLE_LOOPS
 
 MU, RADIUS, J2 = 398600.435507, 6378.1363, 0.00108262668
 SAMPLES, WIDE_SAMPLES = 16_384, 1024
@@ -107,6 +110,25 @@ def against_heyoka(orbit: str, stm: bool) -> dict:
     return row | {"ratio": row["peer_us"] / row["ours_us"]}
 
 
+def in_whole_loops(orbit: str, stm: bool) -> dict:
+    """`against_heyoka` with XLA's flag for whole loops; and without Φ, against the same steps in C."""
+    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_extra_options={WHOLE_LOOPS}"
+    row = against_heyoka(orbit, stm)
+    row["case"] += ", whole loops"
+    if stm:
+        return row
+    force, states = ZonalGravity(MU, RADIUS, j=(J2,)), dispersed(orbit)
+    mesh = make_mesh(force, states, 0.0, DAY, tol=row["ours_tol"])
+    in_c = by_hand.on_a_core(force, mesh, DAY, states)
+    on_mesh = functools.partial(propagate_batch, force, states, 0.0, DAY, mesh=mesh)
+    if not worst(in_c(), np.asarray(on_mesh().state)) < MILLIMETRE:
+        raise RuntimeError("the steps in C are not the library's")
+    return row | {
+        "given_the_mesh_us": best_time(on_mesh) / SAMPLES * 1e6,
+        "C_us": best_time(in_c) / SAMPLES * 1e6,
+    }
+
+
 def wide_batch() -> dict:
     """Both sides at the default tolerance."""
     states, force = unrelated(WIDE_SAMPLES), ZonalGravity(MU, RADIUS, j=(J2,))
@@ -143,8 +165,8 @@ def two_cores() -> dict:
 
 def measure() -> list[dict]:
     """One row a case. Times are µs a sample, and `ratio` is the peer's over ours."""
-    cases = [("Low orbit", False), ("Low orbit", True), *((orbit, False) for orbit in list(ORBITS)[1:])]
-    rows = [*(on_cores(1, against_heyoka, *case) for case in cases), on_cores(1, wide_batch)]
+    cases = list(itertools.product((against_heyoka, in_whole_loops), ORBITS, (False, True)))
+    rows = [*(on_cores(1, *case) for case in cases), on_cores(1, wide_batch)]
     return [*rows, two_cores()] if len(os.sched_getaffinity(0)) > 1 else rows
 
 

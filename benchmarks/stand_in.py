@@ -16,20 +16,24 @@ from gltgjax.runtime import devices, placement, programs
 class Timed(dict):
     """The library's loaded programs, with the CPU `seconds` in each one and the number of its `calls`.
 
-    Both are by the program's function and whether it is on the stand-in.
+    Both are by the program's function and whether it is on the stand-in. While it `repeats`, a program
+    on the stand-in does not run, but gives its last results again.
     """
 
     def __init__(self, loaded: dict) -> None:
         super().__init__(loaded)
         self.seconds, self.calls = Counter[Any](), Counter[Any]()
+        self.repeats, self._last = False, dict[Any, Any]()
 
     def __getitem__(self, key: Any) -> Any:
         code, form = super().__getitem__(key)
         (function, *_), device = key
 
         def call(*arrays: Any) -> Any:
+            if self.repeats and device.id:
+                return self._last[key]
             start = time.process_time()
-            results = jax.block_until_ready(code(*arrays))
+            results = self._last[key] = jax.block_until_ready(code(*arrays))
             self.seconds[function, bool(device.id)] += time.process_time() - start
             self.calls[function, bool(device.id)] += 1
             return results
@@ -52,9 +56,6 @@ def standing_in() -> Iterator[Timed]:
         mock.patch.object(placement, "_accelerators", lambda: both[1:]),
         mock.patch.object(jax, "local_devices", lambda backend=None: both[:1] if backend else both[1:]),
         mock.patch.object(devices, "_THREADS_A_GPU", (1, 1)),
-        mock.patch.object(
-            programs, "_BATCH_ON_CPU", programs._QUICK_ON_CPU
-        ),  # their own speed does not count
         mock.patch.object(programs, "_loaded", timed),
         jax.default_device(both[0]),
     ):

@@ -26,7 +26,8 @@ from gltgjax.trajectory.axes import Axes
 from gltgjax.trajectory.flight import Propagator, ok_for
 
 _WITH_TRANSITIONS = Settings(passes=200, precision=1e-9)
-_BY_DIFFERENCES = Settings(passes=160, precision=4e-6, polish=0.3, resolution=1e-9)
+# On a GPU all samples wait for the slowest, so one that creeps along a valley is stopped early.
+_BY_DIFFERENCES = Settings(passes=48, precision=4e-6, polish=0.3, resolution=1e-9)
 _ALONG_A_VALLEY = _BY_DIFFERENCES._replace(precision=1e-5, negligible=1e-9)  # whose walls are steep
 
 

@@ -104,8 +104,8 @@ def sampler(simulation: Simulation, seed: Seed, keep: bool = False) -> Callable[
         if not on_a_gpu():
             return _on_host(simulation, seed, numbers, keep)
         whole_loop = functools.partial(_compiled, *on_device(), keep=keep)
-        first = within_memory(whole_loop, numbers, len(numbers), chunk_size())
         with host():
+            first = within_memory(whole_loop, numbers, len(numbers), chunk_size())
             return _completed(first, numbers, compiled_alone)
 
     return lambda numbers, progress=None: map_parts(part, np.asarray(numbers), BATCH, progress)

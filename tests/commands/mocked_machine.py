@@ -14,12 +14,15 @@ from pathlib import Path
 import jax
 
 from gltgjax.cli import app
+from gltgjax.commands import machine
 from gltgjax.formats.results.folder import RunFolder
 from gltgjax.runtime import placement, programs
 
 cores, gpus, workers = map(int, sys.argv[1:4])
 os.sched_getaffinity = lambda pid: range(cores)
 if gpus:
+    machine._configure("auto")  # as the command would have, had JAX not been started here
+    placement.tracing_for_gpu = lambda: False  # a CPU is very slow at the steps that suit a GPU
     jax.config.update("jax_num_cpu_devices", 1 + gpus)
     devices = jax.local_devices()
     placement._accelerators = lambda: devices[1:]

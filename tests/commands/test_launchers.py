@@ -52,13 +52,15 @@ def test_each_slurm_task_keeps_the_one_gpu_that_it_was_given(given):
     [
         (SLURM | {"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, [1]),
         (SLURM | {"CUDA_VISIBLE_DEVICES": "3"}, [0]),
+        (SLURM | {"SLURM_LOCALID": 31}, [3]),
         (SLURM | {"SLURM_TRES_PER_TASK": "cpu=4,gres/gpu=2", "CUDA_VISIBLE_DEVICES": "0,1"}, []),
         (SLURM | {"SLURM_STEP_NUM_NODES": 2, "SLURM_LOCALID": 0}, []),
         (SLURM | {"JAX_LOCAL_DEVICE_IDS": "2,3"}, None),
         (SLURM | MPI, [0]),
     ],
 )
-def test_which_gpus_a_process_takes(given, tmp_path, variables, gpus):
+def test_which_gpus_a_process_takes(given, monkeypatch, tmp_path, variables, gpus):
+    monkeypatch.setattr(launchers, "count_gpus", lambda: 4)
     given(variables)
     with launched(tmp_path) as options:
         assert options["local_device_ids"] == gpus
