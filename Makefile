@@ -40,7 +40,7 @@ pictures: $(VENV)/base
 bench: $(VENV)/bench
 	$(BIN)/python -m benchmarks
 
-# Compiles for an A100, and needs none. JAX's CUDA plugin warns without a GPU, so it gets its own environment.
+# Compiles for an H100, and needs none. JAX's CUDA plugin warns without a GPU, so it gets its own environment.
 gpu-model:
 	$(MAKE) VENV=$(VENV)/gpu $(VENV)/gpu/gpu-model
 	$(VENV)/gpu/bin/python -m benchmarks.gpu_model

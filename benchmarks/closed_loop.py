@@ -20,7 +20,7 @@ from gltgjax.core.arrays import replaced
 from gltgjax.scenario.analysis import prepare
 
 CASES = "mars", "mars-campaign", "gto", "mars-capture", "lunar-orbit", "galileo", "entry", "mars-free-arrival"
-SAMPLES, FOR_THE_HOST, FOR_A_GRADIENT = 4224, 24_832, 2000
+SAMPLES, FOR_THE_HOST, FOR_A_GRADIENT = 4224, 25_344, 2000
 STEP = 2e-3  # of the design variables, for central differences
 
 

@@ -17,7 +17,7 @@ from gltgjax.propagation.batch.propagate import propagate_batch
 from gltgjax.propagation.flight import propagate
 
 EPOCH, CENTIMETRE = 764121600.0, 1e-5
-SAMPLES, FEW, CHECKED = 3104, 64, 16
+SAMPLES, FEW, CHECKED = 3168, 64, 16
 
 
 def heyoka_flyer(degree: int, tol: float) -> Flyer:

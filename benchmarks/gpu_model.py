@@ -56,9 +56,9 @@ def monte_carlo(name: str) -> Flight:
 
 
 CASES: dict[str, Callable[[], Flight]] = {
-    "J2-day": partial(batch, oblate, DAY, 776),
-    "J2-day-stm": partial(batch, oblate, DAY, 136, stm=True),
-    "20x20-orbit": partial(batch, field, 5700.0, 776),
+    "J2-day": partial(batch, oblate, DAY, 792),
+    "J2-day-stm": partial(batch, oblate, DAY, 168, stm=True),
+    "20x20-orbit": partial(batch, field, 5700.0, 792),
     "eclipses-orbit": partial(batch, shaded, 5700.0, 264),
     **{name: partial(monte_carlo, name) for name in ("mars", "gto", "mars-capture")},
 }
@@ -92,7 +92,9 @@ def modelled(name: str) -> dict:
     ):
         with devices.using("cpu"):
             fly, chunk = CASES[name]()
+        timed.seconds.clear()
         fly(chunk)
+        on_cpu = sum(seconds for (_, on_gpu), seconds in timed.seconds.items() if not on_gpu)
         each = [program.work(timed.calls[own, True], trips[own]) for own, (program, _) in compiled.items()]
         timed.repeats = True
         timed.seconds.clear()
@@ -104,7 +106,7 @@ def modelled(name: str) -> dict:
         "device s": work.us / 1e6 * math.ceil(MILLION / chunk),
         "copies s": sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(results)) / BYTES_A_SECOND,
         "host s": outside,
-        "CPU programs s": timed.seconds.total() / HOST_THREADS,
+        "CPU programs s": on_cpu * MILLION / chunk / HOST_THREADS,
     }
     row = {
         "case": name,

@@ -14,7 +14,7 @@ from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.budget import linear_budget
 from gltgjax.scenario.shipped import example
 
-SAMPLES, CHECKED = 6208, 32
+SAMPLES, CHECKED = 6336, 32
 
 _EXAMPLES = "mars-campaign", "gto", "mars-capture", "lunar-orbit", "galileo"
 _ERRORS = tomllib.loads("""

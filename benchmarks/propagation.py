@@ -1,6 +1,6 @@
 """One day with J2: `propagate_batch` against heyoka's SIMD batch, and against `jax.vmap` on a wide batch.
 
-Run `python -m benchmarks.propagation`; it needs the `bench` extra and a C++ compiler. Each side gets one core.
+Run `python -m benchmarks.propagation`; it needs the `bench` extra and `c++`. Each side gets one core.
 The whole public call is timed after compilation, each side at the loosest tolerance that keeps the
 worst position error of all its samples under 1 mm; Φ is not checked.
 The truth is heyoka at a tolerance of 1e-18.

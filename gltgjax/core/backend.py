@@ -193,9 +193,9 @@ def even_width(count: int, most: int) -> int:
 
 def _first(flags: jax.Array, width: int) -> jax.Array:
     """The numbers of the first flagged samples. Any places that are left over hold the count of all."""
-    flagged_so_far = jnp.cumsum(flags)
-    wanted = jnp.arange(1, even_width(len(flags), width) + 1)
-    return jnp.searchsorted(flagged_so_far, wanted)
+    count = len(flags)
+    places = jnp.where(flags, jnp.cumsum(flags) - 1, count)
+    return jnp.full(even_width(count, width), count).at[places].set(jnp.arange(count), mode="drop")
 
 
 def _filled(members: jax.Array, count: int) -> jax.Array:

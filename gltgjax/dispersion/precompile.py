@@ -29,8 +29,8 @@ def precompile(problem: Problem, errors: Errors | None) -> None:
     def profile() -> None:
         plan_mesh(force, problem.t0, stops, [Pilots(x, *stops[:, None])], 1e-9, fineness=1.0)
 
-    def kernel(delay: float, truth: bool) -> None:
-        piece = Piece(0, 0, (0, 1), False, stops, stops)
+    def kernel(delay: float, truth: bool, edges: bool = False) -> None:
+        piece = Piece(0, 0, (0, 1), edges, stops, stops)
         mesh = lay_out([piece], [1.0], len(leg_changes(force, problem.t0)), np.zeros(0))
         deviations = errors.deviations(np.zeros((len(errors.sigmas), 1))) if errors and truth else None
         bank = (
@@ -50,4 +50,7 @@ def precompile(problem: Problem, errors: Errors | None) -> None:
             *(functools.partial(kernel, *kind) for kind in kinds),
             functools.partial(goals, False),
         ]
+        # A burn at an event is near a body, where a flight is likely to cross a shadow.
+        if any(rule.event for rule in problem.rules) and any(term.rough for term in force.terms()):
+            calls.append(functools.partial(kernel, 0.0, varied, edges=True))
     compile_ahead(*calls)

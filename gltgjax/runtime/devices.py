@@ -38,7 +38,7 @@ from gltgjax.runtime.programs import count_cores
 S = TypeVar("S")
 T = TypeVar("T")
 
-CPU_CHUNK = 776
+CPU_CHUNK = 792
 """Samples at a time on a CPU core: enough to hide the cost of each operation, few enough to stay in cache.
 
 It is an odd number of cache lines. With a power of two, the rows of an array compete for the same lines.

@@ -107,7 +107,7 @@ def test_128_cores_all_work_at_once(shell):
     assert named == ["128 CPU cores"]
     assert {device for name, device, _ in calls if name == "_integrate"} == set(range(4))
     sizes = [pq.read_metadata(path).num_rows for path in shell.folder.glob("cores/samples/*")]
-    assert sum(-size % 776 for size in sizes) < 0.01 * SAMPLES
+    assert sum(-size % 792 for size in sizes) < 0.01 * SAMPLES
 
 
 @pytest.mark.slow
@@ -116,9 +116,9 @@ def test_8_gpus_each_run_the_whole_loop_and_nothing_else(shell):
     named, calls = on_mocked_machine(shell, "gpus", 16, 8, 16, draws_rtol=1e-15)
     assert named == ["8 × cpu"]
     on_gpus = {tuple(call) for call in calls if call[1]}
-    assert on_gpus == {("_compiled", device, 6208) for device in range(1, 9)}
+    assert on_gpus == {("_compiled", device, 6336) for device in range(1, 9)}
     on_the_cpu = [width for name, device, width in calls if name == "_integrate" and not device]
-    assert set(on_the_cpu) == {776} and sum(on_the_cpu) < SAMPLES / 4  # only the pilots
+    assert set(on_the_cpu) == {792} and sum(on_the_cpu) < SAMPLES / 4  # only the pilots
 
 
 def two_processes(shell, *arguments, statuses=(0, 0)):

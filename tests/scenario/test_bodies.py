@@ -158,6 +158,9 @@ def test_the_sun_synchronous_example_follows_the_sun_and_pays_for_its_drag():
     assert np.degrees(turned) == pytest.approx(360 / 365.2422, rel=2e-3)
     drag = 0.5 * 2.2e-13 * 7600**2 * 2.2 * 2 / 150 * DAY / 1000  # at a mean geodetic height of 575 km
     assert sum(burn["dv_vnb_km_s"][0] for burn in summary["maneuvers"]) == pytest.approx(drag, rel=0.15)
+    sampled, linear = summary["monte_carlo"], summary["linear"]
+    assert sampled["failed"] == 0
+    assert sampled["dv99_km_s"] == pytest.approx(linear["dv99_km_s"], rel=0.1)
 
 
 @pytest.mark.slow

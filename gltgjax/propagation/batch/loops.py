@@ -13,7 +13,7 @@ from gltgjax.runtime.programs import compiles_whole_loops
 
 T = TypeVar("T")
 
-_TILE = 88  # samples: an odd number of cache lines, which nearly divides each size of chunk
+_TILE = 88  # samples: an odd number of cache lines, which divides the chunks
 
 
 def scan_ahead(body: Callable[[Any, Any, Any], tuple[Any, Any]], init: Any, scenes: Any, rest: Any) -> Any:

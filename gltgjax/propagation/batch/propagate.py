@@ -28,7 +28,7 @@ from gltgjax.runtime.placement import cpu_only
 from gltgjax.runtime.programs import program
 
 _FEWEST_FOR_MESH = 32
-_STM_CHUNK, _STM_TILE = 136, 24
+_STM_CHUNK, _STM_TILE = 168, 24
 _TRACED_CHUNK = 264  # reverse mode stores something of every step
 _ADAPTIVE_CHUNK = 64
 
