@@ -7,13 +7,14 @@ from unittest import mock
 
 from benchmarks.timing import on_cores, show
 from gltgjax.commands import run as runs
+from gltgjax.commands.machine import started
 from gltgjax.runtime.programs import count_cores
 
 SAMPLES = 200_000
 
 
 def costs(name: str) -> list[float]:
-    """The µs to fly, store and add up a sample: on the clock, in CPU time, and in this thread."""
+    """The µs to fly, store and add up a sample as the command does: on the clock, in CPU time, and here."""
     clocks, sample, spent = (time.perf_counter, time.process_time, time.thread_time), runs._sample, []
 
     def timed(*arguments: Any) -> Any:
@@ -22,7 +23,11 @@ def costs(name: str) -> list[float]:
         return found
 
     for samples in (2000, SAMPLES):
-        with tempfile.TemporaryDirectory() as folder, mock.patch.object(runs, "_sample", timed):
+        with (
+            started("auto"),
+            tempfile.TemporaryDirectory() as folder,
+            mock.patch.object(runs, "_sample", timed),
+        ):
             runs.run(name, samples=samples, out=folder)
     return spent
 

@@ -26,6 +26,8 @@ def _configure(device: str) -> None:
         jax.config.update("jax_num_cpu_devices", -(-count_cores() // CORES_A_DEVICE))
     if "xla_backend_extra_options" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={WHOLE_LOOPS}".strip()
+    if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:  # each core has a thread of ours already
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
 
     # Several processes may share a GPU, and JAX would give three quarters of its memory to the first.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

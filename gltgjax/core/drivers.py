@@ -69,8 +69,11 @@ def in_chunks(function: Callable[[Any], T], samples: Any, count: int, width: int
         own = np.asarray(leaf)[..., min(begin, leaf.shape[-1] - 1) : begin + width]
         return own if own.shape[-1] == width else np.take(own, np.arange(width), -1, mode="clip")
 
+    def joined(*each: Any) -> np.ndarray:
+        return (np.concatenate(each, axis=-1) if len(each) > 1 else np.asarray(each[0]))[..., :count]
+
     parts = [function(jax.tree.map(functools.partial(chunk, k), samples)) for k in range(0, count, width)]
-    return jax.tree.map(lambda *each: np.concatenate(each, axis=-1)[..., :count], *parts)
+    return jax.tree.map(joined, *parts)
 
 
 def in_traced_chunks(function: Callable[[Any], T], samples: Any, width: int) -> T:

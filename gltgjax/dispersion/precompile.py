@@ -13,18 +13,27 @@ from gltgjax.propagation.batch.mesh import Piece, lay_out
 from gltgjax.propagation.batch.planning import Pilots, plan_mesh
 from gltgjax.propagation.batch.scene_bank import BankSize, SceneBank
 from gltgjax.propagation.batch.table import tabulate
+from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.runtime.programs import compile_ahead
+from gltgjax.targeting.events import next_event
 from gltgjax.targeting.problem import Problem
+from gltgjax.trajectory.adaptive import Adaptive
 
 
 def precompile(problem: Problem, errors: Errors | None) -> None:
-    """Call each program on a flight of one second. What is left out is compiled when it is needed."""
+    """Call each program, most of them on a flight of one second.
+
+    What is left out is compiled when it is needed."""
     problem, errors = to_host((problem, errors))
     force, x, stops = problem.force, problem.x0[:, None], np.arange(2.0)
 
     def goals(slopes: bool) -> None:
         for target in problem.targets:
             target.constraints().catalogue.measure(stops[:1], x, slopes)
+
+    def search() -> None:
+        propagator = Adaptive(force, problem.t0, np.asarray(DEFAULT_TOL))
+        next_event(propagator, problem.target.constraints(), x, stops[:1])
 
     def profile() -> None:
         plan_mesh(force, problem.t0, stops, [Pilots(x, *stops[:, None])], 1e-9, fineness=1.0)
@@ -39,7 +48,9 @@ def precompile(problem: Problem, errors: Errors | None) -> None:
         integrator = Integrator(force, tabulate(force, mesh, problem.t0, stops), bank, width_for(force))
         integrator(x, 0, 1, delay * stops[:, None], deviations)
 
-    calls: list[Callable[[], None]] = [functools.partial(goals, True)]
+    has_events = any(rule.event for rule in problem.rules)
+    calls: list[Callable[[], None]] = [search] if has_events else []
+    calls.append(functools.partial(goals, True))
     if errors:
         target = problem.target
         aims, varied = target.free_end or not problem.is_simple, bool(errors.where)
@@ -51,6 +62,6 @@ def precompile(problem: Problem, errors: Errors | None) -> None:
             functools.partial(goals, False),
         ]
         # A burn at an event is near a body, where a flight is likely to cross a shadow.
-        if any(rule.event for rule in problem.rules) and any(term.rough for term in force.terms()):
+        if has_events and any(term.rough for term in force.terms()):
             calls.append(functools.partial(kernel, 0.0, varied, edges=True))
     compile_ahead(*calls)

@@ -34,8 +34,11 @@ from gltgjax.runtime.devices import (
 from gltgjax.runtime.programs import program
 from gltgjax.trajectory.flight import Propagator
 
-BATCH = 8 * CPU_CHUNK
-"""The most samples that one CPU core takes through the closed loop together."""
+BATCH = 32 * CPU_CHUNK
+"""The most samples that one CPU core takes through the closed loop together.
+
+With fewer, the threads hand Python's lock to one another more often.
+"""
 
 _TRACED_BATCH = 8 * NARROW
 

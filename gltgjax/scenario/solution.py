@@ -12,7 +12,7 @@ from gltgjax.scenario.trajectory import NominalFlight
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.thrust.plan import ThrustPlan
 
-BLOCK = 4 * BATCH
+BLOCK = BATCH
 """The `block` of samples that are flown on a mesh."""
 
 Flights = Callable[[range, Callable[[int], None] | None], Columns]
