@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import Literal
 
 from gltgjax.core.backend import for_all
 
@@ -50,7 +50,7 @@ def by_component(function: Callable[[Any, Any], T], vectors: Any, others: Any) -
     )
     traced, result = jax.make_jaxpr(function, return_shape=True)(*blanks)
 
-    def one(components: list[Sequence[Any]], others: list[Any]) -> Any:
+    def one(components: Sequence[Any], others: list[Any]) -> Any:
         boxed = [_boxed(own, (*leaf.shape[:-1], 1)) for own, leaf in zip(components, leaves, strict=True)]
         branches = [np.int32(0)]
         outputs = _evaluate(traced, [*boxed, *(leaf[..., None] for leaf in others)], branches)
@@ -63,7 +63,7 @@ def by_component(function: Callable[[Any, Any], T], vectors: Any, others: Any) -
     stacked = [
         jnp.stack(own).reshape(*blank.shape[:-1], count) for own, blank in zip(found, shapes, strict=True)
     ]
-    return structure.unflatten(stacked), branched
+    return jax.tree.unflatten(structure, stacked), branched
 
 
 class _Box:
@@ -110,7 +110,7 @@ def _evaluate(traced: Any, inputs: Sequence[Any], branches: list[Any]) -> list[A
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def _applied(equation: JaxprEqn, operands: list[Any], branches: list[Any]) -> Sequence[Any]:
+def _applied(equation: Any, operands: list[Any], branches: list[Any]) -> Sequence[Any]:
     name, parameters, aval = equation.primitive.name, equation.params, equation.outvars[0].aval
     bind = functools.partial(equation.primitive.bind, **equation.primitive.get_bind_params(parameters))
     if any(map(_is_boxed, operands)):

@@ -27,7 +27,7 @@ class Row(NamedTuple):
     `shares` is for a stretched step: where it starts in its piece, and its length, as shares of that.
     """
 
-    slot: Array | int
+    slot: Array
     h: Array
     kick: Array
     lead: Array
