@@ -111,9 +111,10 @@ def _evaluate(traced: Any, inputs: Sequence[Any], branches: list[Any]) -> list[A
 
 
 def _applied(equation: Any, operands: list[Any], branches: list[Any]) -> Sequence[Any]:
-    name, parameters, aval = equation.primitive.name, equation.params, equation.outvars[0].aval
+    name, parameters = equation.primitive.name, equation.params
     bind = functools.partial(equation.primitive.bind, **equation.primitive.get_bind_params(parameters))
-    if any(map(_is_boxed, operands)):
+    if equation.outvars and any(map(_is_boxed, operands)):
+        aval = equation.outvars[0].aval
         if name == "jit":
             return _evaluate(parameters["jaxpr"], operands, branches)
         if name == "cond" and _is_boxed(operands[0]):

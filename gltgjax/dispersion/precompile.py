@@ -21,9 +21,7 @@ from gltgjax.trajectory.adaptive import Adaptive
 
 
 def precompile(problem: Problem, errors: Errors | None) -> None:
-    """Call each program, most of them on a flight of one second.
-
-    What is left out is compiled when it is needed."""
+    """Call each program on a flight of one second. What is left out is compiled when it is needed."""
     problem, errors = to_host((problem, errors))
     force, x, stops = problem.force, problem.x0[:, None], np.arange(2.0)
 
@@ -33,7 +31,7 @@ def precompile(problem: Problem, errors: Errors | None) -> None:
 
     def search() -> None:
         propagator = Adaptive(force, problem.t0, np.asarray(DEFAULT_TOL))
-        next_event(propagator, problem.target.constraints(), x, stops[:1])
+        next_event(propagator, problem.target.constraints(), x * np.nan, stops[:1])  # which ends at once
 
     def profile() -> None:
         plan_mesh(force, problem.t0, stops, [Pilots(x, *stops[:, None])], 1e-9, fineness=1.0)

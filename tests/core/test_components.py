@@ -26,6 +26,7 @@ OF_ONE_SAMPLE = {
     "choices": lambda x, s: jnp.where(x > s[1], jnp.arctan2(x, 2.0), jnp.abs(x).astype(int)),
     "left whole": lambda x, s: jnp.sort(x) @ jnp.outer(x, x) + jax.lax.fori_loop(0, 3, lambda _, y: y * x, x),
     "nothing": lambda x, s: jnp.concatenate([x[:0] * 2, x[:0].sum(keepdims=True), s * s]),
+    "an effect": lambda x, s: (jax.debug.callback(lambda _: None, x), x)[1],
     "own derivative": lambda x, s: with_a_slope_of_its_own(x) * jax.lax.stop_gradient(x),
 }
 
