@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.scenario.scenarios import APPROACH, changed
 
-SAMPLES = 99_000
+SAMPLES = 101_000
 LAUNCHERS = ("SLURM_", "OMPI_", "JAX_", "XLA_")
 
 
@@ -188,8 +188,7 @@ def test_a_run_compiles_few_programs_and_more_burns_compile_none(shell):
     assert len(shell.first_programs) == 8
     burns = [{"at_s": 1e4}, {"at_s": 4e4}, {"at_s": 9e4, "cleanup": True}]
     other = changed(APPROACH, maneuvers=burns, target__b_dot_t_km=None, dispersion__samples=50)
-    script = "import gltgjax as gj; assert gj.run('other.toml').summary['converged']"
-    shell(shell.write("other.toml", other), python=("-c", script))
+    shell("run", shell.write("other.toml", other))
     assert shell.programs().keys() == shell.first_programs.keys()
 
 

@@ -120,9 +120,9 @@ def test_it_prints_in_any_encoding_and_names_stay_text(encoding, monkeypatch):
 def test_the_unit_of_a_check_is_readable_in_ascii(monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
     summary = {"converged": True, "devices": ["CPU"], "samples_per_s": 1, "version": "1", "jax_version": "1"}
-    summary |= {"dv_difference_km_s": {"adaptive": 1e-9}, "allowed_km_s": 1e-8}
+    summary |= {"dv_difference_km_s": {"adaptive": 1e-9}, "allowed_km_s": 1e-8, "warnings": ["no driver"]}
     terminal.print_outline(command_summaries.check(summary))
-    assert b"1.0000 um/s" in sys.stdout.buffer.getvalue()
+    assert all(words in sys.stdout.buffer.getvalue() for words in (b"1.0000 um/s", b"no driver"))
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gltgjax as gj
 from gltgjax.propagation.batch.propagate import propagate_batch
 from gltgjax.runtime import devices, placement
-from gltgjax.runtime.devices import chunk_size, describe_devices, map_chunks, map_ranges, using
+from gltgjax.runtime.devices import CPU_CHUNK, chunk_size, describe_devices, map_chunks, map_ranges, using
 from tests.propagation.batch.fleets import LOW, OBLATE, dispersed
 
 
@@ -94,7 +94,7 @@ def test_the_chunks_of_gpus_suit_their_memory_and_the_job(monkeypatch, gpus, mem
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
     chunk, blocks = chunk_size(samples=samples), list(map_ranges(lambda rows: rows, samples, 25_000))
     assert [block.start for block in blocks] + [samples] == [0] + [block.stop for block in blocks]
-    assert len(blocks) >= 2 * gpus and max(map(len, blocks)) <= 100_000
+    assert len(blocks) >= 2 * gpus and max(map(len, blocks)) <= 128 * CPU_CHUNK
     assert sum(-len(block) % chunk for block in blocks) < 0.1 * samples
     with using("cpu"):
         assert chunk_size(16) == 16

@@ -19,7 +19,7 @@ from gltgjax.propagation.batch.stormer import RAMP, RAMP_ORDERS, RING, Weights, 
 BLOCK = RING // 2
 RAMP_BLOCKS = len(RAMP) // BLOCK
 _LEAST_CAPACITY = 512  # blocks
-_STEPS_AT_A_TIME = 256
+_STEPS_AT_A_TIME = 1200
 
 
 class Mesh(Frozen):
@@ -124,7 +124,7 @@ def capacity_for(blocks: int, least: int) -> int:
 def _weigh_all(
     nodes: np.ndarray, lengths: np.ndarray, orders: np.ndarray, bend: bool
 ) -> tuple[Weights, np.ndarray]:
-    """The weights of every step, some hundreds at a time, which keeps the workings in the cache."""
+    """The weights of every step, so many at a time as keeps the workings in the cache."""
     parts = []
     for begin in range(0, len(nodes), _STEPS_AT_A_TIME):
         # A piece ends with a step of zero length, so each first step finds that before it.

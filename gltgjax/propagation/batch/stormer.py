@@ -54,8 +54,8 @@ def weigh(offsets: Any, order: Any, before: Any, after: Any, *, bend: bool = Fal
     """The weights of an explicit step of length `after` that follows one of length `before`.
 
     Either may be zero. `offsets` is the time from the step's start to each node, newest first, of which
-    only `order` are used. The arrays, of NumPy or of JAX, have the nodes on their first axis and any
-    number of steps on the axes after it.
+    only `order` are used. The arrays, of NumPy or of JAX, have the nodes on their first axis and the
+    steps, if there are several, on a second.
     """
     return _Newton.of(offsets, before, after, bend).weights(order)
 
@@ -79,11 +79,12 @@ def weigh_corrected(
     ratio = np.divide(before, after, out=np.zeros_like(after), where=moves)
 
     # The corrector adds the next term of Newton's series, whose difference is known a step later.
-    steps, terms = np.arange(len(orders)), np.roll(predictors, 1)
-    correction = newton.kick[terms, steps - 1] * (before > 0) * newton.differences[terms, :, steps].T
+    ages, term = _ages(orders), np.roll(predictors, 1)
+    added = np.where((ages == term) & (before > 0), np.roll(newton.kick, 1, axis=1), 0.0)
+    dropped = np.where((ages >= predictors) & (ages < orders) & moves, newton.kick, 0.0)
+    correction, omission = newton.combined(added, dropped)
     carried = correction - np.roll(ratio * correction, (1, 1), (0, 1))
-    dropped = (_ages(orders) >= predictors) & (_ages(orders) < orders) & moves
-    ahead = ratio * correction - newton.combined(np.where(dropped, newton.kick, 0.0))
+    ahead = ratio * correction - omission
     kick = _summing_to((before + after) / 2, explicit.kick + ahead + carried, orders)
     return explicit._replace(kick=kick, lead=explicit.lead - ahead), carried
 
@@ -102,50 +103,56 @@ class _Newton(NamedTuple):
     """Newton's form of the polynomial through the accelerations, with its terms on the first axis.
 
     Attributes:
-        differences: What each acceleration is multiplied by in each divided difference.
-        kick: With `lead` and `bend`, what each difference is multiplied by in those `Weights`.
+        offsets: The nodes.
+        kick: With `lead` and `bend`, what each divided difference is multiplied by in those `Weights`.
     """
 
-    differences: Any
+    offsets: Any
     kick: Any
     lead: Any
     bend: Any
 
     @classmethod
     def of(cls, offsets: Any, before: Any, after: Any, bend: bool) -> "_Newton":
-        xp, ages = offsets.__array_namespace__(), _ages(offsets[0])
-        gaps = offsets - offsets[:, None]
-        products = xp.stack(list(accumulate(gaps + (gaps == 0), operator.mul)))
+        xp, for_each_step = offsets.__array_namespace__(), (-1, *(1,) * before.ndim)
 
-        def basis(shares: np.ndarray, length: Any) -> Any:
-            factors = length * shares.reshape(-1, *ages.shape[1:]) - offsets[:-1, None]
-            return xp.stack(list(accumulate(factors, operator.mul, initial=xp.ones_like(factors[0]))))
+        def moments(length: Any, shares: np.ndarray, rules: np.ndarray) -> Any:
+            """What each of some quadrature `rules`, at these `shares` of a step, makes of each term."""
+            times = length * shares.reshape(for_each_step)
+            factors = (times - offset for offset in offsets[:-1])
+            basis = accumulate(factors, operator.mul, initial=xp.ones_like(times))
+            return xp.stack([rules @ values for values in basis], axis=1)
 
-        def integral(values: Any, shares: np.ndarray) -> Any:
-            return xp.einsum("tp...,p->t...", values, shares)
-
-        behind, ahead = basis(_POINTS, -before), basis(_POINTS, after)
         falling, rising = _SHARES * (1 - _POINTS), _SHARES * _POINTS
-        return cls(
-            (ages <= ages[:, None]) / products,
-            before * integral(behind, falling) + after * integral(ahead, falling),
-            after * integral(ahead, rising),
-            basis(GAUSS_POINTS, after) if bend else None,
-        )
+        (behind,) = moments(-before, _POINTS, falling[None])
+        ahead, lead = moments(after, _POINTS, np.stack([falling, rising]))
+        at_points = moments(after, GAUSS_POINTS, np.eye(len(GAUSS_POINTS))) if bend else ()
+        return cls(offsets, before * behind + after * ahead, after * lead, at_points)
 
-    def combined(self, terms: Any) -> Any:
-        return terms.__array_namespace__().einsum("t...,tn...->n...", terms, self.differences)
+    def combined(self, *multipliers: Any) -> Any:
+        """Each set of `multipliers` of the divided differences, as weights of the accelerations.
+
+        It runs the table of differences backwards (Björck and Pereyra, "Solution of Vandermonde systems of
+        equations").
+        """
+        xp = self.offsets.__array_namespace__()
+        rows = list(xp.stack(multipliers, axis=1))
+        for level in reversed(range(1, RING)):
+            gaps = self.offsets[level:] - self.offsets[:-level]
+            for node, inverse in enumerate(1 / (gaps + (gaps == 0)), level):
+                rows[node] = rows[node] * inverse
+                rows[node - 1] = rows[node - 1] - rows[node]
+        return xp.stack(rows, axis=1)
 
     def weights(self, order: Any) -> Weights:
         xp, ages = self.kick.__array_namespace__(), _ages(self.kick[0])
-
-        def up_to_order(terms: Any) -> Any:
-            return _summing_to(terms[0], self.combined(xp.where(ages < order, terms, 0.0)), order)
-
-        check, bend = self.combined(xp.where(ages == order - 1, self.kick, 0.0)), None
-        if self.bend is not None:
-            bend = xp.stack([up_to_order(self.bend[:, k]) for k in range(len(GAUSS_POINTS))], axis=1)
-        return Weights(up_to_order(self.kick), up_to_order(self.lead), check, bend)
+        series = self.kick, self.lead, *self.bend
+        last_term = xp.where(ages == order - 1, self.kick, 0.0)
+        check, *found = self.combined(last_term, *(xp.where(ages < order, terms, 0.0) for terms in series))
+        kick, lead, *bend = (
+            _summing_to(terms[0], own, order) for terms, own in zip(series, found, strict=True)
+        )
+        return Weights(kick, lead, check, xp.stack(bend, axis=1) if bend else None)
 
 
 def _ages(steps: Any) -> np.ndarray:
