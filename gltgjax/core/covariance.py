@@ -49,7 +49,7 @@ def check_correlation(matrix: Any, name: str, labels: Sequence[str] | None = Non
     }
     for rule, broken in faults.items():
         if broken.any():
-            i, j = np.argwhere(broken)[0]
+            i, j = np.argwhere(broken)[0].tolist()
             raise ValueError(f"the correlation of {labels[i]} with {labels[j]} {rule}, but is {matrix[i, j]}")
     return check_covariance(matrix, name)
 

@@ -158,4 +158,4 @@ class _Group:
 
     def require(self, good: np.ndarray, cause: str) -> None:
         if not good.all():
-            raise EpochError(self.texts, self.rows[np.argmin(good)], cause)
+            raise EpochError(self.texts, int(self.rows[np.argmin(good)]), cause)

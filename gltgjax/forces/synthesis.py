@@ -87,11 +87,11 @@ def _weights(coefficients: Coefficients, highest: int) -> Float[Array, "derivati
 
     def derivative(table: Array, axis: int) -> Array:
         if axis == 2:
-            return (1 - 2 * (j + m)) * shifted(table, 1, 0)
+            return shifted(table, 1, 0) * (1 - 2 * (j + m))
         # Order 0 has no imaginary part, and its way down to order -1 is a second way up.
         up, down = shifted(table * np.where(m, 1, [[[2]], [[0]]]), 0, 1), shifted(table, 2, -1)
         turned = down - up if axis == 0 else (down + up)[::-1] * np.array([[[1]], [[-1]]])
-        return (j + m - 0.5) * turned
+        return turned * (j + m - 0.5)
 
     tables: dict[tuple[int, ...], Array] = {(): table}
     for axes in _axes(highest):

@@ -33,7 +33,7 @@ def failure_of(
     if plan.ok:
         return None
     for k, (rule, time) in enumerate(zip(problem.rules, plan.times, strict=True)):
-        if rule.event and status == Status.EVENT_NOT_FOUND and np.isnan(time):
+        if rule.event and status == Status.EVENT_NOT_FOUND and np.isnan(float(time)):
             return Failure("event", status, number=k)
     if isinstance(plan, ThrustPlan):
         return Failure("thrust", status, lowest_km=lowest)

@@ -78,7 +78,7 @@ def start_of(source: Source) -> Start:
         state = turn @ np.asarray(from_classical(elements, body.mu))
         return Start(epoch, body.name, state, mass, elements=elements, turn=turn)
     if initial.file is None:
-        state = np.concatenate([initial.position_km, initial.velocity_km_s])
+        state = np.array([initial.position_km, initial.velocity_km_s]).ravel()
         return Start(epoch, center or "Earth", state, mass)
 
     from gltgjax.formats.ccsds.initial import initial_state

@@ -158,7 +158,7 @@ class SampleStatistics:
         return BlockStatistics(
             dict(zip(map(str, names), map(int, counts), strict=True)),
             int(np.sum(columns.get("adaptive", 0))),
-            [Sizes.of(sizes, ok) for sizes in (columns["dv_total_km_s"], *burns)],
+            [Sizes.of(np.asarray(sizes), ok) for sizes in (columns["dv_total_km_s"], *burns)],
             {name: Moments(own) for name, own in values.items()},
             {name: own[:, :_KEPT_ROWS].T.copy() for name, own in values.items()},
         )

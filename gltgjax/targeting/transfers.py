@@ -275,7 +275,7 @@ def _flown(problem: Problem, tol: Scalar, guess: Guess, total: float) -> Iterato
     shooting, start = posed(problem, tol)
     controls = first_controls(problem, shooting, start, guess)
     near = plan_of(problem, iterate(shooting, start, controls, settings=ROUGHLY), tol)
-    if np.isfinite(near.miss).all():
+    if np.isfinite(np.asarray(near.miss)).all():
         yield Guess.of(near), total
 
 
