@@ -45,7 +45,7 @@ def by_phases(problem: Problem, tol: Scalar, search: Search) -> tuple[list[tuple
         guesses.append((Guess(times, dv, arrivals[-1], arrivals, states), _cost(plans)[1]))
     estimates = np.array([(plan.estimate, plan.dv_total) for plan in chains[0]])
     known = np.isfinite(estimates[:, 0])
-    return guesses, np.where(known, estimates[:, 0], estimates[:, 1]).sum() if known.any() else np.nan
+    return guesses, float(np.where(known, estimates[:, 0], estimates[:, 1]).sum()) if known.any() else np.nan
 
 
 def flyby_of(target: Target, **goals: Any) -> Target:
