@@ -18,7 +18,7 @@ from benchmarks.propagation import J2, MILLIMETRE, MU, RADIUS, dispersed, unrela
 from benchmarks.timing import best_time, loosest
 from gltgjax.environment.bodies import DAY
 from gltgjax.propagation.batch import propagate
-from gltgjax.runtime.devices import chunk_size, describe_devices, using
+from gltgjax.runtime.devices import chunk_size, using
 from gltgjax.runtime.placement import cpus, gpus
 from gltgjax.runtime.programs import count_cores
 
@@ -85,8 +85,9 @@ def verdict(unit: str, difference: float, allowed: float, ours: Any, theirs: Any
 
 
 def machine(sizes: Sizes) -> Rows:
-    version = (gpus() or cpus())[0].client.platform_version
-    row = {"device": ", ".join(describe_devices()), "platform": " ".join(version.split())}
+    devices = gpus() or cpus()
+    version = devices[0].client.platform_version
+    row = {"device": ", ".join(each.device_kind for each in devices), "platform": " ".join(version.split())}
     return iter([row | {"cores": count_cores(), "JAX": jax.__version__, "date": time.strftime("%Y-%m-%d")}])
 
 

@@ -27,7 +27,7 @@ def test_a_case_that_fails_is_reported_and_the_others_are_measured(tmp_path):
         tmp_path / "rows.jsonl", "machine", "against-hand", "J2", "mars", **without_a_compiler
     )
     assert status == 1 and "c++" in rows.pop("against-hand")["failed"]
-    assert "CPU core" in rows["machine"]["device"] and not any("failed" in row for row in rows.values())
+    assert rows["machine"]["device"] == "cpu" and not any("failed" in row for row in rows.values())
     assert rows["J2"]["samples"] == rows["mars"]["samples"] == 2048
     assert rows["mars"]["device s"] > 0 and rows["mars"]["from the CPU's, mm/s"] < 0.01
 
