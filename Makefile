@@ -27,7 +27,7 @@ test-slow: $(VENV)/dev
 
 # Runs the notebooks at their full size, and stores their figures in them.
 notebooks: $(VENV)/dev
-	$(BIN)/python notebooks/renew.py notebooks/*.ipynb
+	GLTGJAX_QUIET=1 $(BIN)/python notebooks/renew.py notebooks/*.ipynb
 
 # Builds build/docs/index.html afresh. Any warning, such as for a broken link or anchor, is an error.
 docs: $(VENV)/docs

@@ -14,10 +14,15 @@ NAMES = (
     "eclipses",
     "lambert",
     "least_dv",
+    "growth",
+    "planted",
     "gradients",
     "design",
     "oem_scaling",
     "guidance",
+    "engines",
+    "navigation",
+    "keeping",
 )
 
 # The benchmark of a GPU is not among the others, and has arguments of its own.

@@ -10,12 +10,11 @@ import functools
 import jax
 import numpy as np
 
-from benchmarks.propagation import J2, MU, RADIUS, dispersed, worst
+from benchmarks.propagation import dispersed, oblate, worst
 from benchmarks.timing import best_time, compile_time, loosest, on_cores, show
 from gltgjax.environment.bodies import DAY
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.base import Force
-from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.forces.solar.cannonball import CannonballPressure
 from gltgjax.forces.solar.plate_pressure import PlatePressure
 from gltgjax.forces.solar.plates import Panel, Plate
@@ -46,8 +45,12 @@ def pressures() -> dict[str, Force]:
     }
 
 
+def shaded(case: str = CASES[1]) -> Force:
+    return oblate() + pressures()[case]
+
+
 def against_vmap(case: str) -> dict:
-    force, states = ZonalGravity(MU, RADIUS, j=(J2,)) + pressures()[case], dispersed("Low orbit", SAMPLES)
+    force, states = shaded(case), dispersed("Low orbit", SAMPLES)
     mapped = jax.jit(
         jax.vmap(lambda x0, tol: propagate(force, x0, EPOCH, EPOCH + DAY, tol=tol).state, (0, None))
     )

@@ -14,7 +14,7 @@ import numpy as np
 import gltgjax as gj
 from benchmarks import by_hand, closed_loop, eclipses
 from benchmarks.missions import campaign_of, scenarios
-from benchmarks.propagation import J2, MILLIMETRE, MU, RADIUS, dispersed, unrelated, worst
+from benchmarks.propagation import MILLIMETRE, dispersed, oblate, unrelated, worst
 from benchmarks.timing import best_time, loosest
 from gltgjax.environment.bodies import DAY
 from gltgjax.propagation.batch import propagate
@@ -37,16 +37,8 @@ FULL, SMALL = Sizes(1_000_000, 262_144), Sizes(2048, 1024)
 Rows = Iterator[dict]
 
 
-def oblate() -> gj.ZonalGravity:
-    return gj.ZonalGravity(MU, RADIUS, j=(J2,))
-
-
 def field() -> gj.Force:
     return gj.HarmonicGravity.load("Earth", START, START + DAY, degree=20)
-
-
-def shaded() -> gj.Force:
-    return oblate() + eclipses.pressures()[eclipses.CASES[1]]
 
 
 def seconds(call: Callable[[], Any], repeats: int = 2) -> float:
@@ -193,7 +185,7 @@ CASES: dict[str, Callable[[Sizes], Rows]] = {
     "J2": partial(batch, oblate, 1),
     "J2-stm": partial(batch, oblate, 8, stm=True),
     "J2-times": partial(batch, oblate, 4, times=START + DAY * np.array([0.25, 0.5])),
-    "eclipses": partial(batch, shaded, 8),
+    "eclipses": partial(batch, eclipses.shaded, 8),
     "20x20": partial(batch, field, 8),
     "adaptive": adaptive,
     "against-diffrax": partial(peer, "jax.vmap of diffrax"),

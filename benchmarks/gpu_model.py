@@ -23,9 +23,9 @@ import numpy as np
 
 import gltgjax as gj
 from benchmarks import eclipses, h100
-from benchmarks.gpu_cases import field, oblate, shaded
+from benchmarks.gpu_cases import field
 from benchmarks.missions import campaign_of, scenarios
-from benchmarks.propagation import dispersed
+from benchmarks.propagation import dispersed, oblate
 from benchmarks.stand_in import standing_in, whole_vectors
 from benchmarks.timing import on_cores, show
 from benchmarks.trips import Trips, labelled
@@ -59,7 +59,7 @@ CASES: dict[str, Callable[[], Flight]] = {
     "J2-day": partial(batch, oblate, DAY, 792),
     "J2-day-stm": partial(batch, oblate, DAY, 168, stm=True),
     "20x20-orbit": partial(batch, field, 5700.0, 792),
-    "eclipses-orbit": partial(batch, shaded, 5700.0, 264),
+    "eclipses-orbit": partial(batch, eclipses.shaded, 5700.0, 264),
     **{name: partial(monte_carlo, name) for name in ("mars", "gto", "mars-capture")},
 }
 
@@ -67,9 +67,8 @@ CASES: dict[str, Callable[[], Flight]] = {
 def modelled(name: str) -> dict:
     """The seconds are for a million samples, and their total lets nothing overlap."""
     (toolkit,) = importlib.util.find_spec("nvidia.cu13").submodule_search_locations
-    os.environ["XLA_FLAGS"] = (
-        f"--xla_gpu_cuda_data_dir={toolkit} --xla_backend_extra_options={programs.WHOLE_LOOPS}"
-    )
+    os.environ["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={toolkit}"
+    programs.ask_for_whole_loops()
     trips, compiled, build = defaultdict[Any, Trips](Trips), {}, programs._compile
 
     def both(function: Callable[..., Any], types: Any, form: Any, *rest: Any) -> Any:

@@ -11,11 +11,11 @@ from scipy.optimize import minimize_scalar
 from benchmarks.timing import best_time, compile_time, pinned
 from gltgjax.environment.bodies import body
 from gltgjax.forces.gravity import ZonalGravity
+from gltgjax.goals.target import Target
 from gltgjax.runtime.programs import program
+from gltgjax.search.least_dv import least_dv
 from gltgjax.targeting.maneuver import Maneuver
 from gltgjax.targeting.problem import Problem
-from gltgjax.targeting.search import least_dv
-from gltgjax.targeting.target import Target
 
 MU, RADIUS, J2 = body("Earth").mu, body("Earth").radius, 1.08262668e-3
 LOW, HIGH, TILT = 6678.0, 42164.0, np.radians(28.5)

@@ -89,7 +89,7 @@ def measure() -> list[dict]:
                 "worst miss": checks[:, 0].max(),
                 "worst excess": checks[:, 1].max(),
                 "sampled 99": 1e3 * (np.quantile(totals, 0.99) - plan),
-                "linear 99": 1e3 * (linear.dv.dv99_km_s - plan),
+                "linear 99": 1e3 * (linear.dv99_km_s - plan),
                 "applies": linear.applies,
             }
         )

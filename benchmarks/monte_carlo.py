@@ -23,7 +23,7 @@ def whole_call(name: str, samples: int = SAMPLES) -> Any:
     return gj.Campaign(*example(name)).monte_carlo(samples)
 
 
-@program(batch=True)
+@program(batch=True, gpu=True)
 def adaptive_targeter(problem: gj.Problem, plan: gj.Plan, starts: jax.Array, tol: jax.Array) -> jax.Array:
     """Each sample coasts to the burn once, and is then targeted from the nominal's solution."""
 

@@ -23,7 +23,7 @@ from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.propagation.batch.propagate import make_mesh, propagate_batch
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.propagation.flight import propagate
-from gltgjax.runtime.programs import WHOLE_LOOPS
+from gltgjax.runtime.programs import ask_for_whole_loops
 
 MU, RADIUS, J2 = 398600.435507, 6378.1363, 0.00108262668
 SAMPLES, WIDE_SAMPLES = 16_384, 1024
@@ -35,6 +35,10 @@ ORBITS = {
     "Molniya orbit": [0, -3096.7, -6183.9, 10.014, 0, 0],
 }
 Flyer = Callable[[np.ndarray], np.ndarray]
+
+
+def oblate() -> ZonalGravity:
+    return ZonalGravity(MU, RADIUS, j=(J2,))
 
 
 def dispersed(orbit: str, count: int = SAMPLES) -> np.ndarray:
@@ -86,7 +90,7 @@ def heyoka_batches(solver: Any, stm: bool = False) -> Flyer:
 
 
 def our_flyer(tol: float, stm: bool) -> Flyer:
-    force = ZonalGravity(MU, RADIUS, j=(J2,))
+    force = oblate()
     return lambda states: np.asarray(propagate_batch(force, states, 0.0, DAY, stm=stm, tol=tol).state)
 
 
@@ -112,12 +116,12 @@ def against_heyoka(orbit: str, stm: bool) -> dict:
 
 def in_whole_loops(orbit: str, stm: bool) -> dict:
     """`against_heyoka` with XLA's flag for whole loops; and without Φ, against the same steps in C."""
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_backend_extra_options={WHOLE_LOOPS}"
+    ask_for_whole_loops()
     row = against_heyoka(orbit, stm)
     row["case"] += ", whole loops"
     if stm:
         return row
-    force, states = ZonalGravity(MU, RADIUS, j=(J2,)), dispersed(orbit)
+    force, states = oblate(), dispersed(orbit)
     mesh = make_mesh(force, states, 0.0, DAY, tol=row["ours_tol"])
     in_c = by_hand.on_a_core(force, mesh, DAY, states)
     on_mesh = functools.partial(propagate_batch, force, states, 0.0, DAY, mesh=mesh)
@@ -131,7 +135,7 @@ def in_whole_loops(orbit: str, stm: bool) -> dict:
 
 def wide_batch() -> dict:
     """Both sides at the default tolerance."""
-    states, force = unrelated(WIDE_SAMPLES), ZonalGravity(MU, RADIUS, j=(J2,))
+    states, force = unrelated(WIDE_SAMPLES), oblate()
     truth = heyoka_flyer(1e-18, False)(states)
     mapped = jax.jit(jax.vmap(lambda x0: propagate(force, x0, 0.0, DAY).state))
     row: dict = {"case": "Wide batch of unrelated orbits", "against": "jax.vmap"}

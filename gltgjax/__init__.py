@@ -31,13 +31,15 @@ def __dir__() -> list[str]:
 
 
 if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_HOMES`
-    from gltgjax import launch
+    from gltgjax import keeping, launch, navigation
     from gltgjax.commands.result import Result, read_result
     from gltgjax.commands.run import run
     from gltgjax.core.status import Status
     from gltgjax.dispersion.campaign import Campaign
     from gltgjax.dispersion.design import Design, optimize
-    from gltgjax.dispersion.errors import Distribution, Errors, Gates, Spread, StateCovariance
+    from gltgjax.dispersion.determination import Knowledge, OrbitDetermination
+    from gltgjax.dispersion.errors import Distribution, EngineErrors, Errors, Gates, Spread, StateCovariance
+    from gltgjax.dispersion.guided import Guidance
     from gltgjax.dispersion.linear import Linear
     from gltgjax.dispersion.policies import Policy
     from gltgjax.dispersion.samples import Samples
@@ -45,6 +47,7 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
     from gltgjax.environment.bodies import Body, body
     from gltgjax.environment.ephemeris import Ephemeris
     from gltgjax.environment.orientation import Orientation
+    from gltgjax.environment.rotating import RotatingFrame
     from gltgjax.forces.atmosphere import Atmosphere
     from gltgjax.forces.base import Force
     from gltgjax.forces.drag import Drag, PlateDrag
@@ -59,14 +62,23 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
     from gltgjax.forces.solar.spacecraft import Spacecraft
     from gltgjax.forces.solar.tabulate import tabulate_shadows
     from gltgjax.forces.third_bodies import AboutBody, ThirdBodies
+    from gltgjax.forces.three_body import ThreeBody
     from gltgjax.forces.thrust import Thrust
     from gltgjax.formats.ccsds.messages import Oem, Opm, Segment
     from gltgjax.formats.ccsds.reading import read_oem, read_opm
     from gltgjax.formats.ccsds.writing import write_oem, write_opm
     from gltgjax.formats.plates.read import read_plates
+    from gltgjax.formats.tracks import read_reference
+    from gltgjax.goals.goal import Goal
+    from gltgjax.goals.target import Target
     from gltgjax.guidance.burn import Burn, finite_burn
     from gltgjax.guidance.guide import GuidedFlight, guide
     from gltgjax.guidance.vehicle import Engine, Truth
+    from gltgjax.keeping.samples import KeptSamples
+    from gltgjax.keeping.station_keeping import StationKeeping
+    from gltgjax.libration.periodic import PeriodicOrbit, orbit_family, periodic_orbit
+    from gltgjax.libration.reference import ReferenceOrbit
+    from gltgjax.navigation.settings import Navigation, RandomAcceleration
     from gltgjax.propagation.batch.diffrax_solver import Stormer
     from gltgjax.propagation.batch.mesh import Mesh
     from gltgjax.propagation.batch.propagate import make_mesh, propagate_batch
@@ -74,16 +86,16 @@ if TYPE_CHECKING:  # the public names: editors read these lines, and so does `_H
     from gltgjax.propagation.events import Event
     from gltgjax.propagation.flight import Flight, propagate
     from gltgjax.report import plots
-    from gltgjax.targeting.goal import Goal
+    from gltgjax.scenario.loaded import LoadedScenario, load
+    from gltgjax.search.least_dv import least_dv
     from gltgjax.targeting.maneuver import Maneuver
     from gltgjax.targeting.plan import Plan
     from gltgjax.targeting.problem import Problem
-    from gltgjax.targeting.search import least_dv
     from gltgjax.targeting.solve import solve
-    from gltgjax.targeting.target import Target
-    from gltgjax.targeting.thrust.plan import ThrustPlan
-    from gltgjax.targeting.thrust.solve import least_propellant
-    from gltgjax.targeting.thrust.thruster import Thruster
+    from gltgjax.thrust.plan import ThrustPlan
+    from gltgjax.thrust.solve import least_propellant
+    from gltgjax.thrust.thruster import Thruster
+    from gltgjax.thrust.vehicle import Vehicle
     from gltgjax.twobody import bplane, elements
     from gltgjax.twobody.frames import rtn, vnb
     from gltgjax.twobody.geodetic import geodetic

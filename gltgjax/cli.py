@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperGroup
 
 from gltgjax.commands.interrupts import end_on_ctrl_c, winding_up
-from gltgjax.commands.shell import checked_output, explained, new_file, progress_bar, show
+from gltgjax.commands.shell import checked_output, explained, new_file, plain_warnings, progress_bar, show
 from gltgjax.core.files import write_whole
 from gltgjax.core.text import printable
 from gltgjax.formats.text import read_toml
@@ -91,6 +91,9 @@ def run(
         int | None, typer.Option(metavar="K", help="Fly sample K alone, in full detail.")
     ] = None,
     device: OnDevice = Device.AUTO,
+    time_limit: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Stop the search then, and give its best plan.")
+    ] = None,
     coordinator: Annotated[
         str | None,
         typer.Option(metavar="HOST:PORT", help="Where process 0 listens.", rich_help_panel=_CLUSTER),
@@ -114,13 +117,15 @@ def run(
         joined(coordinator, processes, process_id, out) as group,
         started(device),
         progress_bar() as progress,
+        plain_warnings(),
     ):
         if replay is None:
-            result = runs.run_in_group(scenario, samples, seed, out, group, progress, gmat)
+            result = runs.run_in_group(scenario, samples, seed, out, group, progress, gmat, time_limit)
             summary = result.summary if result else None
-        elif out or samples or gmat or group.size > 1:
+        elif out or samples or gmat or time_limit is not None or group.size > 1:
             raise ValueError(
-                "--replay flies one sample and stores nothing; leave out --out, --gmat and --samples"
+                "--replay flies one sample and stores nothing; "
+                "leave out --out, --gmat, --samples and --time-limit"
             )
         else:
             summary = runs.replay(scenario, replay, seed, progress)
@@ -260,6 +265,31 @@ def porkchop(
             progress.stage("Aiming the injection")
             summary |= write_scenario(summary, new_file(scenario, "--scenario"), capture)
     show(summary, as_json, command_summaries.porkchop)
+
+
+@app.command()
+def launch_period(
+    scenario: Scenario,
+    days: Annotated[int, typer.Option(metavar="N", help="Launch days, from the scenario's own.")] = 21,
+    step: Annotated[float, typer.Option(metavar="DAYS", help="Between them.")] = 1.0,
+    samples: Samples = None,
+    seed: Seed = 0,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The plot; launch-period.png unless given.")
+    ] = None,
+    device: OnDevice = Device.AUTO,
+    as_json: Json = False,
+) -> None:
+    """Give C3, the declination, the plan and delta-v 99 for each day of a launch period."""
+    from gltgjax.commands.launch_period import survey
+    from gltgjax.commands.machine import started
+    from gltgjax.report import command_summaries
+    from gltgjax.runtime.cache import use_cache
+
+    use_cache()
+    with explained(), started(device), progress_bar() as progress:
+        summary = survey(scenario, days, step, samples, seed, out, progress)
+    show(summary, as_json, command_summaries.launch_period)
 
 
 @app.command()

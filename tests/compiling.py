@@ -1,27 +1,24 @@
-"""Quicker compilation for the functions that tests compile themselves."""
+"""Quicker compiling for the process that runs the tests, where compiling is most of the time.
 
-import functools
+The notebooks and the commands that tests start are other processes, so they compile as a user's would.
+"""
 
-import equinox as eqx
-import jax
+from jax._src import compiler
 
+from gltgjax.runtime import programs
 
-@functools.cache
-def quick_options():
-    # Without optimisation the older generator compiles some programs wrongly, so the level is set too.
-    options = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 3}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:  # an XLA that does not know the option
-        return None
-    return options
+# XLA splits a program so as to compile it on several cores. With one core to a worker, that only adds
+# work and mappings of memory.
+_UNSPLIT = {"xla_cpu_parallel_codegen_split_count": 1}
 
 
-def quick_jit(function, **options):
-    """`jax.jit` with XLA's older code generator, which compiles in half the time."""
-    return jax.jit(function, compiler_options=quick_options(), **options)
+def compile_quickly():
+    """Compile what names no options of its own as the library compiles its flights, in half the time."""
+    quick, unsplit = programs._known(programs._QUICK_ON_CPU), programs._known(_UNSPLIT)
+    usual = compiler.get_compile_options
 
+    def quicker(*arguments, env_options_overrides=None, **others):
+        options = unsplit | (env_options_overrides or quick)
+        return usual(*arguments, env_options_overrides=options, **others)
 
-def quick_filter_jit(function):
-    """The same for `eqx.filter_jit`, which holds all but arrays static, Python's floats too."""
-    return eqx.filter_jit(function, compiler_options=quick_options())
+    compiler.get_compile_options = quicker

@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 import gltgjax as gj
-from tests.compiling import quick_jit
 from tests.dispersion import low_orbit, shapes
 
 MU, RADIUS, J2 = low_orbit.EARTH
@@ -76,7 +75,7 @@ def _own_j(force):
     return force.j
 
 
-@case(jit=False, slow=False)
+@case(jit=False)
 def propagate(s):
     """The lowest point is on the way, at the start, at the end, at an event and at the surface."""
     fly = functools.partial(gj.propagate, earth(s), X0 + s * DX, 5 * s)
@@ -188,7 +187,7 @@ def test_every_output_has_the_slope_of_its_differences(function, step, rtol, jit
         return jax.jvp(numbers, (s,), (1.0,))
 
     if jit:
-        compiled = quick_jit(with_slopes)
+        compiled = jax.jit(with_slopes)
         ahead, behind, slopes = compiled(step)[0], compiled(-step)[0], compiled(0.0)[1]
     else:
         ahead, behind, slopes = numbers(step), numbers(-step), with_slopes(0.0)[1]

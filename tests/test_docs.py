@@ -9,8 +9,9 @@ import typing
 import pytest
 
 import gltgjax as gj
-from gltgjax.formats.table import Table
+from gltgjax.formats.table import TomlTable
 from gltgjax.formats.units import UNITS
+from gltgjax.goals.formulation import GOALS
 from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.schema.scenario import Scenario
 from tests.pages import ROOT, blocks, check_excerpt, follow, text
@@ -61,7 +62,7 @@ def test_the_scenario_on_its_page_is_valid():
 
 
 def table_in(annotation):
-    if isinstance(annotation, type) and issubclass(annotation, Table):
+    if isinstance(annotation, type) and issubclass(annotation, TomlTable):
         return annotation
     return next(filter(None, map(table_in, typing.get_args(annotation))), None)
 
@@ -85,6 +86,11 @@ def test_the_scenario_reference_lists_exactly_the_keys_of_the_schema():
 
     check(Scenario, "")
     assert not sections
+
+
+def test_the_docstring_of_a_target_lists_exactly_the_goals():
+    listed = re.search(r"goals: By keyword:(.*?)A scalar goal", gj.Target.__doc__, re.DOTALL)[1]
+    assert sorted(re.findall(r"`(\w+)`", listed)) == sorted(GOALS)
 
 
 def public(name):

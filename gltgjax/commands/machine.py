@@ -8,7 +8,7 @@ import jax
 from jax._src.xla_bridge import backends_are_initialized  # it has no public name
 
 from gltgjax.runtime.devices import CORES_A_DEVICE, using
-from gltgjax.runtime.programs import WHOLE_LOOPS, count_cores
+from gltgjax.runtime.programs import ask_for_whole_loops, count_cores
 
 
 def started(device: str) -> contextlib.AbstractContextManager[Any]:
@@ -24,8 +24,7 @@ def _configure(device: str) -> None:
     chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in flags
     if count_cores() > CORES_A_DEVICE and not chosen:
         jax.config.update("jax_num_cpu_devices", -(-count_cores() // CORES_A_DEVICE))
-    if "xla_backend_extra_options" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={WHOLE_LOOPS}".strip()
+    ask_for_whole_loops()
     if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:  # each core has a thread of ours already
         jax.config.update("jax_cpu_enable_async_dispatch", False)
 

@@ -12,7 +12,7 @@ from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.editing import document_of, point_to_files
 from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.optimization import Optimizer
-from gltgjax.scenario.results import Failure
+from gltgjax.scenario.solution import Failure
 
 _FEWEST_SAMPLES, _MOST_SAMPLES = 200, 1_000_000
 
@@ -31,7 +31,7 @@ def improve(
     progress.stage("Solving")
     solution, samples = mission.solve(), samples or optimizer.table.samples
     if solution.campaign is None:
-        return summary_of(mission, solution)
+        return summary_of(mission, solution).to_json()
     progress.stage("Optimising", optimizer.table.steps + 1)
     design = optimizer.optimize(solution.campaign, samples, seed, progress.advance)
     if design.ok:  # before it is judged, so that an interrupt does not lose it
@@ -44,5 +44,5 @@ def improve(
     found = optimizer.judge(solution.campaign, design, samples, seed)
     if not design.ok:
         failure = Failure("optimization", Status.LIMITS_NOT_MET, limits=found.unmet)
-        return summary_of(mission, solution._replace(failure=failure), optimization=found)
-    return summary_of(mission, solution, optimization=found._replace(file=str(file)))
+        return summary_of(mission, solution._replace(failure=failure), optimization=found).to_json()
+    return summary_of(mission, solution, optimization=found.replace(file=str(file))).to_json()

@@ -1,6 +1,5 @@
 """`porkchop`: plot the transfers between two planets over two ranges of dates, and choose one."""
 
-import itertools
 import math
 from pathlib import Path
 from typing import Any
@@ -8,23 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from gltgjax.commands.shell import new_file
+from gltgjax.commands.shell import new_picture
 from gltgjax.core.files import write_whole
 from gltgjax.core.messages import within
 from gltgjax.core.status import Status
-from gltgjax.core.text import printable
 from gltgjax.environment import bodies
 from gltgjax.environment.bodies import DAY
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.environment.time import format_epoch, parse_epoch, parse_epochs
 from gltgjax.formats.results.jsonfile import plain
 from gltgjax.report.porkchop import picture
-from gltgjax.targeting.porkchop import Transfers, porkchop
+from gltgjax.search.porkchop import Transfers, porkchop
 
 MOST_DATES = 1000  # on each axis
 
 _USUAL_DATES = 400
-_PICTURES = (".png", ".svg", ".pdf")
 _SECOND = np.timedelta64(1, "s")
 
 Dates = tuple[str, str]
@@ -47,9 +44,7 @@ def survey(
         axes = [np.append(axis, _date("--at", text)) for axis, text in zip(axes, choice, strict=True)]
         if axes[1][-1] <= axes[0][-1]:
             raise ValueError("--at: the arrival must come after the departure")
-    plot = _free_name(f"{origin}-{destination}".lower()) if plot is None else new_file(plot, "--out")
-    if plot.suffix.lower() not in _PICTURES:
-        raise ValueError(f"--out must end in one of {', '.join(_PICTURES)}, unlike {printable(plot)}")
+    plot = new_picture(plot, f"{origin}-{destination}".lower())
 
     times = [parse_epochs(np.datetime_as_string(axis).tolist()) for axis in axes]
     with within("--depart and --arrive" if isinstance(choice, str) else "--depart, --arrive and --at"):
@@ -87,11 +82,6 @@ def survey(
     dates = (axes[0][grid[0]], axes[1][grid[1]])
     write_whole(plot, picture(summary, dates, leaving**2, arriving, plot.suffix[1:].lower()))
     return summary
-
-
-def _free_name(stem: str) -> Path:
-    names = (Path(f"{stem}-{number}.png" if number > 1 else f"{stem}.png") for number in itertools.count(1))
-    return next(name for name in names if not (name.exists() or name.is_symlink()))
 
 
 def _planets(*names: str) -> list[str]:

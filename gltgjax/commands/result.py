@@ -5,18 +5,43 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pydantic
+
 from gltgjax.core.files import write_whole
 from gltgjax.core.text import FilePath, printable
 from gltgjax.formats.results.folder import DETAILS, REPORT, read_run
 from gltgjax.formats.results.jsonfile import read_json
 from gltgjax.report.contents import outline
 from gltgjax.report.terminal import as_text
+from gltgjax.results.dispersion import FlightDispersion, MonteCarlo
+from gltgjax.results.summary import PlanSummary, Summary
+
+
+class SampledResult(MonteCarlo):
+    """The statistics of a run's samples, and the `columns` of those that it stored."""
+
+    _folder: Path | None = pydantic.PrivateAttr(None)
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """Each stored column by name, with a row for each sample. Every use reads them from the folder.
+
+        Raises:
+            ValueError: The run has no folder, or its samples are damaged or missing.
+        """
+        if self._folder is None:
+            raise ValueError("only a run with a folder keeps its samples; give `run` the argument `out`")
+        return read_run(self._folder).columns(self.samples)
 
 
 class Result:
     """The results of a scenario, as `run` and `read_result` return them.
 
     It prints as the terminal summary, and shows as the report in Jupyter. The functions of `plots` draw it.
+    Its `plan`, `linear` and `samples` are the same whether it is fresh or stored. Their attributes are the
+    summary's keys. In them a vector is a NumPy array, a number that has no value is NaN, and a part that the
+    scenario lacks is None or empty. For objects to differentiate, see `load`.
 
     Attributes:
         summary: The answer and its inputs, as in `summary.json`: nested dicts and lists, whose keys end in
@@ -28,14 +53,34 @@ class Result:
         self, summary: dict[str, Any], details: Callable[[], dict[str, Any]], folder: Path | None
     ) -> None:
         self.summary, self._details, self.folder = summary, details, folder
+        self._absolute = folder and folder.absolute()  # the working folder may change
 
     @functools.cached_property
     def details(self) -> dict[str, Any]:
         """The data behind the plots, as in `details.json`. Unless stored, it is computed on first use."""
         return self._details()
 
+    @functools.cached_property
+    def plan(self) -> PlanSummary:
+        """The flight without errors: whether it `converged`, its `maneuvers`, `targets` and so on."""
+        return PlanSummary.from_json(self.summary)
+
+    @functools.cached_property
+    def linear(self) -> FlightDispersion | None:
+        """The statistics by linear covariance, such as `dv99_km_s`; None without errors or a solution."""
+        return Summary.from_json(self.summary).linear
+
+    @functools.cached_property
+    def samples(self) -> SampledResult | None:
+        """The same statistics by Monte Carlo, with the stored `columns`; None if no samples were flown."""
+        if not (statistics := Summary.from_json(self.summary).monte_carlo):
+            return None
+        sampled = SampledResult(**dict(statistics))
+        sampled._folder = self._absolute
+        return sampled
+
     def __repr__(self) -> str:
-        return as_text(outline(self.summary))
+        return as_text(outline(Summary.from_json(self.summary)))
 
     def _repr_html_(self) -> str:
         from gltgjax.report.page import fragment

@@ -1,6 +1,7 @@
 """`run`: solve a scenario, then fly its samples in blocks, which are stored as they finish."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,17 +13,23 @@ from gltgjax.core.text import FilePath, printable
 from gltgjax.formats.results.chunks import part_of
 from gltgjax.formats.results.folder import RunFolder, open_run
 from gltgjax.report.summary import details_of, summary_of
+from gltgjax.results.details import Details
+from gltgjax.results.nominal import Nominal
 from gltgjax.runtime.cache import use_cache
 from gltgjax.runtime.devices import map_on_cores, map_ranges, using
+from gltgjax.runtime.watch import check_time_limit, watching
 from gltgjax.scenario.analysis import Analysis, prepare
+from gltgjax.scenario.columns import PROPELLANT
 from gltgjax.scenario.schema.errors import MOST_SAMPLES
-from gltgjax.scenario.solution import Flights, Sampler
+from gltgjax.scenario.solution import Flights, Sampler, Solution
 from gltgjax.scenario.source import Given, Source
 from gltgjax.scenario.statistics import SampleStatistics
+from gltgjax.thrust.plan import ThrustPlan
 
 LARGEST_SEED = 2**64 - 1
 
 _DEFAULT_SAMPLES = 1000
+_SAME_SHARE, _SAME_TOTAL = 1e-3, 1e-5  # and km/s; two plans within either are the same minimum
 _NO_ERRORS = "the scenario has no errors to sample; add a [dispersion] table"
 
 
@@ -34,6 +41,7 @@ def run(
     out: FilePath | None = None,
     gmat: bool = False,
     device: str = "auto",
+    time_limit: float | None = None,
 ) -> Result:
     """Solve a scenario, and fly its Monte Carlo if it has errors.
 
@@ -46,6 +54,8 @@ def run(
         out: A folder for the results and the report. The same call resumes or extends a run in it.
         gmat: Also write the flight there in the form that GMAT loads, as `trajectory-gmat.oem`.
         device: Where the samples fly: "cpu", "gpu", or "auto" for the GPUs if there are any.
+        time_limit: The seconds that the search for the plan may take, with any compiling. At the limit the
+            summary has the best plan so far and is marked `unfinished`, and no samples are flown.
 
     Returns:
         The result. If there is no solution, its summary's `converged` is false and `message` says why.
@@ -55,7 +65,7 @@ def run(
     """
     use_cache()
     with using(device), progress_bar() as progress:
-        result = run_in_group(scenario, samples, seed, out, ProcessGroup(), progress, gmat)
+        result = run_in_group(scenario, samples, seed, out, ProcessGroup(), progress, gmat, time_limit)
     assert result is not None
     return result
 
@@ -68,17 +78,25 @@ def run_in_group(
     group: ProcessGroup,
     progress: Progress,
     gmat: bool = False,
+    time_limit: float | None = None,
 ) -> Result | None:
     """As `run`, for one process of a group. Only that of rank 0 gets the result."""
-    seed, analysis = whole_number(seed, "seed", LARGEST_SEED), prepare(scenario)
-    samples = _sample_count(analysis, samples)
+    check_time_limit(time_limit)
+    if time_limit and group.size > 1:
+        raise ValueError("a time limit needs a single process, since each might stop at another plan")
+    seed, analysis = whole_number(seed, "seed", LARGEST_SEED), prepare(scenario, time_limit)
+    samples = sample_count(analysis, samples)
     if gmat:
         from gltgjax.commands.store import check_gmat
 
         check_gmat(analysis, out)
     with _opened(out, analysis.source, seed, samples, group) as folder:
         progress.stage("Solving")
-        solution, sampled, plots = analysis.solve(), None, dict[str, Any]()
+        with watching(None, progress.describe):
+            solution, sampled, plots = analysis.solve(), None, Details()
+        if folder and folder.samples and (solution.sampler or solution.nominal.unfinished):
+            _check_same_plan(solution.nominal, folder)
+            _check_same_model(solution, folder)
         if folder and folder.lead:
             from gltgjax.commands import store  # it imports matplotlib, which is slow
 
@@ -90,11 +108,40 @@ def run_in_group(
         if group.rank:
             return None
         summary = summary_of(analysis, solution, monte_carlo=sampled, folder=folder, processes=group.size)
-        result = Result(summary, lambda: details_of(solution, plots), folder.path if folder else None)
+        result = Result(
+            summary.to_json(), lambda: details_of(solution, plots).to_json(), folder.path if folder else None
+        )
         if folder:
             progress.stage("Writing the report")
             store.store_result(folder, analysis, solution, result, gmat)
         return result
+
+
+def _check_same_plan(nominal: Nominal, folder: RunFolder) -> None:
+    """Refuse to go on from stored samples that were flown about another plan."""
+    where = printable(folder.path)
+    if nominal.unfinished:
+        raise ValueError(
+            f"the search did not finish, and {where} holds the samples of one that did; "
+            "raise the time limit, or choose another folder"
+        )
+    try:
+        stored = folder.summary["dv_total_km_s"]
+    except (ValueError, KeyError):  # a run that was cut short has not said what its plan is
+        return
+    if stored and not math.isclose(stored, nominal.dv_total_km_s, rel_tol=_SAME_SHARE, abs_tol=_SAME_TOTAL):
+        raise ValueError(
+            f"{where} holds samples about a plan of {1e3 * stored:,.3f} m/s, but this version finds one of "
+            f"{1e3 * nominal.dv_total_km_s:,.3f} m/s; choose another folder"
+        )
+
+
+def _check_same_model(solution: Solution, folder: RunFolder) -> None:
+    if isinstance(solution.plan, ThrustPlan) and PROPELLANT not in folder.read(folder.chunks()[0]):
+        raise ValueError(
+            f"{printable(folder.path)} holds samples of gltgjax {folder.version} that flew the finite "
+            "burns as impulses, and this version flies the burns themselves; choose another folder"
+        )
 
 
 def replay(scenario: Given, sample: int, seed: int, progress: Progress) -> dict[str, Any]:
@@ -105,9 +152,8 @@ def replay(scenario: Given, sample: int, seed: int, progress: Progress) -> dict[
     progress.stage("Solving")
     solution = analysis.solve()
     progress.stage(f"Flying sample {sample}")
-    return summary_of(
-        analysis, solution, replay=solution.sampler.replay(sample, seed) if solution.sampler else None
-    )
+    flown = solution.sampler.replay(sample, seed) if solution.sampler else None
+    return summary_of(analysis, solution, replay=flown).to_json()
 
 
 def whole_number(value: Any, name: str, most: int) -> int:
@@ -117,7 +163,7 @@ def whole_number(value: Any, name: str, most: int) -> int:
     return int(value)
 
 
-def _sample_count(analysis: Analysis, asked: int | None) -> int:
+def sample_count(analysis: Analysis, asked: int | None) -> int:
     """How many samples to fly: as asked, or as the scenario says."""
     if asked is None:
         table = analysis.source.scenario.dispersion

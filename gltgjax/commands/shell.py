@@ -1,8 +1,10 @@
 """What every command shares: exit statuses, error messages, new files and the progress bar."""
 
 import contextlib
+import itertools
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NoReturn
@@ -11,6 +13,8 @@ from gltgjax.commands.interrupts import before_ending
 from gltgjax.core.text import printable
 
 FAILED, BAD_INPUT, NO_SOLUTION = 1, 2, 3
+
+_PICTURES = (".png", ".svg", ".pdf")
 
 
 def leave(status: int, message: Any) -> NoReturn:
@@ -63,6 +67,18 @@ def new_file(path: Path, option: str) -> Path:
     return path
 
 
+def new_picture(path: Path | None, stem: str) -> Path:
+    """The file for `--out`; if that is not given, one named from `stem` that is not taken."""
+    if path is None:
+        names = (
+            Path(f"{stem}-{number}.png" if number > 1 else f"{stem}.png") for number in itertools.count(1)
+        )
+        return next(name for name in names if not (name.exists() or name.is_symlink()))
+    if new_file(path, "--out").suffix.lower() not in _PICTURES:
+        raise ValueError(f"--out must end in one of {', '.join(_PICTURES)}, unlike {printable(path)}")
+    return path
+
+
 class Progress:
     """Shows the stages of a command on a progress `bar`, if there is one.
 
@@ -80,6 +96,11 @@ class Progress:
                 self._bar.remove_task(task)
             self._bar.add_task(doing, total=total, completed=done)
 
+    def describe(self, doing: str) -> None:
+        """Say more of the present stage."""
+        if self._bar:
+            self._bar.update(self._bar.task_ids[0], description=doing)
+
     def advance(self, count: int) -> None:
         """More of a counted stage is finished."""
         self.advanced = True
@@ -93,6 +114,7 @@ def progress_bar() -> Iterator[Progress]:
     from rich import progress
     from rich.console import Console
 
+    from gltgjax.runtime.notice import NOTICE
     from gltgjax.runtime.programs import compiling
 
     class Compiling(progress.ProgressColumn):
@@ -113,8 +135,16 @@ def progress_bar() -> Iterator[Progress]:
         refresh_per_second=4,
         disable=not (console.is_terminal and sys.stderr.isatty()),  # a Jupyter kernel passes for one
     )
-    with before_ending(bar.live.stop), bar:  # it hides the terminal's cursor
+    with NOTICE.silenced(), before_ending(bar.live.stop), bar:  # it hides the terminal's cursor
         yield Progress(bar)
+
+
+@contextlib.contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show each warning on standard error as it arises, without a line of source."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: print(f"warning: {message}", file=sys.stderr, flush=True)
+        yield
 
 
 def show(summary: dict[str, Any], as_json: bool, describe: Callable[..., Any] | None = None) -> None:
@@ -125,10 +155,11 @@ def show(summary: dict[str, Any], as_json: bool, describe: Callable[..., Any] | 
     from gltgjax.formats.results.jsonfile import json_text
     from gltgjax.report.contents import outline
     from gltgjax.report.terminal import print_outline
+    from gltgjax.results.summary import Summary
 
     if as_json:
         print(json_text(summary), end="", flush=True)
     else:
-        print_outline((describe or outline)(summary))
+        print_outline(describe(summary) if describe else outline(Summary.from_json(summary)))
     if not summary["converged"]:
         leave(NO_SOLUTION, summary["message"])

@@ -9,7 +9,7 @@ import numpy as np
 
 from gltgjax.commands.result import Result
 from gltgjax.core.text import FilePath
-from gltgjax.formats.ccsds.messages import Maneuver, Opm, Spacecraft
+from gltgjax.formats.ccsds.messages import Opm, OpmManeuver, OpmSpacecraft
 from gltgjax.formats.ccsds.writing import write_oem, write_opm
 from gltgjax.formats.results.folder import DETAILS, REPORT, SUMMARY, RunFolder
 from gltgjax.report.page import page
@@ -102,7 +102,7 @@ def _store_trajectory(folder: RunFolder, analysis: Analysis, trajectory: Nominal
         changes = np.diff(np.nan_to_num([-analysis.propellant(dv) for dv in spent]))
         for t, dv, mass, label in zip(trajectory.times, trajectory.dv, changes, analysis.names, strict=True):
             if dv.any():
-                burns.append(Maneuver(start.t0 + t, dv, delta_mass=mass, name=label))
-    craft = Spacecraft(mass_kg=start.mass)
+                burns.append(OpmManeuver(start.t0 + t, dv, delta_mass=mass, name=label))
+    craft = OpmSpacecraft(mass_kg=start.mass)
     opm = Opm(start.t0, start.state, start.center, spacecraft=craft, maneuvers=tuple(burns))
     write_opm(folder.path / "maneuvers.opm", opm, name=name)

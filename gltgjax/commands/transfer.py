@@ -1,7 +1,7 @@
 """A porkchop's transfer as a scenario that arrives.
 
-The patched conic misses the planet by far more than a correction should have to take out. So the
-scenario is first solved with a burn at the start, and that burn becomes part of the injection.
+The patched conic misses the planet by far more than a correction should have to take out, so the injection
+is aimed on the full force.
 """
 
 import math
@@ -16,18 +16,14 @@ from gltgjax.environment.bodies import BODIES, DAY, Body
 from gltgjax.report import failures
 from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.source import load
-from gltgjax.targeting.porkchop import departure
+from gltgjax.search.injection import aimed_injection
+from gltgjax.search.porkchop import departure
 
 _PARKING = 200.0  # km high, or 3 % of the radius of a larger planet
 _FLYBY = 1.5  # radii, at periapsis
 _NEAR_CIRCLE = 100.0  # km between the heights of the apsides
 _FIRST_BURN = 15  # days
-_CLEAR, _HALF_TURN = math.radians(30), math.radians(10)  # either side of 180°
-_DEAR_CORRECTION = 0.01  # km/s
-_TOO_NEAR_HALF_TURN = (
-    "So near 180° about the Sun, the injection cannot move the arrival out of the plane, and the planned "
-    "correction must. Dates at least 10° from 180° need almost none; choose them with --at."
-)
+_CLEAR = math.radians(30)  # either side of 180°
 _NEAR = 5e3  # km for each (km³/s²)^0.4: about the Earth's sphere of influence, and within a giant's
 _DISPERSION = {"position_sigma_km": [1, 1, 1], "velocity_sigma_m_s": [1, 1, 1], "samples": 2000}
 _HEADER = """\
@@ -47,25 +43,29 @@ def write_scenario(summary: dict[str, Any], file: Path, capture: Heights | None 
     origin, destination = BODIES[summary["origin"]], BODIES[summary["destination"]]
     transfer = summary["transfers"][summary["chosen"]]
     scenario = patched_conic(origin, destination, transfer)
-    # Half a turn ahead, the injection cannot move the arrival out of the plane, so the correction must help.
-    corrections = scenario["maneuvers"] if abs(transfer["transfer_angle_rad"] - math.pi) < _HALF_TURN else []
-    aiming = scenario | {"maneuvers": [{"name": "Injection", "at_s": 0}, *corrections]}
     if capture:
-        aiming = _captured(aiming, {"periapsis_altitude_km": capture[0], "b_angle_deg": 0}, capture)
-    mission = Mission(load(aiming))
+        scenario = _captured(scenario, {"periapsis_altitude_km": capture[0], "b_angle_deg": 0}, capture)
+    conic = np.array(scenario["initial"]["velocity_km_s"])
+    source, radius = load(scenario), origin.radius + _parking_height(origin)
+    guess = np.array(transfer["departure_v_inf_km_s"])
+    state = aimed_injection(Mission(source).problem, origin.mu, radius, guess, source.scenario.tol).state
+    if np.isfinite(state).all():
+        scenario["initial"] |= {
+            "position_km": state[:3].round(6).tolist(),
+            "velocity_km_s": state[3:].round(9).tolist(),
+        }
+    mission = Mission(load(scenario))
     if (aimed := mission.solve()).failure:
         advice = "No scenario was written, since the injection could not be aimed; try other dates with --at."
         advice += " An orbit of --capture must lie well within the planet's reach." * bool(capture)
         cause = failures.message(aimed.failure, aimed.nominal, mission)
         return {"converged": False, "message": f"{advice}\n{cause}"}
-    dv, initial = np.array([burn.dv_km_s for burn in aimed.nominal.maneuvers]), scenario["initial"]
-    initial["velocity_km_s"] = (initial["velocity_km_s"] + dv[0]).round(6).tolist()
     if capture:  # unlike the height, B is almost linear in the errors
         flyby = aimed.nominal.targets[0].flyby if aimed.nominal.targets else None
         assert flyby is not None
-        scenario = _captured(
-            scenario, {"b_dot_t_km": round(float(flyby.b_dot_t_km), 1), "b_dot_r_km": 0}, capture
-        )
+        approach = scenario["targets"][0]
+        del approach["periapsis_altitude_km"], approach["b_angle_deg"]
+        approach |= {"b_dot_t_km": round(float(flyby.b_dot_t_km), 3), "b_dot_r_km": 0}
 
     document: Any = tomlkit.item(scenario | {"dispersion": _DISPERSION})
     height, flyby_height = _parking_height(origin), (_FLYBY - 1) * destination.radius
@@ -80,11 +80,10 @@ def write_scenario(summary: dict[str, Any], file: Path, capture: Heights | None 
         document["target"].comment(f"a flyby about {flyby_height:,.0f} km high")
     document["dispersion"].comment("one sigma on each axis; illustrative, so put your launcher's here")
     write_whole(file, _HEADER.format(**transfer) + document.as_string())
-    change, *later = np.linalg.norm(dv, axis=1).tolist()
-    added: dict[str, Any] = {"capture_km_s": later.pop()} if capture else {}
-    if sum(later) > _DEAR_CORRECTION:
-        added["warnings"] = [*summary["warnings"], _TOO_NEAR_HALF_TURN]
-    return {"scenario": str(file), "injection_change_km_s": change, "correction_km_s": sum(later)} | added
+    correction, *later = np.linalg.norm(np.array([burn.dv_km_s for burn in aimed.nominal.maneuvers]), axis=1)
+    change = float(np.linalg.norm(state[3:] - conic))
+    added = {"scenario": str(file), "injection_change_km_s": change, "correction_km_s": correction}
+    return added | ({"capture_km_s": later[0]} if capture else {})
 
 
 def patched_conic(origin: Body, destination: Body, transfer: dict[str, Any]) -> dict[str, Any]:

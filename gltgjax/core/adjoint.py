@@ -48,7 +48,9 @@ def with_tangent(values: T, args: Any, rule: Callable[[T, Any, Any], Any]) -> T:
         more = rule(primals[0], eqx.combine(primals[1], rest[1]), changes) if count_of(changes) else None
         if more is None:
             return primals[0], tangents[0]
-        return primals[0], jax.tree.map(lambda own, add: own + add if moves(own) else add, tangents[0], more)
+        return primals[0], jax.tree.map(
+            lambda total, add: total + add if moves(total) else add, tangents[0], more
+        )
 
     same.defjvp(derivative, symbolic_zeros=True)
     return eqx.combine(same(*numbers), rest[0])
@@ -125,7 +127,7 @@ def _transpose(cotangents: Sequence[Any], *args: Any, backward: Any, count: int,
         return [None] * len(args)
     found = zip(args[count:], backward(args[:count], given), strict=True)
     return [None] * count + [
-        jnp.asarray(leaf) if ad.is_undefined_primal(own) else None for own, leaf in found
+        jnp.asarray(leaf) if ad.is_undefined_primal(operand) else None for operand, leaf in found
     ]
 
 
@@ -158,7 +160,7 @@ def _differentiate(primals: Sequence[Any], tangents: Sequence[Any], **params: An
 _linear = Primitive("linear_map")
 _linear.multiple_results = True
 _linear.def_impl(_evaluate)
-_linear.def_abstract_eval(lambda *_, shapes, **__: [jax.core.ShapedArray(own, float) for own in shapes])
+_linear.def_abstract_eval(lambda *_, shapes, **__: [jax.core.ShapedArray(shape, float) for shape in shapes])
 ad.primitive_jvps[_linear] = _differentiate
 ad.primitive_transposes[_linear] = _transpose
 batching.primitive_batchers[_linear] = _batch

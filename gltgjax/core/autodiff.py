@@ -87,7 +87,10 @@ def _with_jacobian_rule(function: Callable[..., list[Array]], finite: bool) -> C
                 return values, [slope for slope in slopes if slope.dtype != jax.dtypes.float0]
 
             values, columns = jax.vmap(column, out_axes=(None, -1))(jnp.eye(splits[-1]))
-            return [*values, *(jnp.where(jnp.isfinite(own), own, 0.0) if finite else own for own in columns)]
+            return [
+                *values,
+                *(jnp.where(jnp.isfinite(column), column, 0.0) if finite else column for column in columns),
+            ]
 
         # The Jacobian is wrapped in turn, so that second derivatives work in reverse mode too.
         results = _with_jacobian_rule(value_and_jacobian, finite)(*primals)
@@ -133,7 +136,9 @@ def with_closure_as_leaves(function: Callable[..., Array], *examples: Any) -> Ca
     `examples` have the shapes of its arguments. A pytree can pass where a closure cannot, as to the host.
     """
     arrays, rest = eqx.partition(function, eqx.is_array)
-    closed = jax.make_jaxpr(lambda own, *args: jnp.asarray(eqx.combine(own, rest)(*args)))(arrays, *examples)
+    closed = jax.make_jaxpr(lambda moving, *args: jnp.asarray(eqx.combine(moving, rest)(*args)))(
+        arrays, *examples
+    )
     if not is_traced(closed.consts):
         return function
     return jax.tree_util.Partial(functools.partial(_evaluated, closed.jaxpr), closed.consts, arrays)

@@ -59,6 +59,11 @@ def maybe(flags: Any) -> bool:
     return not on_host() or bool(np.any(flags))
 
 
+def materialised(value: T) -> T:
+    """`value`, which a compiled program then computes once, and not again within each of its uses."""
+    return value if on_host() else jax.lax.optimization_barrier(value)
+
+
 def choose(condition: Any, yes: T, no: T) -> T:
     """`where` for pytrees."""
     if on_host() and (np.all(condition) or not np.any(condition)):
@@ -93,14 +98,11 @@ def only_for(
     The host computes it for no other samples. A trace gathers those that are flagged, `width` at a time;
     without a width it computes all or none.
     """
-    if not on_host():
-        if width is not None and width < len(flags):
-            return in_groups(jnp.where(flags, 0, -1), function, samples, otherwise, width)
-        return when(jnp.any(flags), lambda: choose(flags, function(samples), otherwise), otherwise)
-    if flags.all() or not flags.any():
+    if on_host() and (flags.all() or not flags.any()):
         return function(samples) if flags.any() else otherwise
-    places = np.maximum(np.cumsum(flags) - 1, 0)
-    return choose(flags, take(function(take(samples, np.flatnonzero(flags))), places), otherwise)
+    if on_host() or (width is not None and width < len(flags)):
+        return in_groups(xp.where(flags, 0, -1), function, samples, otherwise, width or len(flags))
+    return when(jnp.any(flags), lambda: choose(flags, function(samples), otherwise), otherwise)
 
 
 def in_groups(groups: Any, function: Callable[[Any], T], samples: Any, otherwise: T, width: int) -> T:
@@ -147,7 +149,7 @@ def scan(
     for index in range(count):
         state, result = body(state, index)
         results.append(result)
-    return state, jax.tree.map(lambda *each: xp.stack(xp.broadcast_arrays(*each)), *results)
+    return state, jax.tree.map(lambda *leaves: xp.stack(xp.broadcast_arrays(*leaves)), *results)
 
 
 def until_done(body: Callable[[Any, Any], Any], data: Any, state: T, width: int | None = None) -> T:
@@ -181,7 +183,7 @@ def until_done(body: Callable[[Any, Any], Any], data: Any, state: T, width: int 
         return now
     order = np.argsort(np.concatenate([*places, going]))
     return jax.tree.map(
-        lambda *each: np.concatenate(each, -1).take(order, -1), *parts, for_all(now, len(going))
+        lambda *leaves: np.concatenate(leaves, -1).take(order, -1), *parts, for_all(now, len(going))
     )
 
 

@@ -51,7 +51,10 @@ def by_component(function: Callable[[Any, Any], T], vectors: Any, others: Any) -
     traced, result = jax.make_jaxpr(function, return_shape=True)(*blanks)
 
     def one(components: Sequence[Any], others: list[Any]) -> Any:
-        boxed = [_boxed(own, (*leaf.shape[:-1], 1)) for own, leaf in zip(components, leaves, strict=True)]
+        boxed = [
+            _boxed(component, (*leaf.shape[:-1], 1))
+            for component, leaf in zip(components, leaves, strict=True)
+        ]
         branches = [np.int32(0)]
         outputs = _evaluate(traced, [*boxed, *(leaf[..., None] for leaf in others)], branches)
         branched = functools.reduce(jnp.logical_or, [branch != 0 for branch in branches])
@@ -61,7 +64,7 @@ def by_component(function: Callable[[Any, Any], T], vectors: Any, others: Any) -
     found, branched = jax.vmap(one, (0, -1))(rows, jax.tree.leaves(for_all(others, count)))
     shapes, structure = jax.tree.flatten(result)
     stacked = [
-        jnp.stack(own).reshape(*blank.shape[:-1], count) for own, blank in zip(found, shapes, strict=True)
+        jnp.stack(rows).reshape(*blank.shape[:-1], count) for rows, blank in zip(found, shapes, strict=True)
     ]
     return jax.tree.unflatten(structure, stacked), branched
 
@@ -121,14 +124,18 @@ def _applied(equation: Any, operands: list[Any], branches: list[Any]) -> Sequenc
             branches.append(operands[0].item().value)
             return _evaluate(parameters["branches"][0], operands[1:], branches)
         if name in _ELEMENTWISE and aval.size <= _LARGEST:
-            places = zip(*(np.broadcast_to(_apart(each), aval.shape).flat for each in operands), strict=True)
+            places = zip(
+                *(np.broadcast_to(_apart(operand), aval.shape).flat for operand in operands), strict=True
+            )
             return [_boxed([bind(*(box.value for box in boxes)) for boxes in places], aval.shape)]
         if name in _REDUCTIONS and operands[0].size:
             axes = parameters.get("axes", range(operands[0].ndim))
             return [_reduced(_REDUCTIONS[name], operands[0], axes, aval.shape)]
         if (moved := _moved(name, operands, parameters, aval.shape)) is not None:
             return moved
-    results = bind(*(_whole(each, own.aval) for each, own in zip(operands, equation.invars, strict=True)))
+    results = bind(
+        *(_whole(operand, variable.aval) for operand, variable in zip(operands, equation.invars, strict=True))
+    )
     return results if equation.primitive.multiple_results else [results]
 
 
@@ -145,7 +152,9 @@ def _moved(name: str, operands: list[Any], parameters: Any, shape: Any) -> Seque
             return [boxes.reshape(shape)]
         case "broadcast_in_dim":
             new_axes = [axis for axis in range(len(shape)) if axis not in parameters["broadcast_dimensions"]]
-            return [np.broadcast_to(np.expand_dims(boxes, new_axes), shape)]
+            return [np.broadcast_to(np.expand_dims(boxes, tuple(new_axes)), shape)]
+        case "optimization_barrier":
+            return operands
         case "transpose":
             return [boxes.transpose(parameters["permutation"])]
         case "slice":
@@ -158,7 +167,7 @@ def _moved(name: str, operands: list[Any], parameters: Any, shape: Any) -> Seque
             axis = parameters["axis"]
             return [part.reshape(shape) for part in np.split(boxes, boxes.shape[axis], axis)]
         case "stack":
-            return [np.stack([_apart(each) for each in operands], parameters["axis"])]
+            return [np.stack([_apart(operand) for operand in operands], parameters["axis"])]
         case "concatenate":
-            return [np.concatenate([_apart(each) for each in operands], parameters["dimension"])]
+            return [np.concatenate([_apart(operand) for operand in operands], parameters["dimension"])]
     return None

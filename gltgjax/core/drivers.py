@@ -66,11 +66,11 @@ def in_chunks(function: Callable[[Any], T], samples: Any, count: int, width: int
     """`function` of `count` samples, on the host and `width` at a time; the last fills a short call."""
 
     def chunk(begin: int, leaf: Any) -> np.ndarray:
-        own = np.asarray(leaf)[..., min(begin, leaf.shape[-1] - 1) : begin + width]
-        return own if own.shape[-1] == width else np.take(own, np.arange(width), -1, mode="clip")
+        part = np.asarray(leaf)[..., min(begin, leaf.shape[-1] - 1) : begin + width]
+        return part if part.shape[-1] == width else np.take(part, np.arange(width), -1, mode="clip")
 
-    def joined(*each: Any) -> np.ndarray:
-        return (np.concatenate(each, axis=-1) if len(each) > 1 else np.asarray(each[0]))[..., :count]
+    def joined(*leaves: Any) -> np.ndarray:
+        return (np.concatenate(leaves, axis=-1) if len(leaves) > 1 else np.asarray(leaves[0]))[..., :count]
 
     parts = [function(jax.tree.map(functools.partial(chunk, k), samples)) for k in range(0, count, width)]
     return jax.tree.map(joined, *parts)

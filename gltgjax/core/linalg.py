@@ -8,6 +8,8 @@ from jaxtyping import ArrayLike, Float
 from gltgjax.core.backend import Array, on_host, scan, xp
 from gltgjax.core.vectors import safe_sqrt
 
+_LARGE_PRODUCT = 4000  # multiplications, from which BLAS is quicker on the host than a loop over the samples
+
 
 class Decomposition(NamedTuple):
     """`inverse` times b minimises |Ax − b|² + damping²|x|²; `null` projects onto the null space of A."""
@@ -23,7 +25,12 @@ def apply(matrix: Array, vector: Array) -> Array:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    return np.einsum("ij...,jk...->ik...", a, b) if on_host() else xp.sum(a[:, :, None] * b, axis=1)
+    if not on_host():
+        return xp.sum(a[:, :, None] * b, axis=1)
+    if len(a) * len(b) * b.shape[1] < _LARGE_PRODUCT:
+        return np.einsum("ij...,jk...->ik...", a, b)
+    stacks = (np.ascontiguousarray(np.moveaxis(matrix, (0, 1), (-2, -1))) for matrix in (a, b))
+    return np.moveaxis(np.matmul(*stacks), (-2, -1), (0, 1))
 
 
 def transposed(matrix: Array) -> Array:

@@ -38,7 +38,7 @@ def unknown(what: str, word: str, known: Iterable[str]) -> ValueError:
 
 def _is_misspelling(written: str, name: str) -> bool:
     """Whether the two have the same words, but for a slip in some of them or in what divides them."""
-    ours, theirs = (re.findall(r"[^\W\d_]+|\d+", each) for each in (written, name))
+    ours, theirs = (re.findall(r"[^\W\d_]+|\d+", text) for text in (written, name))
     if "".join(ours) == "".join(theirs):
         return True
     return len(ours) == len(theirs) and all(map(_is_slip, ours, theirs))

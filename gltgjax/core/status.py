@@ -46,8 +46,8 @@ class Status(enum.IntEnum):
 
     # Targeting
     NOT_CONVERGED = 30, "the iteration did not settle; try a nearer target, other burn times or a guess"
-    OVERDETERMINED = 31, "the burns cannot meet all the goals at once; add a burn, free a time or drop a goal"
-    INFEASIBLE = 32, "no burns within the windows and sizes meet the target; widen them or add a burn"
+    OVERDETERMINED = 31, "the goals outnumber the controls; add a burn, free a time or drop a goal"
+    INFEASIBLE = 32, "the search found no burns that meet the target; give them more freedom"
     BOUND_ORBIT = 33, "the orbit about the target body is bound, so it has no asymptote or B-plane"
     ASYMPTOTE_AT_POLE = 34, "the asymptote lies along the B-plane's pole; choose another pole"
     NO_ENTRY = 35, "the flight does not descend through the entry altitude where it should"
@@ -70,6 +70,9 @@ class Status(enum.IntEnum):
         70,
         "no step kept the limits with under 1 % of failed samples; ease them or free more numbers",
     )
+
+    # Station-keeping
+    ESCAPED = 80, "the flight strayed beyond the limit; burn more often, or choose a stable rule"
 
     @classmethod
     def names(cls, status: ArrayLike) -> np.ndarray:

@@ -50,6 +50,12 @@ def safe_norm(a: Array) -> Array:
     return safe_sqrt(dot(a, a))
 
 
+def turned(a: Array, old: Array, new: Array) -> Array:
+    """`a` after the least rotation that takes the unit vector `old` to `new`."""
+    middle = old + new
+    return a - dot(a, middle) / (1 + dot(old, new)) * middle + 2 * dot(a, old) * new
+
+
 def skew(a: Vector) -> Float[Array, "3 3"]:
     """The matrix that maps b to a × b."""
     zero = xp.zeros_like(a[0])

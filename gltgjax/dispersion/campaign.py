@@ -5,37 +5,61 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from gltgjax.core.arrays import as_float, replaced
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, is_traced
+from gltgjax.core.display import displayed
 from gltgjax.core.drivers import host_or_jit, to_device
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
 from gltgjax.dispersion import running, validation
-from gltgjax.dispersion.draws import Seed, as_seed
+from gltgjax.dispersion.determination import OrbitDetermination
+from gltgjax.dispersion.draws import Seed, as_seed, sample_numbers
 from gltgjax.dispersion.errors import Errors, for_each_burn
 from gltgjax.dispersion.gradients import Run, with_derivatives
+from gltgjax.dispersion.guided import Guidance
 from gltgjax.dispersion.linear import Linear, linear_covariance
-from gltgjax.dispersion.pilots import tuned
+from gltgjax.dispersion.pilots import classified, tuned
 from gltgjax.dispersion.policies import Policy
 from gltgjax.dispersion.precompile import precompile
+from gltgjax.dispersion.propulsion import Propulsion
 from gltgjax.dispersion.running import Flown, samples_first
 from gltgjax.dispersion.samples import Samples
 from gltgjax.dispersion.setup import Setup, simulation_of
+from gltgjax.dispersion.tracked import determination_of, retold, tracked
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.runtime.devices import NARROW
 from gltgjax.runtime.programs import program
+from gltgjax.search.least_dv import least_dv
 from gltgjax.targeting.plan import Plan
-from gltgjax.targeting.problem import Problem
-from gltgjax.targeting.search import least_dv
+from gltgjax.targeting.problem import Problem, statement
 from gltgjax.targeting.solve import solve
+from gltgjax.thrust.held import held, steered_as
+from gltgjax.thrust.plan import ThrustPlan
+from gltgjax.thrust.solve import checked_vehicle, least_propellant
+from gltgjax.thrust.vehicle import Vehicle
 
 Policies = Policy | Sequence[Policy | None] | None
 
 
+def _outline(campaign: "Campaign") -> list[tuple[str, Any, str]]:
+    """Rows for the display: the problem, its plan's cost and which errors there are."""
+    kinds = "knowledge", "execution", "engine", "navigation", "acceleration"
+    given = ["start", *(kind for kind in kinds if getattr(campaign.errors, kind))]
+    given += ["parameters"] if campaign.errors.where else []
+    return [
+        *statement(campaign.problem),
+        ("plan.status", campaign.setup.plan.status, ""),
+        ("plan.dv_total", campaign.setup.plan.dv_total, "km/s"),
+        ("errors", ", ".join(given), ""),
+    ]
+
+
+@displayed({"tol": ""}, more=_outline, rank=("pilot_totals", 1))
 class Campaign(eqx.Module):
     """Linear covariance and Monte Carlo analysis of a problem's plan.
 
@@ -51,12 +75,16 @@ class Campaign(eqx.Module):
     Args:
         problem: The `Problem`.
         errors: Its `Errors`.
-        plan: Its `Plan`; that of `least_dv` unless given.
+        plan: Its `Plan`; that of `least_dv` unless given. With thrusters it is that of `least_propellant`.
         tol: The relative tolerance of the flights, as in `propagate`.
         policies: A `Policy` that commands every burn in place of retargeting, or a list with one (or None)
             for each burn.
         designs: Other problems of the same form, such as the ends of the ranges that `moved` will be given.
             The mesh is made to hold for them too, and so for the designs between them.
+        vehicle: A `Vehicle`, for samples that have a mass and may run dry. Its finite burns are retargeted in
+            size and direction, and keep the shape of the plan's steering.
+        guidance: The `Guidance` of all its thrust arcs, or a list with one (or None) for each burn. Without
+            it a finite burn is flown in open loop, and low thrust is corrected at each segment.
 
     Raises:
         TypeError: An argument is of another kind.
@@ -66,44 +94,59 @@ class Campaign(eqx.Module):
 
     setup: Setup
     pilot_totals: Array
-    deferred: bool = eqx.field(static=True)
+    stated: Problem | None  # with thrust arcs, the user's problem; the setup's also holds their steering
+    deferred: bool = eqx.field(static=True)  # whether the setup's plan still lacks its derivative
 
     def __init__(
         self,
         problem: Problem,
         errors: Errors,
         *,
-        plan: Plan | None = None,
+        plan: Plan | ThrustPlan | None = None,
         tol: float = DEFAULT_TOL,
         policies: Policies = None,
         designs: Sequence[Problem] = (),
+        vehicle: Vehicle | None = None,
+        guidance: Guidance | Sequence[Guidance | None] | None = None,
     ) -> None:
         validation.check_kinds(problem=(problem, Problem), errors=(errors, Errors))
-        if is_traced((problem, errors, plan, policies, designs)):
+        if is_traced((problem, errors, plan, policies, designs, vehicle, guidance)):
             raise ValueError("build the Campaign outside jit and grad, and call its `moved` inside")
-        each = _for_each_burn(policies, problem)
-        if plan is None:
-            precompile(problem, errors)
-            plan = least_dv(problem, tol=tol)
-        validation.check_solved(plan, "there is no plan to disperse")
-        validation.check_plan(problem, plan, as_float(tol))
-        validation.check_parameters(problem, errors, plan)
-        setup, others = Setup.of(problem, errors, each, plan, as_float(tol)), []
+        burn_policies = _for_each_burn(policies, problem, "policies", Policy)
+        guided = _for_each_burn(guidance, problem, "guidance", Guidance)
+        if vehicle is None:
+            validation.check_needs_no_vehicle(errors, guided)
+        else:
+            validation.check_kinds(vehicle=(vehicle, Vehicle))
+            vehicle = checked_vehicle(problem, vehicle)
+        flown, solved, planned = _planned(problem, errors, vehicle, plan, as_float(tol))
+        propulsion = Propulsion.of(vehicle, guided, problem.rules, planned) if vehicle else None
+        if propulsion:
+            propulsion.check_outages(errors, np.asarray(problem.windows))
+        validation.check_parameters(problem, errors, solved)
+        setup, others = (
+            _prepared(Setup.of(flown, errors, burn_policies, propulsion, solved, as_float(tol))),
+            [],
+        )
+        self.stated = problem if flown.steering else None
         for number, design in enumerate(designs, 1):
-            others.append(_moved(setup, design, errors, each))
+            others.append(_moved(setup, problem, design, errors, burn_policies, propulsion))
             validation.check_solved(others[-1].plan, f"design {number} has no plan")
-        learnt, self.pilot_totals = tuned(setup, others)
-        # The caller's own objects are kept, in place of the NumPy copies that the pilots flew with.
-        learnt = learnt.with_mission(problem=problem, errors=errors, policies=each)
-        self.setup, self.deferred = dataclasses.replace(learnt, plan=plan, tol=setup.tol), False
+        self.setup, self.pilot_totals = _with_pilots(setup, others)
+        self.deferred = False
 
     @property
     def problem(self) -> Problem:
-        return self.setup.mission.problem
+        return self.stated or self.setup.inputs.problem
+
+    @property
+    def vehicle(self) -> Vehicle | None:
+        propulsion = self.setup.inputs.propulsion
+        return propulsion.vehicle if propulsion else None
 
     @property
     def errors(self) -> Errors:
-        return self.setup.mission.errors
+        return self.setup.inputs.errors
 
     @property
     def tol(self) -> Scalar:
@@ -111,16 +154,38 @@ class Campaign(eqx.Module):
 
     @property
     def plan(self) -> Plan:
-        """The burns without errors."""
-        return solve(self.problem, guess=self.setup.plan, tol=self.tol) if self.deferred else self.setup.plan
+        """The burns without errors. The `dv` of a thrust arc is as long as its delta-v."""
+        problem, plan = self.setup.inputs.problem, self.setup.plan
+        return solve(problem, guess=plan, tol=self.tol) if self.deferred else plan
 
     @property
-    def is_square(self) -> bool:
+    def is_fully_determined(self) -> bool:
         """Whether there is one target, and its goals leave no burn any freedom."""
-        return self.problem.is_simple and all(each.freedom.square for each in self.setup.mission.tunings)
+        return self.problem.is_simple and all(
+            tuning.freedom.fully_determined for tuning in self.setup.inputs.tunings
+        )
+
+    @property
+    def orbit_determination(self) -> OrbitDetermination:
+        """The `OrbitDetermination` along the plan. Raises `ValueError` without navigation."""
+        if self.setup.tracked is None or self.errors.navigation is None:
+            raise ValueError("the campaign's errors have no navigation")
+        return to_device(determination_of(self.setup.inputs, self.setup.plan, self.setup.tracked))
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether any finite burn is flown under guidance."""
+        propulsion = self.setup.inputs.propulsion
+        return bool(propulsion and propulsion.is_guided)
 
     def moved(
-        self, problem: Problem, errors: Errors | None = None, *, policies: Policies = None
+        self,
+        problem: Problem,
+        errors: Errors | None = None,
+        *,
+        policies: Policies = None,
+        vehicle: Vehicle | None = None,
+        guidance: Guidance | Sequence[Guidance | None] | None = None,
     ) -> "Campaign":
         """This campaign with other numbers.
 
@@ -129,23 +194,38 @@ class Campaign(eqx.Module):
 
         Args:
             problem: A problem of the same form, whose numbers may be traced.
-            errors, policies: Likewise; the campaign's own unless given.
+            errors, policies, vehicle, guidance: Likewise; the campaign's own unless given.
 
         Returns:
             The new campaign, with its plan solved from the old one.
 
         Raises:
-            ValueError: One of them has another form, as when a fixed time has become a window.
+            ValueError: One of them has another form, as when a fixed time has become a window. With low
+                thrust the problem and the vehicle must be the campaign's own.
         """
-        each = self.setup.mission.policies if policies is None else _for_each_burn(policies, problem)
-        setup = _moved(self.setup, problem, self.errors if errors is None else errors, each)
+        inputs, errors = self.setup.inputs, self.errors if errors is None else errors
+        burn_policies = (
+            inputs.policies if policies is None else _for_each_burn(policies, problem, "policies", Policy)
+        )
+        guided = _for_each_burn(guidance, problem, "guidance", Guidance)
+        if (propulsion := inputs.propulsion) is None:
+            validation.check_needs_no_vehicle(errors, guided, vehicle)
+        else:
+            propulsion = propulsion.moved(vehicle, None if guidance is None else guided)
+        setup = _moved(self.setup, self.problem, problem, errors, burn_policies, propulsion)
         # The samples do not need the plan's own derivative, which is slow to compile, so that is deferred.
-        return replaced(self, setup=setup, deferred=is_traced(problem))
+        deferred = is_traced(setup.inputs.problem)
+        return replaced(self, setup=setup, stated=self.stated and problem, deferred=deferred)
+
+    def in_open_loop(self) -> "Campaign":
+        """The same campaign, and so the same draws, without the guidance of its finite burns."""
+        return replaced(self, setup=self.setup.in_open_loop())
 
     def linear(self) -> Linear:
         """The linear covariance of the same sequence, as a `Linear`. It leaves out `smallest_burn`.
 
-        It is NaN if the campaign was moved to a problem whose `plan` is not `ok`.
+        Finite burns are in open loop, and there are no outages. It is NaN if the campaign was moved to a
+        problem whose `plan` is not `ok`.
         """
         setup = dataclasses.replace(self.setup, plan=self.plan)
         return to_device(linear_covariance(replaced(setup, model=None) if is_traced(setup) else setup))
@@ -196,11 +276,7 @@ class Campaign(eqx.Module):
         return flown
 
     def _checked(self, samples: int | range) -> range:
-        numbers = range(samples) if isinstance(samples, int | np.integer) else samples
-        if not isinstance(numbers, range):
-            raise TypeError(f"samples must be a whole number or a range, not {samples!r}")
-        if not len(numbers) or numbers.step != 1 or numbers.start < 0:
-            raise ValueError(f"samples must be a positive number or a run of consecutive ones, not {samples}")
+        numbers = sample_numbers(samples)
         if (states := self.errors.initial_states) is not None and numbers.stop > len(states):
             raise ValueError(
                 f"sample {numbers.stop - 1} is asked for, but there are {len(states)} initial_states"
@@ -218,23 +294,93 @@ def mesh_suits(campaign: Campaign) -> bool:
     return not np.any(status == Status.OVER_TOLERANCE)
 
 
-def _for_each_burn(policies: Policies, problem: Problem) -> tuple[Policy | None, ...]:
-    given = () if policies is None else tuple(policies) if isinstance(policies, Sequence) else (policies,)
-    for policy in given:
-        if policy is not None:
-            validation.check_kinds(policies=(policy, Policy))
-    return for_each_burn(given, len(problem.rules), "policies")
+def with_new_mesh(campaign: Campaign) -> Campaign:
+    """A campaign that has moved, with a mesh and warm starts for its own numbers."""
+    old, plan = campaign.setup.inputs, campaign.plan
+    validation.check_solved(plan, "there is no plan to disperse")
+    setup = Setup.of(old.problem, old.errors, old.policies, old.propulsion, plan, campaign.tol)
+    setup, totals = _with_pilots(_prepared(setup), [])
+    return replaced(campaign, setup=setup, pilot_totals=totals)
 
 
-def _moved(setup: Setup, problem: Problem, errors: Errors, policies: tuple[Policy | None, ...]) -> Setup:
+def _prepared(setup: Setup) -> Setup:
+    """A new setup with all that comes before its pilot run. The caller's own objects are kept."""
+    learnt = tracked(classified(setup.with_full_tanks()))
+    setup = setup.with_inputs(tunings=learnt.inputs.tunings, story=learnt.inputs.story)
+    return dataclasses.replace(setup, plan_freedoms=learnt.plan_freedoms, tracked=learnt.tracked)
+
+
+def _with_pilots(setup: Setup, designs: list[Setup]) -> tuple[Setup, Array]:
+    learnt, totals = tuned(setup.with_full_tanks(), [design.with_full_tanks() for design in designs])
+    # The caller's own objects are kept, in place of the NumPy copies that the pilots flew with.
+    inputs = dataclasses.replace(setup.inputs, tunings=learnt.inputs.tunings)
+    return dataclasses.replace(learnt, inputs=inputs, plan=setup.plan, tol=setup.tol), totals
+
+
+def _for_each_burn(items: Any, problem: Problem, name: str, kind: type) -> tuple[Any, ...]:
+    given = () if items is None else tuple(items) if isinstance(items, Sequence) else (items,)
+    for item in given:
+        if item is not None:
+            validation.check_kinds(**{name: (item, kind)})
+    return for_each_burn(given, len(problem.rules), name)
+
+
+def _planned(
+    problem: Problem, errors: Errors, vehicle: Vehicle | None, plan: Any, tol: Scalar
+) -> tuple[Problem, Plan, Plan | ThrustPlan]:
+    """The problem that the samples solve, its plan, and that plan as it was made."""
+    powered = vehicle is not None and any(vehicle.of_burns(problem.active))
+    if plan is None and vehicle and powered:
+        plan = least_propellant(problem, vehicle.thrusters, vehicle.mass, isp=vehicle.isp, tol=tol)
+    elif plan is None:
+        precompile(problem, errors)
+        plan = least_dv(problem, tol=tol)
+    if isinstance(plan, ThrustPlan) and not powered:
+        raise TypeError("plan is a gj.ThrustPlan, so the campaign needs the `vehicle` that has its thrusters")
+    validation.check_kinds(plan=(plan, ThrustPlan if powered else Plan))
+    validation.check_solved(plan, "there is no plan to disperse")
+    if vehicle and powered:
+        return *to_device(held(problem, vehicle, plan, tol)), plan
+    validation.check_plan(problem, plan, tol)
+    return problem, plan, plan
+
+
+def _moved(
+    setup: Setup,
+    stated: Problem,
+    problem: Problem,
+    errors: Errors,
+    policies: tuple[Policy | None, ...],
+    propulsion: Propulsion | None,
+) -> Setup:
+    """`setup` with other numbers, and its plan solved again. `stated` is its problem as the user gave it."""
+    inputs = setup.inputs
     validation.check_kinds(problem=(problem, Problem), errors=(errors, Errors))
-    validation.check_same_form(setup.mission, problem, errors, policies)
+    validation.check_same_form(inputs, stated, problem, errors, policies)
+    setup = setup.with_inputs(errors=errors, policies=policies, propulsion=propulsion)
+    if propulsion and inputs.propulsion and inputs.problem.steering:
+        if _is_same((problem, propulsion.vehicle), (stated, inputs.propulsion.vehicle)):
+            return retold(dataclasses.replace(setup, model=None))
+        if propulsion.has_low_thrust:
+            raise ValueError(
+                "a campaign with low thrust can move only its errors and its guidance; build a new Campaign"
+            )
+        active = tuple(inputs.timeline.places[node].planned for node in inputs.timeline.burns)
+        problem = steered_as(inputs.problem.steering, problem, propulsion.vehicle, active, setup.tol)
     plan = solve(detach(problem), guess=setup.plan, tol=setup.tol)
-    setup = setup.with_mission(problem=problem, errors=errors, policies=policies)
-    return dataclasses.replace(setup, plan=plan, model=None)
+    return retold(dataclasses.replace(setup.with_inputs(problem=problem), plan=plan, model=None))
 
 
-@program(title="the Monte Carlo", batch=True)
+def _is_same(new: Any, old: Any) -> bool:
+    """Whether two trees of one form are known to hold the same numbers."""
+    pairs = zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
+    return all(
+        a is b or (not is_traced((a, b)) and np.array_equal(a, b, equal_nan=eqx.is_inexact_array(a)))
+        for a, b in pairs
+    )
+
+
+@program(title="the Monte Carlo", batch=True, gpu=True)
 def _traced(setup: Setup, seed: Seed, numbers: Array) -> Flown:
     return running.flown(simulation_of(setup), seed, numbers, keep=True)
 

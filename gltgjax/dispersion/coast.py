@@ -19,7 +19,7 @@ from gltgjax.dispersion.policies import Given
 from gltgjax.dispersion.simulate import ClosedLoop, FlightState, Node, Step
 from gltgjax.dispersion.triggers import At
 from gltgjax.forces.base import Force
-from gltgjax.propagation.batch.integrator import Integrator, width_for
+from gltgjax.propagation.batch.integrator import Integrator
 from gltgjax.propagation.batch.planning import Pilots, plan_mesh
 from gltgjax.propagation.batch.table import tabulate
 from gltgjax.trajectory.adaptive import Adaptive
@@ -61,7 +61,7 @@ class DispersedCoast:
         # Samples that are near one another meet the edges of shadows in the same steps.
         longest = np.linalg.svd(self.deviation[:3])[2][0]
         simulation = running.Simulation(
-            loop, _coasts, self._on_mesh(), self._adaptive, 0, parameters, longest
+            loop, _coasts, self._on_mesh(), self._adaptive, (0, parameters), longest
         )
         fly = running.sampler(simulation, as_seed(seed))
         return lambda samples, progress: fly(np.arange(samples.start, samples.stop), progress).rows
@@ -74,8 +74,8 @@ class DispersedCoast:
         pilots = extremes(
             [(pilots, np.zeros(x.shape[1]))], Pilots(self._launcher.x0[:, None], *stops[:, None])
         )
-        mesh = plan_mesh(force, epoch, stops, [pilots], float(self._adaptive.tol), width=width_for(force))
-        integrator = Integrator(force, tabulate(force, mesh, epoch, stops), None, width_for(force))
+        mesh = plan_mesh(force, epoch, stops, [pilots], float(self._adaptive.tol))
+        integrator = Integrator(force, tabulate(force, mesh, epoch, stops), None)
         return OnMesh(force, epoch, integrator, stops, (0, 1), mesh.arcs_with_edges())
 
 

@@ -12,12 +12,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from gltgjax.core.arrays import as_float
+from gltgjax.core.display import displayed
 from gltgjax.core.vectors import Scalar
-from gltgjax.dispersion.campaign import Campaign, mesh_suits
+from gltgjax.dispersion.campaign import Campaign, mesh_suits, with_new_mesh
 from gltgjax.dispersion.samples import Samples
 from gltgjax.runtime.programs import program
 from gltgjax.targeting.problem import Problem
-from gltgjax.targeting.solve import solve
 
 _FIRST_STEP = 0.15  # of the ranges
 _SAME_MESH = 0.05  # and how far from where it was made a mesh is kept
@@ -29,6 +29,9 @@ _FAILED = 1e3  # the scaled loss of a design that has none, from which the line 
 Ending = Literal["converged", "out_of_steps", "stalled", "interrupted"]
 
 
+@displayed(
+    {"ok": "", "ending": "", "values": "", "best": "", "losses": "", "excesses": ""}, rank=("losses", 1)
+)
 class Design(NamedTuple):
     """The result of `optimize`.
 
@@ -105,26 +108,16 @@ def optimize(
             raise _StopError("out_of_steps")
         values = unravel(as_float(np.clip(lower + np.array(shares) * ranges, lower, upper)))
         problem = problem_at(values)
-        own, meshed_at = trail[-1][2:] if trail else (campaign, here)
+        meshed, meshed_at = trail[-1][2:] if trail else (campaign, here)
         pull_back: Any = None
-        if (plan := solve(problem, guess=own.plan, tol=own.tol)).ok or not trail:
+        if (moved := meshed.moved(problem)).plan.ok or not trail:
             near = np.abs(meshed_at - shares).max() <= _SAME_MESH
-            if near and mesh_suits(moved := own.moved(problem)):
-                own = moved
-            else:
-                own, meshed_at = (
-                    Campaign(
-                        problem,
-                        own.errors,
-                        plan=plan,
-                        tol=float(own.tol),
-                        policies=own.setup.mission.policies,
-                    ),
-                    np.array(shares),
-                )
-            found, pull_back = jax.vjp(functools.partial(figures_at, own), values)
+            meshed, meshed_at = (
+                (moved, meshed_at) if near and mesh_suits(moved) else (with_new_mesh(moved), np.array(shares))
+            )
+            found, pull_back = jax.vjp(functools.partial(figures_at, meshed), values)
         figures = np.asarray(found) if pull_back else np.nan * trail[0].figures
-        trail.append(_Step(figures, values, own, meshed_at))
+        trail.append(_Step(figures, values, meshed, meshed_at))
         if progress:
             progress(1)
 

@@ -15,6 +15,8 @@ from jaxtyping import Float, Int, UInt64
 from gltgjax.core.backend import Array, is_traced, scan, xp
 
 _START, _PARAMETERS, _FIRST_BURN = 0, 1, 2  # the streams
+_MASS, _FIRST_ENGINE, _FIRST_ARC, _STORY = 2**32, 2**33, 2**34, 2**35
+_MOST_TURNS = 2**20  # of one thrust arc, at each of which a sample may draw
 
 _MULTIPLIERS = np.array([0xD2E7470EE14C6C93, 0xCA5A826395121157], np.uint64)
 _KEY_STEPS = np.array([0x9E3779B97F4A7C15, 0xBB67AE8584CAA73B], np.uint64)
@@ -22,6 +24,19 @@ _ROUNDS = 10
 _HALF, _LOW = np.uint64(32), np.uint64(2**32 - 1)
 
 Seed = UInt64[Array, "1"]
+
+
+class EngineDraws(NamedTuple):
+    """The standard normal numbers of a vehicle: for its `mass`, and each burn's thrust, Isp and timing.
+
+    Those needed during a burn are too many to store. `Draws.during` makes them from the `seed`, and scales
+    them by `width`.
+    """
+
+    mass: Float[Array, " samples"]
+    performance: Float[Array, "burns 3 samples"]
+    seed: Seed
+    width: Float[Array, "1"]
 
 
 class Draws(NamedTuple):
@@ -32,10 +47,32 @@ class Draws(NamedTuple):
     parameters: Float[Array, "parameters samples"]
     knowledge: Float[Array, "burns 6 samples"]
     execution: Float[Array, "burns 3 samples"]
+    engines: EngineDraws | None = None
+    story: Float[Array, "normals samples"] | None = None
+
+    def during(self, burn: int, turn: Any, count: int) -> Float[Array, "count samples"]:
+        """`count` further numbers for each sample, for one `turn` of a burn's loop. `turn` may be traced."""
+        assert self.engines is not None
+        numbers = xp.asarray(self.numbers) * _MOST_TURNS + turn
+        return self.engines.width * normals(self.engines.seed[:1], [(_FIRST_ARC + burn, count)], numbers)[0]
+
+    def widened(self, factor: float) -> "Draws":
+        """A copy with every number multiplied by `factor`."""
+        return jax.tree.map(lambda leaf: factor * leaf if leaf.dtype == float else leaf, self)
+
+
+def sample_numbers(samples: int | range) -> range:
+    """The numbers of the samples that a user asks for, by a count or by a range of consecutive ones."""
+    numbers = range(samples) if isinstance(samples, int | np.integer) else samples
+    if not isinstance(numbers, range):
+        raise TypeError(f"samples must be a whole number or a range, not {samples!r}")
+    if not len(numbers) or numbers.step != 1 or numbers.start < 0:
+        raise ValueError(f"samples must be a positive number or a run of consecutive ones, not {samples}")
+    return numbers
 
 
 def as_seed(seed: Any) -> Seed:
-    """A whole number, which may be traced, or a JAX key, as the generator takes it."""
+    """Convert a whole number, which may be traced, or a JAX key into the generator's seed."""
     if isinstance(seed, jax.Array) and (
         jnp.issubdtype(seed.dtype, jax.dtypes.prng_key) or seed.shape == (2,)
     ):
@@ -50,12 +87,30 @@ def as_seed(seed: Any) -> Seed:
     return np.array([int(seed)], np.uint64)
 
 
-def draw(seed: Seed, numbers: Array, burns: int, parameters: int) -> Draws:
-    """The draws of some samples. The start, the parameters and each of the `burns` have a stream each."""
+def draw(seed: Seed, numbers: Array, burns: int, parameters: int, engines: int = 0, story: int = 0) -> Draws:
+    """The standard normal numbers of the samples with these `numbers`.
+
+    Each source of error has a stream of its own: the start, the force's parameters, each burn, the mass,
+    each engine and the story.
+
+    Args:
+        burns: How many burns have errors of knowledge or execution.
+        parameters: How many numbers of the force are uncertain.
+        engines: How many burns a vehicle makes; 0 without one.
+        story: How many numbers the story needs.
+    """
     streams = [(_START, 6), (_PARAMETERS, parameters), *((_FIRST_BURN + k, 9) for k in range(burns))]
-    start, varied, *each = normals(seed, streams, numbers)
-    of_burns = xp.stack(each) if each else xp.zeros((0, 9, len(numbers)))
-    return Draws(numbers, start, varied, of_burns[:, :6], of_burns[:, 6:])
+    start, varied, *later_streams = normals(seed, streams, numbers)
+    of_burns = xp.stack(later_streams) if later_streams else xp.zeros((0, 9, len(numbers)))
+    draws = Draws(numbers, start, varied, of_burns[:, :6], of_burns[:, 6:])
+    if story:
+        draws = draws._replace(story=normals(seed, [(_STORY, story)], numbers)[0])
+    if not engines:
+        return draws
+    mass, *performance = normals(
+        seed, [(_MASS, 1), *((_FIRST_ENGINE + k, 3) for k in range(engines))], numbers
+    )
+    return draws._replace(engines=EngineDraws(mass[0], xp.stack(performance), seed, xp.ones(1)))
 
 
 def normals(seed: Seed, streams: Sequence[tuple[int, int]], numbers: Array) -> list[Array]:

@@ -17,6 +17,7 @@ from gltgjax.core.covariance import check_sigmas, factor
 from gltgjax.core.drivers import to_device
 from gltgjax.core.linalg import apply, transposed
 from gltgjax.core.vectors import State, dot, safe_sqrt
+from gltgjax.navigation.settings import Navigation, RandomAcceleration
 from gltgjax.propagation.parameters import Deviations
 from gltgjax.runtime.devices import CPU_CHUNK
 from gltgjax.runtime.programs import each_sample
@@ -139,6 +140,42 @@ class Gates(eqx.Module):
         return (square > 0) * (along * share + across * (xp.eye(3) - share))
 
 
+class EngineErrors(eqx.Module):
+    """How a real engine differs from its `Thruster`. Each burn draws its own, and keeps them throughout.
+
+    Its pointing, and the error of the accelerometer that cuts it off, are those of its `Gates`.
+
+    Args:
+        thrust, isp: Sigmas, as shares of the stated values. An impulse has only that of `isp`.
+        timing: The sigma of a finite burn's ignition (s).
+        outage_rate, outage_duration: How many times in a second low thrust stops at random, and for how
+            long (s). Linear covariance leaves outages out.
+
+    Raises:
+        ValueError: A number is negative or not finite.
+    """
+
+    thrust: Array
+    isp: Array
+    timing: Array
+    outage_rate: Array
+    outage_duration: Array
+
+    def __init__(
+        self,
+        *,
+        thrust: ArrayLike = 0.0,
+        isp: ArrayLike = 0.0,
+        timing: ArrayLike = 0.0,
+        outage_rate: ArrayLike = 0.0,
+        outage_duration: ArrayLike = 0.0,
+    ) -> None:
+        self.thrust, self.isp = _sigma(thrust, "thrust"), _sigma(isp, "isp")
+        self.timing = _sigma(timing, "timing")
+        self.outage_rate = _sigma(outage_rate, "outage_rate")
+        self.outage_duration = _sigma(outage_duration, "outage_duration")
+
+
 class Errors(eqx.Module):
     """The error model of a `Campaign`. An error that is left out is zero.
 
@@ -152,6 +189,10 @@ class Errors(eqx.Module):
             unknown to the targeting. The force must not read them in its `scene`.
         initial_states: In place of `start`, the dispersed states themselves, of shape (samples, 6). Sample k
             starts from row k.
+        engine: The `EngineErrors` of a campaign's vehicle; one, or a list.
+        mass: The sigma of that vehicle's mass (kg). The burns are targeted with the stated one.
+        navigation: A `Navigation`, whose filter gives the burns their estimates in place of `knowledge`.
+        acceleration: A `RandomAcceleration`.
 
     Raises:
         TypeError: An error is of another kind.
@@ -163,6 +204,10 @@ class Errors(eqx.Module):
     execution: tuple[Gates, ...]
     sigmas: Float[Array, " parameters"]
     initial_states: Float[Array, "samples 6"] | None
+    engine: tuple[EngineErrors, ...]
+    mass: Array
+    navigation: Navigation | None
+    acceleration: RandomAcceleration | None
     where: Callable[[Any], Any] | None = eqx.field(static=True)
 
     def __init__(
@@ -173,6 +218,10 @@ class Errors(eqx.Module):
         execution: Gates | Sequence[Gates | None] | None = None,
         parameters: tuple[Callable[[Any], Any], Any] | None = None,
         initial_states: ArrayLike | None = None,
+        engine: EngineErrors | Sequence[EngineErrors | None] | None = None,
+        mass: ArrayLike = 0.0,
+        navigation: Navigation | None = None,
+        acceleration: RandomAcceleration | None = None,
     ) -> None:
         if start is not None and initial_states is not None:
             raise ValueError("give either start or initial_states, and not both")
@@ -180,6 +229,12 @@ class Errors(eqx.Module):
         self.start = none if start is None else _of_kind(start, Distribution, "start", wanted)
         self.knowledge = _each(knowledge, none, Distribution, "knowledge", wanted)
         self.execution = _each(execution, Gates(), Gates, "execution", "gj.Gates")
+        self.engine = _each(engine, EngineErrors(), EngineErrors, "engine", "gj.EngineErrors")
+        self.mass = _sigma(mass, "mass")
+        self.navigation = navigation and _of_kind(navigation, Navigation, "navigation", "gj.Navigation")
+        self.acceleration = acceleration and _of_kind(
+            acceleration, RandomAcceleration, "acceleration", "gj.RandomAcceleration"
+        )
         self.initial_states = None if initial_states is None else _states(initial_states)
         self.where = parameters[0] if parameters else None
         sigmas = jax.tree.leaves(parameters[1]) if parameters else []
@@ -189,7 +244,7 @@ class Errors(eqx.Module):
     @property
     def after_aiming(self) -> bool:
         """Whether a flight can differ from what its burns were aimed to do."""
-        return bool(self.knowledge or self.execution or self.where)
+        return bool(self.knowledge or self.execution or self.where or self.navigation or self.acceleration)
 
     def deviations(self, normal: Float[Array, "parameters samples"]) -> Deviations | None:
         """How the force that each sample really flies under differs from the nominal."""

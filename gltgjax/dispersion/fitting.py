@@ -1,4 +1,4 @@
-"""Fitting the warm start of each retargeted burn to the solutions of pilot samples. It needs numbers."""
+"""Fits each retargeted burn's warm start to the pilots' solutions. The numbers must be concrete."""
 
 from collections.abc import Callable
 
@@ -17,27 +17,27 @@ from gltgjax.dispersion.simulate import Command, Commander, FlightState, Schedul
 from gltgjax.dispersion.warm_start import NearestPilot, Regression, WarmStart
 from gltgjax.targeting.controls import Controls, sizes_of
 from gltgjax.targeting.corrector import Outcome, Settings, correct
-from gltgjax.targeting.shooting import Point, Shooting, Start
+from gltgjax.targeting.shooting import Point, SampleStart, Shooting
 from gltgjax.targeting.step import ALONG, frame_at, step_at
 from gltgjax.trajectory.flight import Propagator
 
 _FOR_A_GUESS = Settings(passes=20, precision=1e-2, polish=1.0)
 _FOR_A_FIT = 0.02  # the `polish` of the pilots' solutions
 _CURVATURE_STEP = 3e-3  # of the units of the corrector's frame
-_SMOOTH = 5e-3  # the error of a response surface that is used, as a share of each control's spread
-_NEIGHBOURS = 1 / 3  # the share of the pilots, the nearest, whose burns another may start from
+_SMOOTH = 5e-3  # a response surface is used if it errs by less than this share of each control's spread
+_NEIGHBOURS = 1 / 3  # a pilot may start again from the burns of this share of the pilots, the nearest
 
 
 class Rehearsal(WarmTable):
-    """A table whose retargeted burns fit themselves to the samples that they first meet.
+    """A table of nodes for the pilots. Each retargeted burn fits its warm start when they reach it.
 
     Attributes:
-        tunings: The mission's, with what has been fitted so far.
+        tunings: The tuning of each burn, with what has been fitted so far.
     """
 
     def __init__(self, linear: LinearTable) -> None:
         super().__init__(linear)
-        self.tunings = list(linear.mission.tunings)
+        self.tunings = list(linear.inputs.tunings)
 
     def policy(self, node: int) -> Commander:
         burn = self.places[node].burn
@@ -59,7 +59,7 @@ class Rehearsal(WarmTable):
         assert policy.warm_start is not None
         law, (shooting, start) = (
             policy.warm_start._replace(regression=None),
-            policy.posed(propagator, estimate),
+            policy.shooting_problem(propagator, estimate),
         )
         settings = policy.settings(shooting)._replace(polish=_FOR_A_FIT)
         inputs = law.deviation(estimate.time, estimate.x)
@@ -91,14 +91,14 @@ class Rehearsal(WarmTable):
 
     def _retune(self, burn: int, **fields: object) -> None:
         self.tunings[burn] = self.tunings[burn]._replace(**fields)  # type: ignore[arg-type]
-        self.mission = self.linear.mission = replaced(self.mission, tunings=tuple(self.tunings))
+        self.inputs = self.linear.inputs = replaced(self.inputs, tunings=tuple(self.tunings))
 
     def _on_linear_model(self, burn: int, estimate: FlightState, scheduled: Controls) -> Controls:
-        """The solutions on that model, or the `scheduled` controls where there is none."""
+        """Solve the burn on the linear model. A sample with no solution keeps its `scheduled` controls."""
         policy = self.linear.retarget(burn)
-        settings = _FOR_A_GUESS._replace(square=policy.freedom.square)
+        settings = _FOR_A_GUESS._replace(fully_determined=policy.freedom.fully_determined)
         found = correct(
-            *policy.posed(self.linear.linear, estimate), scheduled, settings, skip=~estimate.ok
+            *policy.shooting_problem(self.linear.linear, estimate), scheduled, settings, skip=~estimate.ok
         ).best
         return np.where(np.isfinite(found.controls.sum(axis=0)), found.controls, scheduled)
 
@@ -112,7 +112,7 @@ class _FittedOnUse(Commander):
         return self.fit(flights.propagator, estimate, schedule).command(estimate, schedule, flights)
 
 
-def _curvature(shooting: Shooting, start: Start, point: Point) -> Array:
+def _curvature(shooting: Shooting, start: SampleStart, point: Point) -> Array:
     """The Hessian of the goals at some solutions, weighted by their multipliers, from differences of Γ."""
     bounds, (size, count) = start.bounds, point.controls.shape
     frame = frame_at(point, bounds, np.zeros_like(point.impulses) + ALONG, np.asarray(True))
@@ -126,7 +126,7 @@ def _curvature(shooting: Shooting, start: Start, point: Point) -> Array:
 
 
 def _smooth(inputs: Array, outputs: Array, controls: Controls) -> ResponseSurface | None:
-    """The surface through the `outputs`, unless it errs by much of the spread of the `controls`."""
+    """A response surface through the `outputs`; None if its error is large beside the `controls`' spread."""
     if (surface := ResponseSurface.fit(inputs, outputs)) is None:
         return None
     misses = (surface.errors * np.nanstd(outputs, axis=1))[: len(controls)]
@@ -135,7 +135,7 @@ def _smooth(inputs: Array, outputs: Array, controls: Controls) -> ResponseSurfac
 
 
 def _nearest(law: WarmStart, inputs: Array, outputs: Array) -> NearestPilot:
-    """Distance is by what the law makes of a deviation or, without a law, by the sigmas of the deviations."""
+    """A nearest-pilot regression. Distance is in the linear law's delta-v or, without a law, in sigmas."""
     spreads = np.ma.masked_invalid(inputs).std(axis=1).filled(0.0)
     metric = np.diag(np.divide(1, spreads, out=np.zeros_like(spreads), where=spreads > 0))
     if law.gain.any():
@@ -146,9 +146,10 @@ def _nearest(law: WarmStart, inputs: Array, outputs: Array) -> NearestPilot:
 def _cheapest(
     found: Outcome, solved: Callable[..., Outcome], nearest: NearestPilot, inputs: Array, by_law: Controls
 ) -> Outcome:
-    """The pilots' solutions, or cheaper ones that are `solved` from the most promising neighbour's burns.
+    """Solve each pilot again from its most promising neighbour's burns, and keep the cheaper solution.
 
-    A burn near 180° has a local minimum on either side, and samples would follow their pilot into the dearer.
+    A transfer near 180° has a local minimum on either side, and samples would otherwise follow their pilot
+    into the dearer one.
     """
     ok, numbers = found.status == Status.OK, np.arange(len(found.status))
     distances = np.where(ok[:, None], nearest.distances(inputs), np.inf)

@@ -22,12 +22,12 @@ from gltgjax.core.drivers import host_or_jit, in_batches
 from gltgjax.dispersion.draws import Draws, Seed, draw
 from gltgjax.dispersion.flights import Differentiable
 from gltgjax.dispersion.reference import Reference
-from gltgjax.dispersion.running import BATCH, Flown, streams_of
+from gltgjax.dispersion.running import BATCH, Flown
 from gltgjax.dispersion.samples import Samples
 from gltgjax.dispersion.setup import Setup
 from gltgjax.dispersion.simulate import ClosedLoop, simulate
-from gltgjax.dispersion.table import Mission, Table
-from gltgjax.propagation.parameters import Deviations
+from gltgjax.dispersion.table import CampaignInputs, NodeBuilder
+from gltgjax.propagation.parameters import Deviations, with_firing
 from gltgjax.runtime.devices import CPU_CHUNK, chunk_size, map_parts, on_a_gpu, within_memory
 from gltgjax.runtime.programs import program
 from gltgjax.trajectory.adaptive import Adaptive
@@ -50,9 +50,9 @@ class Run(NamedTuple):
 
 
 class _Known(NamedTuple):
-    """The numbers of a setup's mission that are `moving`, the `setup` without them, and its samples."""
+    """The numbers of a setup's inputs that are `moving`, the `setup` without them, and its samples."""
 
-    moving: Mission
+    moving: CampaignInputs
     setup: Setup
     run: Run
 
@@ -63,7 +63,7 @@ class _Shared(NamedTuple):
     `tape` is that of the plan, if the problem moves.
     """
 
-    mission: Mission
+    inputs: CampaignInputs
     reference: Reference
     tol: Array
     plan_freedoms: Any
@@ -78,26 +78,28 @@ class _Chunk(NamedTuple):
 
 def with_derivatives(setup: Setup, run: Run) -> Samples:
     """The samples of a run, as a function of the problem, the errors and the policies of `setup`."""
-    return with_tangent(run.flown.rows, (setup.mission, detach(setup), run), _derivative)
+    return with_tangent(run.flown.rows, (setup.inputs, detach(setup), run), _derivative)
 
 
-def _derivative(samples: Samples, args: tuple[Mission, Setup, Run], changes: tuple[Mission, ...]) -> Samples:
-    mission, setup, run = args
+def _derivative(
+    samples: Samples, args: tuple[CampaignInputs, Setup, Run], changes: tuple[CampaignInputs, ...]
+) -> Samples:
+    inputs, setup, run = args
     # What a campaign has learnt from its pilots is no function of anything.
-    change = dataclasses.replace(changes[0], **_learnt(jax.tree.map(lambda _: None, mission)))
-    moving, still = moving_part(mission, change)
+    change = dataclasses.replace(changes[0], **_learnt(jax.tree.map(lambda _: None, inputs)))
+    moving, still = moving_part(inputs, change)
     known = _Known(
-        without_derivative(moving, _FIRST_ORDER), dataclasses.replace(setup, mission=detach(still)), run
+        without_derivative(moving, _FIRST_ORDER), dataclasses.replace(setup, inputs=detach(still)), run
     )
     return linear_map(_forward, functools.partial(_backward, kept=_Kept()), known, change, samples)
 
 
-def _learnt(mission: Mission) -> dict[str, Any]:
-    return {"timeline": mission.timeline, "tunings": mission.tunings}
+def _learnt(inputs: CampaignInputs) -> dict[str, Any]:
+    return {"timeline": inputs.timeline, "tunings": inputs.tunings}
 
 
 @host_or_jit
-def _forward(known: _Known, change: Mission) -> Samples:
+def _forward(known: _Known, change: CampaignInputs) -> Samples:
     shared, chunk_of = _prepared(known)
 
     def push(places: Array) -> Samples:
@@ -106,14 +108,14 @@ def _forward(known: _Known, change: Mission) -> Samples:
     return in_batches(push, xp.arange(len(known.run.numbers)), _WIDTH, chunk_size(_WIDTH))
 
 
-def _backward(known: _Known, cotangents: Samples, kept: "_Kept") -> Mission:
+def _backward(known: _Known, cotangents: Samples, kept: "_Kept") -> CampaignInputs:
     if is_traced((known, cotangents)):
         return _traced_sum(known, cotangents)
     return _sum_on_all_devices(known, cotangents, kept)
 
 
 @eqx.filter_jit
-def _traced_sum(known: _Known, cotangents: Samples) -> Mission:
+def _traced_sum(known: _Known, cotangents: Samples) -> CampaignInputs:
     needed = _needed(known.run.flown.rows, cotangents)
     total = _summed(
         known, *_prepared(known), cotangents, xp.argsort(~needed), needed.sum(), chunk_size(_WIDTH)
@@ -122,13 +124,13 @@ def _traced_sum(known: _Known, cotangents: Samples) -> Mission:
 
 
 @host_or_jit
-def _sum_on_all_devices(known: _Known, cotangents: Samples, kept: "_Kept") -> Mission:
+def _sum_on_all_devices(known: _Known, cotangents: Samples, kept: "_Kept") -> CampaignInputs:
     if not (needed := np.flatnonzero(_needed(known.run.flown.rows, cotangents))).size:
         return jax.tree.map(np.zeros_like, known.moving)
     shared, chunk_of = kept.once(known)
 
     @host_or_jit
-    def part(places: np.ndarray) -> Mission:
+    def part(places: np.ndarray) -> CampaignInputs:
         total = _summed(known, shared, chunk_of, cotangents, places, len(places), chunk_size(_WIDTH))
         return jax.tree.map(lambda leaf: leaf[..., None], total)
 
@@ -157,7 +159,7 @@ class _Kept:
 
 
 def _needed(samples: Samples, cotangents: Samples) -> Array:
-    """Those with a cotangent. One that did not reach its last target is left out, as its NaN would spread."""
+    """Which samples have a cotangent. One that never reached its last target has NaN, and is left out."""
     count = len(samples.status)
     weighted = xp.concatenate([(leaf != 0).reshape(-1, count) for leaf in jax.tree.leaves(cotangents)])
     return weighted.any(axis=0) & xp.isfinite(samples.dv.sum(axis=(0, 1)) + samples.state.sum(axis=0))
@@ -171,33 +173,32 @@ def _summed(
     places: Array,
     used: Any,
     width: int,
-) -> Mission:
+) -> CampaignInputs:
     """The gradient of the first `used` of the samples at these `places`."""
     moving = _bare(known.moving)
 
-    def add(past: tuple[Array, Mission]) -> tuple[Array, Mission]:
+    def add(past: tuple[Array, CampaignInputs]) -> tuple[Array, CampaignInputs]:
         counted = past[0] + xp.arange(width)
         some = places[xp.minimum(counted, used - 1)]
         weights = jax.tree.map(lambda leaf: xp.where(counted < used, leaf[..., some], 0.0), cotangents)
-        pull_back = _pull_back_on_gpu if on_a_gpu() else _pull_back_on_cpu
-        gradient = pull_back(moving, shared, chunk_of(some), weights)
+        gradient = _pull_back(moving, shared, chunk_of(some), weights)
         return past[0] + width, jax.tree.map(xp.add, past[1], gradient)
 
     begin = xp.asarray(0), jax.tree.map(xp.zeros_like, moving)
     return while_loop(lambda past: past[0] < used, add, begin)[1]
 
 
-def _bare(mission: Mission) -> Mission:
-    """Without the first guesses, which the second flight does not read, so that others compile nothing."""
-    tunings = tuple(tuning._replace(regression=None) for tuning in mission.tunings)
-    return dataclasses.replace(mission, tunings=tunings)
+def _bare(inputs: CampaignInputs) -> CampaignInputs:
+    """A copy without the warm starts. The second flight does not read them, so others need no new program."""
+    tunings = tuple(tuning._replace(regression=None) for tuning in inputs.tunings)
+    return dataclasses.replace(inputs, tunings=tunings)
 
 
 def _prepared(known: _Known) -> tuple[_Shared, Callable[[Any], _Chunk]]:
     """What all chunks share, and a function from the places of some samples in the run to their chunk."""
-    setup = dataclasses.replace(known.setup, mission=eqx.combine(known.moving, known.setup.mission))
+    setup = dataclasses.replace(known.setup, inputs=eqx.combine(known.moving, known.setup.inputs))
     assert setup.meshing is not None
-    table, errors, run, tape = setup.table(), setup.mission.errors, known.run, None
+    table, errors, run, tape = setup.table(), setup.inputs.errors, known.run, None
     scales = errors.sigmas[: count_of(known.moving.errors.sigmas)]
     on_mesh = _differenced(setup.meshing.propagator(table), setup.meshing.gains, scales)
     adaptive = _differenced(setup.adaptive, None, scales)
@@ -217,14 +218,14 @@ def _prepared(known: _Known) -> tuple[_Shared, Callable[[Any], _Chunk]]:
         numbers, solutions, left_mesh = take(
             (run.numbers, run.flown.solutions, run.flown.rows.adaptive), places
         )
-        given = draw(run.seed, numbers, *streams_of(errors, len(table.phases))), solutions
+        given = draw(run.seed, numbers, *setup.inputs.streams), solutions
         again = functools.partial(_recorded, loop, outcomes, adaptive)
         return for_all(
             _Chunk(*given, only_for(left_mesh, again, given, first_recorded(given), chunk_size(1))),
             len(places),
         )
 
-    shared = _Shared(_bare(known.setup.mission), table.reference, setup.tol, setup.plan_freedoms, tape)
+    shared = _Shared(_bare(known.setup.inputs), table.reference, setup.tol, setup.plan_freedoms, tape)
     return shared, chunk_of
 
 
@@ -241,19 +242,19 @@ def _differenced(propagator: Propagator, gains: Array | None, scales: Array) -> 
     return Differenced(propagator.force, propagator.epoch, propagator, gains, scales)
 
 
-def _again(moving: Mission, shared: _Shared, chunk: _Chunk) -> Samples:
+def _again(moving: CampaignInputs, shared: _Shared, chunk: _Chunk) -> Samples:
     """The second flight, on its tapes."""
-    mission = eqx.combine(moving, shared.mission)
-    problem, reference, tapes = mission.problem, shared.reference, (shared.tape, chunk.tape)
+    inputs = eqx.combine(moving, shared.inputs)
+    problem, reference, tapes = inputs.problem, shared.reference, (shared.tape, chunk.tape)
     adaptive = Adaptive(problem.force, problem.t0, shared.tol, stm=False)
     if count_of((moving.problem.force, moving.problem.t0)):
-        tapes = _following_the_force(tapes, adaptive, mission.errors.where)
+        tapes = _following_the_force(tapes, adaptive, inputs.errors.where)
     propagator = _differenced(adaptive, None, xp.zeros(0))
     if shared.tape is not None:
         reference = reference.differentiable(
             problem, Differentiable(propagator, (), tapes[0]), shared.plan_freedoms
         )
-    table, flights = Table(mission, reference), Differentiable(propagator, chunk.solutions, tapes[1])
+    table, flights = NodeBuilder(inputs, reference), Differentiable(propagator, chunk.solutions, tapes[1])
     samples = table.outcomes()(*simulate(table.loop(), chunk.draws, flights), flights, False)
     return for_all(eqx.filter(samples, eqx.is_inexact_array), len(chunk.draws.numbers))
 
@@ -262,43 +263,50 @@ def _following_the_force(tapes: Any, adaptive: Adaptive, where: Any) -> Any:
     """`tapes` whose arcs end as the force and the epoch make them. They are all flown in one batch."""
     leaves, form = jax.tree.flatten(tapes, is_leaf=lambda node: isinstance(node, Recording))
     recordings = {k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, Recording)}
-    parameters = max(each.deviations.shape[1] for each in recordings.values())
+    parameters = max(recorded.deviations.shape[1] for recorded in recordings.values())
 
     def columns(leaf: Array) -> Array:
         """From a row for each arc on axis 1 to a column for each arc and sample."""
         return xp.moveaxis(leaf, 1, 0).reshape(leaf.shape[1], leaf.shape[0] * int(np.prod(leaf.shape[2:])))
 
-    def starts(each: Recording) -> tuple[Array, ...]:
-        deviations = columns(each.deviations)
+    def starts(recorded: Recording) -> tuple[Array, ...]:
+        deviations = columns(recorded.deviations)
         deviations = xp.pad(deviations, ((0, parameters - len(deviations)), (0, 0)))
-        return columns(each.states[:, 0]), columns(each.times), deviations
+        firings = jax.tree.map(
+            lambda leaf: columns(leaf) if leaf.ndim == recorded.times.ndim else leaf.ravel(), recorded.firings
+        )
+        return columns(recorded.states[:, 0]), columns(recorded.times), deviations, firings
 
-    x, times, values = (xp.hstack(each) for each in zip(*map(starts, recordings.values()), strict=True))
+    x, times, values, firings = jax.tree.map(
+        lambda *leaves: xp.hstack(leaves), *map(starts, recordings.values())
+    )
     coasts = Trajectory.coast(
-        x, times[0], times[1], deviations=Deviations(values, where) if parameters else None
+        x,
+        times[0],
+        times[1],
+        deviations=with_firing(Deviations(values, where) if parameters else None, firings),
     )
     changes, taken = tangent_of(fly(coasts, adaptive).states[0]), 0
-    for k, each in recordings.items():
-        ends = each.states[:, 1]
+    for k, recording in recordings.items():
+        ends = recording.states[:, 1]
         count = ends.size // 6
         change = xp.moveaxis(changes[:, taken : taken + count].reshape(6, len(ends), *ends.shape[2:]), 0, 1)
         leaves[k], taken = (
-            each._replace(states=xp.stack([each.states[:, 0], ends + change], axis=1)),
+            recording._replace(states=xp.stack([recording.states[:, 0], ends + change], axis=1)),
             taken + count,
         )
     return jax.tree.unflatten(form, leaves)
 
 
 @program(title="the derivative of the Monte Carlo")
-def _push_forward(moving: Mission, shared: _Shared, chunk: _Chunk, change: Mission) -> Samples:
+def _push_forward(moving: CampaignInputs, shared: _Shared, chunk: _Chunk, change: CampaignInputs) -> Samples:
     return jax.jvp(lambda moving: _again(moving, shared, chunk), (moving,), (change,))[1]
 
 
-def _pull_back(moving: Mission, shared: _Shared, chunk: _Chunk, cotangents: Samples) -> Mission:
+@program(title="the gradient of the Monte Carlo", gpu=True)
+def _pull_back(moving: CampaignInputs, shared: _Shared, chunk: _Chunk, cotangents: Samples) -> CampaignInputs:
     _, pull_back = jax.vjp(lambda moving: moving_part(_again(moving, shared, chunk), cotangents)[0], moving)
     return pull_back(cotangents)[0]
 
 
-_recorded_on_gpu = program(_recorded, title="the second flight of the Monte Carlo", batch=True)
-_pull_back_on_gpu = program(_pull_back, title="the gradient of the Monte Carlo", batch=True)
-_pull_back_on_cpu = program(_pull_back, title="the gradient of the Monte Carlo")
+_recorded_on_gpu = program(_recorded, title="the second flight of the Monte Carlo", batch=True, gpu=True)

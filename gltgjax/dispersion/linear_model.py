@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -10,8 +11,8 @@ from gltgjax.core.backend import Array, xp
 from gltgjax.core.linalg import length
 from gltgjax.dispersion.errors import Errors
 from gltgjax.dispersion.timeline import Timeline
+from gltgjax.goals.constraints import Constraints
 from gltgjax.propagation.parameters import Deviations
-from gltgjax.targeting.constraints import Constraints
 from gltgjax.targeting.nodes import Nodes, Waypoint
 from gltgjax.trajectory.flight import Arcs, Propagator, Rates, Trajectory, fly, impulses
 from gltgjax.trajectory.linear import Linearised
@@ -29,20 +30,26 @@ class LinearModel(NamedTuple):
         adaptive: Propagator,
         nodes: Nodes,
         timeline: Timeline,
-        flight: tuple[Array, Array, Array],
+        flight: Trajectory,
         errors: Errors | None,
         timed: bool,
     ) -> "LinearModel":
-        """Fly a `flight` with Φ: its start, the time of each stop, and the inertial impulse at each node.
+        """Fly a plan's `flight`, whose impulses are inertial, from stop to stop with Φ.
 
         Args:
             errors: For the sensitivity to their uncertain parameters; None leaves that out.
             timed: No solve moves a time, so the rates of the states are not needed.
         """
-        (x0, times, dv), stops = flight, [place.stop for place in timeline.places]
+        times, places, on = (
+            timeline.times(flight),
+            timeline.places,
+            np.array([*timeline.arcs, len(flight.dv)]),
+        )
         # The flight ends with an arc of no length, so that there can be an impulse at its last stop.
-        at_stops = xp.tensordot(1.0 * (np.arange(1, len(times))[:, None] == stops), dv[: len(stops)], 1)
-        trajectory = Trajectory(x0[:, None], xp.append(times, times[-1])[:, None], at_stops[..., None])
+        kicks = np.isin(np.arange(1, len(times)), [place.stop for place in places])[:, None, None]
+        at_stops = kicks * impulses(flight)[on[:-1], 3:]
+        firings = jax.tree.map(lambda leaf: xp.asarray(leaf)[on], flight.firings)
+        trajectory = Trajectory(flight.x0, xp.append(times, times[-1])[:, None], at_stops, firings=firings)
         arcs, by_parameters = with_sensitivities(trajectory, adaptive, errors)
         assert arcs.transitions is not None
         arriving = xp.concatenate([trajectory.x0[None], arcs.states[:-1]])
@@ -53,26 +60,32 @@ class LinearModel(NamedTuple):
             # Likewise the start is taken as the end of one more arc.
             every = xp.concatenate([times[:1], times, times[-1:]])[:, None]
             padded = Trajectory(trajectory.x0, every, xp.pad(trajectory.dv, ((1, 0), (0, 0), (0, 0))))
+            padded = padded._replace(
+                firings=jax.tree.map(lambda leaf: xp.concatenate([leaf[:1], leaf]), firings)
+            )
             found = adaptive.rates(padded, xp.concatenate([arriving, leaving[-1:]]))
             rates = Rates(found.before[:-1], found.after[:-1], rates.heights)
         local = [axes for axes in (nodes.axes.each if nodes.axes else ()) if axes]
-        names = {each.goals.body for each in (*nodes.posed, *nodes.events)} | {axes.body for axes in local}
+        names = {waypoint.goals.body for waypoint in (*nodes.constrained, *nodes.events)} | {
+            axes.body for axes in local
+        }
         motions = {n: xp.broadcast_to(adaptive.body(n, times), (9, len(times))).T for n in names if n}
         tables = arriving[..., 0], leaving[..., 0], arcs.transitions[:-1, ..., 0], by_parameters[:-1]
-        linear = Linearised(adaptive.force, adaptive.epoch, times, *tables, rates, motions)
+        by_firing = None if arcs.by_firing is None else arcs.by_firing[..., 0]
+        linear = Linearised(
+            adaptive.force, adaptive.epoch, times, *tables, rates, motions, firings, by_firing
+        )
 
         def expanded(waypoint: Waypoint) -> Constraints:
-            stop, after = (
-                stops[min(waypoint.node, len(stops) - 1)],
-                waypoint.after or waypoint.node == len(stops),
-            )
+            after = waypoint.after or waypoint.node == len(places)
+            stop = places[min(waypoint.node, len(places) - 1)].stop_of(after)
             x, goals, time = (leaving if after else arriving)[stop], waypoint.goals, times[stop, None]
             return goals.linearised(time, x - linear.body(goals.body, time, stop)[:6])
 
         return cls(linear, nodes.with_goals(expanded))
 
     def error_growth(self) -> Float[Array, "arcs 2"]:
-        """The position and the velocity that each arc makes of an error as large as its start."""
+        """The errors of position and velocity at each arc's end, for a relative error of 1 at its start."""
         linear = self.propagator
         gains = length(linear.transitions.reshape(-1, 2, 3, 2, 3), (2, 4))
         return xp.sum(gains * length(linear.leaving[:-1].reshape(-1, 1, 2, 3), 3), axis=2)
@@ -86,7 +99,9 @@ class LinearModel(NamedTuple):
 def with_sensitivities(
     trajectory: Trajectory, adaptive: Propagator, errors: Errors | None
 ) -> tuple[Arcs, Float[Array, "arcs 6 p"]]:
-    """The arcs, and the derivative of each one's end by the uncertain parameters.
+    """Fly a trajectory.
+
+    Returns its arcs, and the derivative of each one's end by the uncertain parameters.
 
     That is by central differences over one sigma, which needs no program of its own.
     """
@@ -97,7 +112,10 @@ def with_sensitivities(
     starts = xp.concatenate([trajectory.x0[None], (arcs.states + impulses(trajectory))[:-1]])[..., 0].T
     times = trajectory.times[:, 0]
     steps = xp.tile(xp.hstack([xp.diag(sigmas), -xp.diag(sigmas)]), count)
-    x0, begin, end = (xp.repeat(each, 2 * len(sigmas), axis=-1) for each in (starts, times[:-1], times[1:]))
-    coasts = Trajectory.coast(x0, begin, end, deviations=Deviations(steps, errors.where))
+    x0, begin, end = (xp.repeat(array, 2 * len(sigmas), axis=-1) for array in (starts, times[:-1], times[1:]))
+    firings = jax.tree.map(
+        lambda leaf: xp.repeat(leaf[..., 0].T, 2 * len(sigmas), axis=-1), trajectory.firings
+    )
+    coasts = Trajectory.coast(x0, begin, end, deviations=Deviations(steps, errors.where, firings))
     ends = fly(coasts, adaptive).states[0].reshape(6, count, 2, -1)
     return arcs, xp.swapaxes(ends[:, :, 0] - ends[:, :, 1], 0, 1) / xp.where(sigmas > 0, 2 * sigmas, 1.0)

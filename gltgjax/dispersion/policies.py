@@ -1,4 +1,4 @@
-"""What is done at a node: a burn that is given, one that is retargeted, or that of a user's own policy."""
+"""The policies that command a burn: a given burn, retargeting, or a user's own rule."""
 
 import abc
 import dataclasses
@@ -21,9 +21,10 @@ from gltgjax.runtime.devices import CPU_CHUNK, NARROW, chunk_size
 from gltgjax.runtime.programs import each_sample
 from gltgjax.targeting.controls import Controls, join, split
 from gltgjax.targeting.corrector import Outcome, Settings, correct
-from gltgjax.targeting.shooting import Shooting, Start
+from gltgjax.targeting.shooting import SampleStart, Shooting
 from gltgjax.trajectory.axes import Axes
 from gltgjax.trajectory.flight import Propagator, ok_for
+from gltgjax.trajectory.steering import Steering
 
 _WITH_TRANSITIONS = Settings(passes=200, precision=1e-9)
 # On a GPU all samples wait for the slowest, so one that creeps along a valley is stopped early.
@@ -62,7 +63,7 @@ class Policy(eqx.Module):
 
 
 class Custom(Commander):
-    """A user's `policy`, at a node where the plan has this `state` and inertial `dv`."""
+    """Calls a user's `policy`. `state` and `dv` are the plan's state and inertial impulse at this node."""
 
     policy: Policy
     state: State
@@ -82,7 +83,10 @@ def _commanded(custom: Custom, time: Scalar, estimate: State) -> Vector:
 
 
 class Given(Commander):
-    """The impulse `dv`, or zero where there is no burn, in its `axes` at the estimate of this `stop`."""
+    """Commands the fixed impulse `dv`, which is zero at a node without a burn.
+
+    If it is stated in local `axes`, those are taken from the estimated state at the node's `stop`.
+    """
 
     dv: Vector
     axes: Axes | None = eqx.field(static=True, default=None)
@@ -99,20 +103,23 @@ class Given(Commander):
 
 
 class Retarget(Commander):
-    """This burn and the later planned ones, solved again from the estimate for the least delta-v.
+    """Solves this burn and the later planned ones again, from the estimate, for the least delta-v.
 
     Attributes:
         shooting: The problem, without its propagator. Its first node is this one.
-        nodes, end: The numbers in the table of its nodes, and of the one at which its goals apply.
+        steering: The plan's steering of those burns; None without thrust arcs.
+        nodes: The numbers of the nodes that it solves for.
+        end: The number of the node at which its goals apply.
         waits: Whether this burn has a window, and so need not be made at once.
-        best_effort: Whether a least-squares miss will do, as when earlier errors leave too many goals.
-        is_last: Whether no burn follows before the target, so that an impact on the way is not averted.
+        best_effort: Whether a least-squares solution is accepted when the goals cannot all be met.
+        is_last: Whether it is the last burn before its target, so that a predicted impact is final.
         warm_start: Gives each sample its first guess; without one, that is the schedule.
     """
 
     shooting: Shooting
     freedom: Freedom
     warm_start: WarmStart | None
+    steering: Steering | None
     nodes: tuple[int, ...] = eqx.field(static=True)
     end: int = eqx.field(static=True)
     waits: bool = eqx.field(static=True)
@@ -126,30 +133,44 @@ class Retarget(Commander):
             outcome = detach(self).corrected(*detach((flights.propagator, estimate, schedule)))
             return Solved.of(outcome.best, _verdict(outcome))
 
-        found = flights.solve(*self.posed(flights.propagator, estimate), self.freedom, search)
+        found = flights.solve(*self.shooting_problem(flights.propagator, estimate), self.freedom, search)
         usable = ok_or_impact(found.status) | (self.best_effort & (found.status == Status.OVERDETERMINED))
         status = first_failure((~usable, found.status))
         outlook = first_failure((self.is_last & (found.status == Status.IMPACT), Status.IMPACT))
         command = Command(split(found.controls)[0][0], found.impulses[0], status, outlook)
         return command, self._revised(schedule, found)
 
-    def posed(self, propagator: Propagator, estimate: FlightState) -> tuple[Shooting, Start]:
-        """The problem for the corrector. Γ is taken from Φ if the propagator gives that."""
+    def shooting_problem(self, propagator: Propagator, estimate: FlightState) -> tuple[Shooting, SampleStart]:
+        """The corrector's problem and start for these estimates. With a vehicle it uses the booked mass."""
+        shooting, opens = (
+            self.flown_by(self.shooting, propagator),
+            estimate.last_burn if self.waits else estimate.time,
+        )
+        steering = (
+            self.steering._replace(mass=estimate.tanks.booked) if self.steering and estimate.tanks else None
+        )
+        return shooting, SampleStart(
+            estimate.x, estimate.time, shooting.nodes.bounds(opens), steering=steering
+        )
+
+    def flown_by(self, shooting: Shooting, propagator: Propagator) -> Shooting:
+        """`shooting` with this `propagator`.
+
+        Γ comes from Φ if that gives Φ, and otherwise from differences.
+        """
         differenced = None if propagator.gives_transitions else self.shooting.differenced
-        shooting = dataclasses.replace(self.shooting, propagator=propagator, differenced=differenced)
-        opens = estimate.last_burn if self.waits else estimate.time
-        return shooting, Start(estimate.x, estimate.time, shooting.nodes.bounds(opens))
+        return dataclasses.replace(shooting, propagator=propagator, differenced=differenced)
 
     def scheduled(self, schedule: Schedule, count: int) -> Controls:
-        """The controls as the schedule has them, for `count` samples."""
+        """The times and impulses of the `schedule` as the corrector's controls, for `count` samples."""
         intents = for_all([schedule[node][:2] for node in (*self.nodes, self.end)], count)
-        times, dv = (xp.stack(each) for each in zip(*intents, strict=True))
+        times, dv = (xp.stack(column) for column in zip(*intents, strict=True))
         return join(times, dv[:-1])
 
     def settings(self, shooting: Shooting) -> Settings:
         by_differences = _ALONG_A_VALLEY if self.may_be_flat else _BY_DIFFERENCES
         settings = _WITH_TRANSITIONS if shooting.differenced is None else by_differences
-        return settings._replace(square=self.freedom.square, width=chunk_size(NARROW))
+        return settings._replace(fully_determined=self.freedom.fully_determined, width=chunk_size(NARROW))
 
     @property
     def may_be_flat(self) -> bool:
@@ -157,8 +178,8 @@ class Retarget(Commander):
         return self.freedom.directions > 0 and (self.waits or len(self.nodes) > 1)
 
     def corrected(self, propagator: Propagator, estimate: FlightState, schedule: Schedule) -> Outcome:
-        """The corrector's outcome from the warm start, and from the schedule if that does not converge."""
-        (shooting, start), skip = self.posed(propagator, estimate), ~estimate.ok
+        """Run the corrector from the warm start, and again from the schedule for samples that fail."""
+        (shooting, start), skip = self.shooting_problem(propagator, estimate), ~estimate.ok
         scheduled, settings = self.scheduled(schedule, len(skip)), self.settings(shooting)
         if self.warm_start is None:
             return correct(shooting, start, scheduled, settings, skip=skip)
@@ -176,7 +197,7 @@ class Retarget(Commander):
 
 
 def _verdict(outcome: Outcome) -> Array:
-    """A solve that passes through a body has a burn worth making only if it meets its goals."""
+    """The status of a solve. One that hits a body without meeting its goals is OVERDETERMINED, not IMPACT."""
     best, status = outcome.best, outcome.status
-    unmet = (status == Status.IMPACT) & ~(best.worst <= 1)
+    unmet = (status == Status.IMPACT) & ~(best.largest_miss <= 1)
     return xp.where(unmet, np.int32(Status.OVERDETERMINED), status)

@@ -8,7 +8,7 @@ import numpy as np
 from gltgjax.core.drivers import to_host
 from gltgjax.dispersion.errors import Errors
 from gltgjax.forces.legs import leg_changes
-from gltgjax.propagation.batch.integrator import Integrator, width_for
+from gltgjax.propagation.batch.integrator import Integrator
 from gltgjax.propagation.batch.mesh import Piece, lay_out
 from gltgjax.propagation.batch.planning import Pilots, plan_mesh
 from gltgjax.propagation.batch.scene_bank import BankSize, SceneBank
@@ -27,7 +27,7 @@ def precompile(problem: Problem, errors: Errors | None) -> None:
 
     def goals(slopes: bool) -> None:
         for target in problem.targets:
-            target.constraints().catalogue.measure(stops[:1], x, slopes)
+            target.constraints().goal_functions.measure(stops[:1], x, slopes)
 
     def search() -> None:
         propagator = Adaptive(force, problem.t0, np.asarray(DEFAULT_TOL))
@@ -41,9 +41,11 @@ def precompile(problem: Problem, errors: Errors | None) -> None:
         mesh = lay_out([piece], [1.0], len(leg_changes(force, problem.t0)), np.zeros(0))
         deviations = errors.deviations(np.zeros((len(errors.sigmas), 1))) if errors and truth else None
         bank = (
-            SceneBank.of(force, problem.t0, stops[0], stops[1], BankSize(np.ones(()), 8)) if delay else None
+            SceneBank.of(force, problem.t0, stops[0], stops[1], BankSize(np.ones(()), np.ones(()), 8))
+            if delay
+            else None
         )
-        integrator = Integrator(force, tabulate(force, mesh, problem.t0, stops), bank, width_for(force))
+        integrator = Integrator(force, tabulate(force, mesh, problem.t0, stops), bank)
         integrator(x, 0, 1, delay * stops[:, None], deviations)
 
     has_events = any(rule.event for rule in problem.rules)

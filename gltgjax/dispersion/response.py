@@ -1,4 +1,4 @@
-"""A response surface: a polynomial fitted by least squares to what some samples gave."""
+"""A response surface: a polynomial fitted by least squares to the outputs of some samples."""
 
 import itertools
 import math
@@ -10,15 +10,15 @@ from jaxtyping import Float
 from gltgjax.core.backend import Array, xp
 
 _DEGREE = 3
-_FLAT = 1e-7  # a direction in which the inputs spread this much less than in the widest is left out
+_FLAT = 1e-7  # input directions with less than this share of the widest spread are left out
 _SAMPLES_A_TERM = 2
 
 
 class ResponseSurface(NamedTuple):
-    """A cubic in the inputs, once they are centred and whitened. Samples are on the last axis.
+    """A cubic polynomial in the centred and whitened inputs. Samples are on the last axis.
 
-    `errors` are the misses that nine in ten samples keep within when each is predicted from the others
-    (Allen's PRESS residuals), as shares of each output's standard deviation. `fit` needs numbers.
+    `errors` holds, for each output, the 90th percentile of the leave-one-out residuals (Allen's PRESS),
+    over its standard deviation. `fit` needs concrete numbers.
     """
 
     center: Float[np.ndarray, "inputs 1"]

@@ -18,7 +18,6 @@ from gltgjax.core.backend import Array, for_all, host, only_for, take, xp
 from gltgjax.core.drivers import host_or_jit, in_batches, in_chunks
 from gltgjax.core.status import Status
 from gltgjax.dispersion.draws import Draws, Seed, draw
-from gltgjax.dispersion.errors import Errors
 from gltgjax.dispersion.flights import Flights
 from gltgjax.dispersion.simulate import ClosedLoop, simulate
 from gltgjax.dispersion.solutions import Solved
@@ -44,7 +43,7 @@ _TRACED_BATCH = 8 * NARROW
 
 
 class Flown(NamedTuple):
-    """What some samples gave, with the samples last; and the `solutions` in their flights, if kept."""
+    """The result for some samples, on the last axis: their `rows`, and their `solutions` if kept."""
 
     rows: Any
     solutions: tuple[Solved, ...]
@@ -54,23 +53,24 @@ class Simulation(eqx.Module):
     """A closed `loop`, with the means to draw, fly and measure its samples.
 
     Attributes:
-        outcomes: Makes the rows from the start, the steps, the `Flights` and whether those were adaptive.
-            The rows have a `status`.
-        ordering: Samples fly in the order of this combination of their draws of the start, if it is given.
-        burns: The number of burns that draw errors.
+        outcomes: Turns what `simulate` returns into the result's rows, which must have a `status`. It is
+            also given the `Flights`, and whether they were adaptive.
+        ordering: If given, samples are sorted by this linear combination of their initial draws before
+            they fly, and put back in order afterwards.
+        streams: How many random numbers `draw` makes: the counts of burns with errors, of uncertain
+            parameters, of engines, and of the story's numbers.
     """
 
     loop: ClosedLoop
     outcomes: Callable[..., Any]
     mesh: Propagator
     adaptive: Propagator
-    burns: int = eqx.field(static=True)
-    parameters: int = eqx.field(static=True)
+    streams: tuple[int, ...] = eqx.field(static=True)
     ordering: Float[Array, " 6+parameters"] | None = None
 
     def on_mesh(self, seed: Seed, numbers: Array, keep: bool) -> Flown:
-        """The samples with these `numbers`, whether or not the mesh holds them; `keep`ing their solutions."""
-        draws = draw(seed, numbers, self.burns, self.parameters)
+        """Fly the samples with these `numbers` on the mesh. With `keep`, their solutions are returned too."""
+        draws = draw(seed, numbers, *self.streams)
         if self.ordering is None:
             return self._fly(draws, False, keep)
         order = xp.argsort(
@@ -79,17 +79,13 @@ class Simulation(eqx.Module):
         return take(self._fly(take(draws, order), False, keep), xp.argsort(order))
 
     def adaptively(self, seed: Seed, numbers: Array, keep: bool) -> Flown:
-        return self._fly(draw(seed, numbers, self.burns, self.parameters), True, keep)
+        """As `on_mesh`, with adaptive steps."""
+        return self._fly(draw(seed, numbers, *self.streams), True, keep)
 
     def _fly(self, draws: Draws, adaptive: bool, keep: bool) -> Flown:
         flights = Flights(self.adaptive if adaptive else self.mesh)
         rows = self.outcomes(*simulate(self.loop, draws, flights), flights, adaptive)
         return for_all(Flown(rows, tuple(flights.solutions.entries) if keep else ()), len(draws.numbers))
-
-
-def streams_of(errors: Errors, burns: int) -> tuple[int, int]:
-    """The `burns` and `parameters` of a simulation."""
-    return burns if errors.knowledge or errors.execution else 0, len(errors.sigmas)
 
 
 def sampler(simulation: Simulation, seed: Seed, keep: bool = False) -> Callable[..., Flown]:
@@ -115,7 +111,7 @@ def sampler(simulation: Simulation, seed: Seed, keep: bool = False) -> Callable[
 
 
 def flown(simulation: Simulation, seed: Seed, numbers: Array, keep: bool) -> Flown:
-    """The samples with these `numbers`, under the driver that is running."""
+    """Fly the samples with these `numbers` on the mesh, and then again adaptively those that need it."""
     on_mesh, adaptively = (
         functools.partial(method, seed, keep=keep) for method in (simulation.on_mesh, simulation.adaptively)
     )
@@ -124,9 +120,10 @@ def flown(simulation: Simulation, seed: Seed, numbers: Array, keep: bool) -> Flo
 
 
 def _completed(first: Flown, numbers: Array, adaptively: Callable[[Array], Flown]) -> Flown:
-    """The `first` flights, with adaptive ones for the samples whose failure may be the mesh's fault.
+    """Replace by adaptive flights those of the `first` results whose failure may be the mesh's fault.
 
-    Those are the ones that it does not hold, and the solves that do not settle on its estimate of Γ.
+    These are samples for which the mesh is too coarse, and those whose solve did not converge with an
+    estimated Γ.
     """
     status = first.rows.status
     again = (status == Status.OVER_TOLERANCE) | (status == Status.NOT_CONVERGED)
@@ -134,13 +131,14 @@ def _completed(first: Flown, numbers: Array, adaptively: Callable[[Array], Flown
 
 
 def samples_first(rows: Any) -> Any:
+    """Move the sample axis of each array from last to first, as users get it."""
     return jax.tree.map(lambda leaf: leaf.transpose(-1, *range(leaf.ndim - 1)), rows)
 
 
 _on_host = host_or_jit(flown)
 
 
-@program(title="the Monte Carlo", batch=True)
+@program(title="the Monte Carlo", batch=True, gpu=True)
 def _compiled(simulation: Simulation, seed: Seed, numbers: Array, keep: bool) -> Flown:
     return simulation.on_mesh(seed, numbers, keep)
 

@@ -1,18 +1,21 @@
 """The dispersed flights of a Monte Carlo."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import xp
+from gltgjax.core.display import displayed
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, safe_norm
 from gltgjax.dispersion import statistics
-from gltgjax.targeting.constraints import B_PLANE, Catalogue
-from gltgjax.targeting.target import Target, as_stated
+from gltgjax.dispersion.simulate import Fired
+from gltgjax.goals.constraints import B_PLANE, GoalFunctions
+from gltgjax.goals.target import Target, as_stated
 from gltgjax.twobody.osculating import impact_parameter, speed_at_infinity
 
 
@@ -26,18 +29,31 @@ class Arrival(NamedTuple):
     impact_radius: Array | None
 
     @classmethod
-    def of(cls, target: Target, catalogue: Catalogue, time: Array, x: Array) -> "Arrival":
-        measured, plane, radius = catalogue.measure(time, x, False), None, None
-        if target.is_flyby:
-            plane = measured.values[catalogue.rows(*B_PLANE)]
+    def of(
+        cls, target: Target, goal_functions: GoalFunctions, time: Array, x: Array, has_b_plane: bool
+    ) -> "Arrival":
+        measured, plane, radius = goal_functions.measure(time, x, False), None, None
+        if has_b_plane:
+            plane = measured.values[goal_functions.rows(*B_PLANE)]
             # A bound orbit has no such radius, and its NaN must not reach the gradients of other results.
             escapes = xp.isfinite(speed_at_infinity(detach(x), detach(target.mu)))
             x_safe, mu = xp.where(escapes, x, detach(x)), xp.where(escapes, target.mu, detach(target.mu))
             surface = xp.where(escapes, target.radius, detach(target.radius))
             radius = impact_parameter(mu, surface, speed_at_infinity(x_safe, mu))
-        return cls(time, x, as_stated(target, catalogue, measured), plane, radius)
+        return cls(time, x, as_stated(target, goal_functions, measured), plane, radius)
 
 
+def _means(samples: "Samples") -> list[tuple[str, Any, str]]:
+    """Rows for the display: the mean size of each burn, over the samples that are `ok`."""
+    sizes = np.linalg.norm(np.asarray(samples.dv)[np.asarray(samples.ok)], axis=-1)
+    return [("mean of each burn", sizes.mean(axis=0), "km/s")] if len(sizes) else []
+
+
+@displayed(
+    {"status": "", "dv_total": "km/s", "dv99": "km/s", "propellant99": "kg", "impact_probability": ""},
+    more=_means,
+    rank=("status", 1),
+)
 class Samples(eqx.Module):
     """The result of `Campaign.monte_carlo`, with the samples on axis 0. Times are seconds after `t0`.
 
@@ -55,12 +71,18 @@ class Samples(eqx.Module):
             B-plane that is at the sample's own closest approach.
         achieved: The value of each of that target's goals there, by name.
         b_plane: B·T, B·R and the time of periapsis that each burn leads to, without the cleanup
-            burns after it. It is NaN unless the burn's next target is a flyby, and None if none is.
+            burns after it. It is NaN unless the burn's next target is a flyby or a hyperbolic entry, and
+            None if none is.
         impact_radius: The length of B at which the sample would graze the body; None unless the last
-            target is a flyby.
+            target has a B-plane.
         adaptive: Whether the sample was flown with adaptive steps, which is far slower than the mesh.
         arrivals: For each target, the `time`, `state`, `achieved` goals, `b_plane` and `impact_radius`.
         aimed_at: For each burn, the number of the target that its `b_plane` is of.
+        masses, propellant: The mass (kg) at the start and after each burn, and what was burnt in all; None
+            without a vehicle. A sample that ran dry has them as if it had not.
+        firings: For each burn, None if it is an impulse. A thrust arc has the `times` between its segments,
+            the `thrusts` in them (N, in the burn's axes) and the real `isp`. Its `dv` is as long as its
+            delta-v, and `times` and `states` are those of a coast to its time or event.
     """
 
     status: Int[Array, " samples"]
@@ -78,6 +100,8 @@ class Samples(eqx.Module):
     adaptive: Bool[Array, " samples"] | None = None
     arrivals: tuple[Arrival, ...] = ()
     aimed_at: tuple[int, ...] = eqx.field(static=True, default=())
+    masses: Float[Array, "samples burns+1"] | None = None
+    firings: tuple[Fired | None, ...] = ()
 
     @property
     def ok(self) -> Bool[Array, " samples"]:
@@ -86,6 +110,20 @@ class Samples(eqx.Module):
     @property
     def dv_total(self) -> Float[Array, " samples"]:
         return jnp.sum(safe_norm(jnp.transpose(self.dv)), axis=0)
+
+    @property
+    def propellant(self) -> Float[Array, " samples"] | None:
+        return None if self.masses is None else self.masses[:, 0] - self.masses[:, -1]
+
+    def propellant99(self) -> Scalar:
+        """Propellant 99 (kg): as `dv99`, of what each sample burnt. One that ran dry has failed.
+
+        Raises:
+            ValueError: The campaign has no vehicle.
+        """
+        if (propellant := self.propellant) is None:
+            raise ValueError("the samples have no mass; give the Campaign a vehicle")
+        return statistics.smooth_percentile(jnp.where(self.ok, propellant, 0.0), self.ok)
 
     def dv99(self) -> Scalar:
         """Delta-v 99 (km/s): a smooth 99th percentile of `dv_total`.

@@ -5,6 +5,9 @@ The Monte Carlo, its replays, its derivatives and linear covariance all run `sim
 """
 
 import abc
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -14,25 +17,43 @@ from gltgjax.core.backend import Array
 from gltgjax.core.status import Status, then
 from gltgjax.dispersion.draws import Draws
 from gltgjax.dispersion.flights import Flights
-from gltgjax.propagation.parameters import Deviations
+from gltgjax.forces.powered import Firing
+from gltgjax.propagation.parameters import Deviations, with_firing
 from gltgjax.targeting.shooting import PerSample
-from gltgjax.trajectory.flight import States
+from gltgjax.trajectory.flight import States, Trajectory
 
 Vectors = Float[Array, "3 samples"]
 
 
 def simulate(loop: "ClosedLoop", draws: Draws, flights: Flights) -> tuple["FlightState", list["Step"]]:
-    """Fly the samples of some draws. Returns their true start, and what happened at each node."""
+    """Fly a batch of samples through every node of the `loop`.
+
+    Args:
+        draws: The samples' random numbers.
+        flights: Propagates and solves for them: on the mesh, adaptively, or on a linear model.
+
+    Returns:
+        The true initial state, and one `Step` for each node.
+    """
     start = loop.launcher.launch(draws)
     truth, estimate, schedule, steps = start, start, loop.schedule, []
     for node in loop.nodes:
-        truth, schedule = node.trigger.reach(truth, schedule, flights)
-        estimate = node.navigator.estimate(truth, estimate, draws)
+        estimator = functools.partial(node.navigator.estimate, previous=estimate, draws=draws)
+        truth, schedule = node.trigger.reach(truth, schedule, flights, estimator)
+        estimate = estimator(truth)
         command, schedule = node.policy.command(estimate, schedule, flights)
         before = node.trigger.wait(truth.failing(command.status), command.time, flights)
-        truth, dv = node.engine.execute(before, command, draws, flights)
-        steps.append(Step(before, estimate.x, command.dv, dv, truth, schedule))
+        truth, dv, fired = node.engine.execute(before, Order(command, estimate, schedule), draws, flights)
+        steps.append(Step(before, estimate.x, command.dv, dv, truth, schedule, fired))
     return start, steps
+
+
+class Tanks(NamedTuple):
+    """The true `mass`, the mass `booked` from the commanded burns, and the propellant `burnt` so far (kg)."""
+
+    mass: PerSample
+    booked: PerSample
+    burnt: PerSample
 
 
 class FlightState(NamedTuple):
@@ -40,9 +61,13 @@ class FlightState(NamedTuple):
 
     Attributes:
         time, x: Seconds after the epoch, and the state about the centre of that time.
-        status: Of the flight so far.
+        status: OK, or the sample's first failure so far.
         last_burn: The time of the latest burn, or else of the start.
-        deviations: Of the force from the nominal one.
+        deviations: How the sample's force differs from the nominal one. With thrust arcs they hold the
+            mass too.
+        tanks: None unless the flight has a vehicle.
+        story: The sample's navigation errors and random displacements (see `Story`), updated for the burns
+            made so far; None without navigation or random accelerations.
     """
 
     time: PerSample
@@ -50,20 +75,61 @@ class FlightState(NamedTuple):
     status: Int[Array, " samples"]
     last_burn: PerSample
     deviations: Deviations | None
+    tanks: Tanks | None = None
+    story: Float[Array, "parts 6 samples"] | None = None
 
     @property
     def ok(self) -> Bool[Array, " samples"]:
         return self.status == Status.OK
 
     def failing(self, status: Array) -> "FlightState":
-        """The same, with this `status` for the samples that had not failed."""
+        """A copy in which the samples that were still OK take this `status`."""
         return self._replace(status=then(self.status, status))
+
+    def displaced(self, part: int, sign: float = 1.0) -> "FlightState":
+        """A copy with one `part` of its story, a displacement, added to the state."""
+        assert self.story is not None
+        return self._replace(x=self.x + sign * self.story[part])
+
+    def with_firing(self, firing: Firing | None) -> "FlightState":
+        return self._replace(deviations=with_firing(self.deviations, firing))
+
+    def lighter(self, burnt: Array, booked: Array) -> "FlightState":
+        """A copy whose true mass is less by `burnt`, and whose booked mass is less by `booked` (kg)."""
+        assert self.tanks is not None
+        tanks = Tanks(self.tanks.mass - burnt, self.tanks.booked - booked, self.tanks.burnt + burnt)
+        coasting = self.deviations.firing if self.deviations else None
+        return self._replace(tanks=tanks).with_firing(
+            coasting and dataclasses.replace(coasting, mass=tanks.mass)
+        )
+
+    def coasted(
+        self,
+        time: PerSample,
+        stops: tuple[int, ...],
+        flights: Flights,
+        on_time: bool = False,
+        solid: bool = True,
+    ) -> "FlightState":
+        """Propagate without burns to `time`.
+
+        `stops` and `on_time` are as in a `Trajectory`. If bodies are `solid`, a sample that passes through
+        one gets the status IMPACT.
+        """
+        coast = Trajectory.coast(self.x, self.time, time, stops, self.deviations)
+        arcs = flights.fly(coast._replace(on_time=on_time))
+        return self._replace(time=time, x=arcs.states[0]).failing(arcs.failure_or_impact(solid))
+
+
+Estimator = Callable[[FlightState], FlightState]
+"""From the truth at a node to its estimate."""
 
 
 class Intent(NamedTuple):
-    """What is now meant to happen at a node: its `time`, and its impulse in the axes of its controls.
+    """The time and the impulse that a sample currently plans for a node, in the axes of that node.
 
-    At a target, `forecast` is the state about its body that the last retargeting predicted, if any did.
+    At a target, `forecast` is the state about its body that the last retargeting predicted, if there was
+    one.
     """
 
     time: PerSample
@@ -76,7 +142,12 @@ Schedule = tuple[Intent, ...]
 
 
 class Command(NamedTuple):
-    """An inertial impulse and its time. `status` says if there is none, and `outlook` if it ends badly."""
+    """What a policy orders: an inertial impulse `dv` at a `time`.
+
+    Attributes:
+        status: Not OK if the policy found no burn, which ends the sample.
+        outlook: A failure that applies only after the burn is made, such as a predicted impact.
+    """
 
     time: PerSample
     dv: Vectors
@@ -84,8 +155,47 @@ class Command(NamedTuple):
     outlook: Int[Array, " samples"]
 
 
+class Order(NamedTuple):
+    """What an engine is given: the `command`, the `estimate` that it came from, and the `schedule`."""
+
+    command: Command
+    estimate: FlightState
+    schedule: Schedule
+
+
+class Fired(NamedTuple):
+    """A thrust arc as it was flown.
+
+    Attributes:
+        times: The boundaries of its segments, from the ignition to the cut-off.
+        thrusts: The thrust vector (N) of each segment, in the burn's axes. Under guidance it is the mean
+            over the cycles.
+        isp: The engine's real specific impulse (s).
+    """
+
+    times: Float[Array, "segments+1 samples"]
+    thrusts: Float[Array, "segments 3 samples"]
+    isp: PerSample
+
+
+class Executed(NamedTuple):
+    """What an engine returns: the `truth` after the burn, the inertial `dv` as flown, and any thrust arc."""
+
+    truth: FlightState
+    dv: Vectors
+    fired: Fired | None = None
+
+
 class Step(NamedTuple):
-    """The truth just `before` and `after` a node, what was done there, and the `schedule` from then on."""
+    """The record of one node.
+
+    Attributes:
+        before, after: The truth just before and just after its burn.
+        estimate: The estimated state that the burn was computed from.
+        commanded, dv: The inertial impulse as ordered, and as flown.
+        schedule: The sample's plan for all nodes from then on.
+        fired: The thrust arc; None for an impulse.
+    """
 
     before: FlightState
     estimate: States
@@ -93,57 +203,65 @@ class Step(NamedTuple):
     dv: Vectors
     after: FlightState
     schedule: Schedule
+    fired: Fired | None
 
 
 class Launcher(eqx.Module):
-    """Says where the flights start."""
+    """Gives each sample its true initial state, from its draws."""
 
     @abc.abstractmethod
     def launch(self, draws: Draws) -> FlightState: ...
 
 
 class Trigger(eqx.Module):
-    """Says when a node comes."""
+    """Decides when a node is reached, and propagates the samples to it."""
 
     @abc.abstractmethod
-    def reach(self, truth: FlightState, schedule: Schedule, flights: Flights) -> tuple[FlightState, Schedule]:
-        """Propagate the truth from the node before, until a decision is due."""
+    def reach(
+        self, truth: FlightState, schedule: Schedule, flights: Flights, estimator: Estimator
+    ) -> tuple[FlightState, Schedule]:
+        """Propagate the `truth` from the previous node to the time at which this node's burn is decided.
+
+        `estimator` gives the estimate of any true state, for a trigger whose time depends on it. Returns
+        the truth there, and the `schedule` with any later times delayed.
+        """
 
     def wait(self, truth: FlightState, time: PerSample, flights: Flights) -> FlightState:
-        """Propagate it on to the `time` that was commanded, if the policy may choose one."""
+        """Propagate the `truth` on to the commanded `time`. Only a burn in a window needs that."""
         return truth
 
 
 class Navigator(eqx.Module):
-    """Says what is known at a node."""
+    """Estimates the state at a node."""
 
     @abc.abstractmethod
     def estimate(self, truth: FlightState, previous: FlightState, draws: Draws) -> FlightState:
-        """The estimate of the `truth`, after the `previous` one."""
+        """The estimate of the `truth`. `previous` is the estimate at the node before."""
 
 
 class Commander(eqx.Module):
-    """A policy as the loop sees it: it says what is to be done at a node."""
+    """Computes the burn at a node from the estimate. It is the loop's form of a policy."""
 
     @abc.abstractmethod
     def command(
         self, estimate: FlightState, schedule: Schedule, flights: Flights
     ) -> tuple[Command, Schedule]:
-        """The command, and the schedule with whatever was planned along with it."""
+        """The command for this node, and the `schedule` with any later burns that were planned with it."""
 
 
 class Executor(eqx.Module):
-    """An engine as the loop sees it: it says what a command does."""
+    """Applies a command to the true state. It is the loop's form of an engine."""
 
     @abc.abstractmethod
-    def execute(
-        self, truth: FlightState, command: Command, draws: Draws, flights: Flights
-    ) -> tuple[FlightState, Vectors]:
-        """The truth afterwards, which is NaN for a sample that has failed; and the delta-v as flown."""
+    def execute(self, truth: FlightState, order: Order, draws: Draws, flights: Flights) -> Executed:
+        """Make the burn of the `order`, with errors.
+
+        The state is NaN for a sample that had already failed.
+        """
 
 
 class Node(NamedTuple):
-    """A burn, or a place at which a target applies."""
+    """A burn, or a point at which a target applies, with the four parts that handle it."""
 
     trigger: Trigger
     navigator: Navigator
@@ -152,7 +270,7 @@ class Node(NamedTuple):
 
 
 class ClosedLoop(NamedTuple):
-    """A mission's `nodes`, with its start and the `schedule` of its plan."""
+    """What `simulate` needs of a mission: how flights start, the `nodes`, and the plan's `schedule`."""
 
     launcher: Launcher
     nodes: tuple[Node, ...]

@@ -19,16 +19,16 @@ from gltgjax.core.linalg import apply, decompose, inner, length, matmul, transpo
 from gltgjax.core.status import Status
 from gltgjax.targeting.controls import Bounds, Controls, split
 from gltgjax.targeting.sensitivity import across_sized, cost_gradient, following, without_noise
-from gltgjax.targeting.shooting import PerSample, Point, Shooting, Start
+from gltgjax.targeting.shooting import PerSample, Point, SampleStart, Shooting
 from gltgjax.targeting.step import ALONG, binding, frame_at
 from gltgjax.trajectory.flight import Arcs, States, fly
 from gltgjax.trajectory.recorded import Recorded, Recording
 
 _STEP = 3e-3  # along a free direction, in the units of the corrector's frame
-_OF_A_BURN = 0.1  # the most of itself by which that step may change a burn's size
-_WEAK = 1e-8  # relative; rows that are weaker than this do not count
+_OF_A_BURN = 0.1  # that step may change a burn's size by at most this fraction
+_WEAK = 1e-8  # directions of Γ with a relative singular value below this are ignored
 _WORST_CONDITION = 1e7  # of Γ, with rows and columns of unit length, for its rows to count as independent
-_FLAT = 1e-5  # a curvature that is below this cannot be told from none, and nothing moves along it
+_FLAT = 1e-5  # a smaller curvature counts as zero, and the solution does not move along it
 
 
 class Solved(NamedTuple):
@@ -44,7 +44,7 @@ class Solved(NamedTuple):
         return cls(point.controls, point.impulses, point.state, status)
 
     def changing_as(self, controls: Controls, impulses: Array, state: States) -> "Solved":
-        """The same numbers, with the derivatives of these."""
+        """A copy with the same values, whose derivatives are those of the arguments."""
         return Solved(
             self.controls + tangent_of(controls),
             self.impulses + tangent_of(impulses),
@@ -56,23 +56,26 @@ class Solved(NamedTuple):
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Freedom:
-    """How much the goals of a solve leave to choose.
+    """How much choice the goals of a solve leave.
 
     Attributes:
-        directions: The most independent ways in which its controls may be free to lower the cost, or the
-            miss if the goals outnumber them.
-        square: The goals determine the controls, and no bound can come between.
+        directions: An upper bound on the number of independent directions in which the controls can lower
+            the cost; or lower the miss, if the goals outnumber the controls.
+        fully_determined: The goals fix the controls, and no bound can become active.
         curved: The goals apply just after a lone, large burn with no window and freedom to spare, whose
             direction then depends to first order on their curvature.
     """
 
     directions: int
-    square: bool
+    fully_determined: bool
     curved: bool = False
 
     @classmethod
-    def of(cls, shooting: Shooting, start: Start, controls: Controls) -> "Freedom":
-        """That of one sample at some controls. It needs numbers, and a propagator that gives Φ."""
+    def of(cls, shooting: Shooting, start: SampleStart, controls: Controls) -> "Freedom":
+        """The freedom of one sample's solve at some `controls`, which must be concrete.
+
+        The propagator must give Φ.
+        """
         bounds, point = start.bounds, shooting.evaluate(start, controls)
         frame = frame_at(point, bounds, np.zeros_like(point.impulses) + ALONG, np.asarray(False))
         movable = (frame.back + frame.forward)[: len(controls), 0] > 0
@@ -94,13 +97,13 @@ class Freedom:
 
 
 class Sensitivity(NamedTuple):
-    """How the solution of a solve follows its problem.
+    """The recorded flights and matrices from which a solution's first derivative follows.
 
     Attributes:
         centre, neighbours: The flight of the solution, and those a step either way along each free direction.
             The neighbours are on the axis before the samples, as they are in `shifts` of the controls.
-        multipliers, cost_weight, miss_weight: The Lagrangian is the weighted sum of the gaps, of the cost,
-            and of half the squared miss. The last counts only where the goals cannot all be met.
+        multipliers, cost_weight, miss_weight: The weights, in the Lagrangian, of the residuals, of the
+            cost, and of half the squared miss. The last is zero unless the goals cannot all be met.
         by_rows, by_slopes: The change of the controls for a change of the residual, and for one of the
             difference of the Lagrangian between each pair of neighbours.
         early, late: The times that are on their lower and on their upper bound.
@@ -119,13 +122,15 @@ class Sensitivity(NamedTuple):
 
     @classmethod
     def of(
-        cls, shooting: Shooting, start: Start, controls: Controls, status: Array, freedom: Freedom
+        cls, shooting: Shooting, start: SampleStart, controls: Controls, status: Array, freedom: Freedom
     ) -> "Sensitivity":
         """Fly the solution and its neighbours. The propagator of `shooting` must be `Differenced`."""
         bounds, count = start.bounds, controls.shape[1]
         centre, point = _flown(shooting, start, controls)
         point = without_noise(shooting, point)
-        frame = frame_at(point, bounds, xp.zeros_like(point.impulses) + ALONG, xp.asarray(not freedom.square))
+        frame = frame_at(
+            point, bounds, xp.zeros_like(point.impulses) + ALONG, xp.asarray(not freedom.fully_determined)
+        )
         active, held = binding(point, frame.bounded)
         axes = xp.where(held, 0.0, frame.axes)
         matrix = matmul(active.jacobian, axes)
@@ -174,14 +179,14 @@ class Sensitivity(NamedTuple):
             )
         )
 
-    def solved(self, shooting: Shooting, start: Start, found: Solved) -> Solved:
-        """`found`, unchanged, but as a function of `shooting` and `start`."""
+    def solved(self, shooting: Shooting, start: SampleStart, found: Solved) -> Solved:
+        """`found` with the same values, and with its derivatives by `shooting` and `start`."""
         controls, arcs = self.flight(shooting, start, found.controls)
         trajectory = shooting.trajectory(start, controls).as_flown(arcs)
-        state = shooting.relative(shooting.nodes.posed[-1], trajectory, arcs)[0]
-        return found.changing_as(controls, trajectory.dv, state)
+        state = shooting.relative(shooting.nodes.constrained[-1], trajectory, arcs)[0]
+        return found.changing_as(controls, shooting.impulses(controls, trajectory, arcs), state)
 
-    def flight(self, shooting: Shooting, start: Start, controls: Controls) -> tuple[Controls, Arcs]:
+    def flight(self, shooting: Shooting, start: SampleStart, controls: Controls) -> tuple[Controls, Arcs]:
         """The solution's `controls` and their flight, as functions of `shooting` and `start`."""
         count, copies = controls.shape[1], 1 + self.shifts.shape[1]
         recording = jax.tree.map(lambda leaf: leaf[..., None, :], self.centre)
@@ -191,7 +196,7 @@ class Sensitivity(NamedTuple):
         every = _merged(controls[:, None] + xp.pad(self.shifts, ((0, 0), (1, 0), (0, 0))))
         replayed = dataclasses.replace(_on(shooting, jax.tree.map(_merged, recording)), differenced=())
         points = replayed.evaluate(starts, following(every, starts.bounds, early, late))
-        residuals, gaps = (each.reshape(-1, copies, count) for each in (points.residual, points.gap))
+        residuals, gaps = (rows.reshape(-1, copies, count) for rows in (points.residual, points.raw_residual))
 
         lagrangian = (
             inner(self.multipliers[:, None], gaps) + self.miss_weight * inner(residuals, residuals) / 2
@@ -204,8 +209,8 @@ class Sensitivity(NamedTuple):
         return controls, fly(shooting.trajectory(start, controls), _on(shooting, self.centre).propagator)
 
 
-def _flown(shooting: Shooting, start: Start, controls: Controls) -> tuple[Recording, Point]:
-    """The flight of some controls, and its point with Γ."""
+def _flown(shooting: Shooting, start: SampleStart, controls: Controls) -> tuple[Recording, Point]:
+    """Fly some controls. Returns the recording, and the `Point` with Γ."""
     propagator: Any = shooting.propagator
     recording = Recording.of(shooting.trajectory(start, controls), propagator)
     return recording, dataclasses.replace(_on(shooting, recording), differenced=None).evaluate(
@@ -221,7 +226,7 @@ def _on(shooting: Shooting, recording: Recording) -> Shooting:
 def _lagrangian_gradient(
     point: Point, bounds: Bounds, multipliers: Array, cost_weight: PerSample, miss_weight: PerSample
 ) -> Controls:
-    """By the controls, without the part that would change a burn of fixed size."""
+    """The Lagrangian's gradient by the controls, less the part that would resize a burn of fixed size."""
     gradient = apply(transposed(point.jacobian), multipliers + miss_weight * point.residual)
     return across_sized(gradient + cost_weight * cost_gradient(point, bounds), point.controls, bounds)
 
@@ -239,7 +244,7 @@ def _basis(projector: Array, count: int) -> Float[Array, "controls count samples
 
 
 def _tiled(tree: Any, copies: int, count: int) -> Any:
-    """So many `copies` of all `count` samples, one after another. What many samples share stays so."""
+    """Repeat all `count` samples `copies` times along the last axis. Shared arrays are left as they are."""
 
     def tiled(leaf: Array) -> Array:
         return leaf if leaf.shape[-1] < count else xp.tile(for_all(leaf, count), copies)
@@ -248,12 +253,12 @@ def _tiled(tree: Any, copies: int, count: int) -> Any:
 
 
 def _merged(leaf: Array) -> Array:
-    """With its copies and its samples on one last axis."""
+    """Merge the axis of copies and that of samples into one last axis."""
     return leaf.reshape(*leaf.shape[:-2], leaf.shape[-2] * leaf.shape[-1])
 
 
 def _finite(found: Sensitivity) -> Sensitivity:
-    """A solution that is degenerate does not move, rather than spoil the gradient of all samples."""
+    """Zero the derivative of a degenerate solution, so that its NaN cannot spoil the whole gradient."""
     names = "multipliers", "by_rows", "by_slopes"
     cleaned = {name: xp.nan_to_num(getattr(found, name), posinf=0.0, neginf=0.0) for name in names}
     return found._replace(**cleaned)

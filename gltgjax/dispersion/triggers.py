@@ -11,74 +11,86 @@ from gltgjax.core.linalg import apply, length
 from gltgjax.core.status import Status, first_failure, ok_or_impact, then
 from gltgjax.core.vectors import Scalar
 from gltgjax.dispersion.flights import Flights
-from gltgjax.dispersion.simulate import FlightState, Schedule, Trigger
+from gltgjax.dispersion.simulate import Estimator, FlightState, Schedule, Trigger
 from gltgjax.dispersion.solutions import Freedom, Solved
+from gltgjax.goals.constraints import Constraints, Ending
 from gltgjax.runtime.devices import NARROW, chunk_size
-from gltgjax.targeting.constraints import Constraints, Ending
 from gltgjax.targeting.controls import Bounds, join, split, with_end
 from gltgjax.targeting.events import on_conic
 from gltgjax.targeting.nodes import Nodes
-from gltgjax.targeting.shooting import PerSample, Shooting, Start
+from gltgjax.targeting.shooting import PerSample, SampleStart, Shooting
 from gltgjax.trajectory.flight import Propagator, States, Trajectory, fly
 from gltgjax.twobody.osculating import period
 
-_NEAR = 60  # radii of a body, within which a hyperbola about it times an event
+_NEAR = 60  # body radii; only this near is a hyperbola a good predictor of an event's time
 _MOST_PASSES = 20
+_MOST_LAG = 1.0  # the limit on `_lag` in time scales r/v; on a nearly circular orbit it would be unbounded
 # In time scales r/v. Over steps this short, the trapezoidal rule and Euler's are good to 1e-12.
 _TRAPEZOID_STEP, _EULER_STEP = 2e-4, 1e-6
 
 
 class At(Trigger):
-    """At a `time`, or at once if the burn before was made later than that.
+    """Reaches a node at a fixed `time`, or at once if the previous burn was made later than that.
 
-    `stops` are those of the node before and of this one, and `on_time` is as in a `Trajectory`.
+    `stops` are the previous node's stop and this one's. `on_time` is as in a `Trajectory`.
     """
 
     time: Scalar
     stops: tuple[int, int] = eqx.field(static=True)
     on_time: bool = eqx.field(static=True)
 
-    def reach(self, truth: FlightState, schedule: Schedule, flights: Flights) -> tuple[FlightState, Schedule]:
+    def reach(
+        self, truth: FlightState, schedule: Schedule, flights: Flights, estimator: Estimator
+    ) -> tuple[FlightState, Schedule]:
         time = self.time[None]
         if not self.on_time:
             time = xp.where(truth.last_burn > time, truth.last_burn, time)
-        return _coast(truth, time, self.stops, flights, self.on_time), schedule
+        return truth.coasted(time, self.stops, flights, self.on_time), schedule
 
 
 class Window(Trigger):
-    """The decision is `due` at the plan's time. The burn is made when the policy says, sooner or later."""
+    """Reaches a burn that has a window. It is decided at the plan's time, and made when the policy says."""
 
     due: At
     stop: int = eqx.field(static=True)
 
-    def reach(self, truth: FlightState, schedule: Schedule, flights: Flights) -> tuple[FlightState, Schedule]:
-        return self.due.reach(truth, schedule, flights)
+    def reach(
+        self, truth: FlightState, schedule: Schedule, flights: Flights, estimator: Estimator
+    ) -> tuple[FlightState, Schedule]:
+        return self.due.reach(truth, schedule, flights, estimator)
 
     def wait(self, truth: FlightState, time: PerSample, flights: Flights) -> FlightState:
-        return _coast(truth, xp.where(truth.ok, time, truth.time), (self.due.stops[1], self.stop), flights)
+        return truth.coasted(xp.where(truth.ok, time, truth.time), (self.due.stops[1], self.stop), flights)
 
 
 class Foreseen(Trigger):
-    """At a target that the last retargeting has flown to already, as no error comes between the two."""
+    """Reaches a target without propagating, from the state that the last retargeting predicted there.
+
+    That is exact when no error acts after the solve.
+    """
 
     body: str | None = eqx.field(static=True)
     node: int = eqx.field(static=True)
 
-    def reach(self, truth: FlightState, schedule: Schedule, flights: Flights) -> tuple[FlightState, Schedule]:
+    def reach(
+        self, truth: FlightState, schedule: Schedule, flights: Flights, estimator: Estimator
+    ) -> tuple[FlightState, Schedule]:
         time, _, forecast = schedule[self.node]
         x = forecast + flights.propagator.body(self.body, time)[:6]
         return truth._replace(time=time, x=xp.where(xp.isfinite(truth.x), x, xp.nan)), schedule
 
 
 class AtEvent(Trigger):
-    """Where the one row of `event` is zero, as at an apsis, a node or an altitude.
+    """Reaches an event, such as an apsis, a node or an altitude, where the one row of `event` is zero.
 
     Propagation pauses short of the event, and the search for it starts there.
 
     Attributes:
-        times, stops: The plan's, of the node before, of the pause and of the event.
+        times, stops: The plan's times and stops of three points: the previous node, the pause and the
+            event.
         solid: Whether a flight that dips below a body's sphere before the pause has hit it.
-        node, later: Its own number, and those of the later nodes that are delayed along with it.
+        node, later: The number of this node, and those of the later nodes that a delay here delays too.
+        estimated: Whether the estimate has an error, and so meets the event at another time than the truth.
     """
 
     event: Constraints
@@ -87,17 +99,20 @@ class AtEvent(Trigger):
     solid: bool = eqx.field(static=True)
     node: int = eqx.field(static=True)
     later: tuple[int, ...] = eqx.field(static=True)
+    estimated: bool = eqx.field(static=True)
 
-    def reach(self, truth: FlightState, schedule: Schedule, flights: Flights) -> tuple[FlightState, Schedule]:
+    def reach(
+        self, truth: FlightState, schedule: Schedule, flights: Flights, estimator: Estimator
+    ) -> tuple[FlightState, Schedule]:
         propagator, earliest, scheduled = flights.propagator, truth.last_burn, schedule[self.node].time
         expected = self._expected(propagator, truth, self.stops[0], scheduled, _NEAR)
-        paused = _coast(truth, self._pause(truth.time, expected), self.stops[:2], flights, solid=self.solid)
+        paused = truth.coasted(self._pause(truth.time, expected), self.stops[:2], flights, solid=self.solid)
 
         def search() -> Solved:
             guess = self._expected(propagator, paused, self.stops[1], expected, np.inf)
             return _locate(*detach((self.event, propagator, paused, earliest, guess)), self.stops[1:])
 
-        found = flights.solve(*self._posed(propagator, paused, earliest), Freedom(0, True), search)
+        found = flights.solve(*self._shooting_problem(propagator, paused, earliest), Freedom(0, True), search)
         time = split(found.controls)[0][-1]
         x = found.state + propagator.body(self.event.body, time, self.stops[2])[:6]
         # A flight that is too coarse to be trusted may not be called an impact.
@@ -108,57 +123,67 @@ class AtEvent(Trigger):
             intent._replace(time=intent.time + delay) if node in (self.node, *self.later) else intent
             for node, intent in enumerate(schedule)
         )
-        return truth._replace(time=time, x=x, status=status), schedule
+        truth = truth._replace(time=time, x=x, status=status)
+        if self.estimated:
+            lag = self._lag(truth, estimator(truth), flights)
+            truth = paused._replace(status=status).coasted(time + lag, self.stops[1:], flights, solid=False)
+        return truth, schedule
+
+    def _lag(self, truth: FlightState, estimate: FlightState, flights: Flights) -> PerSample:
+        """The seconds by which the estimate meets the event after the `truth` does, to first order."""
+        event, at = detach((self.event, truth))
+
+        def slopes(propagator: Propagator) -> tuple[States, PerSample]:
+            coast = Trajectory.coast(at.x, at.time, at.time, self.stops[1:], at.deviations)
+            body = propagator.body(event.body, at.time, self.stops[2])
+            relative, moving = at.x - body[:6], propagator.rates(coast, at.x[None]).before[0] - body[3:]
+            row = event.pick(event.at(at.time, relative, True))
+            rate = (apply(row.jacobian, moving) + row.rates)[0]
+            return -xp.asarray(row.jacobian)[0] / rate, _MOST_LAG * length(relative[:3]) / length(
+                relative[3:]
+            )
+
+        by_state, most = flights.constant(slopes)
+        return xp.nan_to_num(xp.clip(xp.sum(by_state * (estimate.x - truth.x), axis=0), -most, most))
 
     def _expected(
         self, propagator: Propagator, truth: FlightState, stop: int, aimed: PerSample, radii: float
     ) -> PerSample:
-        """When the conic meets the event on the pass nearest to `aimed`, where that is a guide; else `aimed`.
+        """Predict the event's time from the osculating conic, on the revolution nearest to the time `aimed`.
 
-        A hyperbola is none beyond so many `radii` of the body.
+        Returns `aimed` itself where the conic is a poor guide, as a hyperbola is beyond `radii` body
+        radii.
         """
         event, truth, aimed = detach((self.event, truth, aimed))
         x = truth.x - detach(propagator).body(event.body, truth.time, stop)[:6]
-        time, turn = truth.time + on_conic(event, x, truth.time), period(x, event.catalogue.mu)
+        time, turn = truth.time + on_conic(event, x, truth.time), period(x, event.goal_functions.mu)
         bound = xp.isfinite(turn)
         time = xp.where(bound, time + xp.round((aimed - time) / turn) * turn, time)
-        near = ~(length(x[:3]) > radii * event.catalogue.radius)
+        near = ~(length(x[:3]) > radii * event.goal_functions.radius)
         plausible = xp.abs(time - aimed) < xp.abs(aimed - truth.time)
         return xp.where(plausible & (bound | near), time, aimed)
 
     def _pause(self, now: PerSample, expected: PerSample) -> PerSample:
-        """The same share of the way to the `expected` time as in the plan."""
+        """When to pause: the same fraction of the way from `now` to the `expected` event as in the plan."""
         before, pause, event = self.times
         share = xp.where(event > before, (pause - before) / (event - before), 0.0)
         return pause + detach((1 - share) * (now - before) + share * (expected - event))
 
-    def _posed(self, propagator: Propagator, paused: FlightState, earliest: Array) -> tuple[Shooting, Start]:
-        """The search as a problem of shooting, whose one control is the end time. Its burn is inactive."""
+    def _shooting_problem(
+        self, propagator: Propagator, paused: FlightState, earliest: Array
+    ) -> tuple[Shooting, SampleStart]:
+        """The search for the event as a shooting problem whose only control is the end time."""
         time, earliest = for_all((paused.time, earliest), paused.x.shape[1])
         no = xp.zeros((1, len(time)), bool)
         lower, upper = xp.stack([time, earliest]), xp.stack([time, xp.full_like(time, xp.inf)])
         bounds = Bounds(lower, upper, with_end(no, True), no, no, 1.0 + no)
         nodes = Nodes(xp.zeros((1, 2)), xp.zeros(1), xp.zeros(1, bool), self.event)
         stops = self.stops[1], *self.stops[1:]
-        return Shooting(propagator, nodes, stops), Start(paused.x, time, bounds, paused.deviations)
-
-
-def _coast(
-    truth: FlightState,
-    time: PerSample,
-    stops: tuple[int, ...],
-    flights: Flights,
-    on_time: bool = False,
-    solid: bool = True,
-) -> FlightState:
-    arcs = flights.fly(
-        Trajectory.coast(truth.x, truth.time, time, stops, truth.deviations)._replace(on_time=on_time)
-    )
-    return truth._replace(time=time, x=arcs.states[0]).failing(arcs.failure_or_impact(solid))
+        return Shooting(propagator, nodes, stops), SampleStart(paused.x, time, bounds, paused.deviations)
 
 
 class _Flown(NamedTuple):
-    """The end of a flight towards an event, its least height and its status."""
+    """The end of a coast towards an event: its state, its least height on the way, and its status."""
 
     x: States
     lowest: PerSample
@@ -216,9 +241,9 @@ def _locate(
         relative, moving = flown.x - body[:6], rate - body[3:]
         measured = event.at(time, relative, True)
         row = event.pick(measured)
-        slope = (apply(row.slopes, moving) + row.rates)[0]
+        slope = (apply(row.jacobian, moving) + row.rates)[0]
         time_scale = length(relative[:3]) / length(relative[3:])
-        newton = -event.gap(row.values)[0] / slope
+        newton = -event.residual(row.values)[0] / slope
         step = xp.maximum(xp.clip(newton, -time_scale, time_scale), earliest - time)
         found = xp.abs(newton) <= _EULER_STEP * time_scale
         wrong_way = event.wrong_way(slope / event.scales[0] * time_scale) != Status.OK

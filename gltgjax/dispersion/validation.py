@@ -11,13 +11,14 @@ from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, norm
 from gltgjax.dispersion.errors import Errors
 from gltgjax.dispersion.policies import Policy
-from gltgjax.dispersion.table import Mission
+from gltgjax.dispersion.table import CampaignInputs
+from gltgjax.goals.target import Target
 from gltgjax.propagation.batch.table import scenes_of_steps
 from gltgjax.propagation.centers import legs_at
 from gltgjax.propagation.parameters import Deviations, perturbed
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
-from gltgjax.targeting.target import Target
+from gltgjax.thrust.plan import ThrustPlan
 from gltgjax.trajectory.adaptive import Adaptive
 from gltgjax.trajectory.flight import Trajectory, fly
 
@@ -34,8 +35,7 @@ def check_kinds(**arguments: tuple[Any, type]) -> None:
             raise TypeError(f"{name} must be a gj.{kind.__name__}, not {type(given).__name__}")
 
 
-def check_solved(plan: Plan, lack: str) -> None:
-    check_kinds(plan=(plan, Plan))
+def check_solved(plan: Plan | ThrustPlan, lack: str) -> None:
     if (status := Status(int(plan.status))) != Status.OK:
         raise ValueError(f"{lack} ({status.name.lower()}): {status.advice}")
 
@@ -98,22 +98,28 @@ def check_parameters(problem: Problem, errors: Errors, plan: Plan) -> None:
 
 
 def check_same_form(
-    mission: Mission, problem: Problem, errors: Errors, policies: tuple[Policy | None, ...]
+    inputs: CampaignInputs,
+    old: Problem,
+    problem: Problem,
+    errors: Errors,
+    policies: tuple[Policy | None, ...],
 ) -> None:
-    """`ValueError` unless only numbers differ from the `mission`'s. What is traced is taken on trust."""
+    """`ValueError` unless only numbers differ from the `inputs`, whose problem was stated as `old`.
+
+    What is traced is taken on trust.
+    """
 
     def refuse(change: str) -> None:
         raise ValueError(f"a campaign can move only to other numbers, but {change}; build a new Campaign")
 
-    old = mission.problem
     if (len(problem.rules), problem.afters) != (len(old.rules), old.afters):
         refuse("the number or the order of the maneuvers and targets differs")
     windows, active, magnitudes = map(known, (problem.windows, problem.active, problem.magnitudes))
-    places = [mission.timeline.places[node] for node in mission.timeline.burns]
+    places = [inputs.timeline.places[node] for node in inputs.timeline.burns]
     for burn, (rule, before, place) in enumerate(zip(problem.rules, old.rules, places, strict=True)):
         in_window = rule.windowed if windows is None else np.ptp(windows[burn]) > 0 and not rule.event
         same = rule._replace(guessed=before.guessed, windowed=before.windowed) == before
-        same &= in_window == (place.timing == "window") or (
+        same &= in_window == (place.timing == "window" or (place.thrusts and before.windowed)) or (
             windows is None and rule.windowed == before.windowed
         )
         same &= active is None or active[burn] == place.planned
@@ -124,10 +130,17 @@ def check_same_form(
     for number, (target, before_move) in enumerate(zip(problem.targets, old.targets, strict=True), 1):
         if _form(target) != _form(before_move):
             refuse(f"target {number} has other goals")
-    if _parameters(problem, errors) != _parameters(old, mission.errors):
+    if _parameters(problem, errors) != _parameters(old, inputs.errors):
         refuse("the errors have other uncertain parameters")
-    if [each is None for each in policies] != [each is None for each in mission.policies]:
+    if [policy is None for policy in policies] != [policy is None for policy in inputs.policies]:
         refuse("other burns have a policy")
+
+
+def check_needs_no_vehicle(errors: Errors, guidance: Any, vehicle: Any = None) -> None:
+    if errors.engine or known(errors.mass) or any(guidance) or vehicle:
+        raise ValueError(
+            "guidance and the errors of an engine or a mass need a campaign that is built with a `vehicle`"
+        )
 
 
 def _parameters(problem: Problem, errors: Errors) -> tuple[list[int], int]:

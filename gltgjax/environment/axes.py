@@ -99,7 +99,7 @@ def _teme(origin: float, days: np.ndarray) -> np.ndarray:
 
 
 def _state_matrix(axes: np.ndarray, rate: ArrayLike = 0.0) -> np.ndarray:
-    """From a frame whose axes are the rows of `axes`, which change at `rate`."""
+    """The 6 × 6 matrix that takes states out of a frame whose `axes` (rows) change at `rate`."""
     matrix = np.zeros((*axes.shape[:-2], 6, 6))
     matrix[..., :3, :3] = matrix[..., 3:, 3:] = axes
     matrix[..., :3, 3:] = rate

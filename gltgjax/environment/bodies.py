@@ -13,6 +13,7 @@ STANDARD_GRAVITY = 0.00980665  # km/s²; a specific impulse (s) times this is th
 OBLIQUITY = 0.40909280422232897  # rad; between the equator and the ecliptic of J2000
 ECLIPTIC_POLE = (0.0, -math.sin(OBLIQUITY), math.cos(OBLIQUITY))
 DAY = 86400.0  # s
+YEAR = 365.25 * DAY
 
 _DEGREE_A_DAY = math.radians(1) / DAY
 
@@ -61,7 +62,7 @@ SSB, EMB = "Solar System Barycenter", "Earth-Moon Barycenter"
 BARYCENTERS = {SSB: 0, EMB: 3}
 """The NAIF ids of the centres that are not bodies."""
 
-_IDS = {name: each.naif_id for name, each in BODIES.items()} | BARYCENTERS
+_IDS = {name: known.naif_id for name, known in BODIES.items()} | BARYCENTERS
 _SPELLINGS = {
     **{spelling: name for name, number in _IDS.items() for spelling in (name.upper(), str(number))},
     **{f"{name.upper()} BARYCENTER": name for name, number in _IDS.items() if 0 < number < 10},

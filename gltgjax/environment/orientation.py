@@ -10,7 +10,7 @@ from gltgjax.core.text import FilePath
 from gltgjax.environment import bodies
 from gltgjax.environment.earth import Rotation
 from gltgjax.environment.rotation import from_euler, rotation_table
-from gltgjax.environment.series import Piece, Series, ordered_span
+from gltgjax.environment.series import Series, SeriesPiece, ordered_span
 
 
 class Orientation(eqx.Module):
@@ -70,9 +70,11 @@ def fixed_axes(pole: np.ndarray) -> Orientation:
     record, always = np.zeros((1, 8, 1)), (-np.inf, np.inf)  # of the shape that all bodies have
     record[:, 0] = 1.0
     return _tabulated(
-        Piece(record * from_euler(node, tilt, np.zeros(())).packed(), np.array([0.0, 1.0]), always, always)
+        SeriesPiece(
+            record * from_euler(node, tilt, np.zeros(())).packed(), np.array([0.0, 1.0]), always, always
+        )
     )
 
 
-def _tabulated(piece: Piece) -> Orientation:
+def _tabulated(piece: SeriesPiece) -> Orientation:
     return Orientation(Series.of([piece], np.ones((1, 1))))

@@ -10,15 +10,15 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 
 from gltgjax.core.text import FilePath
-from gltgjax.environment.bodies import DAY
+from gltgjax.environment.bodies import DAY, YEAR
 from gltgjax.environment.earth import Rotation, earth_rotation
-from gltgjax.environment.series import Piece, interpolated
+from gltgjax.environment.series import SeriesPiece, interpolated
 from gltgjax.environment.spk import read_librations
 
 DATA = Path(__file__).parent / "data"
 LUNAR_SPAN = (-3155716800.0, 1609416000.0)  # of the built-in kernel
 
-_LONGEST, _FURTHEST = 200 * 365.25 * DAY, 1e4 * 365.25 * DAY
+_LONGEST, _FURTHEST = 200 * YEAR, 1e4 * YEAR
 _NODES = 6  # a day; they follow nutation and libration to 1e-12 rad
 # DE421's mean-Earth axes, which the IAU's series approximates, from its principal axes.
 _MEAN_EARTH = erfa.rx(
@@ -26,7 +26,7 @@ _MEAN_EARTH = erfa.rx(
 )
 
 
-def rotation_table(name: str, t0: float, t1: float, path: FilePath | None = None) -> Piece:
+def rotation_table(name: str, t0: float, t1: float, path: FilePath | None = None) -> SeriesPiece:
     """The packed `Rotation` of a body from `t0` to `t1`, and for a day or two beyond."""
     if t1 - t0 > _LONGEST:
         raise ValueError(f"axes can be loaded for at most 200 years, not {(t1 - t0) / DAY:.6g} days")
@@ -45,7 +45,7 @@ def rotation_table(name: str, t0: float, t1: float, path: FilePath | None = None
         turns = np.round(rotation.angle[:, :1] / (2 * np.pi))
         return rotation._replace(angle=rotation.angle - 2 * np.pi * turns).packed()
 
-    return Piece(interpolated(packed, edges, _NODES), edges, (-np.inf, np.inf), (edges[0], edges[-1]))
+    return SeriesPiece(interpolated(packed, edges, _NODES), edges, (-np.inf, np.inf), (edges[0], edges[-1]))
 
 
 def pole_of(name: str, t: float) -> np.ndarray:
@@ -70,7 +70,11 @@ def _elements() -> dict[str, Any]:
 
 
 def _lunar_rotation(times: np.ndarray, path: FilePath | None, t0: float, t1: float) -> Rotation:
-    """From the kernel for each day, a row of `times`, that it covers. A user's must cover `t0` to `t1`."""
+    """The Moon's rotation at `times`, which has a row for each day.
+
+    It comes from the kernel where that covers the day, and otherwise from the IAU model. A user's kernel at
+    `path` must cover `t0` to `t1`.
+    """
     covered = np.full(len(times), True)
     if path is None:
         covered = (LUNAR_SPAN[0] <= times[:, 0]) & (times[:, -1] <= LUNAR_SPAN[1])

@@ -19,7 +19,7 @@ T = TypeVar("T")
 _SMALLEST_TABLE = 1024
 
 
-class Piece(NamedTuple):
+class SeriesPiece(NamedTuple):
     """Chebyshev `coefficients` by record, degree and component, for the records between `edges`.
 
     They are `used` for some times, as against other pieces, and `valid` for some.
@@ -87,7 +87,7 @@ class Series(Frozen):
     uneven: Float[Array, "rows 2"] | None
 
     @classmethod
-    def of(cls, pieces: Sequence[Piece], chains: np.ndarray) -> "Series":
+    def of(cls, pieces: Sequence[SeriesPiece], chains: np.ndarray) -> "Series":
         """One segment for each piece."""
         blocks, edges, used, valid = zip(*pieces, strict=True)
         rows = np.array([len(block) for block in blocks])
@@ -98,9 +98,9 @@ class Series(Frozen):
         degrees = 2 ** (max(block.shape[1] for block in blocks) - 1).bit_length()
         table = np.zeros((size, degrees, blocks[0].shape[2]))
         records = np.zeros((size, 2))
-        for row, block, own in zip(first_row, blocks, edges, strict=True):
+        for row, block, block_edges in zip(first_row, blocks, edges, strict=True):
             table[row : row + len(block), : block.shape[1]] = _in_powers(block)
-            records[row : row + len(block)] = np.column_stack([own[:-1], np.diff(own)])
+            records[row : row + len(block)] = np.column_stack([block_edges[:-1], np.diff(block_edges)])
         start, interval = records[first_row].T
         even = np.array_equal(records[: rows.sum(), 1], np.repeat(interval, rows))
         span = np.array([max(low for low, _ in valid), min(high for _, high in valid)])

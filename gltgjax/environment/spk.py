@@ -16,8 +16,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from gltgjax.core.text import FilePath
-from gltgjax.environment.bodies import DAY, OBLIQUITY
-from gltgjax.environment.series import Piece, interpolated
+from gltgjax.environment.bodies import OBLIQUITY, YEAR
+from gltgjax.environment.series import SeriesPiece, interpolated
 
 _AXES = {1: np.eye(3), 17: erfa.rx(OBLIQUITY, np.eye(3))}  # J2000 and ECLIPJ2000
 _LUNAR_FRAMES = range(31000, 31100)
@@ -47,7 +47,7 @@ class _Segment(NamedTuple):
 
 def read_positions(
     paths: FilePath | Sequence[FilePath] | None, ids: Sequence[int], start: float, end: float
-) -> tuple[list[Piece], np.ndarray]:
+) -> tuple[list[SeriesPiece], np.ndarray]:
     """The pieces that link the NAIF `ids` from `start` to `end` (TDB seconds), and their `Series`' chains.
 
     One path is read alone. DE440 adds to a list of them the bodies that none of them places.
@@ -67,7 +67,24 @@ def read_positions(
             return _pieces(segments, ids, start, end)
 
 
-def read_librations(path: FilePath, start: float, end: float) -> list[Piece]:
+def is_spk(path: FilePath) -> bool:
+    """Whether a file begins as an SPK file does. One that cannot be read does not."""
+    with contextlib.suppress(OSError), open(path, "rb") as file:
+        return file.read(8) in (b"DAF/SPK ", b"NAIF/DAF")
+    return False
+
+
+def spans_in(path: FilePath) -> dict[int, tuple[float, float]]:
+    """By NAIF id, the first and the last time (TDB seconds) at which an SPK file places each body."""
+    spans: dict[int, tuple[float, float]] = {}
+    with _named("ephemeris", path), open(path, "rb") as file:
+        for segment in _segments(file, "SPK"):
+            first, last = spans.get(segment.target, (segment.start_second, segment.end_second))
+            spans[segment.target] = min(first, segment.start_second), max(last, segment.end_second)
+    return spans
+
+
+def read_librations(path: FilePath, start: float, end: float) -> list[SeriesPiece]:
     """The Euler angles of the Moon's principal axes in a binary PCK file."""
     with _named("orientation", path), open(path, "rb") as file:
         return _pieces(_segments(file, "PCK"), [301, 0], start, end)[0]
@@ -111,7 +128,7 @@ def _segments(file: BinaryIO, kind: str) -> list[_Segment]:
 
 def _pieces(
     segments: Sequence[_Segment], ids: Sequence[int], start: float, end: float
-) -> tuple[list[Piece], np.ndarray]:
+) -> tuple[list[SeriesPiece], np.ndarray]:
     for naif_id in ids:
         if not any(naif_id in (segment.target, segment.center) for segment in segments):
             raise ValueError(f"it does not hold NAIF body {naif_id}")
@@ -153,8 +170,8 @@ def _paths(
     if len(set(roots)) == 1 and any(paths):
         return paths
     for root in roots:
-        if own := [segment for segment in segments if segment.target == root]:
-            first, last = min(s.start_second for s in own), max(s.end_second for s in own)
+        if of_root := [segment for segment in segments if segment.target == root]:
+            first, last = min(s.start_second for s in of_root), max(s.end_second for s in of_root)
             gap = " with a gap" if first <= start and end <= last else ""
             raise ValueError(
                 f"it covers NAIF body {root} from {_date(first)} to {_date(last)} TDB{gap}, "
@@ -177,7 +194,7 @@ def _loose_end(naif_id: int, root: int) -> str:
     )
 
 
-def _piece(segment: _Segment, low: float, high: float, start: float, end: float) -> Piece:
+def _piece(segment: _Segment, low: float, high: float, start: float, end: float) -> SeriesPiece:
     """A segment's records from `low` to `high`, with a spare one at each end, within `start` to `end`."""
     if segment.data_type not in (1, 2, 3, 9, 13, 21) or segment.frame not in _AXES:
         raise ValueError(
@@ -198,7 +215,7 @@ def _piece(segment: _Segment, low: float, high: float, start: float, end: float)
         raise ValueError(f"it lacks records for NAIF body {segment.target} that it claims to cover")
     used = (low if low > start else -np.inf, high if high < end else np.inf)
     valid = (-np.inf if low > start else min(since, low), np.inf if high < end else max(until, high))
-    return Piece(coefficients @ _AXES[segment.frame], edges, used, valid)
+    return SeriesPiece(coefficients @ _AXES[segment.frame], edges, used, valid)
 
 
 def _chebyshev(
@@ -317,4 +334,4 @@ def _date(tdb: float) -> str:
     try:
         return format_epoch(tdb, "TDB", 0)
     except ValueError:
-        return f"the year {2000 + tdb / (365.25 * DAY):.6g}"
+        return f"the year {2000 + tdb / YEAR:.6g}"

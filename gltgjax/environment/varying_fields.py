@@ -12,12 +12,11 @@ import math
 import re
 
 from gltgjax.core.text import excerpt
-from gltgjax.environment.bodies import DAY
+from gltgjax.environment.bodies import YEAR
 
 CHANGES = ("trnd", "dot", "acos", "asin")
 """The keywords of the rows that add to a `gfct` row. `dot` is an older name of `trnd`."""
 
-_YEAR = 365.25 * DAY
 _J2000 = datetime.datetime(2000, 1, 1, 12)
 _DATE = re.compile(r"(\d{8})(?:\.(\d{0,4})0*)?")  # yyyymmdd.hhmm
 _NUMERIC = re.compile(r"[-+.\d][-+.\dedED]*")
@@ -50,7 +49,7 @@ class TermsAt:
             self._origins[term] = dates[0]
         elif term not in self._origins:
             raise ValueError(f"{excerpt(line)} has no gfct row before it, whose date it would count from")
-        years = (self._t - (dates[0] if piecewise else self._origins[term])) / _YEAR
+        years = (self._t - (dates[0] if piecewise else self._origins[term])) / YEAR
         if key in ("acos", "asin"):
             return (math.cos if key == "acos" else math.sin)(2 * math.pi * years / period)
         return 1.0 if key == "gfct" else years

@@ -70,19 +70,20 @@ class Atmosphere(eqx.Module):
         pole: Any = None,
         axes: Orientation | None = None,
     ) -> None:
-        own = bodies.body(body)
-        if own.name != "Earth" and (table is None or (pole is None and axes is None)):
+        planet = bodies.body(body)
+        if planet.name != "Earth" and (table is None or (pole is None and axes is None)):
             raise ValueError(
-                f"only the Earth's air is built in; give a density table and a pole for {own.name}, or axes"
+                "only the Earth's air is built in; "
+                f"give a density table and a pole for {planet.name}, or axes"
             )
         if pole is not None and axes is not None:
             raise ValueError("give only one of pole and axes")
         fit = _smooth_fit(*_checked_table(EARTH_TABLE if table is None else table))
         self.knots, self.widths, self.weights, self.line = map(as_float, fit)
-        self.body, self.scale = own.name, checks.not_negative(scale, "scale")
-        self.radius = checks.positive(own.radius if radius is None else radius, "radius")
-        self.flattening = checks.share(own.flattening if flattening is None else flattening, "flattening")
-        self.spin = checks.finite(own.spin if spin is None else spin, "spin")
+        self.body, self.scale = planet.name, checks.not_negative(scale, "scale")
+        self.radius = checks.positive(planet.radius if radius is None else radius, "radius")
+        self.flattening = checks.share(planet.flattening if flattening is None else flattening, "flattening")
+        self.spin = checks.finite(planet.spin if spin is None else spin, "spin")
         self.pole = checks.direction((0, 0, 1) if pole is None else pole, "pole")
         self.axes = axes
 
@@ -114,6 +115,10 @@ class Atmosphere(eqx.Module):
     def airspeed(self, x: State) -> Vector:
         """The velocity through the air (km/s)."""
         return x[3:] - cross(self.spin * self.pole, x[:3])
+
+    def describe(self) -> dict[str, Any]:
+        """The atmosphere's keys in a drag force's description."""
+        return {"density_scale": self.scale, "flattening": self.flattening}
 
 
 def _checked_table(table: Any) -> tuple[np.ndarray, np.ndarray]:

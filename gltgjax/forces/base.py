@@ -1,16 +1,27 @@
 """What a force is, and the sum of forces."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from gltgjax.core.arrays import as_float, as_shape, replaced
 from gltgjax.core.vectors import State, Vector
 from gltgjax.environment.series import repeated_series, share_series
+
+Description = dict[str, Any]
+"""Sections by name. Each is a table of values whose keys end in their units, or a list of such tables."""
+
+
+class ForceParameter(NamedTuple):
+    """An array of a force that may be uncertain. A sigma is that of each entry, or of the `first_only`."""
+
+    value: Array
+    first_only: bool = False
 
 
 class Force(eqx.Module):
@@ -62,11 +73,11 @@ class Force(eqx.Module):
         return jnp.zeros(0)
 
     def with_mass(self, mass: Array) -> "Force":
-        """This force on a spacecraft of another `mass` (kg). `least_propellant` asks for it as it burns.
+        """This force on a spacecraft of another `mass` (kg). A powered flight asks for it as it burns.
 
-        Define it if the acceleration depends on the mass, as `eqx.tree_at(lambda own: own.mass, self, mass)`.
-        By default the mass is passed on to any forces that this one holds. Beside a plain `Thrust`, in
-        `finite_burn` and in `guide`, every force keeps the mass that it was given.
+        Define it if the force depends on the mass, as `eqx.tree_at(lambda old: old.mass, self, mass)`.
+        By default the mass is passed on to any forces that this one holds. Beside a plain `Thrust`, as in
+        `finite_burn`, every force keeps the mass that it was given.
         """
 
         def is_part(node: Any) -> bool:
@@ -75,6 +86,19 @@ class Force(eqx.Module):
         return jax.tree.map(
             lambda node: node.with_mass(mass) if is_part(node) else node, self, is_leaf=is_part
         )
+
+    def describe(self, center: str) -> Description:
+        """This force's numbers, for the `inputs` of a result. `center` names the body at the origin.
+
+        By default it gives the name of the class and its scalar fields, in the section "other".
+        """
+        numbers = {name: value for name, value in vars(self).items() if eqx.is_array_like(value)}
+        scalars = {name: value for name, value in numbers.items() if np.ndim(value) == 0}
+        return {"other": [{"name": type(self).__name__, **scalars}]}
+
+    def uncertain_parameters(self) -> dict[str, ForceParameter]:
+        """The array fields to which a scenario can give a sigma, by their keys there; by default none."""
+        return {}
 
     def terms(self) -> tuple["Force", ...]:
         """The forces that were added to make this one."""
@@ -135,7 +159,9 @@ class Sum(Force):
         return share_series(self.parts, self.repeats)
 
     def _each(self, method: str, scene: tuple[Any, ...], x: State) -> list[Array]:
-        return [getattr(part, method)(own, x) for part, own in zip(self.parts, scene, strict=True)]
+        return [
+            getattr(part, method)(its_scene, x) for part, its_scene in zip(self.parts, scene, strict=True)
+        ]
 
 
 class SurfaceForce(Force):

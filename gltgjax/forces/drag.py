@@ -9,8 +9,8 @@ from gltgjax.core.checks import not_negative, positive
 from gltgjax.core.vectors import Scalar, State, Vector, product, safe_norm, unit
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.atmosphere import Atmosphere
-from gltgjax.forces.base import SurfaceForce
-from gltgjax.forces.solar.attitude import Attitude, Situation
+from gltgjax.forces.base import Description, ForceParameter, SurfaceForce
+from gltgjax.forces.solar.attitude import Attitude, PointingInputs
 from gltgjax.forces.solar.pose import Pose
 from gltgjax.forces.solar.spacecraft import Spacecraft
 
@@ -60,6 +60,14 @@ class Drag(SurfaceForce):
 
     def heights(self, scene: Array, x: State) -> Float[Array, "1"]:
         return self.atmosphere.at(scene).height(x[:3])[None]
+
+    def describe(self, center: str) -> Description:
+        return {
+            "drag": {"shape": "cannonball", "area_m2": self.area, "cd": self.cd} | self.atmosphere.describe()
+        }
+
+    def uncertain_parameters(self) -> dict[str, ForceParameter]:
+        return {"cd": ForceParameter(self.cd)}
 
 
 class PlateDrag(SurfaceForce):
@@ -120,10 +128,17 @@ class PlateDrag(SurfaceForce):
     def heights(self, scene: Scene, x: State) -> Float[Array, "1"]:
         return self.atmosphere.at(scene[3]).height(x[:3])[None]
 
+    def describe(self, center: str) -> Description:
+        drag = {"shape": "plates", "cd": self.cd} | self.atmosphere.describe()
+        return {"drag": drag, "plates": self.spacecraft.describe()}
+
+    def uncertain_parameters(self) -> dict[str, ForceParameter]:
+        return {"cd": ForceParameter(self.cd)}
+
     def _inflow(self, scene: Scene, x: State, plates: tuple[int, ...] | None) -> Array:
         """The airspeed along each plate's normal."""
         sun, origin, t, air = scene
-        matrix = self.spacecraft.attitude.matrix(Situation(t, x - origin, sun - x[:3]))
+        matrix = self.spacecraft.attitude.matrix(PointingInputs(t, x - origin, sun - x[:3]))
         pose = Pose(self.spacecraft, t, matrix, product(matrix, unit(sun - x[:3])))
         return pose.cosines(product(matrix, self.atmosphere.at(air).airspeed(x)), plates)
 

@@ -10,7 +10,8 @@ from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.backend import is_traced
 from gltgjax.core.checks import direction
 from gltgjax.core.vectors import Scalar, State, Vector, dot, norm
-from gltgjax.forces.base import Force
+from gltgjax.forces.base import Description, Force, ForceParameter
+from gltgjax.forces.description import point_mass
 
 
 class ZonalGravity(Force):
@@ -75,6 +76,13 @@ class ZonalGravity(Force):
 
     def heights(self, scene: Any, x: State) -> Float[Array, "1"]:
         return (norm(x[:3]) - self.radius)[None]
+
+    def describe(self, center: str) -> Description:
+        zonal = {"j": self.j, "pole": np.eye(3)[2] if self.pole is None else self.pole}
+        return {"gravity": [point_mass(center, self.mu, self.radius) | (zonal if len(self.j) else {})]}
+
+    def uncertain_parameters(self) -> dict[str, ForceParameter]:
+        return {"j2": ForceParameter(self.j, first_only=True)}
 
     def _axis(self) -> Vector:
         return jnp.array([0.0, 0.0, 1.0]) if self.pole is None else self.pole

@@ -18,7 +18,8 @@ from gltgjax.environment.gravity_files import Field, read_field
 from gltgjax.environment.orientation import Orientation
 from gltgjax.environment.rotation import DATA
 from gltgjax.environment.series import Series
-from gltgjax.forces.base import Force
+from gltgjax.forces.base import Description, Force
+from gltgjax.forces.description import point_mass
 from gltgjax.forces.synthesis import MAX_DEGREE, gradient
 
 LOVE_NUMBERS = {"Earth": 0.3, "Moon": 0.024, "Mars": 0.17}
@@ -150,14 +151,19 @@ class HarmonicGravity(Force):
     def heights(self, scene: FieldScene, x: State) -> Float[Array, "1"]:
         return (norm(x[:3]) - self.radius)[None]
 
+    def describe(self, center: str) -> Description:
+        size = {"degree": self.c.shape[0] - 1, "order": self.c.shape[1] - 1}
+        tide = {"k2": self.tide.k2} if self.tide else {}
+        return {"gravity": [point_mass(center, self.mu, self.radius) | size | tide]}
+
 
 def field_at(body: str | int, t: float, degree: int, order: int | None, path: FilePath | None) -> Field:
     """The coefficients of a body at the time `t`. The arguments are as for `HarmonicGravity.load`."""
-    own, order = bodies.body(body), degree if order is None else order
+    planet, order = bodies.body(body), degree if order is None else order
     _check_size(degree, order)
-    if path is None and own.name != "Earth":
-        raise ValueError(f"only the Earth's field is built in; give a file of that of {own.name}")
-    return read_field(DATA / "egm2008.gfc.gz" if path is None else path, own, degree, order, t)
+    if path is None and planet.name != "Earth":
+        raise ValueError(f"only the Earth's field is built in; give a file of that of {planet.name}")
+    return read_field(DATA / "egm2008.gfc.gz" if path is None else path, planet, degree, order, t)
 
 
 def with_tide(

@@ -55,15 +55,17 @@ def _derivatives(coefficients: Coefficients, r: Vector, highest: int) -> Array:
 @functools.partial(_derivatives.defjvp, symbolic_zeros=True)
 def _derivatives_jvp(highest: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (coefficients, r), (change, step) = primals, tangents
-    own, further = _axes(highest), _axes(highest + 1)
+    derivatives, further = _axes(highest), _axes(highest + 1)
     moves = not isinstance(step, SymbolicZero)
     values = _derivatives(coefficients, r, highest + moves)
-    slope = jnp.zeros(len(own))
+    slope = jnp.zeros(len(derivatives))
     for axis in range(3 * moves):
-        slope += step[axis] * jnp.stack([values[further.index(tuple(sorted((*each, axis))))] for each in own])
+        slope += step[axis] * jnp.stack(
+            [values[further.index(tuple(sorted((*axes, axis))))] for axes in derivatives]
+        )
     if not isinstance(change, SymbolicZero):
         slope += _sum(_weights(change, highest)[..., None], r[:, None])[:, 0]
-    return values[: len(own)], slope
+    return values[: len(derivatives)], slope
 
 
 @functools.cache
@@ -123,10 +125,10 @@ def _sum(weights: Float[Array, "derivatives 2 j m #samples"], r: Float[Array, "3
             return orders_of(rows, -2)
 
         total, before, now = past
-        now, own, betas = jnp.where(corner[0] == 0, 1.0, now), tile_of(weights), tile_of(beta)
+        now, tile_weights, betas = jnp.where(corner[0] == 0, 1.0, now), tile_of(weights), tile_of(beta)
         cosine = sine = jnp.zeros(())
         for j in range(depth):
-            cosine, sine = cosine + own[:, 0, j] * now, sine + own[:, 1, j] * now
+            cosine, sine = cosine + tile_weights[:, 0, j] * now, sine + tile_weights[:, 1, j] * now
             before, now = now, z * now - betas[j] * shrink * before
         return (total + orders_of(real, 0) * cosine + orders_of(imaginary, 0) * sine, before, now), None
 

@@ -13,7 +13,8 @@ from gltgjax.core.arrays import as_float
 from gltgjax.core.vectors import State, Vector, dot
 from gltgjax.environment.bodies import BODIES, body, includes
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.forces.base import Force
+from gltgjax.forces.base import Description, Force, ForceParameter
+from gltgjax.forces.description import description_of, parameters_of, point_mass
 
 Scene = tuple[Float[Array, "3 bodies"], Float[Array, "3 bodies"]]
 
@@ -52,7 +53,7 @@ class ThirdBodies(Force):
         self.mu = as_float([bodies[b] if isinstance(bodies, Mapping) else body(b).mu for b in bodies])
         names = [ephemeris.bodies[row] for row in self.rows]
         known = [body(name).radius if name in BODIES else 0.0 for name in names]
-        self.radius = as_float([(radii or {}).get(*each) for each in zip(bodies, known, strict=True)])
+        self.radius = as_float([(radii or {}).get(*pair) for pair in zip(bodies, known, strict=True)])
 
     def scene(self, epoch: Array, dt: Array) -> Scene:
         """Each body's position, and the centre's acceleration towards it for a unit μ."""
@@ -88,6 +89,10 @@ class ThirdBodies(Force):
     def heights(self, scene: Scene, x: State) -> Float[Array, " bodies"]:
         squares = [_square_distance(position, x) for position in jnp.unstack(scene[0], axis=1)]
         return jnp.stack([jnp.sqrt(square) - self.radius[i] for i, square in enumerate(squares)])
+
+    def describe(self, center: str) -> Description:
+        names = [str(self.ephemeris.bodies[row]) for row in self.rows]
+        return {"gravity": list(map(point_mass, names, self.mu, self.radius))}
 
 
 def _square_distance(a: Array, b: Array | Sequence[Array]) -> Array:
@@ -154,6 +159,12 @@ class AboutBody(Force):
 
     def heights(self, scene: BodyScene, x: State) -> Float[Array, " bodies"]:
         return self.force.heights(scene.own, x - scene.origin)
+
+    def describe(self, center: str) -> Description:
+        return description_of(self.force, str(self.ephemeris.bodies[self.row]))
+
+    def uncertain_parameters(self) -> dict[str, ForceParameter]:
+        return parameters_of(self.force)
 
     def _less_indirect(self, scene: BodyScene, total: Vector) -> Vector:
         for share, state in scene.center:

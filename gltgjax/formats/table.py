@@ -65,7 +65,7 @@ Count = Annotated[int, BeforeValidator(_whole)]
 NameOrId = Annotated[Name, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 
 
-class Table(pydantic.BaseModel):
+class TomlTable(pydantic.BaseModel):
     """A table of a scenario or a plate file. A field that ends in a unit may be written in any other."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
@@ -104,7 +104,7 @@ class Table(pydantic.BaseModel):
             raise ValueError(f"one of {', '.join(fields)} is needed")
 
 
-T = TypeVar("T", bound=Table)
+T = TypeVar("T", bound=TomlTable)
 
 
 def validated(table: type[T], data: Any) -> T:
@@ -127,7 +127,7 @@ def _scaled(value: Any, size: float) -> Any:
     return value * size if isinstance(value, int | float) and abs(value) < _LARGEST else value
 
 
-def _suggestion(key: str, table: type[Table], known: list[str]) -> str:
+def _suggestion(key: str, table: type[TomlTable], known: list[str]) -> str:
     for field in table.model_fields:
         if split(field)[0] == key.lower():
             return f"did you mean {field!r}?"

@@ -8,6 +8,7 @@ UNITS: dict[str, dict[str, float]] = {
     "km3_s2": {"km3_s2": 1.0, "m3_s2": 1e-9},
     "km2_s2": {"km2_s2": 1.0, "m2_s2": 1e-6},
     "km2_s": {"km2_s": 1.0, "m2_s": 1e-6},
+    "km_s2": {"km_s2": 1.0, "m_s2": 1e-3, "mm_s2": 1e-6, "um_s2": 1e-9},
     "km_s": {"km_s": 1.0, "m_s": 1e-3, "cm_s": 1e-5, "mm_s": 1e-6},
     "w_m2": {"w_m2": 1.0},
     "rad": {"rad": 1.0, "mrad": 1e-3, "deg": math.pi / 180, "arcsec": math.pi / 648000},

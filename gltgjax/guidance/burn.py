@@ -1,14 +1,14 @@
 """One finite burn at a fixed attitude, with Φ and Γx."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.checks import not_negative
+from gltgjax.core.display import displayed
 from gltgjax.core.linalg import apply
 from gltgjax.core.sharding import shardable
 from gltgjax.core.status import Status, first_failure
@@ -16,10 +16,10 @@ from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force, check_force
 from gltgjax.forces.thrust import Thrust, mass_flow
 from gltgjax.propagation.coast import DEFAULT_TOL
-from gltgjax.trajectory.adaptive import Adaptive
-from gltgjax.trajectory.flight import Arcs, Trajectory, fly
+from gltgjax.propagation.derivatives import differentiable_coast
 
 
+@displayed({"status": "", "state": "km, km/s, kg", "min_altitude": "km"})
 class Burn(NamedTuple):
     """The result of `finite_burn`.
 
@@ -82,26 +82,14 @@ def finite_burn(
 @eqx.filter_jit
 @shardable
 def _finite_burn(force: Force, thrust: Thrust, x0: State, duration: Scalar, tol: Scalar) -> Burn:
-    thrusts, times = jax.tree.map(lambda leaf: leaf[None], thrust), thrust.start + jnp.append(0.0, duration)
-    burns = fly_burns(Adaptive(force, thrust.t0, tol), thrusts, x0, times)
-    return jax.tree.map(lambda leaf: leaf[0], burns)
-
-
-def fly_burns(propagator: Adaptive, thrusts: Thrust, x0: State, times: Array) -> Burn:
-    """A `Burn` for each arc between `times`, on axis 0 as `thrusts` are. No thrust makes an arc a coast."""
-    durations = jnp.diff(times)
-    empty = thrusts.mass <= thrusts.flow * durations
-    times = times + jnp.append(0.0, jnp.where(empty, jnp.nan, 0.0))
-    no_impulses = jnp.zeros((len(times) - 2, 3, 1))
-    arcs = fly(Trajectory(x0[:, None], times[:, None], no_impulses, thrusts=thrusts), propagator)
-    return jax.vmap(_burn)(thrusts, durations, empty, jax.tree.map(lambda leaf: leaf[..., 0], arcs))
-
-
-def _burn(thrust: Thrust, duration: Scalar, empty: Array, arc: Arcs) -> Burn:
-    """An arc with the mass as a seventh state, and with the columns of its two times."""
-    assert arc.transitions is not None and arc.sensitivities is not None
-    stm = jnp.eye(7).at[:6].set(jnp.concatenate([arc.transitions, arc.sensitivities[:, 3:]], axis=1))
-    steering = jnp.zeros((7, 3)).at[:6].set(arc.sensitivities[:, :3])
+    empty = thrust.mass <= thrust.flow * duration
+    end = thrust.start + jnp.where(empty, jnp.nan, duration)
+    arc = differentiable_coast(
+        force + thrust, x0, thrust.t0, thrust.start, end, stm=True, tol=tol, wrt=_controls
+    )
+    assert arc.stm is not None and arc.sensitivity is not None
+    stm = jnp.eye(7).at[:6].set(jnp.concatenate([arc.stm, arc.sensitivity[:, 3:]], axis=1))
+    steering = jnp.zeros((7, 3)).at[:6].set(arc.sensitivity[:, :3])
     steering = steering.at[6, 2].set(-mass_flow(duration, thrust.isp))
 
     def jump(elapsed: Scalar) -> Array:
@@ -109,6 +97,11 @@ def _burn(thrust: Thrust, duration: Scalar, empty: Array, arc: Arcs) -> Burn:
         return jnp.concatenate([jnp.zeros(3), thrust.push(elapsed), -thrust.flow[None]])
 
     timing = jnp.stack([-apply(stm, jump(jnp.zeros(()))), jump(duration)], axis=1)
-    mass = jnp.where(arc.status == Status.OK, thrust.mass - thrust.flow * duration, jnp.nan)
+    mass = jnp.where(arc.ok, thrust.mass - thrust.flow * duration, jnp.nan)
     status = first_failure((empty, Status.OUT_OF_PROPELLANT), (True, arc.status))
-    return Burn(jnp.append(arc.states, mass), stm, jnp.hstack([steering, timing]), arc.lowest, status)
+    return Burn(jnp.append(arc.state, mass), stm, jnp.hstack([steering, timing]), arc.lowest, status)
+
+
+def _controls(force: Any) -> tuple[Array, ...]:
+    thrust: Thrust = force.terms()[-1]
+    return thrust.alpha, thrust.beta, thrust.thrust_n, thrust.mass

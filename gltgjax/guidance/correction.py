@@ -16,9 +16,9 @@ from gltgjax.core.linalg import apply, decompose, length
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar
 from gltgjax.guidance.predictor import Prediction
-from gltgjax.guidance.schedule import Limits, Schedule
+from gltgjax.guidance.schedule import BurnLimits, BurnSequence
 from gltgjax.targeting.controls import join
-from gltgjax.targeting.step import damping_for, next_reach
+from gltgjax.targeting.step import damping_for, next_trust_radius
 
 _POLISHED = 1e-2  # of the tolerances: a smaller miss is not worth another flight
 _STALLED = 1e-6  # nor is a step that promises less than this share of the squared miss
@@ -29,25 +29,25 @@ _AUTHORITY = 4.0  # the lit burn is steered while a radian is worth this many ti
 class Correction(NamedTuple):
     """`stalled` says that no further step would lessen the miss."""
 
-    schedule: Schedule
+    schedule: BurnSequence
     prediction: Prediction
     stalled: Bool[Array, ""]
 
 
 class _Loop(NamedTuple):
-    trial: Schedule
+    trial: BurnSequence
     best: Correction
-    stride: Scalar  # the length of the step to the trial
+    step_length: Scalar  # the length of the step to the trial
     expected: Scalar  # the fall of the squared miss that the linear model expects of it
-    reach: Scalar  # the limit on steps
+    trust_radius: Scalar  # the limit on steps
     flown: Array
     done: Array
 
 
 def correct(
-    predict: Callable[[Schedule], Prediction],
-    schedule: Schedule,
-    limits: Limits,
+    predict: Callable[[BurnSequence], Prediction],
+    schedule: BurnSequence,
+    limits: BurnLimits,
     last: Prediction,
     flights: Array,
 ) -> Correction:
@@ -64,27 +64,31 @@ def correct(
         ratio = jnp.where(found.status == Status.OK, fall / loop.expected, -1.0)
         better = first | (ratio > 0)
         base, point = choose(better, (loop.trial, found), loop.best[:2])
-        reach = jnp.where(first, loop.reach, next_reach(loop.reach, loop.stride, ratio, 100.0))
+        trust_radius = jnp.where(
+            first, loop.trust_radius, next_trust_radius(loop.trust_radius, loop.step_length, ratio, 100.0)
+        )
 
-        change, stride = _step(base, point, limits, unreachable, reach)
+        change, step_length = _step(base, point, limits, unreachable, trust_radius)
         square = jnp.sum(point.miss**2)
         expected = square - jnp.sum((point.miss + apply(point.jacobian, change)) ** 2)
         stalled = ~(expected > _STALLED * square)
         met = jnp.abs(point.miss).max() <= jnp.where(better, _POLISHED, 1.0)
         done = met | stalled | (point.status != Status.OK) | (loop.flown + 1 >= flights)
         trial = limits.move(base, change)
-        return _Loop(trial, Correction(base, point, stalled), stride, expected, reach, loop.flown + 1, done)
+        return _Loop(
+            trial, Correction(base, point, stalled), step_length, expected, trust_radius, loop.flown + 1, done
+        )
 
     one, best = jnp.ones(()), Correction(schedule, last, jnp.array(False))
     begin = _Loop(schedule, best, one, one, 0.3 * one, jnp.zeros((), int), flights == 0)
     end = jax.lax.while_loop(lambda loop: ~loop.done, one_pass, begin)
     # This last step also gives a schedule that needed no correction the derivative of one that does.
-    polish = (flights > 1) & (end.stride < _LINEAR) & (end.best.prediction.status == Status.OK)
+    polish = (flights > 1) & (end.step_length < _LINEAR) & (end.best.prediction.status == Status.OK)
     return end.best._replace(schedule=choose(polish, end.trial, end.best.schedule))
 
 
 def _step(
-    schedule: Schedule, point: Prediction, limits: Limits, unreachable: Scalar, reach: Scalar
+    schedule: BurnSequence, point: Prediction, limits: BurnLimits, unreachable: Scalar, trust_radius: Scalar
 ) -> tuple[Array, Scalar]:
     """The damped least-squares change within the limits, and its length in units."""
     units = limits.units(schedule)
@@ -94,7 +98,7 @@ def _step(
     authority = length((point.jacobian * units * turns).ravel())
     units = jnp.where(turns & (authority < _AUTHORITY * unreachable), 0.0, units)
     matrix, (back, forward) = point.jacobian * units, limits.room(schedule)
-    damping = damping_for(point.miss, reach) + 1e-9 * length(matrix.ravel())
+    damping = damping_for(point.miss, trust_radius) + 1e-9 * length(matrix.ravel())
 
     def within_limits(past: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Solve for the controls that are not held, and hold those that go too far at their limits."""

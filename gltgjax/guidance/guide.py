@@ -14,26 +14,41 @@ from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import by_forward_mode
 from gltgjax.core.backend import xp
 from gltgjax.core.checks import known, positive
+from gltgjax.core.display import displayed
 from gltgjax.core.drivers import host_or_jit
 from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.legs import body_state, leg_changes
+from gltgjax.goals.constraints import CROSSINGS, Constraints, Ending
+from gltgjax.goals.target import Target
 from gltgjax.guidance.onboard import Options
 from gltgjax.guidance.predictor import Model
 from gltgjax.guidance.schedule import Impulses, from_impulses
-from gltgjax.guidance.simulation import Segments, World, simulate
-from gltgjax.guidance.vehicle import Engine, Truth, Vehicle
+from gltgjax.guidance.simulation import Cycles, World, simulate
+from gltgjax.guidance.vehicle import Engine, Stages, Truth
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.runtime.programs import program
-from gltgjax.targeting.constraints import Constraints, Ending
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.solve import checked_tol
-from gltgjax.targeting.target import Target
 
 _ROWS = 8
 
 
+@displayed(
+    {
+        "status": "",
+        "met": "",
+        "miss": "tolerances",
+        "ignitions": "s",
+        "cutoffs": "s",
+        "dv": "km/s",
+        "propellant": "kg",
+        "mass": "kg",
+        "end_time": "s",
+        "min_altitude": "km",
+    }
+)
 class GuidedFlight(eqx.Module):
     """The result of `guide`: the true flight. Times are in seconds after `t0`.
 
@@ -63,7 +78,7 @@ class GuidedFlight(eqx.Module):
     propellant: Float[Array, " burns"]
     dv: Float[Array, " burns"]
     lowest: Scalar
-    history: Segments
+    history: Cycles
 
     @property
     def ok(self) -> Bool[Array, "..."]:
@@ -152,13 +167,13 @@ def _padded(target: Target) -> Constraints:
         return xp.pad(column, [(0, -len(column) % _ROWS), *[(0, 0)] * (column.ndim - 1)], **how)
 
     goals = target.constraints()
-    each: dict[str, Any] = {
+    fields: dict[str, Any] = {
         name: padded(getattr(goals, name), mode="edge") for name in ("index", "wraps", "wanted", "scales")
     }
     if goals.limits is not None:
-        each["limits"] = xp.stack([padded(ends) for ends in goals.limits])
+        fields["limits"] = xp.stack([padded(ends) for ends in goals.limits])
     return dataclasses.replace(
-        goals, **each, polar=None, tolerances=padded(goals.tolerances, constant_values=np.inf)
+        goals, **fields, polar=None, tolerances=padded(goals.tolerances, constant_values=np.inf)
     )
 
 
@@ -172,6 +187,8 @@ def _check(problem: Problem, plan: Plan, engines: tuple[Engine, ...], mass: Scal
         raise TypeError(f"engines must hold Engines, not {[type(engine).__name__ for engine in engines]}")
     if not problem.is_simple:
         raise ValueError("guidance takes one target, and no maneuver at an event or along a direction")
+    if problem.target.ending in CROSSINGS:
+        raise ValueError("guidance cannot aim at a crossing; give the target a time")
     if problem.biased:
         raise ValueError("guidance steers every burn to the target, so no maneuver may have an aim")
     if plan.times.shape != (burns,):
@@ -204,12 +221,12 @@ def _check(problem: Problem, plan: Plan, engines: tuple[Engine, ...], mass: Scal
 @program
 def _vehicles(
     engines: tuple[Engine, ...], mass: Scalar, truth: Truth, magnitudes: Array
-) -> tuple[Vehicle, Vehicle, Array]:
+) -> tuple[Stages, Stages, Array]:
     """The stated and the real vehicle, and which burns have a fixed size.
 
     They are made apart from the flight, so that its program serves every arrangement of stages.
     """
-    stated = Vehicle.of(engines, mass, len(magnitudes))
+    stated = Stages.of(engines, mass, len(magnitudes))
     sized = jnp.array([engine.solid for engine in engines]) | jnp.isfinite(magnitudes)
     return stated, stated.with_errors(truth), sized
 
@@ -218,7 +235,7 @@ def _vehicles(
 def _guide(
     model: Model,
     impulses: Impulses,
-    stated: Vehicle,
+    stated: Stages,
     sized: Array,
     options: Options,
     world: World,
@@ -235,7 +252,7 @@ def _guide(
 
         void = jnp.where(end.lost, jnp.nan, 0.0)
         state = end.x - body_state(world.force, goals.body, problem.t0, end.now)
-        measured = goals.catalogue.measure(end.now[None], state[:, None], False)
+        measured = goals.goal_functions.measure(end.now[None], state[:, None], False)
         values = goals.pick(measured).values + void
         violation = then(
             goals.undefined(measured), goals.violation(state[:, None], measured, end.lowest, 0.0)

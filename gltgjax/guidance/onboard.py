@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 from gltgjax.core.backend import choose
 from gltgjax.core.linalg import apply
 from gltgjax.core.status import Status, first_failure
-from gltgjax.core.vectors import Scalar, State, Vector, angles, dot, norm, unit
+from gltgjax.core.vectors import Scalar, State, angles, norm, turned, unit
 from gltgjax.environment.bodies import STANDARD_GRAVITY
 from gltgjax.guidance.correction import correct
 from gltgjax.guidance.predictor import Model, Prediction, predict
-from gltgjax.guidance.schedule import Limits, Schedule
-from gltgjax.guidance.vehicle import Vehicle
+from gltgjax.guidance.schedule import BurnLimits, BurnSequence
+from gltgjax.guidance.vehicle import Stages
 from gltgjax.twobody.flight_conditions import horizon_axes
 
 _FLIGHTS = 60  # allowed to one solve in flight
@@ -23,7 +23,7 @@ _FEWEST_SEGMENTS = 8  # of a burn, so that a short one is guided too
 _NEGLIGIBLE = 1e-13  # of the mass: a smaller burn is not made
 
 
-class Phase(enum.IntEnum):
+class GuidanceMode(enum.IntEnum):
     PLANNING = 0  # before the flight, from the nominal start
     COASTING = 1
     IGNITING = 2  # the first segment of a burn
@@ -47,8 +47,8 @@ class Computer(NamedTuple):
         segment: The length (s) of the present burn's segments.
     """
 
-    vehicle: Vehicle
-    schedule: Schedule
+    vehicle: Stages
+    schedule: BurnSequence
     prediction: Prediction
     phase: Int[Array, ""]
     burn: Int[Array, ""]
@@ -57,7 +57,7 @@ class Computer(NamedTuple):
 
     @property
     def firing(self) -> Bool[Array, ""]:
-        return (self.phase == Phase.IGNITING) | (self.phase == Phase.FIRING)
+        return (self.phase == GuidanceMode.IGNITING) | (self.phase == GuidanceMode.FIRING)
 
     @property
     def current(self) -> Int[Array, ""]:
@@ -70,10 +70,10 @@ class Computer(NamedTuple):
 
 
 def replan(
-    computer: Computer, model: Model, nominal: Limits, options: Options, now: Scalar, x: State
+    computer: Computer, model: Model, nominal: BurnLimits, options: Options, now: Scalar, x: State
 ) -> tuple[Computer, Int[Array, ""]]:
     """Solve from the state `x`, or in open loop only predict. The status tells why the solve fell short."""
-    limits, planning = _limits_now(computer, model, nominal, now), computer.phase == Phase.PLANNING
+    limits, planning = _limits_now(computer, model, nominal, now), computer.phase == GuidanceMode.PLANNING
     schedule = limits.move(computer.schedule, jnp.zeros(4 * len(limits.lit) + 1))
     flights = jnp.where(
         planning, _PLANNING_FLIGHTS, jnp.where(options.closed_loop, _FLIGHTS, computer.firing)
@@ -95,20 +95,20 @@ def replan(
     return computer._replace(schedule=schedule, prediction=found), status
 
 
-def _limits_now(computer: Computer, model: Model, nominal: Limits, now: Scalar) -> Limits:
+def _limits_now(computer: Computer, model: Model, nominal: BurnLimits, now: Scalar) -> BurnLimits:
     """The limits at this point of the flight.
 
     A cleanup burn comes into play when it is the next. Windows widen by half a burn's length once
     the plan is made, since a plan on the edge of one would leave guidance a control short.
     """
-    flying = computer.phase != Phase.PLANNING
+    flying = computer.phase != GuidanceMode.PLANNING
     slack = flying * computer.schedule.propellant / computer.vehicle.flows / 2
     numbers = jnp.arange(len(nominal.lit))
     this, past = numbers == computer.burn, numbers < computer.burn
-    begun, lit = past | (this & computer.firing), this & (computer.phase == Phase.FIRING)
+    begun, lit = past | (this & computer.firing), this & (computer.phase == GuidanceMode.FIRING)
     usable = ~past & (model.problem.active | (this & flying))
     ending = lit & (computer.time_to_go < 0.4 * computer.segment)
-    return Limits(
+    return BurnLimits(
         now=now,
         flows=computer.vehicle.flows,
         earliest=jnp.where(begun, now, nominal.earliest - slack),
@@ -122,10 +122,11 @@ def _limits_now(computer: Computer, model: Model, nominal: Limits, now: Scalar) 
 
 def steer(computer: Computer, options: Options) -> tuple[Computer, Scalar, Bool[Array, ""]]:
     """Take up the attitude of the next segment. Also its length, and whether cut-off follows it."""
-    k, igniting, to_go = computer.current, computer.phase != Phase.FIRING, computer.time_to_go
+    k, igniting, to_go = computer.current, computer.phase != GuidanceMode.FIRING, computer.time_to_go
     wanted = computer.schedule.directions[k]
     attitude = jnp.where(igniting, horizon_axes(*angles(wanted)), computer.attitude)
-    attitude = _turned(attitude, unit(apply(attitude.T, computer.vehicle.nozzles[k])), unit(wanted))
+    nozzle = unit(apply(attitude.T, computer.vehicle.nozzles[k]))
+    attitude = turned(attitude.T, nozzle[:, None], unit(wanted)[:, None]).T
     segment = jnp.clip(to_go / (_FEWEST_SEGMENTS - 0.5), 1e-3 * options.cycle, options.cycle)
     segment = jnp.where(igniting, segment, computer.segment)
 
@@ -135,16 +136,6 @@ def steer(computer: Computer, options: Options) -> tuple[Computer, Scalar, Bool[
     duration = jnp.where(last, to_go, jnp.where(commanded & (to_go < 2 * segment), to_go / 2, segment))
     void = commanded & (computer.schedule.propellant[k] < _NEGLIGIBLE * computer.vehicle.mass)
     return computer._replace(attitude=attitude, segment=segment), jnp.where(void, 0.0, duration), last
-
-
-def _turned(axes: Array, old: Vector, new: Vector) -> Array:
-    """The rows of `axes` after the least rotation that takes the unit vector `old` to `new`."""
-    middle = old + new
-    return (
-        axes
-        - jnp.outer(apply(axes, middle), middle) / (1 + dot(old, new))
-        + 2 * jnp.outer(apply(axes, old), new)
-    )
 
 
 def observe(
@@ -175,6 +166,6 @@ def observe(
         schedule=schedule._replace(
             propellant=schedule.propellant.at[k].set(jnp.where(ended | (left < 0), 0.0, left))
         ),
-        phase=jnp.where(ended, Phase.COASTING, Phase.FIRING),
+        phase=jnp.where(ended, GuidanceMode.COASTING, GuidanceMode.FIRING),
         burn=computer.burn + ended,
     )

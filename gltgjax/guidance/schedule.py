@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from gltgjax.core.linalg import length
 from gltgjax.core.vectors import Scalar, State, angles, norm
-from gltgjax.guidance.vehicle import Vehicle
+from gltgjax.guidance.vehicle import Stages
 from gltgjax.targeting.controls import join, split
 from gltgjax.targeting.problem import Problem
 from gltgjax.twobody.flight_conditions import horizon_axes
@@ -20,7 +20,7 @@ from gltgjax.twobody.flight_conditions import horizon_axes
 _TOUCHING = 1e-6  # s: burns with less than this between them move as one
 
 
-class Schedule(NamedTuple):
+class BurnSequence(NamedTuple):
     """What is left of each burn, flown at one attitude. A past burn ignites now and burns nothing."""
 
     ignitions: Float[Array, " burns"]
@@ -36,7 +36,7 @@ class Schedule(NamedTuple):
         return jnp.append(False, self.ignitions[1:] <= self.cutoffs(flows)[:-1] + _TOUCHING)
 
 
-class Limits(NamedTuple):
+class BurnLimits(NamedTuple):
     """The limits on a schedule, and the size of change that counts as one unit.
 
     Attributes:
@@ -56,12 +56,12 @@ class Limits(NamedTuple):
     steered: Bool[Array, " burns"]
     lit: Bool[Array, " burns"]
 
-    def units(self, schedule: Schedule) -> Array:
+    def units(self, schedule: BurnSequence) -> Array:
         """The unit of each control. That of a turn is a radian, unless the burn moves as a vector."""
         across = jnp.where(self._as_vector, self.mass_units, schedule.propellant) * self.steered
         return join(self.time_units, jnp.stack([self.mass_units, across, across], axis=1))
 
-    def room(self, schedule: Schedule) -> tuple[Array, Array]:
+    def room(self, schedule: BurnSequence) -> tuple[Array, Array]:
         """How far each control can go back and forward."""
         clear = jnp.append(self.now, schedule.cutoffs(self.flows)[:-1])
         sooner = schedule.ignitions - jnp.where(clear > self.earliest, clear, self.earliest)
@@ -71,7 +71,7 @@ class Limits(NamedTuple):
         forward = join(jnp.append(self.latest - schedule.ignitions, jnp.inf), endless)
         return jnp.where(back > 0, back, 0.0), jnp.where(forward > 0, forward, 0.0)
 
-    def move(self, schedule: Schedule, change: Array) -> Schedule:
+    def move(self, schedule: BurnSequence, change: Array) -> BurnSequence:
         """The schedule after `change`, with its ignitions inside their limits and in order."""
         delays, local = split(change)
         axes = jax.vmap(lambda u: horizon_axes(*angles(u)))(schedule.directions)
@@ -93,7 +93,7 @@ class Limits(NamedTuple):
                 time = jnp.where(time < bound, bound, time)
             ignitions.append(time)
             clear = time + propellant[k] / self.flows[k]
-        return Schedule(jnp.stack(ignitions), propellant, directions, schedule.end_time + delays[-1])
+        return BurnSequence(jnp.stack(ignitions), propellant, directions, schedule.end_time + delays[-1])
 
     @property
     def _as_vector(self) -> Bool[Array, " burns"]:
@@ -111,8 +111,8 @@ class Impulses(NamedTuple):
 
 
 def from_impulses(
-    problem: Problem, vehicle: Vehicle, sized: Array, impulses: Impulses
-) -> tuple[Vehicle, Schedule, Limits]:
+    problem: Problem, vehicle: Stages, sized: Array, impulses: Impulses
+) -> tuple[Stages, BurnSequence, BurnLimits]:
     """The vehicle with its `sized` burns loaded, and burns whose centroids lie on the impulses."""
     (times, dv, end_time), states = impulses[:3], jnp.vstack([impulses.states, impulses.state])
     sizes, speeds = length(dv, 1), vehicle.exhaust_speeds
@@ -132,7 +132,7 @@ def from_impulses(
     directions = jnp.where(
         sizes[:, None] > 0, dv / jnp.where(sizes > 0, sizes, 1.0)[:, None], vehicle.nozzles
     )
-    schedule = Schedule(times - leads, propellant, directions, end_time)
+    schedule = BurnSequence(times - leads, propellant, directions, end_time)
 
     speed = norm(states.T[3:])
     time_scales = (norm(states.T[:3]) / speed).at[-1].max(0.1 * (end_time - times[-1]))
@@ -145,5 +145,5 @@ def from_impulses(
     return (
         vehicle,
         schedule,
-        Limits(problem.start, vehicle.flows, earliest, latest, time_units, mass_units, usable, unlit),
+        BurnLimits(problem.start, vehicle.flows, earliest, latest, time_units, mass_units, usable, unlit),
     )

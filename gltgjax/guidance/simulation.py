@@ -9,23 +9,24 @@ from jaxtyping import Array, Bool, Float, Int
 from gltgjax.core.backend import choose
 from gltgjax.core.linalg import apply
 from gltgjax.core.status import Status, first_failure, then
-from gltgjax.core.vectors import Scalar, State, angles, dot
+from gltgjax.core.vectors import Scalar, State, angles, direction, dot
 from gltgjax.forces.base import Force
+from gltgjax.forces.powered import INERTIAL, Firing, powered
 from gltgjax.forces.thrust import Thrust
-from gltgjax.guidance.onboard import Computer, Options, Phase, observe, replan, steer
+from gltgjax.goals.constraints import Constraints, Ending
+from gltgjax.guidance.onboard import Computer, GuidanceMode, Options, observe, replan, steer
 from gltgjax.guidance.predictor import Model, Prediction
-from gltgjax.guidance.schedule import Limits, Schedule
-from gltgjax.guidance.vehicle import Vehicle
+from gltgjax.guidance.schedule import BurnLimits, BurnSequence
+from gltgjax.guidance.vehicle import Stages
 from gltgjax.propagation.coast import coast
 from gltgjax.propagation.events import Event
-from gltgjax.targeting.constraints import Constraints, Ending
 from gltgjax.twobody.geodetic import geodetic
 
 _LONG_WAIT = 10  # cycles: a longer coast is interrupted at nine tenths, to solve again
 _APPROACH = 0.75  # of the last coast, after which the first periapsis is the encounter
 
 
-class Segments(NamedTuple):
+class Cycles(NamedTuple):
     """A row for the start of each fixed-attitude segment. Rows from `used` on are NaN, or −1 in `burn`.
 
     Attributes:
@@ -52,15 +53,15 @@ class World(NamedTuple):
 
     force: Force
     x0: State
-    vehicle: Vehicle
+    vehicle: Stages
     searches: bool
 
 
-class FlightState(NamedTuple):
+class GuidedState(NamedTuple):
     """The flight so far. `lost` means that it was given up before its end."""
 
     computer: Computer
-    vehicle: Vehicle
+    vehicle: Stages
     now: Scalar
     x: State
     lowest: Scalar
@@ -75,30 +76,32 @@ class FlightState(NamedTuple):
     done: Bool[Array, ""]
 
     @property
-    def segments(self) -> Segments:
+    def segments(self) -> Cycles:
         rows = self.rows
         burn = jnp.where(jnp.isnan(rows[:, 0]), -1, rows[:, 0]).astype(int)
         time, duration, alpha, beta, mass = rows[:, 1:6].T
-        return Segments(time, duration, alpha, beta, mass, rows[:, 6:12], rows[:, 12:], burn, self.used)
+        return Cycles(time, duration, alpha, beta, mass, rows[:, 6:12], rows[:, 12:], burn, self.used)
 
 
 def simulate(
     model: Model,
-    vehicle: Vehicle,
-    schedule: Schedule,
-    nominal: Limits,
+    vehicle: Stages,
+    schedule: BurnSequence,
+    nominal: BurnLimits,
     options: Options,
     world: World,
     cycles: int,
-) -> FlightState:
+) -> GuidedState:
     """Plan the finite burns from the problem's start, then fly them in `world`."""
     problem, goals = model
     burns, rows = len(schedule.ignitions), len(goals.index)
     zero, no, none, fine = jnp.zeros(()), jnp.array(False), jnp.zeros((), int), jnp.int32(Status.OK)
     unknown, nothing = jnp.full(burns, jnp.nan), jnp.zeros(burns)
     blank = Prediction(jnp.zeros(rows), jnp.zeros((rows, 4 * burns + 1)), fine)
-    begin = FlightState(
-        computer=Computer(vehicle, schedule, blank, none + Phase.PLANNING, none, jnp.eye(3), options.cycle),
+    begin = GuidedState(
+        computer=Computer(
+            vehicle, schedule, blank, none + GuidanceMode.PLANNING, none, jnp.eye(3), options.cycle
+        ),
         vehicle=world.vehicle,
         now=problem.start,
         x=world.x0,
@@ -114,8 +117,8 @@ def simulate(
         done=no,
     )
 
-    def one_cycle(past: FlightState) -> FlightState:
-        planning = past.computer.phase == Phase.PLANNING
+    def one_cycle(past: GuidedState) -> GuidedState:
+        planning = past.computer.phase == GuidanceMode.PLANNING
         # In a batch, a flight that has ended must not hold up the others with solves that are thrown away.
         computer = past.computer._replace(burn=jnp.where(past.done, burns, past.computer.burn))
         x = jnp.where(planning, problem.x0, past.x)
@@ -127,10 +130,10 @@ def simulate(
     return jax.lax.while_loop(lambda progress: ~progress.done, one_cycle, begin)
 
 
-def _fly_on(past: FlightState, model: Model, options: Options, world: World) -> FlightState:
+def _fly_on(past: GuidedState, model: Model, options: Options, world: World) -> GuidedState:
     """Fly one segment of a burn, or one stretch of a coast."""
     computer, real, (problem, goals) = past.computer, past.vehicle, model
-    k, firing, searching = computer.current, computer.firing, computer.phase == Phase.SEARCHING
+    k, firing, searching = computer.current, computer.firing, computer.phase == GuidanceMode.SEARCHING
     steered, duration, commanded = steer(computer, options)
     supply = jnp.where(real.loads[k] < real.tanks[k], real.loads[k], real.tanks[k])
     empty = real.flows[k] * duration >= supply
@@ -147,7 +150,9 @@ def _fly_on(past: FlightState, model: Model, options: Options, world: World) -> 
     burnt = thrust.flow * duration
     consumed = burnt >= real.mass
     stop = jnp.where(consumed, past.now, stop)
-    arc = coast(world.force + thrust, past.x, problem.t0, past.now, stop, tol=options.tol, until=until)
+    pushes = newtons * direction(alpha, beta)
+    force = powered(world.force, Firing(pushes, real.mass, thrust.flow, past.now, INERTIAL), problem.t0)
+    arc = coast(force, past.x, problem.t0, past.now, stop, tol=options.tol, until=until)
 
     sensed = jax.vmap(thrust.push)(jnp.stack([0.0, duration]))
     ended = commanded | empty
@@ -166,7 +171,7 @@ def _fly_on(past: FlightState, model: Model, options: Options, world: World) -> 
     head = jnp.stack([k, past.now, duration, *angles(steered.attitude[0]), real.mass])
     row = jnp.concatenate([head, past.x, computer.prediction.miss])
     this, lighter = firing & (jnp.arange(len(past.dv)) == k), real.after_burning(k, burnt)
-    return FlightState(
+    return GuidedState(
         computer=choose(
             firing, observe(steered, options, duration, sensed, ended), computer._replace(phase=phase)
         ),
@@ -174,7 +179,7 @@ def _fly_on(past: FlightState, model: Model, options: Options, world: World) -> 
         now=arc.time,
         x=arc.state,
         lowest=jnp.where((stop >= past.now) & (arc.lowest < past.lowest), arc.lowest, past.lowest),
-        ignitions=jnp.where(this & (computer.phase == Phase.IGNITING), past.now, past.ignitions),
+        ignitions=jnp.where(this & (computer.phase == GuidanceMode.IGNITING), past.now, past.ignitions),
         cutoffs=jnp.where(this & ended, stop, past.cutoffs),
         propellant=past.propellant + this * burnt,
         dv=past.dv - this * real.exhaust_speeds * jnp.log1p(-burnt / real.mass),
@@ -187,13 +192,13 @@ def _fly_on(past: FlightState, model: Model, options: Options, world: World) -> 
 
 
 def _next_stop(
-    past: FlightState, goals: Constraints, options: Options, searches: bool
+    past: GuidedState, goals: Constraints, options: Options, searches: bool
 ) -> tuple[Scalar, Array, Array]:
     """When the coming coast ends, the phase after it, and whether it is the last."""
     computer, now = past.computer, past.now
     ignition, end = computer.schedule.ignitions[computer.current], computer.schedule.end_time
     early = options.closed_loop & (ignition - now > _LONG_WAIT * options.cycle)
-    planning, searching = computer.phase == Phase.PLANNING, computer.phase == Phase.SEARCHING
+    planning, searching = computer.phase == GuidanceMode.PLANNING, computer.phase == GuidanceMode.SEARCHING
     over = computer.burn == len(past.dv)
     stop = jnp.select(
         [planning, searching, ~over, goals.ending == Ending.FIXED, goals.ending == Ending.PERIAPSIS],
@@ -206,13 +211,17 @@ def _next_stop(
         ],
         now,
     )
-    phase = jnp.where(over, Phase.SEARCHING, jnp.where(planning | early, Phase.COASTING, Phase.IGNITING))
+    phase = jnp.where(
+        over,
+        GuidanceMode.SEARCHING,
+        jnp.where(planning | early, GuidanceMode.COASTING, GuidanceMode.IGNITING),
+    )
     return stop, phase, searching if searches else over
 
 
 def _arrives(goals: Constraints, searching: Array, t: Scalar, x: State) -> Scalar:
     """Rises through zero at the entry or the periapsis, but only once that is being searched for."""
-    body = goals.catalogue
+    body = goals.goal_functions
     r = x[:3] if body.orientation is None else apply(body.orientation.matrix(t), x[:3])
     depth = goals.floor - geodetic(r, body.radius, body.flattening)[2]
     return jnp.where(searching, jnp.where(goals.ending == Ending.ENTRY, depth, dot(x[:3], x[3:])), 1.0)

@@ -104,7 +104,7 @@ def _scale(value: Any, name: str) -> Array:
     return as_float(value)
 
 
-class Vehicle(NamedTuple):
+class Stages(NamedTuple):
     """The real vehicle or the on-board belief about it, with an entry for each burn.
 
     Attributes:
@@ -126,25 +126,25 @@ class Vehicle(NamedTuple):
     shared: Bool[Array, "burns burns"]
 
     @classmethod
-    def of(cls, engines: tuple[Engine, ...], mass: Scalar, burns: int) -> "Vehicle":
+    def of(cls, engines: tuple[Engine, ...], mass: Scalar, burns: int) -> "Stages":
         """The vehicle before any load is sized. A single engine makes all the burns."""
         single = len(engines) == 1
-        each = engines * burns if single else engines
-        dropped = [e.dry_mass is not None and (k == burns - 1 or not single) for k, e in enumerate(each)]
-        tanks = as_float([jnp.inf if e.propellant is None else e.propellant for e in each])
+        of_burns = engines * burns if single else engines
+        dropped = [e.dry_mass is not None and (k == burns - 1 or not single) for k, e in enumerate(of_burns)]
+        tanks = as_float([jnp.inf if e.propellant is None else e.propellant for e in of_burns])
         return cls(
             mass=mass,
-            thrust_n=as_float([e.thrust_n for e in each]),
-            isp=as_float([e.isp for e in each]),
+            thrust_n=as_float([e.thrust_n for e in of_burns]),
+            isp=as_float([e.isp for e in of_burns]),
             nozzles=jnp.zeros((burns, 3)).at[:, 0].set(1.0),
             tanks=tanks,
-            loads=jnp.where(jnp.array([e.solid for e in each]), tanks, jnp.inf),
-            dry=as_float([e.dry_mass if drop else 0.0 for e, drop in zip(each, dropped, strict=True)]),
+            loads=jnp.where(jnp.array([e.solid for e in of_burns]), tanks, jnp.inf),
+            dry=as_float([e.dry_mass if drop else 0.0 for e, drop in zip(of_burns, dropped, strict=True)]),
             dumps=jnp.array(dropped) & jnp.isfinite(tanks),
             shared=jnp.eye(burns, dtype=bool) | single,
         )
 
-    def with_errors(self, truth: Truth) -> "Vehicle":
+    def with_errors(self, truth: Truth) -> "Stages":
         nozzles = direction(*jnp.broadcast_to(truth.pointing, (len(self.isp), 2)).T).T
         return self._replace(
             thrust_n=self.thrust_n * truth.thrust_scale, isp=self.isp * truth.isp_scale, nozzles=nozzles
@@ -163,13 +163,13 @@ class Vehicle(NamedTuple):
     def sized(self) -> Bool[Array, " burns"]:
         return jnp.isfinite(self.loads)
 
-    def after_burning(self, burn: ArrayLike, propellant: Scalar) -> "Vehicle":
+    def after_burning(self, burn: ArrayLike, propellant: Scalar) -> "Stages":
         tanks = self.tanks - jnp.where(self.shared[burn], propellant, 0.0)
         return self._replace(
             mass=self.mass - propellant, tanks=tanks, loads=self.loads.at[burn].add(-propellant)
         )
 
-    def after_staging(self, burn: ArrayLike) -> "Vehicle":
+    def after_staging(self, burn: ArrayLike) -> "Stages":
         return self._replace(
             mass=self.mass - self.dry[burn] - jnp.where(self.dumps[burn], self.tanks[burn], 0.0)
         )

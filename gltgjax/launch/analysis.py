@@ -9,10 +9,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_rows, as_shape
 from gltgjax.core.covariance import cholesky
+from gltgjax.core.display import displayed
 from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar, State, safe_sqrt, wrap
 from gltgjax.launch import cartesian
-from gltgjax.launch.cartesian import Point, closest_approach, miss_matrix, planet_state
+from gltgjax.launch.cartesian import HeliocentricState, closest_approach, miss_matrix, planet_state
 from gltgjax.launch.injection import (
     LONGITUDE,
     TIME,
@@ -29,7 +30,7 @@ from gltgjax.runtime.programs import program
 TANGENCY_SIGMAS = 5.0
 
 
-class Samples(NamedTuple):
+class LaunchSamples(NamedTuple):
     """Dispersed flights. One that never reaches the arrival radius still has a closest approach."""
 
     arrival: Float[Array, "... 7"]  # NaN unless `arrival_status` is OK; longitudes within π of the nominal's
@@ -57,6 +58,15 @@ class _Launch(NamedTuple):
         return to_inertial(stated, self.ground_spin)
 
 
+@displayed(
+    {
+        "status": "",
+        "arrival": "km, rad, km/s, s",
+        "miss_covariance": "km², s²",
+        "shares": "",
+        "near_tangency": "",
+    }
+)
 class Analysis(eqx.Module):
     """The result of `analyze`: what injection errors do at the planet, in km, km/s, s and rad.
 
@@ -99,7 +109,7 @@ class Analysis(eqx.Module):
         """Injection errors with the analysed sigmas and correlations, from standard normal `draws`."""
         return as_rows(draws, 7, "draws") @ self._factor.T
 
-    def fly(self, errors: ArrayLike) -> Samples:
+    def fly(self, errors: ArrayLike) -> LaunchSamples:
         """Propagate dispersed injections without linearising.
 
         Args:
@@ -196,7 +206,7 @@ def _analyze(launch: _Launch, sigmas: Array, correlation: Array, first_order: bo
 
 
 @program
-def _fly(launch: _Launch, nominal: Array, planet: State, status: Array, errors: Array) -> Samples:
+def _fly(launch: _Launch, nominal: Array, planet: State, status: Array, errors: Array) -> LaunchSamples:
     transfer = launch.transfer
 
     def one(error: Injection) -> tuple[Array, ...]:
@@ -205,10 +215,12 @@ def _fly(launch: _Launch, nominal: Array, planet: State, status: Array, errors: 
         arrival = cartesian.arrival_vector(transfer, end)
         centre = jnp.nan_to_num(nominal[1::3])
         arrival = arrival.at[1::3].set(centre + wrap(arrival[1::3] - centre))
-        miss, miss_status = closest_approach(transfer, departure, Point(planet, nominal[6], status))
+        miss, miss_status = closest_approach(
+            transfer, departure, HeliocentricState(planet, nominal[6], status)
+        )
         return arrival, miss, end.status, miss_status
 
-    return Samples(*jnp.vectorize(one, signature="(n)->(n),(m),(),()")(errors))
+    return LaunchSamples(*jnp.vectorize(one, signature="(n)->(n),(m),(),()")(errors))
 
 
 def injected_states(analysis: Analysis, errors: Float[Array, "n 7"]) -> Float[Array, "n 6"]:

@@ -24,7 +24,7 @@ from gltgjax.twobody.periapsis import time_since_periapsis
 _MAX_ITERATIONS = 30
 
 
-class Point(NamedTuple):
+class HeliocentricState(NamedTuple):
     """A state about the Sun in ecliptic axes, and its time. Both are meaningless unless the status is OK."""
 
     state: State
@@ -46,7 +46,7 @@ def escape_status(transfer: Transfer, injection: Injection) -> Int[Array, ""]:
     )
 
 
-def depart(transfer: Transfer, injection: Injection) -> Point:
+def depart(transfer: Transfer, injection: Injection) -> HeliocentricState:
     """Where the probe leaves the Earth's sphere of influence."""
     status = escape_status(transfer, injection)
     start = transfer.to_ecliptic(state_of(injection))
@@ -55,19 +55,19 @@ def depart(transfer: Transfer, injection: Injection) -> Point:
     longitude, earth = transfer.earth(time)
     lost = Status.NOT_FINITE if transfer.ephemeris is None else Status.OUTSIDE_EPHEMERIS
     status = then(status, first_failure((jnp.isnan(time), Status.NOT_FINITE), (jnp.isnan(longitude), lost)))
-    return Point(leaving + turned(earth, longitude), time, status)
+    return HeliocentricState(leaving + turned(earth, longitude), time, status)
 
 
-def arrive(transfer: Transfer, departure: Point) -> Point:
+def arrive(transfer: Transfer, departure: HeliocentricState) -> HeliocentricState:
     """Where the probe first crosses the arrival radius on the transfer's branch."""
     state, delay, reached = _crossing(
         departure.state, transfer.mu_sun, transfer.arrival_radius, transfer.branch
     )
     status = then(departure.status, first_failure((~reached, Status.RADIUS_NOT_REACHED)))
-    return Point(state, departure.time + delay, status)
+    return HeliocentricState(state, departure.time + delay, status)
 
 
-def arrival_vector(transfer: Transfer, arrival: Point) -> Float[Array, "7"]:
+def arrival_vector(transfer: Transfer, arrival: HeliocentricState) -> Float[Array, "7"]:
     """[R, longitude, latitude, V, longitude and latitude of the velocity, t], or NaN after a failure."""
     r, v = arrival.state[:3], arrival.state[3:]
     vector = jnp.stack([transfer.arrival_radius, *angles(r), norm(v), *angles(v), arrival.time])
@@ -128,7 +128,9 @@ def miss_matrix(
 
 
 @shardable
-def closest_approach(transfer: Transfer, probe: Point, planet: Point) -> tuple[Vector, Int[Array, ""]]:
+def closest_approach(
+    transfer: Transfer, probe: HeliocentricState, planet: HeliocentricState
+) -> tuple[Vector, Int[Array, ""]]:
     """The miss at the closest approach nearest to the planet's time, in the probe's own B-plane.
 
     Both coast on conics about the Sun. The first derivatives are those of the solution.

@@ -26,7 +26,7 @@ from gltgjax.launch.transfer import Transfer
 from gltgjax.twobody.flight_conditions import horizon_axes
 
 
-class Stage(NamedTuple):
+class ChainStage(NamedTuple):
     value: Array
     matrix: Array
 
@@ -48,7 +48,7 @@ def inclination(latitude: Scalar, azimuth: Scalar, dlatitude: Array, dazimuth: A
     return i, (sin(azimuth) * sin(latitude) * dlatitude - cos(azimuth) * cos(latitude) * dazimuth) / sin(i)
 
 
-def to_elements(conditions: Array, mu: Scalar) -> Stage:
+def to_elements(conditions: Array, mu: Scalar) -> ChainStage:
     """Stages 2 and 6: the elements of [r, V, gamma, t, longitude, latitude, azimuth]."""
     r, speed, gamma, t, alpha, delta, azimuth = conditions
     dr, dspeed, dgamma, dt, dalpha, ddelta, dazimuth = jnp.eye(7)
@@ -69,12 +69,12 @@ def to_elements(conditions: Array, mu: Scalar) -> Stage:
     dnode = dalpha - (cos(delta) * sin(azimuth) * cos(azimuth) * ddelta + sin(delta) * dazimuth) / sin(i) ** 2
     u = arctan2(sin(delta), cos(delta) * cos(azimuth))
     du = (cos(azimuth) * ddelta + sin(delta) * cos(delta) * sin(azimuth) * dazimuth) / sin(i) ** 2
-    return Stage(
+    return ChainStage(
         jnp.stack([a, e, t - tau, i, node, u - theta]), jnp.stack([da, de, dt - dtau, di, dnode, du - dtheta])
     )
 
 
-def to_ecliptic(elements: Array, obliquity: Scalar) -> Stage:
+def to_ecliptic(elements: Array, obliquity: Scalar) -> ChainStage:
     """Stage 3: equatorial elements as ecliptic ones."""
     i, node, argument = elements[3:]
     di, dnode, dargument = jnp.eye(6)[3:]
@@ -85,7 +85,7 @@ def to_ecliptic(elements: Array, obliquity: Scalar) -> Stage:
     dnew_i = cos(shift) * di + sin(i) * sin(shift) * dnode
     dnew_node = (sin(i) * cos(shift) * dnode - sin(shift) * di) / sin(new_i)
     dnew_argument = dargument + cos(i) * dnode - cos(new_i) * dnew_node
-    return Stage(
+    return ChainStage(
         jnp.stack([*elements[:3], new_i, arctan2(y, x), argument - shift]),
         jnp.vstack([jnp.eye(6)[:3], dnew_i, dnew_node, dnew_argument]),
     )
@@ -93,7 +93,7 @@ def to_ecliptic(elements: Array, obliquity: Scalar) -> Stage:
 
 def to_radius(
     elements: Array, mu: Scalar, radius: Scalar, branch: Scalar | float, after: Scalar
-) -> tuple[Stage, Scalar, Bool[Array, ""]]:
+) -> tuple[ChainStage, Scalar, Bool[Array, ""]]:
     """Stages 4 and 7: the first crossing of `radius` on `branch` (+1 outbound) after the time `after`.
 
     The output is [radius, longitude, latitude, V, longitude and latitude of the velocity, t]. With it
@@ -125,7 +125,7 @@ def to_radius(
 
     place, dplace = pointing(argument + theta, dargument + dtheta)
     heading, dheading = pointing(argument + theta + jnp.pi / 2 - gamma, dargument + dtheta - dgamma)
-    stage = Stage(
+    stage = ChainStage(
         jnp.stack([radius, *place, speed, *heading, periapsis_time + tau]),
         jnp.stack([jnp.zeros(6), *dplace, dspeed, *dheading, dperiapsis_time + dtau]),
     )
@@ -155,10 +155,10 @@ def earth_at(transfer: Transfer, t: Scalar) -> Earth:
     return Earth(*values, *rates)
 
 
-def to_transition(crossing: Stage, earth: Earth) -> Stage:
+def to_transition(crossing: ChainStage, earth: Earth) -> ChainStage:
     """The end of stage 4: lambda takes the place of the longitude of the velocity."""
     value, matrix = crossing
-    return Stage(
+    return ChainStage(
         value.at[4].set(earth.longitude + jnp.pi / 2 - value[4]),
         matrix.at[4].set(earth.longitude_rate * matrix[6] - matrix[4]),
     )
@@ -178,7 +178,7 @@ def _probe(transition: Array, earth: Earth) -> _Probe:
     )
 
 
-def to_heliocentric(transition: Array, earth: Earth) -> Stage:
+def to_heliocentric(transition: Array, earth: Earth) -> ChainStage:
     """Stage 5, exactly: [r, V, gamma, t, longitude, latitude, azimuth] about the Sun."""
     position, velocity, dposition, dvelocity = _probe(transition, earth)
     dt = jnp.eye(7)[6]
@@ -194,13 +194,13 @@ def to_heliocentric(transition: Array, earth: Earth) -> Stage:
     dazimuth = (c * east - s * north) @ dvelocity / (speed * cos(gamma))
     dazimuth += (sin(delta) - tan(gamma) * c * cos(delta)) * dbeta + tan(gamma) * s * ddelta
     dspeed, dalpha = velocity @ dvelocity / speed, earth.longitude_rate * dt + dbeta
-    return Stage(
+    return ChainStage(
         jnp.stack([r, speed, gamma, transition[6], earth.longitude + beta, delta, azimuth]),
         jnp.stack([up @ dposition, dspeed, dgamma, dt, dalpha, ddelta, dazimuth]),
     )
 
 
-def to_heliocentric_first_order(transition: Array, earth: Earth) -> tuple[Stage, Stage]:
+def to_heliocentric_first_order(transition: Array, earth: Earth) -> tuple[ChainStage, ChainStage]:
     """Stage 5 to first order in rho over the Earth's distance, and the paper's inclination.
 
     It serves for dispersions, not for aiming. The inclination is an arc cosine that is far less
@@ -223,14 +223,14 @@ def to_heliocentric_first_order(transition: Array, earth: Earth) -> tuple[Stage,
     azimuth, dazimuth = arctan2(east, north), (north * deast - east * dnorth) / (east**2 + north**2)
     i = jnp.arccos(east / level)
     di = (cos(i) * (dspeed / speed - tan(gamma) * dgamma) - deast / level) / sin(i)
-    stage = Stage(
+    stage = ChainStage(
         jnp.stack([position[0], speed, gamma, transition[6], earth.longitude + beta, delta, azimuth]),
         jnp.stack([dposition[0], dspeed, dgamma, dt, earth.longitude_rate * dt + dbeta, ddelta, dazimuth]),
     )
-    return stage, Stage(i, di)
+    return stage, ChainStage(i, di)
 
 
-def to_inclination_view(conditions: ArrayLike) -> tuple[Stage, Scalar]:
+def to_inclination_view(conditions: ArrayLike) -> tuple[ChainStage, Scalar]:
     """Put the inclination in the place of the azimuth, as the paper does.
 
     Args:
@@ -242,10 +242,12 @@ def to_inclination_view(conditions: ArrayLike) -> tuple[Stage, Scalar]:
     """
     conditions, rows = as_shape(conditions, (7,), "conditions"), jnp.eye(7)
     i, di = inclination(conditions[5], conditions[6], rows[5], rows[6])
-    return Stage(conditions.at[6].set(i), rows.at[6].set(di)), jnp.where(cos(conditions[6]) < 0, -1.0, 1.0)
+    return ChainStage(conditions.at[6].set(i), rows.at[6].set(di)), jnp.where(
+        cos(conditions[6]) < 0, -1.0, 1.0
+    )
 
 
-def from_inclination_view(view: ArrayLike, north: ArrayLike) -> Stage:
+def from_inclination_view(view: ArrayLike, north: ArrayLike) -> ChainStage:
     """The inverse of `to_inclination_view`. It is singular when heading due east or west.
 
     Args:
@@ -259,4 +261,4 @@ def from_inclination_view(view: ArrayLike, north: ArrayLike) -> Stage:
     delta, i = view[5:]
     azimuth = arctan2(cos(i), north * jnp.sqrt(sin(i - delta) * sin(i + delta)))
     dazimuth = (sin(azimuth) * sin(delta) * rows[5] - sin(i) * rows[6]) / (cos(azimuth) * cos(delta))
-    return Stage(view.at[6].set(azimuth), rows.at[6].set(dazimuth))
+    return ChainStage(view.at[6].set(azimuth), rows.at[6].set(dazimuth))

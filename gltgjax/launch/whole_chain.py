@@ -16,7 +16,7 @@ from gltgjax.core.vectors import Scalar
 from gltgjax.launch import stages
 from gltgjax.launch.cartesian import escape_status
 from gltgjax.launch.injection import LONGITUDE, TIME, Injection
-from gltgjax.launch.stages import Stage
+from gltgjax.launch.stages import ChainStage
 from gltgjax.launch.transfer import Transfer
 from gltgjax.runtime.programs import program
 
@@ -41,12 +41,12 @@ class Chain(NamedTuple):
         status, ok: A `Status` code, and whether it is OK.
     """
 
-    equatorial: Stage
-    ecliptic: Stage
-    transition: Stage
-    helio_injection: Stage
-    helio_elements: Stage
-    arrival: Stage
+    equatorial: ChainStage
+    ecliptic: ChainStage
+    transition: ChainStage
+    helio_injection: ChainStage
+    helio_elements: ChainStage
+    arrival: ChainStage
     total: Float[Array, "7 7"]
     revs: Scalar
     status: Int[Array, ""]
@@ -74,7 +74,7 @@ def chain(transfer: Transfer, injection: ArrayLike, *, spin: ArrayLike, first_or
 @program
 def _chain(transfer: Transfer, injection: Injection, spin: Scalar, first_order: bool) -> Chain:
     elements, m2 = stages.to_elements(injection, transfer.mu_earth)
-    equatorial = Stage(elements, m2.at[:, TIME].add(spin * m2[:, LONGITUDE]))
+    equatorial = ChainStage(elements, m2.at[:, TIME].add(spin * m2[:, LONGITUDE]))
     ecliptic = stages.to_ecliptic(elements, transfer.obliquity)
     crossing, _, _ = stages.to_radius(
         ecliptic.value, transfer.mu_earth, transfer.sphere_radius, 1.0, injection[TIME]
@@ -106,9 +106,9 @@ def _chain(transfer: Transfer, injection: Injection, spin: Scalar, first_order: 
 
     transition, helio, orbit = _nan_unless(departure == Status.OK, (transition, helio, orbit))
     arrival, revs = _nan_unless(status == Status.OK, (arrival, revs))
-    each = (equatorial, ecliptic, transition, helio, orbit, arrival)
-    total = functools.reduce(lambda product, stage: stage.matrix @ product, each[1:], equatorial.matrix)
-    return Chain(*each, total, revs, status)
+    chained = (equatorial, ecliptic, transition, helio, orbit, arrival)
+    total = functools.reduce(lambda product, stage: stage.matrix @ product, chained[1:], equatorial.matrix)
+    return Chain(*chained, total, revs, status)
 
 
 def _nan_unless(good: Array, tree: tuple) -> tuple:

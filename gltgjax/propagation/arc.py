@@ -19,7 +19,7 @@ from gltgjax.core.backend import choose
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar, State, norm
 from gltgjax.propagation import controller
-from gltgjax.propagation.dynamics import Columns, Dynamics, heights_of, rate_of, switching_functions
+from gltgjax.propagation.dynamics import Columns, EquationsOfMotion, heights_of, rate_of, switching_functions
 from gltgjax.propagation.nadir import Stride
 
 _LOCAL_SHARE = 0.25  # of `tol`, allowed to one step; makes `tol` about the error over distance in a day
@@ -54,6 +54,7 @@ class _LoopState(NamedTuple):
         signs: The side of zero on which each switching function is.
         impact: The value and the derivative by s of a height that has just passed zero; else zeros.
         sinking: Whether the flight is now at its lowest.
+        below: The attempts in a row that began below a surface.
         cause: The status to report if the steps shrink to nothing.
     """
 
@@ -66,6 +67,7 @@ class _LoopState(NamedTuple):
     impact: Float[Array, "2 functions"]
     sinking: Bool[Array, ""]
     tries: Int[Array, ""]
+    below: Int[Array, ""]
     cause: Int[Array, ""]
 
 
@@ -79,7 +81,9 @@ def dopri8(field: Callable[..., Any] | None = None) -> tuple[Any, Any]:
     return diffrax.Dopri8(scan_kind="lax"), field and diffrax.ODETerm(field)
 
 
-def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_steps: int) -> ArcState:
+def integrate(
+    dynamics: EquationsOfMotion, past: ArcState, end: Scalar, tol: Scalar, max_steps: int
+) -> ArcState:
     """Go on from `past` to the time `end`, the event or a surface, in at most `max_steps` attempts.
 
     The solve runs over s from 0 to 1. One program then serves both directions, and derivatives
@@ -134,10 +138,12 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
             (keep & (step > 1e-12), Status.STEP_TOO_SMALL),
             (True, old.cause),
         )
+        below = jnp.where(jnp.any(is_height & (values[0] < 0)), old.below + 1, 0)
+        is_buried = below > (dynamics.most_steps_below or np.inf)
         status = first_failure(
             (~running, flight.status),
             (jnp.any((crossed & (zeros.signs * direction <= 0))[:events]), Status.OK),
-            (starts_below | jnp.any(crossed & is_height), Status.IMPACT),
+            (starts_below | is_buried | jnp.any(crossed & is_height), Status.IMPACT),
             (keep & (s == 1), Status.EVENT_NOT_FOUND),
             (~(allowed > 1e-15 * jnp.maximum(old.s, 1e-6)), cause),
             (old.tries + 1 >= max_steps, Status.MAX_STEPS),
@@ -161,7 +167,7 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
         flight = ArcState(y, start, status, lowest, lowest_step, flight.steps + keep, nodes)
         step = jnp.where(overshot, jnp.minimum(zeros.stop * step, allowed), allowed)
         return _LoopState(
-            flight, s, solver_state, step, allowed, signs, impact, sinking, old.tries + 1, cause
+            flight, s, solver_state, step, allowed, signs, impact, sinking, old.tries + 1, below, cause
         )
 
     def time_at(s: Scalar) -> Scalar:
@@ -179,6 +185,7 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
         impact=jnp.zeros((2, len(is_height))),
         sinking=jnp.array(False),
         tries=jnp.zeros((), int),
+        below=jnp.zeros((), int),
         cause=jnp.int32(Status.STEP_TOO_SMALL),
     )
     # Flights that have ended stand still by themselves, or else `vmap` would copy their nodes at every step.
@@ -197,7 +204,7 @@ def integrate(dynamics: Dynamics, past: ArcState, end: Scalar, tol: Scalar, max_
 
 
 def _error_of_derivatives(
-    dynamics: Dynamics, stride: Stride, ends: Array, error: Columns, seconds: Scalar
+    dynamics: EquationsOfMotion, stride: Stride, ends: Array, error: Columns, seconds: Scalar
 ) -> Scalar:
     """A step's relative error in Φ. The state cannot show it where it is at rest, as at an equilibrium.
 
@@ -206,14 +213,14 @@ def _error_of_derivatives(
     if error.shape[1] > 1:
         return controller.error_of_transition(*detach((ends[..., 1:7], error[:, 1:7])), seconds)
 
-    def from_partials(dynamics: Dynamics, time: Scalar, x: State, seconds: Scalar) -> Scalar:
+    def from_partials(dynamics: EquationsOfMotion, time: Scalar, x: State, seconds: Scalar) -> Scalar:
         return controller.error_of_linear_motion(dynamics.partials(time, x), seconds)
 
     given = dynamics, stride.times[0], stride.states[0], seconds
     return from_partials(*detach(given)) if dynamics.for_adjoint else if_differentiated(from_partials, *given)
 
 
-def one_step(dynamics: Dynamics, y: State | Columns, begin: Scalar, end: Scalar) -> Any:
+def one_step(dynamics: EquationsOfMotion, y: State | Columns, begin: Scalar, end: Scalar) -> Any:
     """Advance `y` by one step of the integrator's formula.
 
     Begun at one of a flight's steps, this lands on the next at any tolerance, whereas `Flight.at` jumps.
@@ -226,16 +233,16 @@ def one_step(dynamics: Dynamics, y: State | Columns, begin: Scalar, end: Scalar)
     def advanced(weights: Array, stages: Array) -> Array:
         return y + step * jnp.sum(jnp.moveaxis(stages, 0, -1) * weights, axis=-1)
 
-    def stage(stages: Array, each: tuple[Any, ...]) -> tuple[Array, None]:
-        rate = rate_of(dynamics, begin + each[2] * step, advanced(each[1], stages).reshape(6, -1))
-        return stages.at[each[0]].set(rate.reshape(y.shape)), None
+    def stage(stages: Array, inputs: tuple[Any, ...]) -> tuple[Array, None]:
+        rate = rate_of(dynamics, begin + inputs[2] * step, advanced(inputs[1], stages).reshape(6, -1))
+        return stages.at[inputs[0]].set(rate.reshape(y.shape)), None
 
-    each = np.arange(count), rows[:-1], np.append(0.0, tableau.c[:-1])
-    return advanced(rows[-1], jax.lax.scan(stage, jnp.zeros((count, *y.shape)), each)[0])
+    by_stage = np.arange(count), rows[:-1], np.append(0.0, tableau.c[:-1])
+    return advanced(rows[-1], jax.lax.scan(stage, jnp.zeros((count, *y.shape)), by_stage)[0])
 
 
 def _onto_surface(
-    dynamics: Dynamics, flight: ArcState, impact: Array, rate: Columns, span: Scalar
+    dynamics: EquationsOfMotion, flight: ArcState, impact: Array, rate: Columns, span: Scalar
 ) -> ArcState:
     """Move from just below a surface onto it by one Newton step in s, which gives first derivatives too."""
     heights = heights_of(dynamics, flight.time, flight.y[:, 0])  # computed only for those
@@ -247,7 +254,7 @@ def _onto_surface(
     return flight._replace(y=flight.y + ds * rate, time=flight.time + ds * span, lowest=lowest)
 
 
-def _onto_event(dynamics: Dynamics, flight: ArcState, rate: Columns) -> ArcState:
+def _onto_event(dynamics: EquationsOfMotion, flight: ArcState, rate: Columns) -> ArcState:
     """Move from just past the event onto it, by Newton's method on a step of the midpoint rule.
 
     That rule is of second order, so the event's time also gets its first and second derivatives.

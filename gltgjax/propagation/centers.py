@@ -45,8 +45,8 @@ def relative_motion(
     samples = xp.broadcast_arrays(xp.asarray(bodies, dtype=int), xp.asarray(centers, dtype=int), times)
     if not maybe(samples[0] != samples[1]):
         return np.zeros((9, len(samples[2])))
-    if not maybe(xp.stack([each != each[:1] for each in samples])):
-        samples = [each[:1] for each in samples]
+    if not maybe(xp.stack([leaf != leaf[:1] for leaf in samples])):
+        samples = [leaf[:1] for leaf in samples]
     return each_sample(_motion, (ephemeris, epoch), *samples, width=_TIMES_AT_A_TIME, title="the ephemeris")
 
 

@@ -16,15 +16,15 @@ from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import center_shift, leg_at, leg_changes
 from gltgjax.propagation.arc import ArcState, integrate
-from gltgjax.propagation.dynamics import Columns, Dynamics
+from gltgjax.propagation.dynamics import Columns, EquationsOfMotion
 from gltgjax.propagation.events import Event
-from gltgjax.propagation.nadir import Nadir, Stride
+from gltgjax.propagation.nadir import LowestPoint, Stride
 
 DEFAULT_TOL = 1e-12
 MAX_STEPS = 500_000
 
 
-class Coast(NamedTuple):
+class CoastEnd(NamedTuple):
     """The end of a coast: see `Flight`, except that times are seconds after the epoch.
 
     `sensitivity` has a column for each number that `wrt` picks. `nodes` has a row (time, state)
@@ -39,7 +39,7 @@ class Coast(NamedTuple):
     lowest: Scalar
     steps: Int[Array, ""]
     nodes: Float[Array, "nodes 7"] | None
-    nadir: Nadir
+    nadir: LowestPoint
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -60,19 +60,24 @@ def coast(
     wrt: Callable[[Any], Any] | None = None,
     max_steps: int = MAX_STEPS,
     record: bool = False,
-) -> Coast:
+    most_steps_below: int | None = None,
+) -> CoastEnd:
     """The core of `propagate`, for the layers above: not jitted, and differentiable forwards only.
 
     `start` and `end` are seconds after `epoch`. `record` keeps every step, in a buffer of `max_steps`
-    rows. `wrt` needs `stm`. The other arguments are those of `propagate`.
+    rows. `wrt` needs `stm`. `most_steps_below` is as in `EquationsOfMotion`.
+    The other arguments are those of `propagate`.
 
     Returns:
-        The `Coast`. Its state is NaN unless the status is OK, EVENT_NOT_FOUND or IMPACT.
+        The `CoastEnd`. Its state is NaN unless the status is OK, EVENT_NOT_FOUND or IMPACT.
     """
     epoch, start, end, tol = as_float(epoch), as_float(start), as_float(end), as_float(tol)
     finite = jnp.all(jnp.isfinite(x0)) & jnp.isfinite(epoch + start + end + tol)
     nodes = jnp.full((max_steps + 1, 7), jnp.inf).at[0].set(jnp.append(start, x0)) if record else None
-    dynamics = Dynamics(force, jnp.array(0), epoch, until, jnp.asarray(stop_at_surface, bool), wrt)
+    solid = jnp.asarray(stop_at_surface, bool)
+    dynamics = EquationsOfMotion(
+        force, jnp.array(0), epoch, until, solid, wrt, most_steps_below=most_steps_below
+    )
     last = fly_on(dynamics, first_columns(force, x0, stm, wrt), start, end, tol, max_steps, nodes)
     at_end = last.status == Status.EVENT_NOT_FOUND
     status = first_failure(
@@ -83,7 +88,7 @@ def coast(
     arrived = (status == Status.OK) | (status == Status.EVENT_NOT_FOUND) | (status == Status.IMPACT)
     y = last.y + jnp.where(arrived, 0.0, jnp.nan)
     nadir = last.lowest_step.nadir(dynamics)
-    return Coast(
+    return CoastEnd(
         y[:, 0],
         y[:, 1:7] if stm else None,
         None if wrt is None else y[:, 7:],
@@ -102,7 +107,7 @@ def first_columns(force: Force, x0: State, stm: bool, wrt: Callable[[Any], Any] 
 
 
 def fly_on(
-    dynamics: Dynamics,
+    dynamics: EquationsOfMotion,
     y: Columns,
     start: Scalar,
     end: Scalar,

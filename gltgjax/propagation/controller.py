@@ -105,7 +105,7 @@ def error_of_linear_motion(partials: Float[Array, "3 6"], seconds: Scalar) -> Sc
 
 
 def _lengths(columns: Float[Array, "6 columns"]) -> Float[Array, "columns 2"]:
-    """Those of the position and of the velocity in each column."""
+    """The lengths of the position and of the velocity in each column."""
     return norm(columns.reshape(2, 3, -1).transpose(1, 2, 0))
 
 

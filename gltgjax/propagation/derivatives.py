@@ -25,8 +25,8 @@ from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import center_shift, leg_at, leg_changes
 from gltgjax.propagation.arc import ArcState, one_step
-from gltgjax.propagation.coast import DEFAULT_TOL, MAX_STEPS, Coast, coast, first_columns, fly_on
-from gltgjax.propagation.dynamics import Columns, Dynamics, heights_of
+from gltgjax.propagation.coast import DEFAULT_TOL, MAX_STEPS, CoastEnd, coast, first_columns, fly_on
+from gltgjax.propagation.dynamics import Columns, EquationsOfMotion, heights_of
 
 _SEGMENT, _BLOCK = 2048, 56  # the steps that are kept, and that are differentiated side by side
 
@@ -34,7 +34,7 @@ _SEGMENT, _BLOCK = 2048, 56  # the steps that are kept, and that are differentia
 class _Span(NamedTuple):
     """The flight under `dynamics` from `y0` at `start` to the fixed time `end`, on `checkpoints` segments."""
 
-    dynamics: Dynamics
+    dynamics: EquationsOfMotion
     y0: Columns
     start: Scalar
     end: Scalar
@@ -42,17 +42,23 @@ class _Span(NamedTuple):
     checkpoints: int
 
     def fly(self, force: Force, y: Columns, start: Scalar, steps: int, nodes: Array | None) -> ArcState:
-        dynamics = Dynamics(force, jnp.array(0), self.dynamics.epoch, wrt=self.dynamics.wrt, for_adjoint=True)
+        dynamics = EquationsOfMotion(
+            force, jnp.array(0), self.dynamics.epoch, wrt=self.dynamics.wrt, for_adjoint=True
+        )
         return fly_on(dynamics, y, start, self.end, self.tol, steps, nodes)
 
 
-def differentiable_coast(force: Force, x0: State, epoch: Any, start: Any, end: Any, **options: Any) -> Coast:
+def differentiable_coast(
+    force: Force, x0: State, epoch: Any, start: Any, end: Any, **options: Any
+) -> CoastEnd:
     """As `coast`. If it keeps its steps, all of its derivatives come from forward mode."""
     fly = functools.partial(coast, x0=x0, epoch=epoch, start=start, end=end, **options)
     if options.get("record"):
         return by_forward_mode(fly, force)
     flown = by_forward_mode(fly, unless_many(force))
-    dynamics = Dynamics(force, jnp.array(0), as_float(epoch), options.get("until"), wrt=options.get("wrt"))
+    dynamics = EquationsOfMotion(
+        force, jnp.array(0), as_float(epoch), options.get("until"), wrt=options.get("wrt")
+    )
     y0 = first_columns(force, x0, options.get("stm", False), dynamics.wrt)
     steps = limit if isinstance(limit := options.get("max_steps"), int) else MAX_STEPS
     checkpoints = 2 * steps * (len(leg_changes(force, epoch)) + 1) // _SEGMENT + 2
@@ -62,7 +68,7 @@ def differentiable_coast(force: Force, x0: State, epoch: Any, start: Any, end: A
     return with_tangent(flown, (span, flown.status), _by_many)
 
 
-def _by_many(flown: Coast, args: tuple[_Span, Array], changes: tuple[_Span, Any]) -> Coast | None:
+def _by_many(flown: CoastEnd, args: tuple[_Span, Array], changes: tuple[_Span, Any]) -> CoastEnd | None:
     """The change that many parameters make: that at a fixed time, and then the move back onto any event."""
     (span, status), change = args, changes[0].dynamics.force
     if count_of(change) <= MANY:
@@ -75,11 +81,11 @@ def _by_many(flown: Coast, args: tuple[_Span, Array], changes: tuple[_Span, Any]
         known = moving, still, without_event._replace(end=time)
         return linear_map(_forward, _backward, known, change, span.y0)
 
-    def on_leg(moving: Any, time: Scalar) -> Dynamics:
+    def on_leg(moving: Any, time: Scalar) -> EquationsOfMotion:
         return replaced(span.dynamics, force=eqx.combine(moving, still), leg=leg_at(force, epoch, time))
 
     # A flight that has failed has no derivative, and must not spoil those of the others in a batch.
-    y = jnp.column_stack([each for each in flown[:3] if each is not None])
+    y = jnp.column_stack([result for result in flown[:3] if result is not None])
     y = jnp.where(jnp.isfinite(y), y, span.y0)
     dy = change_at(span.end)
 
@@ -91,7 +97,7 @@ def _by_many(flown: Coast, args: tuple[_Span, Array], changes: tuple[_Span, Any]
 
     rate = on_leg(moving, span.end).rate(span.end, y)
     slope = jax.jvp(functools.partial(stops, moving), (span.end, y[:, 0]), (jnp.ones(()), rate[:, 0]))[1]
-    missed = jax.jvp(lambda own, x: stops(own, span.end, x), (moving, y[:, 0]), (change, dy[:, 0]))[1]
+    missed = jax.jvp(lambda moved, x: stops(moved, span.end, x), (moving, y[:, 0]), (change, dy[:, 0]))[1]
     dt = missed * jnp.where(slope != 0, -1 / jnp.where(slope != 0, slope, 1.0), 0.0)
     dy = dy + rate * dt
 
@@ -106,7 +112,7 @@ def _by_many(flown: Coast, args: tuple[_Span, Array], changes: tuple[_Span, Any]
     stm = None if flown.stm is None else dy[:, 1:7]
     sensitivity = None if flown.sensitivity is None else dy[:, 7:]
     still_nadir = jax.tree.map(jnp.zeros_like, flown.nadir)
-    return Coast(dy[:, 0], stm, sensitivity, dt, None, lowest, None, None, still_nadir)  # type: ignore[arg-type]
+    return CoastEnd(dy[:, 0], stm, sensitivity, dt, None, lowest, None, None, still_nadir)  # type: ignore[arg-type]
 
 
 def _forward(known: tuple[Any, Any, _Span], change: Any) -> Columns:
@@ -131,7 +137,7 @@ def _sweep(moving: Any, still: Any, span: _Span, cotangent: Columns) -> Any:
     def step(moving: Any, node: Array, end: Scalar) -> Columns:
         legs = [leg_at(force, epoch, t) for t in (node[0], (node[0] + end) / 2)]
         y = state_of(node).at[:, 0].add(center_shift(force, legs[0], legs[1], epoch, node[0]))
-        dynamics = Dynamics(eqx.combine(moving, still), legs[1], epoch, wrt=span.dynamics.wrt)
+        dynamics = EquationsOfMotion(eqx.combine(moving, still), legs[1], epoch, wrt=span.dynamics.wrt)
         return one_step(dynamics, y, node[0], end).T.ravel()
 
     def back_over(nodes: Array, last: Array, past: tuple[Array, Any]) -> tuple[Array, Any]:
@@ -145,8 +151,10 @@ def _sweep(moving: Any, still: Any, span: _Span, cotangent: Columns) -> Any:
         def chain(adjoint: Array, jacobian: Array) -> tuple[Array, Array]:
             return apply(jacobian.T, adjoint), adjoint
 
-        adjoint, each = jax.lax.scan(chain, past[0], jax.vmap(jacobian)(begins, ends))
-        gradient = _pull_back(lambda moving: jax.vmap(step, (None, 0, 0))(moving, begins, ends), moving, each)
+        adjoint, by_step = jax.lax.scan(chain, past[0], jax.vmap(jacobian)(begins, ends))
+        gradient = _pull_back(
+            lambda moving: jax.vmap(step, (None, 0, 0))(moving, begins, ends), moving, by_step
+        )
         return adjoint, jax.tree.map(jnp.add, past[1], gradient)
 
     def segment(carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -20,10 +20,11 @@ Columns = Float[Array, "6 columns"]
 _ROUNDING = 1e-15  # the relative error of a time or a state that a caller has been given and passes back
 
 
-class Dynamics(eqx.Module):
+class EquationsOfMotion(eqx.Module):
     """The equations of motion on one leg, in seconds after `epoch`, and where a flight stops.
 
     `for_adjoint` says that its steps are to be differentiated later, though this flight itself is not.
+    A flight that takes `most_steps_below` a surface in a row ends there, as an impact.
     """
 
     force: Force
@@ -33,6 +34,7 @@ class Dynamics(eqx.Module):
     stop_at_surface: Any = False
     wrt: Callable[[Any], Any] | None = eqx.field(static=True, default=None)
     for_adjoint: bool = eqx.field(static=True, default=False)
+    most_steps_below: int | None = eqx.field(static=True, default=None)
 
     def rate(self, t: Scalar, y: Columns) -> Columns:
         """x′ = (v, a), Φ′ = FΦ and Γx′ = FΓx + G."""
@@ -84,10 +86,10 @@ class Dynamics(eqx.Module):
 
 
 # Under jit these are traced once for all their uses, in every program that has the same force.
-rate_of = eqx.filter_jit(Dynamics.rate)
-switching_functions = eqx.filter_jit(Dynamics.switching_functions)
+rate_of = eqx.filter_jit(EquationsOfMotion.rate)
+switching_functions = eqx.filter_jit(EquationsOfMotion.switching_functions)
 
 
-def heights_of(dynamics: Dynamics, t: Scalar, x: State) -> Float[Array, " bodies"]:
+def heights_of(dynamics: EquationsOfMotion, t: Scalar, x: State) -> Float[Array, " bodies"]:
     """The height (km) above each body of the force."""
     return switching_functions(dynamics, t, x)[0][2]

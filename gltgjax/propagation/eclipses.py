@@ -93,12 +93,12 @@ def eclipses(
     for i, body in enumerate(bodies):
         cores = inside(1, i)
         for start, end in inside(0, i):
-            own = [core for core in cores if core[0] <= end and core[1] >= start]
+            overlapping = [core for core in cores if core[0] <= end and core[1] >= start]
             kind, times = "partial", [start, np.inf, np.inf, end]
-            if own:
-                during = np.clip([time for core in own for time in core], elapsed[0], elapsed[-1])
+            if overlapping:
+                during = np.clip([time for core in overlapping for time in core], elapsed[0], elapsed[-1])
                 kind = "total" if np.interp(during, elapsed, covers[i]).max() > 0.5 else "annular"
-                times[1:3] = own[0][0], own[-1][1]
+                times[1:3] = overlapping[0][0], overlapping[-1][1]
             dates = [float(t0) + float(time) if np.isfinite(time) else None for time in times]
             found.append((start, Eclipse(body, kind, *dates)))
     return [eclipse for _, eclipse in sorted(found, key=lambda pair: pair[0])]

@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 
 from gltgjax.core.arrays import as_float
 from gltgjax.core.vectors import Scalar, State, dot, norm
+from gltgjax.environment.rotating import Synodic
 
 
 class Event(eqx.Module):
@@ -44,6 +45,18 @@ class Event(eqx.Module):
     def radius(cls, radius: ArrayLike, direction: int = 0, body: str | int | None = None) -> "Event":
         """The next crossing of a `radius` (km) about `body`: outbound for `direction` +1, inbound for -1."""
         return cls(jax.tree_util.Partial(_beyond, as_float(radius)), direction, body)
+
+    @classmethod
+    def crossing(cls, frame: Synodic, direction: int = 0) -> "Event":
+        """The next passage of the plane y = 0 of a rotating `frame`, with y rising for `direction` +1.
+
+        The frame is a `RotatingFrame` about the centre of integration, or that of a `ThreeBody`.
+        """
+        return cls(jax.tree_util.Partial(_off_plane, frame), direction)
+
+
+def _off_plane(frame: Synodic, t: Scalar, x: State) -> Scalar:
+    return frame.to_rotating(t, x)[1]
 
 
 def _radial_motion(t: Any, x: State) -> Scalar:

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float, as_shape
+from gltgjax.core.display import displayed
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force, check_force
@@ -32,6 +33,17 @@ class Steps(eqx.Module):
     tol: Scalar
 
 
+@displayed(
+    {
+        "status": "",
+        "time": "s past J2000",
+        "state": "km, km/s",
+        "min_altitude": "km",
+        "steps": "",
+        "stm": "",
+        "states": "km, km/s",
+    }
+)
 class Flight(eqx.Module):
     """The result of `propagate`, or of `propagate_batch` with the samples on axis 0.
 
@@ -143,7 +155,7 @@ def checked(force: Any, t0: Any, t1: Any, tol: Any, times: Any) -> tuple[Array, 
 def _propagate(
     force: Force, x0: State, t0: Scalar, t1: Scalar, times: Array | None, options: dict[str, Any]
 ) -> Flight:
-    """`options` are those of `coast`."""
+    """The compiled body of `propagate`. The `options` are the keywords of `coast`."""
     tol, stm, wrt = options["tol"], options["stm"], options["wrt"]
     end = differentiable_coast(force, x0, t0, 0.0, t1 - t0, **options | {"stm": stm or wrt is not None})
     states = None if times is None else _states_along(force, x0, t0, times, end.time, tol)

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float, Int
 from gltgjax.core.arrays import replaced
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.propagation.controller import Cubic
-from gltgjax.propagation.dynamics import Dynamics, heights_of
+from gltgjax.propagation.dynamics import EquationsOfMotion, heights_of
 
 
-class Nadir(NamedTuple):
+class LowestPoint(NamedTuple):
     """The least `height` (km) of a flight, and the `time` and the `state` at which it is reached."""
 
     height: Scalar
@@ -37,7 +37,7 @@ class Stride(NamedTuple):
         """A step of no length."""
         return cls(leg, jnp.stack([time, time]), jnp.stack([x, x]), jnp.zeros((2, 6)))
 
-    def nadir(self, dynamics: Dynamics) -> Nadir:
+    def nadir(self, dynamics: EquationsOfMotion) -> LowestPoint:
         """The lowest point of the cubics through the heights above the bodies, which may be none."""
         heights = functools.partial(heights_of, replaced(dynamics, leg=self.leg))
         duration = self.times[1] - self.times[0]
@@ -50,4 +50,4 @@ class Stride(NamedTuple):
         candidates, shares = jnp.append(cubic(shares), jnp.inf), jnp.append(shares, 0.0)
         least = jnp.argmin(candidates)
         time = self.times[0] + shares[least] * duration
-        return Nadir(candidates[least], time, Cubic(self.states, self.changes)(shares[least]))
+        return LowestPoint(candidates[least], time, Cubic(self.states, self.changes)(shares[least]))

@@ -28,10 +28,12 @@ class NoDataError(ValueError):
 
 
 def reported(result: Any, of: Any = None, alone: bool = False) -> Reported:
-    """A plot's first argument as a summary and details: a `Result` as it is, and anything else converted.
+    """A plot's first argument as typed results, whether it is a `Result` or was made in Python.
 
     `of` is the problem or the campaign that it came from. `alone` says that the plot can do without that.
     """
+    if isinstance(result, Reported):
+        return result
     if not hasattr(result, "summary"):
         from gltgjax.report.summary import from_python  # it imports JAX, which a stored result does without
 
@@ -40,7 +42,7 @@ def reported(result: Any, of: Any = None, alone: bool = False) -> Reported:
         raise TypeError(
             "`of` is for a plan, samples or a linear covariance; a Result holds all that it needs"
         )
-    return result
+    return Reported.of(result)
 
 
 def axes(ax: Axes | None, title: str, xlabel: str, ylabel: str) -> Axes:
@@ -121,18 +123,19 @@ def time_unit(seconds: float) -> tuple[str, float]:
     return name, UNITS["s"][name]
 
 
-def frame(ax: Axes, points: np.ndarray, margin: float = 0.12) -> None:
-    """Show the same scale on both axes, in a square that holds the finite ones of `points`."""
+def frame(ax: Axes, points: np.ndarray, margin: float = 0.12, to_scale: bool = True) -> None:
+    """Hold the finite ones of `points`: in a square with one scale, or else with a scale for each axis."""
     points = points[np.isfinite(points).all(axis=1)]
-    low, high = points.min(axis=0), points.max(axis=0)
-    (x, y), half = (low + high) / 2, (0.5 + margin) * (np.max(high - low) or 1.0)
-    ax.set(xlim=(x - half, x + half), ylim=(y - half, y + half), aspect="equal")
+    middle, spans = (points.min(axis=0) + points.max(axis=0)) / 2, np.ptp(points, axis=0)
+    half = (0.5 + margin) * ((spans.max() or 1.0) if to_scale else spans)
+    xlim, ylim = np.transpose([middle - half, middle + half])
+    ax.set(xlim=xlim, ylim=ylim, aspect="equal" if to_scale else "auto")
     ax.locator_params(nbins=6)
 
 
 def burn_index(result: Reported, burn: int | str) -> int:
     """The place of a burn that is given by its name, or by an index into the summary's `maneuvers`."""
-    names = [each["name"] for each in result.summary["maneuvers"]]
+    names = [each.name for each in result.summary.maneuvers]
     if burn in names:
         return names.index(burn)
     if isinstance(burn, int | np.integer) and -len(names) <= burn < len(names):

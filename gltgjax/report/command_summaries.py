@@ -1,19 +1,20 @@
-"""The outlines of the commands whose summary is not a scenario's: `bplane`, `porkchop` and `check`."""
+"""The outlines of the commands whose summary is not a scenario's: `bplane`, `porkchop` and the like."""
 
 import math
+import operator
 
 from gltgjax.environment.bodies import DAY
 from gltgjax.report import formatting as fmt
-from gltgjax.report.outline import Data, Headline, Outline, Table, Topic
+from gltgjax.report.outline import Data, Headline, ReportOutline, TextTable, Topic
 
 CHOICES = {"c3": "least C3", "total": "least total", "given": "given dates"}
 
 
-def flyby(summary: Data) -> Outline:
+def flyby(summary: Data) -> ReportOutline:
     title, radius = f"Flyby of {fmt.body(summary['body'])}", summary["periapsis_radius_km"]
     title += f" by {summary['object_name']}" if summary["object_name"] else ""
     if not summary["converged"]:
-        return Outline(title, [Headline("No B-plane", summary["status"].replace("_", " "))], {})
+        return ReportOutline(title, [Headline("No B-plane", summary["status"].replace("_", " "))], {})
     t, r, s = summary["b_dot_t_km"], summary["b_dot_r_km"], summary["axes"]["s"]
     periapsis, epoch = summary["periapsis_epoch_tdb_s"], summary["periapsis_epoch_utc"]
     height, wait = radius - summary["body_radius_km"], periapsis - summary["epoch_tdb_s"]
@@ -45,10 +46,12 @@ def flyby(summary: Data) -> Outline:
             f"The file's state is {fmt.duration(abs(wait))} from periapsis. These figures are those of its "
             "conic, which leaves out every other force."
         )
-    return Outline(title, headlines, {Topic.B_PLANE: [Table(["Axis", "x", "y", "z"], axes), words]}, warnings)
+    return ReportOutline(
+        title, headlines, {Topic.B_PLANE: [TextTable(["Axis", "x", "y", "z"], axes), words]}, warnings
+    )
 
 
-def porkchop(summary: Data) -> Outline:
+def porkchop(summary: Data) -> ReportOutline:
     chosen = summary["transfers"][summary["chosen"]]
     headlines = [
         Headline("Depart", _day(chosen["departure_utc"]), f"C3 {chosen['c3_km2_s2']:,.3f} km²/s²"),
@@ -84,18 +87,65 @@ def porkchop(summary: Data) -> Outline:
         "on conics of under one revolution. The total is the sum of the two speeds at infinity."
     )
     title = f"{summary['origin']} to {summary['destination']}: {CHOICES[summary['chosen']]}"
-    table = Table(["", *(CHOICES[name] for name in summary["transfers"])], rows)
-    return Outline(title, headlines, {Topic.TRANSFERS: [table, words]}, summary["warnings"])
+    table = TextTable(["", *(CHOICES[name] for name in summary["transfers"])], rows)
+    return ReportOutline(title, headlines, {Topic.TRANSFERS: [table, words]}, summary["warnings"])
+
+
+def launch_period(summary: Data) -> ReportOutline:
+    days, rows, warnings = summary["days"], [], dict[str, list[str]]()
+    for day in days:
+        launch = [
+            fmt.fixed(day.get("c3_km2_s2"), 3),
+            *(fmt.degrees(day.get(k), 2) for k in ("rla_rad", "dla_rad")),
+        ]
+        costs = [fmt.speed(day.get(key)) for key in ("dv_total_km_s", "dv99_km_s")]
+        arrival = fmt.fixed(day.get("arrival_speed_km_s"), 3) if day["converged"] else "no solution"
+        rows.append([_day(day["departure_utc"]), *launch, arrival, *costs])
+        for warning in day.get("warnings", []):
+            warnings.setdefault(warning, []).append(day["departure_utc"][:10])
+    headlines = []
+    for label, key, unit, scale in (
+        ("C3", "c3_km2_s2", "km²/s²", 1.0),
+        ("delta-v 99", "dv99_km_s", "m/s", 1e3),
+    ):
+        if known := [day for day in days if day.get(key) is not None]:
+            worst = max(known, key=operator.itemgetter(key))
+            value = f"{fmt.fixed(worst[key], 3, scale)} {unit}"
+            headlines.append(Headline(f"Largest {label}", value, f"on {worst['departure_utc']:.10}"))
+    header = [
+        "Launch (UTC)",
+        "C3 (km²/s²)",
+        "RLA (deg)",
+        "DLA (deg)",
+        "Arrival (km/s)",
+        "Plan (m/s)",
+        "Δv 99 (m/s)",
+    ]
+    method = (
+        f"{summary['samples']:,} samples, with the same draws each day"
+        if summary["samples"]
+        else "linear covariance"
+    )
+    words = f"Each injection is aimed at the first target. Delta-v 99 includes the plan, and is by {method}."
+    return ReportOutline(
+        f"Launch period: {summary['name']}",
+        [*headlines, Headline("Plot", summary["plot"])],
+        {Topic.LAUNCH_DAYS: [TextTable(header, rows), words]},
+        [
+            f"On {'each day' if len(on) == len(days) else ', '.join(on)}: {text}"
+            for text, on in warnings.items()
+        ],
+    )
 
 
 def _day(epoch: str) -> str:
     return fmt.date(epoch).removesuffix(" 00:00:00")
 
 
-def check(summary: Data) -> Outline:
+def check(summary: Data) -> ReportOutline:
     title = f"Check {'passed' if summary['converged'] else 'failed'}"
     if "devices" not in summary:
-        return Outline(title, [], {})
+        return ReportOutline(title, [], {})
     rate, names = summary["samples_per_s"], {"adaptive": "adaptive steps", "mesh": "the same mesh"}
     headlines = [
         Headline("Devices", ", ".join(summary["devices"])),
@@ -106,4 +156,4 @@ def check(summary: Data) -> Outline:
         note = f"from the CPU's on {names[method]}; {1e9 * summary['allowed_km_s']:g} allowed"
         headlines.append(Headline("Burns differ by", size, note))
     footer = f"gltgjax {summary['version']}, JAX {summary['jax_version']}"
-    return Outline(title, headlines, {}, summary["warnings"], footer=footer)
+    return ReportOutline(title, headlines, {}, summary["warnings"], footer=footer)

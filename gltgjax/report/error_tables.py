@@ -1,16 +1,33 @@
 """The tables of dispersions: each statistic from the Monte Carlo, and from linear covariance beside it."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
 
 from gltgjax.formats.units import keyed
 from gltgjax.report import formatting as fmt
 from gltgjax.report import populations
-from gltgjax.report.flight_tables import ORBIT, has_b_plane, orbit_scale, targets
-from gltgjax.report.outline import Block, Data, Table
+from gltgjax.report.flight_tables import ORBIT, orbit_scale
+from gltgjax.report.outline import Block, TextTable
+from gltgjax.results.dispersion import (
+    BurnDispersion,
+    DeliveryEllipse,
+    DeltaV,
+    FlightDispersion,
+    MeanAndSigma,
+    StateDispersion,
+)
+from gltgjax.results.nominal import (
+    InjectionError,
+    LaunchResult,
+    TargetResult,
+)
+from gltgjax.results.summary import Summary
 
-_METHODS = {"monte_carlo": "sampled", "linear": "linear"}
+T = TypeVar("T")
+
 _ARRIVAL = {
     "longitude": "rad",
     "latitude": "rad",
@@ -21,118 +38,132 @@ _ARRIVAL = {
 }
 
 
-def statistics(summary: Data) -> dict[str, Data]:
+def statistics(summary: Summary) -> dict[str, FlightDispersion]:
     """The statistics that a summary has, by the name of their method, the better first."""
-    return {name: summary[key] for key, name in _METHODS.items() if key in summary}
+    return _given({"sampled": summary.monte_carlo, "linear": summary.linear})
 
 
-def of_burns(summary: Data) -> dict[str, Data]:
+def by_method(summary: Summary, pick: Callable[[FlightDispersion], T | None]) -> dict[str, T]:
+    """The part that `pick` takes from each of the `statistics`, where that has it."""
+    return _given({name: pick(found) for name, found in statistics(summary).items()})
+
+
+def _given(parts: dict[str, T | None]) -> dict[str, T]:
+    return {name: part for name, part in parts.items() if part is not None}
+
+
+def of_burns(summary: Summary) -> dict[str, FlightDispersion]:
     """The `statistics` that hold for the delta-v, and for the orbits that it leads to."""
-    return {name: found for name, found in statistics(summary).items() if found.get("applies", True)}
+    return {name: found for name, found in statistics(summary).items() if found.applies is not False}
 
 
-class Stage(NamedTuple):
+def ends(summary: Summary) -> dict[str, StateDispersion]:
+    return by_method(summary, lambda found: found.end)
+
+
+class DeliveryStage(NamedTuple):
     """A dispersion in the B-plane by method: at which `target`, and after which `burn` if it has samples."""
 
     name: str
-    methods: dict[str, Data]
-    target: Data | None = None
+    methods: dict[str, DeliveryEllipse]
+    target: TargetResult | None = None
     burn: int | None = None
 
 
-def planes(summary: Data) -> list[Stage]:
+def planes(summary: Summary) -> list[DeliveryStage]:
     """Each stage of the flight that has a B-plane dispersion."""
-    methods, linear, every = statistics(summary), summary.get("linear", {}), targets(summary)
-    if "launch" in summary:
-        return [Stage("At arrival", {name: found["b_plane"] for name, found in methods.items()}, burn=0)]
-    stages, burn, flybys = list[Stage](), 0, sum(map(has_b_plane, every))
-    for number, target in enumerate(every if linear else ()):
-        if not has_b_plane(target):
-            later = every[number + 1 :]
-            burn = burn if later and later[0]["after"] == target["after"] else target["after"]
+    if not summary.linear:
+        return []
+    if summary.launch:
+        return [DeliveryStage("At arrival", by_method(summary, lambda found: found.b_plane), burn=0)]
+    methods, uncorrected = statistics(summary), summary.linear.uncorrected_b_plane
+    stages, burn = list[DeliveryStage](), 0
+    several = sum(bool(target.b_plane) for target in summary.targets) > 1
+    for number, target in enumerate(summary.targets):
+        if not target.b_plane:
+            later = summary.targets[number + 1 :]
+            burn = burn if later and later[0].after == target.after else target.after
             continue
-        where = f", at {target['name']}" * (flybys > 1)
-        if not stages and "uncorrected_b_plane" in linear:
-            stages.append(Stage(f"Uncorrected{where}", {"linear": linear["uncorrected_b_plane"]}, target))
-        for k in range(burn, target["after"]):
-            own = {name: found["maneuvers"][k]["b_plane"] for name, found in methods.items()}
-            stages.append(Stage(f"After {summary['maneuvers'][k]['name']}{where}", own, target, k))
-        if burn == target["after"]:  # no burn aims at it
-            own = {name: found["targets"][number]["b_plane"] for name, found in methods.items()}
-            stages.append(Stage(f"At {target['name']}", own, target))
-        burn = target["after"]
-    return stages
+        where = f", at {target.name}" * several
+        if uncorrected and not stages:
+            stages.append(DeliveryStage(f"Uncorrected{where}", {"linear": uncorrected}, target))
+        for k in range(burn, target.after):
+            ellipses = _given({name: found.maneuvers[k].b_plane for name, found in methods.items()})
+            stages.append(DeliveryStage(f"After {summary.maneuvers[k].name}{where}", ellipses, target, k))
+        if burn == target.after:  # no burn aims at it
+            ellipses = _given({name: found.targets[number].b_plane for name, found in methods.items()})
+            stages.append(DeliveryStage(f"At {target.name}", ellipses, target))
+        burn = target.after
+    return [stage for stage in stages if stage.methods]
 
 
-def has_size(ellipse: Data) -> bool:
+def has_size(ellipse: DeliveryEllipse) -> bool:
     """Whether it is more than what the targeter's tolerance leaves."""
-    return (ellipse["semi_major_km"] or 0) > 1e-3
+    return ellipse.semi_major_km > 1e-3
 
 
-def shares(summary: Data) -> dict[str, list[tuple[str, Data]]]:
+def shares(summary: Summary) -> dict[str, list[tuple[str, dict[str, float]]]]:
     """For the burns and for the ellipses, each one's name and the share of its variance by source."""
-    linear = summary.get("linear", {})
-    pairs = zip(summary.get("maneuvers", []), linear.get("maneuvers", []), strict=False)
+    linear = of_burns(summary).get("linear")
+    pairs = zip(summary.maneuvers, linear.maneuvers if linear else (), strict=False)
+    ellipses = [(stage.name, stage.methods.get("linear")) for stage in planes(summary)]
     # The shares mean nothing for a spread that is only rounding, or where first order does not hold.
-    burns = [(burn["name"], own["shares"]) for burn, own in pairs if (own["dv_rms_km_s"] or 0) > 1e-9]
     groups = {
-        "Delta-v": burns if "linear" in of_burns(summary) else [],
-        "Delivery": [
-            (stage, plane["linear"]["shares"])
-            for stage, plane, *_ in planes(summary)
-            if "shares" in plane["linear"] and has_size(plane["linear"])
-        ],
+        "Delta-v": [(burn.name, of.shares) for burn, of in pairs if of.shares and of.dv_rms_km_s > 1e-9],
+        "Delivery": [(name, of.shares) for name, of in ellipses if of and of.shares and has_size(of)],
     }
     return {name: rows for name, rows in groups.items() if rows}
 
 
-def launch_errors(summary: Data) -> list[Data]:
-    """The injection errors of a launch scenario, the largest cause of the miss first."""
-    return sorted(summary["launch"]["errors"], key=lambda error: -(error["shares"] or 0))
+def largest_first(launch: LaunchResult) -> list[InjectionError]:
+    """The injection errors, by their share of the miss."""
+    return sorted(launch.errors, key=lambda error: -fmt.or_zero(error.shares))
 
 
-def sources_at_work(summary: Data) -> list[str]:
+def sources_at_work(summary: Summary) -> list[str]:
     """The sources of error that have a share in any variance."""
     rows = [row for group in shares(summary).values() for _, row in group]
-    return [source for source in fmt.SOURCES if any(row[source] for row in rows)]
+    return [source for source in fmt.SOURCES if any(fmt.or_zero(row.get(source)) for row in rows)]
 
 
-def budget(summary: Data) -> Iterator[Block]:
+def budget(summary: Summary) -> Iterator[Block]:
     methods = of_burns(summary)
-    if not (methods and "maneuvers" in summary.get("linear", {})):
+    if not (methods and summary.maneuvers):
         return
-    sampled = summary.get("monte_carlo")
+    sampled = summary.monte_carlo
 
-    def cells(found: Data) -> list[str]:
-        row = [fmt.speed(found[key]) for key in ("dv_mean_km_s", "dv_sigma_km_s", "dv99_km_s")]
+    def cells(found: DeltaV) -> list[str]:
+        burn = found if isinstance(found, BurnDispersion) else None
+        row = [fmt.speed(found.dv_mean_km_s), fmt.speed(found.dv_sigma_km_s), fmt.speed(found.dv99_km_s)]
         if sampled:
-            row.append(" to ".join(map(fmt.speed, found.get("dv99_interval_km_s", []))))
-            row.append(fmt.percent(populations.share_made(found, sampled)) if "made" in found else "")
-        return [*row, fmt.speed(found["dv_rms_km_s"]) if "dv_rms_km_s" in found else ""]
+            row.append(fmt.interval(found.dv99_interval_km_s, fmt.speed))
+            made = burn.made if burn else None
+            row.append("" if made is None else fmt.percent(populations.share_made(made, sampled)))
+        return [*row, fmt.speed(burn.dv_rms_km_s) if burn else ""]
 
     rows = []
-    for k, burn in enumerate(summary["maneuvers"]):
-        rows += _compared(burn["name"], {name: of["maneuvers"][k] for name, of in methods.items()}, cells)
-    if len(summary["maneuvers"]) > 1:
+    for k, burn in enumerate(summary.maneuvers):
+        rows += _compared(burn.name, {name: of.maneuvers[k] for name, of in methods.items()}, cells)
+    if len(summary.maneuvers) > 1:
         rows += _compared("Total", methods, cells)
     header = ["m/s", "", "Mean", "σ", "Delta-v 99"] + ["95 % interval", "Executed"] * bool(sampled)
-    yield Table([*header, "Rms"], rows, 2)
+    yield TextTable([*header, "Rms"], rows, 2)
     yield "The rms is of a burn's difference from its planned vector."
     yield from populations.of_budget(summary)
 
 
-def b_plane(summary: Data) -> Iterator[Block]:
+def b_plane(summary: Summary) -> Iterator[Block]:
     if not (stages := planes(summary)):
         return
-    sized = "launch" not in summary
+    sized = not summary.launch
 
-    def cells(plane: Data) -> list[str]:
-        angle = fmt.degrees(plane["angle_rad"]) if has_size(plane) else ""
-        shape = [fmt.ellipse(plane), angle, fmt.spread(plane["time_sigma_s"])]
-        return shape + ([fmt.probability(plane["impact_probability"])] if sized else [])
+    def cells(plane: DeliveryEllipse) -> list[str]:
+        angle = fmt.degrees(plane.angle_rad) if has_size(plane) else ""
+        shape = [fmt.ellipse(plane), angle, fmt.spread(plane.time_sigma_s)]
+        return shape + ([fmt.probability(plane.impact_probability)] if sized else [])
 
     rows = [row for stage, methods, *_ in stages for row in _compared(stage, methods, cells)]
-    yield Table(
+    yield TextTable(
         ["", "", "1σ ellipse (km)", "Angle (deg)", "Time σ (s)"] + ["Gaussian impact"] * sized, rows, 2
     )
     yield "The major axis's angle is from T towards R." + sized * (
@@ -142,86 +173,80 @@ def b_plane(summary: Data) -> Iterator[Block]:
     yield from populations.of_ellipses(
         summary, [(stage.name, stage.methods.get("sampled")) for stage in stages]
     )
-    if "uncorrected_b_plane" in summary["linear"]:
+    if summary.linear and summary.linear.uncorrected_b_plane:
         yield "Uncorrected is with every burn exactly as planned, so it has no execution errors."
     if not sized:
-        methods, rows = statistics(summary), []
+        methods, rows = by_method(summary, lambda found: found.arrival_sigma), []
         for name, stored in _ARRIVAL.items():
             key, (unit, scale) = keyed(f"arrival_{name}", stored), fmt.readable_unit(stored)
-            sigmas = [fmt.rounded(found["arrival_sigma"][key], 4, scale) for found in methods.values()]
+            sigmas = [fmt.rounded(found[key], 4, scale) for found in methods.values()]
             rows.append([name.replace("_", "'s ") + f" ({unit})", *sigmas])
-        yield Table(["σ at the arrival radius", *map(str.capitalize, methods)], rows)
+        yield TextTable(["σ at the arrival radius", *map(str.capitalize, methods)], rows)
         yield from populations.of_moments(summary)
 
 
-def orbits(summary: Data) -> Iterator[Block]:
+def orbits(summary: Summary) -> Iterator[Block]:
     """A circle's apsides and eccentricity can err only one way, so a sigma alone would understate them."""
 
-    def cells(errors: Data) -> list[str]:
-        return [fmt.rounded(errors[key], 3, orbit_scale(key)) for key in ORBIT]
+    def cells(errors: Sequence[float]) -> list[str]:
+        return [fmt.rounded(error, 3, orbit_scale(key)) for key, error in zip(ORBIT, errors, strict=True)]
 
-    rows, methods, every = [], of_burns(summary), targets(summary)
-    spreads: list[tuple[str, Data]] = []
-    for number, own in enumerate(summary.get("linear", {}).get("targets", [])):
-        if plan := own.get("orbit"):
-            errors = {}
-            if "sampled" in methods:
-                found = methods["sampled"]["targets"][number]["orbit"]
-                where = f" at {own['name']}" * (len(every) > 1)
-                spreads += [(heading + where, found[key]) for key, heading in ORBIT.items()]
-                each = {key: from_plan(found[key], plan[key]["mean"]) for key in ORBIT}
-                for k, name in enumerate(("mean", "σ", "rms")):
-                    errors[name] = {key: each[key][k] for key in ORBIT}
-            if "linear" in methods:
-                errors["linear rms"] = {key: plan[key]["sigma"] for key in ORBIT}
-            rows += _compared(own["name"] if len(every) > 1 else "End", errors, cells)
+    rows, sampled, several = [], summary.monte_carlo, len(summary.targets) > 1
+    spreads: list[tuple[str, MeanAndSigma]] = []
+    for number, target in enumerate(summary.linear.targets if summary.linear else ()):
+        if not (plan := target.orbit) or summary.targets[number].is_perturbed:
+            continue
+        errors = dict[str, Sequence[float]]()
+        if sampled and (found := sampled.targets[number].orbit):
+            planned = [key for key in ORBIT if fmt.known(plan[key].mean)]  # a hyperbola has no period
+            spreads += [(ORBIT[key] + f" at {target.name}" * several, found[key]) for key in planned]
+            by_figure = [from_plan(found[key], plan[key].mean) for key in ORBIT]
+            errors["mean"], errors["σ"], errors["rms"] = zip(*by_figure, strict=True)
+        if "linear" in of_burns(summary):
+            errors["linear rms"] = [plan[key].sigma for key in ORBIT]
+        rows += _compared(target.name if several else "End", errors, cells)
     if rows:
-        yield Table(["Error", "", *ORBIT.values()], rows, 2)
+        yield TextTable(["Error", "", *ORBIT.values()], rows, 2)
         yield "An error is a difference from the plan. Rows are of the samples, unless marked linear."
         yield from populations.of_moments(summary, spreads)
 
 
-def from_plan(found: Data, planned: fmt.Number) -> tuple[fmt.Number, fmt.Number, fmt.Number]:
+def from_plan(found: MeanAndSigma, planned: float) -> tuple[float, float, float]:
     """The mean, the sigma and the rms of the samples' difference from the plan."""
-    mean, sigma = found["mean"], found["sigma"]
-    if None in (mean, sigma, planned):
-        return None, sigma, None
-    return mean - planned, sigma, math.hypot(mean - planned, sigma)
+    return found.mean - planned, found.sigma, math.hypot(found.mean - planned, found.sigma)
 
 
-def end(summary: Data) -> Iterator[Block]:
-    if "end" not in summary.get("linear", {}):
+def end(summary: Summary) -> Iterator[Block]:
+    if not (methods := ends(summary)):
         return
-    methods = {name: found["end"] for name, found in statistics(summary).items()}
 
-    def cells(key: str, scale: float) -> Callable[[Data], list[str]]:
-        return lambda found: [fmt.rounded(sigma, 4, scale) for sigma in found[key]]
+    def cells(sigmas: np.ndarray) -> list[str]:
+        return [fmt.rounded(sigma, 4) for sigma in sigmas]
 
-    rows = _compared("Position (km)", methods, cells("position_sigma_rtn_km", 1.0))
-    rows += _compared("Velocity (m/s)", methods, cells("velocity_sigma_rtn_km_s", 1e3))
-    yield Table(["1σ", "", "Radial", "Transverse", "Normal"], rows, 2)
+    rows = _compared("Position (km)", methods, lambda found: cells(found.position_sigma_rtn_km))
+    rows += _compared("Velocity (m/s)", methods, lambda found: cells(1e3 * found.velocity_sigma_rtn_km_s))
+    yield TextTable(["1σ", "", "Radial", "Transverse", "Normal"], rows, 2)
     yield from populations.of_moments(summary)
 
 
-def failures(summary: Data) -> Iterator[Block]:
-    sampled = summary.get("monte_carlo", {})
-    if counts := sampled.get("failures"):
+def failures(summary: Summary) -> Iterator[Block]:
+    if (sampled := summary.monte_carlo) and (counts := sampled.failures):
         rows = [
-            [status, f"{count:,}", fmt.probability(count / sampled["samples"])]
+            [status, f"{count:,}", fmt.probability(count / sampled.samples)]
             for status, count in sorted(counts.items(), key=lambda item: -item[1])
         ]
-        yield Table(["Status", "Samples", "Share"], rows)
+        yield TextTable(["Status", "Samples", "Share"], rows)
 
 
-def sources(summary: Data) -> Iterator[Block]:
-    if "launch" in summary:
+def sources(summary: Summary) -> Iterator[Block]:
+    if summary.launch:
         rows = []
-        for error in launch_errors(summary):
-            unit, scale = fmt.readable_unit(error["unit"])
-            sigma = fmt.with_unit(fmt.rounded(error["sigma"], 3, scale), unit)
-            misses = [fmt.fixed(miss, 0 if abs(miss or 0) >= 100 else 2) for miss in error["miss"]]
-            rows.append([error["name"], sigma, *misses, fmt.percent(error["shares"])])
-        yield Table(["Injection error", "1σ", "B·T (km)", "B·R (km)", "Delay (s)", "Share"], rows)
+        for error in largest_first(summary.launch):
+            unit, scale = fmt.readable_unit(error.unit)
+            sigma = fmt.with_unit(fmt.rounded(error.sigma, 3, scale), unit)
+            misses = [fmt.fixed(miss, 0 if abs(miss) >= 100 else 2) for miss in error.miss]
+            rows.append([error.name, sigma, *misses, fmt.percent(error.shares)])
+        yield TextTable(["Injection error", "1σ", "B·T (km)", "B·R (km)", "Delay (s)", "Share"], rows)
         yield (
             "Each row is the miss from 1σ of that error alone, and its share of the variance of B. "
             "Correlations can make a share negative."
@@ -229,10 +254,10 @@ def sources(summary: Data) -> Iterator[Block]:
     elif len(working := sources_at_work(summary)) > 1:
         for group, named in shares(summary).items():
             rows = [[name, *(fmt.percent(row[source]) for source in working)] for name, row in named]
-            yield Table(
+            yield TextTable(
                 [f"{group} variance", *(fmt.SOURCES[source].capitalize() for source in working)], rows
             )
 
 
-def _compared(label: str, methods: dict[str, Data], cells: Callable[[Data], list[str]]) -> list[list[str]]:
+def _compared(label: str, methods: Mapping[str, T], cells: Callable[[T], list[str]]) -> list[list[str]]:
     return [["" if k else label, name, *cells(found)] for k, (name, found) in enumerate(methods.items())]

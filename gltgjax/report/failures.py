@@ -1,14 +1,23 @@
 """The message of a scenario that has no solution: what failed, and what to try."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from gltgjax.core.status import Status
+from gltgjax.environment.bodies import DAY
+from gltgjax.goals.constraints import CROSSINGS
+from gltgjax.goals.quantities import KINDS
+from gltgjax.report import advice
 from gltgjax.report import formatting as fmt
-from gltgjax.scenario import results
+from gltgjax.results.nominal import (
+    ConstraintResult,
+    Nominal,
+    TargetResult,
+)
 from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.mission import Mission
-from gltgjax.scenario.results import Failure, Nominal
-from gltgjax.targeting.quantities import KINDS
+from gltgjax.scenario.solution import Failure
 
 
 def message(failure: Failure, nominal: Nominal, analysis: Analysis) -> str:
@@ -17,6 +26,10 @@ def message(failure: Failure, nominal: Nominal, analysis: Analysis) -> str:
         name, unit = fmt.time_unit([end.at_s])
         date = f", on {fmt.date(end.epoch_utc)} UTC" if end.epoch_utc else ""
         return f"The flight reaches a surface at {fmt.elapsed(end.at_s, unit)} {name}{date}, and stops there."
+    if failure.step == "keeping":
+        day = fmt.fixed(failure.at_s, 1, 1 / DAY)
+        remedy = "; burn more often, or keep it higher" * (failure.status == Status.IMPACT)
+        return f"Even without errors the flight is lost, by day {day}: {failure.status.advice}{remedy}."
     if isinstance(analysis, Mission) and nominal.targets:
         if failure.step == "event":
             return _no_event(analysis, failure.number)
@@ -38,7 +51,7 @@ def message(failure: Failure, nominal: Nominal, analysis: Analysis) -> str:
             key = analysis.targets[failure.number].key
             return f"The arrival is at {failure.at_s:.6g} s, after {key}.within_s: {failure.status.advice}."
         if failure.step == "targeting":
-            unmet = _unmet(failure, nominal.targets)
+            unmet = _unmet(failure, nominal.targets, _remedy(failure, nominal, analysis))
             return f"No solution after {nominal.iterations} iterations{unmet}.{_only_cleanups(analysis)}"
     what = {
         "guidance": "The impulses meet the target, but the engine cannot fly them",
@@ -49,6 +62,18 @@ def message(failure: Failure, nominal: Nominal, analysis: Analysis) -> str:
     if failure.limits:
         what += f", as the nearest design breaks {' and '.join(failure.limits)}"
     return f"{what}: {failure.status.advice}."
+
+
+def _remedy(failure: Failure, nominal: Nominal, mission: Mission) -> str | None:
+    """In place of the status's own advice, which cannot know what the scenario has."""
+    if nominal.unfinished:
+        return "the search was stopped at its time limit; raise that"
+    causes = {
+        Status.OVERDETERMINED: "the goals outnumber the controls",
+        Status.INFEASIBLE: "the search found no burns that meet the target",
+    }
+    cause = causes.get(failure.status)
+    return cause and f"{cause}; {advice.for_more_freedom(mission)}"
 
 
 def _only_cleanups(mission: Mission) -> str:
@@ -66,7 +91,7 @@ def _only_cleanups(mission: Mission) -> str:
 
 def _too_little(failure: Failure, nominal: Nominal, mission: Mission) -> str:
     """Why the thrust arcs, or the propellant on board, cannot meet the targets."""
-    scenario, shortfall, targets = mission.source.scenario, nominal.shortfall, nominal.targets or []
+    scenario, shortfall, targets = mission.source.scenario, nominal.shortfall, nominal.targets
     if shortfall and shortfall.propellant_kg and (held := scenario.spacecraft.propellant_kg):
         needed, more = fmt.rounded(held + shortfall.propellant_kg, 4), fmt.rounded(shortfall.propellant_kg)
         return (
@@ -80,12 +105,12 @@ def _too_little(failure: Failure, nominal: Nominal, mission: Mission) -> str:
             f"which is {fmt.rounded(factor, 4)} times as much{' for each engine' * several}. "
             f"As it is,{_unmet(failure, targets, 'raise thrust_n or allow more time')[1:]}."
         )
-    advice = {
+    remedy = {
         Status.INFEASIBLE: "the thrust or the time is too little, or the segments are too few",
         Status.BURNS_OVERLAP: "the burns do not fit in their times; raise thrust_n or move them apart",
         Status.IMPACT: "the burns lead into a body; raise thrust_n, aim higher or limit the periapsis",
     }.get(failure.status)
-    unmet = _unmet(failure, targets, advice)
+    unmet = _unmet(failure, targets, _remedy(failure, nominal, mission) if nominal.unfinished else remedy)
     return f"No solution with thrust after {nominal.iterations} iterations{unmet}."
 
 
@@ -96,6 +121,7 @@ def _no_event(mission: Mission, number: int) -> str:
     why = {
         "periapsis": "a flight that has left the body, or a circle, has none",
         "apoapsis": "only an ellipse that is not a circle has one",
+        **dict.fromkeys(CROSSINGS, "the flight does not pass the rotating plane y = 0 that way"),
     }.get(str(rule.event), "an equatorial orbit has none, and a hyperbola may have passed it")
     return (
         f"{names[number]} is to be made at the {event}{about}, which never comes after "
@@ -104,14 +130,14 @@ def _no_event(mission: Mission, number: int) -> str:
     )
 
 
-def _unmet(failure: Failure, targets: list[results.TargetResult], advice: str | None = None) -> str:
-    """The goal that is missed most, as the scenario states it, and `advice` or else the status's."""
+def _unmet(failure: Failure, targets: Sequence[TargetResult], remedy: str | None = None) -> str:
+    """The goal that is missed most, as the scenario states it, and a `remedy` or else the status's."""
     rows = [(target, row) for target in targets for row in target.rows]
     misses = np.array([abs(row.miss) / row.tolerance for _, row in rows])
-    advice = advice or failure.status.advice
+    remedy = remedy or failure.status.advice
     depth = f"{-failure.lowest_km:.6g} km below a surface"
     if not rows:
-        return f": {advice}" + f", {depth}" * (failure.status == Status.IMPACT)
+        return f": {remedy}" + f", {depth}" * (failure.status == Status.IMPACT)
     if not np.isfinite(misses).any():
         what = ", and the residual has no value"
     elif failure.status == Status.IMPACT and misses.max() <= 1:
@@ -123,18 +149,18 @@ def _unmet(failure: Failure, targets: list[results.TargetResult], advice: str | 
         what = f"; {_residual(target, row)}" + f" at {target.name}" * (len(targets) > 1)
     if disc := failure.impact_radius_km:
         what += f". Aim outside the impact disc of {targets[failure.number].body}, at |B| above {disc:.4g} km"
-    return f"{what}: {advice}"
+    return f"{what}: {remedy}"
 
 
-def _residual(target: results.TargetResult, row: results.Constraint) -> str:
+def _residual(target: TargetResult, row: ConstraintResult) -> str:
     if not row.stands_for:
         return "the flight does not reach its periapsis"
     if any(goal.name == row.name for goal in target.goals):
-        label, scale = fmt.goal(row._asdict())
+        label, scale = fmt.goal(row)
         miss, allowed = (fmt.rounded(value, 2, scale) for value in (row.miss, row.tolerance))
         return f"the largest residual is {miss} in {label}, where {allowed} is allowed"
     names, parts = {own for name in row.stands_for for own in KINDS[name].rows}, []
-    for goal in (goal._asdict() for goal in target.goals if goal.name in names):
+    for goal in (goal for goal in target.goals if goal.name in names):
         label, scale = fmt.goal(goal)
-        parts.append(f"{label} is {fmt.rounded(goal['achieved'], 6, scale)} and should be {fmt.wanted(goal)}")
+        parts.append(f"{label} is {fmt.rounded(goal.achieved, 6, scale)} and should be {fmt.wanted(goal)}")
     return f"the largest residual is where {', and '.join(parts)}"

@@ -1,6 +1,7 @@
 """Plots of the nominal flight: its path and its height."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,21 +12,37 @@ from gltgjax.formats.ccsds.centers import center_from_ccsds
 from gltgjax.report import canvas, labels
 from gltgjax.report import formatting as fmt
 from gltgjax.report.canvas import BLUE, GREEN, GREY, ORANGE, NoDataError, literal, numbers
-from gltgjax.report.flight_tables import targets
 from gltgjax.report.labels import Label
-from gltgjax.report.outline import Data, Reported
+from gltgjax.report.outline import Reported
+from gltgjax.results.details import PlottedArc
+from gltgjax.results.nominal import (
+    FlightPoint,
+    PlannedBurn,
+)
+from gltgjax.results.summary import Summary
 
 _ECLIPTIC = np.array([[1.0, 0.0, 0.0], [0.0, np.cos(OBLIQUITY), np.sin(OBLIQUITY)]])
 _CLOSE_UP = 6  # a body that is left or passed is shown out to this many times its least distance
 _COARSEST = 0.5  # rad between points; a long flight is stored too thinly to join them
 _AFAR = 0.3  # an encounter that spans less than this share of its distance is framed without the centre
 _MOST_LABELS = 12
+_INNER = 0.4  # burns and encounters within this share of the greatest distance are near the centre
+_CROWD = 5  # so many of them there need a view of their own
+
+
+class _Encounter(NamedTuple):
+    """A time at which the flight leaves or passes a body, with its name and its date for a plot."""
+
+    body: str
+    at_s: float
+    name: str
+    epoch_utc: str | None = None
 
 
 def centers(result: Reported) -> list[str]:
     """The bodies that the flight is worth seeing from, in the order in which it meets them."""
-    names = [arc["center"] for arc in _arcs(result)]
-    return list(dict.fromkeys([*names, *(target["body"] for target in targets(result.summary))]))
+    names = [arc.center for arc in _arcs(result)]
+    return list(dict.fromkeys([*names, *(target.body for target in result.summary.targets)]))
 
 
 def trajectory(result: Any, ax: Axes | None = None, *, center: str | None = None, of: Any = None) -> Axes:
@@ -49,46 +66,82 @@ def trajectory(result: Any, ax: Axes | None = None, *, center: str | None = None
         ValueError: There is no solution, or `center` is not one of those bodies.
         TypeError: `result` or `of` is of another kind, or `of` is missing.
     """
-    result = canvas.reported(result, of)
-    center, summary = _chosen(result, center), result.summary
+    reported = canvas.reported(result, of)
+    return view(reported, ax, center=_chosen(reported, center))
+
+
+def inner_reach(result: Reported, center: str) -> float | None:
+    """How far (km) from `center` a crowd of burns and encounters reaches, as among a tour's inner planets.
+
+    It is None if they are few, or spread over the whole view.
+    """
+    if center != _main_center(result):
+        return None
     times, path = _about(result, center)
     distance = np.linalg.norm(path, axis=1)
-    whole = center == _main_center(result)
-    reach = distance.max() if whole else _CLOSE_UP * distance.min()
+    when = [burn.at_s for burn in result.summary.maneuvers]
+    when += [met.at_s for met in _encounters(result) if met.body != center]
+    places = np.interp(when, times, distance)
+    crowd = places[places < _INNER * distance.max()]
+    return 1.05 * float(crowd.max()) if len(crowd) >= _CROWD else None
+
+
+def view(
+    reported: Reported, ax: Axes | None, *, center: str, within: float | None = None, named_from: float = 0.0
+) -> Axes:
+    """Draw what `trajectory` does, or only what is `within` so many km of the centre.
+
+    Burns and encounters nearer than `named_from` km get no names, since another view has them.
+    """
+    summary = reported.summary
+    start, end = _ends(reported)
+    times, path = _about(reported, center)
+    distance = np.linalg.norm(path, axis=1)
+    whole = center == _main_center(reported)
+    reach = within or (distance.max() if whole else _CLOSE_UP * distance.min())
     near = path[distance <= reach]
-    others = {name: _about(result, center, name)[1] for name in centers(result) if whole and name != center}
+    others = {
+        name: _about(reported, center, name)[1] for name in centers(reported) if whole and name != center
+    }
     others = {name: at for name, at in others.items() if np.linalg.norm(at, axis=1).min() < 2 * reach}
-    onward = _onward(summary, center, _radius(result, center), max(reach, 4 * distance.min()))
+    onward = np.zeros((0, 3))
+    is_perturbed = any(target.is_perturbed for target in summary.targets[-1:])
+    if end.center == center and not (within or is_perturbed or _ends_in_entry(summary, end)):
+        onward = _onward(end, _radius(reported, center), max(reach, 4 * distance.min()))
     # Without a date or an ephemeris the axes are the scenario's own, and may be ecliptic already.
-    ecliptic = center == "Sun" and (summary["start"]["epoch_utc"] or _arcs(result)[0]["bodies_km"])
+    ecliptic = center == "Sun" and (start.epoch_utc or _arcs(reported)[0].bodies_km)
     plane = _ECLIPTIC if ecliptic else _plane(np.vstack([near, onward]) if len(near) < 3 else near, others)
     unit, size = canvas.distance_unit(reach)
-    view = plane.T / size
+    to_plot = plane.T / size
 
-    title = f"About {literal(fmt.body(center))}" + ", in the ecliptic" * bool(ecliptic)
-    ax = canvas.axes(ax, title, unit, unit)
-    held = np.vstack([near, onward, *others.values()]) @ view
-    radius = _radius(result, center) / size
+    title = f"{'Near' if within else 'About'} {literal(fmt.body(center))}"
+    ax = canvas.axes(ax, title + ", in the ecliptic" * bool(ecliptic), unit, unit)
+    held = np.vstack([near, onward, *([] if within else others.values())]) @ to_plot
+    radius = _radius(reported, center) / size
     if not others or np.ptp(held, axis=0).max() > _AFAR * reach / size:
         held = np.vstack([held, [[-radius, -radius], [radius, radius]]])
     canvas.frame(ax, held, 0.16)
     names = _body(ax, center, np.zeros(2), radius)
-    met = {(own["body"], own["state"]["at_s"]) for own in targets(summary)}
-    met.add((summary["start"]["center"], times[0]))
-    for name, track in others.items():
-        ax.plot(*(track @ view).T, color=GREY, linewidth=0.8)
-        for when in sorted(when for body, when in met if body == name) or times[-1:]:
-            names += _body(ax, name, _at(when, times, track) @ view, _radius(result, name) / size)
-    _path(ax, path, view)
-    _powered(ax, result, path @ view)
+    for body, track in others.items():
+        ax.plot(*(track @ to_plot).T, color=GREY, linewidth=0.8)
+        meetings = [met for met in _encounters(reported) if met.body == body]
+        for met in meetings or [_Encounter(body, times[-1], body)]:
+            if not within or np.interp(met.at_s, times, distance) <= within:
+                at = _at(met.at_s, times, track) @ to_plot
+                names += _body(ax, met.name, at, _radius(reported, body) / size)
+    _path(ax, path, to_plot)
+    _powered(ax, reported, path @ to_plot)
     if len(onward):
-        ax.plot(*(onward @ view).T, "--", color=BLUE, linewidth=0.9, label="final orbit")
-    for row, marker, name in ((0, "o", "start"), (-1, "s", "end")):
+        ax.plot(*(onward @ to_plot).T, "--", color=BLUE, linewidth=0.9, label="final orbit")
+    for row, marker, colour, name in ((0, "o", GREEN, "start"), (-1, "s", BLUE, "end")):
         if distance[row] <= reach:
-            ax.plot(*path[row] @ view, marker, color=GREEN if row == 0 else BLUE, markersize=5, label=name)
-    burns = [(burn, _at(burn["at_s"], times, path)) for burn in summary["maneuvers"]]
-    names += _burns(ax, [(burn, at @ view) for burn, at in burns if np.linalg.norm(at) <= reach])
-    labels.write(ax, names)
+            ax.plot(*path[row] @ to_plot, marker, color=colour, markersize=5, label=name)
+    if not whole and _stretches(distance <= reach) > 1:
+        places = [(met, _at(met.at_s, times, path)) for met in _encounters(reported) if met.body == center]
+        names += _passes(ax, [(met, at @ to_plot) for met, at in places if np.linalg.norm(at) <= reach])
+    burns = [(burn, _at(burn.at_s, times, path)) for burn in summary.maneuvers]
+    names += _burns(ax, [(burn, at @ to_plot) for burn, at in burns if np.linalg.norm(at) <= reach])
+    labels.write(ax, [name for name in names if np.linalg.norm(name.at) * size >= named_from])
     return canvas.legend(ax)
 
 
@@ -108,10 +161,10 @@ def height(result: Any, ax: Axes | None = None, *, center: str | None = None, of
         ValueError: There is no solution, or `center` is not one of those bodies.
         TypeError: `result` or `of` is of another kind, or `of` is missing.
     """
-    result = canvas.reported(result, of)
-    center = _chosen(result, center)
-    times, path = _about(result, center)
-    heights = np.linalg.norm(path, axis=1) - _radius(result, center)
+    reported = canvas.reported(result, of)
+    center = _chosen(reported, center)
+    times, path = _about(reported, center)
+    heights = np.linalg.norm(path, axis=1) - _radius(reported, center)
     name, step = canvas.time_unit(np.max(np.abs(times)))
     unit, size = canvas.distance_unit(np.nanmax(heights))
     ax = canvas.axes(
@@ -119,29 +172,46 @@ def height(result: Any, ax: Axes | None = None, *, center: str | None = None, of
     )
     points = np.column_stack([times / step, heights / size])
     ax.plot(*points.T, color=BLUE, linewidth=1.2)
-    _powered(ax, result, points)
+    _powered(ax, reported, points)
     ax.ticklabel_format(useOffset=False)
     ax.margins(0.08)
-    burns = [(burn, _at(burn["at_s"], times, points)) for burn in result.summary["maneuvers"]]
+    burns = [(burn, _at(burn.at_s, times, points)) for burn in reported.summary.maneuvers]
     labels.write(ax, _burns(ax, burns))
-    if eclipses := result.summary.get("eclipses"):
-        spans = numbers([[each["penumbra_entry_s"], each["penumbra_exit_s"]] for each in eclipses])
+    if eclipses := reported.summary.eclipses:
+        spans = numbers([[each.penumbra_entry_s, each.penumbra_exit_s] for each in eclipses])
         spans = np.where(np.isnan(spans), [times.min(), times.max()], spans) / step
         bars = [(enter, leave - enter) for enter, leave in spans]
         ax.broken_barh(bars, (0, 1), transform=ax.get_xaxis_transform(), color=canvas.PALE, label="eclipse")
     return canvas.legend(ax)
 
 
-def _arcs(result: Reported) -> list[Data]:
-    if not (result.details.get("trajectory") and "end" in result.summary):
+def _ends(result: Reported) -> tuple[FlightPoint, FlightPoint]:
+    start, end = result.summary.start, result.summary.end
+    if not (result.details.trajectory and start and end):
         raise NoDataError("trajectory", "a solved plan, or a solved scenario that starts from [initial]")
-    return result.details["trajectory"]
+    return start, end
+
+
+def _arcs(result: Reported) -> Sequence[PlottedArc]:
+    _ends(result)  # a flight that has no solution has none to draw
+    return result.details.trajectory
+
+
+def _encounters(result: Reported) -> list[_Encounter]:
+    """The start and the targets. Each goes by its body's name, unless that has several flybys."""
+    start = _ends(result)[0]
+    found = [_Encounter(start.center, start.at_s, start.center, start.epoch_utc)]
+    for target in result.summary.targets:
+        if state := target.state:
+            name = target.name if result.summary.has_other_flyby(target) else target.body
+            found.append(_Encounter(target.body, state.at_s, name, state.epoch_utc))
+    return list(dict.fromkeys(found))
 
 
 def _main_center(result: Reported) -> str:
     spent = dict.fromkeys(centers(result), 0.0)
     for arc in _arcs(result):
-        spent[arc["center"]] += np.ptp(arc["elapsed_s"])
+        spent[arc.center] += np.ptp(arc.elapsed_s)
     return max(spent, key=lambda name: spent[name])
 
 
@@ -157,25 +227,30 @@ def _chosen(result: Reported, center: str | None) -> str:
 def _radius(result: Reported, center: str) -> float:
     radii = {name: body.radius for name, body in BODIES.items()}  # release 0.1.0 stored only the centres'
     for arc in _arcs(result):
-        radii |= arc.get("radii_km", {}) | {arc["center"]: arc["radius_km"]}
+        radii |= (arc.radii_km or {}) | {arc.center: arc.radius_km}
     return radii[center]
 
 
 def _about(result: Reported, center: str, body: str | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The times of the flight's points, and the positions about `center` of the spacecraft or of `body`."""
 
-    def place(arc: Data, name: str | None) -> np.ndarray:
-        if name == arc["center"]:
-            return np.zeros((len(arc["elapsed_s"]), 3))
-        return numbers(arc["position_km"] if name is None else arc["bodies_km"][name])
+    def place(arc: PlottedArc, name: str | None) -> np.ndarray:
+        if name == arc.center:
+            return np.zeros((len(arc.elapsed_s), 3))
+        return arc.position_km if name is None else arc.bodies_km[name]
 
     arcs = _arcs(result)
-    times = np.concatenate([numbers(arc["elapsed_s"]) for arc in arcs])
+    times = np.concatenate([arc.elapsed_s for arc in arcs])
     return times, np.vstack([place(arc, body) - place(arc, center) for arc in arcs])
 
 
 def _at(when: float, times: np.ndarray, points: np.ndarray) -> np.ndarray:
     return np.array([np.interp(when, times, axis) for axis in points.T])
+
+
+def _stretches(inside: np.ndarray) -> int:
+    """How many separate times the flight is in view."""
+    return int(inside[0] + np.sum(inside[1:] & ~inside[:-1]))
 
 
 def _plane(path: np.ndarray, others: dict[str, np.ndarray]) -> np.ndarray:
@@ -187,42 +262,41 @@ def _plane(path: np.ndarray, others: dict[str, np.ndarray]) -> np.ndarray:
     return np.array([across, up * (np.sign(turning) or 1.0)])
 
 
-def _onward(summary: Data, center: str, radius: float, reach: float) -> np.ndarray:
+def _onward(end: FlightPoint, radius: float, reach: float) -> np.ndarray:
     """One turn of the conic after a targeted flight, down to the surface; a long one stops at `reach`."""
-    end = summary["end"]
-    if end["center"] != center or "mu_km3_s2" not in end or _ends_in_entry(summary):
+    if end.mu_km3_s2 is None:
         return np.zeros((0, 3))
-    r, v = numbers(end["position_km"]), numbers(end["velocity_km_s"])
+    r, v = end.position_km, end.velocity_km_s
     h = np.cross(r, v)
     if not np.linalg.norm(h) > 0:
         return np.zeros((0, 3))
     out, turn = r / np.linalg.norm(r), np.linspace(0, 2 * np.pi, 721)[:, None]
     directions = np.cos(turn) * out + np.sin(turn) * np.cross(h / np.linalg.norm(h), out)
-    inverse = (1 + directions @ (np.cross(v, h) / end["mu_km3_s2"] - out)) * end["mu_km3_s2"] / (h @ h)
+    inverse = (1 + directions @ (np.cross(v, h) / end.mu_km3_s2 - out)) * end.mu_km3_s2 / (h @ h)
     stops = (inverse * radius > 1) | ((inverse * reach < 0.999) & (inverse.min() * reach < 0.25))
     count = np.argmax(stops) if stops.any() else len(stops)
     return directions[:count] / inverse[:count, None]
 
 
-def _ends_in_entry(summary: Data) -> bool:
+def _ends_in_entry(summary: Summary, end: FlightPoint) -> bool:
     """Whether the flight ends on a coast down to a stated altitude."""
-    end, rows = summary["end"], [row["name"] for target in targets(summary)[-1:] for row in target["rows"]]
-    coasts = all(burn["at_s"] < end["at_s"] or burn["cleanup"] for burn in summary["maneuvers"])
-    return "altitude" in rows and coasts and np.dot(end["position_km"], end["velocity_km_s"]) < 0
+    rows = [row.name for target in summary.targets[-1:] for row in target.rows]
+    coasts = all(burn.at_s < end.at_s or burn.cleanup for burn in summary.maneuvers)
+    return "altitude" in rows and coasts and np.dot(end.position_km, end.velocity_km_s) < 0
 
 
-def _path(ax: Axes, path: np.ndarray, view: np.ndarray) -> None:
+def _path(ax: Axes, path: np.ndarray, to_plot: np.ndarray) -> None:
     turns = np.linalg.norm(np.diff(path / np.linalg.norm(path, axis=1, keepdims=True), axis=0), axis=1)
     if len(turns) > 100 and np.median(turns) > _COARSEST:
-        ax.plot(*(path @ view).T, ".", color=BLUE, markersize=1.5, rasterized=True)
+        ax.plot(*(path @ to_plot).T, ".", color=BLUE, markersize=1.5, rasterized=True)
     else:
-        ax.plot(*(path @ view).T, color=BLUE, linewidth=1.5 if turns.sum() < 20 else 0.6)
+        ax.plot(*(path @ to_plot).T, color=BLUE, linewidth=1.5 if turns.sum() < 20 else 0.6)
 
 
 def _powered(ax: Axes, result: Reported, points: np.ndarray) -> None:
     """Mark the flight's `points` where an engine fires."""
     arcs = _arcs(result)
-    firing = np.repeat([bool(arc.get("thrust_n")) for arc in arcs], [len(arc["elapsed_s"]) for arc in arcs])
+    firing = np.repeat([bool(arc.thrust_n) for arc in arcs], [len(arc.elapsed_s) for arc in arcs])
     if firing.any():
         ax.plot(*np.where(firing, points.T, np.nan), color=ORANGE, linewidth=1.5, label="thrust")
 
@@ -243,7 +317,14 @@ def _body(ax: Axes, name: str, at: np.ndarray, radius: float) -> list[Label]:
     return [Label(name, at, GREY)] if radius < width / 80 or at.any() else []
 
 
-def _burns(ax: Axes, burns: list[tuple[Data, np.ndarray]]) -> list[Label]:
+def _passes(ax: Axes, passes: list[tuple[_Encounter, np.ndarray]]) -> list[Label]:
+    """Tell the passes of one body apart by their dates, or by their names if they have none."""
+    for _, at in passes:
+        ax.plot(*at, ".", color=BLUE, zorder=1.9)  # under the marks of the start and the end
+    return [Label(fmt.date(met.epoch_utc)[:10] or met.name, at, BLUE) for met, at in passes]
+
+
+def _burns(ax: Axes, burns: list[tuple[PlannedBurn, np.ndarray]]) -> list[Label]:
     for burn, at in burns:
-        ax.plot(*at, "^", color=ORANGE, markerfacecolor="white" if burn["cleanup"] else ORANGE)
-    return [Label(burn["name"], at, ORANGE) for burn, at in burns] * (len(burns) <= _MOST_LABELS)
+        ax.plot(*at, "^", color=ORANGE, markerfacecolor="white" if burn.cleanup else ORANGE)
+    return [Label(burn.name, at, ORANGE) for burn, at in burns] * (len(burns) <= _MOST_LABELS)

@@ -1,13 +1,24 @@
-"""Numbers in the units and to the digits that a navigator reads. A number that has no value is None."""
+"""Numbers in the units and to the digits that a navigator reads. One without a value is None or NaN."""
 
 import contextlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
+from typing import TypeGuard
+
+import numpy as np
 
 from gltgjax.environment.bodies import BARYCENTERS, DAY
 from gltgjax.formats.units import UNITS, ending, factors
-from gltgjax.report.outline import Data
+from gltgjax.results.dispersion import (
+    DeliveryEllipse,
+    Footprint,
+)
+from gltgjax.results.nominal import (
+    GoalResult,
+    PlaneKnowledge,
+)
+from gltgjax.results.summary import Summary
 
 Number = float | None
 
@@ -17,6 +28,8 @@ SOURCES = {
     "knowledge": "knowledge",
     "execution": "execution",
     "parameters": "force model",
+    "engines": "engines and mass",
+    "navigation": "tracking and random forces",
 }
 
 _RAREST = 1e-12
@@ -30,15 +43,25 @@ GOALS = {f"c3_s_{axis}": f"C3·S{axis}" for axis in "xyz"} | {
     "rla": "RLA",
     "dla": "DLA",
 }
+"""The labels in results of releases 0.1.0 and 0.2.0, whose rows do not carry their own."""
+
+
+def known(value: Number) -> TypeGuard[float]:
+    """Whether a number has a value."""
+    return value is not None and math.isfinite(value)
+
+
+def or_zero(value: Number) -> float:
+    return value if known(value) else 0.0
 
 
 def fixed(value: Number, decimals: int, scale: float = 1.0) -> str:
-    return MISSING if value is None else f"{value * scale:z,.{decimals}f}"
+    return f"{value * scale:z,.{decimals}f}" if known(value) else MISSING
 
 
 def rounded(value: Number, digits: int = 3, scale: float = 1.0) -> str:
     """At least `digits` significant digits, with an exponent only for extremes."""
-    if not value:
+    if not (known(value) and value):
         return fixed(value, 0)
     mantissa, exponent = f"{value * scale:.{digits - 1}e}".split("e")
     if -4 <= int(exponent) < 10:
@@ -60,7 +83,7 @@ def percent(share: Number) -> str:
 
 
 def probability(chance: Number) -> str:
-    if chance is None:
+    if not known(chance):
         return MISSING
     if chance < _RAREST:
         return f"< {_RAREST:g}"
@@ -71,13 +94,23 @@ def with_unit(number: str, unit: str) -> str:
     return number if number == MISSING else f"{number} {unit}".strip()
 
 
+def interval(ends: np.ndarray | None, shown: Callable[[Number], str]) -> str:
+    """Its two ends; the lower if too few samples leave it no upper one; or nothing if there is none."""
+    if ends is None:
+        return ""
+    low, high = ends
+    if not known(low):
+        return shown(low)
+    return f"{shown(low)} to {shown(high)}" if known(high) else f"from {shown(low)}"
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def time_unit(times: Iterable[Number]) -> tuple[str, float]:
     """The unit for a column of times, and its length in seconds."""
-    return ("days", DAY) if any(abs(t or 0) > 2 * DAY for t in times) else ("s", 1.0)
+    return ("days", DAY) if any(abs(or_zero(t)) > 2 * DAY for t in times) else ("s", 1.0)
 
 
 def elapsed(seconds: Number, unit: float) -> str:
@@ -87,7 +120,7 @@ def elapsed(seconds: Number, unit: float) -> str:
 def duration(seconds: Number) -> str:
     """A length of time with a unit that suits it."""
     steps = {"days": 2 * DAY, "h": 7200, "min": 300, "s": 0}
-    unit = next(unit for unit, least in steps.items() if abs(seconds or 0) >= least)
+    unit = next(unit for unit, least in steps.items() if abs(or_zero(seconds)) >= least)
     return with_unit(rounded(seconds, 3, 1 / UNITS["s"][unit]), unit)
 
 
@@ -98,52 +131,53 @@ def date(epoch: str | None) -> str:
     return (epoch or "")[:19].replace("T", " ")
 
 
-def length(vector: Sequence[Number] | None) -> Number:
-    return None if vector is None or None in vector else math.hypot(*filter(None, vector))
-
-
 def readable_unit(unit: str) -> tuple[str, float]:
     """The unit in which a small quantity is shown, and the factor that converts to it."""
     shown = {"rad": "deg", "km/s": "m/s"}.get(unit)
     return (shown, factors(shown)[ending(unit)]) if shown else (unit, 1.0)
 
 
-def goal(row: Data) -> tuple[str, float]:
-    """The label of a target's row, with its unit, and the factor that converts to that unit."""
-    unit, scale = readable_unit(row["unit"])
-    name = GOALS.get(row["name"], row["name"].replace("apsis_", "apsis "))
+def goal_name(name: str) -> str:
+    """The words for a goal that has no label of its own."""
+    return GOALS.get(name, name.replace("apsis_", "apsis "))
+
+
+def goal(row: GoalResult) -> tuple[str, float]:
+    """The label of a goal or a constraint, with its unit, and the factor that converts to that unit."""
+    unit, scale = readable_unit(row.unit)
+    name = row.label or goal_name(row.name)
     return (f"{name} ({unit})" if unit else name), scale
 
 
-def wanted(stated: Data, decimals: int | None = None) -> str:
+def wanted(stated: GoalResult, decimals: int | None = None) -> str:
     """What a goal should be: a value or a range, to some `decimals` or else to six digits."""
     scale = goal(stated)[1]
 
     def shown(value: float) -> str:
         return rounded(value, 6, scale) if decimals is None else fixed(value, decimals, scale)
 
-    low, value, high = (stated.get(key) for key in ("min", "wanted", "max"))
-    if low is not None:
-        return f"at least {shown(low)}" if high is None else f"{shown(low)} to {shown(high)}"
-    if high is not None:
+    low, value, high = stated.min, stated.wanted, stated.max
+    if known(low):
+        return f"{shown(low)} to {shown(high)}" if known(high) else f"at least {shown(low)}"
+    if known(high):
         return f"at most {shown(high)}"
-    return "" if value is None else shown(value)
+    return shown(value) if known(value) else ""
 
 
-def ellipse(plane: Data) -> str:
+def ellipse(plane: DeliveryEllipse | PlaneKnowledge | Footprint) -> str:
     """The semi-axes of a B-plane ellipse, to the metre."""
-    return f"{spread(plane['semi_major_km'])} × {spread(plane['semi_minor_km'])}"
+    return f"{spread(plane.semi_major_km)} × {spread(plane.semi_minor_km)}"
 
 
 def spread(sigma: Number) -> str:
     """A sigma in km or s. Under a thousandth, it is what the targeter's tolerance leaves."""
-    return rounded(sigma) if (sigma or 0) >= 0.1 else fixed(sigma, 3)
+    return rounded(sigma) if or_zero(sigma) >= 0.1 else fixed(sigma, 3)
 
 
-def machine(summary: Data) -> str:
+def machine(summary: Summary) -> str:
     """The devices and the processes that computed a summary."""
-    group = f", in each of {summary['processes']} processes" if summary["processes"] > 1 else ""
-    return ", ".join(summary["devices"]) + group
+    group = f", in each of {summary.processes} processes" if summary.processes > 1 else ""
+    return ", ".join(summary.devices) + group
 
 
 def body(name: str) -> str:

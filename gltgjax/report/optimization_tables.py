@@ -1,9 +1,11 @@
 """The tables of an optimisation: what it moved, and what that saved."""
 
+import operator
 from collections.abc import Callable, Iterator
 
 from gltgjax.report import formatting as fmt
-from gltgjax.report.outline import Block, Data, Table
+from gltgjax.report.outline import Block, TextTable
+from gltgjax.results.summary import Summary
 
 _ENDINGS = {
     "converged": "The search converged in {steps} steps.",
@@ -13,16 +15,18 @@ _ENDINGS = {
 }
 
 
-def optimization(summary: Data) -> Iterator[Block]:
-    found, rows = summary["optimization"], []
-    for free in found["free"]:
-        values = [free["before"], free["after"], *free["bounds"]]
-        unit, size = fmt.time_unit(values) if free["unit"] == "s" else (free["unit"], 1.0)
+def optimization(summary: Summary) -> Iterator[Block]:
+    if not (found := summary.optimization):
+        return
+    rows = []
+    for free in found.free:
+        values = [free.before, free.after, *free.bounds]
+        unit, size = fmt.time_unit(values) if free.unit == "s" else (free.unit, 1.0)
         before, after, low, high = (
             fmt.fixed(value, 6 if unit == "km/s" else 2, 1 / size) for value in values
         )
-        rows.append([f"{fmt.goal(free | {'unit': ''})[0]} ({unit})", before, after, f"{low} to {high}"])
-    yield Table(["Free", "Before", "After", "Range"], rows)
+        rows.append([f"{fmt.goal_name(free.name)} ({unit})", before, after, f"{low} to {high}"])
+    yield TextTable(["Free", "Before", "After", "Range"], rows)
     rows = []
     figures: list[tuple[str, str, Callable[[fmt.Number], str], str]] = [
         ("Delta-v 99 (m/s)", "dv99_km_s", fmt.speed, ""),
@@ -31,10 +35,11 @@ def optimization(summary: Data) -> Iterator[Block]:
         ("Failed samples", "failed", lambda count: fmt.fixed(count, 0), ""),
     ]
     for label, key, shown, limit in figures:
-        if key in found["before"]:
-            allowed = shown(found["limits"][limit]) if limit in found["limits"] else ""
-            rows.append([label, shown(found["before"][key]), shown(found["after"][key]), allowed])
-    yield Table(["Result", "Before", "After", "Limit"], rows)
-    yield f"Optimised on {found['samples']:,} samples, and judged on {found['judging_samples']:,} fresh ones."
-    if ending := _ENDINGS.get(found.get("ending")):
-        yield ending.format(steps=len(found["dv99_history_km_s"]) - 1)
+        figure = operator.attrgetter(key)
+        if figure(found.before) is not None:
+            allowed = shown(found.limits[limit]) if limit in found.limits else ""
+            rows.append([label, shown(figure(found.before)), shown(figure(found.after)), allowed])
+    yield TextTable(["Result", "Before", "After", "Limit"], rows)
+    yield f"Optimised on {found.samples:,} samples, and judged on {found.judging_samples:,} fresh ones."
+    if ending := _ENDINGS.get(found.ending):
+        yield ending.format(steps=len(found.dv99_history_km_s) - 1)

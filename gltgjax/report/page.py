@@ -7,7 +7,7 @@ from gltgjax.core.text import printable
 from gltgjax.report.contents import outline
 from gltgjax.report.figures import figures
 from gltgjax.report.input_tables import inputs
-from gltgjax.report.outline import Reported, Table, Topic
+from gltgjax.report.outline import HasJson, Reported, TextTable, Topic
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
@@ -41,20 +41,21 @@ _STYLE = """
 """
 
 
-def page(result: Reported) -> str:
+def page(result: HasJson) -> str:
     """The whole of `report.html`."""
+    reported = Reported.of(result)
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">\n'
-        f"<title>{_text(result.summary['name'])}</title>\n<style>{_STYLE}</style>\n</head>\n"
-        f"<body>\n{_body(result)}\n</body>\n</html>\n"
+        f"<title>{_text(reported.summary.name)}</title>\n<style>{_STYLE}</style>\n</head>\n"
+        f"<body>\n{_body(reported)}\n</body>\n</html>\n"
     )
 
 
-def fragment(result: Reported) -> str:
+def fragment(result: HasJson) -> str:
     """The report, to be placed in another page."""
-    return f"<style>{_STYLE}</style>\n{_body(result)}"
+    return f"<style>{_STYLE}</style>\n{_body(Reported.of(result))}"
 
 
 def _body(result: Reported) -> str:
@@ -82,10 +83,10 @@ def _parts(result: Reported) -> Iterator[str]:
             yield f'<figure><img alt="Plot: {topic.value}" src="{address}">'
             yield f"<figcaption>{_text(caption)}</figcaption></figure>"
         for block in sections.get(topic, []):
-            yield _table(block) if isinstance(block, Table) else f"<p>{_text(block)}</p>"
+            yield _table(block) if isinstance(block, TextTable) else f"<p>{_text(block)}</p>"
 
 
-def _table(table: Table) -> str:
+def _table(table: TextTable) -> str:
     def cells(tag: str, row: Sequence[str]) -> str:
         opening = [f'<{tag} class="label">'] * table.labels + [f"<{tag}>"] * (len(row) - table.labels)
         return "".join(f"{start}{_text(cell)}</{tag}>" for start, cell in zip(opening, row, strict=True))

@@ -11,6 +11,9 @@ burns are named "burn 1", "burn 2" and so on, and their targets "target 1".
 from gltgjax.report.budget_plots import delta_v, error_sources
 from gltgjax.report.dispersion_plots import b_plane, dispersion
 from gltgjax.report.flight_plots import height, trajectory
+from gltgjax.report.keeping_plots import distance
+from gltgjax.report.navigation_plots import knowledge, passes
+from gltgjax.report.rotating_plots import rotating
 from gltgjax.report.spacecraft import draw_spacecraft
 from gltgjax.report.targeting_plots import convergence, predicted_miss, steering
 from gltgjax.report.thrust_plots import thrust, thrust_direction
@@ -20,10 +23,14 @@ __all__ = [
     "convergence",
     "delta_v",
     "dispersion",
+    "distance",
     "draw_spacecraft",
     "error_sources",
     "height",
+    "knowledge",
+    "passes",
     "predicted_miss",
+    "rotating",
     "steering",
     "thrust",
     "thrust_direction",

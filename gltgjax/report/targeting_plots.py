@@ -7,8 +7,9 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from gltgjax.report import canvas
-from gltgjax.report.canvas import BLUE, GREEN, ORANGE, NoDataError, literal, numbers
+from gltgjax.report.canvas import BLUE, GREEN, ORANGE, NoDataError, literal
 from gltgjax.report.outline import Reported
+from gltgjax.results.details import SteeringHistory
 
 
 def convergence(result: Any, ax: Axes | None = None) -> Axes:
@@ -25,8 +26,9 @@ def convergence(result: Any, ax: Axes | None = None) -> Axes:
         ValueError: Nothing was targeted, or every iteration failed.
         TypeError: `result` is of another kind.
     """
-    result = canvas.reported(result, alone=True)
-    misses = numbers(result.details.get("convergence", {}).get("miss_tolerances", []))
+    reported = canvas.reported(result, alone=True)
+    history = reported.details.convergence
+    misses = history.miss_tolerances if history else np.zeros(0)
     if not np.isfinite(misses).any():
         raise NoDataError("convergence history", "a target, and an iteration that did not fail")
     ax = canvas.axes(ax, "Targeting", "iteration", "largest miss / its tolerance")
@@ -53,11 +55,14 @@ def steering(result: Any, ax: Axes | None = None, *, burn: int | str = 0) -> Axe
         ValueError: There was no guidance, or that burn was not made.
         TypeError: `result` is of another kind.
     """
-    result = canvas.reported(result, alone=True)
-    name, times, history = _cycles(result, burn)
+    reported = canvas.reported(result, alone=True)
+    name, times, history = _cycles(reported, burn)
     ax = canvas.axes(ax, f"Steering of {name}", "seconds from ignition", "change since ignition (deg)")
-    for key, label, colour in (("alpha_rad", "right ascension", BLUE), ("beta_rad", "declination", ORANGE)):
-        angles = np.degrees(np.unwrap(history[key]))
+    for radians, label, colour in (
+        (history.alpha_rad, "right ascension", BLUE),
+        (history.beta_rad, "declination", ORANGE),
+    ):
+        angles = np.degrees(np.unwrap(radians))
         ax.plot(
             times,
             angles - angles[0],
@@ -83,22 +88,22 @@ def predicted_miss(result: Any, ax: Axes | None = None, *, burn: int | str = 0) 
         ValueError: There was no guidance, or that burn was not made.
         TypeError: `result` is of another kind.
     """
-    result = canvas.reported(result, alone=True)
-    name, times, history = _cycles(result, burn)
+    reported = canvas.reported(result, alone=True)
+    name, times, history = _cycles(reported, burn)
     ax = canvas.axes(ax, f"Predicted miss in {name}", "seconds from ignition", "miss (tolerances)")
-    ax.plot(times, np.maximum(history["miss_tolerances"], 1e-12), color=BLUE)
+    ax.plot(times, np.maximum(history.miss_tolerances, 1e-12), color=BLUE)
     return _in_tolerances(ax)
 
 
-def _cycles(result: Reported, burn: int | str) -> tuple[str, np.ndarray, dict[str, np.ndarray]]:
-    if not (stored := result.details.get("steering")):
+def _cycles(result: Reported, burn: int | str) -> tuple[str, np.ndarray, SteeringHistory]:
+    if not (stored := result.details.steering):
         raise NoDataError("steering history", "a solved scenario with an [engine] table")
     k = canvas.burn_index(result, burn)
-    rows = numbers(stored["maneuver"]) == k + 1
+    rows = stored.maneuver == k + 1
     if not rows.any():
         raise NoDataError(f"steering history of burn {burn!r}", "a burn that is made")
-    history = {key: numbers(column)[rows] for key, column in stored.items()}
-    return literal(result.summary["maneuvers"][k]["name"]), history["at_s"] - history["at_s"][0], history
+    history = SteeringHistory(**{key: column[rows] for key, column in stored})
+    return literal(result.summary.maneuvers[k].name), history.at_s - history.at_s[0], history
 
 
 def _in_tolerances(ax: Axes) -> Axes:

@@ -11,14 +11,14 @@ from rich.console import Console
 from rich.style import Style
 
 from gltgjax.core.text import printable
-from gltgjax.report.outline import Outline, Table
+from gltgjax.report.outline import ReportOutline, TextTable
 
 _NARROWEST, _WIDEST = 80, 100
 _MOST_ROWS = 40
 _PLAIN = {"σ": " sigma", "·": ".", "×": "x", "±": "+/-", "²": "^2", "³": "^3", "°": " deg", "µ": "u"}
 
 
-def print_outline(content: Outline) -> None:
+def print_outline(content: ReportOutline) -> None:
     """Print on standard output, in colour on a terminal. A failure's message is left to the caller."""
     screen = Console(file=sys.stdout, force_jupyter=False)
     width = min(max(screen.width, _NARROWEST), _WIDEST) if screen.is_terminal else _WIDEST
@@ -28,7 +28,7 @@ def print_outline(content: Outline) -> None:
     )
 
 
-def as_text(content: Outline) -> str:
+def as_text(content: ReportOutline) -> str:
     """Plain text, of at most 100 columns."""
     return "\n".join(_Layout("utf-8", _WIDEST, False).lines(content))
 
@@ -38,14 +38,14 @@ class _Layout(NamedTuple):
     width: int
     coloured: bool
 
-    def lines(self, content: Outline) -> Iterator[str]:
+    def lines(self, content: ReportOutline) -> Iterator[str]:
         yield from [*self._paragraph(content.title, "bold", 0), ""]
         yield from self._grid(content.headlines, [["", "bold", "dim"]] * len(content.headlines), 3)
         yield from self._paragraph(content.failure, "red")
         for topic, blocks in content.sections.items():
             yield from ["", *self._paragraph(topic.value, "bold cyan", 0)]
             for k, block in enumerate(blocks):
-                if isinstance(block, Table):
+                if isinstance(block, TextTable):
                     yield from [""] * bool(k) + self._table(block)
                 else:
                     yield from self._paragraph(block)
@@ -57,7 +57,7 @@ class _Layout(NamedTuple):
     def _paragraph(self, text: str, style: str = "", indent: int = 2) -> list[str]:
         return list(self._grid([[text]], [[style]], 1, indent))
 
-    def _table(self, table: Table) -> list[str]:
+    def _table(self, table: TextTable) -> list[str]:
         rows, more = table.rows[:_MOST_ROWS], len(table.rows) - _MOST_ROWS
         by_row = ["italic", *("" if row[0] else "dim" for row in rows)]
         styles = [[style] * len(table.header) for style in by_row]

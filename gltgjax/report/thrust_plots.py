@@ -6,8 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from gltgjax.report import canvas
-from gltgjax.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, NoDataError, literal, numbers
-from gltgjax.report.outline import Data, Reported
+from gltgjax.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, NoDataError, literal
+from gltgjax.report.outline import Reported
+from gltgjax.results.nominal import (
+    ThrustArc,
+)
 
 _COMPONENTS = {
     "inertial": ("x", "y", "z"),
@@ -32,12 +35,12 @@ def thrust(result: Any, ax: Axes | None = None, *, burn: int | str | None = None
         ValueError: There is no such maneuver, or it is not a solved thrust arc.
         TypeError: `result` is of another kind.
     """
-    result = canvas.reported(result, alone=True)
-    name, arc, edges, label = _arc(result, burn)
+    reported = canvas.reported(result, alone=True)
+    name, arc, edges, label = _arc(reported, burn)
     ax = canvas.axes(ax, f"Thrust of {name}", label, "thrust (N)")
-    ax.stairs(numbers(arc["segments"]["thrust_n"]), edges, fill=True, color=ORANGE, alpha=0.8)
-    if arc["thrust_n"]:  # a plan from Python does not hold it
-        ax.axhline(arc["thrust_n"], color=GREY, linestyle="--", linewidth=1, label="full thrust")
+    ax.stairs(arc.segments.thrust_n, edges, fill=True, color=ORANGE, alpha=0.8)
+    if arc.thrust_n > 0:  # a plan from Python does not hold it
+        ax.axhline(arc.thrust_n, color=GREY, linestyle="--", linewidth=1, label="full thrust")
     ax.set_ylim(bottom=0)
     return canvas.legend(ax)
 
@@ -57,27 +60,25 @@ def thrust_direction(result: Any, ax: Axes | None = None, *, burn: int | str | N
         ValueError: There is no such maneuver, or it is not a solved thrust arc.
         TypeError: `result` is of another kind.
     """
-    result = canvas.reported(result, alone=True)
-    name, arc, edges, label = _arc(result, burn)
-    about = f", about {literal(arc['body'])}" if arc["body"] else ""
+    reported = canvas.reported(result, alone=True)
+    name, arc, edges, label = _arc(reported, burn)
+    about = f", about {literal(arc.body)}" if arc.body else ""
     ax = canvas.axes(ax, f"Direction of {name}{about}", label, "component of the unit vector")
-    thrusts = numbers(arc["segments"]["thrust_n"])
-    components = np.where(thrusts > _OFF * thrusts.max(), numbers(arc["segments"]["direction"]).T, np.nan)
-    for values, axis, colour in zip(
-        components, _COMPONENTS[arc["frame"]], (BLUE, GREEN, PURPLE), strict=True
-    ):
+    thrusts = arc.segments.thrust_n
+    components = np.where(thrusts > _OFF * thrusts.max(), arc.segments.direction.T, np.nan)
+    for values, axis, colour in zip(components, _COMPONENTS[arc.frame], (BLUE, GREEN, PURPLE), strict=True):
         ax.stairs(values, edges, baseline=None, color=colour, linewidth=1.4, label=axis)
     ax.set_ylim(-1.1, 1.1)
     return canvas.legend(ax)
 
 
-def _arc(result: Reported, burn: int | str | None) -> tuple[str, Data, np.ndarray, str]:
+def _arc(result: Reported, burn: int | str | None) -> tuple[str, ThrustArc, np.ndarray, str]:
     """A thrust arc with its name, the times between its segments, and their label."""
-    burns = result.summary["maneuvers"]
+    burns = result.summary.maneuvers
     chosen = burns if burn is None else [burns[canvas.burn_index(result, burn)]]
-    if not (chosen := [each for each in chosen if "thrust" in each]):
+    if not (arcs := [(each.name, each.thrust) for each in chosen if each.thrust]):
         raise NoDataError("thrust history", "a solved maneuver with a thrust arc")
-    arc = chosen[0]["thrust"]
-    edges = numbers([*arc["segments"]["start_s"], arc["cutoff_s"]]) - arc["ignition_s"]
+    name, arc = arcs[0]
+    edges = np.append(arc.segments.start_s, arc.cutoff_s) - arc.ignition_s
     unit, size = canvas.time_unit(edges[-1])
-    return literal(chosen[0]["name"]), arc, edges / size, f"{unit} from its start"
+    return literal(name), arc, edges / size, f"{unit} from its start"

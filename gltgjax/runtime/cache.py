@@ -91,9 +91,9 @@ class ProgramStore:
         return executable
 
     def _trim(self) -> None:
-        own = [(path.stat(), path) for path in self._folder.iterdir() if _OWN_FILE.fullmatch(path.name)]
+        files = [(path.stat(), path) for path in self._folder.iterdir() if _OWN_FILE.fullmatch(path.name)]
         total = 0
-        for status, path in sorted(own, key=lambda each: -each[0].st_mtime):
+        for status, path in sorted(files, key=lambda entry: -entry[0].st_mtime):
             if (total := total + status.st_size) > LARGEST:
                 path.unlink(missing_ok=True)
 

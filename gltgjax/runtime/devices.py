@@ -48,9 +48,9 @@ NARROW = 264
 CORES_A_DEVICE = 32
 """XLA runs no more programs than this at once on one CPU device."""
 
-_GPU_FACTORS = (8, 32, 128)  # a GPU's chunk over a core's; they are few, as each is compiled
+_GPU_FACTORS = (8, 32, 128, 256)  # a GPU's chunk over a core's; they are few, as each is compiled
 _CHUNK_BYTES = 2**22  # allowed for the working memory of a core's chunk
-_FEWEST_CHUNKS = 10  # of a job, so that filling up the last adds under a tenth
+_FILLING = 0.1  # the share of a job that filling up its last chunk may add
 _THREADS_A_GPU = 2, 8  # so that a GPU has a chunk to fly while the host corrects another
 _LONG_JOB = 24  # chunks for each core
 _AHEAD = 8  # tasks for each worker that may finish before an earlier one has
@@ -96,8 +96,16 @@ def chunk_size(on_cpu: int = CPU_CHUNK, samples: int | None = None) -> int:
         return on_cpu
     memory = min((device.memory_stats() or {}).get("bytes_limit", np.inf) for device in devices)
     fits = memory / (2 * _CHUNK_BYTES * len(_devices()) / len(devices))
-    fills = _GPU_FACTORS[1] if samples is None else samples / on_cpu / max(_FEWEST_CHUNKS, 2 * len(devices))
-    return on_cpu * max([_GPU_FACTORS[0], *(each for each in _GPU_FACTORS if each <= min(fits, fills))])
+
+    def suits(factor: int) -> bool:
+        if samples is None:
+            return factor <= _GPU_FACTORS[1]
+        chunk = on_cpu * factor
+        return samples >= 2 * len(devices) * chunk and -samples % chunk < _FILLING * samples
+
+    return on_cpu * max(
+        [_GPU_FACTORS[0], *(factor for factor in _GPU_FACTORS if factor <= fits and suits(factor))]
+    )
 
 
 def stop_if_cancelled() -> None:
@@ -209,18 +217,18 @@ def _share_out(
     if current_worker() or not tasks:
         yield from map(function, tasks)
         return
-    stop, own, errors = threading.Event(), threading.local(), list[BaseException]()
+    stop, of_thread, errors = threading.Event(), threading.local(), list[BaseException]()
     idle = deque(Worker(device, factor, stop=stop) for device in devices[: len(tasks)])
     threads, busy = len(idle), list[jax.Device]()
 
     def run(task: S) -> T:
-        if not hasattr(own, "worker"):
-            own.worker = idle.popleft()
-            busy.append(own.worker.device)
+        if not hasattr(of_thread, "worker"):
+            of_thread.worker = idle.popleft()
+            busy.append(of_thread.worker.device)
         try:
             if stop.is_set():
                 raise CancelledError
-            with working_as(own.worker):
+            with working_as(of_thread.worker):
                 return function(task)
         except BaseException as error:
             errors.append(error)
@@ -272,7 +280,7 @@ def _joined(results: Iterator[tuple[range, T]], progress: Callable[[int], None] 
         parts.append(part)
         if progress is not None:
             progress(len(rows))
-    return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
 
 
 def _devices(chunks: int = 0) -> list[jax.Device]:
@@ -285,5 +293,5 @@ def _devices(chunks: int = 0) -> list[jax.Device]:
         return [worker.device]
     if devices := gpus():
         return devices * int(np.clip(count_cores() // len(devices), *_THREADS_A_GPU))
-    each = (cpus() * CORES_A_DEVICE)[: count_cores()]
-    return each + each[: len(each) // 2] * (chunks >= _LONG_JOB * len(each))
+    by_core = (cpus() * CORES_A_DEVICE)[: count_cores()]
+    return by_core + by_core[: len(by_core) // 2] * (chunks >= _LONG_JOB * len(by_core))

@@ -77,19 +77,21 @@ def arrays_on_cpu() -> contextlib.AbstractContextManager[Any]:
     return jax.default_device(cpus()[0]) if _accelerators() else contextlib.nullcontext()
 
 
-def device_for(arrays: Sequence[Any], batch: bool) -> jax.Device | None:
+def device_for(arrays: Sequence[Any], gpu: bool) -> jax.Device | None:
     """Where a program runs with these arguments, or None if they are spread over several devices.
 
-    It follows arrays that were put on a device, as `jit` does. Otherwise only a `batch` goes to a GPU.
+    It follows arrays that were put on a device, as `jit` does. Otherwise it goes to a `gpu` only if asked.
     """
     on_cpu = cpus()
     if jax.local_devices() == on_cpu[:1]:
         return on_cpu[0]
-    if held := {each for array in arrays if getattr(array, "committed", False) for each in array.devices()}:
+    if held := {
+        device for array in arrays if getattr(array, "committed", False) for device in array.devices()
+    }:
         return held.pop() if len(held) == 1 else None
     if worker := current_worker():
-        return worker.device if batch or worker.device in on_cpu else on_cpu[0]
-    return (gpus() or on_cpu)[0] if batch else on_cpu[0]
+        return worker.device if gpu or worker.device in on_cpu else on_cpu[0]
+    return (gpus() or on_cpu)[0] if gpu else on_cpu[0]
 
 
 def tracing_for_gpu() -> bool:

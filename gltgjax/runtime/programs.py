@@ -19,6 +19,7 @@ import numpy as np
 
 from gltgjax.core.drivers import from_either_driver, host_or_jit, in_batches, is_tracing
 from gltgjax.core.sharding import shardable
+from gltgjax.runtime.notice import NOTICE
 from gltgjax.runtime.placement import cpus, device_for
 
 P = ParamSpec("P")
@@ -83,17 +84,18 @@ def program(
     *,
     title: str = "a small program",
     batch: bool = False,
-    gpu: bool = True,
+    gpu: bool = False,
 ) -> Any:
     """As `equinox.filter_jit`, but kept in the `store`, and on a CPU quicker to compile.
 
     A `batch` program, a kernel over many samples, keeps XLA's code generator, under which it runs faster.
-    It goes to a GPU if there is one, unless `gpu` is false; `placement.device_for` has the rule.
+    A program for the `gpu` goes to one if there is one; `placement.device_for` has the rule.
     Called on the host, a program returns NumPy arrays.
     """
     if function is None:
         return functools.partial(program, title=title, batch=batch, gpu=gpu)
-    jitted: Any = eqx.filter_jit(shardable(function))
+    # Under a transformation only the tracing is ours to time; JAX compiles later.
+    jitted: Any = eqx.filter_jit(NOTICE.compiling(title)(shardable(function)))
 
     @from_either_driver
     @functools.wraps(function)
@@ -101,7 +103,7 @@ def program(
         if is_tracing() or jax.config.jax_disable_jit:  # type: ignore[attr-defined, unused-ignore]
             return jitted(*args, **kwargs)
         arrays, form = _split((args, kwargs))
-        if (device := device_for(arrays, batch and gpu)) is None:
+        if (device := device_for(arrays, gpu)) is None:
             return jitted(*args, **kwargs)
         types = tuple((array.shape, array.dtype, getattr(array, "weak_type", False)) for array in arrays)
         key = (function, form, types)
@@ -150,6 +152,13 @@ def compile_ahead(*calls: Callable[[], Any]) -> None:
         pool.shutdown(wait=False)
 
 
+def ask_for_whole_loops() -> None:
+    """Put `WHOLE_LOOPS` into `XLA_FLAGS`, unless the user has such options. JAX must not have started."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={WHOLE_LOOPS}".strip()
+
+
 def compiles_whole_loops() -> bool:
     """Whether this process has asked for `WHOLE_LOOPS`. It may choose a form of code, and never a result."""
     return WHOLE_LOOPS in os.environ.get("XLA_FLAGS", "")
@@ -186,13 +195,14 @@ def _compile(
     # Code that came from JAX's own cache cannot be saved again. Under a new name it is not found there.
     flat.__name__ = function.__name__ + (f"_{os.urandom(8).hex()}" if store else "")
     shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
-    known = {name: value for name, value in options.items() if _is_known(name, value)}
+    known = _known(options)
     compiling.append(title)
     try:
-        traced = jax.jit(flat).trace(*shapes)
-        if len(traced.jaxpr.in_avals) > len(shapes):
-            raise TypeError(_CLOSES_OVER_A_TRACER)
-        code = traced.lower().compile(known)
+        with NOTICE.compiling(title):
+            traced = jax.jit(flat).trace(*shapes)
+            if len(traced.jaxpr.in_avals) > len(shapes):
+                raise TypeError(_CLOSES_OVER_A_TRACER)
+            code = traced.lower().compile(known)
     finally:
         compiling.remove(title)
     return Executable(code, _join(itertools.repeat(np.zeros(())), forms[0]))
@@ -208,6 +218,10 @@ def _split(tree: Any) -> tuple[list[Any], Any]:
 def _join(arrays: Any, form: Any) -> Any:
     remaining = iter(arrays)
     return form[0].unflatten([next(remaining) if leaf is None else leaf[1] for leaf in form[1]])
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
 @functools.cache

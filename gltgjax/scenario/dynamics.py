@@ -6,6 +6,7 @@ import operator
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
 from gltgjax.core.messages import within
@@ -14,6 +15,7 @@ from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.environment.orientation import Orientation
 from gltgjax.forces.atmosphere import Atmosphere
 from gltgjax.forces.base import Force
+from gltgjax.forces.description import description_of
 from gltgjax.forces.drag import Drag, PlateDrag
 from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.forces.legs import Legs
@@ -25,9 +27,9 @@ from gltgjax.forces.third_bodies import AboutBody, ThirdBodies
 from gltgjax.formats.ccsds.centers import center_from_ccsds
 from gltgjax.formats.plates.read import plates_from, read_plates
 from gltgjax.scenario.bodies import bodies_of, named, pulling
-from gltgjax.scenario.fields import Axes, fields_of, tilt_notes
+from gltgjax.scenario.fields import LoadedAxes, fields_of, tilt_notes
 from gltgjax.scenario.initial import Start
-from gltgjax.scenario.schema.forces import Air, Forces, Sunlight
+from gltgjax.scenario.schema.forces import Air, Forces, SunlightTable
 from gltgjax.scenario.source import Source
 
 _MEMBERS = {SSB: ["Sun"], EMB: ["Earth", "Moon"]}  # whose gravity a flight about each barycentre needs
@@ -54,7 +56,7 @@ class Dynamics(ForceModel):
     """The model of a scenario, with the `axes` of its bodies and `notes` on what it had to assume."""
 
     notes: list[str]
-    axes: Axes
+    axes: LoadedAxes
 
     def orientation(self, name: str) -> Orientation | None:
         """A body's axes during the flight; None if the scenario has no date or the body no known axes."""
@@ -63,6 +65,8 @@ class Dynamics(ForceModel):
 
 def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare: float) -> Dynamics:
     """The model until `end` seconds after the start, and up to `spare` more if the ephemeris allows."""
+    if start.three_body:
+        return _circular(source, start, forces, end)
     scenario, craft, gravity = source.scenario, source.scenario.spacecraft, forces.gravity
     bodies = bodies_of(start.center, forces)
     center = bodies[start.center]
@@ -80,12 +84,12 @@ def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare:
     if any(later <= earlier for (earlier, _), (later, _) in itertools.pairwise(legs)):
         raise ValueError("legs are out of order: each from_s must be later than the one before")
 
-    visited = [each for _, name in legs for each in ([name] if bodies[name].mu else _MEMBERS[name])]
+    visited = [member for _, name in legs for member in ([name] if bodies[name].mu else _MEMBERS[name])]
     visited += [pulling(name, bodies, key) for key, name in scenario.visited.items()]
     shadows = {name: bodies[name] for name in visited if name != "Sun"}
     if craft.srp and craft.srp.shadows is not None:
         with within("spacecraft.srp.shadows"):
-            shadows = {each.name: each for each in (named(name, bodies) for name in craft.srp.shadows)}
+            shadows = {caster.name: caster for caster in (named(name, bodies) for name in craft.srp.shadows)}
     ephemeris, lit = None, bool(craft.srp or (craft.drag and craft.plates))
     if len(bodies) > 1 or len(legs) > 1 or lit:
         if (name := center.name) not in BODIES | forces.custom_bodies and center.mu:
@@ -95,38 +99,58 @@ def dynamics_of(source: Source, start: Start, forces: Forces, end: float, spare:
         placed = [*bodies.values(), *([BODIES["Sun"], *shadows.values()] if lit else [])]
         ephemeris = _ephemeris(source, start, forces, placed, end, spare)
 
-    axes, moves = Axes(source, start, forces, end, spare), len(legs) > 1
-    own = fields_of(source, forces, bodies, axes)
-    if center.mu and center.name not in own and (gravity.j or not moves):
-        own = {center.name: ZonalGravity(center.mu, center.radius, gravity.j, pole=gravity.pole)} | own
+    axes, moves = LoadedAxes(source, start, forces, end, spare), len(legs) > 1
+    fields = fields_of(source, forces, bodies, axes)
+    if center.mu and center.name not in fields and (gravity.j or not moves):
+        fields = {center.name: ZonalGravity(center.mu, center.radius, gravity.j, pole=gravity.pole)} | fields
     terms = [
         AboutBody(term, ephemeris, name) if ephemeris and (moves or name != center.name) else term
-        for name, term in own.items()
+        for name, term in fields.items()
     ]
     if ephemeris and (
-        masses := {name: each.mu for name, each in bodies.items() if each.mu and name not in own}
+        masses := {name: body.mu for name, body in bodies.items() if body.mu and name not in fields}
     ):
         radii = {name: bodies[name].radius for name in forces.custom_bodies}
         terms.append(ThirdBodies(ephemeris, masses, radii=radii))
     plates = _plates(source, start, end)
     if craft.srp and ephemeris:
-        radii = {name: each.radius for name, each in shadows.items()}
+        radii = {name: caster.radius for name, caster in shadows.items()}
         terms.append(_solar_pressure(craft.srp, start, plates, ephemeris, radii))
     if craft.drag:
         drag = _drag(craft.drag, start, plates, ephemeris, center, axes)
         if ephemeris and moves:  # the air stays with its body
             drag = AboutBody(drag, ephemeris, center.name, pulls_center=False)
         terms.append(drag)
-    if plates and not any(isinstance(getattr(t, "force", t), PlatePressure | PlateDrag) for t in terms):
+    force = functools.reduce(operator.add, terms)
+    if plates and "plates" not in description_of(jax.device_get(force), center.name):
         raise ValueError(
             "spacecraft.plates is not used: add `srp = {}` or `drag = { cd = ... }`, without an area"
         )
-    force = functools.reduce(operator.add, terms)
     if moves:
         force = Legs(force, [(start.t0 + since, name) for since, name in legs[1:]])
     if gravity.pole is None and any(gravity.j):
         axes.notes += tilt_notes(start, center, gravity.j[0], end)
     return Dynamics(force, bodies, legs, ephemeris, axes.notes, axes)
+
+
+def _circular(source: Source, start: Start, forces: Forces, end: float) -> Dynamics:
+    """The circular restricted problem, which has no other force."""
+    scenario, craft = source.scenario, source.scenario.spacecraft
+    others = [f"spacecraft.{key}" for key in craft.given("srp", "drag", "plates")]
+    others += [f"forces.{key}" for key in sorted(forces.model_fields_set)] + ["legs"] * bool(scenario.legs)
+    if others:
+        raise ValueError(
+            f"initial.epoch is missing: without it the flight is in the circular three-body problem, "
+            f"which has no {others[0]}"
+        )
+    system = start.three_body
+    assert system is not None
+    mu = float(system.mu * system.length**3 / system.time**2)  # the smaller body's, which sets goals' scales
+    bodies, axes = (
+        {start.center: Body(start.center, 0, mu, 0.0)},
+        LoadedAxes(source, start, forces, end, 0.0),
+    )
+    return Dynamics(system, bodies, [(0.0, start.center)], None, [], axes)
 
 
 def _center(name: str, bodies: dict[str, Body], key: str) -> str:
@@ -141,10 +165,8 @@ def _ephemeris(
 ) -> Ephemeris:
     if start.epoch is None:
         raise ValueError("initial.epoch is missing: other bodies and sunlight need a date")
-    files = forces.ephemeris
-    if files is None and forces.custom_bodies:
+    if (path := source.kernels(forces)) is None and forces.custom_bodies:
         raise ValueError("forces.ephemeris is missing: list the SPK files that place the custom_bodies")
-    path = [source.find(name) for name in files] if isinstance(files, list) else files and source.find(files)
     load = functools.partial(Ephemeris.load, bodies, start.epoch, center=bodies[0], path=path)
     with within("initial.epoch" if path is None else "initial.epoch or forces.ephemeris"):
         load(start.epoch)
@@ -158,7 +180,11 @@ def _ephemeris(
 
 
 def _solar_pressure(
-    srp: Sunlight, start: Start, plates: Spacecraft | None, ephemeris: Ephemeris, shadows: dict[str, float]
+    srp: SunlightTable,
+    start: Start,
+    plates: Spacecraft | None,
+    ephemeris: Ephemeris,
+    shadows: dict[str, float],
 ) -> Force:
     """On the plates if there are any and no area is given, or else on a sphere."""
     flux = SOLAR_FLUX if srp.flux_w_m2 is None else srp.flux_w_m2
@@ -171,7 +197,12 @@ def _solar_pressure(
 
 
 def _drag(
-    drag: Air, start: Start, plates: Spacecraft | None, ephemeris: Ephemeris | None, center: Body, axes: Axes
+    drag: Air,
+    start: Start,
+    plates: Spacecraft | None,
+    ephemeris: Ephemeris | None,
+    center: Body,
+    axes: LoadedAxes,
 ) -> Force:
     """On the plates if there are any and no area is given, or else on a sphere."""
     mass, cd = _needed("mass_kg", start.mass), _needed("drag.cd", drag.cd, start.spacecraft.get("cd"))

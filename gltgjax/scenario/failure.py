@@ -7,21 +7,22 @@ import numpy as np
 
 from gltgjax.core.arrays import replaced
 from gltgjax.core.status import Status
-from gltgjax.scenario.problem import Stated
-from gltgjax.scenario.results import Failure, TargetResult
+from gltgjax.goals.target import PERIAPSIS
+from gltgjax.results.nominal import TargetResult
+from gltgjax.scenario.problem import StatedTarget
 from gltgjax.scenario.schema.scenario import Scenario
-from gltgjax.targeting.assists import periapsis_range
+from gltgjax.scenario.solution import Failure
+from gltgjax.search.flyby import periapsis_range
+from gltgjax.search.least_dv import least_dv
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
-from gltgjax.targeting.search import least_dv
-from gltgjax.targeting.target import PERIAPSIS
-from gltgjax.targeting.thrust.plan import ThrustPlan
+from gltgjax.thrust.plan import ThrustPlan
 
 
 def failure_of(
     scenario: Scenario,
     problem: Problem,
-    stated: list[Stated],
+    stated: list[StatedTarget],
     plan: Plan | ThrustPlan,
     targets: list[TargetResult],
 ) -> Failure | None:
@@ -37,8 +38,8 @@ def failure_of(
             return Failure("event", status, number=k)
     if isinstance(plan, ThrustPlan):
         return Failure("thrust", status, lowest_km=lowest)
-    flyby = targets[problem.phases()[0].targets[-1]].flyby
     for k, aim in enumerate(burn.aim for burn in scenario.maneuvers):
+        flyby = targets[problem.target_of(k)].flyby
         if aim and flyby and math.hypot(aim.b_dot_t_km, aim.b_dot_r_km) < flyby.impact_radius_km:
             return Failure("aim", Status.IMPACT, impact_radius_km=flyby.impact_radius_km, number=k)
     # The aim point may itself be an impact, although the iteration never gets near to it.
@@ -49,7 +50,8 @@ def failure_of(
                 return Failure(
                     "targeting", Status.IMPACT, lowest_km=lowest, impact_radius_km=disc, number=number
                 )
-    return _too_low(problem, plan, scenario.tol) or Failure("targeting", status, lowest_km=lowest)
+    too_low = _too_low(problem, plan, scenario.tol) if plan.finished else None
+    return too_low or Failure("targeting", status, lowest_km=lowest)
 
 
 def _too_low(problem: Problem, failed: Plan, tol: float) -> Failure | None:

@@ -19,7 +19,7 @@ from gltgjax.scenario.source import Source
 _NOTABLE_DRIFT = 1e-3  # km a day
 
 
-class Axes:
+class LoadedAxes:
     """The axes of each body until `end` seconds after the start, and `spare` more, loaded on first use.
 
     `pole` is the one that the scenario states for its centre. `notes` gains what the axes had to assume.
@@ -52,7 +52,7 @@ class Axes:
         return self.loaded[name]
 
 
-def fields_of(source: Source, forces: Forces, bodies: dict[str, Body], axes: Axes) -> dict[str, Force]:
+def fields_of(source: Source, forces: Forces, bodies: dict[str, Body], axes: LoadedAxes) -> dict[str, Force]:
     """The fields by body, each about its own. A μ that the scenario states replaces the file's."""
     gravity, center, fields = forces.gravity, axes.start.center, dict[str, Force]()
     stated = {pulling(name, bodies, "forces.body_mu_km3_s2") for name in forces.body_mu_km3_s2}

@@ -13,21 +13,25 @@ from gltgjax.environment.bodies import Body
 from gltgjax.environment.ephemeris import ephemerides_in
 from gltgjax.forces.legs import Legs
 from gltgjax.propagation.coast import DEFAULT_TOL
-from gltgjax.scenario import budget, results
+from gltgjax.results.details import Details
+from gltgjax.results.dispersion import BurnDispersion, FlightDispersion, MonteCarlo
+from gltgjax.results.nominal import Nominal, PlannedBurn
+from gltgjax.scenario import budget
 from gltgjax.scenario.arrival import target_result
 from gltgjax.scenario.columns import burn_columns, columns_of
 from gltgjax.scenario.dynamics import ForceModel
 from gltgjax.scenario.initial import Start
 from gltgjax.scenario.inputs import gravity_of
+from gltgjax.scenario.rotating_paths import RotatingView
 from gltgjax.scenario.solution import Solution
 from gltgjax.scenario.statistics import SampleStatistics
 from gltgjax.scenario.thrust import thrust_arc
 from gltgjax.scenario.trajectory import NominalFlight
 from gltgjax.targeting.plan import Plan
 from gltgjax.targeting.problem import Problem
-from gltgjax.targeting.thrust.plan import ThrustPlan
+from gltgjax.thrust.plan import ThrustPlan
 
-Described = tuple[Solution, results.MonteCarlo | None, dict[str, Any]]
+Described = tuple[Solution, MonteCarlo | None, Details]
 """The solution, the statistics of the samples if there are any, and the data for their plots."""
 
 _UNNAMED = "the central body"  # a force without an ephemeris does not say which it is
@@ -45,22 +49,22 @@ def described(found: Any, of: Any, alone: bool) -> Described:
     _check(found, of, alone)
     found = jax.device_get(found)
     if isinstance(found, Plan | ThrustPlan):
-        return _of_plan(found, of.problem if isinstance(of, Campaign) else of), None, {}
+        return _of_plan(found, of.problem if isinstance(of, Campaign) else of), None, Details()
     if of is None:
         statistics = SampleStatistics(len(found.status), found.dv.shape[1], {})
         statistics.add(statistics.of_block(burn_columns(found)))
-        burns = [results.BurnDispersion(each.result(), np.nan) for each in statistics.burns]
-        nominal = results.Nominal(np.nan, [results.UnsolvedBurn(name) for name in _names(len(burns))])
-        sampled = results.Budget(statistics.total.result(), burns)
-        return Solution(nominal), statistics.result(sampled), {"histograms": statistics.histograms()}
+        burns = [BurnDispersion(**dict(each.result()), dv_rms_km_s=np.nan) for each in statistics.burns]
+        nominal = Nominal(dv_total_km_s=np.nan, maneuvers=list(map(PlannedBurn.unsolved, _names(len(burns)))))
+        sampled = statistics.result(FlightDispersion(maneuvers=burns))
+        return Solution(nominal), sampled, Details(histograms=statistics.histograms())
     nominal = _of_plan(jax.device_get(of.plan), of.problem).nominal
-    targets, each = nominal.targets or [], not of.problem.is_simple
+    targets, each = nominal.targets, not of.problem.is_simple
     linear = budget.linear_budget(
         of, budget.dispersed(targets, each), found if isinstance(found, Linear) else None
     )
-    solution = Solution(nominal._replace(linear=linear))
+    solution = Solution(nominal, linear=linear)
     if isinstance(found, Linear):
-        return solution, None, {}
+        return solution, None, Details()
     sampler = budget.sampler_of(of, _names(len(nominal.maneuvers)), targets, each, lambda dv: np.nan)
     statistics = sampler.statistics(len(found.status))
     statistics.add(statistics.of_block(columns_of(found, of, targets, each)))
@@ -103,11 +107,18 @@ def _of_plan(plan: Any, problem: Problem | None) -> Solution:
     for k, name in enumerate(_names(len(plan.dv))):
         size = plan.magnitudes[k] if powered else float(np.linalg.norm(plan.dv[k]))
         thrusts = powered and k in plan.segments.maneuver
-        burn = results.Burn(name, plan.times[k], None, plan.dv[k], size, cleanup=not size)
+        burn = PlannedBurn(
+            name=name,
+            at_s=plan.times[k],
+            epoch_utc=None,
+            dv_km_s=plan.dv[k],
+            magnitude_km_s=size,
+            cleanup=not size,
+        )
         if problem and problem.aims is not None and problem.rules[k].aimed:
-            burn = burn._replace(aim_km=np.asarray(problem.aims)[k])
-        burns.append(burn._replace(thrust=thrust_arc(plan, k) if thrusts else None))
-    nominal = results.Nominal(plan.dv_total, burns)
+            burn = burn.replace(aim_km=np.asarray(problem.aims)[k])
+        burns.append(burn.replace(thrust=thrust_arc(plan, k) if thrusts else None))
+    nominal = Nominal(dv_total_km_s=plan.dv_total, maneuvers=burns)
     if problem is None or not plan.ok:
         return Solution(nominal, plan=plan)
     model, begin = _model(problem), float(problem.start)
@@ -116,23 +127,29 @@ def _of_plan(plan: Any, problem: Problem | None) -> Solution:
         target_result(problem, plan, n, f"target {n + 1}", target.body or model.center_at(time), start)
         for n, (target, time) in enumerate(zip(problem.targets, plan.target_times, strict=True))
     ]
-    nominal = nominal._replace(
-        start=start.state_at(begin, start.center, start.state), targets=targets, end=targets[-1].state
-    )
     flight = plan.times, plan.dv, float(plan.end_time), DEFAULT_TOL, plan.trajectory if powered else None
-    return Solution(nominal, plan=plan, trajectory=NominalFlight(start, model, *flight, begin))
+    trajectory = NominalFlight(start, model, *flight, begin)
+    nominal = nominal.replace(
+        start=start.state_at(begin, start.center, start.state),
+        targets=list(map(trajectory.with_tide, targets)),
+        end=targets[-1].state,
+    )
+    views = [RotatingView(target.rotating) for target in problem.targets if target.rotating]
+    return Solution(nominal, plan=plan, trajectory=trajectory, rotating=views[-1] if views else None)
 
 
 def _model(problem: Problem) -> ForceModel:
-    """The problem's force, with the bodies that are its centres and its targets."""
+    """The problem's force, with the bodies that pull, and those that are its centres and its targets."""
     force, ephemeris = problem.force, next(iter(ephemerides_in(problem.force)), None)
     legs = [(0.0, str(ephemeris.bodies[int(ephemeris.center)]) if ephemeris else _UNNAMED)]
     if ephemeris and isinstance(force, Legs):
         changes = zip(np.asarray(force.times) - float(problem.t0), force.centers.tolist()[1:], strict=True)
         legs += [(since, str(ephemeris.bodies[row])) for since, row in changes]
-    radii = {body["body"]: body["radius_km"] for body in gravity_of(jax.device_get(force), legs[0][1])}
+    pulling = list(gravity_of(jax.device_get(force), legs[0][1]))
+    masses = {body["body"]: body["mu_km3_s2"] for body in pulling}
+    radii = {body["body"]: body["radius_km"] for body in pulling}
     radii |= {target.body: float(target.radius) for target in problem.targets if target.body}
     names = [*(name for _, name in legs), *(target.body for target in problem.targets if target.body)]
-    return ForceModel(
-        force, {name: Body(name, 0, 0.0, radii.get(name, 0.0)) for name in names}, legs, ephemeris
-    )
+    names += [name for name in masses if ephemeris and name in map(str, ephemeris.bodies)]
+    bodies = {name: Body(name, 0, masses.get(name, 0.0), radii.get(name, 0.0)) for name in names}
+    return ForceModel(force, bodies, legs, ephemeris)

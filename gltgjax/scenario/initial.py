@@ -10,12 +10,19 @@ import numpy as np
 from gltgjax.core.messages import within
 from gltgjax.environment import bodies
 from gltgjax.environment.orientation import Orientation
+from gltgjax.environment.spk import is_spk
 from gltgjax.environment.time import format_epoch
+from gltgjax.forces.three_body import ThreeBody
 from gltgjax.formats.ccsds.centers import STAND_INS, center_from_ccsds
+from gltgjax.formats.ccsds.initial import initial_state
+from gltgjax.formats.tracks import SpkTrack
+from gltgjax.keeping.geostationary import in_slot
+from gltgjax.libration.views import inertial_states
+from gltgjax.results.nominal import FlightPoint
 from gltgjax.scenario.bodies import bodies_of, custom_bodies, named
-from gltgjax.scenario.results import State
-from gltgjax.scenario.schema.scenario import Elements
+from gltgjax.scenario.schema.scenario import Elements, Initial
 from gltgjax.scenario.source import Source
+from gltgjax.scenario.systems import System, orbit_of
 from gltgjax.twobody.elements import from_classical
 
 _UTC_SPAN = (-1.26e9, 2.4e11)  # TDB seconds; from 1960, when UTC began, to the last year of four digits
@@ -27,7 +34,8 @@ class Start:
 
     A file may also give a `covariance`, the `spacecraft`'s numbers, `notes` and an `object_name`.
     `elements` are the classical ones, from p on, if the start was stated by them; `turn` takes a state from
-    their axes to the inertial ones.
+    their axes to the inertial ones. A start in the circular restricted problem has that as `three_body`, and
+    its state is in that problem's axes.
     """
 
     epoch: float | None
@@ -40,6 +48,7 @@ class Start:
     object_name: str | None = None
     elements: np.ndarray | None = None
     turn: np.ndarray = field(default_factory=lambda: np.eye(6))
+    three_body: ThreeBody | None = None
 
     @property
     def t0(self) -> float:
@@ -58,17 +67,27 @@ class Start:
         dated = self.epoch is not None and _UTC_SPAN[0] < self.t0 + elapsed < _UTC_SPAN[1]
         return format_epoch(self.t0 + float(elapsed)) if dated else None
 
-    def state_at(self, elapsed: float, center: str, x: np.ndarray) -> State:
-        return State(elapsed, self.utc(elapsed), center, x[:3], x[3:], object_name=self.object_name)
+    def state_at(self, elapsed: float, center: str, x: np.ndarray) -> FlightPoint:
+        return FlightPoint(
+            at_s=elapsed,
+            epoch_utc=self.utc(elapsed),
+            center=center,
+            position_km=x[:3],
+            velocity_km_s=x[3:],
+            object_name=self.object_name,
+        )
 
 
 def start_of(source: Source) -> Start:
+    """The start as stated. On an `orbit` in the ephemeris it is a guess, which `flight_start` corrects."""
     initial, mass = source.scenario.initial, source.scenario.spacecraft.mass_kg
     assert initial is not None
     epoch = initial.epoch_tdb_s if initial.epoch is None else initial.epoch
     center = initial.center and _center(initial.center, source)
     if initial.tle:
         return _from_tle(initial.tle, epoch, center, mass)
+    if initial.geostationary_longitude_rad is not None:
+        return _in_slot(initial.geostationary_longitude_rad, epoch, center, mass)
     if initial.elements:
         body = bodies_of(center or "Earth", source.scenario.forces)[center or "Earth"]
         with within("initial.elements"):
@@ -77,20 +96,58 @@ def start_of(source: Source) -> Start:
         turn = np.kron(np.eye(2), axes.T)
         state = turn @ np.asarray(from_classical(elements, body.mu))
         return Start(epoch, body.name, state, mass, elements=elements, turn=turn)
+    if initial.file is None and initial.pair:
+        return _in_system(source, initial, epoch, center, mass)
     if initial.file is None:
         state = np.array([initial.position_km, initial.velocity_km_s]).ravel()
         return Start(epoch, center or "Earth", state, mass)
-
-    from gltgjax.formats.ccsds.initial import initial_state
+    if is_spk(path := source.find(initial.file)):
+        center = center or (System.named(initial.system).home if initial.system else "Earth")
+        with within("initial.file"):
+            track = SpkTrack(path, initial.object, center)
+            epoch = track.span[0] if epoch is None else epoch
+            return Start(epoch, center, track.sampled(np.array([epoch]))[1][0], mass)
 
     with within("initial.file"):
-        read = initial_state(source.find(initial.file), epoch, object_name=initial.object)
+        read = initial_state(path, epoch, object_name=initial.object)
         if center and read.center != STAND_INS.get(center, center):
             raise ValueError(f"its state is about {read.center}, not {center}; leave initial.center out")
     given = {key: value for key, value in dataclasses.asdict(read.spacecraft).items() if value}
     unflown = ["The maneuvers in initial.file are not flown; only the scenario's are."] * bool(read.maneuvers)
     mass, notes = mass or given.get("mass_kg"), (*read.notes, *unflown)
     return Start(read.epoch, read.center, read.state, mass, read.covariance, given, notes, read.object_name)
+
+
+def _in_system(
+    source: Source, initial: Initial, epoch: float | None, center: str | None, mass: float | None
+) -> Start:
+    """A start on a periodic orbit or in rotating axes: in the ephemeris if it has a date."""
+    system = System.named(str(initial.pair))
+    if initial.orbit:
+        orbit = orbit_of(initial.orbit, "initial.orbit")
+        state = orbit.reference(float(orbit.period), initial.orbit.phase).states[0]
+        rotating = np.asarray(state) - system.smaller_state
+    else:
+        rotating = np.array([initial.position_km, initial.velocity_km_s]).ravel()
+    if epoch is None:
+        if center:
+            raise ValueError("initial.center has no meaning in the three-body problem; give an epoch too")
+        return Start(
+            None, system.barycenter, rotating + system.smaller_state, mass, three_body=system.problem
+        )
+    center = center or system.home
+    body = bodies_of(center, source.scenario.forces)[center]
+    with within("initial.epoch"):
+        frame = system.frame(source, [body], epoch, epoch)
+    return Start(epoch, center, inertial_states(frame, np.array([epoch]), rotating[None])[0], mass)
+
+
+def _in_slot(longitude: float, epoch: float | None, center: str | None, mass: float | None) -> Start:
+    if epoch is None or center not in (None, "Earth"):
+        raise ValueError(
+            "initial.geostationary_longitude_deg needs an initial.epoch, and the Earth as centre"
+        )
+    return Start(epoch, "Earth", in_slot(Orientation.load("Earth", epoch, epoch), epoch, longitude), mass)
 
 
 def _from_tle(lines: list[str], epoch: float | None, center: str | None, mass: float | None) -> Start:

@@ -14,13 +14,15 @@ from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.launch.analysis import Analysis, analyze, injected_states
 from gltgjax.launch.injection import NAMES
 from gltgjax.launch.transfer import Transfer
+from gltgjax.results.details import Details
+from gltgjax.results.dispersion import FlightDispersion
+from gltgjax.results.nominal import InjectionError, LaunchResult, Nominal
 from gltgjax.runtime.devices import map_chunks
 from gltgjax.runtime.programs import program
 from gltgjax.scenario.arrival import ellipse_of
 from gltgjax.scenario.columns import first_columns, named
 from gltgjax.scenario.dispersion import spin_of
-from gltgjax.scenario.results import Failure, InjectionError, LaunchDispersion, LaunchResult, Nominal
-from gltgjax.scenario.solution import Flights, Sampler, Solution
+from gltgjax.scenario.solution import Failure, Flights, Sampler, Solution
 from gltgjax.scenario.source import Source
 from gltgjax.scenario.statistics import Columns, SampleStatistics, sigmas
 
@@ -37,6 +39,9 @@ _ARRIVAL_KEYS = [
 
 class Launch:
     """The patched-conic transfer of a scenario, with its injection errors."""
+
+    kind = "a [launch] scenario"
+    parts = ()
 
     def __init__(self, source: Source) -> None:
         launch, dispersion = source.scenario.launch, source.scenario.dispersion
@@ -87,25 +92,32 @@ class Launch:
 
         each = zip(NAMES, _UNITS, errors.sigmas, found.miss_by_error.T, found.shares, strict=True)
         arrival = named(found.arrival, _ARRIVAL_KEYS)
-        launch = LaunchResult(arrival, list(map(InjectionError._make, each)), bool(found.near_tangency))
+        causes = [
+            InjectionError(name=name, unit=unit, sigma=sigma, miss=miss, shares=share)
+            for name, unit, sigma, miss, share in each
+        ]
+        launch = LaunchResult(arrival=arrival, errors=causes, near_tangency=bool(found.near_tangency))
         linear = _dispersion(np.zeros(3), found.miss_covariance, found.arrival_covariance)
         groups = {"miss": _MISS_KEYS, "arrival": _ARRIVAL_KEYS}
         sampler = Sampler(flights, _BLOCK, 0, groups, _conclude, b_planes=["miss"])
-        return Solution(Nominal(launch=launch, linear=linear), sampler=sampler)
+        return Solution(Nominal(launch=launch), linear=linear, sampler=sampler)
 
 
-def _conclude(found: SampleStatistics) -> tuple[LaunchDispersion, dict[str, Any]]:
+def _conclude(found: SampleStatistics) -> tuple[FlightDispersion, Details]:
     miss, arrival = found.moments["miss"], found.moments["arrival"]
-    plots = {"b_plane_km": [found.first_rows["miss"][:, :2]]}
-    dispersion = _dispersion(miss.mean, miss.covariance, arrival.covariance)
-    return dispersion._replace(b_plane=dispersion.b_plane._replace(samples=miss.count)), plots
+    dispersion = _dispersion(miss.mean, miss.covariance, arrival.covariance, miss.count)
+    return dispersion, Details(b_plane_km=[found.first_rows["miss"][:, :2]])
 
 
-def _dispersion(mean: np.ndarray, miss: np.ndarray, arrival: np.ndarray) -> LaunchDispersion:
+def _dispersion(
+    mean: np.ndarray, miss: np.ndarray, arrival: np.ndarray, samples: int | None = None
+) -> FlightDispersion:
     """The planet has no size here, so there is no probability of impact."""
-    plane = ellipse_of(mean, miss, 1.0)._replace(periapsis_time_s=None, impact_probability=None)
-    return LaunchDispersion(
-        plane._replace(delay_s=mean[2]), sigmas(miss), named(sigmas(arrival), _ARRIVAL_KEYS)
+    plane = ellipse_of(mean, miss, 1.0).replace(
+        periapsis_time_s=None, impact_probability=None, delay_s=mean[2], samples=samples
+    )
+    return FlightDispersion(
+        b_plane=plane, miss_sigma=sigmas(miss), arrival_sigma=named(sigmas(arrival), _ARRIVAL_KEYS)
     )
 
 

@@ -15,11 +15,11 @@ from gltgjax.core.autodiff import detach, tangent_of
 from gltgjax.dispersion.campaign import Campaign
 from gltgjax.dispersion.design import Design, optimize
 from gltgjax.dispersion.samples import Samples
+from gltgjax.results.summary import DesignPerformance, DesignVariable, OptimizationResult
 from gltgjax.runtime.devices import NARROW
 from gltgjax.runtime.programs import program
 from gltgjax.scenario.editing import remove_value, replace_value
 from gltgjax.scenario.mission import Mission
-from gltgjax.scenario.results import DesignVariable, Optimization, Performance
 from gltgjax.scenario.schema.scenario import Optimize
 from gltgjax.targeting.problem import Problem
 
@@ -67,11 +67,13 @@ class _Limits(eqx.Module):
     """The last ellipse, and the probability of impact after each burn, against the largest allowed.
 
     That probability is far out in the tail of a fitted Gaussian, so on other draws it differs severalfold.
-    The body is therefore kept further off, by some standard errors of a sigma.
+    The body is therefore kept further off, by some standard errors of a sigma. The `landing` burns are meant
+    to lead into the body, and have no such limit.
     """
 
     ellipse: np.ndarray | None
     impact: np.ndarray | None
+    landing: tuple[int, ...] = eqx.field(static=True)
 
     def __call__(self, flown: Samples) -> Array:
         # The slopes of a mean and a covariance are known well enough from some of the samples.
@@ -81,9 +83,9 @@ class _Limits(eqx.Module):
 
     def _excesses(self, flown: Samples, margin: float) -> Array:
         excesses = (
-            [] if self.ellipse is None else [flown.ellipse(_at_flybys(flown)[-1])[0] / self.ellipse - 1]
+            [] if self.ellipse is None else [flown.ellipse(_with_b_planes(flown)[-1])[0] / self.ellipse - 1]
         )
-        for burn in _at_flybys(flown) if self.impact is not None else ():
+        for burn in _to_miss(flown, self.landing) if self.impact is not None else ():
             # On the scale of sigmas, which is what the aim point moves it by.
             rarity = jnp.log(flown.impact_probability(burn) * (1 - 1e-9) + 1e-300)
             excesses.append(1 + margin - jnp.sqrt(rarity / jnp.log(self.impact)))  # type: ignore[arg-type]
@@ -110,11 +112,15 @@ class Optimizer:
                     f"the range for {free.label} must hold its present value, {free.value:g} {free.unit}"
                 )
         limited = self.table.given(*_LIMITS)
-        if limited and not flybys:
-            raise ValueError(f"optimize.{limited[0]} needs a B-plane target")
+        problem = mission.problem
+        if limited and not (flybys or problem.biased):
+            raise ValueError(f"optimize.{limited[0]} needs a B-plane target, or aim points before an entry")
+        entries = [phase for phase in problem.phases() if problem.targets[phase.targets[-1]].is_entry]
+        self.landing = tuple(k for phase in entries for k in phase.burns if not problem.is_biased(k))
         places, largest = tuple(free[:2] for free in self.free), (getattr(self.table, key) for key in _LIMITS)
         self.problem_at = _Moved(mission.problem, places, self.flyby)
-        self.limits = _Limits(*(None if limit is None else np.asarray(limit) for limit in largest))
+        ellipse, impact = (None if limit is None else np.asarray(limit) for limit in largest)
+        self.limits = _Limits(ellipse, impact, self.landing)
 
     def optimize(
         self, campaign: Campaign, samples: int, seed: int, progress: Callable[[int], None] | None = None
@@ -132,22 +138,30 @@ class Optimizer:
             progress=progress,
         )
 
-    def judge(self, campaign: Campaign, design: Design, samples: int, seed: int) -> Optimization:
+    def judge(self, campaign: Campaign, design: Design, samples: int, seed: int) -> OptimizationResult:
         """Compare a design with the `campaign` that it began from, on the draws after the first `samples`."""
         fresh = range(samples, samples + max(samples, _JUDGING_SAMPLES))
         flown = [each.monte_carlo(fresh, seed) for each in (campaign, design.campaign)]
-        before, after = map(_performance, flown)
+        before, after = (_performance(each, self.landing) for each in flown)
         names = ["largest_ellipse_km"] * (self.table.largest_ellipse_km is not None)
         if self.table.largest_impact_probability is not None:
             names += [
-                f"largest_impact_probability after {self.mission.names[k]}" for k in _at_flybys(flown[0])
+                f"largest_impact_probability after {self.mission.names[k]}"
+                for k in _to_miss(flown[0], self.landing)
             ]
         values = zip(self.free, np.asarray(design.values).tolist(), strict=True)
-        return Optimization(
+        return OptimizationResult(
             samples=samples,
             judging_samples=len(fresh),
             free=[
-                DesignVariable(free.label, free.unit, free.value, new, free.bounds) for free, new in values
+                DesignVariable(
+                    name=free.label,
+                    unit=free.unit,
+                    before=free.value,
+                    after=new,
+                    bounds=np.array(free.bounds),
+                )
+                for free, new in values
             ],
             limits={key: getattr(self.table, key) for key in self.table.given(*_LIMITS)},
             before=before,
@@ -241,19 +255,27 @@ class Optimizer:
                 yield Free("start", i, f"start {name}", unit, value, (value - shifts[i], value + shifts[i]))
 
 
-def _performance(flown: Samples) -> Performance:
-    dv99, *at_flyby = map(float, _measured(flown))
-    return Performance(dv99, int(np.sum(~flown.ok)), *at_flyby)
+def _performance(flown: Samples, landing: tuple[int, ...]) -> DesignPerformance:
+    dv99, *at_flyby = map(float, _measured(flown, landing))
+    ellipse, impact = at_flyby or (None, None)
+    return DesignPerformance(
+        dv99_km_s=dv99, failed=int(np.sum(~flown.ok)), semi_major_km=ellipse, impact_probability=impact
+    )
 
 
 @program
-def _measured(flown: Samples) -> tuple[Array, ...]:
-    if flown.b_plane is None:
+def _measured(flown: Samples, landing: tuple[int, ...]) -> tuple[Array, ...]:
+    if not (burns := _to_miss(flown, landing)):
         return (flown.dv99(),)
-    impacts = jnp.array([flown.impact_probability(k) for k in _at_flybys(flown)])
-    return flown.dv99(), flown.ellipse(_at_flybys(flown)[-1])[0], impacts.max()
+    impacts = jnp.array([flown.impact_probability(k) for k in burns])
+    return flown.dv99(), flown.ellipse(_with_b_planes(flown)[-1])[0], impacts.max()
 
 
-def _at_flybys(flown: Samples) -> list[int]:
-    """The burns that are aimed at a flyby."""
+def _with_b_planes(flown: Samples) -> list[int]:
+    """The burns that are aimed at a flyby, or at an entry from a hyperbola."""
     return [k for k, number in enumerate(flown.aimed_at) if flown.arrivals[number].b_plane is not None]
+
+
+def _to_miss(flown: Samples, landing: tuple[int, ...]) -> list[int]:
+    """The burns with a B-plane after which the flight should miss the body."""
+    return [k for k in _with_b_planes(flown) if k not in landing]

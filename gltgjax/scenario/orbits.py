@@ -10,7 +10,7 @@ from gltgjax.core.drivers import host_or_jit
 from gltgjax.core.linalg import apply
 from gltgjax.core.vectors import cross, dot, norm, unit
 from gltgjax.dispersion.linear import SIGMA_POINT
-from gltgjax.targeting.target import Target
+from gltgjax.goals.target import Target
 
 ORBIT_KEYS = ("periapsis_radius_km", "apoapsis_radius_km", "period_s", "e", "i_rad")
 
@@ -61,7 +61,7 @@ def orbit_rms(target: Target, t: Any, x: Any, deviation: Any) -> dict[str, float
 
 def _constants(target: Target, t: Any, x: Any) -> _Constants:
     r, v, mu = x[:3], x[3:], target.mu
-    h, axes = cross(r, v), target.constraints().catalogue.axes(np.asarray(t)[None])
+    h, axes = cross(r, v), target.constraints().goal_functions.axes(np.asarray(t)[None])
     inverse_a = 2 / norm(r) - dot(v, v) / mu
     return _Constants(inverse_a, p=dot(h, h) / mu, e=cross(v, h) / mu - unit(r), h=apply(axes, h))
 

@@ -9,30 +9,31 @@ import jax
 from gltgjax.core.messages import suggestion, within
 from gltgjax.core.text import excerpt
 from gltgjax.environment.bodies import DAY, Body
+from gltgjax.goals.target import Target
 from gltgjax.scenario.bodies import pulling
 from gltgjax.scenario.dynamics import Dynamics, dynamics_of
 from gltgjax.scenario.initial import Start
+from gltgjax.scenario.libration import check_circular, rotating_goals, stay_on
 from gltgjax.scenario.schema import mission as schema
 from gltgjax.scenario.schema.forces import Forces
 from gltgjax.scenario.schema.scenario import Scenario
 from gltgjax.scenario.source import Source
 from gltgjax.targeting.maneuver import Maneuver
 from gltgjax.targeting.problem import Problem
-from gltgjax.targeting.target import Target
 
 _ARRIVAL_KEYS = ("b_dot_t_km", "b_dot_r_km", "b_angle_rad", "periapsis_radius_km", "altitude_km")
 _GROUND_KEYS = ("latitude_rad", "longitude_rad")
 _HORIZON = 1000 * DAY  # how long an arrival whose time is free is looked for
 
 
-class Stated(NamedTuple):
+class StatedTarget(NamedTuple):
     """A target as the scenario states it: its `key` in messages, its table, its name and its body.
 
     Given burns after the last target are followed by one more, which has no key and no goals.
     """
 
     key: str | None
-    table: schema.Target
+    table: schema.TargetTable
     name: str
     body: str
 
@@ -41,7 +42,7 @@ def burn_names(scenario: Scenario) -> list[str]:
     return [burn.name or f"burn {number}" for number, burn in enumerate(scenario.maneuvers, 1)]
 
 
-def problem_of(source: Source, start: Start, forces: Forces) -> tuple[Problem, Dynamics, list[Stated]]:
+def problem_of(source: Source, start: Start, forces: Forces) -> tuple[Problem, Dynamics, list[StatedTarget]]:
     """The problem under these `forces`, their model, and what is stated of each of its targets."""
     scenario, names = source.scenario, burn_names(source.scenario)
     if all(burn.cleanup and not burn.aim for burn in scenario.maneuvers):
@@ -56,7 +57,7 @@ def problem_of(source: Source, start: Start, forces: Forces) -> tuple[Problem, D
         max(at or 0.0, *(burn.window_s or ()), *(burn.vary_s or ()), 0.0)
         for at, burn in zip(ats, scenario.maneuvers, strict=True)
     ]
-    tables: dict[str | None, schema.Target] = dict(scenario.keyed_targets.items())
+    tables: dict[str | None, schema.TargetTable] = dict(scenario.keyed_targets.items())
     afters = [_after(table, str(key), names, len(tables)) for key, table in tables.items()]
     if max(afters, default=-1) < len(names) - 1:
         for number in range(max(afters, default=-1) + 1, len(names)):
@@ -67,7 +68,10 @@ def problem_of(source: Source, start: Start, forces: Forces) -> tuple[Problem, D
         if scenario.duration_s is not None and scenario.duration_s < max(latest):
             raise ValueError(f"duration_s ends the flight before its last burn, at {max(latest):g} s")
         last = scenario.maneuvers[-1].body
-        tables[None], afters = schema.Target(at_s=scenario.duration_s, body=last), [*afters, len(names) - 1]
+        tables[None], afters = (
+            schema.TargetTable(at_s=scenario.duration_s, body=last),
+            [*afters, len(names) - 1],
+        )
 
     goals, ends, spare = [_goals(table, str(key), start) for key, table in tables.items()], list[float](), 0.0
     for (key, table), own, after in zip(tables.items(), goals, afters, strict=True):
@@ -79,23 +83,29 @@ def problem_of(source: Source, start: Start, forces: Forces) -> tuple[Problem, D
             )
         if not isinstance(arrival, float):
             spare = max(spare, _HORIZON if table.within_s is None else 1.25 * table.within_s - end)
+        if table.orbit:
+            spare = max(spare, stay_on(table.orbit, f"{key}.orbit") + DAY)
     dynamics = dynamics_of(source, start, forces, ends[-1], spare or ends[-1] / 4)
+    if start.three_body:
+        check_circular(scenario)
 
-    targets, stated = [], []
+    targets, stated = list[Target](), list[StatedTarget]()
     for (key, table), own, after, end in zip(tables.items(), goals, afters, ends, strict=True):
         fixed = own["at"] is not None or isinstance(own["periapsis_time"], float)
-        open_ended = not fixed and (table.given(*_ARRIVAL_KEYS) or scenario.maneuvers[after].at)
+        open_ended = not fixed and (table.given(*_ARRIVAL_KEYS, "at") or scenario.maneuvers[after].at)
         burn = scenario.maneuvers[after]
         # An orbit just after a burn is about that burn's body, unless it says otherwise.
         named = table.body or (None if fixed or table.given(*_ARRIVAL_KEYS) else burn.body)
         center = dynamics.center_at(math.inf if open_ended and after == len(names) - 1 else end)
         body = dynamics.bodies[pulling(named or center, dynamics.bodies, f"{key or 'maneuvers'}.body")]
+        burns = scenario.maneuvers[max([-1, *afters[: len(targets)]]) + 1 : after + 1]
+        own = own | rotating_goals(source, start, dynamics, key, table, burns, body.name, end)
         with within(key or "duration_s"):
             targets.append(
                 _target(table, dynamics, body, bool(named), None if scenario.target else after, own)
             )
         stated.append(
-            Stated(key, table, table.name or (f"target {len(targets)}" if key else "End"), body.name)
+            StatedTarget(key, table, table.name or (f"target {len(targets)}" if key else "End"), body.name)
         )
 
     maneuvers = []
@@ -125,7 +135,7 @@ def problem_of(source: Source, start: Start, forces: Forces) -> tuple[Problem, D
         return Problem(dynamics.force, start.state, start.t0, maneuvers, targets), dynamics, stated
 
 
-def _after(table: schema.Target, key: str, names: list[str], targets: int) -> int:
+def _after(table: schema.TargetTable, key: str, names: list[str], targets: int) -> int:
     """The number of the last burn before a target."""
     if table.after is None:
         if targets > 1:
@@ -141,7 +151,7 @@ def _after(table: schema.Target, key: str, names: list[str], targets: int) -> in
     return names.index(table.after)
 
 
-def _goals(table: schema.Target, key: str, start: Start) -> dict[str, Any]:
+def _goals(table: schema.TargetTable, key: str, start: Start) -> dict[str, Any]:
     """A target's goals and `at`, with times in seconds after the start."""
     goals: dict[str, Any] = table.by_stem(*schema.Goals.model_fields)
     goals["at"] = table.at_s if table.epoch is None else start.elapsed(table.epoch, f"{key}.epoch")
@@ -153,7 +163,7 @@ def _goals(table: schema.Target, key: str, start: Start) -> dict[str, Any]:
 
 
 def _target(
-    table: schema.Target,
+    table: schema.TargetTable,
     dynamics: Dynamics,
     body: Body,
     named: bool,

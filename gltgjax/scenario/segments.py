@@ -10,7 +10,7 @@ from gltgjax.formats.ccsds.messages import Segment
 from gltgjax.formats.ccsds.sampling import sample_segment
 from gltgjax.propagation.arc import one_step
 from gltgjax.propagation.centers import legs_at
-from gltgjax.propagation.dynamics import Dynamics
+from gltgjax.propagation.dynamics import EquationsOfMotion
 from gltgjax.runtime.programs import each_sample
 from gltgjax.scenario.trajectory import Arc, NominalFlight
 
@@ -34,6 +34,6 @@ def _states_at(trajectory: NominalFlight, arc: Arc, center: str, times: np.ndarr
     force, t0 = trajectory.force_with(arc.thrust), np.asarray(trajectory.start.t0)
     leg, elapsed = legs_at(force, t0, arc.elapsed.mean())[0], times - t0
     before = np.searchsorted(abs(arc.elapsed[1:-1]), abs(elapsed), "right")
-    dynamics, steps = Dynamics(force, leg, t0), (arc.states[before].T, arc.elapsed[before], elapsed)
+    dynamics, steps = EquationsOfMotion(force, leg, t0), (arc.states[before].T, arc.elapsed[before], elapsed)
     states = each_sample(one_step, dynamics, *steps, width=_BLOCK, title="the trajectory's file").T
     return states if center == arc.center else states - trajectory.bodies(arc.center, elapsed)[center]

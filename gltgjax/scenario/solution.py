@@ -1,19 +1,21 @@
 """What solving any kind of scenario gives: its nominal result, and the means to sample its errors."""
 
-from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Literal, NamedTuple
 
+from gltgjax.core.status import Status
 from gltgjax.dispersion.campaign import Campaign
-from gltgjax.dispersion.running import BATCH
+from gltgjax.results.details import Details
+from gltgjax.results.dispersion import FlightDispersion
+from gltgjax.results.nominal import Nominal
+from gltgjax.results.summary import ReplayedSample
 from gltgjax.scenario.columns import first_row
-from gltgjax.scenario.results import Dispersion, Failure, Nominal, Replay
+from gltgjax.scenario.rotating_paths import RotatingView
 from gltgjax.scenario.statistics import Columns, SampleStatistics
 from gltgjax.scenario.trajectory import NominalFlight
 from gltgjax.targeting.plan import Plan
-from gltgjax.targeting.thrust.plan import ThrustPlan
-
-BLOCK = BATCH
-"""The `block` of samples that are flown on a mesh."""
+from gltgjax.thrust.plan import ThrustPlan
 
 Flights = Callable[[range, Callable[[int], None] | None], Columns]
 """Flies a range of samples and returns their columns, calling back with each count that it finishes."""
@@ -25,7 +27,7 @@ class Sampler(NamedTuple):
     Attributes:
         flights: From a seed to the function that flies its samples, which several threads may call at once.
         block: The most samples that a CPU core flies, and stores, at a time.
-        burns, groups, derived, b_planes: What `SampleStatistics` is to gather.
+        burns, groups, derived, b_planes, amounts: What `SampleStatistics` is to gather.
         conclude: From those statistics to the dispersion, and the data for its plots.
         detailed: Flies one sample of a seed in more detail than its columns give.
     """
@@ -34,29 +36,65 @@ class Sampler(NamedTuple):
     block: int
     burns: int
     groups: Mapping[str, list[str]]
-    conclude: Callable[[SampleStatistics], tuple[Dispersion, dict[str, Any]]]
-    detailed: Callable[[int, int], Replay] | None = None
+    conclude: Callable[[SampleStatistics], tuple[FlightDispersion, Details]]
+    detailed: Callable[[int, int], ReplayedSample] | None = None
     derived: Callable[[Columns], Columns] | None = None
     b_planes: Collection[str] = ()
+    amounts: Sequence[str] = ()
 
     def statistics(self, samples: int) -> SampleStatistics:
         """Empty statistics for so many samples."""
-        return SampleStatistics(samples, self.burns, self.groups, self.derived, self.b_planes)
+        return SampleStatistics(samples, self.burns, self.groups, self.derived, self.b_planes, self.amounts)
 
-    def replay(self, sample: int, seed: int) -> Replay:
+    def replay(self, sample: int, seed: int) -> ReplayedSample:
         """One sample, flown alone."""
         if self.detailed:
             return self.detailed(sample, seed)
-        return Replay(sample, seed, first_row(self.flights(seed)(range(sample, sample + 1), None)))
+        columns = self.flights(seed)(range(sample, sample + 1), None)
+        return ReplayedSample(sample=sample, seed=seed, **first_row(columns))
+
+
+class Failure(NamedTuple):
+    """Why there is no solution. `impact_radius_km` is given if the aim point lies within it.
+
+    `number` is that of the target at fault, from 0, or of the burn whose event never comes or whose aim
+    point is an impact. `limits` are those that the nearest design of an optimisation breaks.
+    """
+
+    step: Literal[
+        "targeting",
+        "aim",
+        "thrust",
+        "propellant",
+        "event",
+        "flyby",
+        "arrival",
+        "guidance",
+        "propagation",
+        "launch",
+        "optimization",
+        "keeping",
+    ]
+    status: Status
+    at_s: float = math.nan
+    lowest_km: float = math.nan
+    impact_radius_km: float | None = None
+    number: int = -1
+    limits: Sequence[str] = ()
 
 
 class Solution(NamedTuple):
-    """A solved scenario, or as much of it as came before its `failure`. `steering` is by guidance cycle."""
+    """A solved scenario, or as much of it as came before its `failure`.
+
+    `details` are the data for plots that solving gave, besides those of the `plan` and the `trajectory`.
+    """
 
     nominal: Nominal
     failure: Failure | None = None
     plan: Plan | ThrustPlan | None = None
     trajectory: NominalFlight | None = None
-    steering: Columns | None = None
+    details: Details = Details()
+    linear: FlightDispersion | None = None
     campaign: Campaign | None = None
     sampler: Sampler | None = None
+    rotating: RotatingView | None = None

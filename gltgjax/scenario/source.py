@@ -18,7 +18,6 @@ from gltgjax.scenario.schema.forces import Forces
 from gltgjax.scenario.schema.scenario import Scenario
 from gltgjax.scenario.shipped import example, examples
 
-Given = str | os.PathLike[str] | Mapping[str, Any]
 Key = tuple[Any, ...]
 
 _DEEPEST = 20
@@ -45,6 +44,11 @@ class Source:
     def axes_files(self, forces: Forces) -> dict[str, Path]:
         """By body, the files of axes that `forces` names."""
         return {} if forces.lunar_axes is None else {"Moon": self.find(forces.lunar_axes)}
+
+    def kernels(self, forces: Forces) -> Any:
+        """The `path` of the ephemeris that `forces` names, as `Ephemeris.load` takes it."""
+        files = forces.ephemeris
+        return [self.find(name) for name in files] if isinstance(files, list) else files and self.find(files)
 
     def find(self, name: str) -> Path:
         """A file that the scenario names, which is looked for beside it."""
@@ -79,8 +83,13 @@ class Source:
         return hashlib.sha256(text.encode()).hexdigest()
 
 
+Given = str | os.PathLike[str] | Mapping[str, Any] | Source
+
+
 def load(given: Given) -> Source:
     """Read and check a scenario. A file of that name is preferred to an example."""
+    if isinstance(given, Source):
+        return given
     if isinstance(given, Mapping):
         path, data, text = None, given, ""
     elif isinstance(given, str | os.PathLike):

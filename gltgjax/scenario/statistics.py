@@ -6,15 +6,23 @@ failures ranked highest. A B-plane is of every sample that reached it: without t
 Gaussian would be cut off just where the probability of impact is read.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gltgjax.core.drivers import host_or_jit
 from gltgjax.dispersion.statistics import UpperTail
-from gltgjax.scenario.results import DeltaV, Dispersion, MonteCarlo, StateDispersion
+from gltgjax.results.details import Histogram, Histograms
+from gltgjax.results.dispersion import (
+    DeltaV,
+    FlightDispersion,
+    MeanAndSigma,
+    MonteCarlo,
+    Populations,
+    StateDispersion,
+)
 from gltgjax.twobody.frames import rtn_axes
 
 Columns = Mapping[str, np.ndarray]
@@ -75,7 +83,7 @@ class Sizes(NamedTuple):
 
 
 class BlockStatistics(NamedTuple):
-    """What `SampleStatistics` takes from a block. `sizes` are the total's, and then each burn's."""
+    """What `SampleStatistics` takes from a block. `sizes` are the total's, each burn's and each amount's."""
 
     failures: dict[str, int]
     adaptive: int
@@ -101,15 +109,24 @@ class DeltaVStatistics:
         if sound.size:
             self._counts += self._binned(sound)
 
-    def result(self) -> DeltaV:
-        dv99, *interval = self._tail.result()
-        return DeltaV(self._moments.mean[0], sigmas(self._moments.covariance)[0], dv99, interval)
+    @property
+    def count(self) -> int:
+        """The number of samples that did not fail."""
+        return self._moments.count
 
-    def histogram(self) -> dict[str, Any]:
-        """The end bins also hold what lies beyond them."""
+    def figures(self) -> tuple[float, float, float, np.ndarray]:
+        """The mean, the sigma, the 99th percentile and the 95 % interval of that."""
+        percentile, *interval = self._tail.result()
+        return self._moments.mean[0], sigmas(self._moments.covariance)[0], percentile, np.array(interval)
+
+    def result(self) -> DeltaV:
+        mean, sigma, dv99, interval = self.figures()
+        return DeltaV(dv_mean_km_s=mean, dv_sigma_km_s=sigma, dv99_km_s=dv99, dv99_interval_km_s=interval)
+
+    def histogram(self) -> Histogram:
         if not self._first.size:
-            return {"edges_km_s": np.zeros(0), "counts": np.zeros(0, int)}
-        return {"edges_km_s": self._edges(), "counts": self._counts + self._binned(self._first)}
+            return Histogram(edges_km_s=np.zeros(0), counts=np.zeros(0, int))
+        return Histogram(edges_km_s=self._edges(), counts=self._counts + self._binned(self._first))
 
     def _edges(self) -> np.ndarray:
         low, high = self._first.min(), self._first.max()
@@ -127,7 +144,8 @@ class SampleStatistics:
 
     A group is of the samples that did not fail, but one that is named in `b_planes` is of all that reached
     that plane. The first rows are NaN for the samples that are left out. A group may also name columns that
-    are `derived` from the stored ones.
+    are `derived` from the stored ones. `amounts` are more columns that are summed up as a delta-v is; each is
+    NaN where its flight failed.
     """
 
     def __init__(
@@ -137,10 +155,12 @@ class SampleStatistics:
         groups: Mapping[str, Sequence[str]],
         derived: Callable[[Columns], Columns] | None = None,
         b_planes: Collection[str] = (),
+        amounts: Sequence[str] = (),
     ) -> None:
         self.samples, self.failures, self.adaptive = samples, Counter[str](), 0
         self._groups, self._derived, self._b_planes = groups, derived, b_planes
         self.total, self.burns = DeltaVStatistics(samples), [DeltaVStatistics(samples) for _ in range(burns)]
+        self.amounts = {key: DeltaVStatistics(samples) for key in amounts}
         self.moments = {name: Moments(np.zeros((len(columns), 0))) for name, columns in groups.items()}
         self.first_rows = {name: np.zeros((0, len(columns))) for name, columns in groups.items()}
 
@@ -152,13 +172,15 @@ class SampleStatistics:
         names, counts = np.unique(columns["status"][~ok], return_counts=True)
         numbers = range(1, len(self.burns) + 1)
         burns = [np.sqrt(sum(columns[key] ** 2 for key in burn_keys(number))) for number in numbers]
+        columns = defaultdict(lambda: np.full(len(ok), np.nan), columns)  # an earlier release stored fewer
         values = {name: np.stack([columns[key] for key in group]) for name, group in self._groups.items()}
         for name in values.keys() - self._b_planes:
             values[name][:, ~ok] = np.nan
+        sizes = [Sizes.of(np.asarray(own), ok) for own in (columns["dv_total_km_s"], *burns)]
         return BlockStatistics(
             dict(zip(map(str, names), map(int, counts), strict=True)),
             int(np.sum(columns.get("adaptive", 0))),
-            [Sizes.of(np.asarray(sizes), ok) for sizes in (columns["dv_total_km_s"], *burns)],
+            sizes + [Sizes.of(columns[key], np.isfinite(columns[key])) for key in self.amounts],
             {name: Moments(own) for name, own in values.items()},
             {name: own[:, :_KEPT_ROWS].T.copy() for name, own in values.items()},
         )
@@ -167,26 +189,36 @@ class SampleStatistics:
         """Take in the next block, in the order of the samples."""
         self.failures.update(block.failures)
         self.adaptive += block.adaptive
-        for delta_v, sizes in zip((self.total, *self.burns), block.sizes, strict=True):
+        for delta_v, sizes in zip(
+            (self.total, *self.burns, *self.amounts.values()), block.sizes, strict=True
+        ):
             delta_v.add(sizes)
         for name, kept in self.first_rows.items():
             self.moments[name].merge(block.moments[name])
             self.first_rows[name] = np.concatenate([kept, block.first_rows[name][: _KEPT_ROWS - len(kept)]])
 
-    def spread(self, name: str) -> dict[str, float]:
+    def spread(self, name: str) -> MeanAndSigma:
         """The `mean` and `sigma` of a group of one column, and how many `samples` they are of.
 
         That count leaves out failures, and samples that lack the figure, as a hyperbola lacks a period.
         """
         moments = self.moments[name]
-        return {"mean": moments.mean[0], "sigma": sigmas(moments.covariance)[0], "samples": moments.count}
+        return MeanAndSigma(mean=moments.mean[0], sigma=sigmas(moments.covariance)[0], samples=moments.count)
 
-    def histograms(self) -> dict[str, Any]:
-        return {"total": self.total.histogram(), "maneuvers": [burn.histogram() for burn in self.burns]}
+    def histograms(self) -> Histograms:
+        return Histograms(total=self.total.histogram(), maneuvers=[burn.histogram() for burn in self.burns])
 
-    def result(self, dispersion: Dispersion, seed: int | None = None) -> MonteCarlo:
-        failures, total = self.failures, self.total.result()
-        return MonteCarlo(self.samples, failures.total(), failures, total, seed, dispersion, self.adaptive)
+    def result(self, dispersion: FlightDispersion, seed: int | None = None) -> MonteCarlo:
+        """The counts and the total delta-v, with the `dispersion` that was concluded from the rest."""
+        return MonteCarlo(
+            samples=self.samples,
+            failed=self.failures.total(),
+            failures=self.failures,
+            seed=seed,
+            adaptive=self.adaptive,
+            populations=Populations(),
+            **dict(dispersion) | dict(self.total.result()),
+        )
 
 
 @host_or_jit
@@ -194,7 +226,9 @@ def spread_at(end: np.ndarray, covariance: np.ndarray, mean: np.ndarray | None =
     """The dispersion about the nominal state `end`."""
     rotation = np.kron(np.eye(2), rtn_axes(end))
     local = sigmas(rotation @ covariance @ rotation.T)
-    return StateDispersion(covariance, local[:3], local[3:], mean)
+    return StateDispersion(
+        covariance=covariance, position_sigma_rtn_km=local[:3], velocity_sigma_rtn_km_s=local[3:], mean=mean
+    )
 
 
 @host_or_jit

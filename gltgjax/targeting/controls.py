@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from gltgjax.core.backend import Array, for_all, xp
 from gltgjax.core.linalg import length
-from gltgjax.targeting.constraints import Constraints, Ending
+from gltgjax.goals.constraints import Constraints, Ending
 
 Controls = Float[Array, "4*burns+1 samples"]
 
@@ -31,7 +31,7 @@ def sizes_of(controls: Controls) -> Float[Array, "burns samples"]:
 
 
 def with_end(of_burns: Array, end: Array | bool) -> Array:
-    """Something of each burn's time, followed by the same of the end time."""
+    """Append `end`, a value for the end time, to an array with one for each burn's time."""
     return xp.concatenate([of_burns, xp.broadcast_to(end, (1, *of_burns.shape[1:]))])
 
 

@@ -10,9 +10,10 @@ from gltgjax.core import checks
 from gltgjax.core.arrays import as_float, as_shape
 from gltgjax.core.vectors import Scalar, Vector, safe_norm
 from gltgjax.environment.bodies import identify
+from gltgjax.goals.constraints import CROSSINGS
 from gltgjax.trajectory.axes import Axes
 
-EVENTS = ("periapsis", "apoapsis", "ascending_node", "descending_node")
+EVENTS = ("periapsis", "apoapsis", "ascending_node", "descending_node", *CROSSINGS)
 DIRECTIONS = {
     "velocity": (1.0, 0.0, 0.0),
     "anti_velocity": (-1.0, 0.0, 0.0),
@@ -51,8 +52,9 @@ class Maneuver(eqx.Module):
     """One impulsive burn. Times are in seconds after the problem's `t0`, and speeds in km/s.
 
     Args:
-        at: A time; or "periapsis", "apoapsis", "ascending_node" or "descending_node", for the first such
-            event after the maneuver before. Nodes are on the plane that the next target's angles refer to.
+        at: A time; or "periapsis", "apoapsis", "ascending_node", "descending_node", "rising_crossing" or
+            "falling_crossing", for the first such event after the maneuver before. Nodes are on the plane
+            that the next target's angles refer to, and crossings on the plane y = 0 of its `rotating` axes.
         window: In place of `at`, the (earliest, latest) time, between which the solver chooses.
         magnitude: Fixes its size.
         cleanup: Makes it a statistical maneuver: zero in the plan, and made only by dispersed flights.
@@ -138,7 +140,7 @@ def _chosen(word: str, choices: Any, name: str) -> str:
 
 
 def _size_and_direction(dv: Vector) -> tuple[Scalar, Vector]:
-    """A burn of zero has any direction."""
+    """The length of `dv` and its unit vector, which is x for a burn of zero."""
     size = safe_norm(dv) if (numbers := checks.known(dv)) is None else np.linalg.norm(numbers)
     zero = size == 0
     return as_float(size), as_float(

@@ -14,30 +14,24 @@ from jaxtyping import Float
 
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.linalg import apply, length
-from gltgjax.trajectory.flight import Rates
 
-_CONTINUOUS = np.array([1e-10, 1e-9])[:, None]  # of the position and the velocity: a smaller defect is noise
+_CONTINUOUS = np.array([1e-9, 1e-8])[:, None]  # of the position and the velocity: a smaller defect is noise
 
 
 class Restarts(NamedTuple):
     """The `states` before each node's impulse at which the flight would be continuous, to first order.
 
-    They are NaN where it is not restarted. `slopes` are their derivatives by the controls.
+    They are NaN where it is not restarted. `slopes` are their derivatives by the controls, at a fixed time.
     """
 
     states: Float[Array, "nodes 6 samples"]
     slopes: Float[Array, "nodes 6 controls samples"]
 
     @classmethod
-    def of(cls, used: Array, onward: Array, gammas: list[Array], rates: Rates | None) -> "Restarts":
-        """From a flight's states and Γx at its nodes, both with the `defects`; some restarts are `used`."""
+    def of(cls, used: Array, onward: Array, gammas: list[Array]) -> "Restarts":
+        """The restarts at the `used` nodes, from a flight's states and Γx there, both with the `defects`."""
         before = xp.stack(xp.broadcast_arrays(*gammas))
-        slopes = before[:, :, :-1]
-        if rates is not None:
-            slopes = (
-                slopes + rates.before[:-1, :, None] * np.eye(len(before), slopes.shape[2])[:, None, :, None]
-            )
-        return cls(xp.where(used[:, None, None], onward + before[:, :, -1], xp.nan), slopes)
+        return cls(xp.where(used[:, None, None], onward + before[:, :, -1], xp.nan), before[:, :, :-1])
 
     def after(self, change: Array, otherwise: Array) -> Array:
         """The states for a `change` of the controls, or `otherwise` before the first flight."""
@@ -48,7 +42,7 @@ class Restarts(NamedTuple):
 def defects(arrived: Array, restarted: Array) -> tuple[Array, Array]:
     """By how much the flight arrives beyond each restart, unless that is noise; and the worst, in noises."""
     gaps = xp.nan_to_num(arrived - restarted)
-    sizes, scales = (length(each.reshape(len(each), 2, 3, -1), 2) for each in (gaps, arrived))
+    sizes, scales = (length(states.reshape(len(states), 2, 3, -1), 2) for states in (gaps, arrived))
     excess = (sizes / (_CONTINUOUS * scales)).max(axis=1)
     excess = xp.where(excess > 1, excess, 0.0)
     return xp.where(excess[:, None] > 0, gaps, 0.0), excess.max(axis=0)

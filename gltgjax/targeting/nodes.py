@@ -19,11 +19,11 @@ from gltgjax.core.linalg import apply, transposed
 from gltgjax.environment import bodies
 from gltgjax.forces.gravity import central_field
 from gltgjax.forces.legs import Legs
-from gltgjax.targeting.constraints import Catalogue, Constraints, Ending
+from gltgjax.goals.constraints import CROSSINGS, Constraints, Ending, GoalFunctions
+from gltgjax.goals.target import Target
 from gltgjax.targeting.controls import Bounds
 from gltgjax.targeting.maneuver import WHENEVER, Rule
 from gltgjax.targeting.problem import Problem
-from gltgjax.targeting.target import Target
 from gltgjax.trajectory.axes import Axes, NodeAxes
 from gltgjax.trajectory.flight import Propagator
 
@@ -43,12 +43,12 @@ class Waypoint:
 class NodeEvent(Waypoint):
     """The event that times a node: that `number` of its kind since an earlier node, or the start for −1.
 
-    It is not `posed` as a row where a target's own rows say the same.
+    It is not `constrained` as a row where a target's own rows say the same.
     """
 
     number: int = field(metadata=STATIC, default=1)
     since: int = field(metadata=STATIC, default=-1)
-    posed: bool = field(metadata=STATIC, default=True)
+    constrained: bool = field(metadata=STATIC, default=True)
 
 
 @record
@@ -88,14 +88,14 @@ class Nodes:
                 row = _event(problem, rule, goals[np.searchsorted(afters, k)])
                 events.append(NodeEvent(row, node, False, rule.number, since, not met))
             for number in [number for number, after in enumerate(afters[:-1]) if after == k]:
-                target, own = targets[number], len(windows)
+                target, target_node = targets[number], len(windows)
                 if target.ending == "burn":
-                    own = node
+                    target_node = node
                 elif afters[number + 1] == k or not _is_at(rules[k + 1], target):
                     windows.append(xp.asarray(WHENEVER if target.free_end else [target.end_time] * 2))
                     if target.free_end:
-                        events.append(NodeEvent(goals[number].arrival(), own, False, 1, node, False))
-                waypoints.append(Waypoint(goals[number], own, target.ending == "burn"))
+                        events.append(NodeEvent(goals[number].arrival(), target_node, False, 1, node, False))
+                waypoints.append(Waypoint(goals[number], target_node, target.ending == "burn"))
 
         def spread(values: Array, other: Any) -> Array:
             return xp.stack([values[burns.index(n)] if n in burns else other for n in range(len(windows))])
@@ -115,38 +115,45 @@ class Nodes:
         )
 
     @property
-    def posed(self) -> list[Waypoint]:
+    def constrained(self) -> list[Waypoint]:
         """All the rows: those of the earlier targets, of the events, and of the end as one more node."""
-        events = [event for event in self.events if event.posed]
+        events = [event for event in self.events if event.constrained]
         return [*self.waypoints, *events, Waypoint(self.goals, len(self.active))]
 
     @property
     def pinned(self) -> np.ndarray:
         """The nodes whose times matter even without a burn."""
-        return np.isin(np.arange(len(self.active)), [each.node for each in (*self.events, *self.waypoints)])
+        return np.isin(
+            np.arange(len(self.active)), [waypoint.node for waypoint in (*self.events, *self.waypoints)]
+        )
 
     @property
     def ranged(self) -> bool:
-        return any(each.goals.limits is not None for each in self.posed)
+        return any(waypoint.goals.limits is not None for waypoint in self.constrained)
 
     @property
     def after_flybys(self) -> tuple[int, ...]:
         """The first active burn after each flyby, unless that is a capture."""
         flybys = [
-            each.node
-            for each in self.waypoints
-            if each.goals.catalogue.has_flyby and each.node not in self.burns
+            waypoint.node
+            for waypoint in self.waypoints
+            if waypoint.goals.goal_functions.has_flyby and waypoint.node not in self.burns
         ]
         later = [[node for node in self.following if node > flyby] for flyby in flybys]
         return tuple(sorted({nodes[0] for nodes in later if nodes}))
 
+    def windowed(self, bounds: Bounds) -> Bool[Array, " nodes"]:
+        """Which nodes are burns that may be made at any time of a window, by the first sample's `bounds`."""
+        at_events = np.isin(np.arange(len(self.active)), [event.node for event in self.events])
+        return (bounds.active & (bounds.upper > bounds.lower)[:-1])[:, 0] & ~at_events
+
     def column(self, name: str) -> Array:
         """One of the `Constraints`' columns, for all the rows."""
-        return xp.concatenate([getattr(each.goals, name) for each in self.posed])
+        return xp.concatenate([getattr(waypoint.goals, name) for waypoint in self.constrained])
 
     def limits(self) -> Float[Array, "2 rows 1"]:
-        each = [own.goals for own in self.posed]
-        return xp.hstack([xp.zeros((2, *g.wanted.shape)) if g.limits is None else g.limits for g in each])
+        goals = [waypoint.goals for waypoint in self.constrained]
+        return xp.hstack([xp.zeros((2, *g.wanted.shape)) if g.limits is None else g.limits for g in goals])
 
     def bounds(self, start: Array) -> Bounds:
         """When each sample's burns may be made from its `start` on."""
@@ -155,7 +162,7 @@ class Nodes:
 
     def times(self, of_burns: Array, of_targets: Array) -> Float[Array, " nodes"]:
         """The time of each node, given those of the burns and of the targets."""
-        places = {each.node: len(self.burns) + number for number, each in enumerate(self.waypoints)}
+        places = {waypoint.node: len(self.burns) + number for number, waypoint in enumerate(self.waypoints)}
         places |= {node: k for k, node in enumerate(self.burns)}
         return xp.concatenate([of_burns, of_targets])[np.array([places[n] for n in range(len(places))])]
 
@@ -173,22 +180,24 @@ class Nodes:
     ) -> Array:
         """Inertial impulses `dv` in the controls' axes, given the `states` before them, at any `stops`."""
 
-        def own(node: int, axes: Axes) -> Array:
+        def in_axes(node: int, axes: Axes) -> Array:
             x = states[node] - propagator.body(axes.body, times[node], stops[node] if stops else None)[:6]
             return apply(transposed(axes.matrix(x)), dv[node])
 
         if self.axes is None:
             return dv
-        each = [own(node, axes) if axes else dv[node] for node, axes in enumerate(self.axes.each)]
-        return xp.stack(xp.broadcast_arrays(*each))
+        by_node = [in_axes(node, axes) if axes else dv[node] for node, axes in enumerate(self.axes.each)]
+        return xp.stack(xp.broadcast_arrays(*by_node))
 
     def picked(self, chosen: Sequence[int] | Array, active: Array) -> "Nodes":
         """Only some nodes, of which some are `active`."""
         chosen, numbers = np.array(chosen), {int(old): new for new, old in enumerate(chosen)}
 
-        def kept(each: tuple[Any, ...]) -> tuple[Any, ...]:
+        def kept(waypoints: tuple[Any, ...]) -> tuple[Any, ...]:
             return tuple(
-                dataclasses.replace(own, node=numbers[own.node]) for own in each if own.node in numbers
+                dataclasses.replace(waypoint, node=numbers[waypoint.node])
+                for waypoint in waypoints
+                if waypoint.node in numbers
             )
 
         return Nodes(
@@ -204,13 +213,17 @@ class Nodes:
 
     def with_goals(self, change: Callable[[Waypoint], Constraints]) -> "Nodes":
         """The same nodes with other constraints."""
-        events = tuple(dataclasses.replace(own, goals=change(own)) for own in self.events)
-        waypoints = tuple(dataclasses.replace(own, goals=change(own)) for own in self.waypoints)
-        return dataclasses.replace(self, goals=change(self.posed[-1]), events=events, waypoints=waypoints)
+        events = tuple(dataclasses.replace(event, goals=change(event)) for event in self.events)
+        waypoints = tuple(
+            dataclasses.replace(waypoint, goals=change(waypoint)) for waypoint in self.waypoints
+        )
+        return dataclasses.replace(
+            self, goals=change(self.constrained[-1]), events=events, waypoints=waypoints
+        )
 
 
 def _axes(problem: Problem, burn: int) -> Axes | None:
-    """Those of a burn's controls.
+    """The axes of a burn's controls; None if they are inertial.
 
     A burn whose time moves must turn with the orbit, so the goals are far more linear in its VNB components.
     Where the centre changes those would jump, unless they are about a named body.
@@ -223,18 +236,21 @@ def _axes(problem: Problem, burn: int) -> Axes | None:
 
 
 def _is_at(rule: Rule, target: Target) -> bool:
-    """Whether a burn is made at the periapsis where the target just before it applies."""
+    """Whether a burn is made at the periapsis or the crossing where the target just before it applies."""
+    if target.ending in CROSSINGS:
+        return (rule.event, rule.number) == (target.ending, 1)
     return target.at_periapsis and (rule.event, rule.number, rule.body) == ("periapsis", 1, target.body)
 
 
 def _event(problem: Problem, rule: Rule, following: Constraints) -> Constraints:
     """The row of a burn's event. It shares the axes, and the program, of the next target about its body."""
-    catalogue = following.catalogue
-    if following.body != rule.body:
+    goal_functions = following.goal_functions
+    body = following.body if rule.event in CROSSINGS else rule.body  # a plane is the same from any body
+    if following.body != body:
         known = [target.mu for target in problem.targets if target.body == rule.body]
         if rule.body is None:
-            known.append((central_field(problem.force) or catalogue).mu)
+            known.append((central_field(problem.force) or goal_functions).mu)
         mu = known[0] if known else xp.asarray(bodies.body(rule.body or "").mu)
-        catalogue = Catalogue(mu, xp.eye(3)[2], 0 * mu, 0 * mu, xp.zeros(3), (), False, False)
-    row = Constraints.of_event(catalogue, rule.body, Ending[str(rule.event).upper()])
+        goal_functions = GoalFunctions(mu, xp.eye(3)[2], 0 * mu, 0 * mu, xp.zeros(3), (), False, False)
+    row = Constraints.of_event(goal_functions, body, Ending[str(rule.event).upper()])
     return dataclasses.replace(row, tolerances=_EVENT_TOLERANCE * row.tolerances)

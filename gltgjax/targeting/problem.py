@@ -12,10 +12,15 @@ from jaxtyping import ArrayLike, Bool, Float
 from gltgjax.core.arrays import as_float, as_shape, replaced, stacked
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.checks import known
+from gltgjax.core.display import displayed
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force, check_force
+from gltgjax.goals.constraints import CROSSINGS
+from gltgjax.goals.target import Target, flyby_through, goal_rows
 from gltgjax.targeting.maneuver import Maneuver, Rule
-from gltgjax.targeting.target import Target
+from gltgjax.trajectory.steering import Steering
+
+_B_DOT = "b_dot_t", "b_dot_r"
 
 
 class Phase(NamedTuple):
@@ -25,6 +30,24 @@ class Phase(NamedTuple):
     targets: range
 
 
+def statement(problem: "Problem") -> list[tuple[str, Any, str]]:
+    """Rows for a display: the force, when each burn is made, and the goals of each target."""
+    rows = [("force", " + ".join(type(term).__name__ for term in problem.force.terms()), "")]
+    windows, active = np.asarray(problem.windows), np.asarray(problem.active)
+    for burn, (rule, (earliest, latest)) in enumerate(zip(problem.rules, windows, strict=True)):
+        if rule.event:
+            when = f"at {rule.event}" + (f" number {rule.number}" if rule.number > 1 else "")
+        elif latest > earliest:
+            when = f"from {earliest:.10g} to {latest:.10g} s"
+        else:
+            when = f"at {earliest:.10g} s"
+        rows.append((f"burn {burn}", when if active[burn] else f"{when}, zero in the plan", ""))
+    for number, target in enumerate(problem.targets):
+        rows += [(f"target {number}: {name}", value, unit) for name, value, unit in goal_rows(target)]
+    return rows
+
+
+@displayed({"t0": "s past J2000", "x0": "km, km/s"}, more=statement, rank=("x0", 1))
 class Problem(eqx.Module):
     """A targeting problem: the burns that are to take an initial state to one target or several.
 
@@ -43,6 +66,7 @@ class Problem(eqx.Module):
         directions, guesses: Of each burn in its own frame, and zero where it has none; None if none has.
         aims: The B·T and B·R of each burn that has an aim point, and zero for the others; None if none has.
         target, earlier: The last target, and those before it.
+        steering: Is for the use of a `Campaign` that has thrust arcs, and otherwise None.
 
     Raises:
         TypeError: `force` is not a `Force`, or a target not a `Target`.
@@ -63,6 +87,7 @@ class Problem(eqx.Module):
     guesses: Float[Array, "burns 3"] | None
     aims: Float[Array, "burns 2"] | None
     rules: tuple[Rule, ...] = eqx.field(static=True)
+    steering: Steering | None = None
 
     def __init__(
         self,
@@ -76,27 +101,29 @@ class Problem(eqx.Module):
         if not maneuvers:
             raise ValueError("maneuvers must hold at least one Maneuver")
         targets = list(target) if isinstance(target, Sequence) else [target]
-        if not (targets and all(isinstance(each, Target) for each in targets)):
+        if not (targets and all(isinstance(item, Target) for item in targets)):
             raise TypeError("target must be a Target, or a list of at least one")
         self.force, self.rules = force, tuple(burn.rule for burn in maneuvers)
         self.x0, self.t0, self.start = as_shape(x0, (6,), "x0"), as_shape(t0, (), "t0"), as_float(0.0)
-        *earlier, self.target = (replaced(each, t0=self.t0) if each.orientation else each for each in targets)
-        self.earlier = tuple(earlier)
+        *earlier, self.target = (item if item.t0 is None else replaced(item, t0=self.t0) for item in targets)
+        self.earlier, self.steering = tuple(earlier), None
         self.windows = as_float([burn.window for burn in maneuvers])
         self.magnitudes = as_float(
             [np.nan if burn.magnitude is None else burn.magnitude for burn in maneuvers]
         )
+        _check_targets(targets, self.afters, len(maneuvers))
+        _check_crossings(self.rules, targets, self.afters)
+        # The burn after the last biased one takes the bias out.
         active = [
-            not burn.cleanup or (self.biased > 0 and k <= self.biased) for k, burn in enumerate(maneuvers)
+            not burn.cleanup or self.is_biased(k) or self.is_biased(k - 1) for k, burn in enumerate(maneuvers)
         ]
         self.active = stacked(active)
         self.aims = _vectors([burn.aim for burn in maneuvers], 2)
         self.directions = _vectors([burn.direction for burn in maneuvers])
         self.guesses = _vectors([burn.guess for burn in maneuvers])
-        _check_targets(targets, self.afters, len(maneuvers))
         self.rules = _marked_after_flybys(self, active)
-        if self.biased:
-            _check_aims(self, maneuvers)
+        for phase in self.phases():
+            _check_aims(self, phase, maneuvers)
         if (windows := known(self.windows)) is not None:
             _check_order(windows, targets, self.afters)
 
@@ -115,18 +142,52 @@ class Problem(eqx.Module):
         return not (self.earlier or any(rule.event or rule.directed for rule in self.rules))
 
     @property
+    def is_given(self) -> bool:
+        """Whether no burn has anything left to choose."""
+        return all(rule.given and not rule.windowed for rule in self.rules)
+
+    @property
+    def is_overdetermined(self) -> Array:
+        """Whether the goals up to some target outnumber the controls of the burns before it."""
+        across = np.array([0 if rule.directed else 2 for rule in self.rules])
+        timing = np.array([rule.windowed for rule in self.rules]) & (self.windows[:, 1] > self.windows[:, 0])
+        controls = xp.cumsum(self.active * (across + xp.isnan(self.magnitudes) + timing))
+        goals = np.cumsum([target.conditions for target in self.targets])
+        return xp.any(goals > controls[np.array(self.afters)])
+
+    @property
     def biased(self) -> int:
         """The number of burns up to the last that has an aim point."""
         return max((k for k, rule in enumerate(self.rules, 1) if rule.aimed), default=0)
 
+    def is_biased(self, burn: int) -> bool:
+        """Whether a burn has an aim point, or a later one before the same target has."""
+        later = (range(burn, phase.burns.stop) for phase in self.phases() if burn in phase.burns)
+        return any(self.rules[k].aimed for burns in later for k in burns)
+
+    def target_of(self, burn: int) -> int:
+        """The number of the target that a burn is aimed at, which is the last of its phase."""
+        return next(phase.targets[-1] for phase in self.phases() if burn in phase.burns)
+
+    def aimed_flyby(self, burn: int) -> Target:
+        """The target in which a biased burn puts its B·T and B·R. Before an entry it has no other goals."""
+        target = self.targets[self.target_of(burn)]
+        assert self.aims is not None
+        return flyby_through(target, self.aims[self.biased - 1]) if target.is_entry else target
+
     def aim_points(self) -> Float[Array, "burns 2"]:
-        """The B·T and B·R that each burn before the first flyby leads to, if the problem is `biased`."""
-        goals = self.targets[self.phases()[0].targets[-1]].goals
+        """The B·T and B·R that each burn of a `biased` problem leads to; NaN where none is stated."""
+        assert self.aims is not None
+        goals = [self.targets[self.target_of(burn)].goals for burn in range(len(self.rules))]
+        stated = [
+            xp.stack([xp.asarray(target_goals.get(name, np.nan)) for name in _B_DOT])
+            for target_goals in goals
+        ]
         aimed = np.array([rule.aimed for rule in self.rules])[:, None]
-        return xp.where(aimed, self.aims, xp.stack([goals["b_dot_t"], goals["b_dot_r"]]))
+        return xp.where(aimed, self.aims, xp.stack(stated))
 
     def phases(self) -> list[Phase]:
-        """Its parts, each of which is aimed on its own. Targets after one burn share one, up to a flyby."""
+        """The parts that are aimed separately. Targets after one burn share a phase, up to a flyby."""
         afters, found, burn, first = [*self.afters, None], [], 0, 0
         for number, (target, after) in enumerate(zip(self.targets, self.afters, strict=True)):
             if target.is_flyby or afters[number + 1] != after:
@@ -137,11 +198,11 @@ class Problem(eqx.Module):
     def part(self, phase: Phase, start: Scalar, x: State, idle: Scalar) -> "Problem":
         """One phase alone, from `x` at `start`. If it has no burn, it is given one of zero at `idle`."""
         *earlier, target = (replaced(self.targets[number], after=None) for number in phase.targets)
-        own = slice(phase.burns.start, phase.burns.stop)
-        rules = self.rules[own] or (Rule(),)
+        burns = slice(phase.burns.start, phase.burns.stop)
+        rules = self.rules[burns] or (Rule(),)
         fields: dict[str, Any] = dict.fromkeys(("directions", "guesses", "aims"))
         if phase.burns:
-            fields |= {name: getattr(self, name)[own] for name in ("windows", "magnitudes", "active")}
+            fields |= {name: getattr(self, name)[burns] for name in ("windows", "magnitudes", "active")}
         else:
             fields |= {
                 "windows": idle + xp.zeros((1, 2)),
@@ -150,7 +211,7 @@ class Problem(eqx.Module):
             }
         for name, flag in (("directions", "directed"), ("guesses", "guessed"), ("aims", "aimed")):
             if getattr(self, name) is not None and any(getattr(rule, flag) for rule in rules):
-                fields[name] = getattr(self, name)[own]
+                fields[name] = getattr(self, name)[burns]
         return replaced(self, start=start, x0=x, target=target, earlier=tuple(earlier), rules=rules, **fields)
 
     def resumed(
@@ -193,10 +254,10 @@ def _marked_after_flybys(problem: Problem, active: Sequence[bool] | np.ndarray) 
     return tuple(rule._replace(follows_flyby=k in firsts) for k, rule in enumerate(problem.rules))
 
 
-def _vectors(each: list[Array | None], length: int = 3) -> Array | None:
-    if all(vector is None for vector in each):
+def _vectors(vectors: list[Array | None], length: int = 3) -> Array | None:
+    if all(vector is None for vector in vectors):
         return None
-    return as_float([np.zeros(length) if vector is None else vector for vector in each])
+    return as_float([np.zeros(length) if vector is None else vector for vector in vectors])
 
 
 def _check_targets(targets: list[Target], afters: list[int], burns: int) -> None:
@@ -221,19 +282,32 @@ def _check_targets(targets: list[Target], afters: list[int], burns: int) -> None
         raise ValueError(f"no target follows maneuver {burns}; add one, which may be without goals")
 
 
-def _check_aims(problem: Problem, maneuvers: Sequence[Maneuver]) -> None:
-    phase, last = problem.phases()[0], problem.biased
-    target = problem.targets[phase.targets[-1]]
-    if last > len(phase.burns):
-        raise ValueError(f"maneuver {last} has an aim, which only those before the first target can have")
-    if not {"b_dot_t", "b_dot_r"} <= target.goals.keys() - target.ranges.keys():
-        raise ValueError(f"maneuver {last} has an aim, so its target needs one value each of B·T and B·R")
-    if last == len(phase.burns):
+def _check_crossings(rules: tuple[Rule, ...], targets: list[Target], afters: list[int]) -> None:
+    for burn, rule in enumerate(rules):
+        if rule.event in CROSSINGS and targets[np.searchsorted(afters, burn)].rotating is None:
+            raise ValueError(
+                f"maneuver {burn + 1} is at a crossing, so the next target needs `rotating` axes"
+            )
+
+
+def _check_aims(problem: Problem, phase: Phase, maneuvers: Sequence[Maneuver]) -> None:
+    if not (biased := [burn for burn in phase.burns if problem.is_biased(burn)]):
+        return
+    target, first, last = problem.targets[phase.targets[-1]], biased[0], biased[-1] + 1
+    if target.is_entry and not all(rule.aimed for rule in problem.rules[first:last]):
+        raise ValueError(
+            f"maneuver {last} has an aim before an entry, so each earlier maneuver needs one too"
+        )
+    if not (target.is_entry or set(_B_DOT) <= target.goals.keys() - target.ranges.keys()):
+        raise ValueError(
+            f"maneuver {last} has an aim, so its target needs one value each of B·T and B·R, or an altitude"
+        )
+    if last == phase.burns.stop:
         raise ValueError(
             f"maneuver {last} has an aim, but is the last before its target; "
             "add a burn after it, or put that aim point in the target"
         )
-    for k, burn in enumerate(maneuvers[:last], 1):
+    for k, burn in enumerate(maneuvers[first:last], first + 1):
         if burn.rule.event or burn.rule.windowed or burn.rule.directed or burn.magnitude is not None:
             raise ValueError(
                 f"maneuver {last} has an aim, so maneuver {k} needs a fixed time, "

@@ -15,33 +15,41 @@ from gltgjax.core.linalg import apply, decompose, length, matmul, transposed
 from gltgjax.core.status import Status
 from gltgjax.runtime.programs import program
 from gltgjax.targeting.controls import Bounds, Controls, join, split
-from gltgjax.targeting.shooting import Point, Shooting, Start
+from gltgjax.targeting.shooting import Point, SampleStart, Shooting
 from gltgjax.targeting.step import ALONG, binding, frame_at
 
 _NOISE = 1e-9  # of the speed
 _FLAT = 1e-8  # relative; a direction that is weaker than this does not move
 
 
-def at_solution(shooting: Shooting, start: Start, point: Point, status: Array, square: bool = False) -> Point:
+def at_solution(
+    shooting: Shooting, start: SampleStart, point: Point, status: Array, fully_determined: bool = False
+) -> Point:
     """The corrector's best `point`, unchanged, but as a function of `shooting` and `start`.
 
     Its derivatives mean nothing unless `status` is OK or OVERDETERMINED. They need a propagator
-    that gives Φ. `square` is as in the corrector's `Settings`.
+    that gives Φ. `fully_determined` is as in the corrector's `Settings`.
     """
     numbers, rest = eqx.partition(point, eqx.is_inexact_array)
-    return eqx.combine(_at_solution((shooting, start), numbers, status, square=square), rest)
+    return eqx.combine(
+        _at_solution((shooting, start), numbers, status, fully_determined=fully_determined), rest
+    )
 
 
 @eqx.filter_custom_jvp
-def _at_solution(problem: tuple[Shooting, Start], point: Point, status: Array, *, square: bool) -> Point:
+def _at_solution(
+    problem: tuple[Shooting, SampleStart], point: Point, status: Array, *, fully_determined: bool
+) -> Point:
     return point
 
 
 @_at_solution.def_jvp
-def _at_solution_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...], *, square: bool) -> tuple[Any, Any]:
-    point = _at_solution(*primals, square=square)
+def _at_solution_jvp(
+    primals: tuple[Any, ...], tangents: tuple[Any, ...], *, fully_determined: bool
+) -> tuple[Any, Any]:
+    point = _at_solution(*primals, fully_determined=fully_determined)
     at = without_noise(primals[0][0], point)
-    return point, _change(primals[0], tangents[0], at, primals[2], square)
+    return point, _change(primals[0], tangents[0], at, primals[2], fully_determined)
 
 
 def without_noise(shooting: Shooting, point: Point) -> Point:
@@ -52,7 +60,9 @@ def without_noise(shooting: Shooting, point: Point) -> Point:
 
 
 @program(title="the derivative of the solution")
-def _change(problem: tuple[Shooting, Start], change: Any, at: Point, status: Array, square: bool) -> Point:
+def _change(
+    problem: tuple[Shooting, SampleStart], change: Any, at: Point, status: Array, fully_determined: bool
+) -> Point:
     """How the solution moves with a `change` of the problem, whose leaves are None where it is zero."""
     (moving, still), controls = moving_part(problem, change), at.controls
     times, bounds = split(detach(controls))[0], detach(problem[1].bounds)
@@ -61,20 +71,22 @@ def _change(problem: tuple[Shooting, Start], change: Any, at: Point, status: Arr
     def flown(shift: Controls, moving: Any) -> Point:
         """The flight of the shifted controls."""
         shooting, start = eqx.combine(moving, still)
-        if square:  # the solution's own Γ is all that is needed of it
+        if fully_determined:  # the solution's own Γ is all that is needed of it
             shooting = dataclasses.replace(shooting, differenced=())
         point = shooting.evaluate(start, following(controls + shift, start.bounds, early, late))
         return eqx.filter(point, eqx.is_inexact_array)
 
     rest = jnp.zeros_like(controls)
     point, linear = jax.linearize(flown, rest, moving)
-    point = at if square else point
-    frame = frame_at(detach(point), bounds, jnp.zeros_like(split(controls)[1]) + ALONG, jnp.array(not square))
+    point = at if fully_determined else point
+    frame = frame_at(
+        detach(point), bounds, jnp.zeros_like(split(controls)[1]) + ALONG, jnp.array(not fully_determined)
+    )
     active, held = binding(point, frame.bounded)
     axes = jnp.where(held, 0.0, frame.axes)
-    fitted = (status == Status.OVERDETERMINED) & (not square)
+    fitted = (status == Status.OVERDETERMINED) & (not fully_determined)
     inverse, null, _ = decompose(jnp.where(fitted, 0.0, matmul(active.jacobian, axes)), cutoff=_FLAT)
-    if square:
+    if fully_determined:
         return linear(-apply(axes, apply(inverse, linear(rest, change).residual)), change)
     multipliers = -apply(
         transposed(inverse), apply(transposed(axes), cost_gradient(point, bounds) / frame.unit)
@@ -119,7 +131,7 @@ def directions(dv: Array) -> Array:
 
 
 def cost_gradient(point: Point, bounds: Bounds) -> Controls:
-    """That of the total delta-v and any penalty, by the controls."""
+    """The gradient of the total delta-v and any penalty, by the controls."""
     times, dv = split(point.controls)
     gradient = join(xp.zeros_like(times), xp.where(bounds.sized[:, None], 0.0, directions(dv)))
     return gradient if point.penalty is None else gradient + point.penalty.gradient

@@ -18,25 +18,25 @@ from gltgjax.core.drivers import host_or_jit, to_device
 from gltgjax.core.linalg import apply, matmul
 from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar
+from gltgjax.goals.constraints import Ending
+from gltgjax.goals.target import miss_of
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.targeting.aims import through_aims
-from gltgjax.targeting.constraints import Ending
 from gltgjax.targeting.controls import Controls, join, split, with_end
 from gltgjax.targeting.corrector import Outcome, Settings, correct, is_met
 from gltgjax.targeting.events import first_arrival, state_after, with_events
 from gltgjax.targeting.nodes import NodeEvent, Nodes
-from gltgjax.targeting.plan import Plan
+from gltgjax.targeting.plan import Origin, Plan
 from gltgjax.targeting.problem import Problem
 from gltgjax.targeting.sensitivity import at_solution
-from gltgjax.targeting.shooting import Shooting, Start, is_timed
-from gltgjax.targeting.target import miss_of
+from gltgjax.targeting.shooting import SampleStart, Shooting, is_timed
 from gltgjax.trajectory.adaptive import Adaptive
 from gltgjax.trajectory.flight import Trajectory, fly
 
 PLANNING = Settings(passes=200, precision=1e-9, history=True)
 ROUGHLY = Settings(passes=100, precision=1e-3, polish=1.0, history=True)
 
-_JOINING = Settings(passes=20, precision=1e-9, polish=0.5, square=True)
+_JOINING = Settings(passes=20, precision=1e-9, polish=0.5, fully_determined=True)
 _SAME_EVENT = 0.1  # of the time scale
 
 
@@ -72,8 +72,9 @@ def solve(
             own guesses, or else no burns, which suits a small correction. `least_dv` needs no guess.
         tol: The relative tolerance of the flights, as in `propagate`.
         max_iterations: The most iterations from one guess, and the length of the plan's `history`. It gives
-            up after half of them if it is still far from the goals, and keeps the last 8 for meeting them.
-            Under `vmap` all problems wait for the slowest, so a low limit saves time there.
+            up after half of them if it is still far from the goals, and keeps the last eighth, or at
+            least 8, for meeting them. Under `vmap` all problems wait for the slowest, so a low limit saves
+            time there.
 
     Returns:
         The plan. A failure raises nothing, and is named by its `status`.
@@ -99,14 +100,14 @@ def checked_tol(tol: ArrayLike) -> Scalar:
     return detach(as_shape(tol, (), "tol"))
 
 
-def posed(problem: Problem, tol: Scalar, timed: bool = False) -> tuple[Shooting, Start]:
+def formulate(problem: Problem, tol: Scalar, timed: bool = False) -> tuple[Shooting, SampleStart]:
     """The problem as the corrector takes it."""
     nodes, propagator = Nodes.of(problem), Adaptive(problem.force, problem.t0, tol)
-    return Shooting(propagator, nodes, timed=timed, keeps_arcs=True), Start.of(problem, nodes)
+    return Shooting(propagator, nodes, timed=timed, keeps_arcs=True), SampleStart.of(problem, nodes)
 
 
 def first_controls(
-    problem: Problem, shooting: Shooting, start: Start, guess: Guess | None = None
+    problem: Problem, shooting: Shooting, start: SampleStart, guess: Guess | None = None
 ) -> Controls:
     """The controls that a guess stands for, or else the maneuvers' own guesses.
 
@@ -121,7 +122,7 @@ def first_controls(
     else:
         arrivals = guess.target_times
         if arrivals is None:
-            arrivals = bounds.lower[np.array([each.node for each in nodes.waypoints], int), 0]
+            arrivals = bounds.lower[np.array([waypoint.node for waypoint in nodes.waypoints], int), 0]
         events = tuple(e for e in events if guess.target_times is None and e.node not in nodes.burns)
         times, dv = nodes.times(guess.times, arrivals)[:, None], nodes.of_burns(guess.dv)[..., None]
         if guess.states is not None:
@@ -143,17 +144,9 @@ def first_controls(
     return join(with_end(times[:-1], end), dv)
 
 
-def with_states(shooting: Shooting, start: Start, guesses: Sequence[Guess | None]) -> Start:
-    """`start` with the states of some guesses, one for each sample, for multiple shooting to restart from."""
-    states = [guess.states for guess in guesses if guess and guess.states is not None]
-    if not (shooting.nodes.after_flybys and len(states) == len(guesses)):
-        return start
-    return start._replace(states=xp.stack([shooting.nodes.of_burns(each) for each in states], axis=-1))
-
-
 def iterate(
     shooting: Shooting,
-    start: Start,
+    start: SampleStart,
     guesses: Controls,
     skip: Array | None = None,
     settings: Settings = PLANNING,
@@ -183,24 +176,30 @@ def iterate(
 @host_or_jit
 def plan_of(problem: Problem, outcome: Outcome, tol: Scalar, timed: bool = False) -> Plan:
     """The plan of a finished iteration, as a differentiable function of `problem`."""
-    (shooting, start), point = posed(problem, tol, timed), outcome.best
+    (shooting, start), point = formulate(problem, tol, timed), outcome.best
     if is_traced(problem):
         point = at_solution(shooting, start, point, outcome.status)
     assert point.arcs is not None and point.arcs.transitions is not None and outcome.history is not None
     nodes, arcs = shooting.nodes, point.arcs
-    flown = shooting.trajectory(start, point.controls)._replace(dv=point.impulses, axes=None)
-    sizes = np.cumsum([len(each.goals.index) for each in nodes.posed])[:-1]
-    rows, ends = xp.split(point.values, sizes), [*nodes.waypoints, nodes.posed[-1]]
-    each = zip(problem.targets, ends, [*rows[: len(nodes.waypoints)], rows[-1]], strict=True)
-    values, miss = zip(*((own[: len(t.rows)], miss_of(t, w.goals, own)) for t, w, own in each), strict=True)
-    burns = np.array(nodes.burns)
+    flown = shooting.trajectory(start, point.controls).with_impulses(point.impulses)
+    sizes = np.cumsum([len(waypoint.goals.index) for waypoint in nodes.constrained])[:-1]
+    rows, ends = xp.split(point.values, sizes), [*nodes.waypoints, nodes.constrained[-1]]
+    by_target = zip(problem.targets, ends, [*rows[: len(nodes.waypoints)], rows[-1]], strict=True)
+    values, miss = zip(
+        *((achieved[: len(t.rows)], miss_of(t, w.goals, achieved)) for t, w, achieved in by_target),
+        strict=True,
+    )
+    burns = flown.node_arcs[np.array(nodes.burns)]
     coasts = xp.split(point.arcs.transitions, burns + 1)
     unsettled = _is_unsettled(outcome, start)
+    # With controls enough, a least-squares miss is only a dead end.
+    stalled = (outcome.status == Status.OVERDETERMINED) & ~problem.is_overdetermined
+    status = xp.where(stalled, np.int32(Status.NOT_CONVERGED), outcome.status)
     plan = Plan(
         times=flown.times[burns + 1],
-        dv=flown.dv[burns],
+        dv=point.impulses[np.array(nodes.burns)],
         dv_total=point.total,
-        status=xp.where(unsettled, np.int32(Status.OK), outcome.status),
+        status=xp.where(unsettled, np.int32(Status.OK), status),
         iterations=outcome.iterations,
         history=outcome.history,
         values=xp.concatenate(values),
@@ -210,24 +209,26 @@ def plan_of(problem: Problem, outcome: Outcome, tol: Scalar, timed: bool = False
         states=arcs.states[burns],
         transitions=xp.stack([functools.reduce(matmul, coast[::-1]) for coast in coasts]),
         lowest=point.lowest,
-        estimate=xp.full(1, xp.nan) if outcome.estimate is None else outcome.estimate,
-        target_times=flown.times[np.array([each.node + 1 for each in ends])],
-        target_states=xp.stack(
-            [*(shooting.relative(each, flown, arcs)[0] for each in ends[:-1]), point.state]
-        ),
+        estimate=xp.full(1, xp.nan),
+        target_times=flown.times[np.array([flown.arc_of(end.node, end.after) + 1 for end in ends])],
+        target_states=xp.stack([*(shooting.relative(end, flown, arcs)[0] for end in ends[:-1]), point.state]),
         full_search=xp.ones(1, bool),
         settled=~unsettled,
+        finished=xp.ones(1, bool),
+        doubtful=xp.zeros(1, bool),
+        origin=xp.full(1, Origin.GUESS.value),
+        linear_estimate=xp.full(1, xp.nan),
     )
     return jax.tree.map(lambda leaf: leaf[..., 0], plan)
 
 
-def _is_unsettled(outcome: Outcome, start: Start) -> Array:
+def _is_unsettled(outcome: Outcome, start: SampleStart) -> Array:
     """Whether all constraints were met, but the delta-v was still falling when the corrector stopped."""
     return (outcome.status == Status.NOT_CONVERGED) & is_met(outcome.best, start.bounds)
 
 
 def _with_events_checked(
-    shooting: Shooting, start: Start, outcome: Outcome, events: Sequence[NodeEvent]
+    shooting: Shooting, start: SampleStart, outcome: Outcome, events: Sequence[NodeEvent]
 ) -> tuple[Outcome, Controls, Array]:
     """`outcome`, failed unless its burns are at their `events`.
 
@@ -236,7 +237,7 @@ def _with_events_checked(
     best, solved = outcome.best, outcome.iterations > 0
     found = only_for(
         solved,
-        lambda own: with_events(shooting, own[0], own[1], events),
+        lambda arguments: with_events(shooting, arguments[0], arguments[1], events),
         (start, best.controls),
         best.controls,
     )
@@ -251,9 +252,12 @@ def _with_events_checked(
 
 
 def _corrected(
-    shooting: Shooting, start: Start, guesses: Controls, skip: Array | None, settings: Settings
+    shooting: Shooting, start: SampleStart, guesses: Controls, skip: Array | None, settings: Settings
 ) -> Outcome:
-    """An event that is not on the flight of a guess may yet appear, so it is first put at the node before."""
+    """Run the corrector from `guesses`, and close any defects of multiple shooting.
+
+    An event that is not on the flight of a guess may yet appear, so it is first put at the node before.
+    """
     times, dv = split(guesses)
     lost = xp.isnan(times[-1]) & xp.isfinite(start.x0.sum())
     last = xp.where(shooting.nodes.pinned[:, None], -xp.inf, start.bounds.upper[:-1]).max()
@@ -271,24 +275,26 @@ def _corrected(
     return outcome._replace(status=xp.where(lost & unexplained, never, outcome.status).astype(np.int32))
 
 
-def _joined(shooting: Shooting, start: Start, outcome: Outcome) -> Outcome:
+def _joined(shooting: Shooting, start: SampleStart, outcome: Outcome) -> Outcome:
     """Close the defect at the `first` node, by changing only what follows, as an earlier change is noisy."""
     assert outcome.best.restarts is not None
     shooting = dataclasses.replace(
         shooting, restarts=tuple(n for n in shooting.restarts if n > shooting.first)
     )
     best, start = outcome.best, start._replace(states=outcome.best.restarts.states)
-    met = (best.worst <= 1) & (best.status == Status.OK)
+    met = (best.largest_miss <= 1) & (best.status == Status.OK)
     found = correct(shooting, start, best.controls, _JOINING, skip=~met)
     if not shooting.restarts:  # a failure is shown as the one flight that its burns make
         failed = ~met & (outcome.iterations > 0)
-        best = only_for(failed, lambda own: shooting.evaluate(*own), (start, best.controls), found.best)
+        best = only_for(
+            failed, lambda arguments: shooting.evaluate(*arguments), (start, best.controls), found.best
+        )
     status = xp.where(met, then(found.status, outcome.status), outcome.status)
     return outcome._replace(best=choose(met, found.best, best), status=status)
 
 
 def _with_guess(
-    problem: Problem, shooting: Shooting, start: Start, controls: Controls, burn: int
+    problem: Problem, shooting: Shooting, start: SampleStart, controls: Controls, burn: int
 ) -> Controls:
     """`controls` with a maneuver's own guess."""
     assert problem.guesses is not None
@@ -325,6 +331,10 @@ def _checked_guess(guess: Any, problem: Problem) -> Guess | None:
 
 @host_or_jit
 def _solve(problem: Problem, guess: Guess | None, tol: Scalar, timed: bool, settings: Settings) -> Outcome:
-    shooting, start = posed(problem, tol, timed)
+    shooting, start = formulate(problem, tol, timed)
     controls = first_controls(problem, shooting, start, guess)
-    return iterate(shooting, with_states(shooting, start, [guess]), controls, settings=settings)
+    if problem.steering:  # it only ever follows a plan that is near
+        return correct(shooting, start, controls, settings)
+    if shooting.nodes.after_flybys and guess and guess.states is not None:
+        start = start._replace(states=shooting.nodes.of_burns(guess.states)[..., None])
+    return iterate(shooting, start, controls, settings=settings)

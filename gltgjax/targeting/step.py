@@ -136,7 +136,7 @@ def triads(u: Float[Array, "burns 3 samples"]) -> Float[Array, "burns 3 3 sample
     )
 
 
-class Step(NamedTuple):
+class StepPair(NamedTuple):
     """Two steps in a frame's coordinates, with the held ones at zero.
 
     Attributes:
@@ -162,11 +162,11 @@ def step_at(
     frame: Frame,
     bounds: Bounds,
     held: Array,
-    reach: Array,
+    trust_radius: Array,
     radius: Array,
     hessian: Array | None,
-) -> Step:
-    """The steps from `point`, no longer than `reach` and `radius`.
+) -> StepPair:
+    """The steps from `point`, no longer than `trust_radius` and `radius`.
 
     `hessian` estimates the curvature of the goals, weighted by the multipliers. Without it there is no
     step in the null space.
@@ -174,13 +174,13 @@ def step_at(
     point, held = binding(point, held)
     axes = xp.where(held, 0.0, frame.axes)
     matrix = matmul(point.jacobian, axes)
-    inverse, null, rank = decompose(matrix, damping_for(point.residual, reach))
+    inverse, null, rank = decompose(matrix, damping_for(point.residual, trust_radius))
     inverse = xp.where(held[:, None], 0.0, inverse)
     normal = -apply(inverse, point.residual)
     pull = 0.0 if point.penalty is None else point.penalty.gradient
     gradient = apply(transposed(axes), burn_gradient(frame, bounds) + pull)
     multipliers, none = -apply(transposed(inverse), gradient), xp.zeros_like(normal)
-    step = Step(
+    step = StepPair(
         normal, point.residual + apply(matrix, normal), none, none, none[0], multipliers, matrix, inverse
     )
     spare = (~held).sum(axis=0) > rank
@@ -201,15 +201,15 @@ def step_at(
     return step._replace(tangent=tangent, slope=slope, bend=inner(tangent, apply(hessian, tangent)))
 
 
-def damping_for(residual: Array, reach: Array) -> Array:
-    """The Levenberg-Marquardt damping with which no singular value can make a step longer than `reach`."""
-    return length(residual) / (2 * reach)
+def damping_for(residual: Array, trust_radius: Array) -> Array:
+    """The Levenberg-Marquardt damping that keeps a step within the `trust_radius` for any Jacobian."""
+    return length(residual) / (2 * trust_radius)
 
 
-def next_reach(reach: Array, stride: Array, ratio: Array, most: float) -> Array:
-    """The reach after a step of length `stride`, which lessened the miss by `ratio` of what was expected."""
-    longer = xp.minimum(reach * xp.where(ratio > VERY_GOOD_RATIO, _GROWTH, 1.0), most)
-    shorter = xp.minimum(reach, stride) * xp.where(ratio > LEAST_RATIO, SHRINK, SHRINK_HARD)
+def next_trust_radius(trust_radius: Array, step_length: Array, ratio: Array, most: float) -> Array:
+    """The trust radius after a step whose actual reduction of the miss was `ratio` of the predicted one."""
+    longer = xp.minimum(trust_radius * xp.where(ratio > VERY_GOOD_RATIO, _GROWTH, 1.0), most)
+    shorter = xp.minimum(trust_radius, step_length) * xp.where(ratio > LEAST_RATIO, SHRINK, SHRINK_HARD)
     return xp.where(ratio > GOOD_RATIO, longer, shorter)
 
 

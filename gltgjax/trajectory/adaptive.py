@@ -3,19 +3,22 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 from jaxtyping import Int
 
 from gltgjax.core.backend import Array, is_traced
 from gltgjax.core.drivers import in_batches
 from gltgjax.core.vectors import Scalar, State
 from gltgjax.forces.base import Force
-from gltgjax.forces.thrust import Thrust
+from gltgjax.forces.powered import Firing, engine_of, powered, unpowered
 from gltgjax.propagation.coast import MAX_STEPS, coast
 from gltgjax.propagation.derivatives import differentiable_coast
-from gltgjax.propagation.parameters import perturbed
+from gltgjax.propagation.parameters import Deviations, perturbed
 from gltgjax.runtime.programs import each_sample
 from gltgjax.trajectory.flight import Arcs, Propagator, States, Trajectory
+
+# A trial may pass through a body, which takes some hundred steps. One that drag has stopped there would sink
+# on in tiny steps for as long as it is flown.
+_MOST_STEPS_BELOW = 1000
 
 
 class Adaptive(Propagator):
@@ -34,36 +37,43 @@ class Adaptive(Propagator):
         return self.stm
 
     def arc(self, trajectory: Trajectory, number: Any, x: States) -> Arcs:
-        samples = x, trajectory.times[number], trajectory.times[number + 1], trajectory.deviations
-        thrust, steps = jax.tree.map(lambda leaf: leaf[number], (trajectory.thrusts, self.most_steps))
+        deviations, steps = trajectory.deviations_on(number), self.most_steps
+        firing = deviations.firing if deviations else None
+        samples = x, trajectory.times[number], trajectory.times[number + 1], firing
+        traced = is_traced((self, samples, deviations))
 
-        traced = is_traced((self, samples, thrust))
-
-        def each(force: Force, *samples: Any) -> Arcs:
-            shared = force, thrust, self.epoch, self.tol, self.stm, self.record, steps, traced
+        def one_sample(force: Force, *samples: Any) -> Arcs:
+            most = None if steps is None else steps[number]
+            force = force if firing is None else unpowered(force)
+            shared = force, self.epoch, self.tol, self.stm, self.record, most, traced
             return each_sample(_arc, shared, *samples, width=1, title="the adaptive integrator")
 
         def alone(sample: Any) -> Arcs:
-            """With the deviations put into the force here, it shares the program of a flight without any."""
-            deviations = jax.tree.map(lambda leaf: leaf[:, 0], sample[3])
-            return each(perturbed(self.force, deviations), *sample[:3])
+            """Fly one sample with its deviations in the force, to share a plain flight's program."""
+            assert deviations is not None
+            return one_sample(
+                perturbed(self.force, Deviations(sample[-1][:, 0], deviations.where)), *sample[:-1]
+            )
 
-        if trajectory.deviations is not None:
-            return in_batches(alone, samples, 1, 1)
-        return each(self.force, *samples[:3])
+        if deviations and deviations.where:
+            return in_batches(alone, (*samples, deviations.values), 1, 1)
+        return one_sample(self.force, *samples)
 
 
-def _arc(shared: tuple[Any, ...], x: State, start: Scalar, end: Scalar) -> Arcs:
-    force, thrust, epoch, tol, stm, record, steps, traced = shared
+def _arc(shared: tuple[Any, ...], x: State, start: Scalar, end: Scalar, firing: Firing | None) -> Arcs:
+    force, epoch, tol, stm, record, steps, traced = shared
     wrt = None
-    if thrust is not None:
-        force, wrt = force + thrust, _thrust_controls if stm else None
+    if firing is not None:
+        force, wrt = powered(force, firing, epoch), _of_firing if stm else None
     steps = MAX_STEPS if steps is None else steps
     fly = differentiable_coast if traced else coast
-    flown = fly(force, x, epoch, start, end, stm=stm, tol=tol, wrt=wrt, max_steps=steps, record=record)
-    return Arcs(flown.state, flown.lowest, flown.status, flown.stm, flown.sensitivity, flown.nodes)
+    limits: dict[str, Any] = {"max_steps": steps, "most_steps_below": _MOST_STEPS_BELOW}
+    flown = fly(force, x, epoch, start, end, stm=stm, tol=tol, wrt=wrt, record=record, **limits)
+    return Arcs(
+        flown.state, flown.lowest, flown.status, flown.stm, steps=flown.nodes, by_firing=flown.sensitivity
+    )
 
 
-def _thrust_controls(force: Any) -> tuple[Array, ...]:
-    thrust: Thrust = force.terms()[-1]
-    return thrust.alpha, thrust.beta, thrust.thrust_n, thrust.mass
+def _of_firing(force: Force) -> tuple[Array, ...]:
+    firing = engine_of(force).firing
+    return firing.thrust, firing.mass, firing.flow

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from gltgjax.core.arrays import STATIC, record
 from gltgjax.core.backend import Array, xp
 from gltgjax.core.vectors import cross, dot, norm, unit
-from gltgjax.twobody.frames import rtn_axes, vnb_axes
+from gltgjax.twobody.frames import local_axes, not_radial
 
 
 class Axes(NamedTuple):
@@ -21,7 +21,7 @@ class Axes(NamedTuple):
 
     def matrix(self, x: Float[Array, "6 samples"]) -> Float[Array, "3 3 samples"]:
         """The axes as columns, at the states `x` about the body."""
-        return xp.swapaxes((vnb_axes if self.frame == "vnb" else rtn_axes)(_not_radial(x)), 0, 1)
+        return xp.swapaxes(local_axes(self.frame, x), 0, 1)
 
     def turning(self, x: Array, dv: Array, dx: Float[Array, "6 columns samples"]) -> Array:
         """How the inertial vector of a local `dv` changes with each column of changes `dx` of the state."""
@@ -29,7 +29,7 @@ class Axes(NamedTuple):
         def direction(a: Array, da: Array) -> tuple[Array, Array]:
             return unit(a), (da - unit(a) * dot(unit(a), da)) / norm(a)
 
-        x = _not_radial(x)
+        x = not_radial(x)
         r, v, dr, dv_ = x[:3, None], x[3:, None], dx[:3], dx[3:]
         first, dfirst = direction(*((v, dv_) if self.frame == "vnb" else (r, dr)))
         normal, dnormal = direction(cross(r, v), cross(dr, v) + cross(r, dv_))
@@ -45,16 +45,14 @@ class NodeAxes:
     each: tuple[Axes | None, ...] = field(metadata=STATIC)
 
     def picked(self, nodes: Iterable[int]) -> "NodeAxes | None":
-        """Those of some nodes, or None if all of these are inertial."""
-        each = tuple(self.each[node] for node in nodes)
-        return NodeAxes(each) if any(each) else None
+        """The axes of some nodes, or None if all of these are inertial."""
+        chosen = tuple(self.each[node] for node in nodes)
+        return NodeAxes(chosen) if any(chosen) else None
 
     def users(self) -> dict[Axes, np.ndarray]:
         """Which arcs end at an impulse in each of the axes."""
-        return {axes: np.array([own == axes for own in (*self.each, None)]) for axes in self.each if axes}
-
-
-def _not_radial(x: Array) -> Array:
-    """Radial motion has no axes, so it is given those of a fixed state."""
-    h = cross(x[:3], x[3:])
-    return xp.where(dot(h, h) == 0, np.array([1.0, 0, 0, 0, 1, 0])[:, None], x)
+        return {
+            axes: np.array([node_axes == axes for node_axes in (*self.each, None)])
+            for axes in self.each
+            if axes
+        }

@@ -1,4 +1,4 @@
-"""A trajectory, its flight, and the flight's Jacobian. Samples are on the last axis of every array."""
+"""A trajectory and its flight. Samples are on the last axis of every array."""
 
 import abc
 from typing import Any, NamedTuple
@@ -10,13 +10,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from gltgjax.core.backend import Array, for_all, maybe, scan, xp
-from gltgjax.core.linalg import apply, matmul
+from gltgjax.core.linalg import apply
 from gltgjax.core.status import Status, first_failure, then
 from gltgjax.core.vectors import Scalar
 from gltgjax.forces.base import Force
-from gltgjax.forces.thrust import Thrust
+from gltgjax.forces.powered import Firing, powered
 from gltgjax.propagation.centers import body_motion
-from gltgjax.propagation.parameters import Deviations, perturbed
+from gltgjax.propagation.parameters import Deviations, perturbed, with_firing
 from gltgjax.runtime.programs import each_sample
 from gltgjax.trajectory.axes import NodeAxes
 
@@ -26,18 +26,22 @@ _NODES_AT_A_TIME = 392
 
 
 class Trajectory(NamedTuple):
-    """A start and an end, with nodes between them at which there are impulses. Arcs join them.
+    """A flight to be made: a start, nodes with impulses, and an end. Arcs join them.
 
     Attributes:
         x0: The state at the start. Each state is about the centre of its time.
-        times: Of the start, the nodes and the end, in seconds after the propagator's epoch.
+        times: The times of the start, the nodes and the end, in seconds after the propagator's epoch.
         dv: The impulse at each node, which is inertial unless it has `axes`.
         stops: For a propagator that is built on a reference trajectory, the stop of that reference
             which each of `times` stands for.
-        deviations: Of each sample's force from the propagator's.
-        thrusts: The engine on each arc, with the mass at the arc's start; its arrays have the arcs first.
-        restarts: The state that the flight goes on from at each node, before its impulse; NaN for its own.
+        deviations: How each sample's force differs from the propagator's.
+        firings: What the engine does on each arc, in place of any firing in the `deviations`.
+        restarts: For multiple shooting, the state to continue from at each node, before its impulse. With
+            NaN the flight continues from where it arrived.
         on_time: A promise that all samples keep the reference's times, so that less is compiled.
+        arrivals: If thrust arcs make a burn span several arcs: for each burn the arc that ends where it
+            begins, and then the last arc.
+        onward: An offset, which may be traced, that is added to all the `stops`.
     """
 
     x0: States
@@ -45,24 +49,52 @@ class Trajectory(NamedTuple):
     dv: Float[Array, "nodes 3 samples"]
     stops: tuple[int, ...] | None = None
     deviations: Deviations | None = None
-    thrusts: Thrust | None = None
+    firings: Firing | None = None
     axes: NodeAxes | None = None
     restarts: Float[Array, "nodes 6 samples"] | None = None
     on_time: bool = False
+    arrivals: tuple[int, ...] | None = None
+    onward: Array | None = None
 
     @classmethod
     def coast(
         cls, x0: States, begin: Array, end: Array, stops: Any = None, deviations: Deviations | None = None
     ) -> "Trajectory":
-        """One arc."""
+        """A trajectory of one arc without impulses, from the state `x0` at `begin` to the time `end`."""
         return cls(x0, xp.stack(xp.broadcast_arrays(begin, end)), xp.zeros((0, 3, 1)), stops, deviations)
 
     def stop(self, number: Any) -> Any:
         """The stop of one of the `times`, whose `number` may be traced; None without stops."""
-        return None if self.stops is None else xp.asarray(self.stops)[number]
+        if self.stops is None:
+            return None
+        return xp.asarray(self.stops)[number] + (0 if self.onward is None else self.onward)
+
+    @property
+    def node_arcs(self) -> np.ndarray:
+        """For each burn, the arc that ends where it begins; and then the last arc."""
+        return np.arange(len(self.dv) + 1) if self.arrivals is None else np.array(self.arrivals)
+
+    def arc_of(self, node: int, after: bool) -> int:
+        """The arc that ends just before the burn of a node, or just `after` it. The end is one more node."""
+        return int(self.node_arcs[node + after] - after)
+
+    def deviations_on(self, arc: Any) -> Deviations | None:
+        """The `deviations` with the firing of an arc, whose number may be traced."""
+        return with_firing(self.deviations, jax.tree.map(lambda leaf: xp.asarray(leaf)[arc], self.firings))
+
+    def each_firing(self) -> Firing | None:
+        """The firing of every arc, taken from `firings` or else from the `deviations`."""
+        if self.firings is not None or self.deviations is None:
+            return self.firings
+        return jax.tree.map(lambda leaf: xp.stack([leaf] * (len(self.dv) + 1)), self.deviations.firing)
+
+    def with_impulses(self, dv: Float[Array, "nodes 3 samples"]) -> "Trajectory":
+        """A copy with the inertial impulses `dv`, one for each burn. Those of thrust arcs are ignored."""
+        lengths = np.diff(self.node_arcs)
+        return self._replace(dv=xp.repeat((lengths == 1)[:, None, None] * dv, lengths, axis=0), axes=None)
 
     def as_flown(self, arcs: "Arcs") -> "Trajectory":
-        """The same trajectory with inertial impulses, given its flight."""
+        """A copy whose impulses are inertial, taken from the `arcs` of its flight."""
         return self if arcs.dv is None else self._replace(dv=arcs.dv[:-1], axes=None)
 
     def body(self, propagator: "Propagator", name: str | None, arc: Any) -> Float[Array, "9 samples"]:
@@ -71,16 +103,16 @@ class Trajectory(NamedTuple):
 
 
 class Arcs(NamedTuple):
-    """The end of one arc, or of each arc of a flight along a first axis.
+    """The result of flying one arc; or of a whole flight, with the arcs on a first axis.
 
     Attributes:
-        states: Before any impulse there.
+        states: The state at the arc's end, before any impulse there.
         lowest: The least height (km) above any body.
         transitions: The state transition matrix Φ, if the propagator gives it.
-        sensitivities: The derivative of the state by α, β, the thrust and the mass, if there is thrust; or
-            by the deviations of the force, from a propagator that gives that.
+        sensitivities: The derivative of the state by the deviations, from a propagator that gives that.
         steps: If they are recorded, the time and state after each step, and then infinities.
-        dv: If the trajectory has local axes, the inertial impulse there.
+        dv: The inertial impulse at the arc's end, if the trajectory states it in local axes.
+        by_firing: With Φ and a firing, the derivative of the state by the thrust, the mass and the flow.
     """
 
     states: Array
@@ -90,6 +122,7 @@ class Arcs(NamedTuple):
     sensitivities: Array | None = None
     steps: Array | None = None
     dv: Array | None = None
+    by_firing: Array | None = None
 
     @property
     def failure(self) -> Int[Array, " samples"]:
@@ -105,7 +138,7 @@ class Arcs(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """At the end of each arc: the state's rate just `before` and just `after` the impulse, and the height."""
+    """At each arc's end: the state's time derivative `before` and `after` the impulse, and the height."""
 
     before: Float[Array, "arcs 6 samples"]
     after: Float[Array, "arcs 6 samples"]
@@ -129,31 +162,40 @@ class Propagator(eqx.Module):
 
     def rates(self, trajectory: Trajectory, states: Array) -> Rates:
         """The `Rates` of a trajectory with inertial impulses, whose arcs end at `states`."""
-        count = states.shape[-1]
-        deviations = jax.tree.map(lambda leaf: xp.stack([leaf] * len(states)), trajectory.deviations)
-        both_sides = xp.stack([states, states + impulses(trajectory)], 1)
-        flat = jax.tree.map(
-            lambda each: xp.moveaxis(each, 0, -2).reshape(*each.shape[1:-1], len(states) * count),
-            for_all((trajectory.times[1:], both_sides, deviations), count),
-        )
-        both, heights = (
-            xp.moveaxis(each.reshape(*each.shape[:-1], -1, count), -2, 0) for each in self._rates(*flat, None)
+        both_sides, firings = xp.stack([states, states + impulses(trajectory)], 1), trajectory.each_firing()
+        arcs = np.arange(len(states))
+        sides = np.minimum(arcs[:, None] + np.arange(2), arcs[-1])
+        both, heights = self.rates_at(
+            trajectory.times[1:],
+            both_sides,
+            trajectory.deviations,
+            jax.tree.map(lambda leaf: leaf[sides], firings),
         )
         return Rates(both[:, 0], both[:, 1], heights)
 
     def rates_at(
         self,
-        times: Array,
-        states: States,
-        deviations: Deviations | None = None,
-        thrusts: Thrust | None = None,
-    ) -> States:
-        """The rate of each of `states`, under its own deviations of the force and its own thrust."""
-        return self._rates(times, states[None], deviations, thrusts)[0][0]
-
-    def _rates(self, *samples: Any) -> tuple[Array, Array]:
-        return each_sample(
-            _rates, (self.force, self.epoch), *samples, width=_NODES_AT_A_TIME, title="the forces"
+        times: Float[Array, "points samples"],
+        states: Float[Array, "points sides 6 samples"],
+        deviations: Deviations | None,
+        firings: Firing | None,
+    ) -> tuple[Array, Float[Array, "points samples"]]:
+        """The time derivatives of the `states` on both sides of some points, and the height of each point."""
+        points, count = len(states), states.shape[-1]
+        varied = (
+            None
+            if deviations is None
+            else Deviations(xp.stack([deviations.values] * points), deviations.where)
+        )
+        flat = jax.tree.map(
+            lambda leaf: xp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], points * count),
+            for_all((times, states, varied, firings), count),
+        )
+        found = each_sample(
+            _rates, (self.force, self.epoch), *flat, width=_NODES_AT_A_TIME, title="the forces"
+        )
+        return jax.tree.map(
+            lambda leaf: xp.moveaxis(leaf.reshape(*leaf.shape[:-1], points, count), -2, 0), found
         )
 
     def body(self, name: str | None, times: Array, stop: Any = None) -> Float[Array, "9 samples"]:
@@ -162,9 +204,12 @@ class Propagator(eqx.Module):
 
 
 def fly(trajectory: Trajectory, propagator: Propagator) -> Arcs:
-    """Fly each arc in turn, and make the impulses between them."""
+    """Fly each arc of a `trajectory` in turn, with the impulses between them.
+
+    Returns the end of every arc.
+    """
     kicks = impulses(trajectory)
-    count = max(each.shape[-1] for each in (trajectory.x0, trajectory.times, trajectory.dv))
+    count = max(array.shape[-1] for array in (trajectory.x0, trajectory.times, trajectory.dv))
 
     def arc(x: States, number: Any) -> tuple[States, Arcs]:
         flown = propagator.arc(trajectory, number, x)
@@ -188,41 +233,8 @@ def impulses(trajectory: Trajectory) -> Float[Array, "arcs 6 samples"]:
     return xp.concatenate([xp.zeros_like(dv := _with_end(trajectory.dv)), dv], axis=1)
 
 
-def control_jacobians(
-    trajectory: Trajectory,
-    propagator: Propagator,
-    arcs: Arcs,
-    rates: Rates | None,
-    defects: Array | None = None,
-) -> list[tuple[Array, Array]]:
-    """The GLTG memo's Γx for impulses, in closed form, just before and just after the end of each arc.
-
-    It is the derivative of the state at a fixed time. Its columns, on axis 1, are by the times of the nodes
-    and of the end, and then by the impulses. A later impulse changes the state by the jump of its rate,
-    [−Δv; 0] plus that of any force that depends on velocity. Without `rates` the times are taken as fixed.
-    With `defects` of the state at each node, a last column holds their effect.
-    """
-    assert arcs.transitions is not None
-    nodes = len(trajectory.dv)
-    columns, found = np.eye(4 * nodes + 1 + (defects is not None))[..., None], []
-    after = xp.zeros((6, len(columns), 1))
-    for k in range(nodes):
-        before = matmul(arcs.transitions[k], after) if k else after
-        onward = before if defects is None else before + defects[k][:, None] * columns[-1]
-        turned, jump = columns[nodes + 1 + 3 * k :][:3], 0.0
-        if rates is not None:
-            jump = (rates.before[k] - rates.after[k])[:, None] * columns[k]
-        if trajectory.axes is not None and (axes := trajectory.axes.each[k]):
-            body = trajectory.body(propagator, axes.body, k)
-            x = arcs.states[k] - body[:6]
-            dx = onward if rates is None else onward + (rates.before[k] - body[3:])[:, None] * columns[k]
-            turned = matmul(axes.matrix(x), turned) + axes.turning(x, trajectory.dv[k], dx)
-        after = onward + jump + xp.concatenate([0 * turned, turned])
-        found.append((before, after))
-    return [*found, (matmul(arcs.transitions[-1], after),) * 2]
-
-
 def ok_for(x: States) -> Int[Array, " samples"]:
+    """The status OK for each of the samples of `x`."""
     return xp.full(x.shape[-1], Status.OK, np.int32)
 
 
@@ -235,11 +247,16 @@ def _rates(
     t: Scalar,
     states: Array,
     deviations: Deviations | None,
-    thrust: Thrust | None,
+    firings: Firing | None,
 ) -> tuple[Array, Scalar]:
-    """The rates of some states at one time and place, and their least height."""
-    force = perturbed(shared[0], deviations)
-    force = force if thrust is None else force + thrust
-    scene = force.scene(shared[1], t)
-    rates = jnp.hstack([states[:, 3:], jax.vmap(force.acceleration, (None, 0))(scene, states)])
-    return rates, jnp.min(force.heights(scene, states[0]), initial=jnp.inf)
+    """The rates of some states at one time and place, each with its own firing; and their least height."""
+    force, epoch = perturbed(shared[0], deviations), shared[1]
+
+    def under(firing: Firing | None) -> Force:
+        return force if firing is None else powered(force, firing, epoch)
+
+    first = under(jax.tree.map(lambda leaf: leaf[0], firings))
+    scene = first.scene(epoch, t)
+    accelerations = jax.vmap(lambda x, firing: under(firing).acceleration(scene, x))(states, firings)
+    lowest = jnp.min(first.heights(scene, states[0]), initial=jnp.inf)
+    return jnp.hstack([states[:, 3:], accelerations]), lowest

@@ -14,15 +14,15 @@ from gltgjax.trajectory.flight import Arcs, Propagator, States, Trajectory
 
 
 class OnMesh(Propagator):
-    """Arcs between the stops of a mesh, each sample at its own times. It gives no Φ.
+    """Flies arcs between the stops of a mesh, stretched to each sample's own times. It gives no Φ.
 
-    A sample that the mesh does not hold to its tolerance has the status OVER_TOLERANCE.
+    A sample whose estimated error exceeds the mesh's tolerance has the status OVER_TOLERANCE.
 
     Attributes:
         times: The reference's time at each stop.
-        leaders: For each stop, the stop whose delay it copies when an arc passes it and ends at that one.
-            Any other stop within an arc is passed at the reference's time.
-        edges: For each stop, whether the mesh has edges between it and the next.
+        leaders: For each stop, the stop whose delay it copies. An arc that ends at that leader passes the
+            stop equally late; any other stop within an arc is passed at the reference's time.
+        edges: For each stop, whether the force has a kink, such as a shadow's edge, before the next stop.
     """
 
     integrator: Integrator
@@ -41,8 +41,10 @@ class OnMesh(Propagator):
             dataclasses.replace(self.integrator, bank=None) if trajectory.on_time else self.integrator
         )
         delays = self.delays(trajectory, number)
-        edges = any(self.edges[trajectory.stops[0] : trajectory.stops[-1]])
-        flown = integrator(x, first, last, delays, trajectory.deviations, edges=edges)
+        edges = any(
+            self.edges[trajectory.stops[0] : trajectory.stops[-1] if trajectory.onward is None else None]
+        )
+        flown = integrator(x, first, last, delays, trajectory.deviations_on(number), edges=edges)
         stands_still = (first == last) & (trajectory.times[number] != trajectory.times[number + 1])
         status = first_failure(
             (~xp.isfinite(x.sum(axis=0)), Status.NOT_FINITE),

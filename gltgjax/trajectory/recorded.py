@@ -12,12 +12,14 @@ from jaxtyping import Float
 from gltgjax.core.autodiff import tangent_of
 from gltgjax.core.backend import Array, for_all, xp
 from gltgjax.core.linalg import apply, length
+from gltgjax.forces.powered import Firing
 from gltgjax.propagation.parameters import Deviations
 from gltgjax.trajectory.flight import Arcs, Propagator, Rates, States, Trajectory, fly, impulses, ok_for
 
 _ROUNDING = 1e-15  # relative, of an arc's end
 _LEAST_STEP = 3e-9  # of the distance and the speed, which keeps five digits even through a flyby
 _PARAMETER_STEP = 1e-2  # of a parameter's scale
+_MASS_STEP = 1e-5  # relative
 
 
 class Differenced(Propagator):
@@ -34,32 +36,41 @@ class Differenced(Propagator):
     scales: Float[Array, " parameters"]
 
     def arc(self, trajectory: Trajectory, number: Any, x: States) -> Arcs:
-        count, deviations = x.shape[1], trajectory.deviations
-        steps = xp.zeros((0, count)) if self.gains is None else self._steps(trajectory, number, x)
-        varied = len(steps)
-        if deviations is not None:
-            scales = xp.where(self.scales > 0, self.scales, 1.0)[:, None]
-            steps = xp.concatenate([steps, for_all(_PARAMETER_STEP * scales, count)])
+        count, deviations = x.shape[1], trajectory.deviations_on(number)
+        firing, none = deviations.firing if deviations else None, xp.zeros((0, 1))
+        of_state = none if self.gains is None else self._steps(trajectory, number, x)
+        of_values = none
+        if deviations and deviations.where:
+            of_values = _PARAMETER_STEP * xp.where(self.scales > 0, self.scales, 1.0)[:, None]
+        of_firing = none
+        if firing and len(of_state):
+            span = xp.maximum(xp.abs(trajectory.times[number + 1] - trajectory.times[number]), 1.0)
+            of_thrust, of_mass = 1e3 * firing.mass * of_state[3:] / span, _MASS_STEP * firing.mass
+            of_firing = xp.vstack(for_all([of_thrust, of_mass, of_mass / span], count))
+        steps = xp.concatenate(for_all([of_state, of_values, of_firing], count))
         signs = np.hstack([np.zeros((len(steps), 1)), np.eye(len(steps)), -np.eye(len(steps))])
-        copies = signs.shape[1]
-        moves = (signs[..., None] * steps[:, None]).reshape(len(steps), copies * count)
+        copies, parts = signs.shape[1], np.cumsum([len(of_state), len(of_values)])
+        moves = xp.split((signs[..., None] * steps[:, None]).reshape(len(steps), copies * count), parts)
 
-        def shifted(values: Array, moves: Array) -> Array:
-            return xp.tile(for_all(values, count), copies) + (moves if len(moves) else 0.0)
+        def tiled(tree: Any) -> Any:
+            return jax.tree.map(lambda leaf: xp.tile(leaf, copies), for_all(tree, count))
 
         if deviations is not None:
-            deviations = Deviations(shifted(deviations.values, moves[varied:]), deviations.where)
+            values = tiled(deviations.values) + (moves[1] if len(of_values) else 0.0)
+            firing = tiled(firing).plus(moves[2]) if len(of_firing) else tiled(firing)
+            deviations = Deviations(values, deviations.where, firing)
         times = trajectory.times if trajectory.times.shape[1] == 1 else xp.tile(trajectory.times, copies)
-        trajectory = trajectory._replace(times=times, deviations=deviations)
-        flown = self.propagator.arc(trajectory, number, shifted(x, moves[:varied]))
+        trajectory = trajectory._replace(times=times, deviations=deviations, firings=None)
+        flown = self.propagator.arc(trajectory, number, tiled(x) + (moves[0] if len(of_state) else 0.0))
         ahead, behind = xp.split(flown.states.reshape(6, copies, count)[:, 1:], 2, axis=1)
-        slopes = (ahead - behind) / (2 * steps)
-        centre = jax.tree.map(lambda leaf: leaf[..., :count], flown)
-        transitions = slopes[:, :varied] if varied else centre.transitions
-        return centre._replace(transitions=transitions, sensitivities=slopes[:, varied:])
+        by_state, by_values, by_firing = xp.split((ahead - behind) / (2 * steps), parts, axis=1)
+        centre = jax.tree.map(lambda leaf: leaf[..., :count], flown)._replace(sensitivities=by_values)
+        if not len(of_state):
+            return centre
+        return centre._replace(transitions=by_state, by_firing=by_firing if firing else None)
 
     def _steps(self, trajectory: Trajectory, number: Any, x: States) -> Array:
-        """Those that balance the rounding of a difference against its truncation."""
+        """The difference steps in `x` that balance rounding against truncation on one arc."""
         assert self.gains is not None
         stops = np.arange(len(self.gains))
         passed = (trajectory.stop(number) <= stops) & (stops < trajectory.stop(number + 1))
@@ -75,6 +86,7 @@ class Recording(NamedTuple):
         times, states, rates: At the start of each arc, and at its end. The rates are those of the states.
         deviations: Of the force, on each arc; there may be none.
         transitions, sensitivities: The derivative of each arc's end by its start, and by the deviations.
+        firings, by_firing: If it is powered, the firing of each arc, and the derivative by that.
     """
 
     times: Float[Array, "arcs 2 samples"]
@@ -83,6 +95,8 @@ class Recording(NamedTuple):
     deviations: Float[Array, "arcs parameters samples"]
     transitions: Float[Array, "arcs 6 6 samples"]
     sensitivities: Float[Array, "arcs 6 parameters samples"]
+    firings: Firing | None
+    by_firing: Float[Array, "arcs 6 5 samples"] | None
 
     @classmethod
     def of(cls, trajectory: Trajectory, propagator: Differenced) -> "Recording":
@@ -94,14 +108,12 @@ class Recording(NamedTuple):
         states = xp.stack([starts, arcs.states], axis=1)
         times = for_all(xp.stack([trajectory.times[:-1], trajectory.times[1:]], axis=1), count)
 
-        points = 2 * len(times)
-        tiled = jax.tree.map(lambda leaf: xp.tile(for_all(leaf, count), points), deviations)
-        rates = propagator.rates_at(times.ravel(), xp.moveaxis(states, 2, 0).reshape(6, -1), tiled)
-        rates = xp.moveaxis(rates.reshape(6, -1, 2, count), 0, 2)
+        firings, twice = for_all(trajectory.each_firing(), count), np.arange(len(times)).repeat(2)[:, None]
+        points = times.reshape(-1, count), states.reshape(-1, 1, 6, count)
+        rates = propagator.rates_at(*points, deviations, jax.tree.map(lambda leaf: leaf[twice], firings))[0]
         values = xp.zeros((0, count)) if deviations is None else for_all(deviations.values, count)
-        return cls(
-            times, states, rates, xp.stack([values] * len(times)), arcs.transitions, arcs.sensitivities
-        )
+        flight = times, states, rates.reshape(states.shape), xp.stack([values] * len(times))
+        return cls(*flight, arcs.transitions, arcs.sensitivities, firings, arcs.by_firing)
 
 
 class Recorded(Propagator):
@@ -115,7 +127,10 @@ class Recorded(Propagator):
         change = apply(arc.transitions, tangent_of(x) - arc.rates[0] * early) + arc.rates[1] * late
         if trajectory.deviations is not None and arc.sensitivities.size:
             change = change + apply(arc.sensitivities, tangent_of(trajectory.deviations.values))
-        return Arcs(arc.states[1] + change, xp.full(x.shape[1], xp.inf), ok_for(x), arc.transitions)
+        if (deviations := trajectory.deviations_on(number)) and deviations.firing:
+            change = change + apply(arc.by_firing, tangent_of(deviations.firing.minus(arc.firings)))
+        lowest = xp.full(x.shape[1], xp.inf)
+        return Arcs(arc.states[1] + change, lowest, ok_for(x), arc.transitions, by_firing=arc.by_firing)
 
     def rates(self, trajectory: Trajectory, states: Array) -> Rates:
         before = self.recording.rates[:, 1]

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from gltgjax.core.display import displayed
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import (
     Scalar,
@@ -29,6 +30,19 @@ from gltgjax.twobody.periapsis import excess, excess_slope
 _AT_POLE = 1e-8  # rad; nearer than this, rounding takes half the digits of T and R
 
 
+@displayed(
+    {
+        "status": "",
+        "b_dot_t": "km",
+        "b_dot_r": "km",
+        "v_inf": "km/s",
+        "periapsis_radius": "km",
+        "time_to_periapsis": "s",
+        "s": "",
+        "t": "",
+        "r": "",
+    }
+)
 class Geometry(NamedTuple):
     """The B-plane of a hyperbola. Whatever is undefined is NaN, and `status` says why.
 

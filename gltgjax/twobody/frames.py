@@ -1,10 +1,11 @@
 """Axes that travel with the spacecraft."""
 
+import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from gltgjax.core.arrays import as_shape
 from gltgjax.core.backend import Array, xp
-from gltgjax.core.vectors import cross, unit
+from gltgjax.core.vectors import cross, dot, unit
 
 
 def rtn(x: ArrayLike) -> Float[Array, "3 3"]:
@@ -30,6 +31,17 @@ def vnb(x: ArrayLike) -> Float[Array, "3 3"]:
         The axes as rows. B points outwards. N and B are NaN if the motion is radial.
     """
     return vnb_axes(as_shape(x, (6,), "x"))
+
+
+def local_axes(frame: str, x: Float[Array, "6 *samples"]) -> Float[Array, "3 3 *samples"]:
+    """The "vnb" or "rtn" axes as rows, which are finite even for radial motion."""
+    return (vnb_axes if frame == "vnb" else rtn_axes)(not_radial(x))
+
+
+def not_radial(x: Float[Array, "6 *samples"]) -> Float[Array, "6 *samples"]:
+    """Radial motion has no axes, so it is given those of a fixed state."""
+    h = cross(x[:3], x[3:])
+    return xp.where(dot(h, h) == 0, np.array([1.0, 0, 0, 0, 1, 0]).reshape(6, *[1] * (x.ndim - 1)), x)
 
 
 def rtn_axes(x: Float[Array, "6 *samples"]) -> Float[Array, "3 3 *samples"]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import as_float, as_rows
+from gltgjax.core.display import displayed
 from gltgjax.core.drivers import in_traced_chunks
 from gltgjax.core.sharding import may_be_sharded, shardable
 from gltgjax.core.status import Status, first_failure, then
@@ -24,6 +25,7 @@ _CHUNK = 1024  # a large batch is solved in pieces that stay in cache and stop i
 Parts = list[Array]
 
 
+@displayed({"status": "", "v1": "", "v2": ""})
 class LambertSolution(NamedTuple):
     """The result of `lambert`.
 

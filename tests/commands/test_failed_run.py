@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import pytest
 import tomlkit
 from typer.testing import CliRunner
 
@@ -9,6 +10,7 @@ from gltgjax.cli import app
 from tests.scenario.scenarios import APPROACH, changed
 
 
+@pytest.mark.slow
 def test_a_scenario_that_is_corrected_in_its_folder_runs_into_it(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert not gj.run(changed(APPROACH, target__b_dot_t_km=0, target__b_dot_r_km=500), out="out").summary[

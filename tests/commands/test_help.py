@@ -3,7 +3,7 @@ from typer.testing import CliRunner
 
 from gltgjax.cli import app
 
-COMMANDS = [[command.callback.__name__] for command in app.registered_commands]
+COMMANDS = [[command.callback.__name__.replace("_", "-")] for command in app.registered_commands]
 
 
 @pytest.mark.parametrize("command", [[], *COMMANDS], ids=" ".join)

@@ -5,11 +5,10 @@ import pytest
 from scipy.integrate import solve_ivp
 from typer.testing import CliRunner
 
+from gltgjax import Ephemeris, time
 from gltgjax.cli import app
 from gltgjax.commands import transfer
 from gltgjax.environment.bodies import BODIES
-from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.environment.time import parse_epoch
 
 MOON = BODIES["Moon"].mu
 WINDOW = "Earth Mars --depart 2020-06-20 2020-08-29 --arrive 2020-12-01 2021-04-30"
@@ -88,7 +87,7 @@ def test_the_least_c3_transfer_reaches_mars_and_no_plot_is_overwritten(tmp_path)
     assert best["c3_km2_s2"] < total["c3_km2_s2"]
     assert best["arrival_speed_km_s"] > total["arrival_speed_km_s"]
 
-    t0, t1 = parse_epoch(best["departure_utc"]), parse_epoch(best["arrival_utc"])
+    t0, t1 = time.parse_epoch(best["departure_utc"]), time.parse_epoch(best["arrival_utc"])
     sky = Ephemeris.load(["Earth", "Mars"], t0, t1, center="Sun")
     earth, mars = np.asarray(sky.state("Earth", t0)), np.asarray(sky.state("Mars", t1))
     end = two_body(BODIES["Sun"].mu, earth + np.pad(best["departure_v_inf_km_s"], (3, 0)), [t1 - t0])[0]
@@ -114,14 +113,14 @@ def test_the_correction_is_not_half_a_turn_before_the_arrival(angle, day):
 
 
 @pytest.mark.slow
-def test_a_scenario_with_a_large_correction_says_why():
+def test_a_scenario_needs_no_correction_even_near_180_degrees():
     grid = "Earth Jupiter --depart 2029-12-01 2030-04-01 --arrive 2031-10-01 2033-12-01 --step 30"
     near, far = (
         gltgjax(f"porkchop {grid} --at 2030-01-28 {day} --scenario {day}.toml --json")
         for day in ("2032-08-10", "2032-05-12")
     )
-    assert near["correction_km_s"] > 0.1 and "near 180°" in near["warnings"][0]
-    assert (far["correction_km_s"], far["warnings"]) == (0, [])
+    assert abs(np.degrees(near["transfers"]["given"]["transfer_angle_rad"]) - 180) < 10
+    assert max(near["correction_km_s"], far["correction_km_s"]) < 1e-6
 
 
 def test_a_choice_at_the_edge_of_the_grid_draws_a_warning():

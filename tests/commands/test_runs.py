@@ -75,6 +75,7 @@ def assert_same_run(shell, name, draws_rtol=0):
     return summary
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_result(shell):
     one_core = ("-c", "import os; os.sched_getaffinity = lambda pid: {0}; import gltgjax.__main__")
     process = shell.start("run", "approach.toml", "--out", "killed", python=one_core)
@@ -111,12 +112,13 @@ def test_128_cores_all_work_at_once(shell):
 
 
 @pytest.mark.slow
-def test_8_gpus_each_run_the_whole_loop_and_nothing_else(shell):
+def test_each_gpu_runs_the_whole_loop_and_nothing_else(shell):
+    """There are only two, as each compiles that loop for itself."""
     # XLA makes these draws. On a CPU with AVX-512, NumPy's logarithm differs from its by a unit of rounding.
-    named, calls = on_mocked_machine(shell, "gpus", 16, 8, 16, draws_rtol=1e-15)
-    assert named == ["8 × cpu"]
+    named, calls = on_mocked_machine(shell, "gpus", 16, 2, 16, draws_rtol=1e-15)
+    assert named == ["2 × cpu"]
     on_gpus = {tuple(call) for call in calls if call[1]}
-    assert on_gpus == {("_compiled", device, 6336) for device in range(1, 9)}
+    assert on_gpus == {("_compiled", device, 6336) for device in (1, 2)}
     on_the_cpu = [width for name, device, width in calls if name == "_integrate" and not device]
     assert set(on_the_cpu) == {792} and sum(on_the_cpu) < SAMPLES / 4  # only the pilots
 
@@ -157,6 +159,7 @@ def test_when_one_process_fails_the_other_says_why(shell):
         assert "holds the results of seed 0" in err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 def test_a_plain_run_opens_no_socket(shell):
     watched = (
@@ -170,6 +173,7 @@ def test_a_plain_run_opens_no_socket(shell):
     assert "socket:" not in err
 
 
+@pytest.mark.slow
 def test_other_numbers_reuse_the_programs_and_a_damaged_one_is_made_again(shell):
     before = shell.programs()
     damaged = min(before, key=lambda path: len(before[path]))
@@ -182,14 +186,16 @@ def test_other_numbers_reuse_the_programs_and_a_damaged_one_is_made_again(shell)
     assert len(after[damaged]) > len(before[damaged]) - 9
 
 
+@pytest.mark.slow
 def test_a_run_compiles_few_programs_and_more_burns_compile_none(shell):
     # The adaptive arc with Φ, the goals with and without H, the profile, the table and the kernel;
     # and for the files, the arc with its steps, and the states between those.
     assert len(shell.first_programs) == 8
     burns = [{"at_s": 1e4}, {"at_s": 4e4}, {"at_s": 9e4, "cleanup": True}]
     other = changed(APPROACH, maneuvers=burns, target__b_dot_t_km=None, dispersion__samples=50)
+    before = shell.programs().keys()  # runs on one core or in two processes may have added theirs
     shell("run", shell.write("other.toml", other))
-    assert shell.programs().keys() == shell.first_programs.keys()
+    assert shell.programs().keys() == before
 
 
 @pytest.mark.slow
@@ -205,6 +211,7 @@ def test_a_script_keeps_its_programs_and_compiles_nothing_outside_them(shell):
     assert "Finished XLA compilation" not in fresh(python=("-c", script))[1]
 
 
+@pytest.mark.slow
 def test_exit_statuses(shell):
     out, err = shell(
         "run", shell.write("bad.toml", changed(APPROACH, target__b_dot_t_km=np.inf)), "--json", status=2
@@ -217,7 +224,8 @@ def test_exit_statuses(shell):
     assert "passes through a body" in err
 
 
-def test_help_and_examples_need_no_jax(shell):
+def test_help_and_examples_need_no_jax(tmp_path):
+    shell = Shell(tmp_path)
     for command in ("--help", "examples"):
         out, err = shell(command, python=("-X", "importtime", "-m", "gltgjax"))
         assert ("optimize" if command == "--help" else "artemis2") in out
@@ -225,7 +233,8 @@ def test_help_and_examples_need_no_jax(shell):
         assert " jax\n" not in err
 
 
-def test_new_copies_an_example_with_its_files_and_overwrites_nothing(shell):
+def test_new_copies_an_example_with_its_files_and_overwrites_nothing(tmp_path):
+    shell = Shell(tmp_path)
     shell("new", "box-wing", "mine.toml")
     assert "box-wing.plates.toml" in (shell.folder / "mine.toml").read_text(encoding="utf-8")
     assert (shell.folder / "box-wing.plates.toml").exists()

@@ -12,7 +12,6 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import gltgjax as gj
-from tests.compiling import quick_jit
 
 MU, SPLIT = 398600.4418, PartitionSpec("samples")
 X0S = [7000.0, 0, 0, 0, 4.6, 6.0] + np.repeat([1, 1e-3], 3) * np.random.default_rng(0).normal(size=(64, 6))
@@ -36,7 +35,7 @@ def jit_keeps_the_sharding():
     mesh = gj.make_mesh(earth(), X0S, 0.0, 3000.0)
     for kind, steps in ((AxisType.Auto, mesh), (AxisType.Explicit, None)):
         devices, x0s = on_two_devices(kind)
-        fly = quick_jit(lambda x0s, mesh: gj.propagate_batch(earth(), x0s, 0.0, 3000.0, mesh=mesh).state)
+        fly = jax.jit(lambda x0s, mesh: gj.propagate_batch(earth(), x0s, 0.0, 3000.0, mesh=mesh).state)
         with jax.set_mesh(devices):
             compiled = fly.lower(x0s, steps).compile()
         assert "all-gather" not in compiled.as_text()
@@ -45,7 +44,7 @@ def jit_keeps_the_sharding():
 
 def so_does_a_large_grid_of_lambert_problems():
     starts = jax.device_put(np.tile(X0S[:, :3], (50, 1)), on_two_devices()[1].sharding)
-    found = quick_jit(lambda r: gj.lambert(r, np.array([0, 5000.0, 6000]), 2000.0, MU).v1)(starts)
+    found = jax.jit(lambda r: gj.lambert(r, np.array([0, 5000.0, 6000]), 2000.0, MU).v1)(starts)
     assert found.sharding.is_equivalent_to(starts.sharding, 2) and np.isfinite(found).all()
 
 
@@ -63,7 +62,7 @@ def shard_map_gives_the_values_and_the_gradients():
             states = fly(mu, x0s)
             return (states[:, 1] ** 2).sum(), states
 
-        return quick_jit(jax.grad(loss, (0, 1), has_aux=True))
+        return jax.jit(jax.grad(loss, (0, 1), has_aux=True))
 
     mapped = jax.shard_map(fly, mesh=devices, in_specs=(PartitionSpec(), SPLIT), out_specs=SPLIT)
     found, states = with_gradients(mapped)(MU, x0s)

@@ -1,5 +1,6 @@
 """The approach to an oblate planet, with its first two burns aimed wide."""
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -63,6 +64,32 @@ def test_dispersed_flights_follow_the_walk():
     assert_allclose(b_plane(by_scipy(real, TIMES[0], 1.62e5)[0]), flown.b_plane[0, 0, :2], atol=0.05)
 
 
+def after_a_waypoint(aims=AIMS):
+    """The walk comes after an earlier target, which leaves its burn some freedom."""
+    waypoint = gj.Target(MU, radius=RADIUS, after=0, at=1e4, c3=8.84)
+    burns = [gj.Maneuver(at, aim=aim) for at, aim in zip(TIMES, aims[:2], strict=False)]
+    burns = [gj.Maneuver(5e3), *burns, gj.Maneuver(TIMES[2], cleanup=True)]
+    return gj.Problem(FORCE, X0, 0.0, burns, [waypoint, TARGET])
+
+
+@pytest.mark.slow
+def test_aim_points_may_come_before_a_later_target():
+    campaign = gj.Campaign(after_a_waypoint(), gj.Errors(errors().start, execution=errors().execution))
+    plan, x, now = campaign.plan, X0, 0.0
+    assert plan.ok and np.abs(plan.miss).max() <= 1
+    assert_allclose(plan.target_times, [1e4, 1.62e5])
+    for time, dv, aim in zip(plan.times, np.asarray(plan.dv), [None, *AIMS], strict=True):
+        x, now = by_scipy(x, now, time)[0] + np.pad(dv, (3, 0)), time
+        assert aim is None or np.allclose(b_plane(by_scipy(x, now, 1.62e5)[0]), aim, rtol=0, atol=2e-3)
+    points = campaign.monte_carlo(1000).b_plane[:, 1:, :2]
+    assert np.all(np.abs(points.mean(axis=0) - AIMS) < 4 * points.std(axis=0) / np.sqrt(1000))
+
+    def dv99(shift):
+        return campaign.moved(after_a_waypoint(AIMS + shift * np.eye(3, 2))).monte_carlo(300).dv99()
+
+    assert_allclose(jax.grad(dv99)(0.0), (dv99(10.0) - dv99(-10.0)) / 20, rtol=0.02)
+
+
 @pytest.mark.parametrize(
     ("build", "message"),
     [
@@ -90,6 +117,7 @@ def test_the_summary_and_the_plot_show_the_walk():
     assert_allclose(walk.get_xydata()[0, 0] / walk.get_xydata()[0, 1], 12)
 
 
+@pytest.mark.slow
 def test_an_aim_point_on_the_body_is_named():
     summary = gj.run(scenario(-1000)).summary
     assert not summary["converged"]

@@ -30,7 +30,7 @@ def problem_at(numbers):
 @pytest.fixture(scope="module")
 def campaign():
     campaign = gj.Campaign(problem_at(NUMBERS), errors())
-    assert campaign.is_square
+    assert campaign.is_fully_determined
     return campaign
 
 
@@ -234,6 +234,7 @@ def test_the_force_the_errors_and_an_aim_point_have_gradients_too():
     assert_allclose(jax.grad(measured)(np.zeros(4)), differences, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call", [lambda c: c.monte_carlo(512), lambda c: gj.solve(c.problem)], ids=["samples", "solve"]
 )
@@ -247,3 +248,16 @@ def test_it_lowers_for_cuda_without_callbacks(campaign, call):
 def test_there_is_no_campaign_without_a_plan():
     with pytest.raises(ValueError, match="no plan to disperse"):
         gj.Campaign(problem_at(NUMBERS * [1, 1, 0.1, 0.1, 1]), errors())
+
+
+def test_the_campaign_and_what_it_returns_show_their_figures(campaign):
+    def shown(result):
+        return " ".join(repr(result).split())
+
+    plan, samples, linear = campaign.plan, campaign.monte_carlo(300), campaign.linear()
+    assert f"status ok dv_total {plan.dv_total:.6g} km/s" in shown(plan)
+    assert f"plan.dv_total {plan.dv_total:.6g} km/s errors start, knowledge, execution" in shown(campaign)
+    assert "300 ok" in shown(samples) and f"dv99() {samples.dv99():.6g} km/s" in shown(samples)
+    assert f"rms deviation of each burn [{np.linalg.norm(linear.dv[0]):.6g}" in shown(linear)
+    plans = jax.tree.map(lambda leaf: np.stack([leaf, leaf]), plan)
+    assert "status 2 ok" in shown(plans) and "min_altitude" not in shown(plans)

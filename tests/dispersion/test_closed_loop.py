@@ -1,16 +1,20 @@
 """Every shape of problem flies on the mesh, and its samples are those of separate adaptive solves."""
 
+import functools
+
 import numpy as np
 import pytest
+from scipy.optimize import brentq, minimize
 
 import gltgjax as gj
 from benchmarks.missions import campaign_of, scenarios, solved_again
 from gltgjax.scenario.budget import linear_budget
 from gltgjax.targeting.shooting import Shooting
 from gltgjax.trajectory.mesh import OnMesh
+from tests.dispersion.low_orbit import J2, coast, with_burn
 
 CASES, SAMPLES = scenarios(), 776
-QUICK = ("gto", "rendezvous", "fixed-stages", "mars")
+QUICK = ("rendezvous", "fixed-stages", "mars")
 
 
 @pytest.mark.parametrize(
@@ -29,7 +33,43 @@ def test_samples_stay_on_the_mesh_meet_the_goals_and_cost_the_least(name):
     plan, linear = float(campaign.plan.dv_total), linear_budget(campaign)
     sampled = np.quantile(flown.dv_total[flown.ok], 0.99)
     assert linear.applies or name == "lunar-insertion"
-    assert not linear.applies or linear.dv.dv99_km_s - plan == pytest.approx(sampled - plan, rel=0.2)
+    assert not linear.applies or linear.dv99_km_s - plan == pytest.approx(sampled - plan, rel=0.2)
+
+
+def to_geostationary(x0, first, dv, second):
+    """By SciPy: the delta-v to a circle in the equator, and the miss in z and radius at the `second` burn."""
+    earth = gj.body("Earth")
+    body, radius = (earth.mu, earth.radius, J2), np.cbrt(earth.mu * (86164.09 / (2 * np.pi)) ** 2)
+    r, v = np.split(coast(with_burn(coast(x0, 0.0, first, body), dv), first, second, body), 2)
+    circular = np.sqrt(earth.mu / radius) * np.cross([0, 0, 1], r) / np.hypot(*r[:2])
+    return np.array([np.linalg.norm(dv) + np.linalg.norm(circular - v), r[2], np.linalg.norm(r) - radius])
+
+
+@pytest.mark.slow
+def test_scipy_finds_no_cheaper_way_to_geostationary_than_a_sample_does():
+    """`solved_again` shares the corrector with the Monte Carlo. This judge takes only the plan as a guess."""
+    campaign = campaign_of(CASES["gto"])
+    flown, plan = campaign.monte_carlo(SAMPLES, seed=5), campaign.plan
+    sample = np.argmax(flown.dv_total)
+    x0, (first, second), dv = flown.x0[sample], flown.times[sample], flown.commanded[sample, 0]
+    node = brentq(lambda time: to_geostationary(x0, first, dv, time)[1], second - 3000, second + 3000)
+    cost, _, radial_miss = to_geostationary(x0, first, dv, node)
+    assert abs(radial_miss) < 0.01
+
+    @functools.cache
+    def judged(*controls):  # in units of 10,000 s, km/s and 10,000 km
+        times, burn = 1e4 * np.array(controls[:2]), np.array(controls[2:])
+        return to_geostationary(x0, times[0], burn, times[1]) * [1, 1e-4, 1e-4]
+
+    least = minimize(
+        lambda controls: judged(*controls)[0],
+        np.r_[plan.times / 1e4, plan.dv[0]],
+        method="SLSQP",
+        bounds=[*np.asarray(campaign.problem.windows) / 1e4, *[(None, None)] * 3],
+        constraints={"type": "eq", "fun": lambda controls: judged(*controls)[1:]},
+        options={"ftol": 1e-7, "eps": 1e-7},
+    )
+    assert least.success and abs(cost - least.fun) < 1e-5
 
 
 @pytest.mark.slow
@@ -89,7 +129,7 @@ def test_there_is_a_linear_headline_only_where_first_order_holds(name, applies):
     assert ("linear covariance does not apply" in repr(result)) != applies
 
 
-def test_a_square_problem_meets_its_goals_on_the_first_flight_and_has_the_same_burns_when_moved(monkeypatch):
+def test_a_fully_determined_burn_takes_one_flight_and_is_the_same_when_moved(monkeypatch):
     campaign, flown, evaluate = campaign_of(CASES["mars"]), [], Shooting.evaluate
 
     def counted(shooting, start, controls, *rest):

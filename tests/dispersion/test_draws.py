@@ -51,7 +51,7 @@ def test_each_error_reads_its_own_stream():
 
 def test_draws_are_independent_standard_normals():
     _, *each = drawn(5, range(40_000), burns=2, parameters=1)
-    rows = np.concatenate([np.reshape(leaf, (-1, 40_000)) for leaf in each])
+    rows = np.concatenate([np.reshape(leaf, (-1, 40_000)) for leaf in each if leaf is not None])
     assert stats.kstest(rows.ravel(), "norm").pvalue > 0.01
     assert_allclose(np.cov(rows), np.eye(len(rows)), atol=4.5 * np.sqrt(2 / 40_000))
     assert abs(np.mean(rows[:, 1:] * rows[:, :-1])) < 4 / np.sqrt(rows.size)

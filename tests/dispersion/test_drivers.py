@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gltgjax as gj
-from tests.compiling import quick_jit
 from tests.dispersion import low_orbit
 from tests.dispersion.shapes import SHAPES, campaign_of
 
@@ -21,7 +20,7 @@ def assert_has_the_slopes_of_its_differences(function, rtol):
 @pytest.mark.parametrize("name", SHAPES)
 def test_jit_flies_the_same_samples(name):
     campaign = campaign_of(name)
-    plain, traced = campaign.monte_carlo(300), quick_jit(lambda each: each.monte_carlo(300))(campaign)
+    plain, traced = campaign.monte_carlo(300), jax.jit(lambda each: each.monte_carlo(300))(campaign)
     assert plain.ok.mean() > 0.95 and traced.adaptive.mean() < 0.01
     assert_array_equal(traced.status, plain.status)
     assert_allclose(traced.x0, plain.x0, rtol=1e-14, atol=1e-14)
@@ -44,7 +43,7 @@ def test_a_jitted_design_travels_over_its_stated_range_with_a_policy():
     def flown(campaign, time):
         return campaign.moved(low_orbit.problem(time)).monte_carlo(100)
 
-    jitted = quick_jit(flown)
+    jitted = jax.jit(flown)
     for time in (250.0, 1400.0):
         traced = jitted(campaign, time)
         assert traced.ok.all() and not traced.adaptive.any()

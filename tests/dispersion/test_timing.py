@@ -93,7 +93,7 @@ def assert_waits_for_the_burn_before(flown, fixed):
 
 
 @pytest.mark.parametrize(
-    "first", [{"window": (100.0, 2500.0)}, {"at": "descending_node"}], ids=["window", "event"]
+    "first", [{"window": (100.0, 1000.0)}, {"at": "descending_node"}], ids=["window", "event"]
 )
 def test_a_fixed_time_just_after_a_burn_that_moves_waits_for_it(first):
     first = gj.Maneuver(**first)

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
+from gltgjax import time
 from gltgjax.environment.axes import from_frame, from_orbit_frame
-from gltgjax.environment.time import parse_epoch
 
 # Vallado, Fundamentals of Astrodynamics and Applications, example 3-15.
-EPOCH = parse_epoch("2004-04-06T07:51:28.386009")
+EPOCH = time.parse_epoch("2004-04-06T07:51:28.386009")
 GCRF = np.array([5102.5089579, 6123.0114007, 6378.1369282, -4.743220157, 0.790536497, 5.533755727])
 J2000 = np.array([5102.5096, 6123.01152, 6378.1363])  # without observed corrections to the nutation
 ITRF = np.array([-1033.4793830, 7901.2952754, 6380.3565958, -3.225636520, -2.872451450, 5.531924446])

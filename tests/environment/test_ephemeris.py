@@ -10,7 +10,7 @@ from jplephem.daf import DAF
 from jplephem.excerpter import write_excerpt
 from jplephem.spk import SPK
 
-from gltgjax.environment.ephemeris import Ephemeris
+from gltgjax import Ephemeris
 
 DAY = 86400.0
 START, END = 9000 * DAY, 9060 * DAY

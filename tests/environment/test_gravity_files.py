@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gltgjax import time
 from gltgjax.environment.bodies import BODIES
 from gltgjax.environment.gravity_files import read_field
-from gltgjax.environment.time import parse_epoch
 from tests.environment.field_files import MU, RADIUS, made_up, text_of
 
 FORMATS = ("gfc", "cof", "tab")
@@ -20,7 +20,7 @@ def read(tmp_path_factory):
     def read(data, degree=4, order=None, body="Moon", date="2000-01-01"):
         path.write_bytes(data.encode() if isinstance(data, str) else data)
         return read_field(
-            path, BODIES[body], degree, degree if order is None else order, parse_epoch(date, "TT")
+            path, BODIES[body], degree, degree if order is None else order, time.parse_epoch(date, "TT")
         )
 
     return read

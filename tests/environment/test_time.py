@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gltgjax.environment.time import SCALES, format_epoch, format_epochs, parse_epoch, parse_epochs
+from gltgjax import time
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -43,7 +43,7 @@ ONE_HOUR_EAST = datetime.timezone(datetime.timedelta(hours=1))
     ],
 )
 def test_spellings_of_one_instant(text):
-    assert parse_epoch(text) == pytest.approx(parse_epoch("2025-02-03T06:30:00"), abs=2e-7, rel=0)
+    assert time.parse_epoch(text) == pytest.approx(time.parse_epoch("2025-02-03T06:30:00"), abs=2e-7, rel=0)
 
 
 def test_a_date_alone_is_midnight_and_a_named_scale_wins():
@@ -59,8 +59,8 @@ def test_a_date_alone_is_midnight_and_a_named_scale_wins():
         np.datetime64("2000-01-13"),
         datetime.date(2000, 1, 13),
     ):
-        assert parse_epoch(text, "tdb") == 11.5 * 86400
-    assert parse_epoch("2000-01-01T12:00:00 TDB", "GPS") == 0
+        assert time.parse_epoch(text, "tdb") == 11.5 * 86400
+    assert time.parse_epoch("2000-01-01T12:00:00 TDB", "GPS") == 0
 
 
 @pytest.mark.parametrize(
@@ -89,19 +89,19 @@ def test_a_date_alone_is_midnight_and_a_named_scale_wins():
 )
 def test_what_is_refused(text, cause):
     with pytest.raises(ValueError, match=cause):
-        parse_epoch(text)
+        time.parse_epoch(text)
 
 
 def test_julian_dates_keep_their_digits():
     texts = ["JD 2451545", "JDTDB 2451545.00000000001", "MJD 51544.5", "JD 2460709.750000001", "MJD 0"]
     expected = [0, 8.64e-7, 0, 9164.75 * 86400 + 8.64e-5, -51544.5 * 86400]
-    assert parse_epochs(texts, "TDB") == pytest.approx(expected, rel=2e-16, abs=1e-11)
-    assert parse_epoch("A.D. 1582-Oct-15 00:00:00.0000 TDB") == parse_epoch("JD 2299160.5 TDB")
+    assert time.parse_epochs(texts, "TDB") == pytest.approx(expected, rel=2e-16, abs=1e-11)
+    assert time.parse_epoch("A.D. 1582-Oct-15 00:00:00.0000 TDB") == time.parse_epoch("JD 2299160.5 TDB")
 
 
 def test_an_array_of_datetimes():
     days = np.array(["2000-01-02", "2500-01-01"], "datetime64[D]")  # the second is beyond datetime64[ns]
-    assert parse_epochs(days, "TDB").tolist() == [43200, (182622 - 0.5) * 86400]
+    assert time.parse_epochs(days, "TDB").tolist() == [43200, (182622 - 0.5) * 86400]
 
 
 def test_what_cannot_be_formatted():
@@ -112,19 +112,19 @@ def test_what_cannot_be_formatted():
         ((0, "TT", 12), "digits"),
     ]:
         with pytest.raises(ValueError, match=cause):
-            format_epoch(*arguments)
+            time.format_epoch(*arguments)
 
 
 def test_a_leap_second():
-    leap = parse_epoch("2017-01-01T00:59:60+01:00")
+    leap = time.parse_epoch("2017-01-01T00:59:60+01:00")
     expected = [
         "2016-12-31T23:59:59.0",
         "2016-12-31T23:59:60.0",
         "2016-12-31T23:59:60.9",
         "2017-01-01T00:00:00.0",
     ]
-    assert format_epochs(leap + np.array([-1, -0.01, 0.9, 0.99]), digits=1) == expected
-    assert format_epoch(parse_epoch("2015-12-31T23:59:59.9999")) == "2016-01-01T00:00:00.000"
+    assert time.format_epochs(leap + np.array([-1, -0.01, 0.9, 0.99]), digits=1) == expected
+    assert time.format_epoch(time.parse_epoch("2015-12-31T23:59:59.9999")) == "2016-01-01T00:00:00.000"
 
 
 @given(st.datetimes(datetime.datetime(1960, 1, 1), datetime.datetime(2200, 1, 1)))
@@ -132,23 +132,23 @@ def test_utc_agrees_with_erfas_own_chain(when):
     *utc, _ = erfa.ufunc.dtf2d("UTC", *when.timetuple()[:5], when.second + when.microsecond / 1e6)
     day, part = erfa.taitt(*erfa.ufunc.utctai(*utc)[:2])
     expected = (day - erfa.DJ00) * 86400 + (part * 86400 + erfa.dtdb(day, part, 0, 0, 0, 0))
-    assert abs(parse_epoch(when) - expected) <= np.spacing(abs(expected)) + 1e-9
+    assert abs(time.parse_epoch(when) - expected) <= np.spacing(abs(expected)) + 1e-9
 
 
-@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("scale", time.SCALES)
 def test_nine_digits_keep_every_bit(scale):
     random = np.random.default_rng(0)
     days = np.append(random.integers(-14000, 60000, 200), [-10227, 6210])  # the ends of 1971 and 2016
     tdb = ((days[:, None] - 0.5) * 86400 + random.uniform(-5, 75, (len(days), 100))).ravel()
     tdb = tdb[np.abs(tdb) > 2e7]
-    assert np.array_equal(parse_epochs(format_epochs(tdb, scale, 9), scale), tdb)
-    assert format_epochs([], scale) == []
+    assert np.array_equal(time.parse_epochs(time.format_epochs(tdb, scale, 9), scale), tdb)
+    assert time.format_epochs([], scale) == []
 
 
 @given(st.text("0123456789-:T .Z/+é٣\n", max_size=6), st.integers(0, 23), st.integers(0, 4))
 def test_damaged_text_gives_a_time_or_a_message(junk, at, cut):
     good = "2025-02-03T06:30:00.123"
     try:
-        assert np.isfinite(parse_epoch(good[:at] + junk + good[at + cut :]))
+        assert np.isfinite(time.parse_epoch(good[:at] + junk + good[at + cut :]))
     except ValueError as error:
         assert str(error).startswith("the epoch ")

@@ -3,9 +3,8 @@
 import jax.numpy as jnp
 import numpy as np
 
+from gltgjax import Ephemeris, Panel, Plate
 from gltgjax.environment.bodies import AU
-from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.forces.solar.plates import Panel, Plate
 
 SUN = np.array([AU, 0.0, 0.0])
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gltgjax as gj
-from gltgjax.environment.bodies import BODIES, EMB, SSB, body, identify
+from gltgjax.environment.bodies import BODIES, EMB, SSB, identify
 from gltgjax.formats.ccsds.centers import center_from_ccsds, center_to_ccsds
 
 T0, DAY = 8e8, 86400.0
@@ -41,7 +41,7 @@ def test_what_has_no_identity_or_no_constants_is_named():
     with pytest.raises(ValueError, match="did you mean 'Earth'"):
         identify("Erth")
     with pytest.raises(ValueError, match="NAIF id 499 has no known mass"):
-        body(499)
+        gj.body(499)
     with pytest.raises(ValueError, match="Earth-Moon Barycenter has no known mass"):
         gj.ThirdBodies(load([3]), [3])
     with pytest.raises(ValueError, match="no known radius"):

@@ -1,20 +1,18 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
+from gltgjax import AboutBody, Atmosphere, Drag, PlateDrag, Spacecraft
 from gltgjax.environment.orientation import fixed_axes
-from gltgjax.forces.atmosphere import EARTH_TABLE, Atmosphere
-from gltgjax.forces.drag import Drag, PlateDrag
-from gltgjax.forces.solar.spacecraft import Spacecraft
-from gltgjax.forces.third_bodies import AboutBody
+from gltgjax.forces.atmosphere import EARTH_TABLE
 from gltgjax.twobody.geodetic import altitude
-from tests.compiling import quick_filter_jit
 from tests.forces.skies import SUN, box, directions, still, wing
 
 
 def densities(atmosphere, heights):
     return np.asarray(
-        quick_filter_jit(jax.vmap(Atmosphere.density, (None, 0)))(atmosphere, np.asarray(heights, float))
+        eqx.filter_jit(jax.vmap(Atmosphere.density, (None, 0)))(atmosphere, np.asarray(heights, float))
     )
 
 
@@ -41,7 +39,7 @@ def test_two_rows_make_an_exponential_and_a_sharp_bend_does_not_ring():
 def test_the_height_is_geodetic(body, bound):
     air = Atmosphere(EARTH_TABLE, body=body, pole=(0, 0, 1))
     points = directions(200) * np.linspace(1, 1.5, 200)[:, None] * float(air.radius)
-    errors = quick_filter_jit(jax.vmap(lambda r: air.height(r) - altitude(r, air.radius, air.flattening)))(
+    errors = eqx.filter_jit(jax.vmap(lambda r: air.height(r) - altitude(r, air.radius, air.flattening)))(
         points
     )
     assert np.abs(errors).max() < bound
@@ -56,7 +54,7 @@ def test_plates_show_the_air_their_projected_area_about_any_centre():
     shown = 2 * 0.8 + 4 * 0.6 + 15 * 0.8
     ball = Drag(mass=100.0, area=shown, cd=2.2, atmosphere=air)
     afar = AboutBody(plates, ephemeris, "Earth", pulls_center=False)
-    found, wanted, switches = quick_filter_jit(
+    found, wanted, switches = eqx.filter_jit(
         lambda: (
             afar(0.0, x - [4e5, 0, 0, 0, 0, 0]),
             ball(0.0, x),

@@ -10,7 +10,6 @@ from scipy.special import gammaln
 import gltgjax as gj
 from gltgjax.environment.bodies import BODIES, DAY
 from gltgjax.forces.synthesis import MAX_DEGREE, gradient
-from tests.compiling import quick_filter_jit
 from tests.environment.field_files import text_of
 from tests.forces.skies import directions
 
@@ -18,7 +17,7 @@ T0 = 8e8
 LEO = np.array([6878.0, 0, 0, 0, 4.75, 5.98])
 COEFFICIENTS = np.tril(np.random.default_rng(0).normal(size=(2, 5, 5)))
 
-call = quick_filter_jit(lambda force, t, x: force(t, x))
+call = eqx.filter_jit(lambda force, t, x: force(t, x))
 
 
 def potential(coefficients, r):
@@ -34,7 +33,7 @@ def potential(coefficients, r):
     return total
 
 
-@quick_filter_jit
+@eqx.filter_jit
 def both_gradients(coefficients, r):
     return gradient(coefficients, r), jax.grad(potential, 1)(coefficients, r)
 
@@ -55,7 +54,7 @@ def test_every_mode_of_differentiation_and_mapping():
             )
 
         each = jax.vmap(jax.vmap(mixed, (None, 0)), (0, None))
-        return quick_filter_jit(each)(
+        return eqx.filter_jit(each)(
             np.stack([COEFFICIENTS, COEFFICIENTS**2])[..., :3, :3], 1.2 * directions(3)
         )
 
@@ -78,7 +77,7 @@ def test_the_largest_degree_gives_a_buried_mass():
     depth = 0.96
     c = there * (-1.0) ** low * np.exp(logs) * np.sqrt((2 - (m == 0)) / (2 * n + 1)) * depth**n
     points = np.array([[1.0, 0, 0], [0.998, 0.03, 0.06], [0, 0, -1], [0.01, 0, 1], [-3, 4, 5]])
-    found = quick_filter_jit(jax.vmap(gradient, (None, 0)))(np.stack([c, 0 * c]), points)
+    found = eqx.filter_jit(jax.vmap(gradient, (None, 0)))(np.stack([c, 0 * c]), points)
     offsets = [depth, 0, 0] - points
     np.testing.assert_allclose(
         found, offsets / np.linalg.norm(offsets, axis=1, keepdims=True) ** 3, 1e-9, 1e-9
@@ -97,7 +96,7 @@ def test_the_tide_is_the_iers_change_of_the_coefficients():
     """IERS Conventions (2010), equation 6.6."""
     field = gj.HarmonicGravity.load("Earth", T0, T0, 2, tides=True)
     sky, c, s = gj.Ephemeris.load(["Sun", "Moon"], T0, T0), np.array(field.c), np.array(field.s)
-    places = quick_filter_jit(lambda: sky.positions(T0) @ field.axes.matrix(T0).T)()
+    places = eqx.filter_jit(lambda: sky.positions(T0) @ field.axes.matrix(T0).T)()
     for name, place in zip(["Sun", "Moon"], np.asarray(places), strict=False):
         x, y, z = place / np.linalg.norm(place)
         size = (

@@ -1,13 +1,13 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation, Slerp
 
-from gltgjax.forces.solar.history import History
-from tests.compiling import quick_filter_jit
+from gltgjax import History
 
 
-@quick_filter_jit
+@eqx.filter_jit
 def rotations(history, times):
     return jax.vmap(history.rotation)(times)
 
@@ -47,7 +47,7 @@ def test_one_switch_changes_sign_at_each_row_and_no_step_can_hide_rows(count):
     history = History.of_angles(0.0, times, times, (1, 0, 0))
     probes = np.column_stack([times[:-1] + 1e-6, times[1:] - 1e-6])
     probes[0, 0], probes[-1, 1] = times[0], times[-1]
-    signs = np.sign(quick_filter_jit(jax.vmap(History.switches, (None, 0)))(history, probes.ravel()))
+    signs = np.sign(eqx.filter_jit(jax.vmap(History.switches, (None, 0)))(history, probes.ravel()))
     assert signs.all() and (signs[0::2] == signs[1::2]).all()
     assert (np.sum(signs[2::2] != signs[:-2:2], axis=1) == 1).all()
     assert len(np.unique(signs, axis=0)) == count - 1

@@ -5,13 +5,9 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from gltgjax import Attitude, History, Panel, Plate, PlatePressure, Spacecraft
 from gltgjax.environment.bodies import LIGHT_SPEED
-from gltgjax.forces.solar.attitude import Attitude, Situation
-from gltgjax.forces.solar.history import History
-from gltgjax.forces.solar.plate_pressure import PlatePressure
-from gltgjax.forces.solar.plates import Panel, Plate
-from gltgjax.forces.solar.spacecraft import Spacecraft
-from tests.compiling import quick_filter_jit
+from gltgjax.forces.solar.attitude import PointingInputs
 from tests.forces.skies import SUN, box, directions, rectangle, relative_errors, still, wing
 
 PRESSURE = 1361 / LIGHT_SPEED / 1000  # km/s² for 1 m²/kg
@@ -45,7 +41,7 @@ def every_kind_of_plate():
     )
 
 
-@quick_filter_jit
+@eqx.filter_jit
 def both_ways(force, states):
     def one(x):
         def of_cp(cp, x):
@@ -62,6 +58,7 @@ def full_force():
     return PlatePressure(still(), every_kind_of_plate(), mass=500.0)
 
 
+@pytest.mark.slow
 def test_partials_on_eccentric_orbits(full_force):
     (cp, state), (cp_by_jax, state_by_jax) = both_ways(full_force, eccentric_states())
     errors = [relative_errors(state[..., part], state_by_jax[..., part]) for part in (np.s_[:3], np.s_[3:])]
@@ -78,13 +75,14 @@ def test_radial_motion_rest_and_the_sun_on_a_hinge_are_finite(full_force):
     assert all(np.isfinite(result).all() for result in jax.tree.leaves(results))
 
 
+@pytest.mark.slow
 def test_partials_with_self_shadowing():
     roof = Plate(vertices=rectangle((0.2, 0.9), (0.1, 0.7), 0.0), specular=0.2)
     floor = Plate(vertices=rectangle((-1, 1), (-1, 1), 0.0), diffuse=0.5)
     craft = Spacecraft([floor], [Panel(plates=[roof], hinge=(0, 0, 0.5))])
     force = PlatePressure(still(), craft, mass=10.0, shadows=())
 
-    @quick_filter_jit
+    @eqx.filter_jit
     def differences(force, states):
         def one(x):
             scene = force.scene(0.0, 0.0)
@@ -118,12 +116,12 @@ def test_each_attitude_points_as_it_says_and_knows_its_derivative():
         Attitude.of(_yaw),
     ]
 
-    @quick_filter_jit
+    @eqx.filter_jit
     def evaluate(attitudes, x):
         def matrices(x):
-            return jnp.stack([attitude.matrix(Situation(1.0, x, SUN - x[:3])) for attitude in attitudes])
+            return jnp.stack([attitude.matrix(PointingInputs(1.0, x, SUN - x[:3])) for attitude in attitudes])
 
-        slopes = [attitude.derivative(Situation(1.0, x, SUN - x[:3])) for attitude in attitudes]
+        slopes = [attitude.derivative(PointingInputs(1.0, x, SUN - x[:3])) for attitude in attitudes]
         return matrices(x), jnp.stack(slopes), jax.jacfwd(matrices)(x)
 
     matrices, by_hand, by_jax = map(np.asarray, evaluate(attitudes, x))
@@ -148,7 +146,7 @@ def push(plates, panels=()):
     return np.asarray(_push(PlatePressure(still(), craft, mass=1.0, shadows=()))) / PRESSURE
 
 
-@quick_filter_jit
+@eqx.filter_jit
 def _push(force):
     return force(0.0, jnp.zeros(6))
 
@@ -187,7 +185,7 @@ def test_only_distinct_planes_that_can_turn_edge_on_are_watched():
 
 
 def test_outside_a_history_the_force_is_nan_and_the_check_says_why(full_force):
-    outside = quick_filter_jit(
+    outside = eqx.filter_jit(
         lambda force: (force.scene(0.0, 20.1).t, force.spacecraft.histories[0].rotation(-10.1))
     )
     assert all(np.isnan(value).all() for value in outside(full_force))
@@ -202,5 +200,5 @@ def test_a_spacecraft_can_be_built_from_traced_numbers():
         return PlatePressure(ephemeris, craft, mass=1.0, shadows=())(0.0, jnp.zeros(6))[0] / PRESSURE
 
     ephemeris = still()
-    slopes = quick_filter_jit(jax.grad(along_x, (0, 1)))(jnp.array(2.0), jnp.array(0.75))
+    slopes = eqx.filter_jit(jax.grad(along_x, (0, 1)))(jnp.array(2.0), jnp.array(0.75))
     np.testing.assert_allclose(slopes, [-0.8, 2 * 0.75 * 0.8**3])

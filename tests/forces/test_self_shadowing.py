@@ -6,19 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from gltgjax.forces.solar.history import History
-from gltgjax.forces.solar.plates import Panel, Plate
+from gltgjax import History, Panel, Plate, Spacecraft, tabulate_shadows
 from gltgjax.forces.solar.polygons import outline, pieces
-from gltgjax.forces.solar.spacecraft import Spacecraft
-from gltgjax.forces.solar.tabulate import tabulate_shadows
-from tests.compiling import quick_filter_jit
 from tests.forces.skies import directions, rectangle
 
 ELL = np.array([(0, 0, 0), (2, 0, 0), (2, 1, 0), (1, 1, 0), (1, 2, 0), (0, 2, 0)], float)
 FLOOR = rectangle((-1, 1), (-1, 1), 0)
 
 
-@quick_filter_jit
+@eqx.filter_jit
 def lit_areas(craft, suns, t=0.0):
     return jax.lax.map(lambda sun: craft.lit_areas(sun, t), suns)
 
@@ -91,7 +87,7 @@ def test_shadows_that_share_edges_have_the_exact_area_and_gradient(roofed):
     shifts = np.array(
         [(0, 0), (0.5, 0), (1, 0), (0, 2), (1, 1), (0.3, -0.4), (-1.3, 0.7), (3, 0.1), (1e-12, 0)]
     )
-    floor = quick_filter_jit(jax.vmap(jax.value_and_grad(lambda s: roofed.lit_areas([s[0], s[1], 1.0])[0])))
+    floor = eqx.filter_jit(jax.vmap(jax.value_and_grad(lambda s: roofed.lit_areas([s[0], s[1], 1.0])[0])))
     areas, slopes = floor(shifts)
     overlap = np.maximum(2 - np.abs(shifts), 0)
     np.testing.assert_allclose(areas, 4 - overlap.prod(axis=1), rtol=0, atol=1e-11)
@@ -116,7 +112,7 @@ def test_a_table_stays_within_its_stated_error(roofed):
     )
     np.testing.assert_allclose(found[up, 1:3], 2, rtol=0, atol=1e-12)
     assert np.isfinite(
-        quick_filter_jit(lambda suns: jax.vmap(jax.jacrev(table.table.shares))(suns))(suns)
+        eqx.filter_jit(lambda suns: jax.vmap(jax.jacrev(table.table.shares))(suns))(suns)
     ).all()
 
 

@@ -1,10 +1,10 @@
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
+from gltgjax import CannonballPressure
 from gltgjax.environment.bodies import AU, BODIES
-from gltgjax.forces.solar.cannonball import CannonballPressure
-from tests.compiling import quick_filter_jit
 from tests.forces.skies import SUN, relative_errors, still
 
 EARTH, MOON, SUN_RADIUS = (BODIES[name].radius for name in ("Earth", "Moon", "Sun"))
@@ -15,7 +15,7 @@ def ball(ephemeris, **options):
     return CannonballPressure(ephemeris, **{"mass": 100.0, "area": 2.0, "cr": 1.3} | options)
 
 
-@quick_filter_jit
+@eqx.filter_jit
 def _survey(force, states):
     scene = force.scene(0.0, 0.0)
 
@@ -105,7 +105,7 @@ def test_gradients_are_finite_on_the_edges_on_the_axis_and_inside_the_body():
 def test_a_mixed_batch_gives_each_sample_its_own_shadow_in_reverse_mode_too():
     force, points = ball(still()), np.array([(-3000, y, 0) for y in (0, 6370, 6385, 7000)], float)
     sky = SUN, np.zeros((3, 1))
-    batch = quick_filter_jit(
+    batch = eqx.filter_jit(
         lambda points: jax.vmap(jax.value_and_grad(force.light.fraction, 1), (None, -1))(sky, points)
     )
     fractions, slopes = batch(points.T)
@@ -114,7 +114,7 @@ def test_a_mixed_batch_gives_each_sample_its_own_shadow_in_reverse_mode_too():
 
 
 def test_full_sunlight_at_two_astronomical_units():
-    found = quick_filter_jit(ball(still(Sun=np.zeros(3))))(0.0, np.array([0, 2 * AU, 0, 0, 0, 0]))
+    found = eqx.filter_jit(ball(still(Sun=np.zeros(3))))(0.0, np.array([0, 2 * AU, 0, 0, 0, 0]))
     np.testing.assert_allclose(found, [0, 1361 / 299792458 / 4 * 1.3 * 2 / 100 / 1000, 0], rtol=1e-14)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gltgjax.environment.time import format_epochs
+from gltgjax import time
 
 MU = 398600.435507
 
@@ -99,4 +99,4 @@ def positions_by_oem_package(path, times):
 
     with iers.conf.set_temp("auto_download", False), iers.conf.set_temp("auto_max_age", None):
         theirs = oem.OrbitEphemerisMessage.open(path)
-        return np.array([theirs(epoch).position for epoch in Time(format_epochs(times, "UTC", 9))])
+        return np.array([theirs(epoch).position for epoch in Time(time.format_epochs(times, "UTC", 9))])

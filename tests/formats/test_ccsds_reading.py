@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gltgjax import read_oem, read_opm
 from gltgjax.formats.ccsds import opm, reading
 from gltgjax.formats.ccsds.initial import initial_state
-from gltgjax.formats.ccsds.messages import Spacecraft
-from gltgjax.formats.ccsds.reading import read_oem, read_opm
+from gltgjax.formats.ccsds.messages import OpmSpacecraft
 from tests.formats.ccsds_files import OEM, OEM_EPOCH, OPM, OPM_EPOCH, saved
 
 # The XML comes from another library's writer.
@@ -62,7 +62,7 @@ def test_an_opm(tmp_path, text):
     message = read_opm(saved(tmp_path, text))
     assert (message.epoch, message.center, message.frame) == (OPM_EPOCH, "Earth", "EME2000")
     assert message.state.tolist() == [0, 7000.25, 0, -7.5, 0.125, 0]
-    assert message.spacecraft == Spacecraft(mass_kg=250, srp_area_m2=3.5)
+    assert message.spacecraft == OpmSpacecraft(mass_kg=250, srp_area_m2=3.5)
     assert np.array_equal(message.covariance.matrix, np.diag([1, 2, 3, 4, 5, 6]))
     (burn,) = message.maneuvers
     assert (burn.epoch, burn.duration, burn.delta_mass, burn.frame) == (OEM_EPOCH + 3600, 20, -1.5, "RSW")

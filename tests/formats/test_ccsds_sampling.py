@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 
-from gltgjax.environment.time import parse_epoch
+from gltgjax import time, write_oem
 from gltgjax.formats.ccsds import sampling
 from gltgjax.formats.ccsds.initial import initial_state
 from gltgjax.formats.ccsds.sampling import sample_segment
-from gltgjax.formats.ccsds.writing import write_oem
 from tests.formats.ccsds_files import ellipse, positions_by_oem_package
 
-T0 = parse_epoch("2016-12-31T23:00:00")  # an hour before a leap second
+T0 = time.parse_epoch("2016-12-31T23:00:00")  # an hour before a leap second
 DAY = 86400.0
 
 

@@ -7,12 +7,11 @@ from jplephem.spk import SPK
 from scipy.integrate import solve_ivp
 from scipy.interpolate import KroghInterpolator
 
+from gltgjax import Opm, Segment, read_oem, write_oem, write_opm
 from gltgjax.formats.ccsds.flyby import read_flyby
 from gltgjax.formats.ccsds.initial import initial_state
 from gltgjax.formats.ccsds.interpolation import interpolate
-from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Opm, Segment
-from gltgjax.formats.ccsds.reading import read_oem
-from gltgjax.formats.ccsds.writing import write_oem, write_opm
+from gltgjax.formats.ccsds.messages import Covariance, OpmManeuver
 from tests.formats.ccsds_files import MU, OEM, OEM_EPOCH, OPM, OPM_EPOCH, ellipse, saved, sixteen_digits
 
 T = np.arange(-1800.0, 1801, 120)
@@ -75,7 +74,7 @@ def test_an_opm_with_an_rtn_covariance(tmp_path):
 def test_earth_fixed_velocity_and_covariance_are_transported(tmp_path):
     radius, spin = 42164.0, 7.292116e-5
     covariance = Covariance(0.0, np.diag([4.0, 0, 0, 0, 0, 0]), "ITRF2014")
-    burn = Maneuver(0.0, [1.0, 0, 0], "ITRF2014")
+    burn = OpmManeuver(0.0, [1.0, 0, 0], "ITRF2014")
     write_opm(
         tmp_path / "a", Opm(0.0, [radius, 0, 0, 0, 0, 0], "Earth", "ITRF2014", covariance, maneuvers=(burn,))
     )

@@ -5,16 +5,14 @@ import ccsds_ndm
 import numpy as np
 import pytest
 
-from gltgjax.environment.time import parse_epoch
-from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Opm, Segment, Spacecraft
-from gltgjax.formats.ccsds.reading import read_oem, read_opm
-from gltgjax.formats.ccsds.writing import write_oem, write_opm
+from gltgjax import Opm, Segment, read_oem, read_opm, time, write_oem, write_opm
+from gltgjax.formats.ccsds.messages import Covariance, OpmManeuver, OpmSpacecraft
 from tests.formats.ccsds_files import ellipse, sixteen_digits
 
 RANDOM = np.random.default_rng(0)
 STATES = sixteen_digits(RANDOM.normal(size=(6, 6)) * 10.0 ** RANDOM.integers(-12, 10, (6, 6)))
 MATRIX = sixteen_digits(STATES @ STATES.T)
-LEAP = parse_epoch("2016-12-31T23:59:60.25")
+LEAP = time.parse_epoch("2016-12-31T23:59:60.25")
 
 
 @pytest.fixture(params=["kvn", "xml"])
@@ -56,11 +54,11 @@ def test_an_oem_reads_back_exactly(path, scale, clock):
     assert_standard_order(path)
 
 
-@pytest.mark.parametrize("spacecraft", [Spacecraft(), Spacecraft(1000 / 3, 2.0, 1.3, 4.0, 2.2)])
+@pytest.mark.parametrize("spacecraft", [OpmSpacecraft(), OpmSpacecraft(1000 / 3, 2.0, 1.3, 4.0, 2.2)])
 def test_an_opm_reads_back_exactly(path, spacecraft):
     burns = (
-        Maneuver(LEAP + 1 / 3, STATES[1, :3], name="TCM-1"),
-        Maneuver(LEAP + 9, STATES[2, :3], "TNW", 7.0, -0.1),
+        OpmManeuver(LEAP + 1 / 3, STATES[1, :3], name="TCM-1"),
+        OpmManeuver(LEAP + 9, STATES[2, :3], "TNW", 7.0, -0.1),
     )
     write_opm(path, Opm(LEAP, STATES[0], "Moon", "ICRF", Covariance(LEAP, MATRIX), spacecraft, burns))
     ours, theirs = read_opm(path), ccsds_ndm.from_file(str(path)).segment.data
@@ -121,7 +119,9 @@ def test_what_gmat_would_not_read_is_refused(tmp_path, name, scale, center, caus
 def test_a_name_stays_text(path):
     name = "Märs\nX = 1 [km]</OBJECT_NAME>&amp;\x1b[2J"
     write_opm(
-        path, Opm(0.0, STATES[0], "Earth", maneuvers=(Maneuver(0.0, [1, 2, 3], name=name * 20),)), name=name
+        path,
+        Opm(0.0, STATES[0], "Earth", maneuvers=(OpmManeuver(0.0, [1, 2, 3], name=name * 20),)),
+        name=name,
     )
     expected = "Mars X = 1 (km)</OBJECT_NAME>&amp;"
     assert read_opm(path).metadata["OBJECT_NAME"] == expected

@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gltgjax.environment.time import parse_epoch
-from gltgjax.forces.solar.attitude import Attitude, Inertial, SunPointing
+from gltgjax import Attitude, read_plates, time
+from gltgjax.forces.solar.attitude import Inertial, SunPointing
 from gltgjax.formats.plates.history_file import read_history
-from gltgjax.formats.plates.read import files_named, plates_from, read_plates
+from gltgjax.formats.plates.read import files_named, plates_from
 
 HISTORY = """Start_Epoch = '03 Feb 2025 06:30:00.129'
 Coordinate_System = FixedInBody
@@ -81,7 +81,7 @@ def test_the_toml_form(write):
         np.testing.assert_allclose(craft.cp, [1.1, 0.9])
         assert isinstance(craft.attitude, SunPointing)
         flap = craft.histories[1]
-        assert flap.epoch == parse_epoch("2025-02-03T06:30:00") and flap.times.tolist() == [0, 600]
+        assert flap.epoch == time.parse_epoch("2025-02-03T06:30:00") and flap.times.tolist() == [0, 600]
         np.testing.assert_allclose(np.asarray(flap.rotations)[1, :, 2], [0, -1, 0], rtol=1e-13, atol=1e-15)
     named = {"data/100% dish.txt": path.parent / "data" / "100% dish.txt"}
     assert files_named(path) == named
@@ -136,7 +136,7 @@ def test_several_spacecraft_includes_and_other_attitudes(write):
 
 def test_a_history_keeps_its_epoch_whole_and_skips_comments(write):
     history = read_history(write("h.txt", HISTORY))
-    assert history.epoch == parse_epoch("2025-02-03T06:30:00.129 UTC")
+    assert history.epoch == time.parse_epoch("2025-02-03T06:30:00.129 UTC")
     assert history.times.tolist() == [-500, 500] and not history.inertial
     ecliptic = read_history(write("h.txt", HISTORY.replace("FixedInBody", "EarthMJ2000Ec")))
     tilt = np.radians(23.43929111)

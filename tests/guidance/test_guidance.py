@@ -7,25 +7,22 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gltgjax as gj
-from gltgjax.guidance.guide import guide
-from gltgjax.guidance.vehicle import Engine, Truth
-from tests.compiling import quick_jit
 from tests.guidance import missions
 from tests.guidance.missions import G0, MU, OBLATE, RADIUS, SPHERE, impulses
 
-LIQUID, MASS = Engine(99e3, 450.0), 18000.0
-STAGES = [Engine(185e3, 295.0, dry_mass=1100.0), Engine(78e3, 300.0, dry_mass=1000.0)]
+LIQUID, MASS = gj.Engine(99e3, 450.0), 18000.0
+STAGES = [gj.Engine(185e3, 295.0, dry_mass=1100.0), gj.Engine(78e3, 300.0, dry_mass=1000.0)]
 
 
 def faulty(clock=0.9, **more):
     """Thrust 3 % low and half a degree off."""
-    return Truth(
+    return gj.Truth(
         thrust_scale=0.97, pointing=np.radians(0.5) * np.array([np.cos(clock), np.sin(clock)]), **more
     )
 
 
 def fly(*args, cycle=5.0, max_cycles=256, **options):
-    return jax.tree.map(np.asarray, guide(*args, cycle=cycle, max_cycles=max_cycles, **options))
+    return jax.tree.map(np.asarray, gj.guide(*args, cycle=cycle, max_cycles=max_cycles, **options))
 
 
 def gain(*args, **options):
@@ -112,7 +109,7 @@ def test_without_errors_the_open_loop_meets_the_target():
 def test_the_history_is_what_was_flown():
     problem, plan = escape(SPHERE)
     x0 = problem.x0 + np.array([3.0, -2.0, 1.0, 0.002, 0.001, -0.003])
-    truth = Truth(thrust_scale=0.95, isp_scale=1.01, force=OBLATE, x0=x0)
+    truth = gj.Truth(thrust_scale=0.95, isp_scale=1.01, force=OBLATE, x0=x0)
     flight = fly(problem, plan, LIQUID, MASS, truth=truth)
     history, used = flight.history, flight.history.used
     rows = zip(history.time, history.duration, commanded(history), strict=False)
@@ -130,7 +127,7 @@ def test_the_history_is_what_was_flown():
 
 def test_a_pointing_error_turns_the_real_thrust():
     problem, plan = escape()
-    flight = fly(problem, plan, LIQUID, MASS, truth=Truth(pointing=(0.0, 0.02)), closed_loop=False)
+    flight = fly(problem, plan, LIQUID, MASS, truth=gj.Truth(pointing=(0.0, 0.02)), closed_loop=False)
     alpha, beta = flight.history.alpha[0], flight.history.beta[0] + 0.02
     real = np.array([np.cos(alpha) * np.cos(beta), np.sin(alpha) * np.cos(beta), np.sin(beta)])
     segment = flight.ignitions[0], flight.cutoffs[0] - flight.ignitions[0], real, 99e3, 450
@@ -156,7 +153,7 @@ def test_a_burn_that_is_due_at_the_start_ignites_then():
 
 
 def test_a_solid_motor_burns_all_that_it_holds():
-    flight = fly(*escape(), Engine(150e3, 290.0, propellant=13900.0, solid=True), MASS, truth=faulty())
+    flight = fly(*escape(), gj.Engine(150e3, 290.0, propellant=13900.0, solid=True), MASS, truth=faulty())
     assert flight.ok
     assert_allclose(flight.propellant, 13900.0)
     assert_allclose(flight.cutoffs - flight.ignitions, 13900 * G0 * 290 / (0.97 * 150e3))
@@ -173,7 +170,7 @@ def test_one_engine_keeps_what_it_learnt_for_its_second_burn(inclination):
 def test_stages_that_fire_back_to_back_drop_what_they_did_not_burn():
     x0, dv, target = missions.departure()
     problem = gj.Problem(OBLATE, x0, 0.0, [gj.Maneuver(window=(0, 3000))] * 2, target)
-    stages = [Engine(2e5, 330.0, propellant=9000.0, dry_mass=900.0), Engine(5e4, 440.0)]
+    stages = [gj.Engine(2e5, 330.0, propellant=9000.0, dry_mass=900.0), gj.Engine(5e4, 440.0)]
     flight = fly(problem, impulses([1500.0] * 2, [dv / 2] * 2, x0), stages, MASS, truth=faulty())
     assert flight.met and flight.ignitions[1] >= flight.cutoffs[0] and flight.propellant[0] < 8900
     assert_allclose(flight.history.mass[np.argmax(flight.history.burn == 1)], MASS - 9900)
@@ -186,7 +183,7 @@ def test_a_cleanup_burn_takes_out_what_a_solid_motor_cannot():
         gj.Maneuver(2500.0, cleanup=True),
     ]
     plan = impulses([1500.0, 2500.0], [1.02 * dv, np.zeros(3)], x0)
-    mission = gj.Problem(SPHERE, x0, 0.0, burns, target), plan, [STAGES[0], Engine(400.0, 220.0)], MASS
+    mission = gj.Problem(SPHERE, x0, 0.0, burns, target), plan, [STAGES[0], gj.Engine(400.0, 220.0)], MASS
     truth = faulty(isp_scale=[0.995, 1.0])
     assert fly(*mission, truth=truth, closed_loop=False).dv[1] == 0
     flight = fly(*mission, truth=truth)
@@ -217,18 +214,19 @@ def test_failures_are_named():
     problem, plan = escape()
     needed = fly(problem, plan, LIQUID, MASS).propellant[0]
     starved = fly(
-        problem, plan, Engine(99e3, 450.0, propellant=needed + 1), MASS, truth=Truth(isp_scale=0.99)
+        problem, plan, gj.Engine(99e3, 450.0, propellant=needed + 1), MASS, truth=gj.Truth(isp_scale=0.99)
     )
     assert starved.status == gj.Status.OUT_OF_PROPELLANT
     assert_allclose(starved.propellant, needed + 1)
     endless = fly(problem, plan, LIQUID, MASS, cycle=0.5)
     assert endless.status == gj.Status.NO_CUTOFF and np.isnan(endless.miss).all() and not endless.met
-    small = fly(problem, plan, Engine(99e3, 290.0, propellant=12000.0, solid=True), MASS)
+    small = fly(problem, plan, gj.Engine(99e3, 290.0, propellant=12000.0, solid=True), MASS)
     assert small.status in (gj.Status.OVERDETERMINED, gj.Status.NOT_CONVERGED)
     assert (
-        fly(problem, plan, Engine(99e3, 450.0, dry_mass=9000.0), MASS).status == gj.Status.OUT_OF_PROPELLANT
+        fly(problem, plan, gj.Engine(99e3, 450.0, dry_mass=9000.0), MASS).status
+        == gj.Status.OUT_OF_PROPELLANT
     )
-    assert fly(problem, plan, LIQUID, MASS, truth=Truth(x0=[np.nan] * 6)).status == gj.Status.NOT_FINITE
+    assert fly(problem, plan, LIQUID, MASS, truth=gj.Truth(x0=[np.nan] * 6)).status == gj.Status.NOT_FINITE
 
     x0, times, dv, target = missions.hohmann(at=0.0)
     hurried = gj.Problem(
@@ -240,18 +238,18 @@ def test_failures_are_named():
 @pytest.mark.parametrize(
     ("call", "word"),
     [
-        (lambda *_: Engine(0.0, 300.0), "thrust_n"),
-        (lambda *_: Engine(1.0, 300.0, propellant=-1.0), "propellant"),
-        (lambda *_: Truth(thrust_scale=-0.03), "thrust_scale"),
-        (lambda *_: Truth(pointing=0.01), "pair of angles"),
-        (lambda *_: Truth(pointing=(5.0, 0.0)), "radians"),
-        (lambda *m: guide(*m, STAGES, MASS), "one for each of the 1 maneuvers"),
-        (lambda *m: guide(*m, LIQUID, -1.0), "mass"),
-        (lambda *m: guide(*m, Engine(1e4, 300.0, propellant=900.0, dry_mass=200.0), 1e3), "1100.0 kg"),
-        (lambda *m: guide(*m, LIQUID, MASS, cycle=0.0), "cycle"),
-        (lambda *m: guide(*m, LIQUID, MASS, max_cycles=0), "max_cycles"),
-        (lambda *m: guide(*m, LIQUID, MASS, truth=Truth(isp_scale=[1.0, 1.0])), "isp_scale"),
-        (lambda *m: guide(m[0], two_solids()[1], LIQUID, MASS), "plan"),
+        (lambda *_: gj.Engine(0.0, 300.0), "thrust_n"),
+        (lambda *_: gj.Engine(1.0, 300.0, propellant=-1.0), "propellant"),
+        (lambda *_: gj.Truth(thrust_scale=-0.03), "thrust_scale"),
+        (lambda *_: gj.Truth(pointing=0.01), "pair of angles"),
+        (lambda *_: gj.Truth(pointing=(5.0, 0.0)), "radians"),
+        (lambda *m: gj.guide(*m, STAGES, MASS), "one for each of the 1 maneuvers"),
+        (lambda *m: gj.guide(*m, LIQUID, -1.0), "mass"),
+        (lambda *m: gj.guide(*m, gj.Engine(1e4, 300.0, propellant=900.0, dry_mass=200.0), 1e3), "1100.0 kg"),
+        (lambda *m: gj.guide(*m, LIQUID, MASS, cycle=0.0), "cycle"),
+        (lambda *m: gj.guide(*m, LIQUID, MASS, max_cycles=0), "max_cycles"),
+        (lambda *m: gj.guide(*m, LIQUID, MASS, truth=gj.Truth(isp_scale=[1.0, 1.0])), "isp_scale"),
+        (lambda *m: gj.guide(m[0], two_solids()[1], LIQUID, MASS), "plan"),
     ],
 )
 def test_bad_input_is_refused_by_name(call, word):
@@ -267,11 +265,11 @@ def test_a_batch_of_deorbits_ends_at_the_entry_and_lowers_for_a_gpu():
     plan = impulses([300.0], [-0.016 * missions.circular(6778.0, 0.9, 0.64)[3:]], x0, 1950.0)
 
     def one(x, scale, closed_loop):
-        truth = Truth(thrust_scale=scale, pointing=(0.005, -0.007), x0=x)
-        return guide(
+        truth = gj.Truth(thrust_scale=scale, pointing=(0.005, -0.007), x0=x)
+        return gj.guide(
             problem,
             plan,
-            Engine(4e3, 310.0),
+            gj.Engine(4e3, 310.0),
             3e3,
             truth=truth,
             closed_loop=closed_loop,
@@ -281,7 +279,7 @@ def test_a_batch_of_deorbits_ends_at_the_entry_and_lowers_for_a_gpu():
 
     starts = x0 + np.outer([0, 1, 0, 0, np.nan], [1.0, -1.0, 0.5, 1e-3, 0.0, -1e-3])
     inputs = starts, np.array([0.97, 1.04, 0.97, 0.3, 1.0]), np.array([True, True, False, False, True])
-    batch = quick_jit(jax.vmap(one))
+    batch = jax.jit(jax.vmap(one))
     assert "callback" not in batch.trace(*inputs).lower(lowering_platforms=("cuda",)).as_text()
     flights = jax.tree.map(np.asarray, batch(*inputs))
     assert list(gj.Status.names(flights.status)) == ["ok", "ok", "ok", "no_entry", "not_finite"]
@@ -300,10 +298,10 @@ def test_derivatives_match_central_differences():
     plan = impulses([500.0], [dv], x0)
 
     def propellant(errors):
-        truth = Truth(thrust_scale=1 + errors[0], isp_scale=1 + errors[1], pointing=errors[2:])
-        return guide(problem, plan, LIQUID, MASS, truth=truth, cycle=20.0, max_cycles=64).propellant[0]
+        truth = gj.Truth(thrust_scale=1 + errors[0], isp_scale=1 + errors[1], pointing=errors[2:])
+        return gj.guide(problem, plan, LIQUID, MASS, truth=truth, cycle=20.0, max_cycles=64).propellant[0]
 
-    both = quick_jit(jax.value_and_grad(propellant))
+    both = jax.jit(jax.value_and_grad(propellant))
     for errors in (np.zeros(4), np.array([-0.03, 0.01, 0.005, -0.007])):
         slopes = [(both(errors + step)[0] - both(errors - step)[0]) / 2e-4 for step in 1e-4 * np.eye(4)]
         assert_allclose(both(errors)[1], jnp.array(slopes), rtol=1e-5, atol=1e-3)

@@ -1,12 +1,12 @@
 """The launch analysis, compiled once for all the tests of it."""
 
+import jax
 import numpy as np
 
 from gltgjax import launch
-from tests.compiling import quick_jit
 
-_analyze = quick_jit(launch.analyze)
-fly = quick_jit(launch.Analysis.fly)
+_analyze = jax.jit(launch.analyze)
+fly = jax.jit(launch.Analysis.fly)
 
 
 def analyze(transfer, injection, sigmas, correlation=None, *, spin, relative=False):

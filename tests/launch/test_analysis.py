@@ -2,14 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from gltgjax import launch
-from gltgjax.core.status import Status
-from gltgjax.environment.bodies import DAY, OBLIQUITY, body
-from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.launch import Transfer, chain
+from gltgjax import Ephemeris, Status, body, kepler, launch
+from gltgjax.environment.bodies import DAY, OBLIQUITY
 from gltgjax.twobody import flight_conditions
-from gltgjax.twobody.kepler import kepler
-from tests.compiling import quick_jit
 from tests.launch import compiled
 from tests.launch.compiled import analyze
 
@@ -20,7 +15,7 @@ DRAWS = np.random.default_rng(0).normal(size=(20000, 7))
 
 
 def to_mars(radius=227.94e6, branch=1, **options):
-    return Transfer(radius, branch, earth_longitude=np.radians(130), **options)
+    return launch.Transfer(radius, branch, earth_longitude=np.radians(130), **options)
 
 
 def changed(index, value):
@@ -143,17 +138,17 @@ def test_real_earth_with_both_forms_of_stage_5():
     epoch = 29.5 * DAY  # the Earth is at 130° from the equinox
     ephemeris = Ephemeris.load(["Earth", "Sun"], epoch, epoch + 10 * DAY)
 
-    @quick_jit
+    @jax.jit
     def run(transfer, injection):
         analysis = launch.analyze(transfer, injection, SIGMAS, spin=EARTH.spin, first_order=True)
-        exact = chain(transfer, injection, spin=EARTH.spin)
+        exact = launch.chain(transfer, injection, spin=EARTH.spin)
         time = exact.transition.value[6]
         probe = kepler(
             flight_conditions.to_cartesian(injection[np.r_[:3, 4:7]]), time - injection[3], EARTH.mu
         )
         return analysis, exact, probe + ephemeris.about("Sun").state("Earth", epoch, time)
 
-    transfer = Transfer(227.94e6, ephemeris=ephemeris, epoch=epoch)
+    transfer = launch.Transfer(227.94e6, ephemeris=ephemeris, epoch=epoch)
     analysis, exact, probe = jax.device_get(run(transfer, INJECTION))
     assert analysis.ok
     np.testing.assert_allclose(
@@ -183,4 +178,4 @@ def test_real_earth_with_both_forms_of_stage_5():
 )
 def test_bad_transfers_are_refused_by_name(arguments, message):
     with pytest.raises(ValueError, match=message):
-        Transfer(2e8, **arguments)
+        launch.Transfer(2e8, **arguments)

@@ -2,9 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from gltgjax.launch import injection_covariance, to_inertial
+from gltgjax import launch
 from gltgjax.launch.injection import state_of
-from tests.compiling import quick_jit
 
 # On the equator at longitude 0, heading east: x is up, y is east and z is north.
 RADIUS, SPEED, GRAVITY, SPIN = 7000.0, 10.0, 0.008, 7e-5
@@ -34,7 +33,7 @@ def test_covariance_with_correlations(spin, relative):
     sigmas = np.array([2, 0.003, 0.001, 2, 0.0005, 0.0004, 0.002])
     correlation = np.corrcoef(np.random.default_rng(0).normal(size=(7, 10)))
     columns = effects(spin, relative) * sigmas
-    found = injection_covariance(X, RATE, sigmas, correlation, spin=spin, relative=relative)
+    found = launch.injection_covariance(X, RATE, sigmas, correlation, spin=spin, relative=relative)
     np.testing.assert_allclose(found, columns @ correlation @ columns.T, rtol=1e-11)
 
 
@@ -43,19 +42,19 @@ def test_the_covariance_is_that_of_the_flight_conditions_traced_or_not(relative)
     stated, rate = np.array([RADIUS, SPEED, 0.3, 0, 2.0, 0.6, 1.1]), np.arange(6) * 1e-3
 
     def state(injection):
-        return state_of(to_inertial(injection, SPIN * relative))
+        return state_of(launch.to_inertial(injection, SPIN * relative))
 
-    x, columns = map(np.array, quick_jit(lambda at: (state(at), jax.jacfwd(state)(at)))(stated))
+    x, columns = map(np.array, jax.jit(lambda at: (state(at), jax.jacfwd(state)(at)))(stated))
     columns[:, 3] = SPIN * columns[:, 4] - rate
     sigmas = np.array([2, 0.003, 0.001, 2, 0.0005, 0.0004, 0.002])
-    for function in (injection_covariance, quick_jit(injection_covariance)):
+    for function in (launch.injection_covariance, jax.jit(launch.injection_covariance)):
         found = function(x, rate, sigmas, spin=SPIN, relative=relative)
         np.testing.assert_allclose(found, columns * sigmas**2 @ columns.T, rtol=1e-10)
 
 
 def test_northward_flight_over_turning_ground():
     latitude = 0.5
-    found = quick_jit(to_inertial)(np.array([RADIUS, SPEED, 0.2, 5, 4.0, latitude, 0]), SPIN)
+    found = jax.jit(launch.to_inertial)(np.array([RADIUS, SPEED, 0.2, 5, 4.0, latitude, 0]), SPIN)
     east, north, up = GROUND * np.cos(latitude), SPEED * np.cos(0.2), SPEED * np.sin(0.2)
     speed = np.hypot(SPEED, east)
     expected = [RADIUS, speed, np.arcsin(up / speed), 5, 4, latitude, np.arctan2(east, north)]
@@ -84,4 +83,4 @@ def correlated(*entries):
 )
 def test_bad_errors_are_refused_by_name(changes, message):
     with pytest.raises(ValueError, match=message):
-        injection_covariance(X, RATE, **({"sigmas": np.ones(7), "spin": 0} | changes))
+        launch.injection_covariance(X, RATE, **({"sigmas": np.ones(7), "spin": 0} | changes))

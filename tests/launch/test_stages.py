@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from gltgjax.launch import stages
-from tests.compiling import quick_jit
 
 RNG_SEED, COUNT = 5, 60
 
@@ -46,7 +45,7 @@ def to_sphere(x):
 
 def first_order(x):
     stage, inclination = stages.to_heliocentric_first_order(x, earth(x[6]))
-    return stages.Stage(
+    return stages.ChainStage(
         jnp.append(stage.value, inclination.value), jnp.vstack([stage.matrix, inclination.matrix])
     )
 
@@ -70,7 +69,7 @@ STAGES = {
 
 @pytest.mark.parametrize(("stage", "draw"), STAGES.values(), ids=STAGES)
 def test_matrix(stage, draw):
-    both = quick_jit(jax.jacfwd(lambda x: tuple(stage(x)), has_aux=True))
+    both = jax.jit(jax.jacfwd(lambda x: tuple(stage(x)), has_aux=True))
     rng = np.random.default_rng(RNG_SEED)
     compared = 0
     for _ in range(COUNT):

@@ -105,6 +105,7 @@ def test_reverse_mode_reaches_the_state_the_force_and_the_time():
     assert_allclose(gradient(EARTH, X0, 0.0)[2], X0[5], rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_reverse_over_reverse_gives_second_derivatives():
     def second(flight):
         return jax.jit(jax.grad(jax.grad(lambda v: flight(X0.at[4].set(v))[0])))(7.2)

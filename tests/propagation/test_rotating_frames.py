@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import gltgjax as gj
-from tests.compiling import quick_jit
 
 RATE, HOLD = 1.1e-3, np.array([0, -1.0, 0, 0, 0, 0])
 MOON = 0.012150585609624
@@ -63,7 +62,7 @@ def test_and_so_are_a_sensitivity_and_the_adjoint():
     wanted = (1 - np.cos(RATE * 2e4)) / RATE**2
     assert_allclose(gj.propagate(relative(), HOLD, 0.0, 2e4, wrt=_pushes).sensitivity[0], wanted, rtol=1e-7)
     gradient = jax.grad(lambda pushes: gj.propagate(relative(pushes), HOLD, 0.0, 2e4).state[0])
-    assert_allclose(quick_jit(gradient)(np.zeros(40)), wanted, rtol=1e-7)
+    assert_allclose(jax.jit(gradient)(np.zeros(40)), wanted, rtol=1e-7)
 
 
 @pytest.mark.parametrize(

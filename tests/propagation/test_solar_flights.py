@@ -5,16 +5,17 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+from gltgjax import (
+    Atmosphere,
+    CannonballPressure,
+    Drag,
+    PlatePressure,
+    Spacecraft,
+    ZonalGravity,
+    eclipses,
+    propagate,
+)
 from gltgjax.environment.bodies import AU, BODIES
-from gltgjax.forces.atmosphere import Atmosphere
-from gltgjax.forces.drag import Drag
-from gltgjax.forces.gravity import ZonalGravity
-from gltgjax.forces.solar.cannonball import CannonballPressure
-from gltgjax.forces.solar.plate_pressure import PlatePressure
-from gltgjax.forces.solar.spacecraft import Spacecraft
-from gltgjax.propagation.eclipses import eclipses
-from gltgjax.propagation.flight import propagate
-from tests.compiling import quick_filter_jit
 from tests.forces.skies import box, relative_errors, still, wing
 
 MU, RADIUS = BODIES["Earth"].mu, BODIES["Earth"].radius
@@ -25,7 +26,7 @@ def parameters(force):
     return plates.spacecraft.cp, plates.spacecraft.area, ball.cr, drag.cd, gravity.j
 
 
-@quick_filter_jit
+@eqx.filter_jit
 def fly(force, x0, duration):
     return propagate(force, x0, 0.0, duration, stm=True, wrt=parameters, tol=1e-13)
 
@@ -67,6 +68,7 @@ def test_the_stm_and_sensitivities_across_eclipses():
     assert errors.max() < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("spin", "sense"), [(0.0, 1), (7.292115e-5, 1), (7.292115e-5, -1)])
 def test_the_decay_of_a_circular_orbit_in_one_revolution(spin, sense):
     a, density, ballistic = RADIUS + 400, 3.725e-12, 2.2 * 1.0 / 100

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from gltgjax.twobody import bplane
+from gltgjax import bplane
 from tests.reference.cases import load
 
 REFERENCE = load("bplane")

@@ -4,10 +4,8 @@ import jax
 import numpy as np
 import pytest
 
+from gltgjax import Ephemeris, geodetic, time
 from gltgjax.environment.axes import from_frame
-from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.environment.time import format_epoch, parse_epoch
-from gltgjax.twobody.geodetic import geodetic
 from tests.reference.cases import load
 
 DATA = load("ephemeris")
@@ -29,13 +27,13 @@ def test_states(case):
 
 @pytest.mark.parametrize("case", DATA["times"], ids=lambda case: case["utc"])
 def test_times(case):
-    tdb = parse_epoch(case["utc"])
+    tdb = time.parse_epoch(case["utc"])
     last_digit = 2 * np.spacing(max(abs(tdb), 1e7))
     assert abs(tdb - case["tdb_erfa"]) <= last_digit
     assert abs(tdb - case["tdb"]) < 5e-5  # SPICE keeps one term of the series
     # A TT clock's reading, taken as if it were TDB's, counts TT seconds.
-    assert abs(parse_epoch(format_epoch(tdb, "TT", 9), "TDB") - case["tt"]) <= last_digit
-    assert format_epoch(case["tdb_erfa"], digits=len(case["utc"].partition(".")[2])) == case["utc"]
+    assert abs(time.parse_epoch(time.format_epoch(tdb, "TT", 9), "TDB") - case["tt"]) <= last_digit
+    assert time.format_epoch(case["tdb_erfa"], digits=len(case["utc"].partition(".")[2])) == case["utc"]
 
 
 @pytest.mark.parametrize("case", DATA["geodetic"], ids=lambda case: str(case["position"]))

@@ -20,16 +20,13 @@ from gltgjax.environment.axes import from_frame
 from gltgjax.environment.bodies import DAY
 from gltgjax.environment.rotation import iau_rotation
 from gltgjax.forces.harmonics import FieldScene
-from tests.compiling import quick_filter_jit
 from tests.reference.cases import load
 
 REFERENCE = load("fields")
 CONSTANTS, TOLERANCE = REFERENCE["constants"], REFERENCE["about"]["tolerance"]
 
 matrix = jax.jit(gj.Orientation.matrix)
-body_fixed = quick_filter_jit(
-    lambda field, x: field.acceleration_and_partials(FieldScene(np.eye(3), None), x)
-)
+body_fixed = eqx.filter_jit(lambda field, x: field.acceleration_and_partials(FieldScene(np.eye(3), None), x))
 
 
 def cases(key, *names, slow=lambda case: False):

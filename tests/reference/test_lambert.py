@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from gltgjax.twobody.kepler import kepler
-from gltgjax.twobody.lambert import lambert
+from gltgjax import kepler, lambert
 from tests.reference.cases import load
 from tests.twobody.orbits import relative_error
 

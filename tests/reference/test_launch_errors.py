@@ -2,14 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from gltgjax.launch import (
-    Transfer,
-    chain,
-    from_inclination_view,
-    to_inclination_view,
-)
+from gltgjax import launch
 from gltgjax.launch.stages import earth_at, to_heliocentric_first_order
-from tests.compiling import quick_jit
 from tests.launch.compiled import analyze, fly
 from tests.reference.cases import load
 
@@ -28,7 +22,7 @@ cases = pytest.mark.parametrize("case", REFERENCE["cases"], ids=lambda case: cas
 
 
 def transfer_of(case):
-    return Transfer(
+    return launch.Transfer(
         case["arrival_radius"],
         case["branch"],
         earth_longitude=case["Sigma0"],
@@ -79,10 +73,10 @@ def test_route_in_vectors_and_b_plane(case):
     assert_matrix(analysis.miss_matrix, case["bplane"]["matrix"])
 
 
-@quick_jit
+@jax.jit
 def inclination_form(stages):
-    view, north = to_inclination_view(stages.helio_injection.value)
-    back = from_inclination_view(view.value, north)
+    view, north = launch.to_inclination_view(stages.helio_injection.value)
+    back = launch.from_inclination_view(view.value, north)
     m5, m6 = view.matrix @ stages.helio_injection.matrix, stages.helio_elements.matrix @ back.matrix
     return view.value, north, back.value, m5, m6
 
@@ -98,9 +92,9 @@ def test_inclination_form(case):
     assert_matrix(m6, expected["M6"])
 
 
-@quick_jit
+@jax.jit
 def first_order(transfer, injection):
-    stages = chain(transfer, injection, spin=0, first_order=True)
+    stages = launch.chain(transfer, injection, spin=0, first_order=True)
     earth = earth_at(transfer, stages.transition.value[6])
     return stages.helio_injection, to_heliocentric_first_order(stages.transition.value, earth)[1]
 

@@ -3,8 +3,6 @@ import pytest
 
 import gltgjax as gj
 from gltgjax.environment.bodies import STANDARD_GRAVITY
-from gltgjax.forces.thrust import Thrust
-from gltgjax.guidance.burn import finite_burn
 from tests.reference.cases import load
 
 DATA = load("propagation")
@@ -58,9 +56,9 @@ def test_burn(case):
     engine, (x, y, z) = case["burn"], case["burn"]["direction"]
     isp = engine["isp"] * CONSTANTS["g0"] / STANDARD_GRAVITY
     alpha, beta = np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))
-    thrust = Thrust(1e3 * engine["thrust"], isp, alpha, beta, mass=case["state"][6], t0=0.0)
+    thrust = gj.Thrust(1e3 * engine["thrust"], isp, alpha, beta, mass=case["state"][6], t0=0.0)
     force = gravity(case["zonal_degree"])
-    burn = finite_burn(force, thrust, case["state"][:6], case["duration"], tol=TIGHTEST)
+    burn = gj.finite_burn(force, thrust, case["state"][:6], case["duration"], tol=TIGHTEST)
     assert burn.ok
     check(case, burn.state, burn.stm)
     assert burn.state[6] == pytest.approx(case["final_state"][6], rel=1e-13)

@@ -5,16 +5,18 @@ import jax
 import numpy as np
 import pytest
 
+from gltgjax import (
+    Attitude,
+    CannonballPressure,
+    Panel,
+    Plate,
+    PlatePressure,
+    Spacecraft,
+    ZonalGravity,
+    propagate,
+)
 from gltgjax.environment.bodies import LIGHT_SPEED
-from gltgjax.forces.gravity import ZonalGravity
-from gltgjax.forces.solar.attitude import Attitude
-from gltgjax.forces.solar.cannonball import CannonballPressure
-from gltgjax.forces.solar.plate_pressure import PlatePressure
-from gltgjax.forces.solar.plates import Panel, Plate
-from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.formats.plates.history_file import read_history
-from gltgjax.propagation.flight import propagate
-from tests.compiling import quick_filter_jit
 from tests.forces.skies import tabulated
 from tests.reference.cases import load
 
@@ -84,7 +86,7 @@ def test_acceleration(case, tmp_path):
     assert fraction == pytest.approx(case["shadow_fraction"], rel=tolerance, abs=0)
 
 
-@quick_filter_jit
+@eqx.filter_jit
 def fly(force, x0, epoch, duration):
     return propagate(force, x0, epoch, epoch + duration, tol=1e-14)
 
@@ -104,6 +106,6 @@ def test_flight(case, tmp_path):
 @cases("self_shadowing")
 def test_lit_area(case):
     craft = Spacecraft([Plate(vertices=plate["vertices"]) for plate in case["plates"]])
-    lit = quick_filter_jit(Spacecraft.lit_areas)(craft, np.array(case["sun_direction"]))
+    lit = eqx.filter_jit(Spacecraft.lit_areas)(craft, np.array(case["sun_direction"]))
     wanted = np.array([[plate["area"], plate["lit_area"]] for plate in case["plates"]])
     np.testing.assert_allclose(np.transpose([craft.area, lit]), wanted, rtol=0, atol=1e-9)

@@ -31,12 +31,22 @@ def check(case, speed=1.0):
     assert least_radius > case["model"]["r_eq"] * (1 - case["model"]["flattening"])
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
-def test_case(case):
-    check(case)
+SLOW = {"g1_motors_too_small"}  # the whole search must fail
+each_case = pytest.mark.parametrize(
+    "number",
+    [
+        pytest.param(number, id=case["id"], marks=[pytest.mark.slow] * (case["id"] in SLOW))
+        for number, case in enumerate(CASES)
+    ],
+)
 
 
-@pytest.mark.parametrize("number", range(len(CASES)), ids=lambda number: CASES[number]["id"])
+@each_case
+def test_case(number):
+    check(CASES[number])
+
+
+@each_case
 def test_case_turned_and_rescaled(number):
     angle, tilt, length, time = CHANGES[number % len(CHANGES)]
     check(transformed(CASES[number], angle, tilt, length, time), length / time)

@@ -73,6 +73,9 @@ SAMPLED = tuple(TOLERANCES)
 
 # In units of the last place of a vector's length. Dispersed elements also pass through sines and cosines.
 ROUNDING = dict.fromkeys(SAMPLED, 8) | {"0.2.0/windows": 32}
+# Four errors of elements make a singular covariance, so the fifth column of its root is the root of rounding.
+# The release itself has 1e-9 or 4e-9 km/s there, by the processor's BLAS kernel. Only these feel that column.
+SINGULAR = {"0.2.0/windows": {"vy0_km_s": 3e-8, "vz0_km_s": 3e-8}}
 
 
 def gltgjax(line, folder):
@@ -109,7 +112,9 @@ def assert_same_samples(ours, reference, kind):
         if column.dtype != float:
             assert values.tolist() == column.tolist(), name
             continue
-        if name.endswith(("0_km", "0_km_s")):
+        if name in SINGULAR.get(kind, {}):
+            tolerance = SINGULAR[kind][name]
+        elif name.endswith(("0_km", "0_km_s")):
             vector = [reference[name.replace(name.lstrip("v")[:2], f"{axis}0")] for axis in "xyz"]
             tolerance = ROUNDING[kind] * np.spacing(np.linalg.norm(vector, axis=0).max())
         else:

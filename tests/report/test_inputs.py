@@ -11,9 +11,11 @@ from gltgjax.formats.results.folder import VERSION, libraries, open_run
 from gltgjax.formats.results.jsonfile import plain
 from gltgjax.report import messages
 from gltgjax.report.input_tables import inputs
+from gltgjax.results.dispersion import MonteCarlo
+from gltgjax.results.nominal import Nominal, PlannedBurn
+from gltgjax.results.summary import Summary
 from gltgjax.scenario.analysis import prepare
 from gltgjax.scenario.inputs import inputs_of
-from gltgjax.scenario.results import DeltaV, MonteCarlo, Nominal
 from gltgjax.scenario.solution import Solution
 from tests.environment.field_files import text_of
 from tests.environment.spk_files import START, write_spk
@@ -22,14 +24,14 @@ from tests.scenario.scenarios import APPROACH, changed
 
 
 def text(summary):
-    blocks = [block for section in inputs(summary).values() for block in section]
+    blocks = [block for section in inputs(Summary.from_json(summary)).values() for block in section]
     rows = [row for block in blocks for row in ([[block]] if isinstance(block, str) else block.rows)]
     return "\n".join(" | ".join(row) for row in rows)
 
 
 def stated(scenario):
     analysis = prepare(scenario)
-    burns = [{"name": name} for name in getattr(analysis, "names", [])]
+    burns = [PlannedBurn.unsolved(name) for name in getattr(analysis, "names", [])]
     return text(results.result(maneuvers=burns, inputs=plain(inputs_of(analysis))).summary)
 
 
@@ -128,7 +130,7 @@ def test_a_run_that_other_libraries_began_says_so(other, tmp_path):
         record = json.loads((tmp_path / "run.json").read_text())
     record["libraries"] |= {"jax": "0.0.7"} if other else {}
     (tmp_path / "run.json").write_text(json.dumps(record))
-    sampled = MonteCarlo(10, 0, {}, DeltaV(0, 0, 0), 0, None)
+    sampled = MonteCarlo(samples=10, failed=0, failures={}, seed=0)
     with open_run(tmp_path, fingerprint="test", seed=0) as folder:
         said = list(messages.warnings(prepare("launch-errors"), Solution(Nominal()), sampled, None, folder))
     assert (

@@ -4,8 +4,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from matplotlib.text import Text
 
-from gltgjax.report import labels, plots
+from gltgjax import plots
+from gltgjax.report import labels
 from gltgjax.report.figures import figures
+from gltgjax.report.outline import Reported
 from tests.report import results
 
 
@@ -41,7 +43,7 @@ def test_the_b_plane_has_r_down_and_the_impact_disc_to_scale(ax):
     plots.b_plane(results.flyby(), ax)
     assert ax.yaxis_inverted()
     assert ax.get_aspect() == 1
-    assert ax.patches[0].radius == pytest.approx(5.154)
+    assert (ax.patches[0].width, ax.patches[0].height) == pytest.approx((2 * 5.154, 2 * 5.154))
     assert line(ax, "aim").tolist() == [[-12, 5]]
 
 
@@ -50,6 +52,26 @@ def test_the_zoom_has_that_burns_samples_and_an_ellipse_turned_from_t_towards_r(
     plots.b_plane(results.flyby(), ax, after=after)
     assert ax.lines[0].get_xydata().tolist() == [[-1, 2], [1, -3]]
     assert line(ax, "linear")[0] == pytest.approx([6 * np.sqrt(3) / 2, 6 / 2])
+
+
+def test_an_ellipse_too_thin_to_see_is_drawn_along_its_own_axes(ax):
+    result = results.flyby()
+    for method in ("linear", "monte_carlo"):
+        result.summary[method]["maneuvers"][1]["b_plane"] = results.plane(2000, 4).to_json()
+    result.details["b_plane_km"][1] = [[-12000 + 500 * np.sqrt(3), 5000 + 500]]
+    plots.b_plane(result, ax, after="Trim")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("along 30.0° from T (1,000 km)", "across, stretched (km)")
+    assert line(ax, "linear").max(axis=0) == pytest.approx([6, 12])
+    assert ax.lines[0].get_xydata()[0] == pytest.approx([1, 0], abs=1e-9)
+    assert np.ptp(ax.get_ylim()) == pytest.approx(24, rel=0.2)
+
+
+def test_an_ellipse_far_larger_than_the_body_is_left_to_its_close_up(ax):
+    result = results.flyby()
+    assert "Uncorrected, 3σ" in plots.b_plane(result, ax).get_legend_handles_labels()[1]
+    result.summary["linear"]["uncorrected_b_plane"] = results.plane(4e5, 900).to_json()
+    ax.clear()
+    assert "Uncorrected, 3σ" not in plots.b_plane(result, ax).get_legend_handles_labels()[1]
 
 
 def test_the_dispersion_is_in_the_axes_of_the_end(ax):
@@ -125,7 +147,7 @@ def test_legends_cover_nothing_in_a_report(kind, monkeypatch):
         checked.append(figure)
 
     monkeypatch.setattr(Figure, "savefig", check)
-    assert len(figures(kind())) == len(checked) > 0
+    assert len(figures(Reported.of(kind()))) == len(checked) > 0
 
 
 def test_the_names_of_burns_that_are_close_together_stay_apart(ax):
@@ -159,12 +181,12 @@ def test_an_entry_has_no_final_orbit(climb, drawn, ax):
     result = results.guided()
     end = result.summary["end"]
     end["velocity_km_s"] = np.add(end["velocity_km_s"], climb * np.array(end["position_km"]) / 7000)
-    result.summary["target"]["rows"] = [results.row("altitude", "km", 622)]
+    result.summary["targets"][0]["rows"] = [results.row("altitude", "km", 622).to_json()]
     assert ("final orbit" in plots.trajectory(result, ax).get_legend_handles_labels()[1]) == drawn
 
 
 def test_a_body_is_drawn_where_it_is_met(ax):
     result = results.flyby()
     result.details["trajectory"][0]["bodies_km"]["Moon"] = np.outer(results.TIMES, [1, 0, 0]).tolist()
-    result.summary["end"]["at_s"] = 200_000
+    result.summary["targets"][0]["state"]["at_s"] = 200_000
     assert np.linalg.norm(plots.trajectory(result, ax).patches[1].center) == pytest.approx(200)

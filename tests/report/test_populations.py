@@ -2,12 +2,10 @@
 
 import pytest
 
-from gltgjax.report import terminal
-from gltgjax.report.contents import outline
 from gltgjax.report.flight_tables import ORBIT
 from gltgjax.report.outline import Topic
 from gltgjax.report.page import page
-from gltgjax.scenario.results import Populations
+from gltgjax.results.dispersion import Populations
 from tests.report import results
 
 SOUND = "Sampled figures are of the 997 samples that did not fail."
@@ -18,7 +16,7 @@ def stating(result, failed=3):
     """The result with 1,000 samples, and the keys that say which of them each statistic is of."""
     sampled = result.summary.setdefault("monte_carlo", dict(result.summary["linear"], seed=0))
     sampled |= {"samples": 1000, "failed": failed, "failures": {"impact": failed} if failed else {}}
-    sampled["populations"] = Populations()._asdict()
+    sampled["populations"] = Populations().to_json()
     for goal in sampled.get("goals", {}).values():
         goal["samples"] = 1000 - failed
     for count, own in zip((1000, 999), sampled.get("maneuvers", [sampled]), strict=False):
@@ -37,11 +35,13 @@ def with_orbit():
 
 
 def notes(result, topic):
-    return " ".join(block for block in outline(result.summary).sections[topic] if isinstance(block, str))
+    return " ".join(
+        block for block in results.outline_of(result.summary).sections[topic] if isinstance(block, str)
+    )
 
 
 def executed(result):
-    table = outline(result.summary).sections[Topic.BUDGET][0]
+    table = results.outline_of(result.summary).sections[Topic.BUDGET][0]
     return table.rows[0][table.header.index("Executed")]
 
 
@@ -64,7 +64,7 @@ def test_a_table_names_its_samples_only_if_some_failed(kind, topic, note):
 
 def test_the_terminal_and_the_page_both_say_it():
     result = stating(results.flyby())
-    assert SOUND in terminal.as_text(outline(result.summary))
+    assert SOUND in results.as_text(result.summary)
     assert SOUND in page(result)
 
 

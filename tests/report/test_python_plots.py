@@ -111,7 +111,7 @@ def test_a_resumed_plan_is_drawn_from_where_it_resumed(campaign):
 @pytest.mark.slow
 def test_a_thrust_plan():
     result, mission = gj.run("low-thrust"), prepare("low-thrust")
-    plan = mission.propulsion.solve()
+    plan = mission.thrusters.solve()
     assert_alike(drawn(gj.plots.thrust, plan), drawn(gj.plots.thrust, result)[1:])
     assert_alike(drawn(gj.plots.thrust_direction, plan), drawn(gj.plots.thrust_direction, result))
     assert_alike(drawn(gj.plots.trajectory, plan, of=mission.problem), drawn(gj.plots.trajectory, result))

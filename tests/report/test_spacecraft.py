@@ -2,9 +2,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from gltgjax.forces.solar.plates import Plate
-from gltgjax.forces.solar.spacecraft import Spacecraft
-from gltgjax.report.spacecraft import draw_spacecraft
+from gltgjax import Plate, Spacecraft, plots
 from tests.forces.skies import box, rectangle, wing
 
 
@@ -20,13 +18,13 @@ def test_the_picture_shows_the_shadow_where_it_falls():
     craft = Spacecraft(
         [Plate(vertices=rectangle((0, 3), (0, 3), 0)), Plate(vertices=rectangle((2, 3), (1, 2), 1))]
     )
-    ax = draw_spacecraft(craft, (1.5, 0, 1), to_viewer=(0, 0, 1), ax=Figure().add_subplot())
+    ax = plots.draw_spacecraft(craft, (1.5, 0, 1), to_viewer=(0, 0, 1), ax=Figure().add_subplot())
     assert drawn_areas(ax) == pytest.approx([8, 1], rel=0.02)
     assert ax.get_title() == "9.00 m² lit"
 
 
 def test_plates_without_vertices_are_drawn_and_said_to_be_placed_arbitrarily():
-    ax = draw_spacecraft(
+    ax = plots.draw_spacecraft(
         Spacecraft(box(), [wing()]), (0, 0, 1), to_viewer=(0, 0, 1), ax=Figure().add_subplot()
     )
     assert drawn_areas(ax) == pytest.approx([4 + 15, 0], rel=0.04)

@@ -6,20 +6,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gltgjax.report import command_summaries, formatting, terminal
-from gltgjax.report.contents import outline
+from gltgjax.results.nominal import GoalResult
 from tests.report import results
 
 
-def as_text(summary):
-    return terminal.as_text(outline(summary))
-
-
 def print_summary(summary):
-    terminal.print_outline(outline(summary))
+    terminal.print_outline(results.outline_of(summary))
 
 
 def words(result):
-    return " ".join(as_text(result.summary).split())
+    return " ".join(results.as_text(result.summary).split())
 
 
 @pytest.mark.parametrize(
@@ -76,9 +72,9 @@ def test_an_optimisation_does_not_repeat_the_nominal_flight():
 
 @pytest.mark.parametrize("kind", results.KINDS)
 def test_numbers_without_a_value_are_not_passed_off_as_numbers(kind):
-    text = as_text(results.without_numbers(kind().summary, spared=["tolerance", "body_radius_km"]))
+    text = results.as_text(results.without_numbers(kind().summary))
     assert "n/a" in text
-    assert "None" not in text
+    assert "None" not in text and "nan" not in text.split()
 
 
 def test_a_failed_replay_names_the_first_burn_that_was_not_made():
@@ -136,7 +132,9 @@ def test_the_unit_of_a_check_is_readable_in_ascii(monkeypatch):
     ],
 )
 def test_a_goal_is_a_value_or_a_range(stated, text):
-    assert formatting.wanted({"name": "a", "unit": "km"} | stated, 1) == text
+    assert (
+        formatting.wanted(GoalResult(name="a", unit="km", achieved=0, **{"wanted": None} | stated), 1) == text
+    )
 
 
 def test_a_narrow_terminal_wraps_a_long_name_and_keeps_the_numbers(monkeypatch, capsys):
@@ -179,7 +177,7 @@ def test_no_word_is_broken_however_long(length, monkeypatch, capsys):
     optimized.summary["optimization"]["file"] = word
     flyby.summary["maneuvers"][0]["reference"]["source"] = f"the flight report of {word}"
     for result in (optimized, flyby):
-        content = outline(result.summary)
+        content = results.outline_of(result.summary)
         print_summary(result.summary)
         tables = [
             block for blocks in content.sections.values() for block in blocks if not isinstance(block, str)

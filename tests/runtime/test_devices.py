@@ -13,7 +13,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gltgjax as gj
-from gltgjax.propagation.batch.propagate import propagate_batch
 from gltgjax.runtime import devices, placement
 from gltgjax.runtime.devices import CPU_CHUNK, chunk_size, describe_devices, map_chunks, map_ranges, using
 from tests.propagation.batch.fleets import LOW, OBLATE, dispersed
@@ -94,10 +93,12 @@ def test_the_chunks_of_gpus_suit_their_memory_and_the_job(monkeypatch, gpus, mem
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
     chunk, blocks = chunk_size(samples=samples), list(map_ranges(lambda rows: rows, samples, 25_000))
     assert [block.start for block in blocks] + [samples] == [0] + [block.stop for block in blocks]
-    assert len(blocks) >= 2 * gpus and max(map(len, blocks)) <= 128 * CPU_CHUNK
+    assert len(blocks) >= 2 * gpus and max(map(len, blocks)) <= 256 * CPU_CHUNK
     assert sum(-len(block) % chunk for block in blocks) < 0.1 * samples
     with using("cpu"):
         assert chunk_size(16) == 16
+    if (gpus, samples) == (1, 1_000_000):  # which the model of an H100 assumes
+        assert chunk == 256 * CPU_CHUNK
     if samples > 1e7:
         assert chunk > 50_000 if memory > 1e10 else chunk < 10_000
 
@@ -151,4 +152,6 @@ def test_results_do_not_depend_on_the_chunk_size_or_the_devices():
     used, chunks, states = json.loads(run.stdout)
     assert used == [0, 1]
     assert chunks == [24] and devices.CPU_CHUNK > 100
-    assert_allclose(states, propagate_batch(OBLATE, dispersed(LOW, 100), 0.0, 2e4).state, rtol=0, atol=2e-8)
+    assert_allclose(
+        states, gj.propagate_batch(OBLATE, dispersed(LOW, 100), 0.0, 2e4).state, rtol=0, atol=2e-8
+    )

@@ -2,6 +2,7 @@
 
 import re
 
+import equinox as eqx
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -10,7 +11,6 @@ import spiceypy
 import gltgjax as gj
 from gltgjax.environment.bodies import BODIES, DAY
 from gltgjax.scenario.analysis import prepare
-from tests.compiling import quick_filter_jit
 from tests.environment.field_files import text_of
 from tests.environment.spk_files import EPOCHS, START, write_spk
 from tests.scenario.scenarios import changed
@@ -23,7 +23,7 @@ LOW = {
 EROS = {"naif_id": 2000433, "mu_km3_s2": 4.463e-4, "radius_km": 16}
 X = np.array([4500.0, 0, 5200, 0, 7.6, 0])
 
-call = quick_filter_jit(lambda force, t, x: force(t, x))
+call = eqx.filter_jit(lambda force, t, x: force(t, x))
 
 
 def dynamics(scenario=LOW, **changes):
@@ -41,7 +41,7 @@ def test_fields_replace_the_point_masses_of_their_bodies(files):
     moon = {"degree": 4, "order": 2, "file": "moon.cof"}
     force = dynamics(forces__fields__luna=moon, forces__bodies=["Moon", "Sun"]).force
     sky = gj.Ephemeris.load(["Sun", "Moon"], START, START)
-    there = np.asarray(quick_filter_jit(sky.state)("Moon", START))
+    there = np.asarray(eqx.filter_jit(sky.state)("Moon", START))
     x = there + X / 3
     lunar = gj.HarmonicGravity.load("Moon", START, START, 4, 2, "moon.cof")
     rest = gj.HarmonicGravity.load("Earth", START, START, 4) + gj.ThirdBodies(sky, ["Sun"])
@@ -99,7 +99,7 @@ def test_at_mars_the_target_and_the_air_agree_on_the_height(stated):
         spiceypy.georec(1.0, 0.8, 125, 3396.19, 1 - 3376.2 / 3396.19) @ spiceypy.twovec(pole, 3, X[:3], 1),
         X[3:],
     ]
-    of_air = quick_filter_jit(lambda drag: drag.heights(drag.scene(START, 0.0), x))(problem.force[1])
+    of_air = eqx.filter_jit(lambda drag: drag.heights(drag.scene(START, 0.0), x))(problem.force[1])
     np.testing.assert_allclose(of_air, 125, atol=1e-3)
     np.testing.assert_allclose(problem.target.values(0.0, x), of_air, rtol=0, atol=1e-8)
 

@@ -15,6 +15,8 @@ from tests.scenario.scenarios import changed
 
 APPLICATIONS = ["least-dv", "fixed-stages", "intercept", "rendezvous", "deorbit"]
 MISSIONS = ["gto", "lunar-orbit", "mars-capture", "galileo"]
+# As flown: the altitudes (km) of the flybys, and the burns in deep space (km/s). Cassini's second is rounded.
+TOURS = {"cassini": ([284, 600, 1166], 0.45), "clipper": ([884], 0.0)}
 
 
 def solved(scenario, **options):
@@ -29,8 +31,11 @@ def test_none_is_left_out_below():
     others = ["mars", "mars-campaign", "artemis2", "guided-escape", "launch-errors", "box-wing"]
     others += ["sun-synchronous"]  # in test_bodies.py
     others += ["mars-protected"]  # in test_optimize.py
-    others += ["low-thrust"]  # in test_thrust.py
-    assert sorted(examples()) == sorted(APPLICATIONS + MISSIONS + others)
+    others += ["mars-lander"]  # in test_entry.py
+    others += ["nrho", "sun-earth-l2", "geo-keeping"]  # in test_keeping.py
+    others += ["mars-navigated"]  # in test_navigation.py
+    others += ["low-thrust", "mars-insertion", "geo-raising"]  # in test_thrust.py
+    assert sorted(examples()) == sorted([*APPLICATIONS, *MISSIONS, *TOURS, *others])
 
 
 @pytest.mark.parametrize("name", APPLICATIONS)
@@ -63,6 +68,17 @@ def test_a_mission_has_a_budget_and_a_report_with_a_spread_for_each_target(name,
             assert_allclose(np.mean(columns[f"{prefix}{key}"]), goal["mean"], atol=1e-6)
     if name == "mars-capture":
         assert plan <= 1.6108  # GMAT's tutorial
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TOURS)
+def test_a_tour_is_found_from_its_dates_near_to_how_it_was_flown(name):
+    summary, (altitudes, cost) = solved(name), TOURS[name]
+    flybys = [target["flyby"] for target in summary["targets"]]
+    found = [flyby["periapsis_radius_km"] - flyby["body_radius_km"] for flyby in flybys]
+    assert_allclose(found[: len(altitudes)], altitudes, rtol=0.11)
+    assert_allclose(summary["dv_total_km_s"], cost, atol=0.01)
+    assert (summary["optimality"].get("primer_peak") or 0) < 10  # noise would put Cassini's at 68
 
 
 def test_mars_samples_meet_the_target_when_flown_again(tmp_path):
@@ -135,6 +151,7 @@ def test_artemis2_agrees_with_the_flown_burn():
     assert summary["monte_carlo"]["failed"] == 0
 
 
+@pytest.mark.slow
 def test_guidance_takes_out_the_engines_errors():
     assert solved("guided-escape")["guidance"]["improvement"] > 100
 

@@ -45,6 +45,7 @@ def hohmann(far, **more):
     return solved(burns, {"after": "Up", "apoapsis_radius_km": far}, {"after": "Round", "e": 0}, **more)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(low=st.floats(6700, 8000), ratio=st.floats(1.05, 1.5), far=st.floats(15000, 60000))
 def test_two_burns_at_apsides_cost_what_vis_viva_says(low, ratio, far):
@@ -55,6 +56,23 @@ def test_two_burns_at_apsides_cost_what_vis_viva_says(low, ratio, far):
     first, second = summary["maneuvers"]
     assert_allclose(second["at_s"] - first["at_s"], np.pi * np.sqrt(((low + far) / 2) ** 3 / MU), rtol=1e-6)
     assert_allclose(second["dv_vnb_km_s"], [expected[1], 0, 0], atol=1e-6)
+
+
+def test_a_start_with_no_eccentricity_has_a_periapsis_under_j2():
+    initial = {"elements": {"a_km": 6878, "e": 0, "i_deg": 97.4, "true_anomaly_deg": 20}}
+    scenario = {"initial": initial, "forces": {"gravity": {"j": [1.08262668e-3]}}}
+    scenario["maneuvers"] = [{"at": "periapsis", "dv_m_s": [1, 0, 0]}]
+    # SciPy's DOP853 has the first minimum of the distance at this time.
+    assert_allclose(gj.run(scenario).summary["maneuvers"][0]["at_s"], 1264.841, atol=1e-3)
+
+
+def test_a_true_anomaly_at_a_time_is_reached_by_the_phasing_orbit():
+    """From periapsis back to periapsis a minute later than a coast would be, on the same ellipse."""
+    period = 2 * np.pi * np.sqrt(8000**3 / MU) + 60
+    orbit = {"a_km": 8000, "e": 0.125, "i_deg": 30, "node_deg": 0, "argp_deg": 40, "true_anomaly_deg": 0}
+    summary = solved([{"at_s": 0}, {"at_s": period}], orbit, initial=start(true_anomaly_deg=0))
+    far = 2 * np.cbrt(MU * (period / (2 * np.pi)) ** 2) - 7000
+    assert_allclose(sizes(summary), speed(7000, far) - speed(7000, 9000), rtol=1e-5)
 
 
 def test_count_takes_a_later_event():
@@ -91,6 +109,7 @@ def test_a_range_is_met_at_its_nearest_end_or_left_alone(goal, far):
     assert_allclose(summary["targets"][0]["orbit"]["apoapsis_radius_km"], far, atol=0.01)
 
 
+@pytest.mark.slow
 def test_a_range_lets_the_burns_be_solved_together():
     """Neither target alone calls for a high apoapsis, but turning the plane there is far cheaper."""
     burns = [
@@ -182,6 +201,7 @@ def test_each_sample_burns_at_its_own_apsis_for_its_own_target():
     assert_allclose(campaign.replay(7).dv[0], flown.dv[7], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_landing_site_is_fixed_to_the_ground():
     site = {"altitude_km": 120, "latitude_deg": 10, "longitude_deg": 60}
     summary = solved([{"window_s": [0, 6000]}], site, initial=start(6778, 6778))
@@ -190,6 +210,7 @@ def test_a_landing_site_is_fixed_to_the_ground():
     assert_allclose(gj.geodetic(fixed, RADIUS, 1 / 298.257223563), [*np.radians([60, 10]), 120], atol=2e-6)
 
 
+@pytest.mark.slow
 def test_angles_may_be_against_the_equator_of_date():
     initial = start(4000, 6000) | {"center": "Mars"}
     end = solved([{"at": "ascending_node"}], {"i_deg": 0, "frame": "equator"}, initial=initial)["end"]
@@ -355,6 +376,7 @@ def test_samples_that_a_fixed_direction_cannot_trim_are_counted():
     assert not any("reversed" in each for each in gj.run(trimmed(), samples=400).summary["warnings"])
 
 
+@pytest.mark.slow
 def test_a_target_that_has_only_a_cleanup_is_pointed_out():
     scenario = trimmed() | {"execution": None}
     scenario["targets"][1]["apoapsis_radius_km"] = 21000

@@ -49,6 +49,7 @@ def test_a_large_burn_with_freedom_to_spare_keeps_to_the_dispersed_plane():
         assert_allclose(rms_burn, BURN * np.hypot(np.radians(0.05), 0.001), rtol=share)
 
 
+@pytest.mark.slow
 def test_orbits_that_linear_covariance_gets_wrong_are_pointed_out():
     """Burns of fixed size that barely reach the orbit are far from linear in the errors."""
     errors = {"position_sigma_km": 0.5, "velocity_sigma_m_s": 0.5}

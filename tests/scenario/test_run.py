@@ -134,6 +134,7 @@ def test_a_warning_about_a_burn_quotes_the_budget():
     assert_warnings_quote_the_tables(result)
 
 
+@pytest.mark.slow
 def test_a_warning_about_a_launch_quotes_the_b_plane_table():
     wide = changed("launch-errors", dispersion__injection__gamma_sigma_mrad=150, dispersion__samples=2000)
     assert_warnings_quote_the_tables(gj.run(wide))
@@ -169,3 +170,13 @@ def test_two_free_burns_are_solved_again_in_each_dispersed_flight(tmp_path):
             x += np.pad(vectors(rows, burn + "_{}_km_s")[k], (3, 0))
         p, e, i = gj.elements.to_classical(x, 398600.435507)[:3]
         assert_allclose([p / 42164, e, i], [1, 0, np.radians(10)], rtol=0, atol=1e-6)
+
+
+def test_the_linear_percentile_has_the_long_tail_of_errors_in_proportion_to_a_random_burn():
+    """The cleanup is a product of two random numbers."""
+    burns = [{"at_s": 2e4}, {"at_s": 1e5, "cleanup": True}]
+    errors = {"execution": {"magnitude_proportional": 0.05}, "dispersion__velocity_sigma_m_s": [8, 0, 0]}
+    summary = gj.run(changed(APPROACH, maneuvers=burns, **errors), samples=8000).summary
+    linear, sampled = (summary[key]["maneuvers"][1] for key in ("linear", "monte_carlo"))
+    assert linear["dv99_km_s"] == pytest.approx(sampled["dv99_km_s"], rel=0.1)
+    assert sampled["dv99_km_s"] > 3 * sampled["dv_rms_km_s"]  # a Gaussian's is at most 2.58 times

@@ -25,6 +25,6 @@ def test_statistics_are_those_of_all_the_rows_however_they_are_cut(cuts):
     assert_allclose(found.moments["end"].covariance, np.cov(x[:, ok]), rtol=1e-8)
     assert_array_equal(found.first_rows["end"], x.T[:2000])
     assert found.total.result().dv99_km_s == pytest.approx(np.quantile(np.where(ok, dv, 1e9), 0.99))
-    edges, counts = found.total.histogram().values()
+    edges, counts = dict(found.total.histogram()).values()
     assert edges[-1] == pytest.approx(dv[ok][:20_000].max() + 0.2 * np.ptp(dv[ok][:20_000]))
     assert_array_equal(counts, np.histogram(dv[ok].clip(*edges[[0, -1]]), edges)[0])

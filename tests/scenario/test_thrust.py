@@ -1,6 +1,7 @@
 """Scenarios whose maneuvers have thrust."""
 
 import numpy as np
+import pyarrow.parquet as pq
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -101,14 +102,8 @@ def test_too_little_time_is_infeasible_by_the_thrust_that_is_lacking():
             {"engine": {"thrust_n": 1, "isp_s": 300}, "maneuvers__0__direction": None},
             "no maneuver can have thrust",
         ),
-        (
-            {
-                "maneuvers__0__at_s": None,
-                "maneuvers__0__window_s": [0, 900],
-                "dispersion": {"position_sigma_km": 1},
-            },
-            "errors cannot be flown through a low-thrust arc",
-        ),
+        ({"maneuvers__0__thrust__correct_every_s": 60}, "correct_every_s is for a window"),
+        ({"guidance": {"cycle_s": 10}}, "needs errors to correct"),
         (
             {"maneuvers__0__thrust": None, "spacecraft": {"mass_kg": 9, "propellant_kg": 1}},
             "propellant_kg needs mass_kg and isp_s",
@@ -121,10 +116,30 @@ def test_what_cannot_be_flown_is_refused(changes, message):
 
 
 @pytest.mark.slow
-def test_errors_are_flown_with_impulses_and_the_summary_says_so():
-    result = gj.run(changed(RAISE, dispersion={"position_sigma_km": 1}), samples=0)
-    assert "leaves out the gravity loss" in result.summary["warnings"][0]
-    assert "Delta-v 99 of impulses" in str(result)
+def test_an_insertion_is_budgeted_in_both_loops_about_its_finite_plan(tmp_path):
+    result = gj.run("mars-insertion", samples=1000, out=tmp_path)
+    summary, sampled, columns = (
+        result.summary,
+        result.summary["monte_carlo"],
+        pq.read_table(tmp_path / "samples"),
+    )
+    assert sampled["failed"] == 0 and not summary["warnings"]
+    assert summary["dv_total_km_s"] < sampled["dv99_km_s"] < summary["dv_total_km_s"] + 0.005
+    assert_allclose(sampled["propellant99_kg"], np.quantile(columns["propellant_kg"], 0.99), atol=0.5)
+    periapsis = sampled["targets"][0]["orbit"]["periapsis_radius_km"]
+    assert (
+        abs(periapsis["mean"] - summary["target"]["orbit"]["periapsis_radius_km"]) < 0.15 * periapsis["sigma"]
+    )
+    assert np.std(columns["period_s"]) < 0.2 * np.std(columns["open_loop_target1_period_s"])
+    assert "open loop" in str(result) and "Propellant 99" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.slow
+def test_three_apogee_burns_last_as_long_as_gsat_8s_and_no_sample_fails():
+    summary = gj.run("geo-raising").summary
+    arcs = [burn["thrust"] for burn in summary["maneuvers"][:2]]
+    assert_allclose([(arc["cutoff_s"] - arc["ignition_s"]) / 60 for arc in arcs], [95, 35.8], rtol=0.03)
+    assert summary["monte_carlo"]["failed"] == 0 and summary["monte_carlo"]["adaptive"] < 10
 
 
 @pytest.mark.slow

@@ -7,18 +7,20 @@ import jax
 import numpy as np
 import pytest
 
-from gltgjax.core.status import Status
+from gltgjax import (
+    Ephemeris,
+    Maneuver,
+    Problem,
+    Status,
+    Target,
+    ThirdBodies,
+    ZonalGravity,
+    bplane,
+    kepler,
+    least_dv,
+    solve,
+)
 from gltgjax.environment.bodies import DAY
-from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.forces.gravity import ZonalGravity
-from gltgjax.forces.third_bodies import ThirdBodies
-from gltgjax.targeting.maneuver import Maneuver
-from gltgjax.targeting.problem import Problem
-from gltgjax.targeting.search import least_dv
-from gltgjax.targeting.solve import solve
-from gltgjax.targeting.target import Target
-from gltgjax.twobody import bplane
-from gltgjax.twobody.kepler import kepler
 from tests.reference.cases import load
 from tests.twobody.orbits import apsis_speed
 

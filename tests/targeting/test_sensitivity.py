@@ -5,18 +5,13 @@ import jax
 import numpy as np
 import pytest
 
+from gltgjax import Maneuver, Problem, Status, Target, ZonalGravity, least_dv, solve
 from gltgjax.core.drivers import host_or_jit
-from gltgjax.core.status import Status
-from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.runtime.programs import program
 from gltgjax.targeting.controls import split
-from gltgjax.targeting.maneuver import Maneuver
-from gltgjax.targeting.problem import Problem
-from gltgjax.targeting.search import least_dv
 from gltgjax.targeting.sensitivity import at_solution
 from gltgjax.targeting.shooting import Shooting
-from gltgjax.targeting.solve import Guess, first_controls, posed, solve
-from gltgjax.targeting.target import Target
+from gltgjax.targeting.solve import Guess, first_controls, formulate
 
 MU, RADIUS = 398600.4418, 6378.137
 EARTH = ZonalGravity(MU, RADIUS, [1.08262668e-3])
@@ -74,7 +69,7 @@ def moved(problem, distance):
 
 @host_or_jit
 def posing(problem):
-    return posed(problem, np.array(1e-13), False)
+    return formulate(problem, np.array(1e-13), False)
 
 
 @program
@@ -98,12 +93,8 @@ def slopes(given, direction, point, status):
     return jax.jvp(solution, (0.0,), (1.0,))[1]
 
 
-SLOW = ("a fixed size", "a vanished burn", "least squares", "redundant rows", "fixed times")
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in PROBLEMS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROBLEMS)
 def test_derivatives_match_central_differences(name):
     problem = PROBLEMS[name]()
     plan = solve(problem, guess=None if name == "least squares" else least_dv(problem), tol=1e-13)
@@ -137,6 +128,9 @@ def test_reverse_mode_through_the_search():
         )
         return plan.dv[0, 0] + plan.dv_total
 
-    by_j2 = (figure(1.01e-3, 2e4) - figure(0.99e-3, 2e4)) / 2e-5
-    by_a = (figure(1e-3, 2e4 + 1) - figure(1e-3, 2e4 - 1)) / 2
+    def slope(moved, step):
+        """A burn is solved to only 1e-9 km/s, so the steps are long and the difference of fourth order."""
+        return (8 * (moved(step) - moved(-step)) - (moved(2 * step) - moved(-2 * step))) / (12 * step)
+
+    by_j2, by_a = slope(lambda h: figure(1e-3 + h, 2e4), 4e-4), slope(lambda h: figure(1e-3, 2e4 + h), 100.0)
     np.testing.assert_allclose(jax.grad(figure, (0, 1))(1e-3, 2e4), (by_j2, by_a), rtol=1e-5)

@@ -5,12 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gltgjax.forces.gravity import ZonalGravity
-from gltgjax.targeting import quantities
-from gltgjax.targeting.maneuver import Maneuver
-from gltgjax.targeting.problem import Problem
-from gltgjax.targeting.target import Target
-from gltgjax.twobody.elements import from_classical
+from gltgjax import Maneuver, Problem, Target, ZonalGravity, elements
+from gltgjax.goals import quantities
+from gltgjax.goals.formulation import B_PLANE_GOALS
+from gltgjax.goals.kinds import Group
+from gltgjax.goals.place import TargetBody
 
 MU, RADIUS = 398600.4418, 6378.137
 UNITS = np.repeat([7000.0, 7.0], 3)
@@ -18,25 +17,26 @@ angle = st.floats(-3.1, 3.1)
 
 
 def state(a, e, i, node, argp, anomaly=0.9):
-    return np.asarray(from_classical([a * (1 - e**2), e, i, node, argp, anomaly], MU))
+    return np.asarray(elements.from_classical([a * (1 - e**2), e, i, node, argp, anomaly], MU))
 
 
-def catalogue(x):
-    found = quantities.orbit(x, MU, RADIUS, jnp.array([0.6, 0.0, 0.8])) | quantities.apsis(x, MU, RADIUS)
-    found |= quantities.ground(x, RADIUS, 1 / 298)
-    return found | quantities.flyby(jnp.zeros(()), x, MU, jnp.array([0.3, -0.2, 0.9]))
+def goal_functions(x):
+    body = TargetBody(MU, jnp.array([0.3, -0.2, 0.9]), RADIUS, 1 / 298, jnp.array([0.6, 0.0, 0.8]))
+    return {name: q for group in Group for name, q in quantities.measure(group, 0.0, x, body).items()}
 
 
 @jax.jit
 def with_autodiff(x):
-    return catalogue(x), jax.jacfwd(lambda x: {name: q.value for name, q in catalogue(x).items()})(x)
+    return goal_functions(x), jax.jacfwd(lambda x: {name: q.value for name, q in goal_functions(x).items()})(
+        x
+    )
 
 
 @given(st.floats(0.02, 0.9) | st.floats(1.1, 4), st.floats(0.05, 3.05), angle, angle, st.floats(-1.5, 1.5))
 def test_every_row_of_h_matches_jacfwd(e, i, node, argp, anomaly):
     found, expected = with_autodiff(state(7000 / (1 - e), e, i, node, argp, anomaly))
     assert found.keys() == quantities.KINDS.keys()
-    for name in found.keys() - (quantities.FLYBY.keys() if e < 1 else set()):
+    for name in found.keys() - set(B_PLANE_GOALS if e < 1 else ()):
         slope = np.asarray(expected[name]) * UNITS
         np.testing.assert_allclose(
             found[name].slope * UNITS, slope, rtol=0, atol=1e-10 * np.abs(slope).max(), err_msg=name
@@ -48,6 +48,7 @@ def test_values_are_the_elements_that_made_the_state(e, i, node, argp):
     a = 7000 / (1 - e)
     found = with_autodiff(state(a, e, i, node, argp))[0]
     expected = {"a": a, "e": e, "i": i, "node": node, "argp": argp, "periapsis_radius": 7000}
+    expected["true_anomaly"] = 0.9
     expected["e_local"] = e * np.array([np.cos(0.9), np.sin(0.9)])
     if e < 1:
         expected |= {"apoapsis_altitude": a * (1 + e) - RADIUS, "period": 2 * np.pi * np.sqrt(a**3 / MU)}
@@ -60,7 +61,7 @@ def test_values_are_the_elements_that_made_the_state(e, i, node, argp):
 
 def test_rows_are_finite_on_a_circular_equatorial_orbit():
     found = with_autodiff(np.array([MU / 64, 0, 0, 0, 8.0, 0]))[0]
-    for name in quantities.ORBIT | quantities.APSIS:
+    for name in found.keys() - set(B_PLANE_GOALS):
         assert np.isfinite(found[name].value).all() and np.isfinite(found[name].slope).all(), name
 
 
@@ -72,6 +73,7 @@ def test_rows_are_finite_on_a_circular_equatorial_orbit():
         ((9000, 0.2, 0.5), "a node argp", 3),
         ((9000, 0.2, 0.5), "a e i node argp", 5),
         ((-9000, 2.0, 2.5), "e i node argp", 4),
+        ((9000, 0.2, 0.5), "a e i node argp true_anomaly", 6),
         ((9000, 0.0, 0.5), "a e i", 4),
         ((9000, 0.0, 0.0), "a e i node argp", 5),
         ((9000, 0.2, 0.0), "a i argp node", 4),
@@ -85,7 +87,7 @@ def test_any_subset_of_the_elements_is_well_posed(orbit, names, rank):
     a, e, i = orbit
     # With periapsis at 270° the memo's row e_z would lose rank.
     goals = {"a": a, "e": e, "i": i, "node": 0.7, "argp": 1.5 * np.pi, "h": np.sqrt(MU * a * (1 - e**2))}
-    goals |= {"h_z": goals["h"] * np.cos(i), "c3": -MU / a}
+    goals |= {"h_z": goals["h"] * np.cos(i), "c3": -MU / a, "true_anomaly": 0.9}
     target = Target(MU, **{name: goals[name] for name in names.split()})
     x = state(a, e, i, 0.7, 1.5 * np.pi)
     assert np.abs(target.miss(0.0, x)).max() < 1e-3
@@ -156,6 +158,9 @@ def test_where_the_goals_apply(goals, ending):
         ({"h": 9e4, "c3": -50}, "c3 = .* and h = .* circle"),
         ({"a": 8000, "e": 1.2}, "a = .* and e = .* contradictory"),
         ({"a": 8000, "e": 0.1, "r": 9000}, "apoapsis"),
+        ({"e": 0, "true_anomaly": 1}, "a circle has no true anomaly"),
+        ({"e": 2, "true_anomaly": 3}, "beyond the asymptote"),
+        ({"e": 0.1, "true_anomaly": 1, "gamma": -0.1}, "give gamma as both"),
         ({"c3": -5, "rla": 1, "dla": 0}, "c3 = .* and rla = .* hyperbola"),
         ({"b_dot_t": 1e4, "b_dot_r": 0, "b_angle": 1}, "b_angle = .* contradictory"),
         ({"altitude": 120, "gamma": 0.02, "radius": RADIUS}, "altitude and gamma"),
@@ -176,6 +181,7 @@ def test_goals_taken_from_one_orbit_are_never_contradictory(e, i, argp, data):
     found = with_autodiff(state(7000 / (1 - e), e, i, 0.7, argp))[0]
     names = ["r_vec", "v_vec", "r", "v", "gamma", "h_vec", "h", "h_z", "e_vec", "e_z", "c3", "a", "e", "i"]
     names += ["node", "argp", "periapsis_radius"] + ["rla", "dla", "b_dot_t", "b_dot_r", "b_angle"] * (e > 1)
+    names += ["true_anomaly"] * (e > 0)
     chosen = data.draw(st.sets(st.sampled_from(names), min_size=1))
     assert Target(MU, **{name: np.asarray(found[name].value) for name in chosen}).goals.keys() == chosen
 

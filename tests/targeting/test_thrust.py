@@ -10,10 +10,11 @@ from numpy.testing import assert_allclose
 import gltgjax as gj
 from gltgjax.core.backend import host
 from gltgjax.core.drivers import to_host
-from gltgjax.targeting.thrust.rows import flown_with, slopes_of
-from gltgjax.targeting.thrust.solve import checked_vehicle
-from gltgjax.targeting.thrust.transcription import Controls, Transcription
-from gltgjax.trajectory.powered import SteeredThrust
+from gltgjax.forces.powered import INERTIAL, Firing, powered
+from gltgjax.thrust.rows import flown_with, slopes_of
+from gltgjax.thrust.solve import checked_vehicle
+from gltgjax.thrust.transcription import Transcription
+from gltgjax.trajectory.layout import Burns
 from tests.targeting.thrusting import G0, flown_plan
 
 MU, RADIUS, DAY = 398600.4418, 6378.137, 86400.0
@@ -47,6 +48,16 @@ def test_finite_burns_tend_to_hohmanns_transfer_as_the_square_of_the_thrust():
     end = flown_plan(plans[0], circle(7000.0), 1000, MU, [300, 300])
     assert_allclose(size_and_shape(end)[:2], [14000, 0], rtol=1e-9, atol=1e-9)
     assert_allclose(1000 - end[6], plans[0].propellant, rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("revolutions", "given", "count"), [(3, None, 60), (20.1, None, 120), (90, None, 200), (20, 7, 7)]
+)
+def test_the_segments_of_a_window_follow_its_revolutions_unless_given(revolutions, given, count):
+    window = gj.Maneuver(window=(0, revolutions * 2 * np.pi * np.sqrt(30000**3 / MU)))
+    thruster = gj.Thruster(0.2, 2000, segments=given)
+    vehicle = checked_vehicle(problem(30000.0, [window], i=0.49), gj.Vehicle(1000, thruster))
+    assert vehicle.thrusters[0].segments == count
 
 
 def test_a_slow_spiral_costs_the_difference_of_the_circular_speeds():
@@ -148,19 +159,9 @@ def test_a_force_of_ones_own_is_given_the_falling_mass_wherever_it_is_held():
     ephemeris, x = gj.Ephemeris.load(["Earth"], 0.0, 1e4), circle(7000.0)
     held = gj.AboutBody(OwnDrag(np.array(100.0)), ephemeris, "Earth", pulls_center=False)
     force = GRAVITY + held
-    numbers = {
-        "thrust_n": 98.0665,
-        "isp": 100.0,
-        "alpha": 0.0,
-        "beta": 0.0,
-        "mass": 100.0,
-        "t0": 0.0,
-        "start": 0.0,
-    }
-    thrusts = SteeredThrust(force, [None], **{name: np.array([value]) for name, value in numbers.items()})
-    powered = force + jax.tree.map(lambda leaf: leaf[0], thrusts)
+    burning = powered(force, Firing(np.array([98.0665, 0, 0]), 100.0, 0.1, 0.0, INERTIAL), 0.0)
     wanted = GRAVITY(0.0, x) + (np.array([0.0980665, 0, 0]) - 1e-6 * x[3:]) / 60
-    assert_allclose(powered(400.0, x), wanted, rtol=1e-12)
+    assert_allclose(burning(400.0, x), wanted, rtol=1e-12)
 
 
 def test_the_jacobian_of_every_kind_of_burn_is_that_of_differences():
@@ -169,7 +170,8 @@ def test_the_jacobian_of_every_kind_of_burn_is_that_of_differences():
     targets = [gj.Target(MU, a=6800.0, after=1), gj.Target(MU, radius=RADIUS, altitude=150.0, gamma=-0.01)]
     whole = gj.Problem(air, circle(6650.0), 0.0, burns, targets)
     vehicle = checked_vehicle(
-        whole, [None, gj.Thruster(20, 30, segments=2), gj.Thruster(5, 100, segments=2)], 100, 20
+        whole,
+        gj.Vehicle(100, [None, gj.Thruster(20, 30, segments=2), gj.Thruster(5, 100, segments=2)], isp=20),
     )
     random = np.random.default_rng(0)
     at = np.array([200.0, 2500.0, 4000.0, 6000.0]), np.full(3, 0.3), random.normal(0.01, 0.01, (5, 3))
@@ -178,7 +180,7 @@ def test_the_jacobian_of_every_kind_of_burn_is_that_of_differences():
 
         def flown(times, leads, dv):
             sizes = np.linalg.norm(dv, axis=1)
-            return flown_with(layout, Controls(times, leads, sizes, dv / sizes[:, None]))
+            return flown_with(layout, Burns(times, leads, sizes, dv / sizes[:, None]))
 
         slopes = slopes_of(layout, flown(*at))
         for part, step in enumerate((1e-2, 1e-4, 1e-6)):

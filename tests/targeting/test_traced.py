@@ -8,10 +8,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import gltgjax as gj
 from gltgjax.core.backend import host, is_traced
 from gltgjax.core.drivers import to_host
-from gltgjax.targeting.guesses import _draws_for
+from gltgjax.search.multistart import about_the_centre
+from gltgjax.search.scatter import _draws_for
 from gltgjax.targeting.nodes import Nodes
-from gltgjax.targeting.search import _about_the_centre
-from tests.compiling import quick_jit
 
 MU, RADIUS = 398600.4418, 6378.137
 EARTH = gj.ZonalGravity(MU, RADIUS, [0.0])
@@ -19,7 +18,7 @@ SPEED = np.sqrt(MU / 7000)
 PERIOD = 2 * np.pi * 7000 / SPEED
 CIRCLE = np.array([7000.0, 0, 0, 0, SPEED * np.cos(0.5), SPEED * np.sin(0.5)])
 INBOUND = np.array([-4e5, 3e4, 1e4, 3.5, 0.0, 0.0])
-search = quick_jit(gj.least_dv)
+search = jax.jit(gj.least_dv)
 
 
 def flyby(aim=3e4):
@@ -64,9 +63,7 @@ def test_a_traced_search_holds_the_conics_only_for_a_body_that_may_be_the_centre
     @jax.jit
     def look(force):
         targets = (gj.Target(MU, body=body, a=9000.0) for body in ("Earth", "Moon"))
-        earth, moon = (
-            _about_the_centre(gj.Problem(force, CIRCLE, 0.0, [gj.Maneuver(0)], t)) for t in targets
-        )
+        earth, moon = (about_the_centre(gj.Problem(force, CIRCLE, 0.0, [gj.Maneuver(0)], t)) for t in targets)
         assert is_traced(earth) and moon is False
         return earth
 
@@ -137,7 +134,7 @@ def test_a_guess_at_the_wrong_event_is_solved_again_from_the_right_one():
     def solved(problem):
         return gj.solve(problem, guess=guess)
 
-    for plan in (solved(problem), quick_jit(solved)(problem)):
+    for plan in (solved(problem), jax.jit(solved)(problem)):
         assert plan.ok and abs(plan.times[0] - period / 2) < 1e-3
 
 
@@ -145,7 +142,7 @@ def test_a_guess_at_the_wrong_event_is_solved_again_from_the_right_one():
 def test_multiple_shooting_takes_the_steps_of_a_plain_call_from_the_states_of_a_guess():
     problem, guess = flyby(), gj.solve(flyby(aim=2.5e4))
     plain = gj.solve(problem, guess=guess)
-    traced = quick_jit(lambda problem, guess: gj.solve(problem, guess=guess))(problem, guess)
+    traced = jax.jit(lambda problem, guess: gj.solve(problem, guess=guess))(problem, guess)
     assert plain.ok and traced.ok
     assert_allclose(traced.dv, plain.dv, atol=1e-8)
     assert_allclose(traced.history.dv_total[:3], plain.history.dv_total[:3], rtol=1e-9)

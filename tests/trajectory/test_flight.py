@@ -7,14 +7,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gltgjax import Force, ZonalGravity
 from gltgjax.core.drivers import host_or_jit
-from gltgjax.forces.base import Force
-from gltgjax.forces.gravity import ZonalGravity
 from gltgjax.propagation.coast import coast
 from gltgjax.trajectory.adaptive import Adaptive
 from gltgjax.trajectory.axes import Axes, NodeAxes
 from gltgjax.trajectory.conic import Conic
-from gltgjax.trajectory.flight import Trajectory, control_jacobians, fly
+from gltgjax.trajectory.flight import Trajectory, fly
+from gltgjax.trajectory.jacobian import Moves, control_jacobians
 
 MU = 398600.4418
 X0 = np.array([6101.0, -1236.1, -2643.4, 2.2507, 7.0307, 2.1388])
@@ -38,7 +38,7 @@ def closed_form(propagator, controls, axes=None):
     arcs = fly(trajectory, propagator)
     rates = propagator.rates(trajectory.as_flown(arcs), arcs.states)
     gamma, stms = (
-        control_jacobians(trajectory, propagator, arcs, rates)[-1][0][..., 0],
+        control_jacobians(trajectory, propagator, arcs, rates, Moves.of_impulses(2))[-1][0][..., 0],
         arcs.transitions[..., 0],
     )
     return arcs.states[-1, :, 0], stms[2] @ stms[1] @ stms[0], jnp.delete(gamma, 2, axis=1)

@@ -6,30 +6,28 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gltgjax.core.status import Status
-from gltgjax.twobody import bplane, bplane_forward, bplane_inverse
-from gltgjax.twobody.kepler import kepler
-from tests.compiling import quick_jit
+from gltgjax import Status, bplane, kepler
+from gltgjax.twobody import bplane_forward, bplane_inverse
 from tests.twobody.orbits import conic_state, random_state, relative_error
 
 VARIANTS = list(itertools.product([False, True], ["b", "rp"]))
 POLE = (0.2, -0.5, 2.0)
 
 
-@quick_jit
+@jax.jit
 @jax.jacfwd
 def geometry_autodiff(x, pole, outgoing):
     return bplane.geometry(x, 1.0, pole=pole, outgoing=outgoing)[:-1]
 
 
 # Behind the public functions the variants are traced flags, so one program serves all four.
-@quick_jit
+@jax.jit
 @jax.jacfwd
 def forward_autodiff(x, pole, outgoing, by_periapsis):
     return bplane_forward.from_cartesian(x, 1.0, pole, 1.0 - 2 * outgoing, by_periapsis)
 
 
-@quick_jit
+@jax.jit
 @jax.jacfwd
 def inverse_autodiff(state, pole, outgoing, by_periapsis):
     arguments = (state, 1.0, pole, 1.0 - 2 * outgoing, by_periapsis)
@@ -145,7 +143,7 @@ def test_what_is_defined_has_a_clean_gradient():
         g = bplane.geometry(x, 1)
         return jax.numpy.nansum(jax.numpy.concatenate([jax.numpy.ravel(field) for field in g[:-1]]))
 
-    gradient = quick_jit(jax.grad(defined_part))
+    gradient = jax.jit(jax.grad(defined_part))
     head_on, along_pole, circular = [5.0, 0, 0, -2, 0, 0], [0, 0, 5.0, 0, 0, -2], [1.0, 0, 0, 0, 1, 0]
     for x in (head_on, along_pole, circular):
         assert np.isfinite(gradient(np.array(x))).all()

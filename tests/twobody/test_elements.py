@@ -4,8 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gltgjax.twobody import elements
-from tests.compiling import quick_jit
+from gltgjax import elements
 from tests.twobody.orbits import conic_state, relative_error
 
 ANGLE = st.floats(-3.1, 3.1)
@@ -51,7 +50,7 @@ def equinoctial_trip(x):
     return elements.from_equinoctial(there, 1, retrograde=retrograde)
 
 
-jacobians = quick_jit(jax.jacrev(lambda x: (classical_trip(x), equinoctial_trip(x))))
+jacobians = jax.jit(jax.jacrev(lambda x: (classical_trip(x), equinoctial_trip(x))))
 
 
 @pytest.mark.parametrize("name", SINGULAR)

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gltgjax.twobody.geodetic import altitude, geodetic
-from tests.compiling import quick_jit
+from gltgjax import geodetic
+from gltgjax.twobody.geodetic import altitude
 
 RADIUS, FLATTENING = 6378.137, 1 / 298.257223563
 located = jax.jit(geodetic)
-slopes = quick_jit(lambda *a: (jax.grad(altitude, (0, 1, 2))(*a), jax.hessian(altitude)(*a)))
+slopes = jax.jit(lambda *a: (jax.grad(altitude, (0, 1, 2))(*a), jax.hessian(altitude)(*a)))
 
 
 @given(
@@ -46,7 +46,7 @@ def test_on_the_axis():
     r = np.array([0, 0, -7000.0])
     expected = [0, -np.pi / 2, 7000 - RADIUS * (1 - FLATTENING)]
     np.testing.assert_allclose(located(r, RADIUS, FLATTENING), expected, rtol=1e-13, atol=1e-11)
-    assert np.isfinite(quick_jit(jax.jacrev(geodetic))(r, RADIUS, FLATTENING)).all()
+    assert np.isfinite(jax.jit(jax.jacrev(geodetic))(r, RADIUS, FLATTENING)).all()
 
 
 def test_the_centre_has_no_altitude():

@@ -4,8 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gltgjax.twobody.kepler import kepler
-from tests.compiling import quick_jit
+from gltgjax import kepler
 from tests.twobody.orbits import central_differences, conic_state, integrate, random_state, relative_error
 
 AWKWARD = {
@@ -24,7 +23,7 @@ def packed(z):
     return kepler(z[:6], z[6], z[7])
 
 
-jacobian = quick_jit(jax.jacrev(packed))
+jacobian = jax.jit(jax.jacrev(packed))
 
 
 @pytest.mark.parametrize(("x0", "dt"), AWKWARD.values(), ids=AWKWARD)
@@ -54,7 +53,7 @@ def test_tiny_times(dt):
 def test_second_derivatives():
     weights, heading = np.linspace(1, 2, 6), np.linspace(-1, 1, 8)
     gradient = jax.grad(lambda z: weights @ packed(z))
-    curvature = quick_jit(lambda z: jax.jvp(gradient, (z,), (heading,))[1])
+    curvature = jax.jit(lambda z: jax.jvp(gradient, (z,), (heading,))[1])
     for x0, dt in [*AWKWARD.values(), ([1.0, 0, 0, 0, 1, 0], 0.0)]:
         z = np.r_[x0, dt, 1.0]
         change = np.asarray(jacobian(z + 1e-7 * heading)) - np.asarray(jacobian(z - 1e-7 * heading))

@@ -4,10 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gltgjax.core.status import Status
-from gltgjax.twobody.kepler import kepler
-from gltgjax.twobody.lambert import lambert
-from tests.compiling import quick_jit
+from gltgjax import Status, kepler, lambert
 from tests.twobody.orbits import central_differences, conic_state, random_state, relative_error
 
 X, Y, Z = np.eye(3)
@@ -20,7 +17,7 @@ def test_random_batch_arrives_on_the_branch_and_in_the_direction_asked():
     tof = 10 ** rng.uniform(-0.5, 2.5, (50, 50))
     revs, prograde = rng.integers(0, 4, (50, 50)), rng.random((50, 50)) < 0.5
     axes = []
-    fly = quick_jit(kepler)
+    fly = jax.jit(kepler)
     for branch in ("smaller_sma", "larger_sma"):
         found = jax.device_get(lambert(r1, r2, tof, 1, revs=revs, prograde=prograde, branch=branch))
         ok = found.ok
@@ -78,11 +75,11 @@ def velocities(z, revs):
     return jax.numpy.concatenate([found.v1, found.v2])
 
 
-reverse = quick_jit(jax.jacrev(velocities))
+reverse = jax.jit(jax.jacrev(velocities))
 
 
 def test_derivatives_in_both_modes():
-    forward = quick_jit(jax.jacfwd(velocities))
+    forward = jax.jit(jax.jacfwd(velocities))
     parabola = conic_state(1, 1, -1.0, 0.4)
     problems = [
         ([1, 0.2, 0.1, -1, 1.5, 0.3, 3.0, 1.1], 0),

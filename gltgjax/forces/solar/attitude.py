@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,7 +19,7 @@ from gltgjax.forces.solar.triad import Matrix, triad, triad_derivative
 MatrixSlope = Float[Array, "3 3 6"]
 
 
-class Situation(NamedTuple):
+class PointingInputs(NamedTuple):
     """The time, the state about the attitude's body, and the vector from the spacecraft to the Sun."""
 
     t: Scalar
@@ -30,12 +30,15 @@ class Situation(NamedTuple):
 class Attitude(eqx.Module):
     """A law for the inertial-to-body rotation M. `nadir`, `inertial`, `sun_pointing` and `of` make one."""
 
+    law: ClassVar[str] = "steered"
+    """What a report calls it."""
+
     @abc.abstractmethod
-    def matrix(self, now: Situation) -> Matrix:
+    def matrix(self, now: PointingInputs) -> Matrix:
         """M, whose rows are the body axes, given `now`: the time, the state and the vector to the Sun."""
 
     @abc.abstractmethod
-    def derivative(self, now: Situation) -> MatrixSlope:
+    def derivative(self, now: PointingInputs) -> MatrixSlope:
         """The derivative of `matrix` with respect to the state in `now`."""
 
     @staticmethod
@@ -119,35 +122,41 @@ class Attitude(eqx.Module):
 
 
 class Inertial(Attitude):
+    law: ClassVar[str] = "inertial"
+
     inertial_to_body: Matrix
 
-    def matrix(self, now: Situation) -> Matrix:
+    def matrix(self, now: PointingInputs) -> Matrix:
         return self.inertial_to_body
 
-    def derivative(self, now: Situation) -> MatrixSlope:
+    def derivative(self, now: PointingInputs) -> MatrixSlope:
         return jnp.zeros((3, 3, 6))
 
 
 class Nadir(Attitude):
+    law: ClassVar[str] = "nadir"
+
     mounting: Matrix
     body: str | int | None = eqx.field(static=True)
 
-    def matrix(self, now: Situation) -> Matrix:
+    def matrix(self, now: PointingInputs) -> Matrix:
         return product(self.mounting, jnp.stack(triad(-now.x[:3], now.x[3:])))
 
-    def derivative(self, now: Situation) -> MatrixSlope:
+    def derivative(self, now: PointingInputs) -> MatrixSlope:
         slopes = triad_derivative(-now.x[:3], now.x[3:], -jnp.eye(3, 6), jnp.eye(3, 6, 3))
         return product(self.mounting, jnp.stack(slopes))
 
 
 class SunPointing(Attitude):
+    law: ClassVar[str] = "Sun pointing"
+
     mounting: Matrix
     pole: Vector
 
-    def matrix(self, now: Situation) -> Matrix:
+    def matrix(self, now: PointingInputs) -> Matrix:
         return product(self.mounting, jnp.stack(triad(now.to_sun, self.pole)))
 
-    def derivative(self, now: Situation) -> MatrixSlope:
+    def derivative(self, now: PointingInputs) -> MatrixSlope:
         slopes = triad_derivative(now.to_sun, self.pole, -jnp.eye(3, 6), jnp.zeros((3, 6)))
         return product(self.mounting, jnp.stack(slopes))
 
@@ -156,11 +165,11 @@ class Steered(Attitude):
     function: Callable[[Scalar, State, Vector], ArrayLike]
     body: str | int | None = eqx.field(static=True)
 
-    def matrix(self, now: Situation) -> Matrix:
+    def matrix(self, now: PointingInputs) -> Matrix:
         return as_shape(self.function(*now), (3, 3), "the result of the attitude function")
 
-    def derivative(self, now: Situation) -> MatrixSlope:
-        return jax.jacfwd(lambda dx: self.matrix(Situation(now.t, now.x + dx, now.to_sun - dx[:3])))(
+    def derivative(self, now: PointingInputs) -> MatrixSlope:
+        return jax.jacfwd(lambda dx: self.matrix(PointingInputs(now.t, now.x + dx, now.to_sun - dx[:3])))(
             jnp.zeros(6)
         )
 

@@ -9,7 +9,7 @@ from gltgjax.core.checks import not_negative, positive
 from gltgjax.core.vectors import Scalar, State, Vector, unit, unit_jacobian
 from gltgjax.environment.bodies import AU, BODIES, SOLAR_FLUX
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.forces.base import SurfaceForce
+from gltgjax.forces.base import Description, ForceParameter, SurfaceForce
 from gltgjax.forces.solar.sunlight import Shadows, Sky, Sunlight
 
 
@@ -74,3 +74,10 @@ class CannonballPressure(SurfaceForce):
 
     def switches(self, scene: Sky, x: State) -> Float[Array, " switches"]:
         return self.light.switches(scene, x[:3])
+
+    def describe(self, center: str) -> Description:
+        surface = {"shape": "cannonball", "area_m2": self.area, "cr": self.cr}
+        return {"solar_pressure": surface | self.light.describe()}
+
+    def uncertain_parameters(self) -> dict[str, ForceParameter]:
+        return {"cr": ForceParameter(self.cr), "srp_area_m2": ForceParameter(self.area)}

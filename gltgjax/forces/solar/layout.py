@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Group(NamedTuple):
+class PlateGroup(NamedTuple):
     """Plates that share axes. `owner` is 0 for the body and i for panel i; `drive` may be "inertial"."""
 
     owner: int
@@ -14,7 +14,7 @@ class Group(NamedTuple):
     plates: tuple[int, ...]
 
 
-class Layout(NamedTuple):
+class PlateLayout(NamedTuple):
     """Indices that fix the shape of the compiled program.
 
     Attributes:
@@ -24,7 +24,7 @@ class Layout(NamedTuple):
         receivers: The pieces that can be shaded, and `blockers`, those that can shade each.
     """
 
-    groups: tuple[Group, ...]
+    groups: tuple[PlateGroup, ...]
     turned: tuple[int, ...]
     sun_kinks: tuple[int, ...]
     flow_kinks: tuple[int, ...]
@@ -33,15 +33,15 @@ class Layout(NamedTuple):
     blockers: tuple[tuple[int, ...], ...]
 
 
-def grouped(mounts: Sequence[tuple[int, str]]) -> tuple[Group, ...]:
+def grouped(mounts: Sequence[tuple[int, str]]) -> tuple[PlateGroup, ...]:
     """The groups of plates with these owners and drives."""
     return tuple(
-        Group(*key, tuple(i for i, m in enumerate(mounts) if m == key)) for key in dict.fromkeys(mounts)
+        PlateGroup(*key, tuple(i for i, m in enumerate(mounts) if m == key)) for key in dict.fromkeys(mounts)
     )
 
 
 def distinct_planes(
-    groups: Sequence[Group], turned: Sequence[int], normals: np.ndarray | None
+    groups: Sequence[PlateGroup], turned: Sequence[int], normals: np.ndarray | None
 ) -> tuple[int, ...]:
     """One plate of each set that always turn edge-on together, like opposite faces of a box."""
     first: dict[object, int] = {}
@@ -56,7 +56,9 @@ def distinct_planes(
     return tuple(sorted(first.values()))
 
 
-def steady_to_sun(groups: Sequence[Group], turned: Sequence[int], normals: np.ndarray | None) -> set[int]:
+def steady_to_sun(
+    groups: Sequence[PlateGroup], turned: Sequence[int], normals: np.ndarray | None
+) -> set[int]:
     """The plates that a drive keeps from ever turning edge-on to the Sun."""
     return {
         i
@@ -78,8 +80,8 @@ def possible_shadows(
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     tiny = 1e-10 * np.ptp(corners, axis=1).max()
     lists = {}
-    for i, (own, normal) in enumerate(zip(corners, normals, strict=True)):
-        in_front = np.max((corners - own[0]) @ normal, axis=1) > tiny
+    for i, (plate_corners, normal) in enumerate(zip(corners, normals, strict=True)):
+        in_front = np.max((corners - plate_corners[0]) @ normal, axis=1) > tiny
         if found := [j for j in range(len(corners)) if in_front[j] or rigid_with[j] != rigid_with[i]]:
             lists[i] = found
     most = max(map(len, lists.values()), default=0)

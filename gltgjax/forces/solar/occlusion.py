@@ -62,11 +62,11 @@ def _unit(vectors: Array) -> Array:
     return jnp.where(square > 1e-20, vectors, 0.0) / jnp.sqrt(jnp.where(square > 1e-20, square, 1.0))
 
 
-def _lit_share(own: Float[Array, "4 3"], normals: Array, offsets: Array) -> Scalar:
-    center, area = jnp.mean(own, axis=0), _area_vector(own)
-    radius = jax.lax.stop_gradient(jnp.sqrt(jnp.max(jnp.sum((own - center) ** 2, axis=1))))
-    up, first = _unit(area), _unit(own[1] - own[0])
-    own_normals, own_offsets = prisms(own[None], up)
+def _lit_share(corners: Float[Array, "4 3"], normals: Array, offsets: Array) -> Scalar:
+    center, area = jnp.mean(corners, axis=0), _area_vector(corners)
+    radius = jax.lax.stop_gradient(jnp.sqrt(jnp.max(jnp.sum((corners - center) ** 2, axis=1))))
+    up, first = _unit(area), _unit(corners[1] - corners[0])
+    own_normals, own_offsets = prisms(corners[None], up)
     normals = jnp.concatenate([own_normals, normals])
     offsets = jnp.concatenate([own_offsets.at[0, 4].add(radius), offsets])
 
@@ -100,10 +100,10 @@ def _bounding_lengths(a: Array, b: Array, c: Array) -> Float[Array, "polygons 5"
     high = jnp.where(~parallel & (sine > 0), crossing, _FAR)
     low, high = jnp.max(low, axis=0), jnp.min(high, axis=0)
 
-    own = line // 5
-    start = _larger(low[own, line], low[0])
-    end = _larger(_smaller(high[own, line], high[0]), start)
-    other = (np.arange(1, count)[:, None] != own) & (high[1:] > low[1:])
+    owner = line // 5
+    start = _larger(low[owner, line], low[0])
+    end = _larger(_smaller(high[owner, line], high[0]), start)
+    other = (np.arange(1, count)[:, None] != owner) & (high[1:] > low[1:])
     low = jnp.where(other, _larger(low[1:], start), start)
     high = jnp.where(other, _smaller(high[1:], end), start)
     return (end - start - _union_length(low, _larger(high, low))).reshape(count, 5)

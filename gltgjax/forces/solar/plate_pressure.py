@@ -11,9 +11,9 @@ from gltgjax.core.checks import positive
 from gltgjax.core.vectors import Scalar, State, Vector, dot, product, unit, unit_jacobian
 from gltgjax.environment.bodies import AU, BODIES, SOLAR_FLUX
 from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.forces.base import SurfaceForce
+from gltgjax.forces.base import Description, ForceParameter, SurfaceForce
 from gltgjax.forces.solar import reflectance
-from gltgjax.forces.solar.attitude import Attitude, Situation, SunPointing
+from gltgjax.forces.solar.attitude import Attitude, PointingInputs, SunPointing
 from gltgjax.forces.solar.pose import Pose
 from gltgjax.forces.solar.spacecraft import Spacecraft
 from gltgjax.forces.solar.sunlight import Shadows, Sky, Sunlight
@@ -119,6 +119,13 @@ class PlatePressure(SurfaceForce):
         matrix = self.spacecraft.attitude.matrix(now)
         return Pose(self.spacecraft, scene.t, matrix, product(matrix, unit(now.to_sun)))
 
+    def describe(self, center: str) -> Description:
+        pressure = {"shape": "plates"} | self.light.describe()
+        return {"solar_pressure": pressure, "plates": self.spacecraft.describe()}
+
+    def uncertain_parameters(self) -> dict[str, ForceParameter]:
+        return {"cp": ForceParameter(self.spacecraft.cp)}
+
     def _lit_shares(
         self, pose: Pose, t: Scalar, d_matrix: Array, d_sunward: Array
     ) -> tuple[Array, Array | None]:
@@ -133,5 +140,5 @@ class PlatePressure(SurfaceForce):
         return jax.vmap(along, -1, (None, -1))(d_matrix, d_sunward)
 
 
-def _situation(scene: Scene, x: State) -> Situation:
-    return Situation(scene.t, x - scene.origin, scene.sky[0] - x[:3])
+def _situation(scene: Scene, x: State) -> PointingInputs:
+    return PointingInputs(scene.t, x - scene.origin, scene.sky[0] - x[:3])

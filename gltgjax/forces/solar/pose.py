@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from gltgjax.core.vectors import Scalar, Vector, product
 from gltgjax.forces.solar import occlusion
-from gltgjax.forces.solar.layout import Group
+from gltgjax.forces.solar.layout import PlateGroup
 from gltgjax.forces.solar.triad import Matrix, Slope, triad, triad_derivative
 
 
@@ -28,17 +28,17 @@ class Pose:
         for i, turn in self.turns.items():
             self.normals = self.normals.at[i].set(product(turn, craft.normal[i]))
 
-    def into(self, group: Group, vector: Array) -> Array:
+    def into(self, group: PlateGroup, vector: Array) -> Array:
         """A vector in body axes, in those of `group`."""
         frame = self.frames[group]
         return vector if frame is None else product(frame, vector)
 
-    def out_of(self, group: Group, vector: Array) -> Array:
+    def out_of(self, group: PlateGroup, vector: Array) -> Array:
         """A vector in the axes of `group`, in body axes."""
         frame = self.frames[group]
         return vector if frame is None else product(frame.T, vector)
 
-    def frame_derivative(self, group: Group, d_matrix: Array, d_sunward: Slope) -> Float[Array, "3 3 n"]:
+    def frame_derivative(self, group: PlateGroup, d_matrix: Array, d_sunward: Slope) -> Float[Array, "3 3 n"]:
         """The derivative of a group's T (eq 47, corrected), given those of the attitude and of the Sun."""
         axis, still = self.craft.axis[group.owner], jnp.zeros_like(d_sunward)
         if group.drive == "one_axis":
@@ -53,9 +53,13 @@ class Pose:
         """The cosine between a unit vector in body axes and each plate's normal, or those of `plates`."""
         wanted = set(range(len(self.normals)) if plates is None else plates)
         rows = {group: [i for i in group.plates if i in wanted] for group in self.frames}
-        each = [self.normals[np.array(own)] @ self.into(g, direction) for g, own in rows.items() if own]
-        order = np.argsort([i for own in rows.values() for i in own])
-        cosines = jnp.concatenate([jnp.zeros(0), *each])
+        by_group = [
+            self.normals[np.array(members)] @ self.into(g, direction)
+            for g, members in rows.items()
+            if members
+        ]
+        order = np.argsort([i for members in rows.values() for i in members])
+        cosines = jnp.concatenate([jnp.zeros(0), *by_group])
         return cosines if np.all(np.diff(order) > 0) else cosines[order]
 
     def placed(self, corners: occlusion.Corners, plates: tuple[int, ...]) -> occlusion.Corners:
@@ -91,7 +95,7 @@ class Pose:
         shaded = (1 - shares) * sizes[receivers] / whole[plates[receivers]]
         return jnp.ones(len(craft.area)).at[plates[receivers]].add(-shaded)
 
-    def _frame(self, group: Group) -> Matrix | None:
+    def _frame(self, group: PlateGroup) -> Matrix | None:
         axis = self.craft.axis[group.owner]
         if group.drive == "one_axis":
             y, x, z = triad(axis, self.sunward)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from gltgjax.core.vectors import Vector, dot, product
-from gltgjax.forces.solar.layout import Group
+from gltgjax.forces.solar.layout import PlateGroup
 from gltgjax.forces.solar.pose import Pose
 from gltgjax.forces.solar.triad import Matrix, Slope
 
@@ -27,14 +27,14 @@ def by_owner(pose: Pose, shares: PerPlate) -> list[Vector]:
     """A of the body and of each panel for Cp = 1, in body axes: the terms of eq 18, and eqs 21 and 22."""
     totals = [jnp.zeros(3)] * len(pose.craft.cp)
     for group in pose.frames:
-        own = _summed(_surfaces(pose, group, shares), pose.into(group, pose.sunward))
-        totals[group.owner] += pose.out_of(group, own)
+        of_group = _summed(_surfaces(pose, group, shares), pose.into(group, pose.sunward))
+        totals[group.owner] += pose.out_of(group, of_group)
     return totals
 
 
 def total(pose: Pose, shares: PerPlate) -> Vector:
     """A of the whole spacecraft, in body axes, with these `shares` of its plates lit (eq 18)."""
-    first, *rest = (cp * own for cp, own in zip(pose.craft.cp, by_owner(pose, shares), strict=True))
+    first, *rest = (cp * of_owner for cp, of_owner in zip(pose.craft.cp, by_owner(pose, shares), strict=True))
     return sum(rest, first)
 
 
@@ -46,21 +46,21 @@ def total_and_derivative(
     for group, frame in pose.frames.items():
         sun, d_sun = pose.into(group, pose.sunward), pose.into(group, d_sunward)
         surfaces = _surfaces(pose, group, shares)
-        own, turning = _summed(surfaces, sun), jnp.zeros_like(d_sunward)
+        of_group, turning = _summed(surfaces, sun), jnp.zeros_like(d_sunward)
         if frame is not None:
             d_frame = pose.frame_derivative(group, d_matrix, d_sunward)
             d_sun += dot(jnp.swapaxes(d_frame, 0, 1), pose.sunward)  # eqs 44 and 46, corrected
-            turning = dot(d_frame, own)
+            turning = dot(d_frame, of_group)
         d_own = product(_by_sun(surfaces, sun), d_sun)  # eqs 34 and 35
         if d_shares is not None:
             sunward, outward = _terms(_surfaces(pose, group, jnp.ones_like(shares)), sun)
             d_own += (sunward * sun[:, None] + outward * surfaces.normal.T) @ d_shares[np.array(group.plates)]
-        value += pose.craft.cp[group.owner] * pose.out_of(group, own)
+        value += pose.craft.cp[group.owner] * pose.out_of(group, of_group)
         slope += pose.craft.cp[group.owner] * (pose.out_of(group, d_own) + turning)
     return value, slope
 
 
-def _surfaces(pose: Pose, group: Group, shares: PerPlate) -> _Surfaces:
+def _surfaces(pose: Pose, group: PlateGroup, shares: PerPlate) -> _Surfaces:
     craft, first, count = pose.craft, group.plates[0], len(group.plates)
     rows = slice(first, first + count) if group.plates[-1] == first + count - 1 else np.array(group.plates)
     area = craft.area * craft.area_coefficient * craft.lit_fraction * shares

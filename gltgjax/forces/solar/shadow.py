@@ -19,7 +19,7 @@ Columns = Float[Array, "3 bodies"]
 PerBody = Float[Array, " bodies"]
 
 
-class View(NamedTuple):
+class SunView(NamedTuple):
     """The vectors from the spacecraft to the Sun and to the bodies, and their radii (km)."""
 
     to_sun: Vector
@@ -49,7 +49,7 @@ class _Arcs(NamedTuple):
 
 
 @jax.jit
-def edges(view: View) -> Float[Array, "2 bodies"]:
+def edges(view: SunView) -> Float[Array, "2 bodies"]:
     """cos(a ± b) − cos c: negative inside each body's shadow, and inside its umbra or antumbra.
 
     They are written with squared chords of the unit sphere, which keep their digits at small angles.
@@ -63,7 +63,7 @@ def edges(view: View) -> Float[Array, "2 bodies"]:
     return (common - jnp.stack([sin_a + sin_b, sin_a - sin_b]) ** 2) / 2
 
 
-def covers_sun(view: View) -> Array:
+def covers_sun(view: SunView) -> Array:
     """Whether each body looks larger than the Sun, so that its inner shadow is an umbra."""
     return view.radii**2 * dot(view.to_sun, view.to_sun) > view.sun_radius**2 * dot(
         view.to_bodies, view.to_bodies
@@ -83,14 +83,14 @@ def within_cone(r: Vector, sun: Vector, sun_radius: Scalar, center: Vector, radi
 
 
 @partial(jax.jit, static_argnums=1)
-def fraction(view: View, may_overlap: bool) -> Scalar:
+def fraction(view: SunView, may_overlap: bool) -> Scalar:
     """ν outside every umbra. Unless the bodies' discs `may_overlap`, what they hide is added up."""
     discs = _discs(view)
     return _area(discs, _shared_arcs(discs) if may_overlap else _separate_arcs(discs))
 
 
 @partial(jax.jit, static_argnums=1)
-def fraction_and_gradient(view: View, may_overlap: bool) -> Float[Array, "4"]:
+def fraction_and_gradient(view: SunView, may_overlap: bool) -> Float[Array, "4"]:
     """`fraction`, then its derivative with respect to the spacecraft's position."""
     a, b, c, sun, bodies = discs = _discs(view)
     arcs = _shared_arcs(discs) if may_overlap else _separate_arcs(discs)
@@ -112,12 +112,12 @@ def fraction_and_gradient(view: View, may_overlap: bool) -> Float[Array, "4"]:
 
 
 def _angular_radius(radius: Array, distance: Array) -> tuple[Array, Array]:
-    """Its sine and cosine. From inside, a sphere fills half the sky."""
+    """The sine and cosine of a sphere's angular radius. From inside, it fills half the sky."""
     sine = jnp.minimum(radius / distance, 1.0)
     return sine, safe_sqrt((1 - sine) * (1 + sine))
 
 
-def _discs(view: View) -> _Discs:
+def _discs(view: SunView) -> _Discs:
     sun_distance, distances = norm(view.to_sun), norm(view.to_bodies)
     sun, bodies = (view.to_sun / sun_distance)[:, None], view.to_bodies / distances
     a = _angle(*_angular_radius(view.sun_radius, sun_distance))
@@ -162,9 +162,9 @@ def _shared_arcs(discs: _Discs) -> _Arcs:
     return _Arcs(jnp.sum(gap[0]), jnp.sum(gap[1:], axis=1), away, across)
 
 
-def _half_arc(own: Array, other: Array, apart: Array) -> Array:
+def _half_arc(radius: Array, other: Array, apart: Array) -> Array:
     """Half the angle of a circle of radius `own` that lies inside one of radius `other`: 0 to π."""
-    return _angle(_heron(own, other, apart), (apart - other) * (apart + other) + own * own)
+    return _angle(_heron(radius, other, apart), (apart - other) * (apart + other) + radius * radius)
 
 
 def _heron(a: Array, b: Array, c: Array) -> Array:

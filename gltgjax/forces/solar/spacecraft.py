@@ -16,7 +16,7 @@ from gltgjax.core.vectors import Scalar, State, unit
 from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.forces.solar.attitude import Attitude, Nadir, Steered
 from gltgjax.forces.solar.history import History
-from gltgjax.forces.solar.layout import Layout, distinct_planes, grouped, possible_shadows, steady_to_sun
+from gltgjax.forces.solar.layout import PlateLayout, distinct_planes, grouped, possible_shadows, steady_to_sun
 from gltgjax.forces.solar.plates import DRIVES, Panel, Plate, checked
 from gltgjax.forces.solar.pose import Pose
 from gltgjax.forces.solar.shade_table import ShadeTable
@@ -69,7 +69,7 @@ class Spacecraft(eqx.Module):
     table: ShadeTable | None
     names: tuple[str, ...] = eqx.field(static=True)
     panel_names: tuple[str, ...] = eqx.field(static=True)
-    layout: Layout = eqx.field(static=True)
+    layout: PlateLayout = eqx.field(static=True)
 
     def __init__(
         self,
@@ -103,14 +103,14 @@ class Spacecraft(eqx.Module):
                 inertial = i in turned and turned[i].inertial
                 if inertial and owners[owner].drive != "fixed":
                     raise ValueError("its history is in inertial axes, so it cannot also follow a drive")
-                own, own_parts = checked(plate)
-            numbers.append(own)
+                plate_numbers, own_parts = checked(plate)
+            numbers.append(plate_numbers)
             mounts.append((owner, "inertial" if inertial else owners[owner].drive))
             parts += [(i, part) for part in own_parts]
             if self_shadowing:
                 _at_most(len(parts), MAX_PIECES, "triangles and quadrilaterals that shade one another")
         for key in numbers[0]:
-            setattr(self, key, stacked([own[key] for own in numbers]))
+            setattr(self, key, stacked([row[key] for row in numbers]))
         corners = np.reshape([part for _, part in parts], (-1, 4, 3))
         self.corners = as_float(corners)
 
@@ -121,7 +121,7 @@ class Spacecraft(eqx.Module):
         rigid_with = [-1 - i if i in turned else mounts[i][0] for i in pieces]
         shadows = possible_shadows(corners, rigid_with) if self_shadowing and parts else ((), ())
         sun_kinks = tuple(i for i in planes if i not in steady)
-        self.layout = Layout(groups, tuple(turned), sun_kinks, planes, pieces, *shadows)
+        self.layout = PlateLayout(groups, tuple(turned), sun_kinks, planes, pieces, *shadows)
 
     def lit_areas(self, to_sun: ArrayLike, t: ArrayLike = 0.0, inertial_to_body: Any = None) -> PerPlate:
         """How much of each plate the Sun reaches.
@@ -162,6 +162,20 @@ class Spacecraft(eqx.Module):
             assert self.attitude.body is not None
             return ephemeris.state(self.attitude.body, epoch, dt), t
         return jnp.zeros(6), t
+
+    def describe(self) -> dict[str, Any]:
+        """The spacecraft's keys in the description of a force on its plates."""
+        return {
+            "attitude": self.attitude.law,
+            "cp": self.cp,
+            "self_shadowing": bool(self.layout.receivers),
+            "each": {
+                "name": self.names,
+                "area_m2": self.area,
+                "specular": self.specular,
+                "diffuse": self.diffuse,
+            },
+        }
 
 
 @eqx.filter_jit

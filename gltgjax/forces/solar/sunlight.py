@@ -59,8 +59,8 @@ class Sunlight(eqx.Module):
         rows = jnp.array([self.ephemeris.index(name) for name in self.bodies], dtype=int)
         return positions[self.ephemeris.index("Sun")], positions[rows].T
 
-    def view(self, sky: Sky, r: Vector) -> shadow.View:
-        return shadow.View(sky[0] - r, self.sun_radius, sky[1] - r[:, None], self.radii)
+    def view(self, sky: Sky, r: Vector) -> shadow.SunView:
+        return shadow.SunView(sky[0] - r, self.sun_radius, sky[1] - r[:, None], self.radii)
 
     def switches(self, sky: Sky, r: Vector) -> Float[Array, " switches"]:
         """Each body's outer shadow edge, then each one's inner edge; negative inside."""
@@ -86,8 +86,12 @@ class Sunlight(eqx.Module):
         full = self.unshaded(sky, r) * norm(to_sun)
         return full * shade[0], full * (shade[1:] + 2 * shade[0] / dot(to_sun, to_sun) * to_sun)
 
+    def describe(self) -> dict[str, Any]:
+        """The light's keys in a pressure force's description."""
+        return {"flux_w_m2": self.flux, "shadows": list(self.bodies)}
+
     def _shaded(
-        self, sky: Sky, r: Vector, in_penumbra: Callable[[shadow.View, bool], Array], in_sunlight: Array
+        self, sky: Sky, r: Vector, in_penumbra: Callable[[shadow.SunView, bool], Array], in_sunlight: Array
     ) -> Array:
         """A quantity that is zero in an umbra. The costly cases are skipped if no sample is in them."""
         if not self.bodies:

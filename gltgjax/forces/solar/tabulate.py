@@ -57,12 +57,12 @@ def tabulate_shadows(spacecraft: Spacecraft, step_deg: float = 2.0) -> Spacecraf
 
     # Where a plate faces away, the nearest lit direction gives its share, so that the spline sees no jump.
     shares = shares[:-_TRIALS]
-    for own, facing in zip(shares.T, cosines[:-_TRIALS].T > _GRAZING, strict=True):
+    for plate_shares, facing in zip(shares.T, cosines[:-_TRIALS].T > _GRAZING, strict=True):
         if not facing.any():
-            own[:] = 1.0
-        elif own.min() < 1 and not facing.all():
+            plate_shares[:] = 1.0
+        elif plate_shares.min() < 1 and not facing.all():
             tree = KDTree(directions[facing], compact_nodes=False)
-            own[~facing] = own[facing][tree.query(directions[~facing], eps=0.1)[1]]
+            plate_shares[~facing] = plate_shares[facing][tree.query(directions[~facing], eps=0.1)[1]]
     table = ShadeTable(as_float(axes), as_float(shares.reshape(*nodes.shape[:2], -1)), *as_float([0.0, 0.0]))
 
     wanted = forces[-_TRIALS:]

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -35,13 +36,13 @@ def center_states(center: str, about: str, start: float, end: float) -> Callable
         return lambda times: np.zeros((len(times), 6))
     from gltgjax.environment.ephemeris import Ephemeris
 
-    ephemeris = Ephemeris.load([center], start, end, center=about)
+    return functools.partial(states_of_first, Ephemeris.load([center], start, end, center=about))
 
-    def states(times: np.ndarray) -> np.ndarray:
-        blocks = np.pad(times, (0, -len(times) % _BLOCK), "edge").reshape(-1, _BLOCK)
-        return np.concatenate([_first_body_states()(ephemeris, block) for block in blocks])[: len(times)]
 
-    return states
+def states_of_first(ephemeris: Any, times: np.ndarray) -> np.ndarray:
+    """The states of the first body of an `Ephemeris`, a row for each of some `times`."""
+    blocks = np.pad(times, (0, -len(times) % _BLOCK), "edge").reshape(-1, _BLOCK)
+    return np.concatenate([_first_body_states()(ephemeris, block) for block in blocks])[: len(times)]
 
 
 @functools.cache

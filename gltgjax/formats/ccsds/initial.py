@@ -17,7 +17,15 @@ from gltgjax.formats.ccsds.centers import STAND_INS, SYSTEMS, center_states
 from gltgjax.formats.ccsds.fields import Fields
 from gltgjax.formats.ccsds.interpolation import NOTABLE_ERROR, SAME_TIME, continuous_parts, interpolate, span
 from gltgjax.formats.ccsds.keywords import COVARIANCE
-from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Oem, Opm, Segment, Spacecraft, time_system
+from gltgjax.formats.ccsds.messages import (
+    Covariance,
+    Oem,
+    Opm,
+    OpmManeuver,
+    OpmSpacecraft,
+    Segment,
+    time_system,
+)
 from gltgjax.formats.ccsds.omm import labels, mean_elements, omm_records, set_epoch
 from gltgjax.formats.ccsds.opm import spacecraft_of
 from gltgjax.formats.ccsds.reading import SIZE_LIMIT, parse_message
@@ -44,8 +52,8 @@ class InitialState:
     center: str
     state: np.ndarray
     covariance: np.ndarray | None
-    spacecraft: Spacecraft
-    maneuvers: tuple[Maneuver, ...]
+    spacecraft: OpmSpacecraft
+    maneuvers: tuple[OpmManeuver, ...]
     notes: tuple[str, ...]
     object_name: str | None
 
@@ -69,7 +77,7 @@ def initial_state(
         message = parse_message(text)
         if isinstance(message, Opm):
             return from_opm(message, epoch, object_name)
-        return _from_segments(useable_segments(message, object_name), epoch)
+        return from_segments(useable_segments(message, object_name), epoch)
 
 
 def from_opm(opm: Opm, epoch: float | None, object_name: str | None) -> InitialState:
@@ -158,7 +166,8 @@ def _folded(name: str) -> str:
     return " ".join(name.casefold().split())
 
 
-def _from_segments(segments: list[Segment], epoch: float | None) -> InitialState:
+def from_segments(segments: list[Segment], epoch: float | None) -> InitialState:
+    """The state at `epoch`, or else the first, of an OEM's `useable_segments`."""
     spans = [(*span(segment), segment) for segment in segments]
     epoch = float(min(start for start, _, _ in spans) if epoch is None else epoch)
     holding = [(a, b, segment) for a, b, segment in spans if a - SAME_TIME <= epoch <= b + SAME_TIME]
@@ -202,10 +211,10 @@ def converted(
     center = STAND_INS.get(source.center, source.center)
     state = state + center_states(source.center, center, epoch, epoch)(np.array([epoch]))[0]
     name = source.metadata.get("OBJECT_NAME")
-    return InitialState(epoch, center, state, matrix, Spacecraft(), (), tuple(notes), name)
+    return InitialState(epoch, center, state, matrix, OpmSpacecraft(), (), tuple(notes), name)
 
 
-def _converted_maneuver(opm: Opm, maneuver: Maneuver) -> Maneuver:
+def _converted_maneuver(opm: Opm, maneuver: OpmManeuver) -> OpmManeuver:
     kind = frame_kind(maneuver.frame)
     if kind in ORBIT_FRAMES:  # an impulse is the same whether or not the axes turn
         return dataclasses.replace(maneuver, frame=kind.removesuffix("_ROTATING"))

@@ -39,8 +39,8 @@ def continuous_parts(segment: Segment) -> Iterator[Segment]:
     times, states, cuts = segment.times[keep], segment.states[keep], np.flatnonzero(repeated[keep])
     owners = np.searchsorted(times[cuts], [covariance.epoch for covariance in segment.covariances], "right")
     for i, (t, x) in enumerate(zip(np.split(times, cuts), np.split(states, cuts), strict=True)):
-        own = tuple(segment.covariances[k] for k in np.flatnonzero(owners == i))
-        yield dataclasses.replace(segment, times=t, states=x, covariances=own)
+        covariances = tuple(segment.covariances[k] for k in np.flatnonzero(owners == i))
+        yield dataclasses.replace(segment, times=t, states=x, covariances=covariances)
 
 
 def inertial_states(segment: Segment, rows: slice | list[int]) -> np.ndarray:
@@ -120,8 +120,8 @@ def _evenly_spaced(times: np.ndarray, row: int, gap: float) -> list[int]:
         before = int(np.searchsorted(times, times[rows[0]] - gap, "right")) - 1
         after = int(np.searchsorted(times, times[rows[-1]] + gap))
         rows = [before] * (before >= 0) + rows + [after] * (after < len(times))
-    (own,) = (run for run in np.split(rows, np.flatnonzero(np.diff(rows) >= _CLUSTER) + 1) if row in run)
-    return own.tolist() if len(own) >= _HERMITE_ROWS else rows
+    (cluster,) = (run for run in np.split(rows, np.flatnonzero(np.diff(rows) >= _CLUSTER) + 1) if row in run)
+    return cluster.tolist() if len(cluster) >= _HERMITE_ROWS else rows
 
 
 def _smoothest(

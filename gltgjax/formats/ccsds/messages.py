@@ -49,7 +49,7 @@ class Covariance:
 
 
 @dataclass(frozen=True, eq=False)
-class Maneuver:
+class OpmManeuver:
     """A burn of `dv` in `frame` that is lit at `epoch`. An impulse has no `duration`; `delta_mass` is ≤ 0."""
 
     epoch: float
@@ -61,7 +61,7 @@ class Maneuver:
 
 
 @dataclass(frozen=True)
-class Spacecraft:
+class OpmSpacecraft:
     """An OPM's spacecraft parameters; None where it gives none."""
 
     mass_kg: float | None = None
@@ -130,8 +130,8 @@ class Opm:
     center: str  # type: ignore[misc]
     frame: str = "ICRF"
     covariance: Covariance | None = None
-    spacecraft: Spacecraft = field(default_factory=Spacecraft)
-    maneuvers: tuple[Maneuver, ...] = ()
+    spacecraft: OpmSpacecraft = field(default_factory=OpmSpacecraft)
+    maneuvers: tuple[OpmManeuver, ...] = ()
     frame_epoch: float | None = None
     metadata: Mapping[str, str] = field(default_factory=dict)
 

@@ -7,7 +7,7 @@ import numpy as np
 from gltgjax.core.text import excerpt, printable
 from gltgjax.formats.ccsds.fields import Fields, fault
 from gltgjax.formats.ccsds.keywords import BURN, COVARIANCE, DELTA_V, SPACECRAFT, STATE
-from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Opm, Spacecraft
+from gltgjax.formats.ccsds.messages import Covariance, Opm, OpmManeuver, OpmSpacecraft
 from gltgjax.formats.ccsds.tokens import ROW, VERSION, Token
 
 MANEUVER_LIMIT = 10_000
@@ -48,21 +48,21 @@ def build_opm(line: int, tokens: Iterator[Token]) -> Opm:
     )
 
 
-def spacecraft_of(fields: Fields) -> Spacecraft:
+def spacecraft_of(fields: Fields) -> OpmSpacecraft:
     """The mass, areas and coefficients that an OPM or an OMM gives."""
     values = {keyword: fields.number(keyword) for keyword in SPACECRAFT if keyword in fields}
     for keyword, value in values.items():
         if value < 0:
             raise fault(fields.entry(keyword)[0], f"{keyword} must not be negative, but is {value}")
     mass, *rest = map(values.get, SPACECRAFT)
-    return Spacecraft(mass or None, *rest)  # writers put 0 for a mass that they do not know
+    return OpmSpacecraft(mass or None, *rest)  # writers put 0 for a mass that they do not know
 
 
-def _maneuver(fields: Fields, system: str) -> Maneuver:
+def _maneuver(fields: Fields, system: str) -> OpmManeuver:
     duration, delta_mass = (fields.number(keyword) if keyword in fields else 0.0 for keyword in BURN)
     if duration < 0:
         raise fault(fields.entry("MAN_DURATION")[0], f"MAN_DURATION must not be negative, but is {duration}")
-    return Maneuver(
+    return OpmManeuver(
         fields.epoch("MAN_EPOCH_IGNITION", system),
         np.array([fields.number(keyword) for keyword in DELTA_V]),
         fields.name("MAN_REF_FRAME"),

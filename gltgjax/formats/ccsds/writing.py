@@ -17,7 +17,7 @@ from gltgjax.environment.time import format_epochs, parse_epochs, time_scale
 from gltgjax.formats.ccsds.centers import center_to_ccsds
 from gltgjax.formats.ccsds.interpolation import continuous_parts, inertial_states
 from gltgjax.formats.ccsds.keywords import BURN, COVARIANCE, DELTA_V, SPACECRAFT, STATE, UNITS
-from gltgjax.formats.ccsds.messages import Covariance, Maneuver, Opm, Segment
+from gltgjax.formats.ccsds.messages import Covariance, Opm, OpmManeuver, Segment
 
 DEGREE = 7  # of the interpolation that is declared
 
@@ -204,7 +204,7 @@ def _covariance(covariance: Covariance) -> _Entries:
     return [("COV_REF_FRAME", covariance.frame), *_numbers(COVARIANCE, triangle)]
 
 
-def _maneuver(maneuver: Maneuver, scale: str) -> _Block:
+def _maneuver(maneuver: OpmManeuver, scale: str) -> _Block:
     if maneuver.duration < 0 or maneuver.delta_mass > 0:
         raise ValueError("a maneuver's duration must not be negative, nor its delta_mass positive")
     entries = [

@@ -38,10 +38,13 @@ def describe_script(text: str, folder: Path, spacecraft: str | None, with_attitu
             raise ValueError(f"{resource.place}: {excerpt(name)} is given a value, but is never created")
     owner = _owner(script, spacecraft)
     systems = {
-        name: _text(own, "Axes", "MJ2000Eq") for name, own in script.of_kind("coordinatesystem").items()
+        name: _text(system, "Axes", "MJ2000Eq") for name, system in script.of_kind("coordinatesystem").items()
     }
     chosen = _plates_of(script, owner)
-    if len(chosen) > MAX_PLATES or sum(_type(own) == "File" for own in chosen.values()) > MAX_HISTORIES:
+    if (
+        len(chosen) > MAX_PLATES
+        or sum(_type(resource) == "File" for resource in chosen.values()) > MAX_HISTORIES
+    ):
         raise ValueError(
             f"a spacecraft may have at most {MAX_PLATES:,} plates, and {MAX_HISTORIES} with a history"
         )

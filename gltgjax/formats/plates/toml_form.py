@@ -16,11 +16,11 @@ from gltgjax.forces.solar.plates import Panel, Plate
 from gltgjax.forces.solar.spacecraft import MAX_HISTORIES, MAX_PANELS, MAX_PLATES
 from gltgjax.formats.plates.description import Description, beside
 from gltgjax.formats.plates.history_file import read_history
-from gltgjax.formats.table import Epoch, Number, Table, Vector, sized, validated
+from gltgjax.formats.table import Epoch, Number, TomlTable, Vector, sized, validated
 from gltgjax.formats.text import read_toml
 
 
-class _File(Table):
+class _File(TomlTable):
     format: Number = 1
     name: str | None = None
     cp: Number = 1.0
@@ -31,7 +31,7 @@ class _File(Table):
     panels: list[Any] = Field(default_factory=list, max_length=MAX_PANELS)
 
 
-class _Panel(Table):
+class _Panel(TomlTable):
     name: str | None = None
     drive: str | None = None
     axis: Vector | None = None
@@ -40,7 +40,7 @@ class _Panel(Table):
     plates: list[Any] = Field(default_factory=list)
 
 
-class _Plate(Table):
+class _Plate(TomlTable):
     name: str | None = None
     area_m2: Number | None = None
     normal: Vector | None = None
@@ -53,7 +53,7 @@ class _Plate(Table):
     pivot_m: Vector | None = None
 
 
-class _History(Table):
+class _History(TomlTable):
     epoch: Epoch | None = None
     epoch_tdb_s: Number | None = None
     times_s: list[Number]
@@ -64,23 +64,27 @@ class _History(Table):
     quaternions: list[Annotated[list[Number], sized(4)]] | None = None
 
 
-class _Nadir(Table):
+class _Nadir(TomlTable):
     body: str | None = None
     down: Vector | None = None
     forward: Vector | None = None
 
 
-class _Inertial(Table):
+class _Inertial(TomlTable):
     inertial_to_body: list[Vector] | None = None
 
 
-class _SunPointing(Table):
+class _SunPointing(TomlTable):
     sunward: Vector | None = None
     up: Vector | None = None
     pole: Vector | None = None
 
 
-_ATTITUDES: dict[str, type[Table]] = {"nadir": _Nadir, "inertial": _Inertial, "sun_pointing": _SunPointing}
+_ATTITUDES: dict[str, type[TomlTable]] = {
+    "nadir": _Nadir,
+    "inertial": _Inertial,
+    "sun_pointing": _SunPointing,
+}
 
 
 def describe_table(data: Any, folder: Path) -> Description:

@@ -42,9 +42,9 @@ def gaps(stored: Sequence[range], samples: int) -> list[range]:
 def part_of(ranges: Sequence[range], places: range) -> list[range]:
     """The samples at some `places` of all those in `ranges`, taken end to end."""
     parts, before = [], 0
-    for each in ranges:
-        parts.append(each[max(places.start - before, 0) : max(places.stop - before, 0)])
-        before += len(each)
+    for span in ranges:
+        parts.append(span[max(places.start - before, 0) : max(places.stop - before, 0)])
+        before += len(span)
     return [part for part in parts if part]
 
 

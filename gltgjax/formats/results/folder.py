@@ -96,6 +96,25 @@ class StoredRun:
         """The columns of one of the `chunks`. A damaged one raises `ValueError`."""
         return read_chunk(self.path / _SAMPLES, chunk)
 
+    def columns(self, samples: int) -> dict[str, np.ndarray]:
+        """The columns of the first so many samples. If any is missing or damaged, `ValueError`.
+
+        In a run that a later release extended, a column that the earlier one did not store is NaN there.
+        """
+        chunks = [chunk for chunk in self.chunks() if chunk.start < samples]
+        if lacking := gaps(chunks, samples):
+            place = printable(self.path)
+            raise ValueError(
+                f"sample {lacking[0].start} is not in {place}; run the scenario again to redo it"
+            )
+        parts = [self.read(chunk) for chunk in chunks]
+
+        def whole(name: str) -> np.ndarray:
+            pieces = [part[name] if name in part else np.full(len(part["sample"]), np.nan) for part in parts]
+            return np.concatenate(pieces)[:samples]
+
+        return {name: whole(name) for name in dict.fromkeys(name for part in parts for name in part)}
+
 
 class RunFolder(StoredRun):
     """A folder that is open for writing. `redone` names the faulty chunks that opening it set aside."""

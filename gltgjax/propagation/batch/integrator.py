@@ -58,6 +58,10 @@ class Integrator(eqx.Module):
     bank: SceneBank | None
     width: int = eqx.field(static=True)
 
+    def __init__(self, force: Force, table: Table, bank: SceneBank | None, width: int | None = None) -> None:
+        self.force, self.table, self.bank = force, table, bank
+        self.width = width or _width_for(force)
+
     def __call__(
         self,
         x: States,
@@ -135,7 +139,7 @@ class Integrator(eqx.Module):
             x, deviations, delays, rounded = samples
             opens, closes = knots + gap * rounded[:, 0]
             early, late = delays - gap * rounded
-            start, duration, leg = (xp.asarray(each) for each in (opens, closes - opens, mesh.legs[piece]))
+            start, duration, leg = (xp.asarray(array) for array in (opens, closes - opens, mesh.legs[piece]))
             force = BatchForce(
                 self.force, deviations, Stretch(early, late - early, start, duration, leg, bank)
             )
@@ -156,7 +160,7 @@ class Integrator(eqx.Module):
         )
 
 
-def width_for(force: Force) -> int:
+def _width_for(force: Force) -> int:
     """The `width` of a Monte Carlo. A full field gains less from a wide batch than it costs to fill one."""
 
     def is_field(node: Any) -> bool:
@@ -168,11 +172,11 @@ def width_for(force: Force) -> int:
 def _in_kernel(force: BatchForce, blocks: Block, x: States, begin: Any, end: Any, errors: bool) -> Integrated:
     stop_if_cancelled()
     flown = _integrate(force, blocks, x, xp.asarray(begin), xp.asarray(end))
-    each = xp.broadcast_to(flown.errors, (len(flown.errors), x.shape[1])) if errors else None
-    return flown._replace(errors=each)
+    block_errors = xp.broadcast_to(flown.errors, (len(flown.errors), x.shape[1])) if errors else None
+    return flown._replace(errors=block_errors)
 
 
-@program(title="the batch integrator", batch=True, gpu=False)
+@program(title="the batch integrator", batch=True)
 def _integrate(force: BatchForce, blocks: Block, x: States, begin: Array, end: Array) -> Integrated:
     def fly(samples: tuple[States, Any]) -> Integrated:
         carry = integrate(force.with_own(samples[1]), blocks, samples[0], begin, end)

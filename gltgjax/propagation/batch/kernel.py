@@ -134,7 +134,7 @@ class _Heights(NamedTuple):
         """
         # A height that is not known yet is infinite, and must not reach a derivative.
         known = jnp.isfinite(self.values[0] + value)
-        h0, h1, h2 = (jnp.where(known, each, 0.0) for each in (*self.values, value))
+        h0, h1, h2 = (jnp.where(known, term, 0.0) for term in (*self.values, value))
         bend = (h2 - h1 - (h1 - h0) * (1 / earlier)) * (1 / (1 + earlier))
         slope = h2 - h1 - bend
         dips = (slope < 2 * bend * earlier) & (slope > -2 * bend)
@@ -219,8 +219,10 @@ def integrate(
     carry = Carry(start, jnp.zeros(capacity), kept)
     if force.reverse:
 
-        def within(past: Carry, each: tuple[Array, Block]) -> tuple[Carry, None]:
-            return jax.lax.cond(each[0] < end, visit, lambda _, past, __: past, each[0], past, each[1]), None
+        def within(past: Carry, inputs: tuple[Array, Block]) -> tuple[Carry, None]:
+            return jax.lax.cond(
+                inputs[0] < end, visit, lambda _, past, __: past, inputs[0], past, inputs[1]
+            ), None
 
         indices = begin + jnp.arange(capacity)
         return jax.lax.scan(within, carry, (indices, block_at(indices)))[0]

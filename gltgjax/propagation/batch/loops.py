@@ -25,9 +25,9 @@ def scan_ahead(body: Callable[[Any, Any, Any], tuple[Any, Any]], init: Any, scen
     first, unpack = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], scenes))
     following = jax.vmap(lambda scene, _: ravel_pytree(scene)[0])(scenes, rest)
 
-    def advance(carry: tuple[Any, Any], each: tuple[Any, Any]) -> tuple[tuple[Any, Any], Any]:
-        state, result = body(carry[0], unpack(carry[1]), each[1])
-        return (state, each[0]), result
+    def advance(carry: tuple[Any, Any], inputs: tuple[Any, Any]) -> tuple[tuple[Any, Any], Any]:
+        state, result = body(carry[0], unpack(carry[1]), inputs[1])
+        return (state, inputs[0]), result
 
     (state, _), results = jax.lax.scan(advance, (init, first), (jnp.roll(following, -1, axis=0), rest))
     return state, results

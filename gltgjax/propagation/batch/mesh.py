@@ -14,7 +14,15 @@ import jax
 import numpy as np
 
 from gltgjax.core.autodiff import Frozen
-from gltgjax.propagation.batch.stormer import RAMP, RAMP_ORDERS, RING, Weights, in_slots, weigh_corrected
+from gltgjax.propagation.batch.stormer import (
+    RAMP,
+    RAMP_ORDERS,
+    RING,
+    Weights,
+    in_slots,
+    stable_orders,
+    weigh_corrected,
+)
 
 BLOCK = RING // 2
 RAMP_BLOCKS = len(RAMP) // BLOCK
@@ -66,6 +74,7 @@ class Piece(NamedTuple):
     """A stretch of one arc on one leg, between two `knots`.
 
     `progress` is how many steps of some reference length lie before each of the shares `grid` of it.
+    `damping` has two rows: some shares, and the size of ∂a/∂v there times the piece's duration.
     """
 
     arc: int
@@ -74,18 +83,21 @@ class Piece(NamedTuple):
     edges: bool
     grid: np.ndarray
     progress: np.ndarray
+    damping: np.ndarray = np.zeros((2, 1))
 
 
 def lay_out(pieces: Sequence[Piece], fineness: Sequence[float], changes: int, breaks: np.ndarray) -> Mesh:
     """The mesh with `fineness[arc]` steps for each reference step, and limits that all samples meet."""
     split = any(piece.edges for piece in pieces)
-    each = [_nodes(piece, fineness[piece.arc]) for piece in pieces]
-    nodes = np.concatenate(each)
-    lengths = np.concatenate([np.diff(own, append=1.0) for own in each])
-    orders = np.concatenate([RAMP_ORDERS[np.minimum(np.arange(len(own)), len(RAMP) - 1)] for own in each])
+    piece_nodes = [_nodes(piece, fineness[piece.arc]) for piece in pieces]
+    nodes = np.concatenate(piece_nodes)
+    lengths = np.concatenate([np.diff(fractions, append=1.0) for fractions in piece_nodes])
+    orders = np.concatenate(
+        [_orders(piece, fractions) for piece, fractions in zip(pieces, piece_nodes, strict=True)]
+    )
     weights, carried = _weigh_all(nodes, lengths, orders, split)
 
-    blocks = [len(own) // BLOCK for own in each]
+    blocks = [len(fractions) // BLOCK for fractions in piece_nodes]
     capacity = capacity_for(sum(blocks), _LEAST_CAPACITY)
 
     def pad(values: np.ndarray, size: int = capacity) -> np.ndarray:
@@ -133,7 +145,14 @@ def _weigh_all(
         around = lengths.take(np.arange(rows[0] - 1, rows[-1] + 2), mode="wrap")
         weights = in_slots(weigh_corrected(offsets, orders[rows], around, bend=bend), rows)
         parts.append(jax.tree.map(lambda leaf: leaf[..., 2:], weights))
-    return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *parts)
+
+
+def _orders(piece: Piece, nodes: np.ndarray) -> np.ndarray:
+    """The method's order at each step. It rises along the ramp, as far as is stable."""
+    ramp = RAMP_ORDERS[np.minimum(np.arange(len(nodes)), len(RAMP) - 1)]
+    damping = np.interp(nodes, *piece.damping) * np.diff(nodes, append=1.0)
+    return np.minimum(ramp, stable_orders(damping))
 
 
 def _nodes(piece: Piece, fineness: float) -> np.ndarray:

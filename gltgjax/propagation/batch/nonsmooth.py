@@ -56,8 +56,8 @@ def impulses(
         def stretch(begin: Array, early: Samples, late: Samples) -> tuple[Array, Samples, Samples]:
             end = jnp.min(jnp.where(edges > begin, edges, 1.0), axis=0)
             points = begin + (end - begin) * GAUSS_POINTS[:, None]
-            own = jax.vmap(lambda s: (_scene_at(scenes, s, stretched), state(s)))(points)
-            pushes = map_ahead(lambda inputs, _: each("acceleration", *inputs, True), own, points)
+            at_points = jax.vmap(lambda s: (_scene_at(scenes, s, stretched), state(s)))(points)
+            pushes = map_ahead(lambda inputs, _: each("acceleration", *inputs, True), at_points, points)
             more = _moments(pushes, list(points), end - begin)
             return end, early + more[0], late + more[1]
 

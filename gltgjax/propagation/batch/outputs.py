@@ -58,11 +58,11 @@ class Outputs(NamedTuple):
             scenes = scenes_of_step((force.force, mesh.split, table.epoch), leg, start, time - start)
             bend = weights.bend.T if mesh.split else None
             short = Row(row % RING, time - start, kick, block.rows.lead[last], bend, *scenes)
-            rows = jax.tree.map(lambda whole, own: whole.at[last].set(own), block.rows, short)
+            rows = jax.tree.map(lambda whole, part: whole.at[last].set(part), block.rows, short)
 
-            def step(past: SolverState, each: tuple[Array, Row]) -> tuple[SolverState, None]:
+            def step(past: SolverState, inputs: tuple[Array, Row]) -> tuple[SolverState, None]:
                 return jax.lax.cond(
-                    each[0] <= last, force.step, lambda *_: past, past, each[1], block.scale
+                    inputs[0] <= last, force.step, lambda *_: past, past, inputs[1], block.scale
                 ), None
 
             solver = moved(jax.tree.map(lambda leaf: leaf[self.places[index]], kept), block.enter)
@@ -70,4 +70,4 @@ class Outputs(NamedTuple):
             shift = center_shift(force.force, leg, leg_at(force.force, table.epoch, time), table.epoch, time)
             return solver.state(weights.lead, block.scale) + shift[:, None]
 
-        return jax.lax.map(lambda each: recomputed(branch)(*each), (self.times, self.rows))
+        return jax.lax.map(lambda arguments: recomputed(branch)(*arguments), (self.times, self.rows))

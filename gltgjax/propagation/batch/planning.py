@@ -20,6 +20,7 @@ from gltgjax.propagation.batch.refinement import Refinement, Trial
 from gltgjax.propagation.batch.scene_bank import SceneBank
 from gltgjax.propagation.batch.table import tabulate
 from gltgjax.propagation.centers import center_shifts, legs_at
+from gltgjax.propagation.parameters import Deviations
 from gltgjax.runtime.devices import chunk_size, map_chunks
 from gltgjax.runtime.programs import program
 
@@ -35,14 +36,18 @@ _WIDE = 0.2  # that median, as a share of the position's or the velocity's size
 
 
 class Pilots(NamedTuple):
-    """Flights that span the samples of one arc: from the states `x` at `begin` to `end`, samples last."""
+    """Flights that span the samples of one arc: from the states `x` at `begin` to `end`, samples last.
+
+    Under a powered force they have `deviations` that hold their firings.
+    """
 
     x: np.ndarray
     begin: np.ndarray
     end: np.ndarray
+    deviations: Deviations | None = None
 
     def picked(self, numbers: Any) -> "Pilots":
-        return Pilots(*(each[..., numbers] for each in self))
+        return jax.tree.map(lambda leaf: leaf[..., numbers], self)
 
 
 class Extent(NamedTuple):
@@ -101,7 +106,7 @@ def plan_mesh(
     pilots: Sequence[Pilots | None],
     tol: float,
     *,
-    width: int = PILOTS,
+    width: int | None = None,
     outermost: bool = False,
     fineness: float | None = None,
     breaks: Sequence[float] = (),
@@ -115,7 +120,7 @@ def plan_mesh(
     On an arc where no mesh achieves that, no sample passes the check. One without pilots has no steps.
 
     Args:
-        width: That of the kernel which flies the trials.
+        width: That of the kernel which flies the trials; a Monte Carlo's unless given.
         outermost: See `profile.Span`. No sample then meets an edge that the pilots do not, so a piece may end
             after the last.
         breaks: See `Mesh`.
@@ -123,11 +128,11 @@ def plan_mesh(
         bank: Is needed if any pilot's times are not the stops.
         fineness: Make a draft with so many steps for each of the profile's, which has no check.
     """
-    arcs = {arc: own for arc, own in enumerate(pilots) if own is not None}
+    arcs = {arc: flights for arc, flights in enumerate(pilots) if flights is not None}
     pieces, needs = [], {}
-    for arc, own in arcs.items():
-        first = np.arange(PILOTS) % len(own.end)
-        survey = functools.partial(_survey, force, epoch, stops, arc, own.picked(first), outermost)
+    for arc, arc_pilots in arcs.items():
+        first = np.arange(PILOTS) % len(arc_pilots.end)
+        survey = functools.partial(_survey, force, epoch, stops, arc, arc_pilots.picked(first), outermost)
         more, flying, scales, after_edges = survey(breaks)
         if outermost and after_edges:
             breaks = [*breaks, *after_edges]
@@ -135,8 +140,8 @@ def plan_mesh(
         pieces += more
         scales = scales if floors is None else np.maximum(scales, floors[arc, :, None])
         # The errors of a pilot that has dropped out would hide those of the others.
-        rest = np.arange(PILOTS, len(own.end) * flying.all())
-        arcs[arc] = own.picked(np.append(first[flying], rest) if flying.any() else first)
+        rest = np.arange(PILOTS, len(arc_pilots.end) * flying.all())
+        arcs[arc] = arc_pilots.picked(np.append(first[flying], rest) if flying.any() else first)
         least = scales.min(axis=1, keepdims=True, where=flying, initial=np.inf)
         scales = np.hstack([scales[:, flying], least.repeat(len(rest), axis=1)])
         even = all(len(piece.grid) == 2 for piece in more)
@@ -144,7 +149,7 @@ def plan_mesh(
 
     if fineness is not None:
         return lay_out(pieces, [fineness] * len(pilots), len(leg_changes(force, epoch)), np.array(breaks))
-    refinements = {arc: Refinement(*own) for arc, own in needs.items()}
+    refinements = {arc: Refinement(*need) for arc, need in needs.items()}
     refined = functools.partial(
         _refined, force, epoch, stops, np.array(breaks), arcs, refinements, width, bank
     )
@@ -165,7 +170,7 @@ def _refined(
     breaks: np.ndarray,
     pilots: dict[int, Pilots],
     refinements: dict[int, Refinement],
-    width: int,
+    width: int | None,
     bank: SceneBank | None,
     pieces: list[Piece],
 ) -> Mesh:
@@ -183,11 +188,11 @@ def _refined(
     while not all(refinement.done for refinement in refinements.values()):
         mesh = laid_out()
         integrator = Integrator(force, tabulate(force, mesh, epoch, stops), bank, width)
-        for arc, own in pilots.items():
+        for arc, arc_pilots in pilots.items():
             if not (refinement := refinements[arc]).done:
-                delays = np.zeros((len(stops), len(own.end)))
-                delays[arc], delays[arc + 1] = own.begin - stops[arc], own.end - stops[arc + 1]
-                flown = integrator(own.x, arc, arc + 1, delays, errors=True)
+                delays = np.zeros((len(stops), len(arc_pilots.end)))
+                delays[arc], delays[arc + 1] = arc_pilots.begin - stops[arc], arc_pilots.end - stops[arc + 1]
+                flown = integrator(arc_pilots.x, arc, arc + 1, delays, arc_pilots.deviations, errors=True)
                 assert flown.errors is not None
                 errors = flown.errors[mesh.starts[arc] : mesh.starts[arc + 1]].max(axis=1)
                 refinement.learn(Trial(refinement.fineness, flown.x, errors))
@@ -224,8 +229,11 @@ def _survey(
         leg = int(np.sum(changes <= min(planned[k : k + 2])))
         x = progress.x + center_shifts(force, epoch, about, np.asarray(leg), times[k])
         span = Span(epoch, leg, times[k], times[k + 1] - times[k], outermost)
-        progress, log = profile(force, span, ProfileState(x, progress.flying, progress.path))
-        pieces.append(Piece(arc, leg, (knots[k], knots[k + 1]), bool(progress.edges), *_progress(*log.T[:2])))
+        progress, log = profile(
+            force, span, ProfileState(x, progress.flying, progress.path), pilots.deviations
+        )
+        piece = Piece(arc, leg, (knots[k], knots[k + 1]), bool(progress.edges), *_progress(*log.T[:2]))
+        pieces.append(piece._replace(damping=log.T[[0, 3]]) if len(log) else piece)
         calm = np.flatnonzero(log[:, 2]).max(initial=len(log) * (not progress.edges)) + _PAST_EDGES
         on_time = np.all(times[k] == planned[k]) and np.all(times[k + 1] == planned[k + 1])
         if on_time and len(log) - calm > _WORTH_A_BREAK and log[calm, 0] < 0.5:

@@ -18,11 +18,15 @@ from gltgjax.forces.base import Force, Sum
 from gltgjax.forces.legs import on_leg
 from gltgjax.propagation.arc import dopri8
 from gltgjax.propagation.batch.kernel import BatchForce, States
+from gltgjax.propagation.parameters import Deviations
 from gltgjax.runtime.programs import program
 
 _TOL = 1e-11
 _MOST_STEPS = 40_000
 _TRIES = 1024
+# A change of the velocity, as a share of the speed, that shows how much the force depends on it. The
+# direction is no special one, and may show only a part of that.
+_NUDGE, _PART_SHOWN = 1e-4 * np.array([0, 0, 0, 0.48, 0.6, 0.64])[:, None], 0.4
 _DEEPEST = 2.0, 30.0  # a pilot within a body drops out at steps this much shorter; and if it is outermost
 
 
@@ -57,16 +61,18 @@ class ProfileState(NamedTuple):
     edges: Any = np.array(False)
 
 
-def profile(force: Force, span: Span, progress: ProfileState) -> tuple[ProfileState, np.ndarray]:
-    """Fly the piece. The log has each step's middle, its ideal length, and 1 if it meets an edge.
+def profile(
+    force: Force, span: Span, progress: ProfileState, deviations: Deviations | None = None
+) -> tuple[ProfileState, np.ndarray]:
+    """Fly the piece. The log has each step's middle, its ideal length, 1 if it meets an edge, and ∂a/∂v.
 
-    The first two are shares of the piece. If the end is out of reach, no pilot is left flying and the log
-    is empty.
+    The first two are shares of the piece. The last is only a rough size, times the piece's duration.
+    If the end is out of reach, no pilot is left flying and the log is empty.
     """
-    logs = [np.zeros((0, 3))]
+    logs = [np.zeros((0, 4))]
     while progress.share < 1 and progress.flying.any():
         before = progress.share
-        progress, log = _fly(force, jax.tree.map(np.asarray, span), progress)
+        progress, log = _fly(force, jax.tree.map(np.asarray, span), progress, deviations)
         logs.append(log[np.isfinite(log[:, 0])])
         rate = (progress.share - before) / _TRIES
         if not 1 - progress.share <= rate * max(_MOST_STEPS - _TRIES * len(logs), 0):
@@ -75,9 +81,11 @@ def profile(force: Force, span: Span, progress: ProfileState) -> tuple[ProfileSt
 
 
 @program(title="the step-size profile")
-def _fly(force: Force, span: Span, past: ProfileState) -> tuple[ProfileState, Array]:
+def _fly(
+    force: Force, span: Span, past: ProfileState, deviations: Deviations | None
+) -> tuple[ProfileState, Array]:
     """Fly on for at most `_TRIES` tries. The log has NaN for those not taken."""
-    batch = BatchForce(on_leg(force, span.leg))
+    batch = BatchForce(on_leg(force, span.leg), deviations)
 
     def unfinished(carry: tuple[Array, ProfileState, Array]) -> Array:
         return (carry[0] < _TRIES) & (carry[1].share < 1)
@@ -86,7 +94,7 @@ def _fly(force: Force, span: Span, past: ProfileState) -> tuple[ProfileState, Ar
         progress, entry = _attempt(batch, span, carry[1])
         return carry[0] + 1, progress, carry[2].at[carry[0]].set(entry)
 
-    return jax.lax.while_loop(unfinished, try_once, (0, past, jnp.full((_TRIES, 3), jnp.nan)))[1:]
+    return jax.lax.while_loop(unfinished, try_once, (0, past, jnp.full((_TRIES, 4), jnp.nan)))[1:]
 
 
 def _attempt(force: BatchForce, span: Span, past: ProfileState) -> tuple[ProfileState, Array]:
@@ -99,7 +107,8 @@ def _attempt(force: BatchForce, span: Span, past: ProfileState) -> tuple[Profile
 
     halfway = past.x.at[:3].add(h / 2 * past.x[3:])
     push = force.each("acceleration", _rows(scenes, -1), halfway, True, True)
-    rates = _stages(method, force, _rows(scenes, slice(-1)), push, past.x, h)
+    nudge = _NUDGE * norm(past.x[3:])
+    rates, nudged = _stages(method, force, scenes, push, past.x, nudge, h)
     x = past.x + h * _weighted(method.b_sol, rates)
     errors = _sizes(h * _weighted(method.b_error, rates)) / (jnp.maximum(_sizes(x), _sizes(past.x)) + 1e-300)
     errors = jnp.nan_to_num(jnp.max(errors, axis=0) / _TOL, nan=jnp.inf)
@@ -114,7 +123,7 @@ def _attempt(force: BatchForce, span: Span, past: ProfileState) -> tuple[Profile
 
     states = jnp.stack([past.x, (past.x + x) / 2 + h / 8 * (rates[0] - rates[-1]), x])
     at_three = _rows(scenes, np.array([0, -1, -2])), states
-    switches = jax.lax.map(lambda each: force.each("switches", each[0], each[1], True, True), at_three)
+    switches = jax.lax.map(lambda point: force.each("switches", point[0], point[1], True, True), at_three)
     refused = past._replace(h=0.9 * ideal, flying=flying)
     at_edge = _near_edge(switches, flying, 1.0 - span.outermost)
     taken = refused._replace(
@@ -123,21 +132,30 @@ def _attempt(force: BatchForce, span: Span, past: ProfileState) -> tuple[Profile
         path=past.path + jnp.abs(h) * _sizes(rates[0]),
         edges=past.edges | at_edge,
     )
-    entry = jnp.stack([past.share + share / 2, ideal, at_edge])
+    damping = jnp.nan_to_num(norm((nudged - rates[0])[3:]) / (_PART_SHOWN * norm(nudge[3:])), posinf=0.0)
+    damping = _worst(damping * jnp.abs(span.duration), flying)
+    entry = jnp.stack([past.share + share / 2, ideal, at_edge, damping])
     return jax.tree.map(partial(jnp.where, worst < 2), (taken, entry), (refused, jnp.nan))
 
 
-def _stages(method: Any, force: BatchForce, scenes: Any, push: Array, x0: States, h: Array) -> Array:
+def _stages(
+    method: Any, force: BatchForce, scenes: Any, push: Array, x0: States, nudge: States, h: Array
+) -> tuple[Array, States]:
+    """The rate of the state at each stage; and that at the start with a `nudge`, found as one more stage."""
     count = len(method.b_sol)
-    couplings = np.array([np.pad(row, (0, count - len(row))) for row in [np.zeros(0), *method.a_lower]])
+    rows = np.zeros(0), *method.a_lower, np.zeros(0)
+    couplings = np.array([np.pad(row, (0, count + 1 - len(row))) for row in rows])
 
-    def stage(rates: Array, each: Any) -> tuple[Array, None]:
-        index, coupling, scene = each
-        x = x0 + h * _weighted(coupling, rates)
+    def stage(rates: Array, inputs: Any) -> tuple[Array, None]:
+        index, coupling, scene = inputs
+        x = x0 + h * _weighted(coupling, rates) + (index == count) * nudge
         a = force.each("acceleration", scene, x, True, False) + push
         return rates.at[index].set(jnp.concatenate([x[3:], a])), None
 
-    return jax.lax.scan(stage, jnp.zeros((count, *x0.shape)), (np.arange(count), couplings, scenes))[0]
+    numbers = np.arange(count + 1)
+    by_stage = numbers, couplings, _rows(scenes, numbers % count)
+    rates = jax.lax.scan(stage, jnp.zeros((count + 1, *x0.shape)), by_stage)[0]
+    return rates[:-1], rates[-1]
 
 
 def _weighted(weights: Any, rates: Array) -> States:

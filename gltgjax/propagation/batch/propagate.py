@@ -19,7 +19,7 @@ from gltgjax.propagation.batch.kernel import BatchForce, States, integrate
 from gltgjax.propagation.batch.loops import in_tiles, recomputed
 from gltgjax.propagation.batch.mesh import BLOCK, Mesh
 from gltgjax.propagation.batch.outputs import Outputs
-from gltgjax.propagation.batch.planning import Pilots, energy_of, extent_of, plan_mesh
+from gltgjax.propagation.batch.planning import PILOTS, Pilots, energy_of, extent_of, plan_mesh
 from gltgjax.propagation.batch.table import Table, tabulate
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.propagation.flight import Flight, checked, propagate, within
@@ -138,7 +138,7 @@ def _duration(job: _Job) -> float:
 def _plan(job: _Job, pilots: np.ndarray) -> Mesh:
     stops = np.array([0.0, _duration(job)])
     flights = Pilots(pilots.T, *np.repeat(stops[:, None], len(pilots), axis=1))
-    return plan_mesh(job.force, job.t0, stops, [flights], float(job.tol))
+    return plan_mesh(job.force, job.t0, stops, [flights], float(job.tol), width=PILOTS)
 
 
 def _by_best_method(job: _Job, x0s: np.ndarray) -> Flight:
@@ -165,7 +165,7 @@ def _in_order_of_energy(kernel: Any, shared: Any, x0s: np.ndarray, energy: np.nd
     return jax.tree.map(lambda leaf: leaf[..., back], flights)
 
 
-@program(title="the adaptive integrator", batch=True)
+@program(title="the adaptive integrator", batch=True, gpu=True)
 def _adaptive(job: _Job, x: States) -> Flight:
     def one(x0: Array) -> Flight:
         return propagate(job.force, x0, job.t0, job.t1, stm=job.stm, tol=job.tol, times=job.times)
@@ -187,7 +187,7 @@ def _on_mesh(job: _Job, mesh: Mesh, x0s: np.ndarray) -> Flight:
     return map_chunks(_fly_chunk, shared, x0s.T, chunk=chunk_size(_chunk(job, mesh), len(x0s)))
 
 
-@program(title="the batch integrator", batch=True)
+@program(title="the batch integrator", batch=True, gpu=True)
 def _traced_on_mesh(job: _Job, mesh: Mesh, x: States) -> Flight:
     """`_on_mesh` as one program. Reverse mode keeps only each chunk's start, and flies it again."""
     size, table = chunk_size(min(_chunk(job, mesh), _TRACED_CHUNK)), _tabulate(job, mesh)
@@ -203,7 +203,7 @@ def _tabulate(job: _Job, mesh: Mesh) -> Table:
     return tabulate(job.force, mesh, job.t0, xp.stack([0.0, job.t1 - job.t0]))
 
 
-@program(title="the batch integrator", batch=True)
+@program(title="the batch integrator", batch=True, gpu=True)
 def _fly_chunk(shared: tuple[_Job, Table], x0: States) -> Flight:
     fly = functools.partial(_flights, *shared)
     return in_tiles(fly, x0, _STM_TILE) if shared[0].stm else in_tiles(fly, x0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gltgjax.propagation.batch.mesh import RAMP_BLOCKS
 
-_MOST_TRIALS = 7
+_MOST_TRIALS = 9
 _ORDER = 10  # the power of the step that the error is seen to follow
 _FINENESS, _FINENESS_IF_EVEN = 5.0, 3.0  # the first guess, at a tolerance of 1e-12
 _MOST_FINENESS = 32.0  # beyond this, adaptive steps are faster
@@ -69,8 +69,11 @@ class Refinement:
         """Take in a trial, and set the `fineness` of the next one or, once `done`, of the result."""
         if self.done:
             return
-        self.trials = sorted([*self.trials, trial], key=lambda each: each.fineness)
-        tried, errors = [each.fineness for each in self.trials], [self.error(each) for each in self.trials]
+        self.trials = sorted([*self.trials, trial], key=lambda trial: trial.fineness)
+        tried, errors = (
+            [trial.fineness for trial in self.trials],
+            [self.error(trial) for trial in self.trials],
+        )
         best = next((i for i, error in enumerate(errors) if error <= _ACCEPTED), None)
         spent = len(tried) >= _MOST_TRIALS or not self.scales.size
         if best is not None:
@@ -86,10 +89,12 @@ class Refinement:
             self.fineness = tried[0] / _FINER
         else:
             # Try the mesh that should do, or first one fine enough to judge it by.
-            aims = [_aimed(*each) for each in zip(tried, errors, strict=True) if each[1] < np.inf]
+            aims = [_aimed(*pair) for pair in zip(tried, errors, strict=True) if pair[1] < np.inf]
             wanted = aims[-1] if aims else tried[-1]
             finer = np.clip(_FINER * wanted, _FINER * tried[-1], 2 * tried[-1])
-            self.fineness = wanted if _FINER * wanted <= tried[-1] else finer
+            # On a short arc even the finest so far may have no more blocks, and so cannot judge that one.
+            is_new = not np.isclose(tried, wanted, rtol=0.02).any()
+            self.fineness = wanted if is_new and _FINER * wanted <= tried[-1] else finer
 
     @property
     def failed(self) -> bool:
@@ -102,7 +107,7 @@ class Refinement:
         The pilots tell what error at the end goes with their local errors. A sample may exceed those
         by the factor that the pilots have to spare, or show one too small to matter in any case.
         """
-        trial = next(each for each in self.trials if each.fineness == self.fineness)
+        trial = next(trial for trial in self.trials if trial.fineness == self.fineness)
         error, errors = self.error(trial), trial.errors
         if error > _TOLERATED:
             return np.full(len(errors), np.nan)

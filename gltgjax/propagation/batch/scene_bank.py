@@ -29,8 +29,8 @@ from gltgjax.runtime.programs import aligned
 _POINTS = np.cos(np.pi * (np.arange(9) + 0.5) / 9).round(15)  # where a row is fitted, in reaches
 _TO_POWERS = np.linalg.inv(np.vander(_POINTS, increasing=True))
 _SPACING = 0.5  # of the centres, in reaches
-_ERROR = 1e-11  # relative, that a polynomial is meant to have at the end of its reach
-_TOLERATED = 30.0  # times that, beyond which a row is not used
+_LEAST_ERROR = 1e-11
+_TOLERATED = 30.0  # times the error that is meant, beyond which a row is not used
 _FURTHEST = 1.05  # reaches from its centre, beyond which it is not used either
 _LEAST_ROWS, _MOST_ROWS = 1024, 2**15
 _ROUNDING = 1e-3  # s
@@ -39,28 +39,35 @@ _MARGIN = 0.1  # of the flight's duration, by which the bank reaches beyond each
 
 
 class BankSize(eqx.Module):
-    """The `reach` (s) of each polynomial on either side of its centre, and the number of `rows`."""
+    """The `reach` (s) of each polynomial on either side of its centre, and the number of `rows`.
+
+    A polynomial is meant to have the relative `error` at the end of its reach.
+    """
 
     reach: Scalar
+    error: Scalar
     rows: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, force: Force, epoch: Scalar, first: float, last: float) -> "BankSize":
-        """The longest reach that is accurate from `first` to `last`, in seconds after `epoch`."""
-        span = max(last - first, 1.0)
+    def of(cls, force: Force, epoch: Scalar, first: float, last: float, error: float = 0.0) -> "BankSize":
+        """The longest reach that is accurate from `first` to `last`, in seconds after `epoch`.
+
+        A flight with a loose tolerance may allow a greater `error` than the least.
+        """
+        span, error = max(last - first, 1.0), max(error, _LEAST_ERROR)
         covered = (1 + 2 * _MARGIN) * span
         opens, closes = _tabulated(force, epoch)
         shortest, reach = covered / (_SPACING * _MOST_ROWS), min(2 * span, (closes - opens) / 2)
         times = np.linspace(first, last, _PROBES)
         while reach > shortest:
             centres = times.clip(opens + reach, closes - reach)
-            error = _fitted(force, epoch, legs_at(force, epoch, times), centres, reach)[1].max()
-            if error <= 1:
+            worst = _fitted(force, epoch, legs_at(force, epoch, times), centres, reach)[1].max() / error
+            if worst <= 1:
                 break
-            reach *= np.clip(0.9 * np.nan_to_num(error, nan=1e6) ** (-1 / len(_POINTS)), 0.05, 0.8)
+            reach *= np.clip(0.9 * np.nan_to_num(worst, nan=1e6) ** (-1 / len(_POINTS)), 0.05, 0.8)
         reach = max(reach, shortest)
         rows = int(covered / (_SPACING * reach)) + len(leg_changes(force, epoch)) + 2
-        return cls(np.asarray(reach), 2 ** rows.bit_length())
+        return cls(np.asarray(reach), np.asarray(error), 2 ** rows.bit_length())
 
 
 class Polynomial(NamedTuple):
@@ -74,6 +81,8 @@ class Polynomial(NamedTuple):
 
     def at(self, delays: Float[Array, " samples"]) -> Any:
         """The scene so many reaches after that time, with the samples last."""
+        if not jax.tree.leaves(self.powers):  # the force does not depend on the time
+            return self.powers
         unpack = ravel_pytree(jax.tree.map(lambda leaf: leaf[0], self.powers))[1]
         packed = jax.vmap(lambda power: ravel_pytree(power)[0])(self.powers)[..., None]
         u = self.offset + delays
@@ -109,10 +118,11 @@ class SceneBank(Frozen):
         legs, (opens, closes) = xp.sum(at_changes[:, None] < rows, axis=0), _tabulated(force, epoch)
         centres = xp.clip(origin + spacing * (rows - legs), opens + size.reach, closes - size.reach)
         powers, errors = _fitted(force, epoch, legs, centres, size.reach)
+        is_smooth = errors <= _TOLERATED * size.error
 
         def stored(leaf: Array) -> Array:
             """Padded, so that other flights give the same shapes."""
-            leaf = xp.where((errors <= _TOLERATED).reshape(-1, *[1] * (leaf.ndim - 1)), leaf, xp.nan)
+            leaf = xp.where(is_smooth.reshape(-1, *[1] * (leaf.ndim - 1)), leaf, xp.nan)
             padding = capacity_for(size.rows, _LEAST_ROWS) - size.rows
             return xp.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1))
 
@@ -140,7 +150,7 @@ def _tabulated(force: Force, epoch: Scalar) -> tuple[Scalar, Scalar]:
 
 
 def _fitted(force: Force, epoch: Scalar, legs: Array, centres: Array, reach: Any) -> tuple[Any, Array]:
-    """The powers of some rows, and each one's error at the end of its reach, over that which is meant."""
+    """The powers of some rows, and each one's relative error at the end of its reach."""
     times = centres[:, None] + reach * np.append(_POINTS, 1.0)
     values = scenes_of_steps(force, False, epoch, legs[:, None], times, xp.zeros(()))[0]
 
@@ -152,9 +162,9 @@ def _fitted(force: Force, epoch: Scalar, legs: Array, centres: Array, reach: Any
 
     def error(leaf: Array, powers: Array) -> Array:
         sizes = xp.abs(leaf).max(axis=1).reshape(len(leaf), -1)
-        allowed = _ERROR * (sizes + 1e-3 * sizes.max(axis=1, keepdims=True, initial=0.0)) + 1e-300
+        scales = sizes + 1e-3 * sizes.max(axis=1, keepdims=True, initial=0.0) + 1e-289
         misses = xp.abs(powers.sum(axis=1) - leaf[:, -1]).reshape(len(leaf), -1)
-        return xp.max(misses / allowed, axis=1, initial=0.0)
+        return xp.max(misses / scales, axis=1, initial=0.0)
 
     powers = jax.tree.map(fit, values)
     errors = jax.tree.leaves(jax.tree.map(error, values, powers))

@@ -33,6 +33,22 @@ RAMP = np.append(1 / np.cumprod(_RATIOS[::-1])[::-1], 1.0)
 RAMP_ORDERS = np.repeat(np.arange(1, RING + 1), [1, 2, 2, 4, 3, 3, 3, 2, 3, 3, 3, 1])
 """Their orders: lower ones would truncate, and higher ones amplify rounding on nodes this uneven."""
 
+# The velocity comes from an explicit formula, which is stable only while a step times the size of ∂a/∂v is
+# small. The limit is that of Adams and Bashforth's method, and about doubles with each order less.
+_STABLE_AT_FULL_ORDER, _GAIN_OF_AN_ORDER, _LEAST_ORDER = 1.7e-3, 1.93, 5
+
+
+def stable_orders(damping: np.ndarray) -> np.ndarray:
+    """The highest order for each of some steps, given its length times the size of ∂a/∂v.
+
+    It changes by one at most from a step to the next.
+    """
+    lost = np.log(np.maximum(damping / _STABLE_AT_FULL_ORDER, 1.0)) / np.log(_GAIN_OF_AN_ORDER)
+    orders, steps = np.maximum(RING - np.ceil(lost), _LEAST_ORDER).astype(int), np.arange(len(lost))
+    after_earlier = np.minimum.accumulate(orders - steps) + steps
+    before_later = np.minimum.accumulate((orders + steps)[::-1])[::-1] - steps
+    return np.minimum(after_earlier, before_later)
+
 
 class Weights(NamedTuple):
     """What the ring's accelerations are multiplied by in one step.
@@ -150,7 +166,7 @@ class _Newton(NamedTuple):
         last_term = xp.where(ages == order - 1, self.kick, 0.0)
         check, *found = self.combined(last_term, *(xp.where(ages < order, terms, 0.0) for terms in series))
         kick, lead, *bend = (
-            _summing_to(terms[0], own, order) for terms, own in zip(series, found, strict=True)
+            _summing_to(terms[0], weights, order) for terms, weights in zip(series, found, strict=True)
         )
         return Weights(kick, lead, check, xp.stack(bend, axis=1) if bend else None)
 

@@ -99,7 +99,7 @@ def tabulate(force: Force, mesh: Mesh, epoch: Scalar, stops: Array) -> Table:
 
 def scenes_of_steps(force: Force, split: bool, epoch: Scalar, legs: Array, times: Array, h: Array) -> Any:
     """`scenes_of_step` for arrays of steps, whose axes come first in the result."""
-    steps = [each.ravel() for each in xp.broadcast_arrays(legs, times, h)]
+    steps = [array.ravel() for array in xp.broadcast_arrays(legs, times, h)]
     shared = force, split, epoch
     scenes = each_sample(scenes_of_step, shared, *steps, width=_ROWS_AT_A_TIME, title="the ephemeris table")
     return jax.tree.map(lambda leaf: xp.moveaxis(leaf, -1, 0).reshape(*times.shape, *leaf.shape[:-1]), scenes)

@@ -11,10 +11,12 @@ from gltgjax.formats.table import (
     Count,
     NotNegative,
     Number,
+    Positive,
     Sigmas,
-    Table,
+    TomlTable,
     sized,
 )
+from gltgjax.scenario.schema.forces import parameter_table
 
 MOST_SAMPLES = 1_000_000_000
 
@@ -32,7 +34,7 @@ Correlation: Any = _square(6, check_correlation)
 InjectionCorrelation: Any = _square(7, check_correlation)
 
 
-class StateError(Table):
+class StateError(TomlTable):
     position_sigma_km: Sigmas | None = None
     velocity_sigma_km_s: Sigmas | None = None
     correlation: Correlation | None = None
@@ -49,7 +51,7 @@ class StateError(Table):
         return self
 
 
-class Injection(Table):
+class InjectionTable(TomlTable):
     radius_sigma_km: NotNegative = 0.0
     speed_sigma_km_s: NotNegative = 0.0
     gamma_sigma_rad: NotNegative = 0.0
@@ -77,7 +79,7 @@ class Injection(Table):
         return np.array([getattr(self, key) for key in type(self).model_fields if "_sigma_" in key])
 
 
-class ElementSigmas(Table):
+class ElementSigmas(TomlTable):
     a_sigma_km: NotNegative | None = None
     e_sigma: NotNegative | None = None
     periapsis_altitude_sigma_km: NotNegative | None = None
@@ -106,18 +108,14 @@ class ElementSigmas(Table):
         return np.array((values[2:4] if self.heights else values[:2]) + values[4:])
 
 
-class Parameters(Table):
-    cr: NotNegative | None = None
-    cp: NotNegative | None = None
-    srp_area_m2: NotNegative | None = None
-    cd: NotNegative | None = None
-    j2: NotNegative | None = None
+Parameters: Any = parameter_table("Parameters", NotNegative)
 
 
 class Dispersion(StateError):
-    injection: Injection | None = None
+    injection: InjectionTable | None = None
     elements: ElementSigmas | None = None
     parameter_sigmas: Parameters | None = None
+    mass_sigma_kg: NotNegative | None = None
     samples: Annotated[Count, Field(ge=0, le=MOST_SAMPLES)] | None = None
 
     @model_validator(mode="after")
@@ -127,9 +125,27 @@ class Dispersion(StateError):
         return self
 
 
-class Execution(Table):
+class GatesTable(TomlTable):
     magnitude_fixed_km_s: NotNegative = 0.0
     magnitude_proportional: NotNegative = 0.0
     pointing_fixed_km_s: NotNegative = 0.0
     pointing_proportional_rad: NotNegative = 0.0
     smallest_burn_km_s: NotNegative = 0.0
+
+
+class EngineErrorsTable(TomlTable):
+    thrust_proportional: NotNegative | None = None
+    isp_proportional: NotNegative | None = None
+    timing_s: NotNegative | None = None
+    outage_every_s: Positive | None = None
+    outage_s: Positive | None = None
+
+
+class Execution(GatesTable, EngineErrorsTable):
+    @model_validator(mode="after")
+    def _whole_outages(self) -> Self:
+        if len(self.given("outage_every_s", "outage_s")) == 1:
+            raise ValueError(
+                "outages need both outage_every_days, the mean time between them, and outage_days"
+            )
+        return self

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, create_model
 
 from gltgjax.formats.table import (
     AnyCase,
@@ -13,9 +13,18 @@ from gltgjax.formats.table import (
     NotNegative,
     Number,
     Positive,
-    Table,
+    TomlTable,
     sized,
 )
+
+FORCE_PARAMETERS = ("cr", "srp_area_m2", "cp", "cd", "j2")
+"""The keys of `Force.uncertain_parameters` that a scenario accepts. Append new ones: draws go in order."""
+
+
+def parameter_table(name: str, sigma: Any) -> Any:
+    """A table with an optional key of the type `sigma` for each of the `FORCE_PARAMETERS`."""
+    keys: dict[str, Any] = dict.fromkeys(FORCE_PARAMETERS, (sigma | None, None))
+    return create_model(name, __base__=TomlTable, **keys)
 
 
 def _plates(value: Any) -> Any:
@@ -37,32 +46,32 @@ def _tides(value: Any) -> Any:
     return value
 
 
-class Sunlight(Table):
+class SunlightTable(TomlTable):
     area_m2: NotNegative | None = None
     cr: NotNegative | None = None
     flux_w_m2: NotNegative | None = None
     shadows: Annotated[list[NameOrId], Field(max_length=11)] | None = None
 
 
-class Air(Table):
+class Air(TomlTable):
     cd: NotNegative | None = None
     area_m2: NotNegative | None = None
     density_scale: NotNegative = 1.0
     table_km_kg_m3: Annotated[list[Annotated[list[Number], sized(2)]], Field(max_length=1000)] | None = None
 
 
-class Spacecraft(Table):
+class SpacecraftTable(TomlTable):
     mass_kg: Positive | None = None
     isp_s: Positive | None = None
     propellant_kg: Positive | None = None
     plates: Annotated[Any, AfterValidator(_plates)] = None
     gmat_spacecraft: Name | None = None
     attitude: Annotated[Literal["nadir", "inertial", "sun_pointing"], AnyCase] | None = None
-    srp: Sunlight | None = None
+    srp: SunlightTable | None = None
     drag: Air | None = None
 
 
-class Gravity(Table):
+class Gravity(TomlTable):
     mu_km3_s2: Positive | None = None
     radius_km: Positive | None = None
     j: Annotated[list[Number], Field(max_length=100)] = []
@@ -70,20 +79,20 @@ class Gravity(Table):
     flattening: Annotated[NotNegative, Field(lt=1)] | None = None
 
 
-class GravityField(Table):
+class GravityField(TomlTable):
     degree: Annotated[Count, Field(ge=0)]
     order: Annotated[Count, Field(ge=0)] | None = None
     file: str | None = None
     tides: Annotated[Any, AfterValidator(_tides)] = False
 
 
-class CustomBody(Table):
+class CustomBody(TomlTable):
     naif_id: Count
     mu_km3_s2: Positive
     radius_km: Positive
 
 
-class Forces(Table):
+class Forces(TomlTable):
     bodies: Annotated[list[NameOrId], Field(max_length=32)] = []
     custom_bodies: Annotated[dict[Name, CustomBody], Field(max_length=32)] = {}
     body_mu_km3_s2: dict[str, Positive] = {}
@@ -93,6 +102,6 @@ class Forces(Table):
     lunar_axes: str | None = None
 
 
-class Leg(Table):
+class LegTable(TomlTable):
     from_s: Positive
     center: NameOrId

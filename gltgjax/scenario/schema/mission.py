@@ -17,15 +17,20 @@ from gltgjax.formats.table import (
     NotNegative,
     Number,
     Positive,
-    Table,
+    TomlTable,
     Vector,
     Window,
     sized,
 )
+from gltgjax.formats.units import keyed
+from gltgjax.goals.kinds import NOT_NEGATIVE, POSITIVE, Kind
+from gltgjax.goals.quantities import KINDS
 from gltgjax.scenario.schema.errors import Execution, StateError
 from gltgjax.scenario.schema.forces import Forces
+from gltgjax.scenario.schema.libration import OrbitTable, SystemName
+from gltgjax.scenario.schema.navigation import Cutoff
 from gltgjax.targeting.maneuver import DIRECTIONS
-from gltgjax.targeting.thrust.thruster import MOST_SEGMENTS
+from gltgjax.thrust.thruster import MOST_SEGMENTS
 
 
 def _or_range(number: Any) -> Any:
@@ -53,13 +58,20 @@ def _direction(value: Any) -> Any:
     return value
 
 
+def _at_is_an_event(given: Any) -> Any:
+    if isinstance(given, Mapping) and isinstance(given.get("at"), int | float):
+        raise ValueError("`at` is for an event; for a time, did you mean 'at_s'?")
+    return given
+
+
+Crossing = Literal["rising_crossing", "falling_crossing"]
 Goal: Any = _or_range(Number)
 PositiveGoal: Any = _or_range(Positive)
 NotNegativeGoal: Any = _or_range(NotNegative)
 EpochGoal: Any = _or_range(Epoch)
 
 
-class Engine(Table):
+class EngineTable(TomlTable):
     thrust_n: Positive
     isp_s: Positive
     propellant_kg: Positive | None = None
@@ -67,40 +79,46 @@ class Engine(Table):
     solid: bool = False
 
 
-class Thrust(Table):
+class ThrustTable(TomlTable):
     thrust_n: Positive
     isp_s: Positive | None = None
     segments: Annotated[Count, Field(ge=1, le=MOST_SEGMENTS)] | None = None
+    cutoff: Annotated[Literal["accelerometer", "timer"], AnyCase] = "accelerometer"
+    duty_cycle: Annotated[Positive, Field(le=1)] | None = None
+    correct_every_s: Positive | None = None
 
 
-class Guidance(Table):
+class GuidanceTable(TomlTable):
     cycle_s: Positive = 2.0
     estimate: bool = True
     true_thrust_scale: Positive = 1.0
     true_isp_scale: Positive = 1.0
     true_pointing_rad: Annotated[list[Number], sized(2)] = [0.0, 0.0]
     true_forces: Forces | None = None
+    accelerometer_bias_km_s2: NotNegative | None = None
+    accelerometer_noise_km_s: NotNegative | None = None
 
 
-class Reference(Table):
+class ReferenceTable(TomlTable):
     dv_km_s: Vector
     source: Name = "the reference"
 
 
-class Aim(Table):
+class Aim(TomlTable):
     b_dot_t_km: Number
     b_dot_r_km: Number
     vary_km: Positive | None = None
 
 
-class Maneuver(Table):
+class ManeuverTable(TomlTable):
     name: Name | None = None
     at_s: NotNegative | None = None
     epoch: Epoch | None = None
     window_s: Window | None = None
-    at: Annotated[Literal["periapsis", "apoapsis", "ascending_node", "descending_node"], AnyCase] | None = (
-        None
-    )
+    at: (
+        Annotated[Literal["periapsis", "apoapsis", "ascending_node", "descending_node", Crossing], AnyCase]
+        | None
+    ) = None
     count: Annotated[Count, Field(ge=1, le=1000)] = 1
     body: NameOrId | None = None
     magnitude_km_s: Positive | None = None
@@ -112,17 +130,13 @@ class Maneuver(Table):
     aim: Aim | None = None
     vary_s: Window | None = None
     knowledge: StateError | None = None
+    navigation: Cutoff | None = None
     execution: Execution | None = None
-    engine: Engine | None = None
-    thrust: Thrust | None = None
-    reference: Reference | None = None
+    engine: EngineTable | None = None
+    thrust: ThrustTable | None = None
+    reference: ReferenceTable | None = None
 
-    @model_validator(mode="before")
-    @classmethod
-    def _at_has_a_unit(cls, given: Any) -> Any:
-        if isinstance(given, Mapping) and isinstance(given.get("at"), int | float):
-            raise ValueError("`at` is for an event; for a time, did you mean 'at_s'?")
-        return given
+    _at_has_a_unit = model_validator(mode="before")(_at_is_an_event)
 
     @model_validator(mode="after")
     def _timed(self) -> Self:
@@ -141,45 +155,27 @@ class Maneuver(Table):
         return bool(self.dv_km_s or (self.direction and self.magnitude_km_s))
 
 
-class Goals(Table):
-    b_dot_t_km: Goal | None = None
-    b_dot_r_km: Goal | None = None
-    periapsis_radius_km: PositiveGoal | None = None
-    periapsis_altitude_km: Goal | None = None
-    apoapsis_radius_km: PositiveGoal | None = None
-    apoapsis_altitude_km: Goal | None = None
-    period_s: PositiveGoal | None = None
-    b_angle_rad: Goal | None = None
-    r_vec_km: Vector | None = None
-    v_vec_km_s: Vector | None = None
-    r_km: PositiveGoal | None = None
-    v_km_s: PositiveGoal | None = None
-    gamma_rad: Goal | None = None
-    altitude_km: Goal | None = None
-    latitude_rad: Goal | None = None
-    longitude_rad: Goal | None = None
-    h_vec_km2_s: Vector | None = None
-    h_km2_s: PositiveGoal | None = None
-    h_z_km2_s: Goal | None = None
-    e_vec: Vector | None = None
-    e_z: Goal | None = None
-    c3_km2_s2: Goal | None = None
-    rla_rad: Goal | None = None
-    dla_rad: Goal | None = None
-    a_km: Goal | None = None
-    e: NotNegativeGoal | None = None
-    i_rad: Goal | None = None
-    node_rad: Goal | None = None
-    argp_rad: Goal | None = None
+def _field(kind: Kind) -> tuple[Any, None]:
+    """The type and the default of a goal's key."""
+    scalars: dict[Any, Any] = {POSITIVE: PositiveGoal, NOT_NEGATIVE: NotNegativeGoal}
+    return (Vector if kind.is_vector else scalars.get(kind.domain, Goal)) | None, None
 
+
+# The time of periapsis has several spellings, which `TargetTable` lists.
+_GOALS: dict[str, Any] = {
+    keyed(name, kind.unit.symbol): _field(kind)
+    for name, kind in KINDS.items()
+    if kind.domain and name != "periapsis_time"
+}
+Goals: Any = pydantic.create_model("Goals", __base__=TomlTable, **_GOALS)
 
 _TOLERANCES: dict[str, Any] = dict.fromkeys(
     [*Goals.model_fields, "periapsis_time_s"], (Positive | None, None)
 )
-Tolerances: Any = pydantic.create_model("Tolerances", __base__=Table, **_TOLERANCES)
+Tolerances: Any = pydantic.create_model("Tolerances", __base__=TomlTable, **_TOLERANCES)
 
 
-class Target(Goals):
+class TargetTable(Goals):
     name: Name | None = None
     after: Name | None = None
     body: NameOrId | None = None
@@ -189,12 +185,35 @@ class Target(Goals):
     periapsis_time_s: PositiveGoal | None = None
     at_s: NotNegative | None = None
     epoch: Epoch | None = None
+    at: Annotated[Crossing, AnyCase] | None = None
+    system: SystemName | None = None
+    orbit: OrbitTable | None = None
     within_s: Positive | None = None
     pole: Direction = [0.0, 0.0, 1.0]
     tolerances: Tolerances | None = None
 
+    _at_has_a_unit = model_validator(mode="before")(_at_is_an_event)
+
     @model_validator(mode="after")
     def _timed_once(self) -> Self:
         self.one_of("periapsis_epoch", "periapsis_epoch_tdb_s", "periapsis_time_s")
-        self.one_of("at_s", "epoch")
+        self.one_of("at_s", "epoch", "at")
         return self
+
+    @model_validator(mode="after")
+    def _on_orbit(self) -> Self:
+        if self.orbit is None:
+            return self
+        if not self.given("at_s", "epoch"):
+            raise ValueError("an orbit needs at_s or epoch, the time at which the flight is at its `phase`")
+        others = self.given(
+            *Goals.model_fields, "system", "periapsis_time_s", "periapsis_epoch", "periapsis_epoch_tdb_s"
+        )
+        if others:
+            raise ValueError(f"an orbit fixes the whole state, so {others[0]} has no meaning beside it")
+        return self
+
+    @property
+    def pair(self) -> str | None:
+        """The two bodies whose rotating axes it names."""
+        return self.orbit.system if self.orbit else self.system

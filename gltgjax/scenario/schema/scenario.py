@@ -16,18 +16,21 @@ from gltgjax.formats.table import (
     Number,
     Positive,
     Sigmas,
-    Table,
+    TomlTable,
     Vector,
 )
 from gltgjax.scenario.schema.errors import Dispersion, Execution, StateError
-from gltgjax.scenario.schema.forces import Forces, Leg, Spacecraft
-from gltgjax.scenario.schema.mission import Engine, Guidance, Maneuver, Target
+from gltgjax.scenario.schema.forces import Forces, LegTable, SpacecraftTable
+from gltgjax.scenario.schema.keeping import KeepingTable
+from gltgjax.scenario.schema.libration import OrbitTable, SystemName
+from gltgjax.scenario.schema.mission import EngineTable, GuidanceTable, ManeuverTable, TargetTable
+from gltgjax.scenario.schema.navigation import NavigationTable, RandomAccelerationTable
 
 FORMAT = 1
 MOST_MANEUVERS = 16
 
 
-class Elements(Table):
+class Elements(TomlTable):
     a_km: Number | None = None
     e: NotNegative | None = None
     periapsis_altitude_km: Number | None = None
@@ -54,7 +57,10 @@ class Elements(Table):
         return self
 
 
-class Initial(Table):
+_OTHER_STARTS = ("elements", "tle", "file", "orbit", "geostationary_longitude_rad")
+
+
+class Initial(TomlTable):
     epoch: Epoch | None = None
     epoch_tdb_s: Number | None = None
     center: NameOrId | None = None
@@ -62,24 +68,34 @@ class Initial(Table):
     velocity_km_s: Vector | None = None
     elements: Elements | None = None
     tle: Annotated[list[Name], Field(min_length=2, max_length=3)] | None = None
+    geostationary_longitude_rad: Number | None = None
     file: str | None = None
     object: NameOrId | None = None
+    orbit: OrbitTable | None = None
+    system: SystemName | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         self.one_of("epoch", "epoch_tdb_s")
         for key in ("position_km", "velocity_km_s"):
-            self.one_of(key, "elements", "tle", "file")
-            if not self.given(key, "elements", "tle", "file"):
+            self.one_of(key, *_OTHER_STARTS)
+            if not self.given(key, *_OTHER_STARTS):
                 raise ValueError(
-                    f"{key} is missing; give the state, `elements`, a `tle`, or a `file` that holds it"
+                    f"{key} is missing; give the state, `elements`, a `tle`, or a `file` that holds it, "
+                    "or an `orbit`"
                 )
+        self.one_of("system", "orbit", "elements", "tle", "geostationary_longitude_rad")
         if self.object and self.file is None:
             raise ValueError("object has no meaning without file")
         return self
 
+    @property
+    def pair(self) -> str | None:
+        """The two bodies in whose rotating axes the start is stated, or a file's reference is kept."""
+        return self.orbit.system if self.orbit else self.system
 
-class Optimize(Table):
+
+class Optimize(TomlTable):
     samples: Annotated[Count, Field(ge=200, le=1_000_000)] = 2000
     steps: Annotated[Count, Field(ge=1, le=10_000)] = 40
     b_dot_t_km: Interval | None = None
@@ -91,7 +107,7 @@ class Optimize(Table):
     largest_impact_probability: Annotated[Positive, Field(lt=1)] | None = None
 
 
-class Launch(Table):
+class LaunchTable(TomlTable):
     radius_km: Positive
     speed_km_s: Positive
     gamma_rad: Number
@@ -118,10 +134,21 @@ class Launch(Table):
 
 
 _EVERYWHERE = {"format", "name", "description", "dispersion"}
-_OF_BURNS = ("knowledge", "execution", "engine", "guidance", "optimize")
+_OF_BURNS = ("knowledge", "navigation", "random_acceleration", "execution", "engine", "guidance", "optimize")
+_NOT_OF_KEEPING = {
+    "duration_s",
+    "eclipses",
+    "legs",
+    "maneuvers",
+    "target",
+    "targets",
+    "engine",
+    "guidance",
+    "optimize",
+}
 
 
-class Scenario(Table):
+class Scenario(TomlTable):
     format: Count = FORMAT
     name: Name | None = None
     description: Annotated[str, Field(max_length=10_000)] | None = None
@@ -129,25 +156,39 @@ class Scenario(Table):
     duration_s: Number | None = None
     eclipses: bool = False
     initial: Initial | None = None
-    spacecraft: Spacecraft = Field(default_factory=Spacecraft)
+    spacecraft: SpacecraftTable = Field(default_factory=SpacecraftTable)
     forces: Forces = Field(default_factory=Forces)
-    legs: Annotated[list[Leg], Field(max_length=32)] = []
-    maneuvers: Annotated[list[Maneuver], Field(max_length=MOST_MANEUVERS)] = []
-    target: Target | None = None
-    targets: Annotated[list[Target], Field(max_length=MOST_MANEUVERS)] = []
+    legs: Annotated[list[LegTable], Field(max_length=32)] = []
+    maneuvers: Annotated[list[ManeuverTable], Field(max_length=MOST_MANEUVERS)] = []
+    target: TargetTable | None = None
+    targets: Annotated[list[TargetTable], Field(max_length=MOST_MANEUVERS)] = []
     dispersion: Dispersion | None = None
     knowledge: StateError | None = None
+    navigation: NavigationTable | None = None
+    random_acceleration: RandomAccelerationTable | None = None
     execution: Execution | None = None
-    engine: Engine | None = None
-    guidance: Guidance | None = None
+    engine: EngineTable | None = None
+    guidance: GuidanceTable | None = None
     optimize: Optimize | None = None
-    launch: Launch | None = None
+    launch: LaunchTable | None = None
+    station_keeping: KeepingTable | None = None
 
     @property
-    def keyed_targets(self) -> dict[str, Target]:
+    def burns(self) -> list[ManeuverTable]:
+        """The maneuvers. Under station-keeping, one that states nothing stands for all of its burns."""
+        return [ManeuverTable.model_construct()] if self.station_keeping else self.maneuvers
+
+    @property
+    def keyed_targets(self) -> dict[str, TargetTable]:
         """The targets in order, by the key that messages call each."""
         listed = {f"targets[{number}]": table for number, table in enumerate(self.targets, 1)}
         return {"target": self.target} if self.target else listed
+
+    @property
+    def pairs(self) -> dict[str, str]:
+        """The pairs of bodies whose rotating axes it uses, by the key of the table that names each."""
+        tables = ({"initial": self.initial} if self.initial else {}) | self.keyed_targets
+        return {key: table.pair for key, table in tables.items() if table.pair}
 
     @property
     def visited(self) -> dict[str, str]:
@@ -173,6 +214,9 @@ class Scenario(Table):
                 raise ValueError(f"{extra[0]} has no meaning beside [launch]")
         elif self.initial is None:
             raise ValueError("initial is missing: a scenario starts from an [initial] table")
+        elif self.station_keeping:
+            if extra := sorted(self.model_fields_set & _NOT_OF_KEEPING):
+                raise ValueError(f"{extra[0]} has no meaning beside [station_keeping]")
         elif self.target and self.targets:
             raise ValueError("give only one of [target] and [[targets]]")
         elif self.maneuvers:

@@ -7,6 +7,6 @@ are held or released by an `active_set`. Where the propagator gives no Φ, `jaco
 """
 
 from gltgjax.targeting.corrector.loop import correct, is_met
-from gltgjax.targeting.corrector.settings import History, Outcome, Settings
+from gltgjax.targeting.corrector.settings import IterationHistory, Outcome, Settings
 
-__all__ = ["History", "Outcome", "Settings", "correct", "is_met"]
+__all__ = ["IterationHistory", "Outcome", "Settings", "correct", "is_met"]

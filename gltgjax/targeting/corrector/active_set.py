@@ -9,7 +9,7 @@ from gltgjax.core.linalg import apply, length, transposed
 from gltgjax.targeting.controls import Bounds, join, split
 from gltgjax.targeting.corrector.settings import Flags
 from gltgjax.targeting.shooting import Point
-from gltgjax.targeting.step import ALONG, Frame, Step, burn_gradient
+from gltgjax.targeting.step import ALONG, Frame, StepPair, burn_gradient
 
 Coordinates = Bool[Array, "coordinates samples"]
 
@@ -37,7 +37,13 @@ class ActiveSet(NamedTuple):
 
 
 def worth_releasing(
-    base: Point, frame: Frame, bounds: Bounds, step: Step, near: Flags, directions: Array, precision: float
+    base: Point,
+    frame: Frame,
+    bounds: Bounds,
+    step: StepPair,
+    near: Flags,
+    directions: Array,
+    precision: float,
 ) -> tuple[Coordinates, Array]:
     """The coordinates that should leave their bounds, and the direction in which each burn helps most.
 

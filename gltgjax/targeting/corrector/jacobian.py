@@ -9,7 +9,7 @@ from gltgjax.targeting.controls import Controls
 from gltgjax.targeting.corrector.null_space import NullSpace
 from gltgjax.targeting.corrector.restoration import Restoration
 from gltgjax.targeting.corrector.settings import Flags, Settings
-from gltgjax.targeting.shooting import Point, Shooting, Start
+from gltgjax.targeting.shooting import Point, SampleStart, Shooting
 
 _SLOW = 0.3  # a step that leaves this share of the miss calls for a fresh Γ
 _DRIFT = 1e-3  # with controls to spare, so does a step this long in the frame's units
@@ -24,7 +24,7 @@ class JacobianEstimate(NamedTuple):
     def updated(
         self,
         shooting: Shooting,
-        start: Start,
+        start: SampleStart,
         points: tuple[Point, Point],
         scales: Controls,
         parts: tuple[Restoration, NullSpace],
@@ -37,7 +37,7 @@ class JacobianEstimate(NamedTuple):
         """
         (base, trial), (restoration, null_space) = points, parts
         usable, change = trial.status == Status.OK, trial.controls - base.controls
-        surprise = trial.gap - base.gap - apply(base.jacobian, change)
+        surprise = trial.raw_residual - base.raw_residual - apply(base.jacobian, change)
         distance = length(change / scales)
         update = surprise[:, None] * (change / scales**2 / xp.where(distance > 0, distance**2, 1.0))
         update = update + _by_curvature(update, change, null_space)
@@ -46,13 +46,15 @@ class JacobianEstimate(NamedTuple):
         left = xp.where(usable, length(trial.residual) / length(base.residual), xp.inf)
         judged = ~restoration.forced
         rejected = judged & ~(left < 1) & ~restoration.contracts(base, trial) & ~null_space.correcting
-        slow = judged & ~(left < _SLOW) & (null_space.corrections != 1) & (trial.worst > settings.polish)
+        slow = (
+            judged & ~(left < _SLOW) & (null_space.corrections != 1) & (trial.largest_miss > settings.polish)
+        )
         exact = self.exact & (rejected | (distance < _DRIFT))
         better = choose(rejected, base, trial)
-        wanted = (slow & ~(rejected & exact)) | (~exact & (not settings.square)) | ~self.given
+        wanted = (slow & ~(rejected & exact)) | (~exact & (not settings.fully_determined)) | ~self.given
         wanted = wanted & (better.status == Status.OK)
 
-        def differences(samples: tuple[Start, Point]) -> Array:
+        def differences(samples: tuple[SampleStart, Point]) -> Array:
             return shooting.differences(*samples)
 
         # Each sample is flown once for each control, so fewer are taken at a time.
@@ -72,5 +74,5 @@ def _by_curvature(update: Array, change: Controls, null_space: NullSpace) -> Arr
     if (multipliers := null_space.multipliers) is None:
         return 0.0
     lacking = apply(null_space.hessian, change) - apply(transposed(update), multipliers)
-    square = inner(multipliers, multipliers)
-    return multipliers[:, None] * lacking / xp.where(square > 0, square, xp.inf)
+    fully_determined = inner(multipliers, multipliers)
+    return multipliers[:, None] * lacking / xp.where(fully_determined > 0, fully_determined, xp.inf)

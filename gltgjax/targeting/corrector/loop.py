@@ -8,28 +8,33 @@ from jaxtyping import Int
 from gltgjax.core.backend import Array, choose, for_all, maybe, only_for, until_done, xp
 from gltgjax.core.linalg import apply, inner, length, transposed
 from gltgjax.core.status import Status, first_failure
+from gltgjax.runtime.watch import out_of_time
 from gltgjax.targeting.controls import Bounds, Controls, sizes_of
 from gltgjax.targeting.corrector.active_set import ActiveSet, worth_releasing
 from gltgjax.targeting.corrector.jacobian import JacobianEstimate
 from gltgjax.targeting.corrector.null_space import LINEAR_MISS, NEAR, NullSpace, Taken
 from gltgjax.targeting.corrector.restoration import Restoration
-from gltgjax.targeting.corrector.settings import Flags, History, Outcome, Settings
-from gltgjax.targeting.shooting import Point, Shooting, Start
-from gltgjax.targeting.step import Step, frame_at, move, step_at
+from gltgjax.targeting.corrector.settings import Flags, IterationHistory, Outcome, Settings
+from gltgjax.targeting.shooting import Point, SampleStart, Shooting
+from gltgjax.targeting.step import StepPair, frame_at, move, step_at
 
-_RESERVE = 8  # last passes, kept for restoring the goals
-_LONGEST = 0.5  # restoring step, as a share of the speed
-_SOLVABLE = 0.5  # the share of the miss that the linear model may leave, for the goals to be within reach
-_SHORT = 0.05  # a restoring step of this length starts near the goals
-_SLIGHT = 1e-4  # a step of which a bound allows less than this share is only a move onto that bound
-_COARSEST_GAIN = 1e-5  # a step that would gain less than this, or the precision, to the power 1.5 is futile
-_STATIONARY = 1e-3  # the scaled gradient, of the miss or of the cost, up to which a point is a minimum
+_RESERVE = 8  # the last 8 passes, or the last eighth if that is more, only restore the goals
+_LONGEST = 0.5  # the longest restoring step, as a share of the speed
+_SOLVABLE = 0.5  # the goals are within reach if the linear model leaves at most this share of the miss
+_SHORT = 0.05  # a point whose restoring step is shorter than this is near the goals
+_SLIGHT = 1e-4  # a step that a bound cuts to less than this share only moves onto that bound
+_COARSEST_GAIN = 1e-5  # a step is futile if it gains under min(this, precision) ** 1.5 of the squared miss
+_STATIONARY = 1e-3  # a point is a minimum if the scaled gradient of its miss or cost is below this
 
 
 class _Iterate(NamedTuple):
-    """The best point so far, the `trial` that is a step from that `base`, and the state of each part.
+    """The corrector's state between two flights.
 
-    `scales` are the units of that step. A sample that `may_retry` has a second attempt left.
+    Attributes:
+        base, trial: The best point so far, and the controls to fly next.
+        scales: The unit of each control in the step from one to the other.
+        flights, allowed: How many flights have been made, and how many may be.
+        may_retry: Whether the sample can still start again from the fallback guess.
     """
 
     trial: Controls
@@ -40,15 +45,16 @@ class _Iterate(NamedTuple):
     null_space: NullSpace
     active_set: ActiveSet
     flights: Array
+    allowed: Array
     status: Array
     may_retry: Flags
     done: Flags
-    history: History | None
+    history: IterationHistory | None
 
 
 def correct(
     shooting: Shooting,
-    start: Start,
+    start: SampleStart,
     guess: Controls,
     settings: Settings,
     *,
@@ -69,8 +75,10 @@ def correct(
     first = first._replace(may_retry=first.may_retry | (fallback is not None))
     first = first if skip is None else first._replace(done=skip)
 
-    def one_pass(given: tuple[Start, Controls | None, Array | None], now: _Iterate) -> _Iterate:
+    def one_pass(given: tuple[SampleStart, Controls | None, Array | None], now: _Iterate) -> _Iterate:
         start, fallback, hessian = given
+        if out_of_time():
+            now = now._replace(allowed=xp.minimum(now.allowed, now.flights + _reserve(settings)))
         now = _judged(shooting, start, now, shooting.evaluate(start, now.trial, now.base), settings)
         now = _planned(now, start.bounds, shooting.scaled_tolerances(start.bounds), settings)
         retries = now.done & now.may_retry & (now.status == Status.NOT_CONVERGED)
@@ -85,7 +93,11 @@ def correct(
 
 def is_met(point: Point, bounds: Bounds) -> Flags:
     """Whether all constraints hold: the goals, the events, the joins of the flight and the burns' sizes."""
-    return (point.worst <= 1) & ~_unsized(point, bounds)
+    return (point.largest_miss <= 1) & ~_unsized(point, bounds)
+
+
+def _reserve(settings: Settings) -> int:
+    return max(_RESERVE, settings.passes // _RESERVE)
 
 
 def _vanished(point: Point, bounds: Bounds) -> Array:
@@ -99,33 +111,36 @@ def _unsized(point: Point, bounds: Bounds) -> Flags:
 
 def _first_iterate(
     shooting: Shooting,
-    start: Start,
+    start: SampleStart,
     guess: Controls,
     settings: Settings,
     jacobian: Array | None = None,
     hessian: Array | None = None,
 ) -> _Iterate:
     guess = start.bounds.confine(guess)
-    blank, count, given = shooting.blank(guess), guess.shape[1], jacobian is not None
+    blank, count, given = shooting.blank(start, guess), guess.shape[1], jacobian is not None
     no = xp.zeros(count, bool)
     return _Iterate(
         trial=guess,
         base=blank._replace(jacobian=jacobian) if given else blank,
         scales=xp.ones_like(guess),
         jacobian=JacobianEstimate(no | given, no | (given and settings.trusted)),
-        restoration=Restoration.start(blank),
-        null_space=NullSpace.start(blank, settings.square, hessian),
+        restoration=Restoration.start(blank, settings.trust_radius),
+        null_space=NullSpace.start(blank, settings.fully_determined, hessian),
         active_set=ActiveSet.start(blank),
         flights=xp.zeros(count, int),
+        allowed=xp.full(count, settings.passes, int),
         status=xp.full(count, Status.NOT_CONVERGED, np.int32),
         may_retry=no,
         done=no,
-        history=History(*xp.full((2, settings.passes, count), xp.nan)) if settings.history else None,
+        history=IterationHistory(*xp.full((2, settings.passes, count), xp.nan)) if settings.history else None,
     )
 
 
-def _judged(shooting: Shooting, start: Start, now: _Iterate, trial: Point, settings: Settings) -> _Iterate:
-    """`now` with what each part learns from the flight of the `trial`, and with the new base."""
+def _judged(
+    shooting: Shooting, start: SampleStart, now: _Iterate, trial: Point, settings: Settings
+) -> _Iterate:
+    """Update each part of the corrector from the flown `trial`, and choose the new base."""
     base, restoration, null_space = now.base, now.restoration, now.null_space
     if shooting.differenced is not None:
         jacobian, base, trial, stale = now.jacobian.updated(
@@ -135,10 +150,12 @@ def _judged(shooting: Shooting, start: Start, now: _Iterate, trial: Point, setti
         now = now._replace(jacobian=jacobian)
     if now.history is not None:
         latest = np.arange(settings.passes)[:, None] == now.flights
-        now = now._replace(history=choose(latest, History(trial.worst, trial.total), now.history))
+        now = now._replace(
+            history=choose(latest, IterationHistory(trial.largest_miss, trial.total), now.history)
+        )
 
     judged = (*restoration.judged(base, trial, now.flights == 0), null_space)
-    if not settings.square and maybe(null_space.correcting):
+    if not settings.fully_determined and maybe(null_space.correcting):
         contracts = restoration.contracts(base, trial)
         searched, kept = null_space.judged(base, trial, contracts, now.scales, settings.polish)
         unconverged = restoration._replace(converged=xp.zeros_like(contracts))
@@ -147,11 +164,11 @@ def _judged(shooting: Shooting, start: Start, now: _Iterate, trial: Point, setti
 
 
 def _planned(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Settings) -> _Iterate:
-    """`now` with its next trial, or done."""
-    if not settings.square:
+    """Choose the next trial for each sample, or mark it as done."""
+    if not settings.fully_determined:
         return _next_trial(now, bounds, tolerances, settings)
     # With no freedom left, a sample that meets the goals needs no further algebra.
-    met = (now.base.worst <= settings.polish) & (now.base.status == Status.OK)
+    met = (now.base.largest_miss <= settings.polish) & (now.base.status == Status.OK)
     finished = now._replace(done=met, status=now.base.violation)
     return only_for(
         ~met,
@@ -165,15 +182,15 @@ def _next_trial(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Sett
     base, restoration, null_space, active = now.base, now.restoration, now.null_space, now.active_set
     correcting, miss = null_space.correcting, length(base.residual)
     vanished, unsized, met = _vanished(base, bounds), _unsized(base, bounds), is_met(base, bounds)
-    converged = met & (restoration.converged | (base.worst <= settings.polish))
+    converged = met & (restoration.converged | (base.largest_miss <= settings.polish))
 
     # The two steps that the linear model offers, with the bounds that are held.
     zeros_held = active.zeros_held | converged
     frame = frame_at(base, bounds, active.directions, zeros_held)
     released = active.released & frame.bounded & ~correcting
     held, longest = frame.bounded & ~released, _LONGEST * base.speed / frame.unit
-    reach = restoration.reach * longest
-    step = step_at(base, frame, bounds, held, reach, null_space.radius, null_space.hessian)
+    trust_radius = restoration.trust_radius * longest
+    step = step_at(base, frame, bounds, held, trust_radius, null_space.radius, null_space.hessian)
     normal = xp.where(converged, 0.0, step.normal)
     solvable = converged | (length(step.left) <= _SOLVABLE * miss)
     near = solvable & (length(normal) <= _SHORT) & (miss <= LINEAR_MISS)
@@ -181,11 +198,11 @@ def _next_trial(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Sett
     wanted, directions = worth_releasing(
         base, frame, bounds, step, near, active.directions, settings.precision
     )
-    wanted = wanted & (not settings.square)
+    wanted = wanted & (not settings.fully_determined)
     releasing = xp.any(wanted & ~released, axis=0)
 
     # The step in the null space is taken only from near the goals.
-    late = now.flights >= settings.passes - _RESERVE
+    late = now.flights >= now.allowed - _reserve(settings)
     settled = null_space.settled(step, base.speed / frame.unit, settings) | late
     ready = near & (length(normal) <= NEAR * length(step.tangent)) & (zeros_held | ~xp.any(vanished, axis=0))
     advancing = ready & ~settled & ~correcting & ~unsized
@@ -218,7 +235,7 @@ def _next_trial(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Sett
             expected=miss**2 - inner(predicted, predicted),
             inverse=step.inverse,
             length=xp.where(moot, xp.inf, share * length(normal) / longest),
-            reach=xp.where(begun | converged, 1.0, restoration.reach),
+            trust_radius=xp.where(begun | converged, 1.0, restoration.trust_radius),
             converged=converged,
         ),
         null_space=searched,
@@ -228,11 +245,11 @@ def _next_trial(now: _Iterate, bounds: Bounds, tolerances: Array, settings: Sett
             zeros_held=(zeros_held | advancing) & (solvable | met | correcting),
         ),
         status=_verdict(base, step, met, finished & ~late),
-        done=finished | (base.status != Status.OK) | (now.flights >= settings.passes),
+        done=finished | (base.status != Status.OK) | (now.flights >= now.allowed),
     )
 
 
-def _verdict(base: Point, step: Step, met: Flags, finished: Flags) -> Int[Array, " samples"]:
+def _verdict(base: Point, step: StepPair, met: Flags, finished: Flags) -> Int[Array, " samples"]:
     gradient = length(apply(transposed(step.matrix), base.residual))
     least_squares = gradient <= _STATIONARY * length(step.matrix, (0, 1)) * length(base.residual)
     unsettled = ~finished & (length(step.slope) > _STATIONARY)

@@ -8,7 +8,7 @@ from gltgjax.core.status import Status
 from gltgjax.targeting.controls import Controls
 from gltgjax.targeting.corrector.settings import Flags, Settings
 from gltgjax.targeting.shooting import PerSample, Point
-from gltgjax.targeting.step import GOOD_RATIO, SHRINK, SHRINK_HARD, VERY_GOOD_RATIO, Step
+from gltgjax.targeting.step import GOOD_RATIO, SHRINK, SHRINK_HARD, VERY_GOOD_RATIO, StepPair
 
 NEAR = 0.1
 """A point is back at the goals if its correction is this share of the null-space step,"""
@@ -16,18 +16,18 @@ LINEAR_MISS = 0.3
 """and the miss, in the rows' natural sizes, is no more than this."""
 
 _FIRST_RADIUS, _WIDEST_RADIUS = 0.3, 64.0  # of the trust region
-_MOST_CORRECTIONS = 4  # allowed to one step; the region grows only if fewer were needed
-_CLOSING = 0.7  # the share of the miss that a correction may leave
-_LEAST_RATIO = 1e-2  # of the predicted saving, for a step to be kept
-_IDLE = 6  # steps that save no more than noise, after which the minimum is taken as found
-_IDLE_REGAINED = 3  # of those, once a bound is to be released
-_STIFF = 10.0  # times the precision, which will do where the saving is negligible
+_MOST_CORRECTIONS = 4  # corrections of one step; the trust region grows only if fewer were needed
+_CLOSING = 0.7  # each correction must reduce the miss to this share
+_LEAST_RATIO = 1e-2  # a step is kept if it achieves this share of its predicted saving
+_IDLE = 6  # after this many steps that save no more than noise, the minimum counts as found
+_IDLE_REGAINED = 3  # so many of those steps are allowed again when a bound is released
+_STIFF = 10.0  # the precision is this many times looser where the predicted saving is negligible
 _NOISE_OF_COST, _NOISE_OF_GOALS = 1e-2, 1e-4  # as shares of the precision, and of the tolerances
-_LEAST_OVERLAP, _LEAST_DISTANCE = 1e-3, 1e-8  # for a step to tell of the curvature
+_LEAST_OVERLAP, _LEAST_DISTANCE = 1e-3, 1e-8  # smaller steps do not update the Hessian
 
 
 class Departure(NamedTuple):
-    """What a step is judged against: the point that it left, and the model that held there."""
+    """The point that a null-space step left, with the linear model and the predicted `saving` there."""
 
     anchor: Point
     multipliers: Array
@@ -38,13 +38,13 @@ class Departure(NamedTuple):
 
 
 class NullSpace(NamedTuple):
-    """The search for less cost. Where the goals leave no freedom, `departure` and `hessian` are None.
+    """The state of the search for less delta-v. If the goals leave no freedom, `departure` is None.
 
     Attributes:
-        corrections: The flights since the step that is under judgement; zero if there is none.
-        radius: The limit on a step.
+        corrections: The flights since the latest null-space step, until it is kept or undone; then zero.
+        radius: The trust radius.
         hessian: The estimate of the goals' curvature, weighted by the multipliers.
-        multipliers: The latest, if the estimate began from a given one and so can be relied on; else None.
+        multipliers: The latest Lagrange multipliers, if the `hessian` began from a given one; else None.
         idle: The steps in a row that have saved no more than noise.
     """
 
@@ -56,10 +56,10 @@ class NullSpace(NamedTuple):
     idle: Array
 
     @classmethod
-    def start(cls, blank: Point, square: bool, hessian: Array | None) -> "NullSpace":
+    def start(cls, blank: Point, fully_determined: bool, hessian: Array | None) -> "NullSpace":
         rows, controls, count = blank.jacobian.shape
         zero, none = xp.zeros(count), xp.zeros(count, int)
-        if square:
+        if fully_determined:
             return cls(None, none, zero, None, None, none)
         departure = Departure(blank, blank.residual, xp.zeros((controls, rows, count)), zero, zero, zero)
         multipliers = None if hessian is None else blank.residual
@@ -77,12 +77,12 @@ class NullSpace(NamedTuple):
     def judged(
         self, base: Point, trial: Point, contracts: Flags, scales: Controls, polish: float
     ) -> tuple["NullSpace", Point]:
-        """The new state, and the new base: the step is kept, undone, or corrected once more."""
+        """Keep the step, undo it, or correct it once more. Returns the new state and the new base."""
         assert self.departure is not None
         step, anchor, usable = self.departure, self.departure.anchor, trial.status == Status.OK
         miss = length(trial.residual)
         restored = (length(apply(step.inverse, trial.residual)) <= NEAR * step.length) & (miss <= LINEAR_MISS)
-        restored = usable & (restored | (trial.worst <= polish))
+        restored = usable & (restored | (trial.largest_miss <= polish))
         closing = (self.corrections == 1) | (miss < _CLOSING * length(base.residual)) | contracts
         pending = usable & ~restored & closing & (self.corrections <= _MOST_CORRECTIONS)
 
@@ -100,7 +100,7 @@ class NullSpace(NamedTuple):
         )
         return state, choose(kept | pending, trial, anchor)
 
-    def settled(self, step: Step, speed: PerSample, settings: Settings) -> Flags:
+    def settled(self, step: StepPair, speed: PerSample, settings: Settings) -> Flags:
         """Whether a further step is not worth taking. The `speed` is in units of the total."""
         negligible = -inner(step.slope, step.tangent) - step.bend / 2 < settings.negligible
         precision = settings.precision * xp.where(negligible, _STIFF, 1.0)
@@ -108,9 +108,13 @@ class NullSpace(NamedTuple):
         return level | (self.idle >= _IDLE)
 
     def departed(
-        self, advancing: Flags, begun: Flags, base: Point, step: Step, taken: "Taken", precision: float
+        self, advancing: Flags, begun: Flags, base: Point, step: StepPair, taken: "Taken", precision: float
     ) -> "NullSpace":
-        """The state after a `step` from `base` where it is `advancing`; it has `begun` unless too short."""
+        """Record a null-space `step` from `base`.
+
+        `advancing` flags the samples that take one, and `begun` those whose step a bound did not cut to
+        nothing.
+        """
         if self.departure is None:
             return self
         share, unit = taken.share, taken.unit
@@ -126,13 +130,13 @@ class NullSpace(NamedTuple):
         )
 
     def reopened(self, wanted: Flags) -> tuple["NullSpace", Flags]:
-        """The state once the search goes on past a minimum where that is `wanted`; and where it may."""
+        """Let the search go on past a minimum where that is `wanted`. Returns the state, and where it may."""
         allowed = wanted & (self.idle < 2 * _IDLE)
         idle = xp.where(self.idle == _IDLE, _IDLE - _IDLE_REGAINED, self.idle + 1)
         return self._replace(idle=xp.where(allowed, idle, self.idle)), allowed
 
     def _rank_one_update(self, trial: Point, scales: Controls) -> Array:
-        """The symmetric one (SR1), which unlike BFGS can learn a curvature of either sign."""
+        """The SR1 update of the Hessian, which unlike BFGS can learn a curvature of either sign."""
         assert self.departure is not None
         anchor, multipliers = self.departure.anchor, self.departure.multipliers
         moved = trial.controls - anchor.controls

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from gltgjax.forces.gravity import ZonalGravity
+from gltgjax import ZonalGravity
 
 MU, RADIUS, J2, DAY = 398600.435507, 6378.137, 1.08262668e-3, 86400.0
 OBLATE = ZonalGravity(MU, RADIUS, [J2])

@@ -9,17 +9,20 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from gltgjax.core.status import Status
-from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.forces.base import Force
-from gltgjax.forces.legs import Legs
-from gltgjax.forces.solar.cannonball import CannonballPressure
-from gltgjax.forces.third_bodies import ThirdBodies
+from gltgjax import (
+    CannonballPressure,
+    Ephemeris,
+    Force,
+    Legs,
+    Status,
+    ThirdBodies,
+    make_mesh,
+    propagate,
+    propagate_batch,
+)
 from gltgjax.propagation.batch.kernel import BatchForce, integrate
 from gltgjax.propagation.batch.planning import Pilots, plan_mesh
-from gltgjax.propagation.batch.propagate import make_mesh, propagate_batch
 from gltgjax.propagation.batch.table import tabulate
-from gltgjax.propagation.flight import propagate
 from gltgjax.propagation.parameters import Deviations
 from tests.propagation.batch.fleets import DAY, LOW, MU, OBLATE, SPHERE, by_scipy, dispersed, gaps
 
@@ -112,6 +115,7 @@ def adaptively(x0, start, end, force=LEGS):
     return np.asarray(propagate(force, x0, T0 + start, T0 + end, tol=1e-14).state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("start", "end"), [(0.0, 9e4), (9e4, 0.0), (0.0, 3e4), (6e4, 3e4)])
 def test_legs_in_both_directions(start, end):
     x0s = dispersed(adaptively(HIGH, 0.0, start), 40)

@@ -5,14 +5,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from gltgjax import (
+    CannonballPressure,
+    Ephemeris,
+    HarmonicGravity,
+    Legs,
+    ThirdBodies,
+    make_mesh,
+    propagate_batch,
+)
 from gltgjax.core.backend import host
-from gltgjax.environment.ephemeris import Ephemeris
-from gltgjax.forces.harmonics import HarmonicGravity
-from gltgjax.forces.legs import Legs
-from gltgjax.forces.solar.cannonball import CannonballPressure
-from gltgjax.forces.third_bodies import ThirdBodies
 from gltgjax.propagation.batch.integrator import Integrator
-from gltgjax.propagation.batch.propagate import make_mesh, propagate_batch
 from gltgjax.propagation.batch.scene_bank import BankSize, SceneBank
 from gltgjax.propagation.batch.table import tabulate
 from gltgjax.propagation.parameters import Deviations

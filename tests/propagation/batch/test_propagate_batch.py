@@ -7,10 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from gltgjax.core.status import Status
-from gltgjax.forces.gravity import ZonalGravity
+from gltgjax import Status, ZonalGravity, make_mesh, propagate_batch
 from gltgjax.propagation.batch import kernel
-from gltgjax.propagation.batch.propagate import make_mesh, propagate_batch
 from tests.propagation.batch.fleets import (
     DAY,
     FLYBY,

@@ -5,15 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from gltgjax import Ephemeris, Force, Legs, ThirdBodies
 from gltgjax.core.backend import host
 from gltgjax.core.drivers import to_host
-from gltgjax.environment.ephemeris import Ephemeris
 from gltgjax.environment.series import spans_in
-from gltgjax.forces.base import Force
-from gltgjax.forces.legs import Legs
-from gltgjax.forces.third_bodies import ThirdBodies
 from gltgjax.propagation.batch.scene_bank import BankSize, SceneBank
-from tests.compiling import quick_jit
 from tests.propagation.batch.fleets import DAY
 
 T0 = 8e8
@@ -30,13 +26,13 @@ def bank_of(force, first, last):
         return SceneBank.of(force, epoch, first, last, BankSize.of(force, epoch, first, last))
 
 
-@quick_jit
+@jax.jit
 def from_bank(bank, leg, time, times):
     """The scene of the force's one term at some `times`, from the row that serves another `time`."""
     return bank.around(leg, time).at((times - time) / bank.reach)[0]
 
 
-@quick_jit
+@jax.jit
 def direct(force, times):
     return jax.vmap(lambda time: force.scene(T0, time), out_axes=-1)(times)
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 
-from gltgjax.propagation.batch.diffrax_solver import Stormer
+from gltgjax import Stormer
 from gltgjax.propagation.batch.mesh import Piece, lay_out
 from gltgjax.propagation.batch.stormer import GAUSS_POINTS, RAMP, RING, weigh
 from tests.propagation.batch.fleets import LOW, MU, conic, dispersed, gaps

@@ -1,0 +1,1 @@
+"""Periodic orbits of three bodies, their counterparts in the real ephemeris, and reference orbits."""

@@ -1,0 +1,1 @@
+"""The search for the least delta-v without a guess: methods that offer guesses, and their ranking."""
