@@ -128,6 +128,14 @@ def ephemerides_in(tree: Any) -> list[Ephemeris]:
     return [node for node in jax.tree.leaves(tree, is_leaf=_is_ephemeris) if _is_ephemeris(node)]
 
 
+def other_center(tree: Any, center: int) -> str | None:
+    """The centre of an ephemeris in `tree` that is not about the body with the NAIF id `center`, if any."""
+    for ephemeris in ephemerides_in(tree):
+        if ephemeris.ids[int(ephemeris.center)] != center:
+            return ephemeris.bodies[int(ephemeris.center)]
+    return None
+
+
 def recentered(tree: T, center: Int[Array, ""]) -> T:
     """`tree` with every ephemeris in it centred on the body in row `center`."""
 

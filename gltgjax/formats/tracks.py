@@ -8,7 +8,7 @@ from gltgjax.core.checks import finite, positive
 from gltgjax.core.messages import within
 from gltgjax.core.text import FilePath
 from gltgjax.environment.bodies import BODIES, DAY, identify, naif_id
-from gltgjax.environment.ephemeris import Ephemeris, ephemerides_in
+from gltgjax.environment.ephemeris import Ephemeris, other_center
 from gltgjax.environment.rotating import Synodic
 from gltgjax.environment.spk import is_spk, spans_in
 from gltgjax.environment.time import format_epoch
@@ -113,10 +113,8 @@ def read_reference(
     """
     check_force(force)
     center = str(identify(center))
-    for ephemeris in ephemerides_in((force, frame)):
-        if ephemeris.ids[int(ephemeris.center)] != naif_id(center):
-            about = ephemeris.bodies[int(ephemeris.center)]
-            raise ValueError(f"the centre is {center}, but the force or the frame is about {about}")
+    if about := other_center((force, frame), naif_id(center)):
+        raise ValueError(f"the centre is {center}, but the force or the frame is about {about}")
     track = read_track(path, None if object_name is None else str(object_name), center)
     t0 = track.span[0] if t0 is None else float(finite(t0, "t0"))
     return reference_along(

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import numpy as np
@@ -121,9 +121,12 @@ class Course:
 
     @property
     def reference(self) -> ReferenceOrbit:
+        self.check_has_reference()
+        return cast(ReferenceOrbit, self.orbit)
+
+    def check_has_reference(self) -> None:
         if not isinstance(self.orbit, ReferenceOrbit):
             raise ValueError("this rule follows a reference, so it needs a ReferenceOrbit")
-        return self.orbit
 
     @functools.cached_property
     def states(self) -> Float[np.ndarray, "cycles+1 6"]:
@@ -135,7 +138,7 @@ class Course:
     @functools.cached_property
     def model(self) -> LocalModel:
         """The reference's at the `times`."""
-        _ = self.reference
+        self.check_has_reference()
         return self.surface.linearised(self.times, self.states.T)
 
     def cycles(self) -> Cycle:

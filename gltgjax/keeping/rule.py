@@ -107,7 +107,7 @@ class OwnRule(Following):
     policy: Policy
 
     def prepare(self, course: Course) -> tuple[()]:
-        _ = course.reference
+        course.check_has_reference()
         return ()
 
     def opportunities(self, view: CycleView) -> tuple[Opportunity, ...]:

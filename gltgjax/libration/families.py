@@ -24,11 +24,8 @@ _SMALLEST = 1e-3  # the amplitude of the first Lyapunov orbit or halo, in the fa
 _SMALLEST_CIRCLE = 0.02  # the least radius of the first retrograde orbit, in that unit
 _LEAST_RADIUS = 2e-3  # of Hill's radius; a family ends this near to a body that is smaller
 _RECTILINEAR = 1 / 3  # of Hill's radius; a halo that comes this near to the smaller body is an NRHO
-_FIRST_STEP, _LEAST_STEP, _MOST_STEP = (
-    0.02,
-    1e-5,
-    0.1,
-)  # the last is a share of the unknowns, if those exceed 1
+_FIRST_STEP, _LEAST_STEP = 0.02, 1e-5
+_MOST_STEP = 0.1  # a share of the unknowns, if those exceed 1
 _USUAL_BEND, _MOST_BEND = 0.03, 0.15  # the correction of a step, as a share of its length
 _GROWTH = 1.6
 _MOST_MEMBERS = 600

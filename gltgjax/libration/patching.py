@@ -15,7 +15,7 @@ from gltgjax.core.arrays import replaced
 from gltgjax.core.backend import Array, host
 from gltgjax.core.status import Status
 from gltgjax.environment.bodies import DAY
-from gltgjax.environment.ephemeris import ephemerides_in
+from gltgjax.environment.ephemeris import other_center
 from gltgjax.environment.rotating import RotatingFrame
 from gltgjax.forces.base import Force
 from gltgjax.forces.legs import leg_changes, on_leg
@@ -27,10 +27,8 @@ from gltgjax.trajectory.flight import Arcs, Trajectory, fly
 _JOINED = 1e-10  # the largest gap between arcs, in Hill's radius and that radius a radian
 _MOST_STEPS = 40
 _LEAST_DAMPING, _DAMPING_FACTOR = 1.0, 2.0  # the first is in units of the miss
-_COARSEST, _SHARE_OF_MISS = (
-    1e-8,
-    1e-3,
-)  # the integrator's tolerance: at most, and as a share of the squared miss
+_COARSEST = 1e-8  # the loosest tolerance of the integrator
+_SHARE_OF_MISS = 1e-3  # its tolerance otherwise, as a share of the squared miss
 _OTHER_SYSTEM = 0.3  # the share by which the bodies' distance may differ from the problem's
 
 
@@ -147,10 +145,9 @@ def _check_centers(force: Force, frame: RotatingFrame, t0: float) -> None:
         raise TypeError(f"frame must be a RotatingFrame, not {type(frame).__name__}")
     if np.any(np.asarray(leg_changes(force, t0)) > 0):
         raise ValueError("the centre of integration must not change along the orbit")
-    own = frame.ephemeris
-    for other in ephemerides_in(on_leg(force, -1)):
-        if other.ids[int(other.center)] != own.ids[int(own.center)]:
-            raise ValueError(
-                f"the force is about {other.bodies[int(other.center)]}, but the frame's ephemeris is about "
-                f"{own.bodies[int(own.center)]}; give both the same ephemeris"
-            )
+    own, row = frame.ephemeris, int(frame.ephemeris.center)
+    if about := other_center(on_leg(force, -1), own.ids[row]):
+        raise ValueError(
+            f"the force is about {about}, but the frame's ephemeris is about {own.bodies[row]}; "
+            "give both the same ephemeris"
+        )

@@ -75,20 +75,23 @@ class ReferenceOrbit(eqx.Module):
                 f"{outside.max() / DAY:,.2f}"
             )
         before = (np.searchsorted(patches, times.ravel(), side="right") - 1).clip(0)
-        coast = np.asarray(self.states)[before].T, patches[before], times.ravel()
-        with host():
-            return fly(Trajectory.coast(*coast), self.propagator()).states[0].T.reshape(*times.shape, 6)
+        return self._flown(before, times.ravel()).reshape(*times.shape, 6)
 
     def gaps(self) -> Float[np.ndarray, "patches-1 2"]:
         """By how much each arc misses the next patch point, in position (km) and in velocity (km/s)."""
         times, states = np.asarray(self.times), np.asarray(self.states)
-        with host():
-            ends = fly(Trajectory.coast(states[:-1].T, times[:-1], times[1:]), self.propagator()).states[0].T
+        ends = self._flown(np.arange(len(times) - 1), times[1:])
         return np.linalg.norm((ends - states[1:]).reshape(-1, 2, 3), axis=2)
 
     def propagator(self) -> Adaptive:
         """Flies arcs under the force, with Φ, in seconds after `t0`."""
-        return _propagator(self.force, self.t0)
+        return _propagator(self.force, self.t0, stm=True)
+
+    @host()
+    def _flown(self, patches: np.ndarray, ends: np.ndarray) -> Float[np.ndarray, "coasts 6"]:
+        """The states at some `ends`, each after a coast from the patch point of that number."""
+        coasts = Trajectory.coast(np.asarray(self.states)[patches].T, np.asarray(self.times)[patches], ends)
+        return fly(coasts, _propagator(self.force, self.t0)).states[0].T
 
 
 def ending_at(
@@ -108,5 +111,5 @@ def ending_at(
     return ReferenceOrbit(force, t0, np.append(times, duration), np.vstack([states, arcs.states[0].T]), frame)
 
 
-def _propagator(force: Force, t0: ArrayLike) -> Adaptive:
-    return to_host(Adaptive(force, as_float(t0), as_float(TOL)))
+def _propagator(force: Force, t0: ArrayLike, stm: bool = False) -> Adaptive:
+    return to_host(Adaptive(force, as_float(t0), as_float(TOL), stm=stm))
