@@ -55,6 +55,19 @@ def direction(value: Any, name: str) -> Array:
     return as_float(numbers / np.linalg.norm(numbers))
 
 
+def rotation(value: Any, name: str) -> Array:
+    """The rotation nearest to `value`, which may be typed with few digits; `ValueError` if none is near."""
+    matrix = as_shape(value, (3, 3), name)
+    if (rows := known(value)) is None:
+        return matrix
+    if not (np.all(np.abs(rows) < 2) and np.allclose(rows @ rows.T, np.eye(3), rtol=0, atol=2e-3)):
+        raise ValueError(f"the rows of {name} must be perpendicular unit vectors: {rows.tolist()}")
+    if np.linalg.det(rows) < 0:
+        raise ValueError(f"{name} is a reflection, with left-handed rows: {rows.tolist()}")
+    left, _, right = np.linalg.svd(rows)
+    return as_float(left @ right)
+
+
 def _scalar(value: Any, name: str, holds: Callable[[np.ndarray], Any], wanted: str) -> Array:
     array, number = as_shape(value, (), name), known(value)
     if number is not None and not (np.isfinite(number) and holds(number)):

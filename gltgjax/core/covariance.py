@@ -22,8 +22,8 @@ def check_covariance(matrix: Any, name: str) -> np.ndarray:
     if not np.isfinite(matrix).all():
         raise ValueError(f"{name} holds a value that is not finite")
     if (np.diag(matrix) < 0).any():
-        first = np.argmin(np.diag(matrix)) + 1
-        raise ValueError(f"{name} is not positive semi-definite: the variance in row {first} is negative")
+        worst = np.argmin(np.diag(matrix)) + 1
+        raise ValueError(f"{name} is not positive semi-definite: the variance in row {worst} is negative")
     correlation = _correlation(matrix)
     row, column = np.unravel_index(np.argmax(np.abs(correlation - correlation.T)), matrix.shape)
     if abs(correlation[row, column] - correlation[column, row]) > _ROUNDING:

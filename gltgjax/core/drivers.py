@@ -63,7 +63,10 @@ def in_batches(function: Callable[[Any], T], samples: Any, on_the_host: int, tra
 
 
 def in_chunks(function: Callable[[Any], T], samples: Any, count: int, width: int) -> T:
-    """`function` of `count` samples, on the host and `width` at a time; the last fills a short call."""
+    """`function` of `count` samples, on the host and `width` at a time.
+
+    A call that would be short is filled up with copies of the last sample.
+    """
 
     def chunk(begin: int, leaf: Any) -> np.ndarray:
         part = np.asarray(leaf)[..., min(begin, leaf.shape[-1] - 1) : begin + width]

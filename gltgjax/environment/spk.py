@@ -48,7 +48,7 @@ class _Segment(NamedTuple):
 def read_positions(
     paths: FilePath | Sequence[FilePath] | None, ids: Sequence[int], start: float, end: float
 ) -> tuple[list[SeriesPiece], np.ndarray]:
-    """The pieces that link the NAIF `ids` from `start` to `end` (TDB seconds), and their `Series`' chains.
+    """The pieces that link the NAIF `ids` from `start` to `end` (TDB seconds), and `Series.chains`.
 
     One path is read alone. DE440 adds to a list of them the bodies that none of them places.
     """

@@ -131,14 +131,12 @@ def _checked_table(table: Any) -> tuple[np.ndarray, np.ndarray]:
             f"a density table needs from 2 to {MAX_ROWS} rows, each a height (km) and a density (kg/m³)"
         )
     heights, densities = rows.T
+    is_last = np.arange(len(rows)) == len(rows) - 1
     for bad, cause in (
         (~(np.abs(rows) < 1e12).all(axis=1), "is not finite"),
         (densities <= 0, "needs a positive density"),
         (np.append(False, heights[1:] <= heights[:-1]), "must be higher than the row before"),
-        (
-            np.arange(len(rows)) == len(rows) - (densities[-1] >= densities[-2]),
-            "must be thinner than the row before",
-        ),
+        (is_last & (densities[-1] >= densities[-2]), "must be thinner than the row before"),
     ):
         if bad.any():
             raise ValueError(

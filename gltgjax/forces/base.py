@@ -38,9 +38,12 @@ class Force(eqx.Module):
     """True for a force that takes its body to be at the origin, and so cannot change centre by itself."""
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A subclass that redefines one of the pair does not inherit a shortcut that would bypass it."""
+        """A subclass does not inherit partials, or a shortcut to them, that ignore what it redefines."""
         super().__init_subclass__(**options)
-        if vars(cls).keys() & {"acceleration", "partials"} and "acceleration_and_partials" not in vars(cls):
+        own = set(vars(cls))
+        if "acceleration" in own and "partials" not in own:
+            cls.partials = Force.partials  # type: ignore[method-assign]
+        if own & {"acceleration", "partials"} and "acceleration_and_partials" not in own:
             cls.acceleration_and_partials = Force.acceleration_and_partials  # type: ignore[method-assign]
 
     def scene(self, epoch: Array, dt: Array) -> Any:

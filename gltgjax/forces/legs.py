@@ -38,7 +38,8 @@ class Legs(Force):
         self.force = _movable(force)
         ephemeris = ephemerides_in(force)[0]
         self.times = as_float([time for time, _ in changes])
-        if (times := known(self.times)) is not None and not np.all(times[1:] >= times[:-1]):
+        times = known(self.times)
+        if times is not None and (np.isnan(times).any() or np.any(times[1:] < times[:-1])):
             raise ValueError(f"the times of the changes must be in increasing order, not {times.tolist()}")
         self.centers = stacked([ephemeris.center, *(ephemeris.index(name) for _, name in changes)])
 

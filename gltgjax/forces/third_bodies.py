@@ -27,7 +27,8 @@ class ThirdBodies(Force):
         bodies: Names or NAIF ids, or a mapping from them to μ (km³/s²). One may be the ephemeris's centre,
             which then gives its direct term alone: one model serves all legs of a flight. So do the
             members of a system about its barycentre, and all bodies about that of the solar system.
-        radii: Maps any of them to the radius (km) above which its altitude is counted.
+        radii: Maps any of them to the radius (km) above which its altitude is counted. By default that is
+            a built-in body's own radius, and zero for any other.
 
     Raises:
         ValueError: A body is not in the ephemeris, is counted twice, or is listed but has no known μ.
@@ -51,9 +52,9 @@ class ThirdBodies(Force):
         if not ids or any(includes(*pair) for pair in itertools.permutations(ids, 2)):
             raise ValueError(f"bodies must name at least one body, and each only once, not {list(bodies)}")
         self.mu = as_float([bodies[b] if isinstance(bodies, Mapping) else body(b).mu for b in bodies])
-        names = [ephemeris.bodies[row] for row in self.rows]
-        known = [body(name).radius if name in BODIES else 0.0 for name in names]
-        self.radius = as_float([(radii or {}).get(*pair) for pair in zip(bodies, known, strict=True)])
+        by_row = {row: BODIES[name].radius for row, name in enumerate(ephemeris.bodies) if name in BODIES}
+        by_row |= {ephemeris.index(name): radius for name, radius in (radii or {}).items()}
+        self.radius = as_float([by_row.get(row, 0.0) for row in self.rows])
 
     def scene(self, epoch: Array, dt: Array) -> Scene:
         """Each body's position, and the centre's acceleration towards it for a unit μ."""

@@ -1,4 +1,4 @@
-"""An unpowered flight across changes of centre, in seconds after an epoch."""
+"""A flight without impulses, across changes of centre, in seconds after an epoch."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -58,6 +58,7 @@ class Flight(eqx.Module):
             JAX's derivative of `state` lets the event move.
         sensitivity: The derivative of `state` with respect to what `wrt` picked, in the same structure.
         states: The states at the requested `times`; NaN for those outside the flight.
+        trajectory: The steps that `at` starts from, if `dense` was set. Its fields are not public.
     """
 
     state: Array

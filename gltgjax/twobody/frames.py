@@ -34,7 +34,7 @@ def vnb(x: ArrayLike) -> Float[Array, "3 3"]:
 
 
 def local_axes(frame: str, x: Float[Array, "6 *samples"]) -> Float[Array, "3 3 *samples"]:
-    """The "vnb" or "rtn" axes as rows, which are finite even for radial motion."""
+    """The "vnb" or "rtn" axes as rows. For radial motion all three are arbitrary: see `not_radial`."""
     return (vnb_axes if frame == "vnb" else rtn_axes)(not_radial(x))
 
 

@@ -156,11 +156,20 @@ class TestSharedEphemeris:
         assert np.isnan(evaluate(changed)).all()
 
 
+def test_a_radius_belongs_to_its_body_in_any_spelling():
+    ephemeris = load(["Sun", "Moon"])
+    force = gj.ThirdBodies(ephemeris, ["Sun", 301], radii={"moon": 2000.0})
+    assert_array_equal(force.radius, [BODIES["Sun"].radius, 2000.0])
+    with pytest.raises(ValueError, match="unknown body 'Mooon'"):
+        gj.ThirdBodies(ephemeris, ["Moon"], radii={"Mooon": 2000.0})
+
+
 def test_a_subclass_keeps_its_own_acceleration_when_the_stm_is_flown():
     class Halved(gj.ThirdBodies):
         def acceleration(self, scene, x):
             return super().acceleration(scene, x) / 2
 
     force = Halved(load(["Moon"]), ["Earth"])
-    found = force.acceleration_and_partials(force.scene(T0, 0.0), X)[0]
+    found, partials = jax.jit(lambda force: force.acceleration_and_partials(force.scene(T0, 0.0), X))(force)
     assert_allclose(found, [-BODIES["Earth"].mu / 2 / 7000**2, 0, 0])
+    assert_allclose(partials[0, 0], BODIES["Earth"].mu / 7000**3)

@@ -30,6 +30,12 @@ def test_normals_move_evenly_in_azimuth_and_elevation_the_short_way(start, end, 
     )
 
 
+@pytest.mark.parametrize(("axes", "cause"), [(2 * np.eye(3), "unit vectors"), (-np.eye(3), "reflection")])
+def test_the_axes_of_normals_must_be_a_rotation(axes, cause):
+    with pytest.raises(ValueError, match=cause):
+        History.of_normals(0.0, [0, 10], np.eye(2, 3), axes=axes)
+
+
 def test_quaternions_and_angles_agree_with_scipy():
     times, rows = np.array([0.5, 4.0, 9.0]), Rotation.from_quat(np.random.default_rng(0).normal(size=(2, 4)))
     history = History.of_quaternions(0.0, [0, 10], rows.as_quat() * [[2], [-1]])

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from gltgjax.core.arrays import as_float, as_shape
-from gltgjax.core.checks import direction, known
+from gltgjax.core.arrays import as_shape
+from gltgjax.core.checks import direction, known, rotation
 from gltgjax.core.vectors import Scalar, State, Vector, product
 from gltgjax.environment.bodies import ECLIPTIC_POLE, identify
 from gltgjax.forces.solar.triad import Matrix, triad, triad_derivative
@@ -71,20 +71,8 @@ class Attitude(eqx.Module):
         Raises:
             ValueError: The matrix is not a rotation.
         """
-        matrix = (
-            jnp.eye(3) if inertial_to_body is None else as_shape(inertial_to_body, (3, 3), "inertial_to_body")
-        )
-        rows = known(matrix)
-        if rows is None:
-            return Inertial(matrix)
-        if not (np.all(np.abs(rows) < 2) and np.allclose(rows @ rows.T, np.eye(3), rtol=0, atol=2e-3)):
-            raise ValueError(
-                f"the rows of inertial_to_body must be perpendicular unit vectors: {rows.tolist()}"
-            )
-        if np.linalg.det(rows) < 0:
-            raise ValueError(f"inertial_to_body is a reflection, with left-handed rows: {rows.tolist()}")
-        left, _, right = np.linalg.svd(rows)  # the nearest rotation to one typed with few digits
-        return Inertial(as_float(left @ right))
+        matrix = np.eye(3) if inertial_to_body is None else inertial_to_body
+        return Inertial(rotation(matrix, "inertial_to_body"))
 
     @staticmethod
     def sun_pointing(

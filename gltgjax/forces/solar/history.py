@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from gltgjax.core import checks
 from gltgjax.core.arrays import as_float
 from gltgjax.core.autodiff import Frozen
 from gltgjax.core.vectors import Scalar, Vector, product, skew
@@ -54,6 +55,7 @@ class History(Frozen):
         outer, inner = np.outer(turn, [0, 0, 1]), np.outer(np.diff(elevation), [0, -1, 0])
         rotations = _mount(azimuth, elevation)
         if axes is not None:
+            checks.rotation(axes, "axes")
             rotations, outer = np.transpose(axes) @ rotations, outer @ np.asarray(axes)
         return cls(*_arrays(epoch, times, rotations, outer, inner), True, axes is not None)
 

@@ -163,7 +163,7 @@ def _shared_arcs(discs: _Discs) -> _Arcs:
 
 
 def _half_arc(radius: Array, other: Array, apart: Array) -> Array:
-    """Half the angle of a circle of radius `own` that lies inside one of radius `other`: 0 to π."""
+    """Half the angle of a circle of this `radius` that lies inside one of radius `other`: 0 to π."""
     return _angle(_heron(radius, other, apart), (apart - other) * (apart + other) + radius * radius)
 
 

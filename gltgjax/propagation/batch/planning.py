@@ -124,8 +124,8 @@ def plan_mesh(
         outermost: See `profile.Span`. No sample then meets an edge that the pilots do not, so a piece may end
             after the last.
         breaks: See `Mesh`.
-        floors: For each arc, a position and a velocity that `tol` times is always allowed.
-        bank: Is needed if any pilot's times are not the stops.
+        floors: For each arc, a position and a velocity. An error of `tol` times these is always allowed.
+        bank: The `SceneBank`, which is needed if any pilot's times are not the stops.
         fineness: Make a draft with so many steps for each of the profile's, which has no check.
     """
     arcs = {arc: flights for arc, flights in enumerate(pilots) if flights is not None}
@@ -140,7 +140,7 @@ def plan_mesh(
         pieces += more
         scales = scales if floors is None else np.maximum(scales, floors[arc, :, None])
         # The errors of a pilot that has dropped out would hide those of the others.
-        rest = np.arange(PILOTS, len(arc_pilots.end) * flying.all())
+        rest = np.arange(PILOTS, len(arc_pilots.end) if flying.all() else PILOTS)
         arcs[arc] = arc_pilots.picked(np.append(first[flying], rest) if flying.any() else first)
         least = scales.min(axis=1, keepdims=True, where=flying, initial=np.inf)
         scales = np.hstack([scales[:, flying], least.repeat(len(rest), axis=1)])
@@ -234,7 +234,8 @@ def _survey(
         )
         piece = Piece(arc, leg, (knots[k], knots[k + 1]), bool(progress.edges), *_progress(*log.T[:2]))
         pieces.append(piece._replace(damping=log.T[[0, 3]]) if len(log) else piece)
-        calm = np.flatnonzero(log[:, 2]).max(initial=len(log) * (not progress.edges)) + _PAST_EDGES
+        last_edge = np.flatnonzero(log[:, 2]).max(initial=0) if progress.edges else len(log)
+        calm = last_edge + _PAST_EDGES
         on_time = np.all(times[k] == planned[k]) and np.all(times[k + 1] == planned[k + 1])
         if on_time and len(log) - calm > _WORTH_A_BREAK and log[calm, 0] < 0.5:
             after_edges.append(float(planned[k] + log[calm, 0] * (planned[k + 1] - planned[k])))
