@@ -12,7 +12,7 @@ from gltgjax.core.status import Status
 from gltgjax.goals.formulation import B_PLANE_GOALS
 from gltgjax.goals.target import PERIAPSIS
 from gltgjax.runtime.watch import out_of_time
-from gltgjax.search.patched import calls_for_a_transfer, flyby_of, stated_goals
+from gltgjax.search.patched import calls_for_a_transfer, stated_goals, with_other_goals
 from gltgjax.search.ranking import Offer, Search
 from gltgjax.targeting.corrector import Outcome
 from gltgjax.targeting.solve import ROUGHLY, formulate, iterate
@@ -44,8 +44,8 @@ def guesses(search: Search) -> list[Offer]:
         if out_of_time():
             return _DEAR
         nearest = solved[min(solved, key=lambda known: abs(known - angle))]
-        given = formulate(replaced(problem, target=flyby_of(target, **goals, b_angle=angle)), search.tol)
-        outcome: Outcome = iterate(*given, nearest.controls, settings=ROUGHLY)
+        at_angle = replaced(problem, target=with_other_goals(target, **goals, b_angle=angle))
+        outcome: Outcome = iterate(*formulate(at_angle, search.tol), nearest.controls, settings=ROUGHLY)
         if not outcome.best.largest_miss[0] <= 1:
             return _DEAR
         solved[angle] = outcome.best

@@ -13,7 +13,14 @@ from gltgjax.core.backend import Array
 from gltgjax.core.vectors import Scalar
 from gltgjax.goals import formulation
 from gltgjax.search.flyby import aims_of, is_capture, periapsis_range
-from gltgjax.search.patched import aimed_at, closest_radius, first_in_orbit, flyby_of, has_capture, is_far
+from gltgjax.search.patched import (
+    aimed_at,
+    closest_radius,
+    first_in_orbit,
+    has_capture,
+    is_far,
+    with_other_goals,
+)
 from gltgjax.search.ranking import Offer, Search
 from gltgjax.targeting.events import next_event
 from gltgjax.targeting.plan import Plan
@@ -58,7 +65,7 @@ def _with_approach(problem: Problem) -> Problem:
     if not problem.rules[burn].event:
         earliest, latest = problem.windows[burn]
         goals["periapsis_time"] = {"min": earliest, "max": latest} if latest > earliest else earliest
-    return replaced(problem, earlier=(flyby_of(replaced(target, after=burn - 1), **goals),))
+    return replaced(problem, earlier=(with_other_goals(replaced(target, after=burn - 1), **goals),))
 
 
 def _chains(
@@ -112,7 +119,7 @@ def _plans(part: Problem, problem: Problem, phases: list[Phase], search: Search)
         # Left to itself, the phase would pass as far from the body as it may.
         stated = {name: target.goals[name] for name in formulation.B_PLANE_GOALS if name in target.goals}
         radius = np.clip(2 * target.radius, *periapsis_range(target))
-        part = replaced(part, target=flyby_of(target, **stated, periapsis_radius=radius))
+        part = replaced(part, target=with_other_goals(target, **stated, periapsis_radius=radius))
     if not target.is_flyby:
         # The burns before may have left it just out of reach, and the nearest miss may be a dear one.
         tolerances = np.maximum(target.tolerances, _NEARLY * target.scales)

@@ -128,9 +128,8 @@ class _Model:
             _between(rows.levers, place) @ _between(basis, place) * (node <= rows.node)
             for node, (place, basis) in enumerate(zip(places, self.bases, strict=True))
         ]
-        return _between(rows.jacobian, at_probe) @ np.concatenate(levers, axis=-1), _between(
-            rows.gaps, at_probe
-        )
+        matrix = _between(rows.jacobian, at_probe) @ np.concatenate(levers, axis=-1)
+        return matrix, _between(rows.gaps, at_probe)
 
     def _rows(self, waypoint: Waypoint) -> _Waypoint:
         probes, goals, last = self.probes, waypoint.goals, len(self.windowed) - 1

@@ -21,9 +21,9 @@ from gltgjax.search.patched import (
     central_mu,
     closest_radius,
     conic_about,
-    flyby_of,
     is_return,
     roughly_solved,
+    with_other_goals,
 )
 from gltgjax.search.ranking import Offer, Search
 from gltgjax.search.return_conics import Return, ReturnEnd, cheapest_returns
@@ -125,5 +125,5 @@ def _on_the_way(problem: Problem, way: Return, timed: bool) -> Problem:
     if timed:
         coast = Trajectory.coast(way.x[:, None], np.array([way.leaves]), np.array([time]))
         goals["r"] = norm(fly(coast, conic_about(problem, target.mu)).states[0, :3, 0])
-    aim = flyby_of(target, at=time, **goals, tolerances=dict.fromkeys(goals, 1.0))
+    aim = with_other_goals(target, at=time, **goals, tolerances=dict.fromkeys(goals, 1.0))
     return replaced(problem, target=aim, active=problem.active & (problem.windows[:, 0] < time))

@@ -59,7 +59,7 @@ def guesses(search: Search) -> list[Offer]:
 def about_the_centre(problem: Problem) -> Array | bool:
     """Whether conics about the centre say anything about the problem.
 
-    The answer is traced only if it hangs on an ephemeris's centre, and that is.
+    The answer is traced only if it depends on an ephemeris's centre, and that centre is traced.
     """
     if isinstance(problem.force, Legs) or any(target.is_flyby for target in problem.targets):
         return False
@@ -101,10 +101,8 @@ def _about_a_near_body(search: Search) -> bool:
 
 def formulate_on_conics(problem: Problem, radius: Scalar) -> tuple[Shooting, SampleStart]:
     """A problem whose targets are about the centre, which is a sphere of that `radius`."""
-    nodes = Nodes.of(problem)
-    return Shooting(Conic(problem.force, problem.t0, problem.target.mu, radius), nodes), SampleStart.of(
-        problem, nodes
-    )
+    nodes, conic = Nodes.of(problem), Conic(problem.force, problem.t0, problem.target.mu, radius)
+    return Shooting(conic, nodes), SampleStart.of(problem, nodes)
 
 
 def on_conics(problem: Problem, radius: Scalar) -> Candidates:

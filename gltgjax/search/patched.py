@@ -100,12 +100,14 @@ def first_in_orbit(problem: Problem) -> int:
     return min([*there, len(rules) - (target.ending == "burn")])
 
 
-def flyby_of(target: Target, **goals: Any) -> Target:
-    """A target with other goals, about the body of `target` and in its axes."""
-    names = "body", "pole", "radius", "after", "frame", "orientation"
-    options: dict[str, Any] = {name: getattr(target, name) for name in names} | {
-        "t0": 0.0 if target.t0 is None else target.t0
-    }
+def with_other_goals(target: Target, **goals: Any) -> Target:
+    """A new target about the body of `target` and in its axes. It needs numbers, and is on the host.
+
+    `goals` are keywords of `Target`. The old goals, functions, tolerances and `at` are dropped.
+    """
+    names = "body", "pole", "radius", "flattening", "after", "frame", "orientation", "rotating"
+    options: dict[str, Any] = {name: getattr(target, name) for name in names}
+    options["t0"] = 0.0 if target.t0 is None else target.t0
     with host(False):
         return to_host(Target(target.mu, **options, **goals))
 
@@ -114,7 +116,8 @@ def aimed_at(problem: Problem, point: Array, time: float | None = None) -> Probl
     """The problem of passing the target body within 1 km of B·T and B·R; at `time`, or else its own."""
     goals = {"b_dot_t": point[0], "b_dot_r": point[1]} | stated_goals(problem.target, "periapsis_time")
     goals |= {} if time is None else {"periapsis_time": time}
-    return replaced(problem, target=flyby_of(problem.target, **goals, tolerances=dict.fromkeys(goals, 1.0)))
+    aim = with_other_goals(problem.target, **goals, tolerances=dict.fromkeys(goals, 1.0))
+    return replaced(problem, target=aim)
 
 
 def stated_goals(target: Target, *names: str) -> dict[str, Any]:
@@ -126,16 +129,11 @@ def stated_goals(target: Target, *names: str) -> dict[str, Any]:
 def points_around(target: Target, v_inf: float) -> Array:
     """B·T and B·R as the goals give them; or four points around the body, if they leave its angle free."""
     goals: dict[str, Any] = target.goals
-    if goals.keys() & {"b_dot_t", "b_dot_r"} and not goals.keys() & {
-        "periapsis_radius",
-        "periapsis_altitude",
-        "b_angle",
-    }:
+    if goals.keys() & {"b_dot_t", "b_dot_r"} and not goals.keys() & {*PERIAPSIS, "b_angle"}:
         return np.array([[goals.get(name, 0.0) for name in ("b_dot_t", "b_dot_r")]])
     angles = np.array([goals["b_angle"]]) if "b_angle" in goals else np.pi / 2 * np.arange(4)
-    return impact_parameter(target.mu, closest_radius(target), v_inf) * np.stack(
-        [np.cos(angles), np.sin(angles)], 1
-    )
+    b = impact_parameter(target.mu, closest_radius(target), v_inf)
+    return b * np.stack([np.cos(angles), np.sin(angles)], 1)
 
 
 def closest_radius(target: Target) -> float:
@@ -181,9 +179,10 @@ def conic_about(problem: Problem, mu: Scalar) -> Conic:
 
 
 def central_mu(shooting: Shooting, start: SampleStart) -> Scalar:
-    """Estimate the central body's μ from the initial acceleration.
+    """The central body's μ, roughly: the initial acceleration times the squared distance.
 
-    That comes from a flight of one second, which needs no program of its own.
+    It serves any force, even one that changes its centre or names no μ. Perturbations count too, so it is
+    only for guesses. The acceleration comes from a flight of one second, which needs no program of its own.
     """
     later = about_first_center(shooting, start, after_a_second(shooting, start).states[0], start.time + 1)
     return norm(later[3:] - start.x0[3:, 0]) * norm(start.x0[:, 0]) * norm(later)

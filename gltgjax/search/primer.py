@@ -88,10 +88,8 @@ def _multipliers(start: SampleStart, point: Point) -> tuple[Array, Array]:
     matrix = axes.T @ active.jacobian[..., 0].T @ counted
     scales = 1 / np.maximum(length(matrix), 1e-300)
     left, strengths, right = np.linalg.svd(matrix * scales)
-    rank, gradient = (
-        np.sum(strengths > _WEAK * strengths.max(initial=0.0)),
-        cost_gradient(point, start.bounds),
-    )
+    rank = np.sum(strengths > _WEAK * strengths.max(initial=0.0))
+    gradient = cost_gradient(point, start.bounds)
     solution = right[:rank].T @ (left[:, :rank].T @ axes.T @ -gradient[:, 0] / strengths[:rank])
     return counted @ (scales * solution), counted @ (right[rank:] * np.minimum(scales, 1e30)).T
 
@@ -102,8 +100,7 @@ def _least_peak(influences: Array, multipliers: Array, open_ones: Array) -> Arra
     weights, mix = np.ones(len(primers)), np.zeros(open_ones.shape[1])
     for _ in range(_REWEIGHTINGS if len(mix) else 0):
         roots = np.sqrt(weights / weights.sum())[:, None]
-        mix = np.linalg.lstsq((roots[..., None] * changes).reshape(-1, len(mix)), -(roots * primers).ravel())[
-            0
-        ]
+        matrix = (roots[..., None] * changes).reshape(-1, len(mix))
+        mix = np.linalg.lstsq(matrix, -(roots * primers).ravel())[0]
         weights = weights * length(primers + changes @ mix, 1) + 1e-300
     return multipliers + open_ones @ mix

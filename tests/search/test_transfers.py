@@ -5,6 +5,10 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 import gltgjax as gj
+from gltgjax.core.backend import host
+from gltgjax.core.drivers import to_host
+from gltgjax.search.patched import aimed_at
+from gltgjax.targeting.nodes import Nodes
 
 MU, MOON, RADIUS, DAY = 398600.435507, 4902.800118, 6378.137, 86400.0
 T0, PARKED = 8e8, RADIUS + 200
@@ -83,3 +87,12 @@ def test_an_injection_near_180_degrees_is_not_left_on_the_wrong_side_of_the_ridg
     target = gj.Target(MOON, body="Moon", periapsis_time=time, **goals_of(plane, False))
     plan = gj.least_dv(gj.Problem(FORCE, x0, t0, [gj.Maneuver(window=(0, 5300))], target))
     assert plan.ok and plan.dv_total < cost + 1e-6
+
+
+def test_a_guess_at_an_aim_point_keeps_a_burn_at_its_crossing():
+    frame = gj.RotatingFrame(EPHEMERIS, "Earth", "Moon")
+    flyby = gj.Target(MOON, body="Moon", periapsis_radius=2000, rotating=frame)
+    problem = gj.Problem(FORCE, [PARKED, 0, 0, 0, 7.8, 0], T0, [gj.Maneuver("rising_crossing")], flyby)
+    with host():
+        (event,) = Nodes.of(aimed_at(to_host(problem), np.array([5000.0, 0.0]))).events
+    assert event.goals.goal_functions.names[event.goals.index[0]] == "rotating_y"
