@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike, Float
 from gltgjax.core.arrays import as_float, as_shape, replaced
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array, xp
-from gltgjax.core.checks import finite, known, not_negative, positive
+from gltgjax.core.checks import finite, known, not_negative, positive, share
 from gltgjax.core.display import displayed
 from gltgjax.core.drivers import host_or_jit, to_device
 from gltgjax.core.messages import suggestion
@@ -49,13 +49,8 @@ def goal_rows(target: "Target") -> list[tuple[str, Any, str]]:
     """Rows for a display: the body and the time if given, and the name, value and unit of each goal."""
     rows: list[tuple[str, Any, str]] = [("body", target.body, ""), ("at", target.at, "s")]
     for name, value in target.goals.items():
-        rows.append(
-            (
-                name,
-                _in_words(target.ranges[name]) if name in target.ranges else value,
-                KINDS[name].unit.symbol,
-            )
-        )
+        shown = _in_words(target.ranges[name]) if name in target.ranges else value
+        rows.append((name, shown, KINDS[name].unit.symbol))
     units = dict(target.rows)
     for wanted in target.of_functions:
         value = (
@@ -95,7 +90,8 @@ class Target(eqx.Module):
         at: The time at which the goals apply. Or "rising_crossing" or "falling_crossing", for the first
             such passage of the `rotating` plane y = 0 after the last burn.
         after: The number, from 0, of the last maneuver before it; the last of all unless given. With it a
-            target may have no goals, and then only marks where the flight ends.
+            target may have no goals, and then only marks where the flight ends. With it and only
+            `periapsis_time`, the flyby may pass anywhere beyond 1.01 radii of the body.
         pole: The reference vector of the B-plane. All else refers to the z axis.
         frame: The axes of the goals and of `pole`: "inertial", or "equator" for the body's equator of date.
         orientation: The body's `Orientation`, which "equator", `latitude` and `longitude` need. Without
@@ -179,22 +175,24 @@ class Target(eqx.Module):
                 raise ValueError(f"{name} needs the radius of the body: give `radius` or `body`")
         if frame not in ("inertial", "equator"):
             raise ValueError(f'frame must be "inertial" or "equator", not {frame!r}')
-        for name in {"latitude", "longitude", "equator"} & {*goals, frame} if orientation is None else ():
-            raise ValueError(f"{name} needs the axes of the body: give `orientation`")
-        self.after, self.frame, self.orientation = after, frame, orientation
+        for name in (*goals, frame):
+            if name in ("latitude", "longitude", "equator") and orientation is None:
+                raise ValueError(f"{name} needs the axes of the body: give `orientation`")
+        self.after = int(after) if isinstance(after, np.integer) else after
+        self.frame, self.orientation = frame, orientation
         self.rotating = _rotating(rotating, self.body, goals, crossing)
         self.t0 = None if orientation is None and rotating is None else as_shape(t0, (), "t0")
         self.radius = not_negative(shape.radius if radius is None else radius, "radius")
-        self.flattening = not_negative(shape.flattening if flattening is None else flattening, "flattening")
+        self.flattening = share(shape.flattening if flattening is None else flattening, "flattening")
         self.functions = tuple(goal.function for goal in named.values())
 
         if after is not None and self.goals.keys() == {"periapsis_time"}:  # a free flyby
+            if radius is None and body is None:
+                raise ValueError("a flyby with no aim needs the radius of the body: give `radius` or `body`")
             least = _checked({"periapsis_radius": {"min": _LEAST_FLYBY * self.radius}}, PERIAPSIS)
             self.goals, self.ranges = self.goals | least[0], self.ranges | least[1]
-        values, constants = (
-            {name: known(v) for name, v in self.goals.items()},
-            (known(mu), known(self.radius)),
-        )
+        values = {name: known(value) for name, value in self.goals.items()}
+        constants = known(mu), known(self.radius)
         exact = {name: value for name, value in values.items() if name not in self.ranges}
         if constants[0] is not None and constants[1] is not None:
             numbers = {name: value for name, value in exact.items() if value is not None}
@@ -313,14 +311,12 @@ class Target(eqx.Module):
         goal_functions = GoalFunctions(
             self.mu, self.pole, self.radius, self.flattening, aim, self.functions, *kinds, self.rotating
         )
+        ending = xp.asarray(Ending[self.ending.upper()], np.int32)
+        end_time = xp.zeros(()) if self.end_time is None else self.end_time
         if not self.rows:  # the corrector needs a row, so it is given one that is always met
             row = Constraints.of_event(goal_functions, self.body, Ending.PERIAPSIS)
-            end = (
-                xp.asarray(Ending[self.ending.upper()], np.int32),
-                xp.zeros(()) if self.at is None else self.at,
-            )
             limits = xp.asarray([-FAR, FAR])[:, None, None]
-            return dataclasses.replace(row, ending=end[0], end_time=end[1], limits=limits)
+            return dataclasses.replace(row, ending=ending, end_time=end_time, limits=limits)
         picked = goal_functions.rows(*names)
         function_rows = len(self.rows) - len(picked)
         exact = {name: value for name, value in goals.items() if name not in self.ranges}
@@ -352,15 +348,18 @@ class Target(eqx.Module):
             departs=xp.asarray(bool(goals.keys() & {"rla", "dla"})),
             escapes=xp.asarray(any(KINDS[name].group == Group.FLYBY for name in names)),
             on_axes=xp.asarray(bool(goals.keys() & {"b_dot_t", "b_dot_r", "b_angle"})),
-            ending=xp.asarray(Ending[self.ending.upper()], np.int32),
-            end_time=xp.zeros(()) if self.end_time is None else self.end_time,
+            ending=ending,
+            end_time=end_time,
             floor=goals["altitude"] if self.ending == "entry" else xp.zeros(()),
             body=self.body,
         )
 
 
 def flyby_through(target: Target, aim: Float[Array, "2"]) -> Target:
-    """The flyby of a target's body through B·T and B·R, at any time."""
+    """The flyby of a target's body through the B·T and B·R of `aim`, at any time.
+
+    It does not call `Target`, so that it works on NumPy's arrays and on traced ones alike.
+    """
     goals: dict[str, Any] = {"b_dot_t": aim[0], "b_dot_r": aim[1]}
     formulated = (*formulation.formulate(dict.fromkeys(goals), None, None), ("approach", ()))
     flyby = replaced(target, goals=goals, ranges={}, functions=(), ending="periapsis", formulated=formulated)
@@ -509,7 +508,7 @@ def _measured(
     size = xp.where(size > 0, size, _CLOSE_RANGE)
     if target.body:  # or the tolerances about another spacecraft would be below the rounding of its orbit
         size, speed = xp.maximum(size, _CLOSE_RANGE), xp.maximum(speed, _CLOSE_SPEED)
-    share = xp.clip(1e-3 / size, 1e-11, 1e-7)
+    relative = xp.clip(1e-3 / size, 1e-11, 1e-7)
 
     def natural(name: str) -> Any:
         return size ** KINDS[name].unit.length * speed ** KINDS[name].unit.speed
@@ -517,7 +516,7 @@ def _measured(
     rows, scales, tolerances = [], [], []
     for name, sources in target.formulated:
         kind = KINDS[name]
-        tolerance = share * natural(name)
+        tolerance = relative * natural(name)
         of_a_flyby = kind.group == Group.FLYBY or (kind.group == Group.APSIS and target.ending != "burn")
         if of_a_flyby and kind.unit.length:
             tolerance = _B_PLANE_TOLERANCE
@@ -534,7 +533,7 @@ def _measured(
         slopes, allowed = slopes.ravel(), given.get(name, goal.tolerance)
         rows += [RowLabel(name if len(slopes) == 1 else f"{name}_{k}", goal.unit) for k in range(len(slopes))]
         scales += list(slopes)
-        tolerances += [share * slope if allowed is None else allowed for slope in slopes]
+        tolerances += [relative * slope if allowed is None else allowed for slope in slopes]
     return tuple(rows), as_float(scales), as_float(tolerances), tuple(of_functions)
 
 

@@ -85,7 +85,7 @@ class Plan(eqx.Module):
             otherwise NaN.
         linear_estimate: The least total by a linear model about the uncorrected flight, if the search asked
             for that and it is a small correction; otherwise NaN.
-        doubtful: True if a cheaper plan may well exist. Either this one costs over 10 % more than
+        doubtful: True if a cheaper plan may well exist. Either this one costs over 10 % plus 50 m/s more than
             `estimate`, or no model predicted its cost though there are signs of other minima.
         origin, found_by: The method whose guess won, as a code and in words; "guess" for `solve`.
         finished: False if the search was stopped by its time limit.

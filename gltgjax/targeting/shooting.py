@@ -1,4 +1,4 @@
-"""Single shooting: controls in, the miss and Γ = H Γx out. Samples are on the last axis."""
+"""Single or multiple shooting: controls in, the miss and Γ = H Γx out. Samples are on the last axis."""
 
 import functools
 from dataclasses import field

@@ -25,9 +25,7 @@ SHRINK, SHRINK_HARD = 0.6, 0.3
 """The next limit, as a share of a step that was kept but poor, and of one that was undone."""
 
 _GROWTH = 3.0  # of the limit on restoring steps
-_NEEDED = (
-    3.0  # times the least delta-v that could remove the miss, which counts towards the unit of the total
-)
+_NEEDED = 3.0  # times the least delta-v that could remove the miss; that is added to the unit of the total
 _ARRIVAL_UNIT = 0.1  # of the coast before an arrival: the least unit of its time
 _ROUNDING = 1e-14  # relative; it keeps units above zero
 _CG_REDUCTION, _CG_FLOOR = 1e-10, 1e-28  # of the squared gradient, at which conjugate gradients stop

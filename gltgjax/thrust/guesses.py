@@ -46,10 +46,8 @@ def with_events(layout: Transcription, controls: Burns) -> Burns:
         if event.node in layout.nodes.burns and BurnKind.WINDOW in layout.kinds[: event.since + 1]:
             trajectory, arc = layout.trajectory(controls), layout.arcs.departures[event.since]
             arcs, times = fly(trajectory, layout.propagator), controls.times.copy()
-            x, kicked = (
-                arcs.states[arc] + impulses(trajectory.as_flown(arcs))[arc],
-                layout.kinds[event.since] != BurnKind.WINDOW,
-            )
+            x = arcs.states[arc] + impulses(trajectory.as_flown(arcs))[arc]
+            kicked = layout.kinds[event.since] != BurnKind.WINDOW
             (times[event.node],) = next_event(
                 coasting, event.goals, x, trajectory.times[arc + 1], event.number, kicked
             )

@@ -68,7 +68,8 @@ def least_propellant(
 
     Raises:
         TypeError: It is called under `jit` or `vmap`.
-        ValueError: A cleanup or an empty window has a thruster, or a maneuver has an aim point.
+        ValueError: A cleanup or an empty window has a thruster, or a maneuver has an aim point. Or it is
+            differentiated, and low thrust leads to a flyby that another target follows.
     """
     tol = checked_tol(tol)
     if isinstance(thrusters, Sequence) and not any(thrusters):
@@ -100,7 +101,10 @@ def _least(problem: Problem, vehicle: Vehicle, tol: Scalar) -> ThrustPlan:
         guess = first_guess(layout, impulsive)
         if has_cruise(layout):
             if is_traced((problem, vehicle)):
-                raise ValueError("the propellant has no derivative where low thrust leads to a flyby and on")
+                raise ValueError(
+                    "the propellant has no derivative if low thrust leads to a flyby that another target "
+                    "follows, since that thrust is solved for the flyby alone"
+                )
             outcome = cruise_first(optimizer, known, guess)
         else:
             outcome = _at_the_right_events(optimizer, optimizer.solve(guess, spirals(layout, guess)))

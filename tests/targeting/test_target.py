@@ -128,6 +128,7 @@ def test_miss_wraps_angles_and_follows_tolerances_and_replaced_goals():
         ({"c3": -30}, "burn"),
         ({"periapsis_radius": 7000}, "burn"),
         ({"periapsis_radius": 2000, "body": "moon"}, "periapsis"),
+        ({"periapsis_altitude": 100, "e": 0.1, "body": "moon"}, "burn"),
         ({"b_dot_t": 1e4, "b_dot_r": 0}, "periapsis"),
         ({"b_dot_t": 1e4, "periapsis_time": 100}, "fixed"),
         ({"altitude": 120, "radius": RADIUS}, "entry"),
@@ -148,6 +149,8 @@ def test_where_the_goals_apply(goals, ending):
         ({"c3": np.nan}, "c3 must be finite"),
         ({"i": 28.5}, "i must be from 0 to π"),
         ({"altitude": 100}, "radius"),
+        ({"periapsis_time": 100, "after": 0}, "needs the radius of the body"),
+        ({"altitude": 100, "radius": RADIUS, "flattening": 298.257}, "flattening must be from 0 to 1"),
         ({"c3": 1, "tolerances": {"h": 1}}, "'h' is not among the tolerances"),
         ({"b_dot_t": 1, "pole": (0, 0, 0)}, "pole"),
         ({"a": 8000, "c3": -30}, "a = .* and c3 = .* contradictory"),
@@ -203,3 +206,8 @@ def test_goals_taken_from_one_orbit_are_never_contradictory(e, i, argp, data):
 def test_bad_maneuvers_are_refused_by_name(maneuvers, words):
     with pytest.raises(ValueError, match=words):
         Problem(ZonalGravity(MU, RADIUS), UNITS, 0.0, maneuvers(), Target(MU, at=100, r=7000))
+
+
+def test_a_target_may_follow_a_maneuver_that_numpy_numbers():
+    target = Target(MU, a=8000, after=np.int64(0))
+    assert Problem(ZonalGravity(MU, RADIUS), UNITS, 0.0, [Maneuver(0)], target).afters == [0]

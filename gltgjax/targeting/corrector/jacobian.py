@@ -74,5 +74,5 @@ def _by_curvature(update: Array, change: Controls, null_space: NullSpace) -> Arr
     if (multipliers := null_space.multipliers) is None:
         return 0.0
     lacking = apply(null_space.hessian, change) - apply(transposed(update), multipliers)
-    fully_determined = inner(multipliers, multipliers)
-    return multipliers[:, None] * lacking / xp.where(fully_determined > 0, fully_determined, xp.inf)
+    square = inner(multipliers, multipliers)
+    return multipliers[:, None] * lacking / xp.where(square > 0, square, xp.inf)
