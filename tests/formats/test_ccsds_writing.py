@@ -116,6 +116,13 @@ def test_what_gmat_would_not_read_is_refused(tmp_path, name, scale, center, caus
         write_oem(tmp_path / name, segments, scale=scale, gmat=True)
 
 
+@pytest.mark.parametrize(("center", "written"), [("Mars", "MARS"), ("Sun", "SUN")])
+def test_the_centre_keeps_its_spelling_unless_it_was_changed(path, center, written):
+    segment = Segment(np.zeros(1), STATES[:1], "Mars", metadata={"CENTER_NAME": "MARS"})
+    write_oem(path, [dataclasses.replace(segment, center=center)])
+    assert read_oem(path).segments[0].metadata["CENTER_NAME"] == written
+
+
 def test_a_name_stays_text(path):
     name = "Märs\nX = 1 [km]</OBJECT_NAME>&amp;\x1b[2J"
     write_opm(

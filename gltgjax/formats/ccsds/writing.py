@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from gltgjax.core.files import write_whole
 from gltgjax.core.text import FilePath, printable
 from gltgjax.environment.time import format_epochs, parse_epochs, time_scale
-from gltgjax.formats.ccsds.centers import center_to_ccsds
+from gltgjax.formats.ccsds.centers import center_from_ccsds, center_to_ccsds
 from gltgjax.formats.ccsds.interpolation import continuous_parts, inertial_states
 from gltgjax.formats.ccsds.keywords import BURN, COVARIANCE, DELTA_V, SPACECRAFT, STATE, UNITS
 from gltgjax.formats.ccsds.messages import Covariance, Opm, OpmManeuver, Segment
@@ -177,11 +177,19 @@ def _metadata(source: Opm | Segment, name: str, scale: str) -> _Entries:
     return [
         ("OBJECT_NAME", source.metadata.get("OBJECT_NAME", name) if name == "UNKNOWN" else name),
         ("OBJECT_ID", source.metadata.get("OBJECT_ID", "UNKNOWN")),
-        ("CENTER_NAME", source.metadata.get("CENTER_NAME") or center_to_ccsds(source.center)),
+        ("CENTER_NAME", _center_name(source)),
         ("REF_FRAME", source.frame),
         *frozen,
         ("TIME_SYSTEM", scale),
     ]
+
+
+def _center_name(source: Opm | Segment) -> str:
+    """The metadata's own spelling, unless the `center` has been changed to another body."""
+    stated = source.metadata.get("CENTER_NAME")
+    if stated and center_from_ccsds(stated) == center_from_ccsds(str(source.center)):
+        return stated
+    return center_to_ccsds(source.center)
 
 
 def _segment_metadata(segment: Segment, name: str, scale: str) -> _Entries:
