@@ -1,1 +1,1 @@
-"""Files in and out: CCSDS messages, plate files and stored results."""
+"""Files in and out: TOML tables, CCSDS messages, element sets, tracks, plate files and stored results."""

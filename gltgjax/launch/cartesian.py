@@ -22,6 +22,7 @@ from gltgjax.twobody.kepler import kepler
 from gltgjax.twobody.periapsis import time_since_periapsis
 
 _MAX_ITERATIONS = 30
+_SETTLED = 1e-2  # s; the step in the time of closest approach at which the iteration ends
 
 
 class HeliocentricState(NamedTuple):
@@ -147,12 +148,12 @@ def closest_approach(
         return delay + change, change, count + 1
 
     def unsettled(carry: tuple[Array, Array, Array]) -> Array:
-        return (jnp.abs(carry[1]) > 1e-2) & (carry[2] < _MAX_ITERATIONS)
+        return (jnp.abs(carry[1]) > _SETTLED) & (carry[2] < _MAX_ITERATIONS)
 
     delay = jax.lax.while_loop(unsettled, step, (jnp.zeros(()), jnp.full((), jnp.inf), jnp.int32(0)))[0]
     change, offset, velocity, nearest = _newton_step(*problem, delay)
     t, r, defined = plane_axes(unit(velocity), transfer.pole)
-    found = nearest & (jnp.abs(change) < 1e-2) & (planet.time + delay > probe.time)
+    found = nearest & (jnp.abs(change) < _SETTLED) & (planet.time + delay > probe.time)
     outcome = first_failure((~found, Status.NOT_CONVERGED), (~defined, Status.ASYMPTOTE_AT_POLE))
     status = then(then(probe.status, planet.status), outcome)
     miss = jnp.stack([dot(t, offset), dot(r, offset), delay + change])

@@ -242,9 +242,8 @@ def to_inclination_view(conditions: ArrayLike) -> tuple[ChainStage, Scalar]:
     """
     conditions, rows = as_shape(conditions, (7,), "conditions"), jnp.eye(7)
     i, di = inclination(conditions[5], conditions[6], rows[5], rows[6])
-    return ChainStage(conditions.at[6].set(i), rows.at[6].set(di)), jnp.where(
-        cos(conditions[6]) < 0, -1.0, 1.0
-    )
+    north = jnp.where(cos(conditions[6]) < 0, -1.0, 1.0)
+    return ChainStage(conditions.at[6].set(i), rows.at[6].set(di)), north
 
 
 def from_inclination_view(view: ArrayLike, north: ArrayLike) -> ChainStage:

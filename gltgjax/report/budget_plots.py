@@ -9,9 +9,7 @@ from matplotlib.axes import Axes
 from gltgjax.report import canvas, error_tables
 from gltgjax.report import formatting as fmt
 from gltgjax.report.canvas import BLUE, GREY, ORANGE, RED, NoDataError, literal
-from gltgjax.results.dispersion import (
-    DeltaV,
-)
+from gltgjax.results.dispersion import DeltaV
 from gltgjax.results.summary import Summary
 
 

@@ -111,6 +111,11 @@ def numbers(values: Any) -> np.ndarray:
     return np.array(values, dtype=float)
 
 
+def point_at(when: float, times: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The point at the time `when`, on straight lines between `points` that have a row for each time."""
+    return np.array([np.interp(when, times, axis) for axis in points.T])
+
+
 def distance_unit(km: float) -> tuple[str, float]:
     """The unit for an axis that reaches `km`, and its length in km."""
     steps = ((3e6, "million km", 1e6), (5e3, "1,000 km", 1e3), (0.5, "km", 1.0))

@@ -10,13 +10,8 @@ from gltgjax.report import canvas, entry, error_tables
 from gltgjax.report import formatting as fmt
 from gltgjax.report.canvas import BLUE, GREY, ORANGE, RED, NoDataError, literal
 from gltgjax.report.outline import Reported
-from gltgjax.results.dispersion import (
-    DeliveryEllipse,
-)
-from gltgjax.results.nominal import (
-    FlybyGeometry,
-    TargetResult,
-)
+from gltgjax.results.dispersion import DeliveryEllipse
+from gltgjax.results.nominal import FlybyGeometry, TargetResult
 from gltgjax.results.summary import Summary
 
 _SIGMAS = 3
@@ -49,7 +44,8 @@ def b_plane(
         after: A burn, by name or by index from 0. The view is then of the delivery after that burn, close up
             and measured from the aim point. An ellipse too thin to see is drawn along its own axes, each
             with its own scale.
-        target: Which of several flybys, by name or by index among the targets; the last unless given.
+        target: Which of several flybys, by name or by index among the targets. By default it is the last,
+            or the one that the burn `after` is aimed at.
         of: The `Campaign` that samples or a linear covariance came from, or the `Problem` that a plan solves.
 
     Returns:
@@ -60,21 +56,19 @@ def b_plane(
         TypeError: `result` or `of` is of another kind, or `of` is missing.
     """
     reported = canvas.reported(result, of)
+    asked = [own for k, own in enumerate(reported.summary.targets) if target in (None, k, own.name)]
+    of_target = "" if target is None else f" of {target!r}"
     if after is not None:
-        burns = [own.burn for own in error_tables.planes(reported.summary)]
-        if (burn := canvas.burn_index(reported, after)) not in burns:
-            raise NoDataError("B-plane dispersion", "a flyby target with errors")
-        return stage(reported, ax, burns.index(burn))
+        burn = canvas.burn_index(reported, after)
+        for number, delivery in enumerate(error_tables.planes(reported.summary)):
+            if delivery.burn == burn and any(delivery.target is own for own in asked):
+                return stage(reported, ax, number)
+        raise NoDataError(f"B-plane dispersion{of_target}", "errors, and a flyby that the burn is aimed at")
     if reported.summary.launch:
         return stage(reported, ax, 0)
-    each = enumerate(reported.summary.targets)
-    flybys = [
-        (own, own.b_plane) for k, own in each if own.b_plane and own.state and target in (None, k, own.name)
-    ]
+    flybys = [(own, own.b_plane) for own in asked if own.b_plane and own.state]
     if not flybys:
-        raise NoDataError(
-            "B-plane" + f" of {target!r}" * (target is not None), "a solved flyby target or a [launch] table"
-        )
+        raise NoDataError(f"B-plane{of_target}", "a solved flyby target or a [launch] table")
     chosen, flyby = flybys[-1]
     stages = [own for own in error_tables.planes(reported.summary) if own.target is chosen]
     aim, walk = _aim(flyby), _aim_points(reported.summary, chosen)
@@ -207,7 +201,7 @@ def footprint(result: Reported, ax: Axes | None) -> Axes:
     for method, found in entry.entries(result.summary).items():
         mean, shape = found.mean, found.footprint
         sizes = shape.semi_major_km, shape.semi_minor_km
-        points.append(_outline(mean.north_km, mean.east_km, *sizes, shape.azimuth_rad)[:, ::-1])
+        points.append(_outline((mean.north_km, mean.east_km), *sizes, shape.azimuth_rad)[:, ::-1])
         ax.plot(*points[-1].T, linewidth=1.2, label=f"{method}, {_SIGMAS}σ", **_STYLES[method])
     ax.plot(0, 0, "+", color="black", markersize=10)
     canvas.frame(ax, np.vstack([np.zeros(2), *points]))
@@ -227,14 +221,12 @@ def _aim(flyby: FlybyGeometry | None) -> np.ndarray:
 
 
 def _ellipse(plane: DeliveryEllipse) -> np.ndarray:
-    return _outline(
-        plane.b_dot_t_km, plane.b_dot_r_km, plane.semi_major_km, plane.semi_minor_km, plane.angle_rad
-    )
+    center = plane.b_dot_t_km, plane.b_dot_r_km
+    return _outline(center, plane.semi_major_km, plane.semi_minor_km, plane.angle_rad)
 
 
-def _outline(*shape: float) -> np.ndarray:
-    """Of an ellipse's centre, semi-axes, and angle from the first coordinate towards the second."""
-    *center, major, minor, angle = shape
+def _outline(center: tuple[float, float], major: float, minor: float, angle: float) -> np.ndarray:
+    """The 3σ ellipse for these 1σ semi-axes. `angle` is from the first coordinate towards the second."""
     return np.array(center) + _SIGMAS * _CIRCLE * (major, minor) @ _turned(angle)
 
 

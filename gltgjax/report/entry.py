@@ -6,9 +6,7 @@ from gltgjax.report import formatting as fmt
 from gltgjax.report import populations
 from gltgjax.report.error_tables import by_method
 from gltgjax.report.outline import Block, Headline, TextTable
-from gltgjax.results.dispersion import (
-    EntryDispersion,
-)
+from gltgjax.results.dispersion import EntryDispersion
 from gltgjax.results.summary import Summary
 
 

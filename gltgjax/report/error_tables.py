@@ -19,11 +19,7 @@ from gltgjax.results.dispersion import (
     MeanAndSigma,
     StateDispersion,
 )
-from gltgjax.results.nominal import (
-    InjectionError,
-    LaunchResult,
-    TargetResult,
-)
+from gltgjax.results.nominal import InjectionError, LaunchResult, TargetResult
 from gltgjax.results.summary import Summary
 
 T = TypeVar("T")
@@ -186,7 +182,10 @@ def b_plane(summary: Summary) -> Iterator[Block]:
 
 
 def orbits(summary: Summary) -> Iterator[Block]:
-    """A circle's apsides and eccentricity can err only one way, so a sigma alone would understate them."""
+    """The mean, sigma and rms of each orbit's error.
+
+    A circle's apsides and eccentricity can err only one way, so a sigma alone would understate them.
+    """
 
     def cells(errors: Sequence[float]) -> list[str]:
         return [fmt.rounded(error, 3, orbit_scale(key)) for key, error in zip(ORBIT, errors, strict=True)]

@@ -10,11 +10,7 @@ from gltgjax.goals.constraints import CROSSINGS
 from gltgjax.goals.quantities import KINDS
 from gltgjax.report import advice
 from gltgjax.report import formatting as fmt
-from gltgjax.results.nominal import (
-    ConstraintResult,
-    Nominal,
-    TargetResult,
-)
+from gltgjax.results.nominal import ConstraintResult, Nominal, TargetResult
 from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.mission import Mission
 from gltgjax.scenario.solution import Failure

@@ -15,17 +15,13 @@ from gltgjax.report.canvas import BLUE, GREEN, GREY, ORANGE, NoDataError, litera
 from gltgjax.report.labels import Label
 from gltgjax.report.outline import Reported
 from gltgjax.results.details import PlottedArc
-from gltgjax.results.nominal import (
-    FlightPoint,
-    PlannedBurn,
-)
+from gltgjax.results.nominal import FlightPoint
 from gltgjax.results.summary import Summary
 
 _ECLIPTIC = np.array([[1.0, 0.0, 0.0], [0.0, np.cos(OBLIQUITY), np.sin(OBLIQUITY)]])
 _CLOSE_UP = 6  # a body that is left or passed is shown out to this many times its least distance
 _COARSEST = 0.5  # rad between points; a long flight is stored too thinly to join them
 _AFAR = 0.3  # an encounter that spans less than this share of its distance is framed without the centre
-_MOST_LABELS = 12
 _INNER = 0.4  # burns and encounters within this share of the greatest distance are near the centre
 _CROWD = 5  # so many of them there need a view of their own
 
@@ -127,7 +123,7 @@ def view(
         meetings = [met for met in _encounters(reported) if met.body == body]
         for met in meetings or [_Encounter(body, times[-1], body)]:
             if not within or np.interp(met.at_s, times, distance) <= within:
-                at = _at(met.at_s, times, track) @ to_plot
+                at = canvas.point_at(met.at_s, times, track) @ to_plot
                 names += _body(ax, met.name, at, _radius(reported, body) / size)
     _path(ax, path, to_plot)
     _powered(ax, reported, path @ to_plot)
@@ -137,10 +133,12 @@ def view(
         if distance[row] <= reach:
             ax.plot(*path[row] @ to_plot, marker, color=colour, markersize=5, label=name)
     if not whole and _stretches(distance <= reach) > 1:
-        places = [(met, _at(met.at_s, times, path)) for met in _encounters(reported) if met.body == center]
+        meetings = [met for met in _encounters(reported) if met.body == center]
+        places = [(met, canvas.point_at(met.at_s, times, path)) for met in meetings]
         names += _passes(ax, [(met, at @ to_plot) for met, at in places if np.linalg.norm(at) <= reach])
-    burns = [(burn, _at(burn.at_s, times, path)) for burn in summary.maneuvers]
-    names += _burns(ax, [(burn, at @ to_plot) for burn, at in burns if np.linalg.norm(at) <= reach])
+    burns = [(burn, canvas.point_at(burn.at_s, times, path)) for burn in summary.maneuvers]
+    in_view = [(burn, at @ to_plot) for burn, at in burns if np.linalg.norm(at) <= reach]
+    names += labels.mark_burns(ax, in_view)
     labels.write(ax, [name for name in names if np.linalg.norm(name.at) * size >= named_from])
     return canvas.legend(ax)
 
@@ -175,8 +173,8 @@ def height(result: Any, ax: Axes | None = None, *, center: str | None = None, of
     _powered(ax, reported, points)
     ax.ticklabel_format(useOffset=False)
     ax.margins(0.08)
-    burns = [(burn, _at(burn.at_s, times, points)) for burn in reported.summary.maneuvers]
-    labels.write(ax, _burns(ax, burns))
+    burns = [(burn, canvas.point_at(burn.at_s, times, points)) for burn in reported.summary.maneuvers]
+    labels.write(ax, labels.mark_burns(ax, burns))
     if eclipses := reported.summary.eclipses:
         spans = numbers([[each.penumbra_entry_s, each.penumbra_exit_s] for each in eclipses])
         spans = np.where(np.isnan(spans), [times.min(), times.max()], spans) / step
@@ -242,10 +240,6 @@ def _about(result: Reported, center: str, body: str | None = None) -> tuple[np.n
     arcs = _arcs(result)
     times = np.concatenate([arc.elapsed_s for arc in arcs])
     return times, np.vstack([place(arc, body) - place(arc, center) for arc in arcs])
-
-
-def _at(when: float, times: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return np.array([np.interp(when, times, axis) for axis in points.T])
 
 
 def _stretches(inside: np.ndarray) -> int:
@@ -322,9 +316,3 @@ def _passes(ax: Axes, passes: list[tuple[_Encounter, np.ndarray]]) -> list[Label
     for _, at in passes:
         ax.plot(*at, ".", color=BLUE, zorder=1.9)  # under the marks of the start and the end
     return [Label(fmt.date(met.epoch_utc)[:10] or met.name, at, BLUE) for met, at in passes]
-
-
-def _burns(ax: Axes, burns: list[tuple[PlannedBurn, np.ndarray]]) -> list[Label]:
-    for burn, at in burns:
-        ax.plot(*at, "^", color=ORANGE, markerfacecolor="white" if burn.cleanup else ORANGE)
-    return [Label(burn.name, at, ORANGE) for burn, at in burns] * (len(burns) <= _MOST_LABELS)

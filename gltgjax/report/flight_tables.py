@@ -9,16 +9,8 @@ from gltgjax.formats.units import END_KEYS, START_KEYS, keyed
 from gltgjax.report import formatting as fmt
 from gltgjax.report import populations
 from gltgjax.report.outline import Block, TextTable
-from gltgjax.results.dispersion import (
-    MeanAndSigma,
-)
-from gltgjax.results.nominal import (
-    ConstraintResult,
-    FlightPoint,
-    GoalResult,
-    PlannedBurn,
-    TargetResult,
-)
+from gltgjax.results.dispersion import MeanAndSigma
+from gltgjax.results.nominal import ConstraintResult, FlightPoint, GoalResult, PlannedBurn, TargetResult
 from gltgjax.results.summary import Summary
 
 ORBIT = {
@@ -137,7 +129,7 @@ def goals(summary: Summary) -> Iterator[Block]:
 def _goal_row(
     goal: GoalResult, constraint: ConstraintResult | None, spread: MeanAndSigma | None
 ) -> list[str]:
-    """Its values have the digits of its tolerance."""
+    """A goal's row of the table, with its values to the digits of its tolerance."""
     label, scale = fmt.goal(goal)
     usual = 1e-3 if goal.unit in ("km", "s") else 1e-6 / scale
     tolerance = constraint.tolerance if constraint and constraint.tolerance > 0 else usual

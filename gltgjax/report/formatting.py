@@ -10,14 +10,8 @@ import numpy as np
 
 from gltgjax.environment.bodies import BARYCENTERS, DAY
 from gltgjax.formats.units import UNITS, ending, factors
-from gltgjax.results.dispersion import (
-    DeliveryEllipse,
-    Footprint,
-)
-from gltgjax.results.nominal import (
-    GoalResult,
-    PlaneKnowledge,
-)
+from gltgjax.results.dispersion import DeliveryEllipse, Footprint
+from gltgjax.results.nominal import GoalResult, PlaneKnowledge
 from gltgjax.results.summary import Summary
 
 Number = float | None
@@ -165,12 +159,12 @@ def wanted(stated: GoalResult, decimals: int | None = None) -> str:
 
 
 def ellipse(plane: DeliveryEllipse | PlaneKnowledge | Footprint) -> str:
-    """The semi-axes of a B-plane ellipse, to the metre."""
+    """The semi-axes of an ellipse, as "major × minor" in km."""
     return f"{spread(plane.semi_major_km)} × {spread(plane.semi_minor_km)}"
 
 
 def spread(sigma: Number) -> str:
-    """A sigma in km or s. Under a thousandth, it is what the targeter's tolerance leaves."""
+    """A sigma in km or s, to three digits but no finer than 0.001: less is only the targeter's tolerance."""
     return rounded(sigma) if or_zero(sigma) >= 0.1 else fixed(sigma, 3)
 
 

@@ -8,9 +8,7 @@ import numpy as np
 from gltgjax.report import error_tables
 from gltgjax.report import formatting as fmt
 from gltgjax.report.outline import Headline
-from gltgjax.results.nominal import (
-    ConstraintResult,
-)
+from gltgjax.results.nominal import ConstraintResult
 from gltgjax.results.summary import Summary
 
 

@@ -21,6 +21,7 @@ _AXES = {"inertial": "inertial axes", "equator": "the body's equator of date"}
 _STATE = ("x", "y", "z", "vx", "vy", "vz")
 _RTN = ("R", "T", "N", "vR", "vT", "vN")
 _SIGMAS = {"injection": "Injection", "elements": "Elements", "parameter_sigmas": "Force model"}
+_FORCE_ERRORS = {"parameter_sigmas", "random_acceleration", "cr", "cp", "srp_area_m2", "cd", "j2"}
 _GATES = {
     "magnitude_fixed_km_s": ("Magnitude, fixed (m/s)", 1e3),
     "magnitude_proportional": ("Magnitude (%)", 100),
@@ -168,11 +169,13 @@ def _errors(summary: Summary, stated: Data) -> Iterator[Block]:
         yield TextTable(["1σ error of the state", "Axes", "Position (km)", "Velocity (m/s)"], rows, 2)
     for name, own in states:
         yield from _correlations(name, own, _RTN if own["frame"] == "rtn" else _STATE)
-    for key, name in _SIGMAS.items():
-        if own := errors.get(key):
-            rows = [[_label(key), _quantity(key, own[key], True)] for key in own if key != "correlation"]
+    for table, name in _SIGMAS.items():
+        if own := errors.get(table):
+            rows = [
+                [_label(key), _quantity(key, own[key], small=True)] for key in own if key != "correlation"
+            ]
             yield TextTable([f"{name}, 1σ", "Value"], rows)
-            yield from _correlations(name, own, _correlated(key, own))
+            yield from _correlations(name, own, _correlated(table, own))
     rows = [
         [name, *(_value(own[key], size, 6) for key, (_, size) in _GATES.items())]
         for name, own in _by_burn(names, errors.get("execution", []))
@@ -187,15 +190,7 @@ def _errors(summary: Summary, stated: Data) -> Iterator[Block]:
     navigation = errors.get("navigation", {})
     uncertain = {*errors, *navigation.get("estimate", ()), *navigation.get("consider", ())}
     sources = {"navigation": {"knowledge", "navigation"}, "burn execution": {"execution"}} if names else {}
-    sources["the force model"] = {
-        "parameter_sigmas",
-        "random_acceleration",
-        "cr",
-        "cp",
-        "srp_area_m2",
-        "cd",
-        "j2",
-    }
+    sources["the force model"] = _FORCE_ERRORS
     exact = [name for name, keys in sources.items() if not keys & uncertain]
     outages = " but outages" * any("outage_s" in own for own in errors.get("engines", []))
     yield (

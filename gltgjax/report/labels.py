@@ -7,9 +7,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
-from gltgjax.report.canvas import font_size, literal
+from gltgjax.report.canvas import ORANGE, font_size, literal
+from gltgjax.results.nominal import PlannedBurn
 
 _SIDES = np.array([(0, -1), (0, 1), (1, 0), (-1, 0), (1, -1), (-1, -1), (1, 1), (-1, 1)])
+_MOST_NAMED_BURNS = 12
 _GAP = 6.0  # points, from a marker's centre to its name
 _FURTHER = np.array([0.0, 8, 16, 26, 38])  # points; a name that far off has a leader line
 
@@ -20,8 +22,15 @@ class Label(NamedTuple):
     colour: str
 
 
+def mark_burns(ax: Axes, burns: Sequence[tuple[PlannedBurn, np.ndarray]]) -> list[Label]:
+    """Draw a triangle at each burn's place, hollow for a cleanup. Return their labels, unless too many."""
+    for burn, at in burns:
+        ax.plot(*at, "^", color=ORANGE, markerfacecolor="white" if burn.cleanup else ORANGE)
+    return [Label(burn.name, at, ORANGE) for burn, at in burns] if len(burns) <= _MOST_NAMED_BURNS else []
+
+
 def write(ax: Axes, labels: Sequence[Label]) -> None:
-    """Call it once the lines are drawn. The sizes of the names are estimates, which need no renderer."""
+    """Write the `labels`, once the lines are drawn. Their sizes are estimates, which need no renderer."""
     figure: Any = ax.figure
     low, high = np.transpose([ax.get_xlim(), ax.get_ylim()])
     size = ax.get_position().size * figure.bbox.size * 72 / figure.dpi  # in points, as all below

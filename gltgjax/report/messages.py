@@ -11,14 +11,8 @@ from gltgjax.report import advice
 from gltgjax.report import formatting as fmt
 from gltgjax.report.error_tables import from_plan
 from gltgjax.report.flight_tables import orbit_scale
-from gltgjax.results.dispersion import (
-    FlightDispersion,
-    MonteCarlo,
-)
-from gltgjax.results.nominal import (
-    Nominal,
-    Optimality,
-)
+from gltgjax.results.dispersion import FlightDispersion, MonteCarlo
+from gltgjax.results.nominal import Nominal, Optimality
 from gltgjax.results.summary import OptimizationResult
 from gltgjax.scenario.analysis import Analysis
 from gltgjax.scenario.keeping import Keeping
@@ -152,7 +146,7 @@ def _of_samples(solution: Solution, sampled: MonteCarlo) -> Iterator[str]:
     if sampled.failed:
         counts = sorted(sampled.failures.items(), key=lambda item: -item[1])
         causes = ", ".join(f"{count:,} {name}" for name, count in counts)
-        ending = "." if fmt.known(sampled.dv99_km_s) else ", which so has no value."
+        ending = "." if fmt.known(sampled.dv99_km_s) else ", which therefore has no value."
         effect = f" They count against delta-v 99{ending}" if has_burns else ""
         yield f"{sampled.failed:,} of {sampled.samples:,} samples failed ({causes}).{effect}"
     if has_burns and sampled.samples < _FEW_SAMPLES:

@@ -4,10 +4,7 @@ from collections.abc import Iterator
 
 from gltgjax.report import formatting as fmt
 from gltgjax.report.outline import Block, TextTable
-from gltgjax.results.nominal import (
-    NavigationResult,
-    PlaneKnowledge,
-)
+from gltgjax.results.nominal import NavigationResult, PlaneKnowledge
 from gltgjax.results.summary import Summary
 
 _CAUSES = {"start": "Initial state", "cr": "Cr", "cp": "Cp", "cd": "Cd", "j2": "J2", "srp_area_m2": "Area"}

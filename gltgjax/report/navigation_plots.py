@@ -8,9 +8,7 @@ from matplotlib.axes import Axes
 from gltgjax.report import canvas
 from gltgjax.report.canvas import BLUE, GREY, ORANGE, NoDataError, literal
 from gltgjax.results.details import KnowledgeHistory
-from gltgjax.results.nominal import (
-    NavigationResult,
-)
+from gltgjax.results.nominal import NavigationResult
 
 
 def passes(result: Any, ax: Axes | None = None) -> Axes:
@@ -47,8 +45,7 @@ def knowledge(result: Any, ax: Axes | None = None) -> Axes:
     """Draw how well the B-plane is known against the data cutoff; or the position, if there is no B-plane.
 
     Args:
-        result: The `Result` of a scenario with navigation.
-        ax: The axes to draw on; by default, those of a new pyplot figure.
+        result, ax: As for `passes`.
 
     Returns:
         The axes.

@@ -1,9 +1,10 @@
 """The report's plots, for your own figures.
 
-Each function takes a `Result` and optional matplotlib axes `ax`, and returns the axes. Without `ax` it
-opens a pyplot figure. Legends go under the axes. None changes the backend or `rcParams`.
+Each function but `draw_spacecraft` takes a `Result`. All take optional matplotlib axes `ax`, and return the
+axes. Without `ax` they open a pyplot figure. Legends go under the axes. None changes the backend or
+`rcParams`.
 
-They also take a `Plan`, a `ThrustPlan`, `Samples` or a `Linear`. These do not hold what they came from,
+Many also take a `Plan`, a `ThrustPlan`, `Samples` or a `Linear`. These do not hold what they came from,
 so most plots need that as `of`: `trajectory(plan, of=problem)`, `b_plane(samples, of=campaign)`. Their
 burns are named "burn 1", "burn 2" and so on, and their targets "target 1".
 """

@@ -7,11 +7,7 @@ There are none while every statistic is of all the samples. Nor are there any fo
 from collections.abc import Iterator, Sequence
 
 from gltgjax.report import formatting as fmt
-from gltgjax.results.dispersion import (
-    DeliveryEllipse,
-    MeanAndSigma,
-    MonteCarlo,
-)
+from gltgjax.results.dispersion import DeliveryEllipse, MeanAndSigma, MonteCarlo
 from gltgjax.results.summary import Summary
 
 

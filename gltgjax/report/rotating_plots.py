@@ -8,14 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 
 from gltgjax.report import canvas, labels
-from gltgjax.report.canvas import BLUE, GREEN, GREY, ORANGE, NoDataError, literal
+from gltgjax.report.canvas import BLUE, GREEN, GREY, NoDataError, literal
 from gltgjax.report.labels import Label
 from gltgjax.results.details import RotatingPath
 from gltgjax.results.nominal import PlannedBurn
 
 PLANES = ("xy", "xz", "yz")
 
-_MOST_LABELS = 12
 _LONG = 20  # rad of turning, beyond which a path is drawn thinly
 
 
@@ -69,11 +68,8 @@ def draw_path(path: RotatingPath, ax: Axes | None, plane: str, burns: Sequence[P
     points = path.position_km @ to_plot
     ax.plot(*points.T, color=BLUE, linewidth=1.5 if _turning(path.position_km) < _LONG else 0.5)
     ax.plot(*points[0], "o", color=GREEN, markersize=5, label="start")
-    for burn in burns:
-        at = np.array([np.interp(burn.at_s, path.elapsed_s, axis) for axis in points.T])
-        ax.plot(*at, "^", color=ORANGE, markerfacecolor="white" if burn.cleanup else ORANGE)
-        names += [Label(burn.name, at, ORANGE)] * (len(burns) <= _MOST_LABELS)
-    labels.write(ax, names)
+    places = [(burn, canvas.point_at(burn.at_s, path.elapsed_s, points)) for burn in burns]
+    labels.write(ax, names + labels.mark_burns(ax, places))
     return canvas.legend(ax)
 
 

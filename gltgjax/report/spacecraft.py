@@ -152,9 +152,8 @@ def _render(
         facing = normal @ viewer
         if abs(facing) < 1e-6:
             continue
-        (left, bottom), (right, top) = ((np.array([flat[i].min(0), flat[i].max(0)]) - low) / pixel).astype(
-            int
-        )
+        bounds = np.array([flat[i].min(0), flat[i].max(0)])
+        (left, bottom), (right, top) = ((bounds - low) / pixel).astype(int)
         box = np.s_[bottom : top + 2, left : right + 2]
         points = columns[box[1], None] * screen[0] + rows[box[0], None, None] * screen[1]
         towards = (own[0] - points) @ normal / facing

@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 
 from gltgjax.report import canvas
 from gltgjax.report.canvas import BLUE, GREEN, ORANGE, NoDataError, literal
-from gltgjax.report.outline import Reported
 from gltgjax.results.details import SteeringHistory
 
 
@@ -55,8 +54,7 @@ def steering(result: Any, ax: Axes | None = None, *, burn: int | str = 0) -> Axe
         ValueError: There was no guidance, or that burn was not made.
         TypeError: `result` is of another kind.
     """
-    reported = canvas.reported(result, alone=True)
-    name, times, history = _cycles(reported, burn)
+    name, times, history = _cycles(result, burn)
     ax = canvas.axes(ax, f"Steering of {name}", "seconds from ignition", "change since ignition (deg)")
     for radians, label, colour in (
         (history.alpha_rad, "right ascension", BLUE),
@@ -77,33 +75,31 @@ def predicted_miss(result: Any, ax: Axes | None = None, *, burn: int | str = 0) 
     """Draw the miss that guidance predicts in each cycle of a burn, in tolerances.
 
     Args:
-        result: A `Result` of a scenario with an `[engine]` table.
-        ax: The axes to draw on; by default, those of a new pyplot figure.
-        burn: The burn, by name or by index from 0.
+        result, ax, burn: As for `steering`.
 
     Returns:
         The axes.
 
     Raises:
-        ValueError: There was no guidance, or that burn was not made.
-        TypeError: `result` is of another kind.
+        ValueError, TypeError: As for `steering`.
     """
-    reported = canvas.reported(result, alone=True)
-    name, times, history = _cycles(reported, burn)
+    name, times, history = _cycles(result, burn)
     ax = canvas.axes(ax, f"Predicted miss in {name}", "seconds from ignition", "miss (tolerances)")
     ax.plot(times, np.maximum(history.miss_tolerances, 1e-12), color=BLUE)
     return _in_tolerances(ax)
 
 
-def _cycles(result: Reported, burn: int | str) -> tuple[str, np.ndarray, SteeringHistory]:
-    if not (stored := result.details.steering):
+def _cycles(result: Any, burn: int | str) -> tuple[str, np.ndarray, SteeringHistory]:
+    """A guided burn's name, the times of its cycles from ignition, and its rows of the steering history."""
+    reported = canvas.reported(result, alone=True)
+    if not (stored := reported.details.steering):
         raise NoDataError("steering history", "a solved scenario with an [engine] table")
-    k = canvas.burn_index(result, burn)
+    k = canvas.burn_index(reported, burn)
     rows = stored.maneuver == k + 1
     if not rows.any():
         raise NoDataError(f"steering history of burn {burn!r}", "a burn that is made")
     history = SteeringHistory(**{key: column[rows] for key, column in stored})
-    return literal(result.summary.maneuvers[k].name), history.at_s - history.at_s[0], history
+    return literal(reported.summary.maneuvers[k].name), history.at_s - history.at_s[0], history
 
 
 def _in_tolerances(ax: Axes) -> Axes:

@@ -16,6 +16,7 @@ from gltgjax.report.outline import ReportOutline, TextTable
 _NARROWEST, _WIDEST = 80, 100
 _MOST_ROWS = 40
 _PLAIN = {"σ": " sigma", "·": ".", "×": "x", "±": "+/-", "²": "^2", "³": "^3", "°": " deg", "µ": "u"}
+_PLAIN |= {"Δ": "delta-"}
 
 
 def print_outline(content: ReportOutline) -> None:

@@ -7,10 +7,7 @@ from matplotlib.axes import Axes
 
 from gltgjax.report import canvas
 from gltgjax.report.canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, NoDataError, literal
-from gltgjax.report.outline import Reported
-from gltgjax.results.nominal import (
-    ThrustArc,
-)
+from gltgjax.results.nominal import ThrustArc
 
 _COMPONENTS = {
     "inertial": ("x", "y", "z"),
@@ -35,8 +32,7 @@ def thrust(result: Any, ax: Axes | None = None, *, burn: int | str | None = None
         ValueError: There is no such maneuver, or it is not a solved thrust arc.
         TypeError: `result` is of another kind.
     """
-    reported = canvas.reported(result, alone=True)
-    name, arc, edges, label = _arc(reported, burn)
+    name, arc, edges, label = _arc(result, burn)
     ax = canvas.axes(ax, f"Thrust of {name}", label, "thrust (N)")
     ax.stairs(arc.segments.thrust_n, edges, fill=True, color=ORANGE, alpha=0.8)
     if arc.thrust_n > 0:  # a plan from Python does not hold it
@@ -49,19 +45,15 @@ def thrust_direction(result: Any, ax: Axes | None = None, *, burn: int | str | N
     """Draw the components of the thrust's unit vector, in the maneuver's own axes, while the engine fires.
 
     Args:
-        result: A `Result` or a `ThrustPlan`.
-        ax: The axes to draw on; by default, those of a new pyplot figure.
-        burn: The maneuver, by name or by index from 0; by default, the first that is a thrust arc.
+        result, ax, burn: As for `thrust`.
 
     Returns:
         The axes.
 
     Raises:
-        ValueError: There is no such maneuver, or it is not a solved thrust arc.
-        TypeError: `result` is of another kind.
+        ValueError, TypeError: As for `thrust`.
     """
-    reported = canvas.reported(result, alone=True)
-    name, arc, edges, label = _arc(reported, burn)
+    name, arc, edges, label = _arc(result, burn)
     about = f", about {literal(arc.body)}" if arc.body else ""
     ax = canvas.axes(ax, f"Direction of {name}{about}", label, "component of the unit vector")
     thrusts = arc.segments.thrust_n
@@ -72,10 +64,11 @@ def thrust_direction(result: Any, ax: Axes | None = None, *, burn: int | str | N
     return canvas.legend(ax)
 
 
-def _arc(result: Reported, burn: int | str | None) -> tuple[str, ThrustArc, np.ndarray, str]:
+def _arc(result: Any, burn: int | str | None) -> tuple[str, ThrustArc, np.ndarray, str]:
     """A thrust arc with its name, the times between its segments, and their label."""
-    burns = result.summary.maneuvers
-    chosen = burns if burn is None else [burns[canvas.burn_index(result, burn)]]
+    reported = canvas.reported(result, alone=True)
+    burns = reported.summary.maneuvers
+    chosen = burns if burn is None else [burns[canvas.burn_index(reported, burn)]]
     if not (arcs := [(each.name, each.thrust) for each in chosen if each.thrust]):
         raise NoDataError("thrust history", "a solved maneuver with a thrust arc")
     name, arc = arcs[0]

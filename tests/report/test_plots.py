@@ -108,6 +108,7 @@ def test_a_plot_without_data_says_what_it_needs_and_draws_nothing(name, ax):
     [
         (plots.delta_v, {"burn": 2}, "no burn 2"),
         (plots.b_plane, {"after": "TCM"}, "'Correction', 'Trim'"),
+        (plots.b_plane, {"after": "Trim", "target": "Mars"}, "no B-plane dispersion of 'Mars'"),
         (plots.trajectory, {"center": "Mars"}, "'Earth', 'Moon'"),
         (plots.dispersion, {"plane": "rr"}, "two of the letters"),
     ],

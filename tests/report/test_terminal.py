@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gltgjax.report import command_summaries, formatting, terminal
+from gltgjax.report.outline import ReportOutline
 from gltgjax.results.nominal import GoalResult
 from tests.report import results
 
@@ -111,6 +112,12 @@ def test_it_prints_in_any_encoding_and_names_stay_text(encoding, monkeypatch):
     assert not {"\x1b", "\x07"} & set(text)
     assert ("1σ ellipse" if encoding == "utf-8" else "1 sigma ellipse") in text
     assert max(map(len, text.splitlines())) <= 100
+
+
+def test_a_delta_is_spelt_out_in_ascii(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "ascii"))
+    terminal.print_outline(ReportOutline("Δv 99 with ΔDOR", [], {}))
+    assert b"delta-v 99 with delta-DOR" in sys.stdout.buffer.getvalue()
 
 
 def test_the_unit_of_a_check_is_readable_in_ascii(monkeypatch):

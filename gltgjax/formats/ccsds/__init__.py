@@ -1,1 +1,1 @@
-"""CCSDS orbit parameter and ephemeris messages (OPM and OEM), in KVN and XML."""
+"""CCSDS orbit parameter, ephemeris and mean-elements messages (OPM, OEM and OMM), in KVN and XML."""
