@@ -122,14 +122,13 @@ class Campaign(eqx.Module):
         flown, solved, planned = _planned(problem, errors, vehicle, plan, as_float(tol))
         propulsion = Propulsion.of(vehicle, guided, problem.rules, planned) if vehicle else None
         if propulsion:
-            propulsion.check_outages(errors, np.asarray(problem.windows))
+            propulsion.check_outages(errors, problem.windows)
         validation.check_parameters(problem, errors, solved)
-        setup, others = (
-            _prepared(Setup.of(flown, errors, burn_policies, propulsion, solved, as_float(tol))),
-            [],
-        )
+        setup = _prepared(Setup.of(flown, errors, burn_policies, propulsion, solved, as_float(tol)))
         self.stated = problem if flown.steering else None
+        others = []
         for number, design in enumerate(designs, 1):
+            validation.check_kinds(design=(design, Problem))
             others.append(_moved(setup, problem, design, errors, burn_policies, propulsion))
             validation.check_solved(others[-1].plan, f"design {number} has no plan")
         self.setup, self.pilot_totals = _with_pilots(setup, others)
@@ -204,6 +203,7 @@ class Campaign(eqx.Module):
                 thrust the problem and the vehicle must be the campaign's own.
         """
         inputs, errors = self.setup.inputs, self.errors if errors is None else errors
+        validation.check_kinds(problem=(problem, Problem), errors=(errors, Errors))
         burn_policies = (
             inputs.policies if policies is None else _for_each_burn(policies, problem, "policies", Policy)
         )
@@ -211,7 +211,10 @@ class Campaign(eqx.Module):
         if (propulsion := inputs.propulsion) is None:
             validation.check_needs_no_vehicle(errors, guided, vehicle)
         else:
+            if vehicle is not None:
+                validation.check_kinds(vehicle=(vehicle, Vehicle))
             propulsion = propulsion.moved(vehicle, None if guidance is None else guided)
+            propulsion.check_outages(errors, self.problem.windows)
         setup = _moved(self.setup, self.problem, problem, errors, burn_policies, propulsion)
         # The samples do not need the plan's own derivative, which is slow to compile, so that is deferred.
         deferred = is_traced(setup.inputs.problem)
@@ -355,7 +358,6 @@ def _moved(
 ) -> Setup:
     """`setup` with other numbers, and its plan solved again. `stated` is its problem as the user gave it."""
     inputs = setup.inputs
-    validation.check_kinds(problem=(problem, Problem), errors=(errors, Errors))
     validation.check_same_form(inputs, stated, problem, errors, policies)
     setup = setup.with_inputs(errors=errors, policies=policies, propulsion=propulsion)
     if propulsion and inputs.propulsion and inputs.problem.steering:

@@ -19,8 +19,8 @@ from gltgjax.dispersion.samples import Samples
 from gltgjax.runtime.programs import program
 from gltgjax.targeting.problem import Problem
 
-_FIRST_STEP = 0.15  # of the ranges
-_SAME_MESH = 0.05  # and how far from where it was made a mesh is kept
+_FIRST_STEP = 0.15  # as a share of the ranges
+_SAME_MESH = 0.05  # a mesh is kept within this share of the ranges from where it was made
 _SETTLED = 2e-5  # of the loss at the start: a step that gains less than this is the last
 _MARGIN = 2e-3  # by which the search aims inside a limit, so that its last steps keep it
 _SLACK = 0.6  # a limit that is further off than this is not worth its gradient
@@ -89,12 +89,14 @@ def optimize(
         The `Design`.
 
     Raises:
-        ValueError: `start` is not within `bounds`.
+        ValueError: `start` is not within `bounds`, or those are not finite.
     """
     flat, unravel = ravel_pytree(jax.tree.map(as_float, start))
     lower, upper = (np.asarray(ravel_pytree(jax.tree.map(as_float, ends))[0]) for ends in bounds)
     if not (lower.shape == upper.shape == flat.shape and np.all((lower <= flat) & (flat <= upper))):
         raise ValueError("start must lie within bounds, which are (lower, upper) in the same form as it")
+    if not np.isfinite([lower, upper]).all():
+        raise ValueError("bounds must be finite, since the steps are shares of their ranges")
     objective, ranges, trail = _Objective(loss, limits), upper - lower, list[_Step]()
     here = (np.asarray(flat) - lower) / np.where(ranges > 0, ranges, 1.0)
 
@@ -108,7 +110,7 @@ def optimize(
             raise _StopError("out_of_steps")
         values = unravel(as_float(np.clip(lower + np.array(shares) * ranges, lower, upper)))
         problem = problem_at(values)
-        meshed, meshed_at = trail[-1][2:] if trail else (campaign, here)
+        meshed, meshed_at = (trail[-1].campaign, trail[-1].meshed_at) if trail else (campaign, here)
         pull_back: Any = None
         if (moved := meshed.moved(problem)).plan.ok or not trail:
             near = np.abs(meshed_at - shares).max() <= _SAME_MESH
@@ -145,7 +147,7 @@ def optimize(
     table = np.array([step.figures for step in trail])
     over = np.where(np.isfinite(table).all(axis=1), np.max(table[:, 1:], axis=1, initial=0.0), np.inf)
     best = int(np.lexsort((table[:, 0], over))[0])
-    values, campaign = trail[best][1:3]
+    values, campaign = trail[best].values, trail[best].campaign
     return Design(values, bool(over[best] == 0), campaign, best, table[:, 0], table[:, 1:], ending)
 
 

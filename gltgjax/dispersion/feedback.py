@@ -71,10 +71,8 @@ class Feedback(NamedTuple):
 
         by_state, by_mass = map(np.stack, zip(*map(onward, [*stops, stops.stop]), strict=True))
         (thrust_n, speed), stop_numbers = engine, np.array(stops)
-        by_firing, lengths = (
-            by_state[1:] @ linear.by_firing[stop_numbers],
-            np.diff(linear.times)[stop_numbers, None],
-        )
+        by_firing = by_state[1:] @ linear.by_firing[stop_numbers]
+        lengths = np.diff(linear.times)[stop_numbers, None]
         by_flow = by_firing[..., 4] - by_mass[1:] * lengths
         slopes = by_state[:-1], by_mass[:-1], thrust_n * by_firing[..., :3], 1e-3 * thrust_n / speed * by_flow
         # Each row counts by the thrust that it takes to change it.

@@ -57,10 +57,8 @@ class Rehearsal(WarmTable):
             policy = self.retarget(burn)
 
         assert policy.warm_start is not None
-        law, (shooting, start) = (
-            policy.warm_start._replace(regression=None),
-            policy.shooting_problem(propagator, estimate),
-        )
+        law = policy.warm_start._replace(regression=None)
+        shooting, start = policy.shooting_problem(propagator, estimate)
         settings = policy.settings(shooting)._replace(polish=_FOR_A_FIT)
         inputs = law.deviation(estimate.time, estimate.x)
         by_law = law.guess(estimate.time, estimate.x, scheduled).controls

@@ -291,10 +291,8 @@ def _following_the_force(tapes: Any, adaptive: Adaptive, where: Any) -> Any:
         ends = recording.states[:, 1]
         count = ends.size // 6
         change = xp.moveaxis(changes[:, taken : taken + count].reshape(6, len(ends), *ends.shape[2:]), 0, 1)
-        leaves[k], taken = (
-            recording._replace(states=xp.stack([recording.states[:, 0], ends + change], axis=1)),
-            taken + count,
-        )
+        leaves[k] = recording._replace(states=xp.stack([recording.states[:, 0], ends + change], axis=1))
+        taken += count
     return jax.tree.unflatten(form, leaves)
 
 

@@ -29,7 +29,7 @@ from gltgjax.targeting.step import ALONG, binding, damping_for, frame_at
 from gltgjax.trajectory.flight import Propagator
 
 FEWEST_CYCLES, MOST_CYCLES = 8, 20_000
-"""Of one burn."""
+"""The limits on the number of guidance cycles in one finite burn."""
 
 _REACH = 0.5  # the longest correction, as a share of one cycle's delta-v
 _STALE = 1.25  # Γ is found again when the delta-v to go has fallen by this factor
@@ -214,11 +214,8 @@ class Guided(OpenLoopBurn):
         """`now` after the engine has fired for as long as that delta-v is believed to take."""
         assert now.truth.tanks is not None and now.onboard.tanks is not None
         (request, real, (bias, noise)), speed = errors, self.supply.exhaust_speed
-        mass, booked, (believed_n, felt, meant) = (
-            now.truth.tanks.mass,
-            now.onboard.tanks.mass,
-            self._learnt(now),
-        )
+        mass, booked = now.truth.tanks.mass, now.onboard.tanks.mass
+        believed_n, felt, meant = self._learnt(now)
         duration = xp.maximum(1e3 * speed * propellant_for(size, booked, speed) / believed_n, _SHORTEST)
         commanded, end = turned(direction, felt, meant), now.truth.time + duration
         along = turned(commanded, self.direction(request.asked), self.direction(request.delivered))

@@ -72,6 +72,7 @@ class Linear(eqx.Module):
             and with a vehicle to "engines", which are its mass and each burn's thrust, Isp and timing. The
             noise of tracking, the errors of its stations and any random accelerations are "navigation".
         masses: Of the mass at the start and after each burn (kg); None without a vehicle.
+        of_story: How many of the last columns are those of "navigation".
     """
 
     departures: Float[Array, "burns+1 6 columns"]
@@ -196,7 +197,7 @@ def linear_burn_sizes(setup: Setup, pilot_totals: Array) -> tuple[np.ndarray, np
 
 
 def _sigma_points(burns: int, parameters: int, engines: int, story: int) -> Draws:
-    """Draws of plus and minus one sigma for each error in turn, in the order of a `Linear`'s columns."""
+    """Draws of plus and minus `SIGMA_POINT` for each error in turn, in the order of a `Linear`'s columns."""
     sizes = [6, 6 * burns, 3 * burns, parameters, bool(engines), 3 * engines, story]
     units = np.eye(sum(sizes))
     points = xp.asarray(SIGMA_POINT * np.hstack([units, -units]))

@@ -40,11 +40,8 @@ class LinearModel(NamedTuple):
             errors: For the sensitivity to their uncertain parameters; None leaves that out.
             timed: No solve moves a time, so the rates of the states are not needed.
         """
-        times, places, on = (
-            timeline.times(flight),
-            timeline.places,
-            np.array([*timeline.arcs, len(flight.dv)]),
-        )
+        times, places = timeline.times(flight), timeline.places
+        on = np.array([*timeline.arcs, len(flight.dv)])  # the plan's arc that leaves each stop
         # The flight ends with an arc of no length, so that there can be an impulse at its last stop.
         kicks = np.isin(np.arange(1, len(times)), [place.stop for place in places])[:, None, None]
         at_stops = kicks * impulses(flight)[on[:-1], 3:]
@@ -99,9 +96,7 @@ class LinearModel(NamedTuple):
 def with_sensitivities(
     trajectory: Trajectory, adaptive: Propagator, errors: Errors | None
 ) -> tuple[Arcs, Float[Array, "arcs 6 p"]]:
-    """Fly a trajectory.
-
-    Returns its arcs, and the derivative of each one's end by the uncertain parameters.
+    """The arcs of a flown trajectory, and the derivative of each one's end by the uncertain parameters.
 
     That is by central differences over one sigma, which needs no program of its own.
     """

@@ -19,7 +19,7 @@ from gltgjax.runtime.devices import NARROW
 from gltgjax.runtime.programs import program
 
 MOST_OUTAGES = 16
-"""That are expected to begin in one segment."""
+"""The limit on the mean number of outages that begin in one segment."""
 
 
 class _ArcProgress(NamedTuple):
@@ -87,10 +87,8 @@ class LowThrust(ThrustingEngine):
 
     def _outages(self, draws: Draws, segment: Any, span: Array) -> Array:
         """The number of outages that begin in a segment, by Poisson's law. It has no derivative."""
-        expected, counts = (
-            detach(self.supply.errors.outage_rate * span),
-            np.arange(1.0, 3 * MOST_OUTAGES)[:, None],
-        )
+        expected = detach(self.supply.errors.outage_rate * span)
+        counts = np.arange(1.0, 3 * MOST_OUTAGES)[:, None]
         chances = xp.exp(-expected) * xp.cumprod(
             xp.concatenate([xp.ones_like(expected)[None], expected / counts]), axis=0
         )

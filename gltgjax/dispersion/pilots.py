@@ -164,16 +164,9 @@ def _draft(setup: Setup, linear: LinearTable, size: BankSize, bank: SceneBank | 
 
 
 def _planned(setup: Setup, linear: LinearTable, pilots: list[Pilots], **options: Any) -> Mesh:
-    force, epoch, floors = (
-        linear.problem.force,
-        linear.problem.t0,
-        _OF_THE_START * linear.model.error_growth(),
-    )
-    options |= {
-        "breaks": _breaks(linear.exact),
-        "outermost": True,
-        "floors": floors,
-    }
+    force, epoch = linear.problem.force, linear.problem.t0
+    floors = _OF_THE_START * linear.model.error_growth()
+    options |= {"breaks": _breaks(linear.exact), "outermost": True, "floors": floors}
     return plan_mesh(force, epoch, linear.times, pilots, float(setup.tol), **options)
 
 

@@ -142,10 +142,8 @@ class Retarget(Commander):
 
     def shooting_problem(self, propagator: Propagator, estimate: FlightState) -> tuple[Shooting, SampleStart]:
         """The corrector's problem and start for these estimates. With a vehicle it uses the booked mass."""
-        shooting, opens = (
-            self.flown_by(self.shooting, propagator),
-            estimate.last_burn if self.waits else estimate.time,
-        )
+        shooting = self.flown_by(self.shooting, propagator)
+        opens = estimate.last_burn if self.waits else estimate.time
         steering = (
             self.steering._replace(mass=estimate.tanks.booked) if self.steering and estimate.tanks else None
         )
@@ -154,10 +152,7 @@ class Retarget(Commander):
         )
 
     def flown_by(self, shooting: Shooting, propagator: Propagator) -> Shooting:
-        """`shooting` with this `propagator`.
-
-        Γ comes from Φ if that gives Φ, and otherwise from differences.
-        """
+        """`shooting` with this `propagator`. Γ comes from its Φ, or from differences if it has none."""
         differenced = None if propagator.gives_transitions else self.shooting.differenced
         return dataclasses.replace(shooting, propagator=propagator, differenced=differenced)
 

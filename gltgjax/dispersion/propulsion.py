@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from gltgjax.core.arrays import replaced
+from gltgjax.core.backend import Array
 from gltgjax.core.checks import known
-from gltgjax.core.drivers import to_host
 from gltgjax.dispersion.engines import Supply
 from gltgjax.dispersion.errors import EngineErrors, Errors, for_each_burn
 from gltgjax.dispersion.guided import FEWEST_CYCLES, MOST_CYCLES, Guidance
@@ -60,10 +60,14 @@ class Propulsion(eqx.Module):
         """The same with other numbers; `ValueError` if anything else differs."""
         if vehicle is not None:
             old = [self.thruster(burn) for burn in range(len(self.rules))]
-            pairs = zip(vehicle.of_burns([guidance is not None for guidance in old]), old, strict=False)
+            given = vehicle.of_burns([thruster is not None for thruster in old])
+            if len(given) != len(old):
+                raise ValueError(
+                    f"thrusters must have an entry for each of the {len(old)} maneuvers, not {len(given)}"
+                )
             thrusters = [
                 new and replaced(new, segments=new.segments or (before and before.segments))
-                for new, before in pairs
+                for new, before in zip(given, old, strict=True)
             ]
             vehicle = replaced(vehicle, thrusters=tuple(thrusters))
         moved = replaced(self, vehicle=vehicle or self.vehicle, guidance=guidance or self.guidance)
@@ -88,15 +92,19 @@ class Propulsion(eqx.Module):
 
     def supply(self, burn: int, errors: Errors) -> Supply:
         isp = (self.thruster(burn) or self.vehicle).isp
-        engine = for_each_burn(errors.engine, len(self.rules), "engine")[burn] or to_host(EngineErrors())
+        engine = for_each_burn(errors.engine, len(self.rules), "engine")[burn]
+        if engine is None:  # as NumPy zeros, which suit both drivers; a new `EngineErrors` may hold tracers
+            engine = jax.tree.map(lambda _: np.zeros(()), EngineErrors())
         return Supply(STANDARD_GRAVITY * isp, engine, self.vehicle.propellant, burn)
 
-    def check_outages(self, errors: Errors, windows: np.ndarray) -> None:
-        """Raise `ValueError` if more outages would begin in one segment than can be drawn."""
+    def check_outages(self, errors: Errors, windows: Array) -> None:
+        """Raise `ValueError` if more outages are known to begin in one segment than can be drawn."""
+        if (spans := known(windows)) is None:
+            return
         for burn, rule in enumerate(self.rules):
             rate, thruster = known(self.supply(burn, errors).errors.outage_rate), self.thruster(burn)
             if thruster and thruster.segments and rule.windowed and rate is not None:
-                expected = rate * np.ptp(windows[burn]) / thruster.segments
+                expected = rate * np.ptp(spans[burn]) / thruster.segments
                 if expected > MOST_OUTAGES:
                     raise ValueError(
                         f"maneuver {burn + 1} would have {expected:.0f} outages in each segment, and at most "

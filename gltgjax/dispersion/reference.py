@@ -82,10 +82,8 @@ class Reference(NamedTuple):
                 controls = flights.tape.next(_with_arrival(*detach((shooting, start, controls))))
             sensitivity = flights.tape.next(_sensitivity(*detach((shooting, start)), controls, freedom))
             controls, arcs = sensitivity.flight(shooting, start, controls)
-            flown, count = (
-                shooting.trajectory(start, controls).as_flown(arcs),
-                len(numbers) + (not stage.aimed),
-            )
+            flown = shooting.trajectory(start, controls).as_flown(arcs)
+            count = len(numbers) + (not stage.aimed)
             dv = shooting.impulses(controls, flown, arcs), split(controls)[1]
             of_stage = flown.times[1 + flown.node_arcs], arcs.states[flown.node_arcs], *map(_with_end, dv)
             parts.append([leaf[:count, ..., 0] for leaf in of_stage])

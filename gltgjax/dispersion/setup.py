@@ -94,14 +94,8 @@ class Setup(eqx.Module):
     ) -> "Setup":
         """The setup before the pilots fly, without tunings or a mesh. The numbers must be concrete."""
         timeline, tunings = _timeline(problem, plan, tol), (BurnTuning(),) * len(problem.rules)
-        setup = cls(
-            CampaignInputs(problem, errors, policies, timeline, tunings, propulsion),
-            plan,
-            tol,
-            (),
-            None,
-            None,
-        )
+        inputs = CampaignInputs(problem, errors, policies, timeline, tunings, propulsion)
+        setup = cls(inputs, plan, tol, plan_freedoms=(), meshing=None, model=None)
         return dataclasses.replace(setup, model=_model(setup))
 
     @property
@@ -156,11 +150,11 @@ def span_of(table: NodeBuilder, whole: bool = False) -> tuple[Scalar, Scalar]:
     """The span of time within which samples may leave the plan's times; or that of the `whole` flight."""
     places = table.places
     free = [node for node, place in enumerate(places) if not place.is_instant]
-    first, last = 0, len(table.times) - 1
+    first = 0
     if free and not whole:
         early = places[free[0]]
         first = early.pause if early.timing == "window" else early.previous
     windows = np.array([node for node in free if places[node].timing == "window"], int)
-    times = table.times[first : last + 1]
+    times = table.times[first:]
     times = xp.append(times, xp.asarray(table.nodes.windows)[windows].clip(table.times[0], 2 * times[-1]))
     return times.min(), times.max()

@@ -143,10 +143,8 @@ class Sensitivity(NamedTuple):
 
         times = split(controls)[0]
         none = xp.zeros((len(controls), 0, count))
-        weights, on_bounds = (
-            (multipliers, cost_weight, miss_weight),
-            (times <= bounds.lower, times >= bounds.upper),
-        )
+        weights = multipliers, cost_weight, miss_weight
+        on_bounds = times <= bounds.lower, times >= bounds.upper
         found_so_far = cls(centre, None, none, *weights, -matmul(axes, inverse), none, *on_bounds)
         if not freedom.directions:
             return _finite(found_so_far)
@@ -213,9 +211,8 @@ def _flown(shooting: Shooting, start: SampleStart, controls: Controls) -> tuple[
     """Fly some controls. Returns the recording, and the `Point` with Γ."""
     propagator: Any = shooting.propagator
     recording = Recording.of(shooting.trajectory(start, controls), propagator)
-    return recording, dataclasses.replace(_on(shooting, recording), differenced=None).evaluate(
-        start, controls
-    )
+    replayed = dataclasses.replace(_on(shooting, recording), differenced=None)
+    return recording, replayed.evaluate(start, controls)
 
 
 def _on(shooting: Shooting, recording: Recording) -> Shooting:

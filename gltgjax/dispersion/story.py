@@ -124,7 +124,7 @@ def story_of(determination: OrbitDetermination, outline: Outline, times: Array, 
 def _responses(
     estimator: Filter, probes: Probes, unflown: np.ndarray, combined: np.ndarray
 ) -> tuple[Array, ...]:
-    """The fields of a `Story` for some `combined` probes.
+    """The derivatives that a `Story` holds, for some `combined` probes.
 
     Those that are `unflown` leave out what the sample's own flight already has.
     """

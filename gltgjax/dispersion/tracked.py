@@ -23,7 +23,7 @@ _ROUNDS = 2  # of finding the burns' sizes, first with no errors of navigation
 
 @host_or_jit
 def tracked(setup: Setup) -> Setup:
-    """`setup` with a story, if its errors need one. It needs numbers.
+    """`setup` with a story, if its errors need one. The numbers must be concrete.
 
     The filter is told of each burn's error by its Gates model, for the burn's typical size and direction.
     Those depend on the navigation in turn, so they come from linear covariance in rounds.

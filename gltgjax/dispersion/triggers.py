@@ -139,9 +139,8 @@ class AtEvent(Trigger):
             relative, moving = at.x - body[:6], propagator.rates(coast, at.x[None]).before[0] - body[3:]
             row = event.pick(event.at(at.time, relative, True))
             rate = (apply(row.jacobian, moving) + row.rates)[0]
-            return -xp.asarray(row.jacobian)[0] / rate, _MOST_LAG * length(relative[:3]) / length(
-                relative[3:]
-            )
+            longest = _MOST_LAG * length(relative[:3]) / length(relative[3:])
+            return -xp.asarray(row.jacobian)[0] / rate, longest
 
         by_state, most = flights.constant(slopes)
         return xp.nan_to_num(xp.clip(xp.sum(by_state * (estimate.x - truth.x), axis=0), -most, most))

@@ -27,7 +27,7 @@ _AUTHORITY = 4.0  # the lit burn is steered while a radian is worth this many ti
 
 
 class Correction(NamedTuple):
-    """`stalled` says that no further step would lessen the miss."""
+    """The best `schedule` and its `prediction`. It is `stalled` if no further step would lessen the miss."""
 
     schedule: BurnSequence
     prediction: Prediction
@@ -51,7 +51,7 @@ def correct(
     last: Prediction,
     flights: Array,
 ) -> Correction:
-    """Levenberg-Marquardt steps from `schedule`, in at most `flights` predictions; one changes nothing.
+    """Levenberg-Marquardt steps from `schedule`, in at most `flights` predictions. One only predicts.
 
     `last` is where the previous solve ended, so its miss is what the burns cannot reach. Near
     cut-off, ever larger turns would be spent on that; the lit burn holds its attitude instead.

@@ -12,12 +12,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from gltgjax.core.arrays import replaced
 from gltgjax.core.autodiff import by_forward_mode
-from gltgjax.core.backend import xp
+from gltgjax.core.backend import is_traced, xp
 from gltgjax.core.checks import known, positive
 from gltgjax.core.display import displayed
 from gltgjax.core.drivers import host_or_jit
 from gltgjax.core.status import Status, then
 from gltgjax.core.vectors import Scalar, State
+from gltgjax.forces.base import Force
 from gltgjax.forces.legs import body_state, leg_changes
 from gltgjax.goals.constraints import CROSSINGS, Constraints, Ending
 from gltgjax.goals.target import Target
@@ -130,6 +131,7 @@ def guide(
         The `GuidedFlight`. A failure raises nothing, and is named by its `status`.
 
     Raises:
+        TypeError: One of `engines` is not an `Engine`.
         ValueError: The problem is not of that kind; the plan, the engines or the truth do not match its
             maneuvers; or the stages weigh more than `mass`.
     """
@@ -206,16 +208,19 @@ def _check(problem: Problem, plan: Plan, engines: tuple[Engine, ...], mass: Scal
     for name, shape in (("thrust_scale", ()), ("isp_scale", ()), ("pointing", (2,))):
         if (found := getattr(truth, name).shape) not in (shape, (burns, *shape)):
             raise ValueError(f"the truth's {name} must have shape {shape} or {(burns, *shape)}, not {found}")
-    if (
-        truth.force is not None
-        and leg_changes(truth.force, 0.0).shape != leg_changes(problem.force, 0.0).shape
-    ):
+    if truth.force is not None and not _change_centre_together(truth.force, problem.force):
         raise ValueError("the truth's force must change centre where the problem's does")
     masses = known([mass, *jax.tree.leaves([(engine.propellant, engine.dry_mass) for engine in engines])])
     if masses is not None and masses[1:].sum() >= masses[0]:
         raise ValueError(
             f"mass is {masses[0]} kg, but the stages' propellant and dry mass come to {masses[1:].sum()} kg"
         )
+
+
+def _change_centre_together(first: Force, second: Force) -> bool:
+    """Whether two forces change centre at the same times. Times that are traced are taken on trust."""
+    one, other = leg_changes(first, 0.0), leg_changes(second, 0.0)
+    return one.shape == other.shape and (is_traced((one, other)) or np.array_equal(one, other))
 
 
 @program

@@ -82,10 +82,8 @@ class Truth(eqx.Module):
         force: Force | None = None,
         x0: Any = None,
     ) -> None:
-        self.thrust_scale, self.isp_scale = (
-            _scale(thrust_scale, "thrust_scale"),
-            _scale(isp_scale, "isp_scale"),
-        )
+        self.thrust_scale = _scale(thrust_scale, "thrust_scale")
+        self.isp_scale = _scale(isp_scale, "isp_scale")
         self.pointing = as_float(pointing)
         if self.pointing.shape[-1:] != (2,):
             raise ValueError(f"pointing must be a pair of angles, not of shape {self.pointing.shape}")

@@ -204,10 +204,8 @@ def _carried_back(
         earlier = jnp.hstack([adjoint[:, : unknowns.moving] @ transition, adjoint[:, unknowns.moving :]])
         return earlier, (by_point, adjoint[:, :noisy])
 
-    used, weighted = (
-        _used(estimator.navigation, model, probes.cutoffs),
-        model.weights[:, None] * model.partials,
-    )
+    used = _used(estimator.navigation, model, probes.cutoffs)
+    weighted = model.weights[:, None] * model.partials
     by_step = begun, ends[:, None] <= probes.since, used, gains, weighted, model.transitions
     adjoint, (by_points, by_noise) = jax.lax.scan(step, later.by_start, by_step, reverse=True)
 

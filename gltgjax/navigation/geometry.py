@@ -67,20 +67,16 @@ class TrackingGeometry(Frozen):
         observations, passes = Observations.none(unknowns, variations.edges[0]), Passes((), *np.zeros((3, 0)))
         spans = list[PassPoints]()
         if navigation:
-            stage, span = (
-                _stage(flight, path, navigation, centers, targets),
-                (flight.steps.starts[0], flight.end),
-            )
-            observations, spans = observations_of(stage, span, navigation, unknowns)
+            scenery = _scenery(flight, path, navigation, centers, targets)
+            start_and_end = flight.steps.starts[0], flight.end
+            observations, spans = observations_of(scenery, start_and_end, navigation, unknowns)
             passes, numbers = merged(spans)
             observations = observations._replace(passes=numbers[observations.passes])
         counts = np.bincount(
             np.array([span.kind for span in spans], int), [span.points for span in spans]
         ).astype(int)
-        columns, form = (
-            (passes[1:], counts, np.asarray(antenna_time(spans))),
-            form_of(navigation, acceleration),
-        )
+        columns = passes[1:], counts, np.asarray(antenna_time(spans))
+        form = form_of(navigation, acceleration)
         return jax.device_put(cls(variations, observations, *columns, passes.stations, unknowns, form))
 
     @property
@@ -91,8 +87,8 @@ class TrackingGeometry(Frozen):
         """`ValueError` unless only sigmas, cutoffs and weights differ from the settings it was made for."""
         if form_of(navigation, acceleration) != self.form:
             raise ValueError(
-                "only the sigmas, the cutoffs and the weights can change; for another schedule, or other "
-                "things to estimate, build it anew"
+                "only the sigmas, the cutoffs and the weights can change; for another schedule, other "
+                "bodies, or other things to estimate, build it anew"
             )
         if (
             navigation
@@ -115,10 +111,12 @@ class TrackingGeometry(Frozen):
 
 
 def form_of(navigation: Navigation | None, acceleration: RandomAcceleration | None) -> Any:
+    """The settings that a geometry is made from, which must be the same for any others that it serves."""
     of_data = navigation and (
         jax.tree.structure(navigation.tracking),
         navigation.body,
         navigation.estimated,
+        (navigation.center, navigation.bodies, navigation.path),
         tuple(cutoff is None for cutoff in navigation.cutoffs) if None in navigation.cutoffs else (),
     )
     return of_data, acceleration is not None and acceleration.correlation is not None, acceleration is None
@@ -130,17 +128,13 @@ def _centers(force: Force, stated: str | None) -> list[Any]:
         if stated:
             return [built_in(stated) or stated]
         field = central_field(force)
-        return [
-            next(
-                (name for name, known in BODIES.items() if field and abs(field.mu / known.mu - 1) < _SAME_MU),
-                None,
-            )
-        ]
+        alike = (name for name, body in BODIES.items() if field and abs(field.mu / body.mu - 1) < _SAME_MU)
+        return [next(alike, None)]
     rows = force.centers if isinstance(force, Legs) else [ephemerides[0].center]
     return [ephemerides[0].bodies[int(row)] for row in rows]
 
 
-def _stage(
+def _scenery(
     flight: TrackedFlight, path: Path, navigation: Navigation, centers: list[Any], targets: tuple[str, ...]
 ) -> Scenery:
     measurements, body = [tracking.measurement for tracking in navigation.tracking], navigation.body

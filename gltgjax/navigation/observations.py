@@ -1,4 +1,4 @@
-"""The points that a schedule takes along a plan, with their partials by the unknowns. It needs numbers."""
+"""The points that a schedule takes along a plan, with their partials by the unknowns. On the host."""
 
 import functools
 from typing import Any, NamedTuple
@@ -50,9 +50,11 @@ class Observations(NamedTuple):
 
 
 class Scenery(NamedTuple):
-    """A `path` under a `sky`, in which these are the `centers` of its legs and the `body` that is uncertain.
+    """A `path` under a `sky`.
 
-    The last marks a row of the sky's ephemeris, or none.
+    Attributes:
+        centers: For each leg, the row of its centre in the sky's ephemeris.
+        body: 1 at the row of the body whose position is uncertain, and 0 at the others.
     """
 
     path: Path
@@ -71,36 +73,36 @@ class _Offsets(NamedTuple):
 
 
 class _AlongPath(View):
-    """The view of a `stage`, whose spacecraft is off by a `state` at the time `since`.
+    """The view of a `scenery`, whose spacecraft is off by a `state` at the time `since`.
 
     An uncertain body is off by `shift`, and the spacecraft with it.
     """
 
-    stage: Scenery
+    scenery: Scenery
     state: State
     since: Scalar
     shift: Vector
 
-    def __init__(self, stage: Scenery, sites: Array, masks: Array) -> None:
-        self.sky, self.flight, self.center, self.stage = stage.sky, None, 0, stage  # type: ignore[assignment]
+    def __init__(self, scenery: Scenery, sites: Array, masks: Array) -> None:
+        self.sky, self.flight, self.center, self.scenery = scenery.sky, None, 0, scenery  # type: ignore[assignment]
         self.sites, self.masks, self.range_bias = sites, masks, jnp.zeros(())
         self.state, self.since, self.shift = jnp.zeros(6), jnp.zeros(()), jnp.zeros(3)
 
     def about_center(self, t: ArrayLike) -> State:
-        state, leg = self.stage.path.at(t)
+        state, leg = self.scenery.path.at(t)
         moved = self.state[:3] + self.state[3:] * (t - self.since)
-        shift = self.shift * (1 - self.stage.body[self.stage.centers[leg]])
+        shift = self.shift * (1 - self.scenery.body[self.scenery.centers[leg]])
         return state + jnp.concatenate([moved + shift, self.state[3:]])
 
     def spacecraft(self, t: ArrayLike) -> State:
-        return self.about_center(t) + self._bodies(t)[self.stage.centers[self.stage.path.at(t)[1]]]
+        return self.about_center(t) + self._bodies(t)[self.scenery.centers[self.scenery.path.at(t)[1]]]
 
     def _bodies(self, t: ArrayLike) -> Array:
-        return super()._bodies(t) + self.stage.body[:, None] * jnp.pad(self.shift, (0, 3))
+        return super()._bodies(t) + self.scenery.body[:, None] * jnp.pad(self.shift, (0, 3))
 
 
 def observations_of(
-    stage: Scenery, span: tuple[float, float], navigation: Navigation, unknowns: Unknowns
+    scenery: Scenery, span: tuple[float, float], navigation: Navigation, unknowns: Unknowns
 ) -> tuple[Observations, list[PassPoints]]:
     """The observations of a flight over a `span` of time, and the spans in which they are made.
 
@@ -110,11 +112,11 @@ def observations_of(
         ValueError: There would be too many, or some kind of data has none.
     """
     rows, spans = list[Observations](), list[PassPoints]()
-    for kind, windows in enumerate(_windows(stage, span, navigation.tracking)):
+    for kind, windows in enumerate(_windows(scenery, span, navigation.tracking)):
         tracking, before = navigation.tracking[kind], len(spans)
         for number, link in enumerate(tracking.links):
             tags = [tags_in(tracking.timetable, window) for window in windows if window.link == number]
-            if (points := _points(stage, span[0], tracking, link, tags)) is None:
+            if (points := _points(scenery, span[0], tracking, link, tags)) is None:
                 continue
             in_spans = len(spans) + np.unique(points.windows, return_inverse=True)[1]
             spans += _spans(points, tracking, link, kind)
@@ -131,20 +133,20 @@ def observations_of(
 
 
 def _windows(
-    stage: Scenery, span: tuple[float, float], tracking: tuple[Tracking, ...]
+    scenery: Scenery, span: tuple[float, float], tracking: tuple[Tracking, ...]
 ) -> list[list[LinkWindow]]:
     """The windows of each kind of tracking, from a survey of when each link is in view."""
-    knots = stage.path.starts[np.isfinite(stage.path.starts)]
+    knots = scenery.path.starts[np.isfinite(scenery.path.starts)]
     survey = np.unique(np.concatenate([knots, np.arange(*span, _SURVEY), span]))
 
     @functools.cache
     def in_view(station: Station) -> np.ndarray:
-        return _for_each(_is_visible, stage, None, (station,), survey)
+        return _for_each(_is_visible, scenery, None, (station,), survey)
 
     def conditions(measurement: Measurement, link: Link) -> np.ndarray:
         has_own = type(measurement).visible is not Measurement.visible
         own = (
-            _for_each(_is_visible, stage, measurement, link, survey)
+            _for_each(_is_visible, scenery, measurement, link, survey)
             if has_own
             else np.ones(len(survey), bool)
         )
@@ -154,12 +156,8 @@ def _windows(
         windows_of(source.timetable, survey, [conditions(source.measurement, link) for link in source.links])
         for source in tracking
     ]
-    if (
-        count := sum(
-            count_of(source.timetable, its_windows)
-            for source, its_windows in zip(tracking, windows, strict=True)
-        )
-    ) > MOST_POINTS:
+    count = sum(count_of(source.timetable, own) for source, own in zip(tracking, windows, strict=True))
+    if count > MOST_POINTS:
         raise ValueError(
             f"the schedule has about {count:,.0f} points, and at most {MOST_POINTS:,} can be taken; space "
             "them out, with a smaller sigma for each"
@@ -177,14 +175,14 @@ class _Points(NamedTuple):
 
 
 def _points(
-    stage: Scenery, start: float, tracking: Tracking, link: Link, tags: list[np.ndarray]
+    scenery: Scenery, start: float, tracking: Tracking, link: Link, tags: list[np.ndarray]
 ) -> _Points | None:
     """The points that a link makes at the `tags` of each window; None if it can make none."""
     every, first = np.unique(np.concatenate([np.zeros(0), *tags]), return_index=True)
     if not len(every):
         return None
     windows = np.repeat(np.arange(len(tags)), [len(times) for times in tags])[first]
-    visible, times, partials = _for_each(_point, stage, tracking.measurement, link, every)
+    visible, times, partials = _for_each(_point, scenery, tracking.measurement, link, every)
     made = visible & (times >= start)
     points = jax.tree.map(lambda leaf: leaf[..., made], _Points(every, times, windows, partials))
     if not all(np.isfinite(leaf).all() for leaf in points.partials):
@@ -218,24 +216,24 @@ def _by_unknowns(by: _Offsets, link: Link, stations: tuple[str, ...], unknowns: 
 
 
 def _for_each(
-    function: Any, stage: Scenery, measurement: Measurement | None, link: Link, tags: np.ndarray
+    function: Any, scenery: Scenery, measurement: Measurement | None, link: Link, tags: np.ndarray
 ) -> Any:
     sites = np.reshape([station.position for station in link], (-1, 3))
-    shared = stage, measurement, sites, np.array([station.mask for station in link])
+    shared = scenery, measurement, sites, np.array([station.mask for station in link])
     return each_sample(function, shared, tags, width=_POINTS_AT_A_TIME, title="the measurements")
 
 
 def _is_visible(shared: tuple[Any, ...], t: Scalar) -> Array:
     """Whether a measurement's own condition holds at `t`; or with None, whether the station sees it."""
-    stage, measurement, sites, masks = shared
-    view = _AlongPath(stage, sites, masks)
+    scenery, measurement, sites, masks = shared
+    view = _AlongPath(scenery, sites, masks)
     return view.sees(0, t) if measurement is None else measurement.visible(view, t)
 
 
 def _point(shared: tuple[Any, ...], t: Scalar) -> tuple[Array, Scalar, _Offsets]:
     """Whether a point can be made, the time that it tells of, and the partials of its components."""
-    stage, measurement, sites, masks = shared
-    view = _AlongPath(stage, sites, masks)
+    scenery, measurement, sites, masks = shared
+    view = _AlongPath(scenery, sites, masks)
     since = measurement.sensed_at(view, t)
 
     def value(by: _Offsets) -> tuple[Array, Array]:

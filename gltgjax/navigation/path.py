@@ -1,4 +1,4 @@
-"""A plan's trajectory at any time, and the force's partials along it. Making one needs numbers."""
+"""A plan's trajectory at any time, and the force's partials along it, made from concrete numbers."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -90,10 +90,8 @@ class TrackedFlight(NamedTuple):
             steps = np.stack([nodes[:-1], nodes[1:]], axis=1)[np.diff(nodes[:, 0]) > _INSTANT]
             # The coast to a finite burn's time goes beyond its ignition.
             kept = pairs[:, 0, 0] < nodes[0, 0]
-            pairs, numbers = (
-                np.concatenate([pairs[kept], steps]),
-                np.append(numbers[kept], [number] * len(steps)),
-            )
+            pairs = np.concatenate([pairs[kept], steps])
+            numbers = np.append(numbers[kept], [number] * len(steps))
         if not len(pairs):
             raise ValueError("the trajectory that is to be tracked must last some time")
         (starts, ends), (first, last) = pairs[..., 0].T, pairs[..., 1:].transpose(1, 2, 0)

@@ -52,7 +52,12 @@ class Station:
 
         Returns:
             The station.
+
+        Raises:
+            ValueError: The latitude is beyond a pole, as one in degrees is likely to be.
         """
+        if not abs(latitude) <= math.pi / 2:
+            raise ValueError(f"the latitude of {name} must be in radians, from -π/2 to π/2; not {latitude}")
         squeeze = (1 - EARTH.flattening) ** 2
         normal = EARTH.radius / math.sqrt(math.cos(latitude) ** 2 + squeeze * math.sin(latitude) ** 2)
         across = (normal + altitude) * math.cos(latitude)

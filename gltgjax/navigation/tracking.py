@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import ArrayLike
 
-from gltgjax.core.checks import positive
+from gltgjax.core.checks import finite, positive
 from gltgjax.core.vectors import Scalar
 from gltgjax.navigation.measurements import DeltaDor, Doppler, Measurement
 from gltgjax.navigation.stations import Station, Stations, stations_named
@@ -44,7 +44,7 @@ class Tracking(eqx.Module):
         stations: "DSN", a complex such as "Madrid" or its antenna "DSS-63", a `Station`, or a list of those.
             ΔDOR uses each pair of them. The DSN unless given, if the measurement needs any.
         every: The seconds between points: 600 unless given, and for Doppler its count.
-        first: The time from which those are counted; `every` unless given.
+        first: The time of the first point of a schedule without `passes_per_week`; `every` unless given.
         times: In place of those two, the times themselves.
         intervals: Pairs of a start and an end, outside which nothing is measured.
         passes_per_week: Each such share of a week has one pass, and the stations take turns.
@@ -83,6 +83,8 @@ class Tracking(eqx.Module):
         self.links = _links(measurement, stations)
         if times is not None and (every, first, passes_per_week) != (None, None, None):
             raise ValueError("times stand in place of every, first and passes_per_week")
+        if first is not None and passes_per_week is not None:
+            raise ValueError("first has no meaning with passes_per_week, whose points are centred in a pass")
         if pass_length is not None and passes_per_week is None:
             raise ValueError("a pass's length has no meaning without passes_per_week")
         if passes_per_week is not None and passes_per_week > _MOST_PASSES:
@@ -93,7 +95,7 @@ class Tracking(eqx.Module):
             pass_length = min(spacing, _USUAL_SPACING) if isinstance(measurement, DeltaDor) else _USUAL_PASS
         self.timetable = Timetable(
             spacing,
-            spacing if first is None else float(first),
+            spacing if first is None else float(finite(first, "first")),
             listed,
             _intervals(intervals),
             None if passes_per_week is None else float(positive(passes_per_week, "passes_per_week")),

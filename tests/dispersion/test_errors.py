@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import gltgjax as gj
 from gltgjax.core.covariance import cholesky
+from gltgjax.dispersion.propulsion import Propulsion
 
 GATES = gj.Gates(
     magnitude_fixed=3e-6, magnitude_proportional=0.02, pointing_fixed=8e-6, pointing_proportional=0.004
@@ -90,3 +91,10 @@ def test_a_gates_sigma_of_zero_has_its_one_sided_derivative():
 
     differences = [(flown(1e-6 * step) - flown(np.zeros(4))) / 1e-6 for step in np.eye(4)]
     assert_allclose(jax.jacrev(flown)(np.zeros(4)).T, differences, rtol=1e-8)
+
+
+def test_a_vehicle_without_engine_errors_can_be_traced():
+    rules = (None,)  # only their number is read
+    propulsion = Propulsion.of(gj.Vehicle(500.0, [None], isp=220.0), (None,), rules, None)
+    supply = jax.jit(lambda: propulsion.supply(0, gj.Errors()))()
+    assert supply.errors.isp == 0

@@ -62,6 +62,13 @@ def test_corrections_take_out_most_of_the_miss_that_thrust_errors_leave(campaign
     assert np.std(often.achieved["a"]) < 0.1 * np.std(once.achieved["a"])
 
 
+def test_it_does_not_move_to_more_outages_than_can_be_drawn_or_to_more_thrusters(campaign):
+    with pytest.raises(ValueError, match="100 outages in each segment"):
+        campaign.moved(PROBLEM, errors(outages=100.0 * SEGMENTS))
+    with pytest.raises(ValueError, match="each of the 1 maneuvers, not 2"):
+        campaign.moved(PROBLEM, vehicle=gj.Vehicle(500.0, [VEHICLE.thrusters] * 2))
+
+
 def test_outages_take_their_share_of_the_time():
     lost = gj.Campaign(PROBLEM, errors(0.0, 4.0), vehicle=VEHICLE, guidance=gj.Guidance(np.inf))
     climbs = lost.monte_carlo(SAMPLES).achieved["a"] - 7000

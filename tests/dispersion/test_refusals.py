@@ -57,6 +57,11 @@ def test_nor_to_as_many_other_parameters():
         campaign.moved(problem(), gj.Errors(parameters=(own_mu, 1.0)))
 
 
+def test_a_design_needs_finite_bounds():
+    with pytest.raises(ValueError, match="bounds must be finite"):
+        gj.optimize(usual_campaign(), problem, FIRST, (0.0, np.inf))
+
+
 def test_moved_to_a_problem_without_a_plan_it_has_no_linear_covariance():
     moved = usual_campaign().moved(problem(r_vec=0.8 * AIM))
     assert not moved.plan.ok and np.isnan(moved.linear().dv).all()

@@ -168,6 +168,9 @@ def test_too_many_points_and_times_outside_the_flight_are_refused(determination)
         determination.knowledge(-1.0)
     with pytest.raises(ValueError, match="another schedule"):
         determination.moved(errors(every=600.0))
+    hidden = gj.Navigation(errors().navigation.tracking, range_bias=BIAS, bodies=["Sun"])
+    with pytest.raises(ValueError, match="other bodies"):
+        determination.moved(gj.Errors(navigation=hidden, acceleration=errors().acceleration))
 
 
 def test_optical_data_find_a_body_whose_position_radio_data_do_not_know():
