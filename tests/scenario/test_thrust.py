@@ -137,6 +137,7 @@ def test_an_insertion_is_budgeted_in_both_loops_about_its_finite_plan(tmp_path):
 @pytest.mark.slow
 def test_three_apogee_burns_last_as_long_as_gsat_8s_and_no_sample_fails():
     summary = gj.run("geo-raising").summary
+    assert not summary["warnings"]
     arcs = [burn["thrust"] for burn in summary["maneuvers"][:2]]
     assert_allclose([(arc["cutoff_s"] - arc["ignition_s"]) / 60 for arc in arcs], [95, 35.8], rtol=0.03)
     assert summary["monte_carlo"]["failed"] == 0 and summary["monte_carlo"]["adaptive"] < 10
