@@ -122,7 +122,9 @@ def run(
         if replay is None:
             result = runs.run_in_group(scenario, samples, seed, out, group, progress, gmat, time_limit)
             summary = result.summary if result else None
-        elif out or samples or gmat or time_limit is not None or group.size > 1:
+        elif group.size > 1:
+            raise ValueError("--replay flies one sample, so it needs a single process")
+        elif out or samples or gmat or time_limit is not None:
             raise ValueError(
                 "--replay flies one sample and stores nothing; "
                 "leave out --out, --gmat, --samples and --time-limit"

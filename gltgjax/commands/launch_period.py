@@ -24,6 +24,7 @@ from gltgjax.twobody.osculating import periapsis_radius
 
 MOST_DAYS = 366
 
+_OF_THE_START = ("position_sigma_km", "velocity_sigma_km_s", "covariance", "injection", "elements")
 _NEEDS_A_DEPARTURE = (
     "a launch period needs a dated start on a hyperbola that leaves a planet, and a target at another body; "
     "`gltgjax porkchop --scenario` writes one"
@@ -74,6 +75,12 @@ class _Period:
         self.v_inf = asymptote_of(start.state, self.mu)
         if not (start.utc(0.0) and np.isfinite(self.v_inf).all() and mission.targets[0].body != start.center):
             raise ValueError(_NEEDS_A_DEPARTURE)
+        dispersion = mission.source.scenario.dispersion
+        if start.covariance is not None and dispersion and not dispersion.given(*_OF_THE_START):
+            raise ValueError(
+                "the covariance in initial.file is that of one injection; "
+                "for a launch period, state the sigmas in [dispersion]"
+            )
         self.radius = float(periapsis_radius(start.state, np.asarray(self.mu)))
         arrival = mission.problem.targets[0].end_time
         self.halfway = math.inf if arrival is None else float(arrival) / 2

@@ -31,6 +31,8 @@ def check_gmat(analysis: Analysis, out: FilePath | None) -> None:
     """Refuse, before any work, a run that would leave no file for GMAT."""
     if out is None:
         raise ValueError("gmat needs out, the folder to write its file in")
+    if analysis.source.scenario.station_keeping:
+        raise ValueError("gmat has no flight to write, since station-keeping stores no trajectory")
     dated = not isinstance(analysis, Launch) and analysis.start.utc(0.0)
     if not dated or analysis.source.scenario.duration_s == 0:
         raise ValueError("gmat needs a flight of some length from an initial.epoch in 1960 or later")

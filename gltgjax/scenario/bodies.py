@@ -9,6 +9,7 @@ from gltgjax.scenario.schema.forces import Forces
 
 
 def bodies_of(center: str, forces: Forces) -> dict[str, Body]:
+    """The centre and every body that pulls, by name, with any constants that `forces` states for them."""
     gravity, custom = forces.gravity, custom_bodies(forces)
     known = center in BODIES | custom or (center in BARYCENTERS and not gravity.mu_km3_s2)
     if not (known or (gravity.mu_km3_s2 and gravity.radius_km)):

@@ -119,6 +119,7 @@ def sampler_of(
     `propellant` gives the mass that a delta-v takes, for samples that have no mass of their own.
     """
     mission = _SampledMission(campaign, names, targets, each_target, propellant)
+    # Like a B-plane, a goal in open loop counts even if the same sample failed under guidance.
     of_all = mission.b_planes() | mission.open_loop_goals()
     return Sampler(
         mission.flights,

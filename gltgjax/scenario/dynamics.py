@@ -146,10 +146,8 @@ def _circular(source: Source, start: Start, forces: Forces, end: float) -> Dynam
     system = start.three_body
     assert system is not None
     mu = float(system.mu * system.length**3 / system.time**2)  # the smaller body's, which sets goals' scales
-    bodies, axes = (
-        {start.center: Body(start.center, 0, mu, 0.0)},
-        LoadedAxes(source, start, forces, end, 0.0),
-    )
+    bodies = {start.center: Body(start.center, 0, mu, 0.0)}
+    axes = LoadedAxes(source, start, forces, end, 0.0)
     return Dynamics(system, bodies, [(0.0, start.center)], None, [], axes)
 
 

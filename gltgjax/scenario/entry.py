@@ -11,6 +11,7 @@ from gltgjax.dispersion import statistics
 from gltgjax.dispersion.setup import Setup
 from gltgjax.goals.target import Target
 from gltgjax.results.dispersion import EntryDispersion, EntryErrors, Footprint
+from gltgjax.scenario.statistics import sigmas
 
 ENTRY_KEYS = tuple(EntryErrors.model_fields)
 
@@ -70,6 +71,5 @@ def entry_dispersion(mean: Any, covariance: Any) -> EntryDispersion:
         return EntryErrors(**dict(zip(ENTRY_KEYS, values, strict=True)))
 
     major, minor, azimuth = map(float, statistics.ellipse(covariance[-2:, -2:]))
-    sigmas = np.sqrt(np.maximum(np.diag(covariance), 0))
     footprint = Footprint(semi_major_km=major, semi_minor_km=minor, azimuth_rad=azimuth % math.pi)
-    return EntryDispersion(mean=named(mean), sigma=named(sigmas), footprint=footprint)
+    return EntryDispersion(mean=named(mean), sigma=named(sigmas(covariance)), footprint=footprint)

@@ -11,6 +11,7 @@ from gltgjax.dispersion.linear import Linear
 from gltgjax.dispersion.samples import Samples
 from gltgjax.environment.bodies import Body
 from gltgjax.environment.ephemeris import ephemerides_in
+from gltgjax.forces.description import description_of
 from gltgjax.forces.legs import Legs
 from gltgjax.propagation.coast import DEFAULT_TOL
 from gltgjax.results.details import Details
@@ -21,7 +22,6 @@ from gltgjax.scenario.arrival import target_result
 from gltgjax.scenario.columns import burn_columns, columns_of
 from gltgjax.scenario.dynamics import ForceModel
 from gltgjax.scenario.initial import Start
-from gltgjax.scenario.inputs import gravity_of
 from gltgjax.scenario.rotating_paths import RotatingView
 from gltgjax.scenario.solution import Solution
 from gltgjax.scenario.statistics import SampleStatistics
@@ -145,7 +145,7 @@ def _model(problem: Problem) -> ForceModel:
     if ephemeris and isinstance(force, Legs):
         changes = zip(np.asarray(force.times) - float(problem.t0), force.centers.tolist()[1:], strict=True)
         legs += [(since, str(ephemeris.bodies[row])) for since, row in changes]
-    pulling = list(gravity_of(jax.device_get(force), legs[0][1]))
+    pulling = description_of(jax.device_get(force), legs[0][1]).get("gravity", [])
     masses = {body["body"]: body["mu_km3_s2"] for body in pulling}
     radii = {body["body"]: body["radius_km"] for body in pulling}
     radii |= {target.body: float(target.radius) for target in problem.targets if target.body}

@@ -12,7 +12,6 @@ import numpy as np
 
 from gltgjax.dispersion.errors import Spread
 from gltgjax.environment.bodies import BODIES
-from gltgjax.forces.base import Force
 from gltgjax.forces.description import description_of, point_mass
 from gltgjax.forces.three_body import ThreeBody
 from gltgjax.formats.table import TomlTable
@@ -130,11 +129,6 @@ def _forces(dynamics: Dynamics, stated: Forces, air: Air | None) -> Values:
     if air and air.table_km_kg_m3 and "drag" in found:
         found["drag"] |= {"density_km_kg_m3": air.table_km_kg_m3}
     return _given(found)
-
-
-def gravity_of(force: Force, center: str) -> list[Values]:
-    """Each `body` that pulls, with its constants and its field. `center` names the one at the origin."""
-    return description_of(force, center).get("gravity", [])
 
 
 def _errors(analysis: Mission | Coast | Keeping) -> Values:

@@ -46,7 +46,7 @@ class Launch:
     def __init__(self, source: Source) -> None:
         launch, dispersion = source.scenario.launch, source.scenario.dispersion
         assert launch is not None
-        if not (dispersion and dispersion.injection) or dispersion.parameter_sigmas:
+        if not (dispersion and dispersion.injection) or dispersion.given("parameter_sigmas", "mass_sigma_kg"):
             raise ValueError("[launch] needs its errors, and only those, in dispersion.injection")
         self.source, self.table, self.errors, self.notes = source, launch, dispersion.injection, list[str]()
         self.spin = spin_of(self.errors, BODIES["Earth"])

@@ -103,7 +103,7 @@ def rotating_goals(
     if (name := table.pair or source.scenario.pairs.get("initial")) is None:
         where = f"{key}.system" if key else "initial.system"
         raise ValueError(f'{needing[0]} needs rotating axes; name them in {where}, as "Earth-Moon"')
-    key = f"{key}.{'orbit' if table.orbit else 'system'}"
+    key = f"{key}.{'orbit' if table.orbit else 'system'}" if table.pair else "initial.system"
     frame = frame_of(source, start, dynamics, name, body, key)
     arguments: dict[str, Any] = {"rotating": frame} if needing else {}
     if table.orbit is None:
@@ -111,9 +111,8 @@ def rotating_goals(
     onward = along_orbit(source, start, dynamics, table.orbit, key, end, stay_on(table.orbit, key))
     assert onward.frame is not None
     date = np.array([start.t0 + end])
-    state = inertial_states(frame, date, rotating_states(onward.frame, date, np.asarray(onward.states)[:1]))[
-        0
-    ]
+    rotating = rotating_states(onward.frame, date, np.asarray(onward.states)[:1])
+    state = inertial_states(frame, date, rotating)[0]
     return arguments | {"r_vec": state[:3], "v_vec": state[3:]}
 
 

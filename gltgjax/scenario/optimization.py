@@ -20,7 +20,7 @@ from gltgjax.runtime.devices import NARROW
 from gltgjax.runtime.programs import program
 from gltgjax.scenario.editing import remove_value, replace_value
 from gltgjax.scenario.mission import Mission
-from gltgjax.scenario.schema.scenario import Optimize
+from gltgjax.scenario.schema.scenario import OTHER_STARTS, Optimize
 from gltgjax.targeting.problem import Problem
 
 _JUDGING_SAMPLES = 10_000
@@ -166,7 +166,7 @@ class Optimizer:
             limits={key: getattr(self.table, key) for key in self.table.given(*_LIMITS)},
             before=before,
             after=after,
-            saving=1 - after.dv99_km_s / before.dv99_km_s if np.isfinite(before.dv99_km_s) else np.nan,
+            saving=1 - after.dv99_km_s / before.dv99_km_s if 0 < before.dv99_km_s < np.inf else np.nan,
             dv99_history_km_s=np.asarray(design.losses),
             began_within_limits=not np.any(np.asarray(design.excesses)[0] > 0),
             ending=design.ending,
@@ -245,9 +245,9 @@ class Optimizer:
     def _start(self) -> Iterator[Free]:
         shifts = [*(self.table.position_shift_km or [0] * 3), *(self.table.velocity_shift_km_s or [0] * 3)]
         initial = self.mission.source.scenario.initial
-        if any(shifts) and initial and (form := initial.given("file", "elements", "tle")):
+        if any(shifts) and initial and (form := initial.given(*OTHER_STARTS, "system")):
             raise ValueError(
-                f"a start that comes from initial.{form[0]} cannot be shifted; write its state out"
+                f"a start that comes from initial.{form[0]} cannot be shifted; write its inertial state out"
             )
         for i, name in enumerate(("x", "y", "z", "vx", "vy", "vz")):
             value, unit = self.mission.start.state[i], "km" if i < 3 else "km/s"

@@ -2,11 +2,15 @@ import json
 
 import numpy as np
 import pytest
+import tomlkit
 from numpy.testing import assert_allclose
 from typer.testing import CliRunner
 
 import gltgjax as gj
 from gltgjax.cli import app
+from gltgjax.formats.ccsds.messages import Covariance
+from gltgjax.scenario.analysis import prepare
+from tests.scenario.scenarios import changed
 
 GRID = "Earth Mars --depart 2011-11-20 2011-12-20 --arrive 2012-08-01 2012-08-20 --step 10"
 
@@ -53,3 +57,14 @@ def test_each_day_has_the_injection_of_a_lambert_arc_and_no_planned_correction(t
 def test_bad_input_is_refused_by_name_and_nothing_is_written(options, message, tmp_path):
     assert message in gltgjax(f"launch-period {options}", 2)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_covariance_of_an_initial_file_is_refused_and_not_dropped(tmp_path):
+    start = prepare("mars").start
+    covariance = Covariance(start.t0, 1e-6 * np.eye(6))
+    gj.write_opm("start.opm", gj.Opm(start.t0, start.state, "Earth", covariance=covariance))
+    scenario = changed(
+        "mars", initial={"file": "start.opm"}, dispersion={}, execution={"magnitude_proportional": 0.01}
+    )
+    (tmp_path / "filed.toml").write_text(tomlkit.dumps(scenario))
+    assert "state the sigmas in [dispersion]" in gltgjax("launch-period filed.toml", 2)

@@ -110,6 +110,25 @@ def test_bad_marks_are_refused(changes, message):
         Optimizer(prepare(changed(SCENARIO, **changes)))
 
 
+@pytest.mark.parametrize(
+    "start",
+    [
+        {"system": "Earth-Moon", "position_km": [5000, 0, 0], "velocity_km_s": [0, 1, 0]},
+        {"geostationary_longitude_deg": 0},
+    ],
+)
+def test_a_start_that_could_not_be_written_back_is_not_shifted(start):
+    scenario = changed(
+        SCENARIO,
+        initial={"epoch": "2025-01-01", **start},
+        forces={"bodies": ["Earth", "Moon"]},
+        target={"e": 0.1},
+        optimize={"position_shift_km": 1},
+    )
+    with pytest.raises(ValueError, match="cannot be shifted"):
+        Optimizer(prepare(scenario))
+
+
 @pytest.mark.slow
 def test_the_protected_example_keeps_its_limit_after_every_burn():
     summary = gj.run("mars-protected", samples=2000, seed=3).summary

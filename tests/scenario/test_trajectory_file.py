@@ -65,6 +65,8 @@ def test_a_run_that_could_leave_no_file_for_gmat_is_refused(tmp_path):
     for scenario in ("launch-errors", changed(ORBIT, initial__epoch=None), changed(ORBIT, duration_hours=0)):
         with pytest.raises(ValueError, match="gmat needs a flight"):
             gj.run(scenario, out=tmp_path, gmat=True)
+    with pytest.raises(ValueError, match="station-keeping stores no trajectory"):
+        gj.run("geo-keeping", out=tmp_path, gmat=True)
     assert not list(tmp_path.iterdir())
 
 

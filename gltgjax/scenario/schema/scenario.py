@@ -57,7 +57,8 @@ class Elements(TomlTable):
         return self
 
 
-_OTHER_STARTS = ("elements", "tle", "file", "orbit", "geostationary_longitude_rad")
+OTHER_STARTS = ("elements", "tle", "file", "orbit", "geostationary_longitude_rad")
+"""The keys of `[initial]` that stand in place of a position and a velocity."""
 
 
 class Initial(TomlTable):
@@ -78,8 +79,8 @@ class Initial(TomlTable):
     def _complete(self) -> Self:
         self.one_of("epoch", "epoch_tdb_s")
         for key in ("position_km", "velocity_km_s"):
-            self.one_of(key, *_OTHER_STARTS)
-            if not self.given(key, *_OTHER_STARTS):
+            self.one_of(key, *OTHER_STARTS)
+            if not self.given(key, *OTHER_STARTS):
                 raise ValueError(
                     f"{key} is missing; give the state, `elements`, a `tle`, or a `file` that holds it, "
                     "or an `orbit`"
