@@ -158,13 +158,6 @@ class Campaign(eqx.Module):
         return solve(problem, guess=plan, tol=self.tol) if self.deferred else plan
 
     @property
-    def is_fully_determined(self) -> bool:
-        """Whether there is one target, and its goals leave no burn any freedom."""
-        return self.problem.is_simple and all(
-            tuning.freedom.fully_determined for tuning in self.setup.inputs.tunings
-        )
-
-    @property
     def orbit_determination(self) -> OrbitDetermination:
         """The `OrbitDetermination` along the plan. Raises `ValueError` without navigation."""
         if self.setup.tracked is None or self.errors.navigation is None:

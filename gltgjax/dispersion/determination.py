@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -13,7 +14,7 @@ from gltgjax.core.checks import positive
 from gltgjax.core.display import displayed
 from gltgjax.core.drivers import host_or_jit
 from gltgjax.core.vectors import Scalar, State
-from gltgjax.dispersion.errors import Errors
+from gltgjax.dispersion.errors import Errors, uncertain_arrays
 from gltgjax.dispersion.gaussian import gaussian_start
 from gltgjax.forces.base import Force, check_force
 from gltgjax.navigation.filtering import NEVER, Filter, Probes, respond
@@ -96,6 +97,7 @@ class OrbitDetermination(eqx.Module):
     x0: State
     burn_times: Float[Array, " burns"]
     burn_roots: Float[Array, "burns 3 3"]
+    force_form: Any = eqx.field(static=True)
 
     def __init__(
         self,
@@ -113,6 +115,7 @@ class OrbitDetermination(eqx.Module):
         if is_traced((force, x0, t0, duration, errors)):
             raise ValueError("build the OrbitDetermination outside jit and grad, and call its `moved` inside")
         self.x0, self.errors = as_shape(x0, (6,), "x0"), errors
+        self.force_form = jax.tree.structure(force)
         self.burn_times, self.burn_roots = as_float(np.zeros(0)), as_float(np.zeros((0, 3, 3)))
         adaptive = Adaptive(force, as_shape(t0, (), "t0"), as_float(tol))
         self.geometry = _of_coast(adaptive, self.x0, positive(duration, "duration"), errors)
@@ -139,7 +142,7 @@ class OrbitDetermination(eqx.Module):
             ValueError: The schedule differs, or what is estimated.
         """
         self.geometry.check(errors.navigation, errors.acceleration)
-        if errors.sigmas.shape != self.errors.sigmas.shape:
+        if uncertain_arrays(self.force_form, errors) != uncertain_arrays(self.force_form, self.errors):
             raise ValueError("the errors have other uncertain parameters; build it anew")
         return replaced(self, errors=errors)
 

@@ -295,3 +295,9 @@ def _states(given: ArrayLike) -> Array:
     if (numbers := known(states)) is not None and not np.isfinite(numbers).all(axis=1).any():
         raise ValueError("initial_states has no row that is finite")
     return states
+
+
+def uncertain_arrays(force_form: Any, errors: Errors) -> tuple[list[int], int]:
+    """Which arrays of a force with this pytree structure are uncertain, and how many numbers they hold."""
+    picked = errors.where and errors.where(jax.tree.unflatten(force_form, range(force_form.num_leaves)))
+    return jax.tree.leaves(picked), len(errors.sigmas)

@@ -77,7 +77,7 @@ class LowThrust(ThrustingEngine):
     def _corrected(self, now: _ArcProgress, segment: Any, draws: Draws) -> Throttles:
         if self.feedback is None:
             return now.throttles
-        estimate = self.navigator.estimate(now.truth, now.truth, draws)
+        estimate = self.navigator.estimate(now.truth, draws)
         assert estimate.tanks is not None
 
         def some(samples: tuple[Array, Array]) -> Throttles:

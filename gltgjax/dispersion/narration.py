@@ -37,7 +37,7 @@ def narrated(node: Node, number: int, burn: int | None, retargeted: bool, story:
 class _Filtered(Navigator):
     place: int = eqx.field(static=True)
 
-    def estimate(self, truth: FlightState, previous: FlightState, draws: Draws) -> FlightState:
+    def estimate(self, truth: FlightState, draws: Draws) -> FlightState:
         return truth.displaced(self.place, -1.0)._replace(deviations=None)
 
 

@@ -53,7 +53,7 @@ class Stated(Navigator):
     knowledge: Distribution | None = None
     burn: int = eqx.field(static=True, default=0)
 
-    def estimate(self, truth: FlightState, previous: FlightState, draws: Draws) -> FlightState:
+    def estimate(self, truth: FlightState, draws: Draws) -> FlightState:
         if self.knowledge is None:
             return truth._replace(deviations=None)
         x = truth.x + self.knowledge.error(truth.x, draws.knowledge[self.burn])

@@ -36,9 +36,9 @@ def simulate(loop: "ClosedLoop", draws: Draws, flights: Flights) -> tuple["Fligh
         The true initial state, and one `Step` for each node.
     """
     start = loop.launcher.launch(draws)
-    truth, estimate, schedule, steps = start, start, loop.schedule, []
+    truth, schedule, steps = start, loop.schedule, []
     for node in loop.nodes:
-        estimator = functools.partial(node.navigator.estimate, previous=estimate, draws=draws)
+        estimator = functools.partial(node.navigator.estimate, draws=draws)
         truth, schedule = node.trigger.reach(truth, schedule, flights, estimator)
         estimate = estimator(truth)
         command, schedule = node.policy.command(estimate, schedule, flights)
@@ -235,8 +235,8 @@ class Navigator(eqx.Module):
     """Estimates the state at a node."""
 
     @abc.abstractmethod
-    def estimate(self, truth: FlightState, previous: FlightState, draws: Draws) -> FlightState:
-        """The estimate of the `truth`. `previous` is the estimate at the node before."""
+    def estimate(self, truth: FlightState, draws: Draws) -> FlightState:
+        """The estimate of the `truth`. Its error comes from the `draws`, or from the truth's story."""
 
 
 class Commander(eqx.Module):

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
 from gltgjax.core.backend import Array, is_traced, xp
@@ -75,6 +76,7 @@ def determination_of(inputs: CampaignInputs, plan: Plan, learnt: Tracked) -> Orb
         geometry=learnt.geometry,
         errors=inputs.errors,
         x0=inputs.problem.x0,
+        force_form=jax.tree.structure(inputs.problem.force),
         burn_times=_times(inputs, plan)[np.array(inputs.timeline.burns)],
         burn_roots=xp.stack(
             [

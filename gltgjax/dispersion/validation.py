@@ -9,7 +9,7 @@ from gltgjax.core.checks import known
 from gltgjax.core.drivers import host_or_jit
 from gltgjax.core.status import Status
 from gltgjax.core.vectors import Scalar, norm
-from gltgjax.dispersion.errors import Errors
+from gltgjax.dispersion.errors import Errors, uncertain_arrays
 from gltgjax.dispersion.policies import Policy
 from gltgjax.dispersion.table import CampaignInputs
 from gltgjax.goals.target import Target
@@ -144,10 +144,7 @@ def check_needs_no_vehicle(errors: Errors, guidance: Any, vehicle: Any = None) -
 
 
 def _parameters(problem: Problem, errors: Errors) -> tuple[list[int], int]:
-    """Which arrays of the force are uncertain, and how many numbers they hold."""
-    leaves, form = jax.tree.flatten(problem.force)
-    picked = errors.where and errors.where(jax.tree.unflatten(form, range(len(leaves))))
-    return jax.tree.leaves(picked), len(errors.sigmas)
+    return uncertain_arrays(jax.tree.structure(problem.force), errors)
 
 
 def _form(target: Target) -> Any:

@@ -61,6 +61,7 @@ class Ephemeris(eqx.Module):
         Raises:
             ValueError: A file is damaged, or does not hold a body or a time.
         """
+        check_not_one_name(bodies)
         entries = [
             (b.name, b.naif_id) if isinstance(b, Body) else (identify(b), naif_id(b))
             for b in [*bodies, center]
@@ -123,6 +124,12 @@ class Ephemeris(eqx.Module):
         return [(BODIES[name].mu / total, apart * positions[self.index(name)]) for name in ("Earth", "Moon")]
 
 
+def check_not_one_name(bodies: Any) -> None:
+    """Refuse a bare name in place of a list of bodies, which would be read letter by letter."""
+    if isinstance(bodies, str):
+        raise TypeError(f"bodies must be a list, such as [{bodies!r}]")
+
+
 def ephemerides_in(tree: Any) -> list[Ephemeris]:
     """Every ephemeris that a pytree, such as a sum of forces, holds."""
     return [node for node in jax.tree.leaves(tree, is_leaf=_is_ephemeris) if _is_ephemeris(node)]
@@ -132,7 +139,7 @@ def other_center(tree: Any, center: int) -> str | None:
     """The centre of an ephemeris in `tree` that is not about the body with the NAIF id `center`, if any."""
     for ephemeris in ephemerides_in(tree):
         if ephemeris.ids[int(ephemeris.center)] != center:
-            return ephemeris.bodies[int(ephemeris.center)]
+            return str(ephemeris.bodies[int(ephemeris.center)])
     return None
 
 

@@ -74,7 +74,7 @@ def is_spk(path: FilePath) -> bool:
     return False
 
 
-def spans_in(path: FilePath) -> dict[int, tuple[float, float]]:
+def coverage_of(path: FilePath) -> dict[int, tuple[float, float]]:
     """By NAIF id, the first and the last time (TDB seconds) at which an SPK file places each body."""
     spans: dict[int, tuple[float, float]] = {}
     with _named("ephemeris", path), open(path, "rb") as file:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from gltgjax.core.arrays import as_float
 from gltgjax.core.vectors import State, Vector, dot
 from gltgjax.environment.bodies import BODIES, body, includes
-from gltgjax.environment.ephemeris import Ephemeris
+from gltgjax.environment.ephemeris import Ephemeris, check_not_one_name
 from gltgjax.forces.base import Description, Force, ForceParameter
 from gltgjax.forces.description import description_of, parameters_of, point_mass
 
@@ -46,6 +46,7 @@ class ThirdBodies(Force):
         *,
         radii: Mapping[Any, float] | None = None,
     ) -> None:
+        check_not_one_name(bodies)
         self.ephemeris = ephemeris
         self.rows = tuple(ephemeris.index(name) for name in bodies)
         ids = [ephemeris.ids[row] for row in self.rows]

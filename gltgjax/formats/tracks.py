@@ -10,7 +10,7 @@ from gltgjax.core.text import FilePath
 from gltgjax.environment.bodies import BODIES, DAY, identify, naif_id
 from gltgjax.environment.ephemeris import Ephemeris, other_center
 from gltgjax.environment.rotating import Synodic
-from gltgjax.environment.spk import is_spk, spans_in
+from gltgjax.environment.spk import coverage_of, is_spk
 from gltgjax.environment.time import format_epoch
 from gltgjax.forces.base import Force, check_force
 from gltgjax.formats.ccsds.centers import center_states, states_of_first
@@ -58,7 +58,7 @@ class SpkTrack:
     """As `OemTrack`, for a body of an SPK file: its one spacecraft, unless `object_name` is a NAIF id."""
 
     def __init__(self, path: FilePath, object_name: str | None, center: str) -> None:
-        spans = spans_in(path)
+        spans = coverage_of(path)
         chosen = [each for each in spans if each < 0] if object_name is None else [naif_id(object_name)]
         if len(chosen) != 1 or chosen[0] not in spans:
             held = ", ".join(map(str, sorted(spans)[:20]))

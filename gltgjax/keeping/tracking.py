@@ -227,7 +227,7 @@ class _Tracked(Navigator):
     part: int = eqx.field(static=True)
     unknowns: Unknowns = eqx.field(static=True)
 
-    def estimate(self, truth: FlightState, previous: FlightState, draws: Draws) -> FlightState:
+    def estimate(self, truth: FlightState, draws: Draws) -> FlightState:
         assert truth.story is not None
         error, real = truth.story[self.part], truth.deviations
         of_force = error[self.unknowns.of_part("parameters")]

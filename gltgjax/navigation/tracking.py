@@ -15,6 +15,7 @@ from gltgjax.navigation.measurements import DeltaDor, Doppler, Measurement
 from gltgjax.navigation.stations import Station, Stations, stations_named
 
 _USUAL_SPACING = 600.0  # s
+_ROUNDING = 1e-6  # of the length of a count
 _USUAL_PASS = 8 * 3600.0
 _MOST_PASSES = 1000  # in a week
 
@@ -115,11 +116,13 @@ def _links(measurement: Measurement, stations: Stations | None) -> tuple[Link, .
 
 def _spacing(measurement: Measurement, every: float | None, times: tuple[float, ...] | None) -> float:
     count = measurement.count if isinstance(measurement, Doppler) else 0.0
-    if every is None:
-        return float(np.median(np.diff(times))) if times and len(times) > 1 else count or _USUAL_SPACING
-    if float(positive(every, "every")) < count:
-        raise ValueError(f"counts of {count:g} s would overlap, with one every {every:g} s")
-    return float(every)
+    if every is not None:
+        gaps = np.array([positive(every, "every")], float)
+    else:
+        gaps = np.diff(times) if times and len(times) > 1 else np.array([count or _USUAL_SPACING])
+    if gaps.min() < count * (1 - _ROUNDING):
+        raise ValueError(f"counts of {count:g} s would overlap, with one every {gaps.min():g} s")
+    return float(np.median(gaps))
 
 
 def _times(times: Any) -> tuple[float, ...]:

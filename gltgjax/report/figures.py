@@ -64,7 +64,7 @@ def figures(result: Reported) -> dict[Topic, tuple[str, str]]:
         for topic, compose in sheets.items():
             with contextlib.suppress(NoDataError):
                 if (sheet := compose(result)).panels:
-                    drawn[topic] = (_image(result, sheet), sheet.caption)
+                    drawn[topic] = (_image(result, sheet), sheet.caption + _left_out(sheet))
     return drawn
 
 
@@ -94,13 +94,18 @@ def _image(result: Reported, sheet: _Sheet) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}"
 
 
+def _left_out(sheet: _Sheet) -> str:
+    """A sentence for the caption, if there is no room for all the panels."""
+    count = len(sheet.panels)
+    return f" These are the first {_MOST_PANELS} of {count} plots." if count > _MOST_PANELS else ""
+
+
 def _square(count: int) -> tuple[float, float]:
     return (3.7, 3.7) if count in (1, 2, 4) else (2.85, 2.85)
 
 
 def _by_burn(plots: Sequence[Callable[..., Any]], burns: list[int], caption: str) -> _Sheet:
-    """Each of the `plots` for each of the `burns`, as far as there is room."""
-    burns = burns[: _MOST_PANELS // len(plots)]
+    """Each of the `plots` for each of the `burns`."""
     panels: list[Panel] = [partial(plot, burn=k) for k in burns for plot in plots]
     return _Sheet(panels, caption, (4.4, 2.5) if len(burns) < 3 else (2.75, 2.2), 0.8)
 

@@ -94,6 +94,7 @@ def _check_vehicle_errors(scenario: Scenario) -> None:
         windows = [bool(burn.window_s) for burn in burns if burn.thrust]
         needs = {
             "thrust_proportional": ("thrust", bool(windows)),
+            "isp_proportional": ("an impulse or thrust", bool(scenario.maneuvers)),
             "timing_s": ("a finite burn", not all(windows)),
             "outage_s": ("thrust in a window", any(windows)),
         }

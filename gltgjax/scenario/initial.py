@@ -22,7 +22,7 @@ from gltgjax.results.nominal import FlightPoint
 from gltgjax.scenario.bodies import bodies_of, custom_bodies, named
 from gltgjax.scenario.schema.scenario import Elements, Initial
 from gltgjax.scenario.source import Source
-from gltgjax.scenario.systems import System, orbit_of
+from gltgjax.scenario.systems import System, periodic_orbit_of
 from gltgjax.twobody.elements import from_classical
 
 _UTC_SPAN = (-1.26e9, 2.4e11)  # TDB seconds; from 1960, when UTC began, to the last year of four digits
@@ -124,7 +124,7 @@ def _in_system(
     """A start on a periodic orbit or in rotating axes: in the ephemeris if it has a date."""
     system = System.named(str(initial.pair))
     if initial.orbit:
-        orbit = orbit_of(initial.orbit, "initial.orbit")
+        orbit = periodic_orbit_of(initial.orbit, "initial.orbit")
         state = orbit.reference(float(orbit.period), initial.orbit.phase).states[0]
         rotating = np.asarray(state) - system.smaller_state
     else:

@@ -31,7 +31,7 @@ from gltgjax.scenario.rotating_paths import path_of_reference
 from gltgjax.scenario.schema.scenario import Initial
 from gltgjax.scenario.solution import Failure, Solution
 from gltgjax.scenario.source import Source
-from gltgjax.scenario.systems import System, orbit_of
+from gltgjax.scenario.systems import System, periodic_orbit_of
 
 _GEOSTATIONARY_CYCLE, _ALTITUDE_CYCLE = 7 * DAY, DAY
 _NO_BURN = 5e-7  # km/s; a smaller one only undoes the errors of integration
@@ -190,6 +190,6 @@ class Keeping:
 def _period(initial: Initial) -> float:
     """That of the reference (s). For a file it is half a year, or half its pair's period if that is more."""
     if initial.orbit:
-        return float(orbit_of(initial.orbit, "initial.orbit").period)
+        return float(periodic_orbit_of(initial.orbit, "initial.orbit").period)
     of_pair = 2 * np.pi * float(System.named(initial.system).problem.time) if initial.system else 0.0
     return max(YEAR, of_pair) / 2

@@ -24,7 +24,7 @@ from gltgjax.scenario.schema.libration import OrbitTable
 from gltgjax.scenario.schema.mission import ManeuverTable, TargetTable
 from gltgjax.scenario.schema.scenario import Scenario
 from gltgjax.scenario.source import Source
-from gltgjax.scenario.systems import System, orbit_of
+from gltgjax.scenario.systems import System, periodic_orbit_of
 
 _NOTABLE_GAP = np.array([1.0, 1e-5])  # km and km/s
 _LEAST_REVOLUTIONS = 2  # that a flight's start or end stays near its orbit
@@ -49,7 +49,7 @@ def reference_of(
         raise ValueError("legs: the centre must not change along a reference")
     start = start_of(source)
     if initial.orbit:
-        orbit = orbit_of(initial.orbit, "initial.orbit")
+        orbit = periodic_orbit_of(initial.orbit, "initial.orbit")
         duration += spare
         dynamics = dynamics_of(source, start, forces, max(duration, float(orbit.period)), DAY * 2)
         reference = along_orbit(source, start, dynamics, initial.orbit, "initial.orbit", 0.0, duration)
@@ -80,7 +80,7 @@ def flight_start(source: Source) -> Start:
 
 def stay_on(table: OrbitTable, key: str) -> float:
     """The seconds for which a flight that starts or ends on an orbit must be able to stay there."""
-    return _LEAST_REVOLUTIONS * float(orbit_of(table, key).period)
+    return _LEAST_REVOLUTIONS * float(periodic_orbit_of(table, key).period)
 
 
 def rotating_goals(
@@ -124,7 +124,7 @@ def rotating_view(source: Source, start: Start, dynamics: Dynamics) -> RotatingV
     *_, (key, name) = scenario.pairs.items()
     tables: dict[str, Any] = {"initial": scenario.initial} | scenario.keyed_targets
     orbits = [(own, table.orbit) for own, table in tables.items() if table.orbit and table.pair == name]
-    orbit = orbit_of(orbits[-1][1], f"{orbits[-1][0]}.orbit") if orbits else None
+    orbit = periodic_orbit_of(orbits[-1][1], f"{orbits[-1][0]}.orbit") if orbits else None
     frame = frame_of(source, start, dynamics, name, start.center, f"{key}.system")
     return RotatingView(frame, System.named(name), orbit)
 
@@ -156,7 +156,7 @@ def along_orbit(
     duration: float,
 ) -> ReferenceOrbit:
     """The orbit at `key` under the scenario's forces, with its `phase` at `since` seconds after the start."""
-    orbit = orbit_of(table, key)
+    orbit = periodic_orbit_of(table, key)
     frame = frame_of(source, start, dynamics, table.system, dynamics.center_at(since), key)
     if not isinstance(frame, RotatingFrame):
         return orbit.reference(duration, table.phase)

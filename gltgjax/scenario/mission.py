@@ -79,7 +79,9 @@ class Mission:
         self.guidance = GuidedStages(source, self.start) if guided else None
         self.vehicle = self.thrusters.vehicle if self.thrusters else self._of_impulses()
         self.rotating = rotating_view(source, self.start, self.dynamics)
-        self.notes = [*self.start.notes, *self.dynamics.notes]
+        truth = self.guidance.true_dynamics if self.guidance else None
+        notes = [*self.start.notes, *self.dynamics.notes, *(truth.notes if truth else ())]
+        self.notes = list(dict.fromkeys(notes))
 
     def _of_impulses(self) -> Vehicle | None:
         """A vehicle, if a sample's mass can differ from what its delta-v tells, or it may run dry."""

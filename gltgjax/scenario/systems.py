@@ -59,7 +59,7 @@ class System(NamedTuple):
 
 
 @functools.lru_cache(maxsize=8)
-def orbit_of(table: OrbitTable, key: str) -> PeriodicOrbit:
+def periodic_orbit_of(table: OrbitTable, key: str) -> PeriodicOrbit:
     """The periodic orbit that the table at `key` asks for."""
     chosen = table.by_stem("resonance", "period_s", "size_km", "jacobi")
     with within(key):

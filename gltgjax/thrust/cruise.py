@@ -39,4 +39,5 @@ def cruise_first(optimizer: ThrustOptimizer, vehicle: Vehicle, guess: Burns) -> 
     guess, layout.held = Burns(times, leads, sizes, directions), nodes
     if outcome.status != Status.OK and not alone.limits.largest_miss(outcome.flown) <= 1:
         return outcome._replace(flown=optimizer.fly(guess))
-    return optimizer.solve(guess)
+    rest = optimizer.solve(guess)
+    return rest._replace(settled=rest.settled and outcome.settled)

@@ -107,7 +107,8 @@ def _least(problem: Problem, vehicle: Vehicle, tol: Scalar) -> ThrustPlan:
                 )
             outcome = cruise_first(optimizer, known, guess)
         else:
-            outcome = _at_the_right_events(optimizer, optimizer.solve(guess, spirals(layout, guess)))
+            outcome = optimizer.solve(guess, spirals(layout, guess))
+        outcome = _at_the_right_events(optimizer, outcome)
         plan = plan_of(optimizer, outcome, None if windows.any() else impulsive)
         if not is_traced((problem, vehicle)):
             return to_device(plan)
@@ -136,10 +137,9 @@ def checked_vehicle(problem: Problem, vehicle: Vehicle) -> Vehicle:
             raise ValueError(f"maneuver {k + 1} is a cleanup, which is zero in the plan and cannot thrust")
         if thruster and rule.windowed and spans[k] == 0:
             raise ValueError(f"maneuver {k + 1} has no time to thrust: its window is empty")
-    counts = [_segments(detach(problem), k) for k in range(len(active))]
     divided = (
-        given and replaced(given, segments=given.segments or n)
-        for given, n in zip(thrusters, counts, strict=True)
+        given and replaced(given, segments=given.segments or _segments(detach(problem), k))
+        for k, given in enumerate(thrusters)
     )
     return replaced(vehicle, thrusters=tuple(divided))
 

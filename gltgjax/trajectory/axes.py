@@ -29,7 +29,7 @@ class Axes(NamedTuple):
         def direction(a: Array, da: Array) -> tuple[Array, Array]:
             return unit(a), (da - unit(a) * dot(unit(a), da)) / norm(a)
 
-        x = not_radial(x)
+        x = not_radial(self.frame, x)
         r, v, dr, dv_ = x[:3, None], x[3:, None], dx[:3], dx[3:]
         first, dfirst = direction(*((v, dv_) if self.frame == "vnb" else (r, dr)))
         normal, dnormal = direction(cross(r, v), cross(dr, v) + cross(r, dv_))

@@ -34,14 +34,22 @@ def vnb(x: ArrayLike) -> Float[Array, "3 3"]:
 
 
 def local_axes(frame: str, x: Float[Array, "6 *samples"]) -> Float[Array, "3 3 *samples"]:
-    """The "vnb" or "rtn" axes as rows. For radial motion all three are arbitrary: see `not_radial`."""
-    return (vnb_axes if frame == "vnb" else rtn_axes)(not_radial(x))
+    """The "vnb" or "rtn" axes as rows. For radial motion the last two are arbitrary."""
+    return (vnb_axes if frame == "vnb" else rtn_axes)(not_radial(frame, x))
 
 
-def not_radial(x: Float[Array, "6 *samples"]) -> Float[Array, "6 *samples"]:
-    """Radial motion has no axes, so it is given those of a fixed state."""
+def not_radial(frame: str, x: Float[Array, "6 *samples"]) -> Float[Array, "6 *samples"]:
+    """The state `x`; or if its motion is radial, another that has a plane and the same first axis of `frame`.
+
+    A state at rest has no V either, and is given y.
+    """
+    unit_x, unit_y, unit_z = np.eye(3).reshape(3, 3, *[1] * (x.ndim - 1))
+    first, default = (x[3:], unit_y) if frame == "vnb" else (x[:3], unit_x)
+    first = xp.where(dot(first, first) == 0, default, first)
+    across = xp.where((first[0] == 0) & (first[1] == 0), unit_x, cross(first, unit_z))
+    planar = xp.concatenate([across, first] if frame == "vnb" else [first, -across])
     h = cross(x[:3], x[3:])
-    return xp.where(dot(h, h) == 0, np.array([1.0, 0, 0, 0, 1, 0]).reshape(6, *[1] * (x.ndim - 1)), x)
+    return xp.where(dot(h, h) == 0, planar, x)
 
 
 def rtn_axes(x: Float[Array, "6 *samples"]) -> Float[Array, "3 3 *samples"]:

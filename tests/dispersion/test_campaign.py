@@ -30,7 +30,7 @@ def problem_at(numbers):
 @pytest.fixture(scope="module")
 def campaign():
     campaign = gj.Campaign(problem_at(NUMBERS), errors())
-    assert campaign.is_fully_determined
+    assert all(tuning.freedom.fully_determined for tuning in campaign.setup.inputs.tunings)
     return campaign
 
 

@@ -164,6 +164,13 @@ def test_a_radius_belongs_to_its_body_in_any_spelling():
         gj.ThirdBodies(ephemeris, ["Moon"], radii={"Mooon": 2000.0})
 
 
+def test_a_bare_name_is_not_read_letter_by_letter():
+    with pytest.raises(TypeError, match="must be a list"):
+        gj.Ephemeris.load("301", 0.0, 1.0)
+    with pytest.raises(TypeError, match="must be a list"):
+        gj.ThirdBodies(load(["Sun", "Moon"]), "Moon")
+
+
 def test_a_subclass_keeps_its_own_acceleration_when_the_stm_is_flown():
     class Halved(gj.ThirdBodies):
         def acceleration(self, scene, x):

@@ -73,6 +73,12 @@ def test_an_opm_reads_back_exactly(path, spacecraft):
     assert_standard_order(path)
 
 
+def test_a_bare_matrix_is_the_covariance_of_the_opms_own_state(path):
+    matrix = np.diag([1.0, 2, 3, 4e-6, 5e-6, 6e-6])
+    write_opm(path, Opm(0.0, np.array([7000.0, 0, 0, 0, 7.5, 0]), "Earth", covariance=matrix))
+    np.testing.assert_array_equal(read_opm(path).covariance.matrix, matrix)
+
+
 def test_no_number_has_more_than_sixteen_digits(path):
     states, covariance = STATES / 3, Covariance(0.0, MATRIX / 3)
     write_oem(path, [Segment(np.arange(6.0), states, "Earth", covariances=(covariance,))])

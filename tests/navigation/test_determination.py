@@ -173,6 +173,16 @@ def test_too_many_points_and_times_outside_the_flight_are_refused(determination)
         determination.moved(gj.Errors(navigation=hidden, acceleration=errors().acceleration))
 
 
+def test_it_does_not_move_to_as_many_other_uncertain_parameters():
+    def uncertain(where):
+        return gj.Errors(gj.Spread(SIGMAS), navigation=errors().navigation, parameters=(where, 1e-3))
+
+    determination = gj.OrbitDetermination(FORCE, X0, T0, SPAN, uncertain(lambda force: force.mu))
+    determination.moved(uncertain(lambda force: force.mu))
+    with pytest.raises(ValueError, match="other uncertain parameters"):
+        determination.moved(uncertain(lambda force: force.radius))
+
+
 def test_optical_data_find_a_body_whose_position_radio_data_do_not_know():
     moon = gj.body("Moon")
     force = FORCE + gj.ThirdBodies(gj.Ephemeris.load(["Moon"], T0, T0 + SPAN), {"Moon": 1e-9 * moon.mu})

@@ -70,6 +70,7 @@ def test_the_complexes_go_by_either_name():
         (lambda: nav.Tracking(nav.Range(), 0.0), "the sigma of Range must be a positive number"),
         (lambda: nav.Tracking(nav.DeltaDor(), 1.0, stations="Madrid"), "needs at least 2 stations"),
         (lambda: nav.Tracking(nav.Doppler(600), 1.0, every=60), "would overlap"),
+        (lambda: nav.Tracking(nav.Doppler(600), 1.0, times=[0, 900, 1000]), "one every 100 s"),
         (lambda: nav.Tracking(nav.PositionFix(), 1.0, stations="DSN"), "on board"),
         (lambda: nav.Tracking(nav.Range(), 1.0, intervals=[(5, 1)]), "in order"),
         (lambda: nav.Tracking(nav.Range(), 1.0, first=DAY, passes_per_week=3), "first has no meaning"),

@@ -107,6 +107,7 @@ def test_an_unstable_rule_is_warned_of_at_once_and_in_the_summary():
         (circular() | {"initial": {"elements": {"a_km": 7000, "e": 0}}}, "a reference is missing"),
         (circular() | {"initial": {"file": "halo.oem"}}, "initial.system is missing"),
         (circular() | {"spacecraft": {"propellant_kg": 5}}, "propellant_kg needs mass_kg and isp_s"),
+        (circular() | {"execution": {"isp_proportional": 0.01}}, "execution.isp_proportional has no meaning"),
         (stated("geo-keeping", altitude_km=400), "a deadband has either"),
         (stated("geo-keeping") | {"initial": {"geostationary_longitude_deg": 0}}, "needs an initial.epoch"),
     ],

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -17,6 +18,16 @@ def test_axes_of_a_climbing_state():
     x = np.array([0, 2.0, 0, -4, 3, 0])
     np.testing.assert_allclose(rtn(x), [[0, 1, 0], [-1, 0, 0], [0, 0, 1]], rtol=1e-13, atol=1e-15)
     np.testing.assert_allclose(vnb(x), [[-0.8, 0.6, 0], [0, 0, 1], [0.6, 0.8, 0]], rtol=1e-13, atol=1e-15)
+
+
+@pytest.mark.parametrize("direction", [[1.0, 0, 0], [0, -1.0, 0], [0, 0, 1.0]])
+def test_a_radial_fall_keeps_the_first_axis_of_each_frame(direction):
+    up = np.array(direction)
+    falling = np.concatenate([7000 * up, -2 * up])
+    for frame, first in (("rtn", up), ("vnb", -up)):
+        axes = np.asarray(frames.local_axes(frame, falling))
+        np.testing.assert_allclose(axes[0], first)
+        np.testing.assert_allclose(axes @ axes.T, np.eye(3), atol=1e-15)
 
 
 def test_flight_conditions_heading_east_and_south():

@@ -120,7 +120,8 @@ class Opm:
         epoch: In TDB seconds past J2000.
         state: Position and velocity (km, km/s).
         center, frame, frame_epoch, metadata: As in a `Segment`.
-        covariance: Its `epoch`, 6 × 6 `matrix` and `frame`, if there is one.
+        covariance: Its `epoch`, 6 × 6 `matrix` and `frame`, if there is one. A bare matrix is taken to be
+            at the message's epoch and in its frame.
         spacecraft: Its `mass_kg`, `srp_area_m2`, `cr`, `drag_area_m2` and `cd`; None where not given.
         maneuvers: Each has an `epoch`, `dv` (km/s), `frame`, `duration` (s), `delta_mass` (kg) and `name`.
     """
@@ -134,6 +135,11 @@ class Opm:
     maneuvers: tuple[OpmManeuver, ...] = ()
     frame_epoch: float | None = None
     metadata: Mapping[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.covariance, Covariance | None):
+            covariance = Covariance(self.epoch, np.asarray(self.covariance), self.frame)
+            object.__setattr__(self, "covariance", covariance)
 
     def __repr__(self) -> str:
         return f"<Opm with {len(self.maneuvers)} maneuvers {_setting(self)}>"
