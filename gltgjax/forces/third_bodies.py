@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from gltgjax.core.arrays import as_float
 from gltgjax.core.vectors import State, Vector, dot
-from gltgjax.environment.bodies import BODIES, body, includes
+from gltgjax.environment.bodies import BODIES, body, includes, naif_id
 from gltgjax.environment.ephemeris import Ephemeris, check_not_one_name
 from gltgjax.forces.base import Description, Force, ForceParameter
 from gltgjax.forces.description import description_of, parameters_of, point_mass
@@ -54,7 +54,9 @@ class ThirdBodies(Force):
             raise ValueError(f"bodies must name at least one body, and each only once, not {list(bodies)}")
         self.mu = as_float([bodies[b] if isinstance(bodies, Mapping) else body(b).mu for b in bodies])
         by_row = {row: BODIES[name].radius for row, name in enumerate(ephemeris.bodies) if name in BODIES}
-        by_row |= {ephemeris.index(name): radius for name, radius in (radii or {}).items()}
+        for name, radius in (radii or {}).items():
+            if name in ephemeris.bodies or naif_id(name) in ephemeris.ids:  # a table may hold other bodies
+                by_row[ephemeris.index(name)] = radius
         self.radius = as_float([by_row.get(row, 0.0) for row in self.rows])
 
     def scene(self, epoch: Array, dt: Array) -> Scene:

@@ -158,7 +158,7 @@ class TestSharedEphemeris:
 
 def test_a_radius_belongs_to_its_body_in_any_spelling():
     ephemeris = load(["Sun", "Moon"])
-    force = gj.ThirdBodies(ephemeris, ["Sun", 301], radii={"moon": 2000.0})
+    force = gj.ThirdBodies(ephemeris, ["Sun", 301], radii={"moon": 2000.0, "Pluto": 1000.0})
     assert_array_equal(force.radius, [BODIES["Sun"].radius, 2000.0])
     with pytest.raises(ValueError, match="unknown body 'Mooon'"):
         gj.ThirdBodies(ephemeris, ["Moon"], radii={"Mooon": 2000.0})
