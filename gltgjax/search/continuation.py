@@ -29,7 +29,10 @@ _TOO_DEAR = 2.0  # times the best plan, at which it is given up
 
 
 def guesses(search: Search) -> list[Offer]:
-    """The burns at which the continuation ends, even if that is short of the goals."""
+    """The burns at which the continuation ends, even if that is short of the goals.
+
+    They are a last resort if it made no headway. There are none if they became too dear.
+    """
     if search.plan and not is_a_guide(search):
         return []
     if (uncorrected := search.uncorrected).status[0] != Status.OK or uncorrected.largest_miss[0] <= 1:
@@ -50,7 +53,7 @@ def guesses(search: Search) -> list[Offer]:
         done, step = done + step, step * (2 if outcome.iterations[0] <= _EASY else 1)
         if sizes_of(controls).sum() > most:
             return []
-    return [Offer(controls, 0.0, continued=done >= 1)] if done else []
+    return [Offer(controls, 0.0 if done else np.inf, stalled=done < 1)]
 
 
 def _met_already(search: Search) -> Nodes:

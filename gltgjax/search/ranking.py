@@ -45,14 +45,14 @@ class Offer(NamedTuple):
             and infinite for one that is a last resort.
         states: Before each node, for multiple shooting to restart from.
         estimate: The total by patched conics, where those model the whole problem.
-        continued: It has followed the plans all the way from no burn, which the linear model extrapolates.
+        stalled: Its method followed the plans from no burn, and lost them before it came to the goals.
     """
 
     controls: Controls
     promise: Any
     states: Float[Array, "nodes 6"] | None = None
     estimate: float = np.nan
-    continued: bool = False
+    stalled: bool = False
 
 
 class Method(NamedTuple):
@@ -98,7 +98,8 @@ class Search:
         self.best: Outcome | None = None
         self._origin: Any = Origin.NO_BURN
         self._promises: dict[Origin, Any] = {}
-        self._estimate, self._from_no_burn, self._continued = np.nan, np.nan, False
+        self._estimate, self._from_no_burn, self._stalled = np.nan, np.nan, False
+        self._least_lost: Any = np.inf
 
     @property
     def plan(self) -> Point | None:
@@ -170,7 +171,7 @@ class Search:
         if offers and method.surveys:
             self._promises[method.origin] = xp.stack([offer.promise for offer in offers]).min()
         self._estimate = float(np.fmin.reduce([self._estimate, *(offer.estimate for offer in offers)]))
-        self._continued |= any(offer.continued for offer in offers)
+        self._stalled |= any(offer.stalled for offer in offers)
 
     def _solve(self, labelled: list[tuple[Origin, Offer]], lowers: bool = True) -> None:
         """Run the corrector from the cheapest of some guesses, and then from the others that could win.
@@ -203,6 +204,7 @@ class Search:
         cheapest = promises <= _MARGIN * xp.where(promises > 0, promises, xp.inf).min()
         turns = scan(solve_some, hopeful & cheapest, 2)[1]
         every = [jax.tree.map(lambda leaf, turn=turn: leaf[turn], turns) for turn in range(2)]
+        self._least_lost = xp.stack([self._least_lost, *map(_least_lost, every)]).min()
         origins = (*[self._origin] * bool(self.best), *origins, *origins)
         self.best, winner = _best_of(*([self.best] if self.best else []), *every)
         self._origin = xp.asarray(origins)[winner]
@@ -239,14 +241,21 @@ class Search:
         so_far = f", {1e3 * self.plan.total[0]:,.3f} m/s so far" if self.plan else ""
         return f"Searching: {method.origin.words}{so_far}"
 
-    def _concluded(self, full_search: Any) -> tuple[Outcome, Findings]:
+    def _is_doubtful(self) -> Array:
+        """Whether the best point is a plan, and there are signs of a much cheaper one."""
         assert self.best is not None
         total, linear = self.best.best.total[0], self._promises.get(Origin.LINEAR_MODEL, np.nan)
         is_dear = total > _DEAR * self._estimate + _ERROR_OF_CONICS
-        has_other_minima = (self._from_no_burn > _DEAR * total + _TRIFLE) & np.isnan(self._estimate)
-        is_suspect = has_other_minima | ((total > _DEAR * linear + _TRIFLE) & (not self._continued))
+        has_other_minima = self._from_no_burn > _DEAR * total + _TRIFLE
+        is_unforeseen = self._stalled & ~(total <= _DEAR * linear + _TRIFLE)
+        lost_a_cheaper = total > _DEAR * self._least_lost + _TRIFLE
+        is_suspect = ((has_other_minima | is_unforeseen) & np.isnan(self._estimate)) | lost_a_cheaper
         is_explained = self._is_confirmed() | self._was_promised(_DEAR - 1)
-        doubtful = _is_plan(self.best)[0] & (is_dear | (is_suspect & ~is_explained))
+        return _is_plan(self.best)[0] & (is_dear | (is_suspect & ~is_explained))
+
+    def _concluded(self, full_search: Any) -> tuple[Outcome, Findings]:
+        assert self.best is not None
+        linear, doubtful = self._promises.get(Origin.LINEAR_MODEL, np.nan), self._is_doubtful()
         findings = self._origin, self._estimate, linear, full_search, not out_of_time(), doubtful
         return self.best, Findings(*map(xp.asarray, findings))
 
@@ -262,6 +271,14 @@ def _is_plan(outcome: Outcome) -> Array:
     """Whether it meets all constraints, even if its delta-v was still falling."""
     unsettled = (outcome.status == Status.NOT_CONVERGED) & (outcome.best.largest_miss <= 1)
     return (outcome.status == Status.OK) | unsettled
+
+
+def _least_lost(outcome: Outcome) -> Array:
+    """The least total among solves that once met the goals, and yet ended with no plan and no impact."""
+    assert outcome.history is not None
+    once_met = (outcome.iterations > 0) & (outcome.history.miss <= 1).any(axis=0)
+    is_lost = once_met & ~_is_plan(outcome) & (outcome.status != Status.IMPACT)
+    return xp.where(is_lost, outcome.best.total, xp.inf).min()
 
 
 def _best_of(*outcomes: Outcome) -> tuple[Outcome, Array]:

@@ -25,6 +25,13 @@ def test_a_plan_costs_no_more_than_the_planted_burns(family):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("family", "seed"), [("libration_transfer", 4049), ("chain", 4006)])
+def test_a_far_dearer_plan_comes_with_a_warning(family, seed):
+    """In the first the continuation stalls. In the second the best guess dives through the Earth's centre."""
+    assert not trial(family, seed).is_silently_dear
+
+
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 2**31), st.sampled_from(["a", "e", "i", "a window", "a burn"]))
 def test_a_freer_problem_never_costs_more(seed, freed):
