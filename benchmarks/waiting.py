@@ -16,7 +16,8 @@ def command(cache: str, *arguments: object) -> tuple[float, float]:
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     start = time.perf_counter()
     line = [sys.executable, "-m", "gltgjax", *map(str, arguments)]
-    process = subprocess.Popen(line, env=environment | {"XDG_CACHE_HOME": cache}, stdout=subprocess.DEVNULL)
+    environment["XDG_CACHE_HOME"] = cache
+    process = subprocess.Popen(line, cwd=cache, env=environment, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{line} failed")
@@ -30,6 +31,9 @@ def measure() -> list[dict]:
         edited.write_text(
             text.replace("= 2100", "= 2500").replace("days = 15", "days = 20"), encoding="utf-8"
         )
+        optimize = ["optimize", "mars-campaign", "--out"]
+        period = ["launch-period", "mars-campaign", "--samples", 2000]
+        stored = ["run", "mars", "--samples"]
         cases = {
             "--help": ["--help"],
             "run artemis2, first time": ["run", "artemis2"],
@@ -40,23 +44,17 @@ def measure() -> list[dict]:
             "run mars-campaign, first time": ["run", "mars-campaign"],
             "run mars-capture, first time": ["run", "mars-capture"],
             "run mars-capture, again": ["run", "mars-capture"],
+            "run sun-synchronous, first time": ["run", "sun-synchronous"],
+            "run sun-synchronous, again": ["run", "sun-synchronous"],
+            "run geo-raising, first time": ["run", "geo-raising"],
+            "run geo-raising, again": ["run", "geo-raising"],
             "run low-thrust, first time": ["run", "low-thrust"],
-            "optimize mars-campaign, first time": [
-                "optimize",
-                "mars-campaign",
-                "--out",
-                Path(cache, "1.toml"),
-            ],
-            "optimize mars-campaign, again": ["optimize", "mars-campaign", "--out", Path(cache, "2.toml")],
-            "100,000 Mars samples, stored": ["run", "mars", "--samples", 10**5, "--out", Path(cache, "many")],
-            "1,000,000 Mars samples, stored": [
-                "run",
-                "mars",
-                "--samples",
-                10**6,
-                "--out",
-                Path(cache, "most"),
-            ],
+            "launch-period mars-campaign, first time": period,
+            "launch-period mars-campaign, again": period,
+            "optimize mars-campaign, first time": [*optimize, Path(cache, "1.toml")],
+            "optimize mars-campaign, again": [*optimize, Path(cache, "2.toml")],
+            "100,000 Mars samples, stored": [*stored, 10**5, "--out", Path(cache, "many")],
+            "1,000,000 Mars samples, stored": [*stored, 10**6, "--out", Path(cache, "most")],
         }
         found = {case: command(cache, *arguments) for case, arguments in cases.items()}
     return [{"case": case, "seconds": seconds, "peak GB": peak} for case, (seconds, peak) in found.items()]
