@@ -1,7 +1,6 @@
 """What one more sample costs with a real engine: against its impulse, and against `jax.vmap` of `guide`."""
 
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -65,9 +64,8 @@ def escape() -> list[dict]:
     normals = np.random.default_rng(0).standard_normal((32, 3))
     flights, samples = jax.block_until_ready(guided(normals)), campaign.monte_carlo(792)
     assert flights.ok.all() and samples.ok.all()
-    began = time.process_time()
-    jax.block_until_ready(guided(normals))
-    mapped, ours = (time.process_time() - began) / len(normals), one_more(campaign.monte_carlo, 792, 2376)
+    mapped = best_time(lambda: guided(normals), 1) / len(normals)
+    ours = one_more(campaign.monte_carlo, 792, 2376)
     rows = ("vmap of guide", mapped, _c3(flights.state)), ("Campaign", ours, _c3(samples.state))
     return [
         {

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import time
-import tomllib
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 import gltgjax as gj
 from benchmarks import heyoka_keeping
 from benchmarks.timing import best_time, on_cores, peak_memory, show
+from gltgjax.formats.text import read_toml
 from gltgjax.runtime.programs import ask_for_whole_loops
 from gltgjax.scenario.shipped import example
 
@@ -101,7 +101,7 @@ def against_heyoka(whole_loops: bool) -> list[dict]:
 def of_example(name: str, years: int, samples: int) -> dict:
     """By the wall clock, with whole loops as on the command line. The first flight also compiles."""
     ask_for_whole_loops()
-    scenario = tomllib.loads(example(name).read_text(encoding="utf-8"))
+    scenario = read_toml(example(name))
     scenario["station_keeping"]["duration_days"] = 365 * years
     marks = [time.perf_counter()]
     keeping = gj.load(scenario).station_keeping

@@ -204,7 +204,7 @@ class Search:
         cheapest = promises <= _MARGIN * xp.where(promises > 0, promises, xp.inf).min()
         turns = scan(solve_some, hopeful & cheapest, 2)[1]
         every = [jax.tree.map(lambda leaf, turn=turn: leaf[turn], turns) for turn in range(2)]
-        self._least_lost = xp.stack([self._least_lost, *map(_least_lost, every)]).min()
+        self._least_lost = xp.stack([self._least_lost, *map(_cheapest_lost_in, every)]).min()
         origins = (*[self._origin] * bool(self.best), *origins, *origins)
         self.best, winner = _best_of(*([self.best] if self.best else []), *every)
         self._origin = xp.asarray(origins)[winner]
@@ -273,7 +273,7 @@ def _is_plan(outcome: Outcome) -> Array:
     return (outcome.status == Status.OK) | unsettled
 
 
-def _least_lost(outcome: Outcome) -> Array:
+def _cheapest_lost_in(outcome: Outcome) -> Array:
     """The least total among solves that once met the goals, and yet ended with no plan and no impact."""
     assert outcome.history is not None
     once_met = (outcome.iterations > 0) & (outcome.history.miss <= 1).any(axis=0)

@@ -1,29 +1,17 @@
-import json
-
 import numpy as np
 import pytest
 import tomlkit
 from numpy.testing import assert_allclose
-from typer.testing import CliRunner
 
 import gltgjax as gj
-from gltgjax.cli import app
 from gltgjax.formats.ccsds.messages import Covariance
 from gltgjax.scenario.analysis import prepare
+from tests.commands.invoking import gltgjax
 from tests.scenario.scenarios import changed
 
 GRID = "Earth Mars --depart 2011-11-20 2011-12-20 --arrive 2012-08-01 2012-08-20 --step 10"
 
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def gltgjax(line, status=0):
-    done = CliRunner().invoke(app, line.split())
-    assert done.exit_code == status, done.output
-    return json.loads(done.stdout) if "--json" in line else " ".join(done.output.split())
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 @pytest.mark.slow

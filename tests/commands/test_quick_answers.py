@@ -1,28 +1,16 @@
-import json
-
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from typer.testing import CliRunner
 
 from gltgjax import Ephemeris, time
-from gltgjax.cli import app
 from gltgjax.commands import transfer
 from gltgjax.environment.bodies import BODIES
+from tests.commands.invoking import gltgjax
 
 MOON = BODIES["Moon"].mu
 WINDOW = "Earth Mars --depart 2020-06-20 2020-08-29 --arrive 2020-12-01 2021-04-30"
 
-
-@pytest.fixture(autouse=True)
-def _in_an_empty_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def gltgjax(line, status=0):
-    done = CliRunner().invoke(app, line.split())
-    assert done.exit_code == status, done.output
-    return json.loads(done.stdout) if "--json" in line else " ".join(done.output.split())
+pytestmark = pytest.mark.usefixtures("in_an_empty_folder")
 
 
 def two_body(mu, x, times):
