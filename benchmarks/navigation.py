@@ -8,8 +8,9 @@ import numpy as np
 import gltgjax as gj
 from benchmarks import orekit_filter
 from benchmarks.engines import one_more
-from benchmarks.timing import best_time, pinned, show
+from benchmarks.timing import best_time, on_cores, pinned, show
 from gltgjax.core.arrays import replaced
+from gltgjax.runtime.programs import ask_for_whole_loops
 from gltgjax.scenario.analysis import prepare
 
 nav = gj.navigation
@@ -51,8 +52,10 @@ def samples(mission: Any) -> list[dict]:
     ]
 
 
-def against_orekit() -> list[dict]:
+def against_orekit(whole_loops: bool) -> dict:
     """Two days of position fixes in low orbit, with J2 and a white acceleration."""
+    if whole_loops:
+        ask_for_whole_loops()
     case = orekit_filter.Case()
     force = gj.ZonalGravity(case.mu, case.radius, [case.j2])
     navigation = gj.Navigation(nav.Tracking(nav.PositionFix(), case.sigma, every=case.every))
@@ -68,11 +71,9 @@ def against_orekit() -> list[dict]:
 
     theirs = orekit_filter.prepared(case)
     difference = float(np.abs(ours() / theirs() - 1).max())
-    times = {"Orekit": best_time(theirs, 5), "gltgjax": best_time(ours, 5)}
-    return [
-        {"filter": name, "s": own, "times faster": times["Orekit"] / own, "sigmas differ by": difference}
-        for name, own in times.items()
-    ]
+    peer, own = best_time(theirs, 10), best_time(ours, 10)
+    row = {"whole loops": whole_loops, "Orekit s": peer, "gltgjax s": own}
+    return row | {"times faster": peer / own, "sigmas differ by": difference}
 
 
 if __name__ == "__main__":
@@ -80,4 +81,4 @@ if __name__ == "__main__":
         navigated = prepare("mars-navigated")
         show(cruise(navigated))
         show(samples(navigated))
-        show(against_orekit())
+    show([on_cores(1, against_orekit, whole_loops) for whole_loops in (False, True)])

@@ -89,7 +89,9 @@ class TrackedCycles(NamedTuple):
         )
         bounds = np.append(impulses[:, 0], ends[-1])
         variations, observations = jax.device_get((geometry.variations, geometry.observations))
-        return cls(geometry, _cells(variations, bounds), _rows(observations, bounds), ends, impulses, states)
+        return cls(
+            geometry, _cells(variations, bounds), _points(observations, bounds), ends, impulses, states
+        )
 
 
 def _cells(variations: Variations, bounds: np.ndarray) -> Variations:
@@ -102,15 +104,16 @@ def _cells(variations: Variations, bounds: np.ndarray) -> Variations:
     )
 
 
-def _rows(observations: Observations, bounds: np.ndarray) -> Observations:
-    """Those of each cycle, padded with rows at its end that tell nothing."""
+def _points(observations: Observations, bounds: np.ndarray) -> Observations:
+    """Those of each cycle, padded with points at its end that tell nothing."""
     order = np.argsort(observations.times, kind="stable")
     firsts = np.searchsorted(observations.times[order], bounds)
     numbers = firsts[:-1, None] + np.arange(max(np.diff(firsts).max(), 1))
-    rows = jax.tree.map(lambda leaf: leaf[order.take(numbers, mode="clip")], observations)
+    points = jax.tree.map(lambda leaf: leaf[order.take(numbers, mode="clip")], observations)
     within = numbers < firsts[1:, None]
-    return rows._replace(
-        times=np.where(within, rows.times, bounds[1:, None]), partials=within[..., None] * rows.partials
+    return points._replace(
+        times=np.where(within, points.times, bounds[1:, None]),
+        partials=within[..., None, None] * points.partials,
     )
 
 

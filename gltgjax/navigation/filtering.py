@@ -1,6 +1,6 @@
 """A square-root Kalman filter along a plan, and how its real errors follow from their causes.
 
-A forward pass finds the gains, by Potter's update and an orthogonal time update (Bierman, "Factorization
+A forward pass finds the gains, by Potter's update and a Gram-Schmidt time update (Bierman, "Factorization
 Methods for Discrete Sequential Estimation"). To that filter the considered parameters are exact. A backward
 pass then carries the adjoint of each error that is asked for, and so finds what every cause adds to it.
 Each covariance is thus a sum of squares, and cannot lose its definiteness.
@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from gltgjax.core.autodiff import tangent_of
+from gltgjax.core.linalg import apply, inner, matmul
 from gltgjax.navigation.geometry import TrackingGeometry
 from gltgjax.navigation.settings import Navigation, RandomAcceleration
 from gltgjax.navigation.variations import noise_roots
@@ -22,6 +23,7 @@ NEVER = -1e30
 """A time before any other."""
 
 _STEPS_AT_A_TIME = 256
+_UNROLLED_ROWS = 16
 
 
 class Filter(NamedTuple):
@@ -62,7 +64,7 @@ class Response(NamedTuple):
 
 
 class _Steps(NamedTuple):
-    """Steps from `begin` to `end`. Each ends at a numbered item: an edge, a row, a probe or a burn."""
+    """Steps from `begin` to `end`. Each ends at a numbered item: an edge, a point, a probe or a burn."""
 
     begin: Float[Array, " steps"]
     end: Float[Array, " steps"]
@@ -76,7 +78,7 @@ class _StepModel(NamedTuple):
     noise: Float[Array, "steps noisy columns"]
     is_noisy: Bool[Array, " steps"]
     burns: Bool[Array, "steps burns"]
-    partials: Float[Array, "steps unknowns"]
+    partials: Float[Array, "steps components unknowns"]
     weights: Float[Array, " steps"]
     variances: Float[Array, " steps"]
     kinds: Int[Array, " steps"]
@@ -86,15 +88,15 @@ class _StepModel(NamedTuple):
 def respond(estimator: Filter, probes: Probes) -> Response:
     """Run a filter, and find the response of some probes. It is a JAX function."""
     geometry, count = estimator.geometry, len(probes.times)
-    edges, rows = geometry.variations.edges, geometry.observations
+    edges, points = geometry.variations.edges, geometry.observations
     # At one time, a probe comes after the points and before the burn.
-    times = jnp.concatenate([edges, rows.times, probes.times, estimator.burn_times])
+    times = jnp.concatenate([edges, points.times, probes.times, estimator.burn_times])
     items = jnp.argsort(times, stable=True)
     spare = -len(items) % _STEPS_AT_A_TIME
     ends = jnp.pad(times[items], (0, spare), mode="edge")
     steps = _Steps(jnp.append(ends[0], ends[:-1]), ends, jnp.pad(items, (0, spare)))
     chunks = jax.tree.map(lambda leaf: leaf.reshape(-1, _STEPS_AT_A_TIME), steps)
-    first_probe, first_burn = len(edges) + len(rows.times), len(times) - len(estimator.burn_times)
+    first_probe, first_burn = len(edges) + len(points.times), len(times) - len(estimator.burn_times)
 
     @jax.checkpoint
     def forward(root: Array, steps: _Steps) -> tuple[Array, Array]:
@@ -120,30 +122,29 @@ def _sigmas(navigation: Navigation | None) -> Array:
 def _model(estimator: Filter, steps: _Steps, first_burn: int) -> _StepModel:
     variations, navigation = estimator.geometry.variations, estimator.navigation
     numbers = steps.items - len(variations.edges)
-    rows = jax.tree.map(
+    points = jax.tree.map(
         lambda leaf: jnp.take(leaf, numbers, axis=0, mode="clip"), estimator.geometry.observations
     )
     weights = (numbers >= 0) & (numbers < len(estimator.geometry.observations.tags))
     noise = noise_roots(steps.end - steps.begin, estimator.acceleration)
     burns = steps.items[:, None] == first_burn + np.arange(len(estimator.burn_times))
-    is_same_point = weights & (steps.end == steps.begin)
     return _StepModel(
         variations.transitions(steps.begin, steps.end, estimator.acceleration),
         noise,
-        burns.any(axis=1) | (bool(noise.shape[2]) & ~is_same_point),
+        burns.any(axis=1) | bool(noise.shape[2]),
         burns,
-        rows.partials,
+        points.partials,
         weights
-        * (1.0 if navigation is None or navigation.weights is None else navigation.weights[rows.passes]),
-        _sigmas(navigation)[rows.kinds] ** 2,
-        rows.kinds,
-        rows.tags,
+        * (1.0 if navigation is None or navigation.weights is None else navigation.weights[points.passes]),
+        _sigmas(navigation)[points.kinds] ** 2,
+        points.kinds,
+        points.tags,
     )
 
 
 def _gains(
     estimator: Filter, root: Array, model: _StepModel
-) -> tuple[Array, Float[Array, "steps estimated"]]:
+) -> tuple[Array, Float[Array, "steps components estimated"]]:
     """The root of the filter's covariance after some steps, and each gain over the weight of its point."""
     unknowns = estimator.geometry.unknowns
     estimated = np.array(unknowns.estimated)
@@ -163,23 +164,37 @@ def _gains(
 
     def step(root: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         transition, noise, is_noisy, partials, weight, variance = inputs
-        root = jax.lax.cond(is_noisy, _joined, lambda root, _: root, transition @ root, noise)
-        seen = partials @ root
-        innovation = weight * (seen @ seen) + variance
-        gain = root @ seen / innovation
-        return root - jnp.outer(gain, seen) * (weight / (1 + jnp.sqrt(variance / innovation))), gain
+        root = jax.lax.cond(is_noisy, _joined, lambda root, _: root, matmul(transition, root), noise)
+        gains = []
+        for of_component in partials:
+            seen = apply(root.T, of_component)
+            innovation = weight * inner(seen, seen) + variance
+            gains.append(apply(root, seen) / innovation)
+            root -= jnp.outer(gains[-1], seen) * (weight / (1 + jnp.sqrt(variance / innovation)))
+        return root, jnp.stack(gains)
 
-    by_step = transitions, noise, model.is_noisy, model.partials[:, estimated], model.weights, model.variances
-    return jax.lax.scan(step, root, by_step)
+    partials = model.partials[..., estimated]
+    return jax.lax.scan(
+        step, root, (transitions, noise, model.is_noisy, partials, model.weights, model.variances)
+    )
 
 
 def _joined(root: Array, noise: Array) -> Array:
-    """A square root of the sum of two covariances.
+    """A square root of the sum of two covariances, by the modified Gram-Schmidt method.
 
     Any root will do, so the rotation needs no derivative, which it would lack if the sum were singular.
     """
+
+    def remove(rest: Array, row: Array) -> tuple[Array, tuple[Array, Array]]:
+        products = apply(rest, rest[row])
+        scale = 1 / jnp.sqrt(jnp.where(products[row] > 0, products[row], 1.0))
+        column, axis = scale * products, scale * rest[row]
+        return rest - jnp.outer(column, axis), (column, axis)
+
     both = jnp.hstack([root, noise])
-    return both @ jnp.linalg.qr(jax.lax.stop_gradient(both).T)[0]
+    rows = np.arange(len(both))
+    columns, axes = jax.lax.scan(remove, jax.lax.stop_gradient(both), rows, unroll=_UNROLLED_ROWS)[1]
+    return columns.T + tangent_of(both @ axes.T)
 
 
 def _carried_back(
@@ -193,19 +208,24 @@ def _carried_back(
 ) -> Response:
     """The response from before some steps, given that from after them. At their `ends` probes are `begun`."""
     unknowns, noisy = estimator.geometry.unknowns, model.noise.shape[1]
-    gains = jnp.zeros_like(model.partials).at[:, np.array(unknowns.estimated)].set(gains)
+    gains = jnp.zeros_like(model.partials).at[..., np.array(unknowns.estimated)].set(gains)
     is_state = np.arange(unknowns.size) < 6
 
     def step(adjoint: Array, inputs: tuple[Array, ...]) -> tuple[Array, Any]:
-        begun, is_over, is_used, gain, partials, transition = inputs
+        begun, is_over, is_used, gains, partials, transition = inputs
         adjoint = jnp.where(begun[:, None], probes.rows, adjoint)
-        by_point = is_used * (adjoint @ gain)
-        adjoint = jnp.where(is_over[:, None] & is_state, 0.0, adjoint - jnp.outer(by_point, partials))
-        earlier = jnp.hstack([adjoint[:, : unknowns.moving] @ transition, adjoint[:, unknowns.moving :]])
-        return earlier, (by_point, adjoint[:, :noisy])
+        by_components = []
+        for gain, of_component in zip(gains[::-1], partials[::-1], strict=True):
+            by_components.append(is_used * apply(adjoint, gain))
+            adjoint -= jnp.outer(by_components[-1], of_component)
+        adjoint = jnp.where(is_over[:, None] & is_state, 0.0, adjoint)
+        earlier = jnp.hstack(
+            [matmul(adjoint[:, : unknowns.moving], transition), adjoint[:, unknowns.moving :]]
+        )
+        return earlier, (jnp.stack(by_components), adjoint[:, :noisy])
 
     used = _used(estimator.navigation, model, probes.cutoffs)
-    weighted = model.weights[:, None] * model.partials
+    weighted = model.weights[:, None, None] * model.partials
     by_step = begun, ends[:, None] <= probes.since, used, gains, weighted, model.transitions
     adjoint, (by_points, by_noise) = jax.lax.scan(step, later.by_start, by_step, reverse=True)
 
@@ -214,7 +234,7 @@ def _carried_back(
     return Response(
         adjoint,
         later.by_burns + jnp.einsum("sb,spi->bpi", model.burns.astype(float), by_noise[..., 3:6]),
-        later.of_tracking + jnp.einsum("ksp,sq->kpq", variances[..., None] * by_points, by_points),
+        later.of_tracking + jnp.einsum("kscp,scq->kpq", variances[..., None, None] * by_points, by_points),
         later.of_acceleration + columns @ columns.T,
     )
 

@@ -24,29 +24,40 @@ from gltgjax.runtime.programs import each_sample
 MOST_POINTS = 1_000_000
 
 _SURVEY = 1800.0  # s, at most, between the times at which passes are looked for
-_POINTS_AT_A_TIME = 264
+_POINTS_AT_A_TIME = 1056
 
 
 class Observations(NamedTuple):
-    """A row for each component of each point.
+    """The points of all the tracking.
 
     Attributes:
-        tags, times: When it is received, and the time of the spacecraft's state that it tells of.
-        partials: By the unknowns then, for a noise of the stated sigma.
+        tags, times: When each is received, and the time of the spacecraft's state that it tells of.
+        partials: By the unknowns then, for a noise of the stated sigma. A point that has fewer components
+            than some other is filled up with zeros.
         kinds, passes: The numbers of its `Tracking` and of its pass.
     """
 
-    tags: Float[Array, " rows"]
-    times: Float[Array, " rows"]
-    partials: Float[Array, "rows unknowns"]
-    kinds: Int[Array, " rows"]
-    passes: Int[Array, " rows"]
+    tags: Float[Array, " points"]
+    times: Float[Array, " points"]
+    partials: Float[Array, "points components unknowns"]
+    kinds: Int[Array, " points"]
+    passes: Int[Array, " points"]
 
     @classmethod
     def none(cls, unknowns: Unknowns, start: float) -> "Observations":
-        """One row at the `start` of a flight, which tells nothing."""
+        """One point at the `start` of a flight, which tells nothing."""
         time, first = np.full(1, start), np.zeros(1, int)
-        return cls(time, time, np.zeros((1, unknowns.size)), first, first)
+        return cls(time, time, np.zeros((1, 1, unknowns.size)), first, first)
+
+    @classmethod
+    def joined(cls, parts: list["Observations"]) -> "Observations":
+        components = max(part.partials.shape[1] for part in parts)
+
+        def filled(part: Observations) -> Observations:
+            missing = components - part.partials.shape[1]
+            return part._replace(partials=np.pad(part.partials, ((0, 0), (0, missing), (0, 0))))
+
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *map(filled, parts))
 
 
 class Scenery(NamedTuple):
@@ -111,7 +122,7 @@ def observations_of(
     Raises:
         ValueError: There would be too many, or some kind of data has none.
     """
-    rows, spans = list[Observations](), list[PassPoints]()
+    parts, spans = list[Observations](), list[PassPoints]()
     for kind, windows in enumerate(_windows(scenery, span, navigation.tracking)):
         tracking, before = navigation.tracking[kind], len(spans)
         for number, link in enumerate(tracking.links):
@@ -120,16 +131,14 @@ def observations_of(
                 continue
             in_spans = len(spans) + np.unique(points.windows, return_inverse=True)[1]
             spans += _spans(points, tracking, link, kind)
-            for partials in _by_unknowns(points.partials, link, navigation.stations, unknowns):
-                rows.append(
-                    Observations(points.tags, points.times, partials.T, 0 * in_spans + kind, in_spans)
-                )
+            partials = _by_unknowns(points.partials, link, navigation.stations, unknowns)
+            parts.append(Observations(points.tags, points.times, partials, 0 * in_spans + kind, in_spans))
         if len(spans) == before:
             raise ValueError(
                 f"tracking {kind + 1} ({tracking.name}) has no visible pass: at none of its times during the "
                 "flight is the spacecraft in view; check the stations, their masks and the schedule"
             )
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *rows), spans
+    return Observations.joined(parts), spans
 
 
 def _windows(
@@ -204,7 +213,7 @@ def _spans(points: _Points, tracking: Tracking, link: Link, kind: int) -> list[P
 
 
 def _by_unknowns(by: _Offsets, link: Link, stations: tuple[str, ...], unknowns: Unknowns) -> Array:
-    """The partials of each component by the whole vector, which has the errors of all these `stations`."""
+    """The partials of `Observations`, by a vector that has the errors of all these `stations`."""
     partials = np.zeros((len(by.state), unknowns.size, by.state.shape[-1]))
     partials[:, :6], body = by.state, unknowns.of_part("body_position")
     partials[:, body] = by.body[:, : body.stop - body.start]
@@ -212,7 +221,7 @@ def _by_unknowns(by: _Offsets, link: Link, stations: tuple[str, ...], unknowns: 
         number = stations.index(station.name)
         partials[:, unknowns.of_part("range_bias").start + number] = by.range_bias * (k == 0)
         partials[:, unknowns.of_part("station_position").start + 3 * number + np.arange(3)] = by.sites[:, k]
-    return partials
+    return np.moveaxis(partials, -1, 0)
 
 
 def _for_each(

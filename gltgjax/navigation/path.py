@@ -22,7 +22,7 @@ from gltgjax.trajectory.adaptive import Adaptive
 from gltgjax.trajectory.flight import Trajectory, fly
 
 _INSTANT = 1e-6  # s; a shorter step is left out
-_LEAST_CAPACITY, _POINTS_AT_A_TIME = 1024, 264
+_LEAST_CAPACITY, _POINTS_AT_A_TIME = 1024, 1056
 # From the position, h times the velocity and h² times the acceleration at both ends, to the powers.
 _HERMITE = np.linalg.inv(
     [

@@ -208,8 +208,8 @@ def check_covariances(case, determination):
         covariance, mapped = np.asarray(known.covariance[k]), mapping(name) @ at_end[k] @ mapping(name).T
         for kind, count in wanted["counts"].items():
             numbers = [number for number, each in enumerate(case["tracking"]) if each["type"] == kind]
-            rows = np.sum(np.isin(kinds, numbers) & (tags <= wanted["cutoff"]))
-            assert_allclose(rows / (3 if kind == "position" else 1), count, rtol=TOLERANCE["count_rel"])
+            points = np.sum(np.isin(kinds, numbers) & (tags <= wanted["cutoff"]))
+            assert_allclose(points, count, rtol=TOLERANCE["count_rel"])
         close(known.sigmas[k], wanted["sigma"])
         principal = [np.linalg.eigvalsh(block)[::-1] for block in (covariance[:3, :3], covariance[3:, 3:])]
         close(np.sqrt(np.concatenate(principal)), wanted["principal_sigma"])
