@@ -62,6 +62,24 @@ def in_batches(function: Callable[[Any], T], samples: Any, on_the_host: int, tra
     return in_traced_chunks(function, for_all(samples, count), even_width(count, traced or count or 1))
 
 
+def in_counted_batches(
+    function: Callable[[Any, Any], T], samples: Any, on_the_host: int, traced: int | None = None
+) -> T:
+    """As `in_batches`. The host also tells `function` how many samples of a batch are not mere filling.
+
+    A trace has next to no filling, and tells it None.
+    """
+    if not on_host():
+        return in_batches(lambda batch: function(batch, None), samples, on_the_host, traced)
+
+    def counted(numbered: tuple[Any, np.ndarray]) -> T:
+        batch, numbers = numbered
+        return function(batch, np.asarray(numbers[-1] - numbers[0] + 1))
+
+    count = max(leaf.shape[-1] for leaf in jax.tree.leaves(samples))
+    return in_chunks(counted, (samples, np.arange(count)), count, on_the_host)
+
+
 def in_chunks(function: Callable[[Any], T], samples: Any, count: int, width: int) -> T:
     """`function` of `count` samples, on the host and `width` at a time.
 
@@ -79,8 +97,11 @@ def in_chunks(function: Callable[[Any], T], samples: Any, count: int, width: int
     return jax.tree.map(joined, *parts)
 
 
-def in_traced_chunks(function: Callable[[Any], T], samples: Any, width: int) -> T:
-    """As `in_chunks`, in one traced loop. All the arrays of `samples` have the same last axis."""
+def in_traced_chunks(function: Callable[[Any], T], samples: Any, width: int, wanted: Any = None) -> T:
+    """As `in_chunks`, in one traced loop. All the arrays of `samples` have the same last axis.
+
+    If only the first so many samples are `wanted`, later chunks are not computed, and their results are 0.
+    """
     count = jax.tree.leaves(samples)[0].shape[-1]
     if count <= width:
         return function(samples)
@@ -92,7 +113,25 @@ def in_traced_chunks(function: Callable[[Any], T], samples: Any, width: int) -> 
     def joined(leaf: jax.Array) -> jax.Array:
         return jax.lax.collapse(jnp.moveaxis(leaf, 0, -2), -2)[..., :count]
 
-    return jax.tree.map(joined, jax.lax.map(function, jax.tree.map(chunked, samples)))
+    chunks = jax.tree.map(chunked, samples)
+    if wanted is None:
+        return jax.tree.map(joined, jax.lax.map(function, chunks))
+    return jax.tree.map(joined, _map_first(function, chunks, -(-wanted // width)))
+
+
+def _map_first(function: Callable[[Any], T], rows: Any, count: jax.Array) -> T:
+    """As `jax.lax.map`, but only for the first `count` of the `rows`. Reverse mode cannot pass through it."""
+    total = len(jax.tree.leaves(rows)[0])
+
+    @jax.jit  # so that it is traced once
+    def of_row(number: jax.Array) -> T:
+        return function(jax.tree.map(lambda leaf: leaf[number], rows))
+
+    def store(number: jax.Array, results: T) -> T:
+        return jax.tree.map(lambda whole, part: whole.at[number].set(part), results, of_row(number))
+
+    zeros = jax.tree.map(lambda leaf: jnp.zeros((total, *leaf.shape), leaf.dtype), of_row.eval_shape(count))
+    return jax.lax.fori_loop(jnp.zeros_like(count), count, store, zeros)
 
 
 def is_tracing() -> bool:

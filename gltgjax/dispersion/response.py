@@ -1,7 +1,5 @@
 """A response surface: a polynomial fitted by least squares to the outputs of some samples."""
 
-import itertools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -57,5 +55,10 @@ class ResponseSurface(NamedTuple):
 def _monomials(x: Array) -> Array:
     """All products of the rows of `x` up to `_DEGREE`, the first being 1."""
     factors = xp.concatenate([xp.ones((1, x.shape[1])), x])
-    chosen = np.array(list(itertools.combinations_with_replacement(range(len(factors)), _DEGREE)))
-    return math.prod(factors[rows] for rows in chosen.T)
+    terms, leading = factors, np.arange(len(factors))
+    for _ in range(_DEGREE - 1):
+        # Each factor multiplies the terms that have no earlier one, and those stand together at the end.
+        firsts = np.searchsorted(leading, np.arange(len(factors)))
+        leading = np.repeat(np.arange(len(factors)), len(terms) - firsts)
+        terms = xp.concatenate([factors[row] * terms[first:] for row, first in enumerate(firsts)])
+    return terms

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gltgjax.core.backend import Array, host, in_groups, only_for, scan, until_done, when, xp
-from gltgjax.core.drivers import host_or_jit, in_batches
+from gltgjax.core.drivers import host_or_jit, in_batches, in_counted_batches, in_traced_chunks
 
 COUNT = 11
 X = np.arange(1.0, 1 + 2 * COUNT).reshape(2, COUNT)
@@ -147,6 +147,26 @@ def test_in_batches_has_one_width_and_loses_nothing(driver, width, count):
     assert_array_equal(found["product"], (X * SHARED)[:, :count], strict=True)
     assert_array_equal(found["first"], np.arange(1, count + 1), strict=True)
     assert seen == {min(count, width or count) if driver is jax.jit else 4}
+
+
+@pytest.mark.parametrize(("count", "counts"), [(1, [1]), (8, [8]), (COUNT, [8, 3])])
+def test_a_counted_batch_computes_no_chunk_that_is_mere_filling(count, counts):
+    told, calls = [], Calls()
+
+    def squared(x):
+        calls.note(x[0])
+        return x * x
+
+    def batch(x, wanted):
+        told.append(int(wanted))
+        with host(False):
+            return in_traced_chunks(squared, jax.device_put(x), 2, jax.device_put(wanted))
+
+    with host():
+        found = in_counted_batches(batch, X[:, :count], 8)
+    assert_array_equal(found, X[:, :count] ** 2)
+    assert told == counts
+    assert sorted(chunk[0] for chunk in calls.taken()) == X[0, :count:2].tolist()
 
 
 def test_host_or_jit_runs_numbers_as_numpy_even_within_a_trace():

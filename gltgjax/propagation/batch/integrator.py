@@ -14,11 +14,11 @@ import numpy as np
 from jaxtyping import Float
 
 from gltgjax.core.backend import Array, for_all, in_groups, when, while_loop, xp
-from gltgjax.core.drivers import in_batches
+from gltgjax.core.drivers import in_counted_batches
 from gltgjax.forces.base import Force
 from gltgjax.forces.harmonics import HarmonicGravity
 from gltgjax.propagation.batch.kernel import BatchForce, PerSample, States, Stretch, integrate
-from gltgjax.propagation.batch.loops import in_tiles
+from gltgjax.propagation.batch.loops import in_tiles, uses_tiles
 from gltgjax.propagation.batch.scene_bank import SceneBank
 from gltgjax.propagation.batch.table import Block, Table
 from gltgjax.propagation.centers import legs_at
@@ -27,6 +27,7 @@ from gltgjax.runtime.devices import CPU_CHUNK, NARROW, chunk_size, stop_if_cance
 from gltgjax.runtime.programs import program
 
 _SMALL_SCENE = 8  # numbers; with more for each sample, only a narrow batch stays in a core's cache
+_CHUNKS_A_CALL = 8
 _MOST_GROUPS = 2**20  # of delays, on either side of the plan's time
 
 
@@ -108,13 +109,13 @@ class Integrator(eqx.Module):
     ) -> Integrated:
         blocks = self.table.blocks if split else self.table.blocks.unsplit()
 
-        def fly(samples: tuple[States, Deviations | None]) -> Integrated:
+        def fly(samples: tuple[States, Deviations | None], count: Any) -> Integrated:
             force = BatchForce(self.force, samples[1])
-            return _in_kernel(force, blocks, samples[0], begin, end, past.errors is not None)
+            return _in_kernel(force, blocks, samples[0], count, begin, end, past.errors is not None)
 
         # A narrower batch waits less for each one's edges.
         width = min(self.width, NARROW) if split else self.width
-        return in_batches(fly, (past.x, deviations), width, chunk_size(width))
+        return in_counted_batches(fly, (past.x, deviations), _of_a_call(width), chunk_size(width))
 
     def _stretched(
         self,
@@ -135,7 +136,7 @@ class Integrator(eqx.Module):
         blocks = table.blocks._replace(rows=rows if split else rows._replace(bend=None))
         knots, delays, gap = table.knots[piece], for_all(delays, past.x.shape[1]), 2 * bank.spread
 
-        def fly(samples: tuple[States, Deviations | None, Array, Array]) -> Integrated:
+        def fly(samples: tuple[States, Deviations | None, Array, Array], count: Any) -> Integrated:
             x, deviations, delays, rounded = samples
             opens, closes = knots + gap * rounded[:, 0]
             early, late = delays - gap * rounded
@@ -143,7 +144,7 @@ class Integrator(eqx.Module):
             force = BatchForce(
                 self.force, deviations, Stretch(early, late - early, start, duration, leg, bank)
             )
-            return _in_kernel(force, blocks, x, begin, end, past.errors is not None)
+            return _in_kernel(force, blocks, x, count, begin, end, past.errors is not None)
 
         rounded = xp.round(delays / gap)
         early, late = (xp.clip(rounded, -_MOST_GROUPS, _MOST_GROUPS) + _MOST_GROUPS).astype(int)
@@ -153,7 +154,7 @@ class Integrator(eqx.Module):
         can_fly = (legs[0] == planned[0]) & (legs[1] == planned[1]) & xp.isfinite(past.x[0])
         return in_groups(
             xp.where(can_fly, early * (2 * _MOST_GROUPS + 1) + late, -1),
-            lambda group: in_batches(fly, group, width),
+            lambda group: in_counted_batches(fly, group, _of_a_call(width)),
             (past.x, deviations, delays, rounded),
             past._replace(excess=past.excess + xp.inf),
             chunk_size(width),
@@ -169,18 +170,31 @@ def _width_for(force: Force) -> int:
     return NARROW if any(map(is_field, jax.tree.leaves(force, is_field))) else CPU_CHUNK
 
 
-def _in_kernel(force: BatchForce, blocks: Block, x: States, begin: Any, end: Any, errors: bool) -> Integrated:
+def _of_a_call(width: int) -> int:
+    """How many samples the host gives to the kernel at once.
+
+    Each call takes Python's lock, for which other threads wait. With tiles a call can be wider, since a tile
+    that holds only filling is not flown. Narrow batches have dear steps, and so few calls anyway.
+    """
+    return _CHUNKS_A_CALL * width if uses_tiles() and width == CPU_CHUNK else width
+
+
+def _in_kernel(
+    force: BatchForce, blocks: Block, x: States, count: Any, begin: Any, end: Any, errors: bool
+) -> Integrated:
     stop_if_cancelled()
-    flown = _integrate(force, blocks, x, xp.asarray(begin), xp.asarray(end))
+    flown = _integrate(force, blocks, x, count, xp.asarray(begin), xp.asarray(end))
     block_errors = xp.broadcast_to(flown.errors, (len(flown.errors), x.shape[1])) if errors else None
     return flown._replace(errors=block_errors)
 
 
 @program(title="the batch integrator", batch=True)
-def _integrate(force: BatchForce, blocks: Block, x: States, begin: Array, end: Array) -> Integrated:
+def _integrate(
+    force: BatchForce, blocks: Block, x: States, count: Any, begin: Array, end: Array
+) -> Integrated:
     def fly(samples: tuple[States, Any]) -> Integrated:
         carry = integrate(force.with_own(samples[1]), blocks, samples[0], begin, end)
         return Integrated(carry.x, carry.excess, carry.lowest, carry.errors[:, None])
 
-    flown = in_tiles(fly, for_all((x, force.own), x.shape[1]))
+    flown = in_tiles(fly, for_all((x, force.own), x.shape[1]), wanted=count)
     return flown._replace(errors=xp.max(flown.errors, axis=1, keepdims=True))

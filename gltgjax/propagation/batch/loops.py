@@ -40,15 +40,21 @@ def map_ahead(function: Callable[[Any, Any], Any], scenes: Any, rest: Any) -> An
     return scan_ahead(lambda _, scene, other: (None, function(scene, other)), None, scenes, rest)[1]
 
 
-def in_tiles(fly: Callable[[Any], T], samples: Any, tile: int = _TILE) -> T:
-    """`fly(samples)`, a `tile` of them at a time if that is faster.
+def uses_tiles() -> bool:
+    """Whether `in_tiles` takes a tile at a time.
 
     A tile stays in a core's first cache, but pays only if its loops are compiled whole. Otherwise each
     operation is a call, which costs more than the arithmetic of so few samples.
     """
-    if tracing_for_gpu() or not compiles_whole_loops():
-        return fly(samples)
-    return in_traced_chunks(fly, samples, tile)
+    return compiles_whole_loops() and not tracing_for_gpu()
+
+
+def in_tiles(fly: Callable[[Any], T], samples: Any, tile: int = _TILE, wanted: Any = None) -> T:
+    """`fly(samples)`, a `tile` of them at a time if that is faster.
+
+    If only the first so many samples are `wanted`, the results of the others mean nothing.
+    """
+    return in_traced_chunks(fly, samples, tile, wanted) if uses_tiles() else fly(samples)
 
 
 def recomputed(function: Callable[..., Any]) -> Callable[..., Any]:
