@@ -53,7 +53,7 @@ def guesses(search: Search) -> list[Offer]:
         done, step = done + step, step * (2 if outcome.iterations[0] <= _EASY else 1)
         if sizes_of(controls).sum() > most:
             return []
-    return [Offer(controls, 0.0 if done else np.inf, stalled=done < 1)]
+    return [Offer(controls, 0.0 if done else np.inf, followed=done)]
 
 
 def _met_already(search: Search) -> Nodes:

@@ -45,14 +45,14 @@ class Offer(NamedTuple):
             and infinite for one that is a last resort.
         states: Before each node, for multiple shooting to restart from.
         estimate: The total by patched conics, where those model the whole problem.
-        stalled: Its method followed the plans from no burn, and lost them before it came to the goals.
+        followed: The share of the way from no burn to the goals over which its method followed the plans.
     """
 
     controls: Controls
     promise: Any
     states: Float[Array, "nodes 6"] | None = None
     estimate: float = np.nan
-    stalled: bool = False
+    followed: float = np.nan
 
 
 class Method(NamedTuple):
@@ -98,7 +98,7 @@ class Search:
         self.best: Outcome | None = None
         self._origin: Any = Origin.NO_BURN
         self._promises: dict[Origin, Any] = {}
-        self._estimate, self._from_no_burn, self._stalled = np.nan, np.nan, False
+        self._estimate, self._from_no_burn, self._followed = np.nan, np.nan, np.nan
         self._least_lost: Any = np.inf
 
     @property
@@ -171,7 +171,7 @@ class Search:
         if offers and method.surveys:
             self._promises[method.origin] = xp.stack([offer.promise for offer in offers]).min()
         self._estimate = float(np.fmin.reduce([self._estimate, *(offer.estimate for offer in offers)]))
-        self._stalled |= any(offer.stalled for offer in offers)
+        self._followed = float(np.fmax.reduce([self._followed, *(offer.followed for offer in offers)]))
 
     def _solve(self, labelled: list[tuple[Origin, Offer]], lowers: bool = True) -> None:
         """Run the corrector from the cheapest of some guesses, and then from the others that could win.
@@ -247,9 +247,12 @@ class Search:
         total, linear = self.best.best.total[0], self._promises.get(Origin.LINEAR_MODEL, np.nan)
         is_dear = total > _DEAR * self._estimate + _ERROR_OF_CONICS
         has_other_minima = self._from_no_burn > _DEAR * total + _TRIFLE
-        is_unforeseen = self._stalled & ~(total <= _DEAR * linear + _TRIFLE)
+        is_unforeseen = (self._followed < 1) & xp.isnan(linear)
+        # Plans that were followed all the way have shown that the linear model does not hold so far.
+        is_undercut = (total > _DEAR * linear + _TRIFLE) & (not self._followed >= 1)
         lost_a_cheaper = total > _DEAR * self._least_lost + _TRIFLE
-        is_suspect = ((has_other_minima | is_unforeseen) & np.isnan(self._estimate)) | lost_a_cheaper
+        lacks_conics = np.isnan(self._estimate)
+        is_suspect = ((has_other_minima | is_unforeseen) & lacks_conics) | is_undercut | lost_a_cheaper
         is_explained = self._is_confirmed() | self._was_promised(_DEAR - 1)
         return _is_plan(self.best)[0] & (is_dear | (is_suspect & ~is_explained))
 
