@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from gltgjax.core.autodiff import detach
 from gltgjax.core.backend import Array
+from gltgjax.core.runge_kutta import classical_step
 from gltgjax.core.status import Status, first_failure
 from gltgjax.core.vectors import Scalar, State, dot, norm
 from gltgjax.dispersion.simulate import FlightState
@@ -147,10 +148,7 @@ def _reached(
         distance = norm(rotating[:3])
         scale = detach(jnp.minimum(distance / norm(rotating[3:]), jnp.sqrt(distance / norm(turning[3:]))))
         h = jnp.clip(-value / slope, -_LONGEST_STEP * scale, _LONGEST_STEP * scale)
-        second = _rate(force, surface.epoch, t + h / 2, x + h / 2 * first)
-        third = _rate(force, surface.epoch, t + h / 2, x + h / 2 * second)
-        fourth = _rate(force, surface.epoch, t + h, x + h * third)
-        moved = x + h / 6 * (first + 2 * (second + third) + fourth)
+        moved = classical_step(lambda share, x: _rate(force, surface.epoch, t + share * h, x), x, first, h)
         return t + h, moved, rotating + h * turning, jnp.abs(h) / scale, count + 1
 
     def goes_on(now: tuple[Scalar, State, State, Scalar, Array]) -> Array:

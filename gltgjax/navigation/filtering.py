@@ -192,7 +192,7 @@ def _joined(root: Array, noise: Array) -> Array:
         return rest - jnp.outer(column, axis), (column, axis)
 
     both = jnp.hstack([root, noise])
-    rows = np.arange(len(both))
+    rows = jnp.arange(len(both))
     columns, axes = jax.lax.scan(remove, jax.lax.stop_gradient(both), rows, unroll=_UNROLLED_ROWS)[1]
     return columns.T + tangent_of(both @ axes.T)
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from gltgjax.core.backend import Array
 from gltgjax.core.linalg import matmul
+from gltgjax.core.runge_kutta import classical_step
 from gltgjax.environment.bodies import Body
 from gltgjax.environment.ephemeris import ephemerides_in
 from gltgjax.navigation.path import Path, TrackedFlight, states_on
@@ -85,11 +86,7 @@ class Variations(NamedTuple):
 
         size = early.shape[1] + markov
         same = np.eye(size)[..., None] + 0 * h
-        first = rate(0.0, same[:6])
-        second = rate(0.5, same[:6] + h / 2 * first)
-        third = rate(0.5, same[:6] + h / 2 * second)
-        fourth = rate(1.0, same[:6] + h * third)
-        of_state = same[:6] + h / 6 * (first + 2 * (second + third) + fourth)
+        of_state = classical_step(rate, same[:6], rate(0.0, same[:6]), h)
         rows = [of_state, same[6 : 6 + markov] * decay(1.0), same[6 + markov :]]
         return jnp.moveaxis(jnp.concatenate(rows), -1, 0)
 

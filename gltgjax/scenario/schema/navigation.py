@@ -17,10 +17,10 @@ from gltgjax.formats.table import (
     Vector,
     Window,
 )
+from gltgjax.navigation.settings import MOST_TRACKING
 from gltgjax.scenario.schema.errors import StateError
 from gltgjax.scenario.schema.forces import parameter_table
 
-MOST_TRACKING = 32
 SIGMA_KEYS = {"range": "sigma_km", "doppler": "sigma_km_s", "delta_dor": "sigma_km", "angles": "sigma_rad"}
 SIGMA_KEYS |= {"position": "sigma_km", "optical": "sigma_rad"}
 
