@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from gltgjax.core.autodiff import Frozen
+from gltgjax.core.backend import is_traced
 from gltgjax.core.checks import known
 from gltgjax.core.messages import within
 from gltgjax.environment.bodies import BODIES, Body, built_in
@@ -32,6 +33,7 @@ class TrackingGeometry(Frozen):
     Attributes:
         stations, spans: The names of its passes, and their other columns.
         counts, antenna_time: The number of points of each kind of tracking, and the seconds that they take.
+        constants: The numbers that its measurements hold.
         form: What the settings that it was made for have in common with any others that it suits.
     """
 
@@ -40,6 +42,7 @@ class TrackingGeometry(Frozen):
     spans: Any
     counts: Any
     antenna_time: Any
+    constants: Any
     stations: tuple[str, ...] = eqx.field(static=True)
     unknowns: Unknowns = eqx.field(static=True)
     form: Any = eqx.field(static=True)
@@ -75,7 +78,7 @@ class TrackingGeometry(Frozen):
         counts = np.bincount(
             np.array([span.kind for span in spans], int), [span.points for span in spans]
         ).astype(int)
-        columns = passes[1:], counts, np.asarray(antenna_time(spans))
+        columns = passes[1:], counts, np.asarray(antenna_time(spans)), _constants(navigation)
         form = form_of(navigation, acceleration)
         return jax.device_put(cls(variations, observations, *columns, passes.stations, unknowns, form))
 
@@ -85,10 +88,12 @@ class TrackingGeometry(Frozen):
 
     def check(self, navigation: Navigation | None, acceleration: RandomAcceleration | None) -> None:
         """`ValueError` unless only sigmas, cutoffs and weights differ from the settings it was made for."""
-        if form_of(navigation, acceleration) != self.form:
+        constants = self.constants, _constants(navigation)
+        is_changed = not is_traced(constants) and not all(map(np.array_equal, *constants))
+        if is_changed or form_of(navigation, acceleration) != self.form:
             raise ValueError(
                 "only the sigmas, the cutoffs and the weights can change; for another schedule, other "
-                "bodies, or other things to estimate, build it anew"
+                "measurements or bodies, or other things to estimate, build it anew"
             )
         if (
             navigation
@@ -120,6 +125,12 @@ def form_of(navigation: Navigation | None, acceleration: RandomAcceleration | No
         tuple(cutoff is None for cutoff in navigation.cutoffs) if None in navigation.cutoffs else (),
     )
     return of_data, acceleration is not None and acceleration.correlation is not None, acceleration is None
+
+
+def _constants(navigation: Navigation | None) -> list[Any]:
+    """The numbers in the fields of the measurements."""
+    measurements = [tracking.measurement for tracking in navigation.tracking] if navigation else []
+    return list(filter(eqx.is_array_like, jax.tree.leaves(measurements)))
 
 
 def _centers(force: Force, stated: str | None) -> list[Any]:

@@ -119,13 +119,26 @@ class Height(nav.Measurement):
     """A measurement of a user's own, which is made only north of the equator."""
 
     needs_sky = False
-    radius: float = eqx.field(static=True)
+    radius: float
 
     def value(self, view, t):
         return jnp.linalg.norm(view.about_center(t)[:3]) - self.radius
 
     def visible(self, view, t):
         return view.about_center(t)[2] > 0
+
+
+def test_other_numbers_in_a_measurement_need_a_new_geometry():
+    def measuring(radius, sigma):
+        navigation = gj.Navigation(nav.Tracking(Height(jnp.array(radius)), sigma, every=1000.0))
+        return gj.Errors(gj.Spread(SIGMAS), navigation=navigation)
+
+    own = gj.OrbitDetermination(FORCE, X0, T0, SPAN, measuring(6000.0, 0.05))
+    noisier = measuring(6000.0, 0.1)
+    assert jax.jit(lambda new: own.moved(new))(noisier).errors.navigation.tracking[0].sigma == 0.1
+    assert own.moved(noisier).errors is noisier
+    with pytest.raises(ValueError, match="other measurements"):
+        own.moved(measuring(6100.0, 0.05))
 
 
 def test_a_measurement_of_ones_own_gives_the_covariance_of_least_squares():
