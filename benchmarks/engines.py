@@ -1,25 +1,15 @@
 """What one more sample costs with a real engine: against its impulse, and against `jax.vmap` of `guide`."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import numpy as np
 
 import gltgjax as gj
 from benchmarks.guidance import EARTH, MU
-from benchmarks.timing import best_time, pinned, show
+from benchmarks.timing import best_time, one_more, pinned, show
 
 MARS = gj.ZonalGravity(42828.375, 3396.0)
 CYCLE = 2.0  # s
 _THRUST_SIGMA, _POINTING_SIGMA = 0.01, 0.005
-
-
-def one_more(fly: Callable[[int], Any], few: int, many: int) -> float:
-    """The seconds that each sample adds, between a run of `few` and one of `many`."""
-    times = [best_time(functools.partial(fly, count)) for count in (few, many)]
-    return (times[1] - times[0]) / (many - few)
 
 
 def insertion() -> list[dict]:

@@ -7,8 +7,7 @@ import numpy as np
 
 import gltgjax as gj
 from benchmarks import orekit_filter
-from benchmarks.engines import one_more
-from benchmarks.timing import best_time, on_cores, pinned, show
+from benchmarks.timing import best_time, on_cores, one_more, pinned, show
 from gltgjax.core.arrays import replaced
 from gltgjax.runtime.programs import ask_for_whole_loops
 from gltgjax.scenario.analysis import prepare

@@ -1,6 +1,7 @@
 """What the benchmarks share: pinning to cores, timing, and finding the loosest tolerance that will do."""
 
 import contextlib
+import functools
 import multiprocessing
 import os
 import time
@@ -49,6 +50,12 @@ def best_time(
         jax.block_until_ready(call())
         times.append(clock() - start)
     return min(times)
+
+
+def one_more(fly: Callable[[int], Any], few: int, many: int) -> float:
+    """The seconds that each sample adds, between a run of `few` and one of `many`."""
+    times = [best_time(functools.partial(fly, count)) for count in (few, many)]
+    return (times[1] - times[0]) / (many - few)
 
 
 def compile_time(call: Callable[[], Any]) -> float:
