@@ -93,7 +93,7 @@ class TrackingGeometry(Frozen):
         if is_changed or form_of(navigation, acceleration) != self.form:
             raise ValueError(
                 "only the sigmas, the cutoffs and the weights can change; for another schedule, other "
-                "measurements or bodies, or other things to estimate, build it anew"
+                "measurements, other bodies, or other things to estimate, build it anew"
             )
         if (
             navigation
